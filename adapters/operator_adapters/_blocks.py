@@ -1,0 +1,105 @@
+"""Blocks of vectors, and the compiled passes over them.
+
+A block is a C-contiguous ``(n, width)`` array of float64 or complex128. The passes here want
+`width` to be a power of two. Their coefficients are real, so they treat a complex block as a
+real one of twice the width.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from ._compiled import in_parallel, kernel
+from ._lanes import load, splat, store
+
+Array = NDArray[Any]
+
+#: Sums run over chunks of this many rows, then over the chunks, whatever the thread count.
+CHUNK = 1024
+WIDEST = 64
+
+
+def empty_block(rows: int, width: int, dtype: DTypeLike = np.float64) -> Array:
+    """Allocate a block that starts on a cache line, so that no vector load straddles two."""
+    size = rows * width * np.dtype(dtype).itemsize
+    if size < 1 << 16:
+        return np.empty((rows, width), dtype)
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(rows, width)
+
+
+def split_columns(count: int, widest: int = WIDEST) -> Iterator[slice]:
+    """Cover ``range(count)`` with slices whose lengths are powers of two, at most `widest`."""
+    start = 0
+    while start < count:
+        width = 1 << (min(count - start, widest).bit_length() - 1)
+        yield slice(start, start + width)
+        start += width
+
+
+def by_columns(product: Callable[[Array], Array], block: Array, widest: int = WIDEST) -> Array:
+    """Apply `product`, which wants a power of two of columns, to a block of any width."""
+    parts = [
+        product(np.ascontiguousarray(block[:, columns]))
+        for columns in split_columns(block.shape[1], widest)
+    ]
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def sweep(
+    task: Callable[..., None], cost: float, weights: Array, blocks: tuple[Array, ...], *extra: Any
+) -> Array:
+    """Run a pass over the rows of ``blocks[0]``, and return the sum that it makes for each column.
+
+    The pass is ``task(first_chunk, last_chunk, like, weights, sums, *blocks, *extra)``. `weights`
+    has two rows of coefficients, one entry for each column. `cost` is nanoseconds a column.
+    """
+    rows, width = blocks[0].shape
+    paired = blocks[0].dtype.kind == "c"
+    if paired:
+        blocks = tuple(block.view(np.float64) for block in blocks)
+        weights = weights.repeat(2, axis=1)
+    lanes = weights.shape[1]
+    sums = np.empty((-(-rows // CHUNK), lanes))
+    in_parallel(task, len(sums), cost * width, (0,) * lanes, weights, sums, *blocks, *extra)
+    total = sums[0] if len(sums) == 1 else sums.sum(axis=0)
+    return total[::2] + total[1::2] if paired else total
+
+
+@kernel
+def _combine(
+    first: int,
+    last: int,
+    like: tuple[int, ...],
+    weights: Array,
+    sums: Array,
+    target: Array,
+    source: Array,
+    other: Array,
+) -> None:
+    width = len(like)
+    keep, add = load(weights, 0, like), load(weights, width, like)
+    for chunk in range(first, last):
+        total = splat(0.0, like)
+        for row in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(target))):
+            at = row * width
+            new = keep * load(target, at, like) + add * load(source, at, like)
+            store(target, at, new)
+            total += new * load(other, at, like)
+        store(sums, chunk * width, total)
+
+
+def combine(target: Array, source: Array, weights: Array, other: Array) -> Array:
+    """Set ``target = weights[0] * target + weights[1] * source``, in one pass.
+
+    Returns the real part of each new column's inner product with that column of `other`.
+    """
+    return sweep(_combine, 0.4 * len(target), weights, (target, source, other))
+
+
+def column_dots(left: Array, right: Array) -> Array:
+    """Return the real part of the inner product of each pair of columns."""
+    return np.einsum("ij,ij->j", left.conj(), right).real

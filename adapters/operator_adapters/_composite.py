@@ -1,0 +1,189 @@
+"""Operators built from other operators."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._blocks import Array, column_dots
+from ._convert import as_operator
+from ._protocol import Neighbourhoods, Operator, Parts
+from ._sparse import Sparse
+
+
+class Derived(Operator):
+    """An operator each of whose products takes `calls` products with `inner`."""
+
+    def __init__(self, A: Any, calls: int = 1) -> None:
+        self.inner = inner = as_operator(A)
+        super().__init__(inner.dtype, inner.shape, calls * inner.cost)
+        self.products = calls * inner.products
+        self.precision, self.resolution = inner.precision, inner.resolution
+        self.narrowest, self.distributed = inner.narrowest, inner.distributed
+        self.real_domain, self.opaque = inner.real_domain, inner.opaque
+        self.gram_rows = inner.gram_rows
+
+
+class Gram(Derived):
+    """The operator ``A.H @ A``, which is never formed.
+
+    Parameters
+    ----------
+    A : operator, sparse matrix or array_like
+        Anything that `as_operator` accepts and that has an adjoint. It may be rectangular. The
+        result is positive definite when the columns of `A` are independent.
+
+    Notes
+    -----
+    One product with the result counts as two matvecs. Its condition number is the square of
+    that of `A`.
+
+    Examples
+    --------
+    >>> from operator_logdet import Gram, logdet
+    >>> round(logdet(Gram([[1, 0], [0, 2], [0, 0]])), 6)  # log 4
+    1.386294
+    """
+
+    def __init__(self, A: Any) -> None:
+        super().__init__(A, calls=2)
+        self.gram_rows, size = self.inner.shape
+        self.shape = size, size
+        if self.real_domain:
+            self.dtype, self.real_domain = np.dtype(np.float64), False
+
+    def apply(self, block: Array) -> Array:
+        product = self.inner.apply_adjoint(self.inner.apply(block))
+        return product if self.dtype.kind == "c" else np.ascontiguousarray(product.real)
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self.apply(block)
+
+    def accumulate(
+        self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False
+    ) -> Array:
+        if self.dtype != self.inner.dtype:
+            return super().accumulate(target, source, weights, other)
+        return self.inner.accumulate(target, self.inner.apply(source), weights, other, adjoint=True)
+
+    def diagonal(self) -> Array | None:
+        """Return the squared column norms of a stored `A`."""
+        matrix = self.inner.stored()
+        if matrix is None:
+            return None
+        if sp.issparse(matrix):
+            return np.bincount(matrix.indices, abs(matrix.data) ** 2, self.shape[0])
+        return column_dots(matrix, matrix)
+
+    def scaled(self, rows: Array, columns: Array) -> "Gram | None":
+        inner = (
+            self.inner.scaled(np.ones(self.inner.shape[0]), columns) if rows is columns else None
+        )
+        return inner and Gram(inner)
+
+    def sparse_factors(self) -> list[Any] | None:
+        factors = self.inner.sparse_factors()
+        return factors and [factor.T.conj().tocsr() for factor in reversed(factors)] + factors
+
+
+class Rescaled(Derived):
+    """The operator ``A / lambda_min``, which remembers what was taken out.
+
+    ``logdet(A) == logdet(rescaled) + rescaled.offset``. When `lambda_min` is at most the least
+    eigenvalue of `A`, the logarithm of the result is positive semidefinite.
+
+    Parameters
+    ----------
+    A : operator, sparse matrix or array_like
+        Anything square that `as_operator` accepts.
+    lambda_min : float
+        The positive number to divide by.
+
+    Attributes
+    ----------
+    lambda_min : float
+        The divisor.
+    offset : float
+        ``n * log(lambda_min)``.
+
+    See Also
+    --------
+    rescale : Estimates `lambda_min`.
+
+    Examples
+    --------
+    >>> from operator_logdet import Rescaled, logdet
+    >>> rescaled = Rescaled([[0.5, 0], [0, 4]], 0.5)
+    >>> round(logdet(rescaled) + rescaled.offset, 6)  # log 2
+    0.693147
+    """
+
+    def __init__(self, A: Any, lambda_min: float) -> None:
+        if not isinstance(lambda_min, Real):
+            raise TypeError(f"lambda_min must be a real number, not {lambda_min!r}.")
+        if not 0 < lambda_min < math.inf:
+            raise ValueError(f"lambda_min must be positive and finite, not {lambda_min!r}.")
+        super().__init__(A)
+        if self.shape[0] != self.shape[1]:
+            raise ValueError(f"Rescaled needs a square operator, not {self.shape}. See Gram.")
+        self.lambda_min = float(lambda_min)
+        self.offset = self.shape[0] * math.log(lambda_min)
+
+    def apply(self, block: Array) -> Array:
+        return self.inner.apply(block) / self.lambda_min
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self.inner.apply_adjoint(block) / self.lambda_min
+
+    def accumulate(
+        self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False
+    ) -> Array:
+        weights = weights / [[1.0], [self.lambda_min]]
+        return self.inner.accumulate(target, source, weights, other, adjoint)
+
+    def diagonal(self) -> Array | None:
+        diagonal = self.inner.diagonal()
+        return None if diagonal is None else diagonal / self.lambda_min
+
+    def neighbourhoods(self) -> Neighbourhoods | None:
+        inner = self.inner.neighbourhoods()
+        if inner is None:
+            return None
+        return inner._replace(submatrices=lambda rows: inner.submatrices(rows) / self.lambda_min)
+
+    def parts(self) -> Parts:
+        return Parts("scalar multiple", -self.offset, [(1, self.inner)], True)
+
+
+class Sandwich(Derived):
+    """The operator ``left.H @ A @ right``, whose outer factors are square and cost no matvecs."""
+
+    def __init__(self, left: Operator, A: Operator, right: Operator) -> None:
+        super().__init__(A)
+        self.left, self.right = left, right
+        self.dtype = np.result_type(left.dtype, A.dtype, right.dtype)
+        self.cost += left.cost + right.cost
+        self.precision = max(left.precision, A.precision, right.precision)
+        self.opaque = left.opaque or A.opaque or right.opaque
+
+    def apply(self, block: Array) -> Array:
+        return self.left.multiply(self.inner.multiply(self.right.multiply(block)), adjoint=True)
+
+    def apply_adjoint(self, block: Array) -> Array:
+        product = self.inner.multiply(self.left.multiply(block), adjoint=True)
+        return self.right.multiply(product, adjoint=True)
+
+
+def diagonal_operator(values: Array) -> Operator:
+    """Return ``diag(values)``."""
+    size = len(values)
+    return Sparse(sp.csr_array((values, np.arange(size), np.arange(size + 1)), (size, size)))
+
+
+def scale(A: Operator, rows: Array, columns: Array) -> Operator:
+    """Return ``diag(rows) @ A @ diag(columns)`` for real scalings."""
+    return A.scaled(rows, columns) or Sandwich(
+        diagonal_operator(rows), A, diagonal_operator(columns)
+    )

@@ -1,0 +1,62 @@
+"""The one door through which every input becomes an `Operator`."""
+
+from typing import Any
+
+import scipy.sparse as sp
+
+from . import _libraries as libraries
+from ._dense import from_array
+from ._distributed import DaskArray
+from ._opaque import Opaque
+from ._protocol import Operator
+from ._sparse import from_sparse
+
+
+def as_operator(A: Any) -> Operator:
+    """Adapt a matrix or an operator to the protocol that the estimators use.
+
+    Every estimator does this itself. Call it to pay for the conversion once when the same
+    matrix is used many times.
+
+    Parameters
+    ----------
+    A : operator, sparse matrix or array_like
+        A SciPy ``LinearOperator``, a PyLops operator, a sparse array or matrix, a Dask array,
+        anything that NumPy reads as a 2-D array, or any object with ``shape`` and ``matvec``.
+        It is never modified. Its memory may be shared, so do not change it while the result
+        is in use.
+
+    Returns
+    -------
+    scipy.sparse.linalg.LinearOperator
+        The same map, of dtype float64 or complex128. A plain wrapper of a matrix, such as
+        ``aslinearoperator(M)`` or ``pylops.MatrixMult(M)``, gets the fast path of that matrix.
+        Any other operator is applied once, to find the dtype that it really returns.
+
+    Raises
+    ------
+    TypeError
+        If `A` is none of these, or does not hold numbers.
+    ValueError
+        If `A` is not two-dimensional, is a malformed sparse matrix, or has a NaN or an infinity.
+
+    Examples
+    --------
+    >>> from operator_logdet import as_operator
+    >>> as_operator([[2, 1], [1, 3]]) @ [1, 1]
+    array([3., 4.])
+    """
+    source = libraries.unwrap(A)
+    if isinstance(source, Operator):
+        return source
+    if sp.issparse(source):
+        if source.ndim != 2:
+            raise ValueError(f"Expected a 2-D matrix, not a sparse array of shape {source.shape}.")
+        return from_sparse(source)
+    if hasattr(source, "__dask_graph__") and hasattr(source, "chunks"):
+        return DaskArray(source)
+    if hasattr(source, "matvec"):
+        if not hasattr(source, "shape"):
+            raise TypeError("An operator needs a `shape` as well as a `matvec`.")
+        return Opaque(source)
+    return from_array(source)

@@ -1,0 +1,127 @@
+"""Dense matrices: one GEMM a product."""
+
+from typing import Any
+
+import numpy as np
+
+from . import _memory as memory
+from ._blocks import Array
+from ._compiled import in_parallel, kernel
+from ._protocol import Neighbourhoods, Operator, require_finite, require_numbers, resolution_of
+
+
+@kernel
+def _strongest(first: int, last: int, matrix: Array, rank: Array, scale: Array, out: Array) -> None:
+    count = out.shape[1]
+    scores, best = np.empty(len(matrix)), np.empty(count)
+    for row in range(first, last):
+        for column in range(len(matrix)):
+            scores[column] = abs(matrix[row, column]) * scale[column] * (rank[column] < rank[row])
+        best[:] = 0.0
+        weakest = 0.0
+        for column in range(len(matrix)):
+            if scores[column] > weakest:
+                place = count - 1
+                while place > 0 and best[place - 1] < scores[column]:
+                    best[place], out[row, place] = best[place - 1], out[row, place - 1]
+                    place -= 1
+                best[place], out[row, place] = scores[column], column
+                weakest = best[count - 1]
+
+
+@kernel
+def _gather(first: int, last: int, matrix: Array, indices: Array, out: Array) -> None:
+    for item in range(first, last):
+        for i in range(indices.shape[1]):
+            for j in range(i + 1):
+                out[item, i, j] = matrix[indices[item, i], indices[item, j]]
+
+
+class Dense(Operator):
+    """A finite two-dimensional array, contiguous in either order."""
+
+    def __init__(self, matrix: Array) -> None:
+        super().__init__(matrix.dtype, matrix.shape, 0.004 * matrix.nbytes)
+        self.matrix = matrix
+        self.precision = resolution_of(matrix.dtype)
+        self.narrowest = 16
+
+    def _times(self, matrix: Array, block: Array) -> Array:
+        if self.dtype.kind == "f" and block.dtype.kind == "c":
+            return self._times(matrix, block.view(np.float64)).view(np.complex128)
+        # BLAS is faster with the thin factor on the left.
+        product = block.T.astype(matrix.dtype, copy=False) @ matrix.T
+        return np.ascontiguousarray(product.T, self.dtype)
+
+    def apply(self, block: Array) -> Array:
+        return self._times(self.matrix, block)
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self._times(self.matrix.T, block.conj()).conj()
+
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal().astype(self.dtype)
+
+    def stored(self) -> Array:
+        return self.matrix
+
+    def is_triangular(self) -> bool:
+        rows = range(len(self.matrix))
+        return not any(self.matrix[i, i + 1 :].any() for i in rows) or not any(
+            self.matrix[i, :i].any() for i in rows
+        )
+
+    def neighbourhoods(self) -> Neighbourhoods:
+        return Neighbourhoods(self._nearest, self._submatrices)
+
+    def _nearest(self, order: Array, count: int) -> Array:
+        rows = self.matrix if self.matrix.flags.c_contiguous else self.matrix.T
+        out = np.full((len(rows), count), -1)
+        scale = self.diagonal().real ** -0.5
+        in_parallel(_strongest, len(rows), rows.size, rows, np.argsort(order), scale, out)
+        return out
+
+    def _submatrices(self, indices: Array) -> Array:
+        out = np.zeros((*indices.shape, indices.shape[1]), self.dtype)
+        in_parallel(_gather, len(out), 2 * out.size, self.matrix, indices, out)
+        return out
+
+
+def from_array(array: Any) -> Dense:
+    """Adapt anything that NumPy reads as a 2-D array, sharing its memory where possible."""
+    if np.ma.is_masked(array):
+        raise ValueError("The matrix has masked entries. Fill them first.")
+    try:
+        matrix = np.asarray(array)
+    except ValueError as error:
+        raise ValueError("The rows of the matrix must all have the same length.") from error
+    if matrix.dtype == object and matrix.ndim == 2:
+        matrix = np.array(matrix.tolist())  # mixed columns of a DataFrame, say
+    if matrix.ndim == 0 and matrix.dtype.kind not in "biufc":
+        raise TypeError(
+            "Expected a matrix, a sparse matrix, or an operator with `shape` and `matvec`, "
+            f"not {type(array).__name__}."
+            + " Wrap a function as LinearOperator((n, n), matvec=f)."
+            * callable(array)
+        )
+    require_numbers(matrix.dtype, "A matrix")
+    if matrix.ndim != 2:
+        raise ValueError(
+            f"Expected a 2-D matrix, not a {matrix.ndim}-D array of shape {matrix.shape}. "
+            "Pass a diagonal as scipy.sparse.diags_array(d), and a stack one matrix at a time."
+        )
+    resolution = resolution_of(matrix.dtype)
+    dtype = np.dtype(np.complex128 if matrix.dtype.kind == "c" else np.float64)
+    size = matrix.size * dtype.itemsize
+    if matrix.dtype in (np.float32, np.complex64) and not memory.fits(size, share=0.5):
+        dtype, size = matrix.dtype, matrix.nbytes  # multiply in single precision, and say so
+    if matrix.dtype != dtype or not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
+        memory.require(size, f"A contiguous {dtype} copy of the matrix", "Pass a LinearOperator.")
+        matrix = matrix.astype(dtype, order="K")
+    with np.errstate(all="ignore"):  # one threaded pass, and no mask the size of the matrix
+        suspect = ~np.isfinite(matrix @ np.ones(matrix.shape[1], dtype))
+    for row in np.flatnonzero(suspect):
+        require_finite(matrix[row], "the entries of the matrix")
+    operator = Dense(matrix)
+    operator.resolution = resolution
+    return operator

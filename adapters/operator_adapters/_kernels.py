@@ -1,0 +1,268 @@
+"""Covariance matrices of Gaussian processes, matrix-free."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._blocks import Array
+from ._composite import diagonal_operator
+from ._protocol import EPS, Neighbourhoods, Operator, require_finite
+from ._tiles import Profile, TiledKernel
+
+_Cubic = tuple[float, float, float, float]
+
+#: For each kernel: the factor on distance, whether s is its square, and the polynomial p in
+#: ``k = p(s) exp(-s)``.
+_BUILT_IN: dict[str, tuple[float, bool, _Cubic]] = {
+    "rbf": (math.sqrt(0.5), True, (1.0, 0.0, 0.0, 0.0)),
+    "matern12": (1.0, False, (1.0, 0.0, 0.0, 0.0)),
+    "matern32": (math.sqrt(3), False, (1.0, 1.0, 0.0, 0.0)),
+    "matern52": (math.sqrt(5), False, (1.0, 1.0, 1 / 3, 0.0)),
+}
+
+
+class _CalledKernel:
+    """The matrix ``sum(weight * function(points, points))`` over pairs of weight and points."""
+
+    tile = 512
+    entry_cost = 10.0
+
+    def __init__(self, function: Callable[..., Any], terms: list[tuple[float, Array]]) -> None:
+        self.function, self.terms = function, terms
+        self.size = len(terms[0][1])
+
+    def _entries(self, rows: Any, columns: Any) -> Array:
+        total: Any = 0.0
+        for weight, points in self.terms:
+            left, right = points[rows].copy(), points[columns].copy()
+            entries = np.asarray(self.function(left, right))
+            if entries.shape != (len(left), len(right)) or entries.dtype.kind not in "biuf":
+                raise ValueError(
+                    f"kernel(X, Y) must return real numbers of shape {(len(left), len(right))}, "
+                    f"not {entries.dtype} of shape {entries.shape}."
+                )
+            total = total + np.float64(weight) * entries
+        return total
+
+    def _tiles(self) -> list[slice]:
+        return [slice(start, start + self.tile) for start in range(0, self.size, self.tile)]
+
+    def multiply(self, block: Array) -> Array:
+        out = np.zeros_like(block)
+        tiles = self._tiles()
+        for index, rows in enumerate(tiles):
+            for columns in tiles[index:]:
+                entries = self._entries(rows, columns)
+                out[rows] += entries @ block[columns]
+                if columns != rows:
+                    out[columns] += entries.T @ block[rows]
+        return out
+
+    def evaluate(self) -> Array:
+        out = np.empty((self.size, self.size))
+        for rows in self._tiles():
+            out[rows] = self._entries(rows, slice(None))
+        return out
+
+    def diagonal(self) -> Array:
+        return np.concatenate([self._entries(rows, rows).diagonal() for rows in self._tiles()])
+
+    def submatrices(self, indices: Array) -> Array:
+        return np.array([self._entries(rows, rows) for rows in indices])
+
+
+class _KernelMatrix(Operator):
+    """A symmetric kernel matrix plus ``diag(noise)``."""
+
+    narrowest = 16
+
+    def __init__(self, entries: TiledKernel | _CalledKernel, noise: Array | float = 0.0) -> None:
+        super().__init__(float, (entries.size,) * 2, entries.entry_cost * entries.size**2 / 32)
+        self._entries = entries
+        self._noise = np.broadcast_to(noise, entries.size)
+
+    def apply(self, block: Array) -> Array:
+        product = self._entries.multiply(block)
+        product += self._noise[:, None] * block
+        return product
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self.apply(block)
+
+    def evaluate(self) -> Array:
+        matrix = self._entries.evaluate()
+        matrix.flat[:: len(matrix) + 1] += self._noise
+        return matrix
+
+    def evaluation_cost(self) -> float:
+        return 64 * self.cost
+
+
+def _parameter(value: ArrayLike, name: str, length: int | None, each: str = "") -> Array:
+    try:
+        if np.iscomplexobj(value) or value is None:
+            raise TypeError
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must hold real numbers, not {value!r}.") from None
+    if length is not None and array.shape not in ((), (length,) if each else ()):
+        allowed = f"a number, or one for each of the {length} {each}" if each else "a number"
+        raise ValueError(f"{name} must be {allowed}; got an array of shape {array.shape}.")
+    require_finite(array, name)
+    return array
+
+
+class KernelOperator(_KernelMatrix):
+    """The covariance matrix ``variance * K + diag(noise)``, which is never stored.
+
+    A product takes time proportional to ``n**2`` and memory proportional to ``n``.
+
+    Parameters
+    ----------
+    points : array_like, shape (n, d) or (n,)
+        The coordinates. They may lie far from the origin without loss of accuracy.
+    kernel : {"rbf", "matern12", "matern32", "matern52"} or callable
+        A compiled kernel, defined as in scikit-learn. Or a symmetric function ``kernel(X, Y)``
+        that returns a ``(len(X), len(Y))`` array, such as a scikit-learn kernel object; it is
+        given the points divided by `lengthscale`. A ``WhiteKernel`` adds nothing when it is
+        called with two arrays, so it is refused: use `noise`.
+    lengthscale : float or array_like, shape (d,), optional
+        One positive length scale, or one for each dimension.
+    variance : float, optional
+        The positive factor on the kernel.
+    noise : float or array_like, shape (n,), optional
+        The noise variance added to the diagonal: one number, or one for each point.
+
+    Raises
+    ------
+    ValueError
+        If a value is not finite, is out of range or has the wrong shape.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from operator_logdet import KernelOperator, logdet
+    >>> points = np.random.default_rng(0).random((500, 2))
+    >>> round(logdet(KernelOperator(points, "matern32", lengthscale=0.3, noise=0.01)))
+    -1944
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        kernel: str | Callable[[Array, Array], Any],
+        *,
+        lengthscale: ArrayLike = 1.0,
+        variance: float = 1.0,
+        noise: ArrayLike = 0.0,
+    ) -> None:
+        array = _parameter(points, "points", None)
+        if array.ndim not in (1, 2) or array.size == 0:
+            raise ValueError(f"points must have shape (n, d) or (n,), not {array.shape}.")
+        self._points = array.reshape(len(array), -1)
+        size, dimensions = self._points.shape
+        self._lengthscale = _parameter(lengthscale, "lengthscale", dimensions, "dimensions")
+        self._variance = float(_parameter(variance, "variance", 1))
+        noise = _parameter(noise, "noise", size, "points")
+        if (self._lengthscale <= 0).any():
+            raise ValueError(f"lengthscale must be positive, not {lengthscale!r}.")
+        if self._variance <= 0:
+            raise ValueError(f"variance must be positive, not {variance!r}.")
+        if (noise < 0).any():
+            raise ValueError("noise is a variance, and must not be negative.")
+        if not (callable(kernel) or (isinstance(kernel, str) and kernel in _BUILT_IN)):
+            raise ValueError(
+                f"kernel must be one of {', '.join(map(repr, _BUILT_IN))} or a function of two "
+                f"point arrays, not {kernel!r}."
+            )
+        if callable(kernel) and hasattr(kernel, "diag"):
+            point = self._points[:1] / self._lengthscale
+            if not np.allclose(kernel.diag(point), kernel(point, point)[0], rtol=1e-13, atol=0):
+                raise ValueError(
+                    "The kernel has a white-noise term, which kernel(X, Y) leaves out. "
+                    "Remove the WhiteKernel and pass its level as noise=."
+                )
+        self._kernel = kernel
+        super().__init__(self._times(self._variance), noise)
+
+    def _times(self, factor: float) -> TiledKernel | _CalledKernel:
+        """Return ``factor * K``."""
+        if callable(self._kernel):
+            return _CalledKernel(self._kernel, [(factor, self._points / self._lengthscale)])
+        return self._tiled(factor * np.array(_BUILT_IN[self._kernel][2]))
+
+    def _tiled(self, cubic: Array, axis: int = -1) -> TiledKernel:
+        stretch, squared, _ = _BUILT_IN[str(self._kernel)]
+        scales = np.full(self._points.shape[1], stretch) / self._lengthscale
+        return TiledKernel(self._points, Profile(tuple(cubic.tolist()), scales, squared, axis))
+
+    def _by_lengthscale(self, axis: int) -> Operator:
+        """Return the derivative by one dimension's length scale, or (-1) by the only one."""
+        length = float(self._lengthscale.flat[axis])
+        if callable(self._kernel):
+            step = EPS ** (1 / 3) * length  # balances truncation against rounding
+            change = step * (np.eye(len(self._lengthscale))[axis] if axis >= 0 else 1)
+            terms = [
+                (
+                    sign * self._variance / (2 * step),
+                    self._points / (self._lengthscale + sign * change),
+                )
+                for sign in (1, -1)
+            ]
+            derivative = _KernelMatrix(_CalledKernel(self._kernel, terms))
+            derivative.precision = EPS ** (2 / 3)
+            return derivative
+        # s varies as length**-power, so dk/dlength = power * s * (p - p') exp(-s) / length.
+        _, squared, (p0, p1, p2, _) = _BUILT_IN[self._kernel]
+        cubic = np.array([0.0, p0 - p1, p1 - 2 * p2, p2])
+        return _KernelMatrix(self._tiled((1 + squared) * self._variance / length * cubic, axis))
+
+    def derivatives(self) -> list[Operator]:
+        """Return the derivatives by the length scales, the variance and the noise, matrix-free.
+
+        Returns
+        -------
+        list of scipy.sparse.linalg.LinearOperator
+            One for each length scale, then one for `variance`, then one for `noise`, ready for
+            `logdet_and_grad`. They are taken by the parameters, not by their logarithms. The
+            last is the identity: the derivative by a level added to every point's noise. For a
+            callable kernel those by the length scales are central differences, good to about
+            ten digits.
+        """
+        axes = range(len(self._lengthscale)) if self._lengthscale.ndim else [-1]
+        by_noise = diagonal_operator(np.ones(self.shape[0]))
+        return [*map(self._by_lengthscale, axes), _KernelMatrix(self._times(1.0)), by_noise]
+
+    def diagonal(self) -> Array:
+        """Return the variance at each point, noise included."""
+        return self._entries.diagonal() + self._noise
+
+    def neighbourhoods(self) -> Neighbourhoods:
+        """Return the nearest neighbours and the entries among them, for a preconditioner."""
+        return Neighbourhoods(self._nearest, self._submatrices)
+
+    def _submatrices(self, indices: Array) -> Array:
+        out = self._entries.submatrices(indices)
+        np.einsum("ijj->ij", out)[:] += self._noise[indices]
+        return out
+
+    def _nearest(self, order: Array, count: int) -> Array:
+        from scipy.spatial import KDTree
+
+        points = (self._points[order] - self._points[0]) / self._lengthscale
+        out = np.full((len(points), count), -1)
+        start = 1
+        while start < len(points):
+            # Most of the first `stop` points come before each of these, so a few spare suffice.
+            stop = min(len(points), max(count + 1, start * 5 // 4))
+            wanted = min(stop, count * 3 // 2 + 1)
+            found = KDTree(points[:stop]).query(points[start:stop], list(range(1, wanted + 1)))[1]
+            earlier = found < np.arange(start, stop)[:, None]
+            kept = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
+            chosen = np.take_along_axis(np.where(earlier, order[found], -1), kept, axis=1)
+            out[order[start:stop], : chosen.shape[1]] = chosen
+            start = stop
+        return out

@@ -1,0 +1,167 @@
+"""A vector of doubles for Numba kernels: one lane for each probe of a block.
+
+Numba vectorizes a loop only when LLVM can prove it safe, which it cannot for an accumulator
+that runs across the entries of a sparse row. `Lanes` is LLVM's own vector type, so a kernel that
+uses it is vectorized by construction, on whatever instruction set the machine has.
+
+The width is part of the type. A kernel takes it from an argument ``like``, a tuple of that
+length, and is compiled once for each width that it meets. Offsets count elements from the start
+of a contiguous array, and nothing checks them.
+"""
+
+import operator
+from collections.abc import Callable
+from math import factorial
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+_Lowering = tuple[Any, Callable[..., Any]] | None
+
+
+class Lanes(types.Type):
+    """The Numba type of `count` doubles held in vector registers."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(name=f"Lanes({count})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, _vector(lanes.count))
+
+
+def _vector(count: int) -> Any:
+    return ir.VectorType(ir.DoubleType(), count)
+
+
+def _holds_doubles(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float64 and array.is_c_contig
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, count: int) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    offset = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [offset]), _vector(count).as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any, like: Any) -> _Lowering:
+    """Read ``array.flat[offset : offset + len(like)]``."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args, like.count)
+        return builder.load(address, align=8, typ=_vector(like.count))
+
+    return (Lanes(like.count)(array, offset, like), lower) if _holds_doubles(array) else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, lanes: Any) -> _Lowering:
+    """Write `lanes` to ``array.flat[offset:]``."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args, lanes.count), align=8)
+
+    return (types.void(array, offset, lanes), lower) if _holds_doubles(array) else None
+
+
+@intrinsic
+def splat(typing: Any, value: Any, like: Any) -> _Lowering:
+    """Put `value` in every lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        scalar = context.cast(builder, args[0], value, types.float64)
+        empty = ir.Constant(_vector(like.count), ir.Undefined)
+        first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+        zeros = ir.Constant(ir.VectorType(ir.IntType(32), like.count), None)
+        return builder.shuffle_vector(first, empty, zeros)
+
+    return Lanes(like.count)(value, like), lower
+
+
+def _overload_arithmetic(symbols: tuple[Any, Any], instruction: str) -> None:
+    @intrinsic
+    def lanewise(typing: Any, left: Any, right: Any) -> _Lowering:
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            # "contract" lets a product and a sum become one fused multiply-add, and nothing else.
+            return getattr(builder, instruction)(*args, flags=("contract",))
+
+        return left(left, right), lower
+
+    def choose(left: Any, right: Any) -> Any:
+        def implementation(left: Any, right: Any) -> Any:
+            return lanewise(left, right)
+
+        return implementation if isinstance(left, Lanes) else None
+
+    for symbol in symbols:
+        overload(symbol)(choose)
+
+
+_overload_arithmetic((operator.add, operator.iadd), "fadd")
+_overload_arithmetic((operator.sub, operator.isub), "fsub")
+_overload_arithmetic((operator.mul, operator.imul), "fmul")
+_overload_arithmetic((operator.truediv, operator.itruediv), "fdiv")
+
+
+@intrinsic
+def minimum(typing: Any, left: Any, right: Any) -> _Lowering:
+    """Take the lesser value in each lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *args), *args)
+
+    return left(left, right), lower
+
+
+@intrinsic
+def sqrt(typing: Any, lanes: Any) -> _Lowering:
+    """Take the square root of each lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        name = f"llvm.sqrt.v{lanes.count}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return lanes(lanes), lower
+
+
+@intrinsic
+def decay(typing: Any, lanes: Any) -> _Lowering:
+    """Return ``exp(-x)`` for each lane ``0 <= x <= 700``, to two units in the last place.
+
+    Numba's ``exp`` is a scalar library call. This one writes ``-x = k log(2) + r`` with an
+    integer k and ``|r| < 0.35``, sums the Taylor series of ``exp(r)``, and builds ``2**k`` from
+    its bits.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def constant(value: float) -> Any:
+            return ir.Constant(args[0].type, [value] * lanes.count)
+
+        def fused(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=("contract",)), c, flags=("contract",))
+
+        # Adding 1.5 * 2**52 rounds to an integer, and leaves k + 1023 in the lowest bits.
+        rounder = constant(1.5 * 2.0**52 + 1023)
+        biased = fused(args[0], constant(-1.4426950408889634), rounder)
+        k = builder.fsub(biased, rounder)
+        r = builder.fsub(constant(0.0), args[0])
+        for part_of_log_two in (0.693145751953125, 1.4286068203094173e-06):  # k * first is exact
+            r = fused(k, constant(-part_of_log_two), r)
+        series = constant(1 / factorial(12))
+        for power in reversed(range(12)):
+            series = fused(series, r, constant(1 / factorial(power)))
+        integers = ir.VectorType(ir.IntType(64), lanes.count)
+        bits = builder.shl(
+            builder.bitcast(biased, integers), ir.Constant(integers, [52] * lanes.count)
+        )
+        return builder.fmul(series, builder.bitcast(bits, args[0].type))
+
+    return lanes(lanes), lower

@@ -1,0 +1,136 @@
+"""What we know of SciPy's and PyLops's operator classes.
+
+Classes are matched exactly, by module and name: a subclass may multiply in any way it likes, and
+PyLops need not be imported. Whatever is not recognized takes the general route.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from ._protocol import Parts
+
+_LIBRARIES = ("scipy", "pylops")
+
+
+def _kind(cls: type) -> str:
+    """Return, say, ``"pylops.Kronecker"`` for that very class."""
+    return f"{cls.__module__.partition('.')[0]}.{cls.__name__}"
+
+
+def _is_pylops(source: Any) -> bool:
+    return "pylops.LinearOperator" in map(_kind, type(source).__mro__)
+
+
+def _own_method(source: Any, name: str) -> bool:
+    """Say whether something other than a library's base class defines the method."""
+    owner = next((cls for cls in type(source).__mro__ if name in vars(cls)), None)
+    return owner is not None and _kind(owner) not in (f"{lib}.LinearOperator" for lib in _LIBRARIES)
+
+
+def _lacks_callable(source: Any, name: str) -> bool:
+    """Say whether ``LinearOperator(shape, ...)`` was built without the argument `name`."""
+    return getattr(source, f"_CustomLinearOperator__{name}_impl", ...) is None
+
+
+def declared_dtype(source: Any) -> np.dtype[Any]:
+    """Return the dtype that the operator claims, or float64 if NumPy knows no such type."""
+    try:
+        return np.dtype(getattr(source, "dtype", None))
+    except TypeError:
+        return np.dtype(np.float64)
+
+
+def has_block_product(source: Any, adjoint: bool) -> bool:
+    """Say whether ``matmat`` (or ``rmatmat``) is more than a library's loop over columns.
+
+    SciPy's loop passes ``(n, 1)`` columns, which break a matvec written for flat vectors, and
+    PyLops's keeps every result, which breaks one that reuses its buffer.
+    """
+    name = "r" * adjoint + "matmat"
+    if _is_pylops(source):
+        return False
+    if not isinstance(source, LinearOperator):
+        return callable(getattr(source, name, None))
+    kind = _kind(type(source))
+    flips = kind in ("scipy._AdjointLinearOperator", "scipy._TransposedLinearOperator")
+    operands = getattr(source, "args", ()) if kind.startswith("scipy.") else ()
+    return (
+        (_own_method(source, f"_{name}") or kind == "scipy.MatrixLinearOperator")
+        and not _lacks_callable(source, name)
+        and all(
+            has_block_product(operand, adjoint != flips)
+            for operand in operands
+            if isinstance(operand, LinearOperator)
+        )
+    )
+
+
+def product_method(source: Any, name: str) -> Callable[[Any], Any]:
+    """Return the method `name`, before the library's reshaping hides a wrong shape's cause."""
+    if isinstance(source, LinearOperator) and not _own_method(source, name):
+        name = f"_{name}"
+    return getattr(source, name)
+
+
+def lacks_adjoint(source: Any) -> bool:
+    """Say whether the operator plainly has no adjoint. Some show it only when called."""
+    if _is_pylops(source) and not _own_method(source, "_rmatvec"):
+        return getattr(source, "Op", None) is None
+    if _lacks_callable(source, "rmatvec"):
+        return _lacks_callable(source, "rmatmat")
+    return not (hasattr(source, "rmatvec") or hasattr(source, "rmatmat"))
+
+
+def raising_package(error: BaseException) -> str:
+    """Return the package whose code raised `error`, to tell the user's own errors apart."""
+    trace = error.__traceback__
+    while trace is not None and trace.tb_next is not None:
+        trace = trace.tb_next
+    module = trace.tb_frame.f_globals.get("__name__", "") if trace else ""
+    return str(module).partition(".")[0]
+
+
+def unwrap(source: Any) -> Any:
+    """Return the matrix or operator that `source` merely wraps, or else `source` itself."""
+    match _kind(type(source)):
+        case "scipy.MatrixLinearOperator" | "scipy._AdjointMatrixOperator":
+            return source.A
+        case "pylops.MatrixMult" if source.A.shape == source.shape:
+            return source.A
+        case "pylops.LinearOperator" if getattr(source, "clinear", True) and hasattr(source, "Op"):
+            return unwrap(source.Op)
+        case "pylops.Diagonal" if isinstance(source.diag, np.ndarray):
+            return sp.diags_array(np.broadcast_to(source.diag, source.dims).ravel() * 1.0)
+        case "pylops.Identity" if source.dims == source.dimsd:
+            return sp.eye_array(source.shape[0])
+    return source
+
+
+def parts_of(source: Any) -> Parts | None:
+    """Split a scalar multiple, a product, a Kronecker product or a block-diagonal operator."""
+    size = source.shape[0]
+    match _kind(type(source)):
+        case "scipy._ScaledLinearOperator" | "pylops._ScaledLinearOperator" if source.args[1] != 0:
+            operand, factor = source.args
+            positive = factor.imag == 0 and factor.real > 0
+            constant = size * math.log(abs(factor))
+            parts = Parts("scalar multiple", constant, [(1, operand)], bool(positive))
+        case "scipy._ProductLinearOperator" | "pylops._ProductLinearOperator":
+            parts = Parts("product", 0.0, [(1, factor) for factor in source.args], False)
+        case "pylops.Kronecker":
+            left, right = source.Op1, source.Op2
+            terms = [(right.shape[0], left), (left.shape[0], right)]
+            parts = Parts("Kronecker product", 0.0, terms, True)
+        case "pylops.BlockDiag":
+            parts = Parts("block diagonal", 0.0, [(1, block) for block in source.ops], True)
+        case _:
+            return None
+    usable = all(
+        part.shape[0] == part.shape[1] and getattr(part, "clinear", True) for _, part in parts.terms
+    )
+    return parts if usable else None

@@ -1,0 +1,124 @@
+"""Operators known only by their products, with every product guarded."""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from . import _libraries as libraries
+from ._blocks import Array, combine
+from ._protocol import Operator, Parts, require_finite, require_numbers, resolution_of
+
+_NO_ADJOINT = (
+    "The operator has no adjoint, which logabsdet and Gram need. Give it an `rmatvec`, "
+    "or call logdet if it is Hermitian positive definite."
+)
+
+
+class Opaque(Operator):
+    """Any object with ``shape`` and ``matvec``.
+
+    Nothing about it is taken on trust. Its declared dtype may be wrong, so one product finds
+    the real one. It may overwrite its input, so it gets a copy. It may return its input or a
+    buffer that it reuses, so its output is only read, before the next call and under a lock.
+    """
+
+    setup_products = 1
+    opaque = True
+
+    def __init__(self, source: Any) -> None:
+        try:
+            rows, columns = map(int, source.shape)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"An operator's shape must be (rows, columns), not {source.shape!r}."
+            ) from error
+        self.source = source
+        self.shape = rows, columns
+        self._lock = threading.Lock()
+        self._blockwise = [libraries.has_block_product(source, side) for side in (False, True)]
+
+        declared = libraries.declared_dtype(source)
+        complex_linear = getattr(source, "clinear", True)
+        self._real = np.dtype(np.float32 if declared in (np.float32, np.complex64) else np.float64)
+        self._complex = np.result_type(self._real, np.complex64)
+        given = self._complex if declared.kind == "c" and complex_linear else self._real
+        sample = np.random.default_rng(0).standard_normal(columns).astype(given)
+        product = self._call(sample, adjoint=False) if rows and columns else sample
+        require_finite(product, "the operator's product with a finite vector")
+        precision = max(resolution_of(given), resolution_of(product.dtype))
+        is_complex = product.dtype.kind == "c"
+        if is_complex and not complex_linear:
+            is_complex = abs(product.imag).max() > 100 * precision * abs(product.real).max()
+            self.real_domain = is_complex
+
+        # The true cost is unknown. This is about that of a sparse product in NumPy.
+        cost = 5.0 * (rows + columns) + 5000 * (not self._blockwise[0])
+        super().__init__(complex if is_complex else float, (rows, columns), cost)
+        self.precision = self.resolution = precision
+        self.narrowest = 4 if self._blockwise[0] else 1
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def _call(self, vectors: Array, adjoint: bool) -> Array:
+        """Hand a flat vector or a block to the user's code, and check what comes back."""
+        name = "r" * adjoint + ("matvec" if vectors.ndim == 1 else "matmat")
+        if adjoint and libraries.lacks_adjoint(self.source):
+            raise TypeError(_NO_ADJOINT)
+        try:
+            product = np.asarray(libraries.product_method(self.source, name)(vectors))
+        except NotImplementedError as error:
+            if adjoint and libraries.raising_package(error) in ("scipy", "pylops"):
+                raise TypeError(_NO_ADJOINT) from error
+            raise
+        require_numbers(product.dtype, f"The result of the operator's {name}")
+        expected = (self.shape[int(adjoint)], *vectors.shape[1:])
+        if vectors.ndim == 1 and product.size == expected[0] and product.ndim > 1:
+            product = product.ravel()
+        if product.shape != expected:
+            raise ValueError(
+                f"The operator's {name} returned an array of the wrong shape: {product.shape} "
+                f"where an operator of shape {self.shape} must return {expected}."
+            )
+        return product
+
+    def _borrow(self, block: Array, adjoint: bool) -> Array:
+        """Return the product as a block that may be the user's own buffer."""
+        real_side = self.dtype.kind == "f" or (self.real_domain and not adjoint)
+        source, given = (block.real, self._real) if real_side else (block, self._complex)
+
+        def product(vectors: Array) -> Array:
+            result = self._call(vectors, adjoint)
+            drop = self.dtype.kind == "f" or (self.real_domain and adjoint)
+            return result.real if drop else result
+
+        if self._blockwise[adjoint]:
+            return np.ascontiguousarray(product(np.array(source, given, order="C")), self.dtype)
+        out = np.empty((block.shape[1], self.shape[int(adjoint)]), self.dtype)
+        for row, vector in zip(out, source.T, strict=True):
+            row[:] = product(vector.astype(given))
+        return np.ascontiguousarray(out.T)
+
+    def _own(self, block: Array, adjoint: bool) -> Array:
+        with self._lock:
+            product = self._borrow(block, adjoint)
+            return product.copy() if self._blockwise[adjoint] else product
+
+    def apply(self, block: Array) -> Array:
+        return self._own(block, adjoint=False)
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self._own(block, adjoint=True)
+
+    def accumulate(
+        self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False
+    ) -> Array:
+        with self._lock:
+            return combine(target, self._borrow(source, adjoint), weights, other)
+
+    def parts(self) -> Parts | None:
+        return libraries.parts_of(self.source)

@@ -1,0 +1,170 @@
+"""The matvec protocol: all that an estimator knows about its input."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy.sparse.linalg import LinearOperator
+
+from ._blocks import Array, combine
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+class Parts(NamedTuple):
+    """``log|det A| = constant + sum(count * log|det part|)``, known from how A was built."""
+
+    name: str
+    constant: float
+    #: Pairs of a count and anything that `as_operator` accepts.
+    terms: list[tuple[int, Any]]
+    #: Whether A is Hermitian positive definite when every part is.
+    keeps_definite: bool
+
+
+class Neighbourhoods(NamedTuple):
+    """Access to the largest entries of each row of a Hermitian matrix."""
+
+    #: ``nearest(order, k)[i]`` lists the k rows most strongly coupled to row i among those that
+    #: come before it in `order`, then -1 for each one that it lacks.
+    nearest: Callable[[Array, int], Array]
+    #: ``submatrices(indices)[i]`` is ``A[indices[i]][:, indices[i]]``, its lower triangle at
+    #: least. What an index of -1 gives is arbitrary.
+    submatrices: Callable[[Array], Array]
+
+
+class Operator(LinearOperator, ABC):
+    """A linear map that multiplies blocks of vectors in double precision.
+
+    A subclass implements `apply` and `apply_adjoint`. Every other method is an optional ability,
+    whose default says "not available" or builds the answer from products.
+
+    Parameters
+    ----------
+    dtype : dtype
+        The type of a product. Any complex type counts as complex128, and any other as float64.
+    shape : tuple of int
+        The numbers of rows and columns.
+    cost : float
+        Nanoseconds for one column of a product on a nominal machine, from operation counts.
+    """
+
+    #: The relative error of one product.
+    precision = EPS
+    #: The relative precision to which the input was stored.
+    resolution = EPS
+    #: The matvecs that one column of a product counts for.
+    products = 1
+    #: The matvecs that building this object took.
+    setup_products = 0
+    #: The block width below which a product gets hardly any cheaper.
+    narrowest = 1
+    #: Whether the operator acts on real vectors alone, though its products are complex.
+    real_domain = False
+    #: Whether the products already run on a cluster, from which the entries must not be gathered.
+    distributed = False
+    #: Whether products come from the user's code, so that even linearity needs a check.
+    opaque = False
+    #: For ``B.H @ B``, the number of rows of B, which bounds the rank.
+    gram_rows: int | None = None
+
+    def __init__(self, dtype: DTypeLike, shape: tuple[int, int], cost: float) -> None:
+        super().__init__(np.complex128 if np.dtype(dtype).kind == "c" else np.float64, shape)
+        self.cost = cost
+
+    @abstractmethod
+    def apply(self, block: Array) -> Array:
+        """Return ``A @ block`` as a new block. `block` has this operator's dtype."""
+
+    @abstractmethod
+    def apply_adjoint(self, block: Array) -> Array:
+        """Return ``A.H @ block`` as a new block."""
+
+    def accumulate(
+        self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False
+    ) -> Array:
+        """Do `combine` with ``A @ source``: a Lanczos step, which a subclass may fuse."""
+        product = self.apply_adjoint(source) if adjoint else self.apply(source)
+        return combine(target, product, weights, other)
+
+    def diagonal(self) -> Array | None:
+        """Return the diagonal, if it is known without products."""
+        return None
+
+    def stored(self) -> Any:
+        """Return the NumPy or CSR array, if the entries are held. It must not be modified."""
+        return None
+
+    def evaluate(self) -> Array:
+        """Return the whole matrix as a new array."""
+        rows, columns = self.shape
+        matrix = np.empty((rows, columns), self.dtype)
+        for start in range(0, columns, 64):
+            units = np.eye(columns, min(64, columns - start), -start, self.dtype)
+            matrix[:, start : start + 64] = product = self.apply(units)
+            require_finite(product, "the operator's product with a unit vector")
+        return matrix
+
+    def evaluation_cost(self) -> float:
+        """Return the nominal nanoseconds that `evaluate` takes."""
+        return float(self.shape[1] * self.cost)
+
+    def sparse_factors(self) -> list[Any] | None:
+        """Return CSR arrays whose product is this operator, if there are such."""
+        return None
+
+    def neighbourhoods(self) -> Neighbourhoods | None:
+        """Return access to the strongest couplings, if the entries can be read."""
+        return None
+
+    def is_triangular(self) -> bool:
+        """Say whether the entries on one side of the diagonal are known to be zero."""
+        return False
+
+    def parts(self) -> Parts | None:
+        """Return smaller problems that add up to the log-determinant, if any are known."""
+        return None
+
+    def scaled(self, rows: Array, columns: Array) -> "Operator | None":
+        """Return ``diag(rows) @ A @ diag(columns)``, if folding the scaling in is cheap."""
+        return None
+
+    def multiply(self, vectors: Any, adjoint: bool = False) -> Array:
+        """Multiply by a 2-D array of any layout and any numeric type."""
+        product = self.apply_adjoint if adjoint else self.apply
+        block = np.ascontiguousarray(vectors, np.result_type(self.dtype, np.asarray(vectors).dtype))
+        if block.shape[1] == 0:
+            return np.empty((self.shape[int(adjoint)], 0), block.dtype)
+        if block.dtype.kind == self.dtype.kind:
+            return product(block.astype(self.dtype, copy=False))
+        # A real operator acts on the real and the imaginary parts as on separate columns.
+        return product(block.astype(np.complex128, copy=False).view(np.float64)).view(np.complex128)
+
+    def _matmat(self, vectors: Any) -> Array:
+        return self.multiply(vectors)
+
+    def _rmatmat(self, vectors: Any) -> Array:
+        return self.multiply(vectors, adjoint=True)
+
+    def _rmatvec(self, vector: Any) -> Array:
+        return self.multiply(vector.reshape(-1, 1), adjoint=True)
+
+
+def resolution_of(dtype: DTypeLike) -> float:
+    """Return the relative precision of numbers stored as `dtype` and used as doubles."""
+    kind = np.dtype(dtype)
+    return max(EPS, float(np.finfo(kind).eps)) if kind.kind in "fc" else EPS
+
+
+def require_numbers(dtype: DTypeLike, what: str) -> None:
+    """Raise TypeError unless `dtype` is boolean, integer, real or complex."""
+    if np.dtype(dtype).kind not in "biufc":
+        raise TypeError(f"{what} must hold real or complex numbers, not {np.dtype(dtype)}.")
+
+
+def require_finite(values: Array, what: str) -> None:
+    """Raise ValueError if `values` has a NaN or an infinity."""
+    if not np.isfinite(values).all():
+        raise ValueError(f"Found NaN or infinity in {what}; every value must be finite.")

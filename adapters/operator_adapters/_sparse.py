@@ -1,0 +1,193 @@
+"""Sparse matrices, with the CSR product fused into the Lanczos step."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._blocks import CHUNK, Array, by_columns, empty_block, sweep
+from ._compiled import in_parallel, inner_kernel, kernel
+from ._lanes import load, splat, store
+from ._protocol import Operator, require_finite, require_numbers, resolution_of
+
+
+@inner_kernel
+def _row_times(row: int, like: tuple[int, ...], source: Array, csr: tuple[Array, ...]) -> Any:
+    pointers, indices, values = csr
+    # Two partial sums, so that a long row does not wait on each addition in turn.
+    even = odd = splat(0.0, like)
+    entry, end = np.int64(pointers[row]), np.int64(pointers[row + 1])
+    while entry + 1 < end:
+        at, after = np.uint64(entry), np.uint64(entry + 1)
+        even += splat(values[at], like) * load(source, np.int64(indices[at]) * len(like), like)
+        odd += splat(values[after], like) * load(source, np.int64(indices[after]) * len(like), like)
+        entry += 2
+    if entry < end:
+        at = np.uint64(entry)
+        even += splat(values[at], like) * load(source, np.int64(indices[at]) * len(like), like)
+    return even + odd
+
+
+@kernel
+def _product(
+    first: int, last: int, like: tuple[int, ...], out: Array, source: Array, csr: tuple[Array, ...]
+) -> None:
+    for row in range(first, last):
+        store(out, row * len(like), _row_times(row, like, source, csr))
+
+
+@kernel
+def _accumulate(
+    first: int,
+    last: int,
+    like: tuple[int, ...],
+    weights: Array,
+    sums: Array,
+    target: Array,
+    source: Array,
+    other: Array,
+    csr: tuple[Array, ...],
+) -> None:
+    width = len(like)
+    keep, add = load(weights, 0, like), load(weights, width, like)
+    for chunk in range(first, last):
+        total = splat(0.0, like)
+        for row in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(target))):
+            at = row * width
+            new = keep * load(target, at, like) + add * _row_times(row, like, source, csr)
+            store(target, at, new)
+            total += new * load(other, at, like)
+        store(sums, chunk * width, total)
+
+
+def csr_arrays(matrix: Any) -> tuple[Array, Array, Array]:
+    """Return the row pointers, column indices and values, as the kernels take them."""
+    unsigned = f"u{matrix.indices.itemsize}"  # spares each access a test for negative indices
+    arrays = matrix.indptr.view(unsigned), matrix.indices.view(unsigned), matrix.data.view()
+    for array in arrays:
+        array.flags.writeable = False  # one compiled signature, whatever the input's flags
+    return arrays
+
+
+def scale_entries(matrix: Any, rows: Array, columns: Array) -> Any:
+    """Return a new array, dense or CSR like `matrix`, with its rows and columns multiplied."""
+    if not sp.issparse(matrix):
+        result = matrix * rows[:, None]
+        result *= columns
+        return result
+    values = matrix.data * rows.repeat(np.diff(matrix.indptr)) * columns[matrix.indices]
+    return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
+class Sparse(Operator):
+    """A well-formed CSR array of float64 or complex128, without duplicate entries."""
+
+    def __init__(self, matrix: Any) -> None:
+        cost = 0.1 * matrix.nnz + 0.2 * matrix.shape[0]
+        super().__init__(matrix.dtype, matrix.shape, cost if matrix.dtype == float else 20 * cost)
+        self.matrix = matrix
+        self._csr = csr_arrays(matrix)
+        self.narrowest = 4
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sparse, (self.matrix,)
+
+    @cached_property
+    def _transposed(self) -> "Sparse":
+        return Sparse(self.matrix.T.conj(copy=False).tocsr())
+
+    def apply(self, block: Array) -> Array:
+        if self.dtype.kind == "c":
+            return np.ascontiguousarray(self.matrix @ block)
+        return by_columns(self._apply_compiled, block)
+
+    def _apply_compiled(self, block: Array) -> Array:
+        rows, width = self.shape[0], block.shape[1]
+        out = empty_block(rows, width)
+        in_parallel(_product, rows, self.cost * width, (0,) * width, out, block, self._csr)
+        return out
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self._transposed.apply(block)
+
+    def accumulate(
+        self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False
+    ) -> Array:
+        if self.dtype.kind == "c" and source.dtype.kind == "c":
+            return super().accumulate(target, source, weights, other, adjoint)
+        csr = self._transposed._csr if adjoint else self._csr
+        return sweep(_accumulate, self.cost, weights, (target, source, other), csr)
+
+    def diagonal(self) -> Array:
+        return self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        return self.matrix.diagonal()
+
+    def stored(self) -> Any:
+        return self.matrix
+
+    def sparse_factors(self) -> list[Any]:
+        return [self.matrix]
+
+    def is_triangular(self) -> bool:
+        pointers, indices = self.matrix.indptr, self.matrix.indices
+        rows = np.flatnonzero(np.diff(pointers))
+        starts, ends = indices[pointers[rows]], indices[pointers[rows + 1] - 1]
+        return bool((starts >= rows).all() or (ends <= rows).all())
+
+    def scaled(self, rows: Array, columns: Array) -> "Sparse":
+        return Sparse(scale_entries(self.matrix, rows, columns))
+
+
+def _require_well_formed(matrix: Any) -> None:
+    """Check the index arrays, which SciPy's conversions and our kernels both follow blindly."""
+
+    def within(indices: Array, bound: int) -> bool:
+        return indices.size == 0 or bool(indices.min() >= 0 and indices.max() < bound)
+
+    valid = True
+    if matrix.format == "coo":
+        valid = all(
+            len(indices) == len(matrix.data) and within(indices, bound)
+            for indices, bound in zip((matrix.row, matrix.col), matrix.shape, strict=True)
+        )
+    elif matrix.format in ("csr", "csc", "bsr"):
+        shape = np.floor_divide(matrix.shape, getattr(matrix, "blocksize", 1))
+        major, minor = shape[::-1] if matrix.format == "csc" else shape
+        pointers = matrix.indptr
+        valid = (
+            pointers.shape == (major + 1,)
+            and pointers[0] == 0
+            and pointers[-1] <= min(len(matrix.indices), len(matrix.data))
+            and bool((pointers[1:] >= pointers[:-1]).all())
+            and within(matrix.indices[: pointers[-1]], minor)
+        )
+    if not valid:
+        raise ValueError(
+            f"The sparse {matrix.format.upper()} matrix is malformed: its indices are out of range "
+            f"for the shape {matrix.shape}, or do not match its data. Build it again from triplets."
+        )
+
+
+def from_sparse(matrix: Any) -> Sparse:
+    """Adapt a SciPy sparse array or matrix of any format, sharing its memory where possible."""
+    require_numbers(matrix.dtype, "A sparse matrix")
+    _require_well_formed(matrix)
+    dtype = np.complex128 if matrix.dtype.kind == "c" else np.float64
+    converted = matrix.tocsr()
+    if converted is not matrix:
+        _require_well_formed(converted)
+    count = converted.indptr[-1]
+    arrays = converted.data[:count], converted.indices[:count], converted.indptr
+    csr = sp.csr_array(tuple(map(np.ascontiguousarray, arrays)), converted.shape)
+    if not csr.has_canonical_format:
+        csr = csr.copy()
+        csr.sum_duplicates()
+    csr = csr.astype(dtype, copy=False)
+    require_finite(csr.data, "the entries of the matrix")
+    operator = Sparse(csr)
+    operator.resolution = resolution_of(matrix.dtype)
+    return operator

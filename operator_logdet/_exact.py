@@ -1,0 +1,270 @@
+"""The exact route: LAPACK or SuperLU, with an estimate of the rounding error."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse.linalg import splu
+
+from operator_adapters import _memory as memory
+from operator_adapters._blocks import Array
+from operator_adapters._protocol import EPS, Operator
+from operator_adapters._sparse import scale_entries
+
+from ._errors import SingularError, indefinite
+from ._estimate import Bracket, Estimate
+from ._fill import Fill, narrow, predict_fill
+from ._job import Job
+from ._scaling import equilibrate
+
+#: Nominal nanoseconds for a floating-point operation in LAPACK.
+FLOP = 0.006
+#: Bytes that SuperLU and SciPy's copy of its factors take for each entry of them, at the peak.
+_BYTES_PER_ENTRY = 32
+#: SuperLU counts in 32-bit integers, and starts with room for 30 times the input.
+_MOST_ENTRIES, _MOST_INPUT = 1e9, 2**31 / 30
+_REMEDY = 'Use method="iterative", which stores no factor.'
+_ROUNDING_ADVICE = (
+    "The matrix is so ill-conditioned, or its products so imprecise, that rounding in a "
+    "factorization exceeds the tolerance. Loosen it, or regularize the matrix."
+)
+
+
+def dense_cost(operator: Operator, job: Job, flops: float, copies: int = 1) -> float:
+    """Return the cost of `flops` times n cubed on the dense matrix; infinite if out of reach."""
+    size = operator.shape[0]
+    products = 0 if operator.stored() is not None else size * operator.products
+    if (
+        operator.distributed
+        or (job.budget.chosen and products > job.budget.left)
+        or not memory.fits(copies * size**2 * operator.dtype.itemsize, share=0.5)
+    ):
+        return math.inf
+    flops *= 4 if operator.dtype.kind == "c" else 1
+    return FLOP * flops * size**3 + 3.0 * size**2 + (operator.evaluation_cost() if products else 0)
+
+
+def densify(operator: Operator, job: Job, copies: int = 1) -> Array:
+    """Return the matrix as a new array, given room for `copies` of it."""
+    size, matrix = operator.shape[0], operator.stored()
+    if operator.distributed:
+        raise ValueError(f'method="exact" would gather the Dask array on one machine. {_REMEDY}')
+    purpose = f"A dense factorization of {size:,} unknowns"
+    memory.require(copies * size**2 * operator.dtype.itemsize, purpose, _REMEDY)
+    if matrix is not None:
+        return matrix.toarray() if sp.issparse(matrix) else matrix.astype(operator.dtype)
+    job.budget.allow(size * operator.products)
+    if size * operator.products > job.budget.left:
+        raise ValueError(
+            f"Densifying the operator takes {size * operator.products:,} matvecs, more than "
+            f"max_matvecs leaves. Raise it. {_REMEDY}"
+        )
+    job.budget.spend(size * operator.products)
+    return operator.evaluate()
+
+
+@dataclass(frozen=True)
+class Factorization:
+    """A factorization of ``S = diag(rows) @ A @ diag(columns)``, whose entries are at most 1."""
+
+    name: str
+    #: Logarithms that sum to ``log|det A|``.
+    terms: Array
+    #: Multiplies a block by the inverse of S.
+    solve: Callable[[Array], Array]
+    rows: Array
+    columns: Array
+    #: The greatest entry of the upper factor, where pivoting may have let it pass 1.
+    growth: float = 1.0
+
+    @cached_property
+    def inverse_norms(self) -> tuple[float, float]:
+        """Estimates of the Frobenius norm and the spectral radius of the inverse of S."""
+        with np.errstate(all="ignore"):
+            once = self.solve(np.random.default_rng(0).standard_normal((len(self.rows), 4)))
+            norm = float(np.linalg.norm(once))
+            radius = float(np.linalg.norm(self.solve(once / norm)))
+        return (norm / 2, radius) if math.isfinite(norm + radius) else (math.inf, math.inf)
+
+    def perturbation(self, precision: float) -> float:
+        """Return the size of the backward error, as a change to S."""
+        return (precision + 3 * EPS * self.growth) * len(self.rows) ** 0.5
+
+    def estimate(self, job: Job) -> Estimate:
+        """Return the log-determinant, which a change E to S moves by ``tr(inv(S) @ E)``."""
+        value, mass = math.fsum(self.terms), float(abs(self.terms).sum())
+        change = 2 * self.perturbation(job.precision)
+        error = change * self.inverse_norms[0] + 4 * EPS * mass
+        below = error if change * self.inverse_norms[1] < 0.5 else math.inf
+        return conclude(job, Bracket(value, below, error), len(self.rows), mass, self.name)
+
+
+def conclude(job: Job, result: Bracket, size: int, mass: float, name: str) -> Estimate:
+    """Return the estimate for an exact `result`, whose terms' absolute values sum to `mass`."""
+    job.monitor.advice = _ROUNDING_ADVICE
+    met = job.is_met(result, size, mass - abs(result.value))
+    return job.estimate(result, met, f"exact, {name}")
+
+
+def from_diagonal(operator: Operator, job: Job) -> Estimate:
+    """Return the log-determinant of a triangular matrix."""
+    terms = np.log(abs(np.asarray(operator.diagonal()))) if np.all(operator.diagonal()) else None
+    if terms is None:
+        raise SingularError("it is triangular with a zero on the diagonal")
+    mass = float(abs(terms).sum())
+    error = 32 * EPS * mass
+    return conclude(job, Bracket(terms.sum(), error, error), len(terms), mass, "from the diagonal")
+
+
+def _cholesky(matrix: Array) -> Factorization:
+    roots = np.sqrt(abs(matrix.diagonal()))
+    potrf, potrs = get_lapack_funcs(("potrf", "potrs"), (matrix,))
+    flipped = not matrix.flags.f_contiguous  # the transpose is the conjugate, in LAPACK's order
+    factor, info = potrf(matrix.T if flipped else matrix, lower=True, clean=False, overwrite_a=True)
+    if info:
+        raise indefinite(f"its leading minor of order {info} is negative or zero to rounding")
+
+    def solve(block: Array) -> Array:
+        right = roots[:, None] * block
+        solution = potrs(factor, right.conj() if flipped else right, lower=True)[0]
+        return roots[:, None] * (solution.conj() if flipped else solution)
+
+    terms = 2 * np.log(factor.diagonal().real)
+    return Factorization("dense Cholesky", terms, solve, 1 / roots, 1 / roots)
+
+
+def _dense_lu(matrix: Array) -> Factorization:
+    rows, columns = equilibrate(matrix)
+    matrix *= rows[:, None]
+    matrix *= columns
+    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    flipped = not matrix.flags.f_contiguous
+    factor, pivots, info = getrf(matrix.T if flipped else matrix, overwrite_a=True)
+    if info:
+        raise SingularError("its LU factorization has a zero pivot")
+    terms = np.log(abs(factor.diagonal())) - np.log(rows) - np.log(columns)
+    return Factorization(
+        "dense LU",
+        terms,
+        lambda block: getrs(factor, pivots, block, trans=int(flipped))[0],
+        rows,
+        columns,
+        max(1.0, abs(factor).max()),
+    )
+
+
+class Exact:
+    """The choice between a dense and a sparse factorization, its cost, and the work itself."""
+
+    def __init__(self, operator: Operator, job: Job, definite: bool) -> None:
+        self.operator, self.job, self.definite = operator, job, definite
+        self.size = operator.shape[0]
+        self._sparse: Any = operator.stored() if sp.issparse(operator.stored()) else None
+        self._copies = 1 if definite else 3
+
+    def is_cheaper_than(self, cost: float) -> bool:
+        """Say whether a factorization fits in memory and costs less than `cost`.
+
+        A sparse matrix is ordered and analysed only once `cost` is well above what that takes.
+        """
+        if self._dense_cost() < cost:
+            return True
+        if self._sparse is None or cost <= 2000 * self.size + 300 * self._sparse.nnz:
+            return False
+        return self._sparse_cost < cost
+
+    def cost(self) -> float:
+        """Return the nominal nanoseconds of the better factorization."""
+        return min(self._dense_cost(), math.inf if self._sparse is None else self._sparse_cost)
+
+    def _dense_cost(self) -> float:
+        return dense_cost(self.operator, self.job, 1 / 3 if self.definite else 1, self._copies)
+
+    @cached_property
+    def _pivoting(self) -> bool:
+        """Whether elimination needs row swaps: not if A is definite or diagonally dominant."""
+        if self.definite:
+            return False
+        magnitudes = abs(self._sparse)
+        twice = 2 * (1 + 1e-12) * magnitudes.diagonal()
+        return not any((twice >= magnitudes.sum(axis=axis)).all() for axis in (0, 1))
+
+    @cached_property
+    def _fill(self) -> Fill:
+        scale = _BYTES_PER_ENTRY * self.operator.dtype.itemsize / 8
+        if self._sparse.nnz > _MOST_INPUT or not memory.fits(4 * scale * self._sparse.nnz):
+            return Fill(np.arange(0), math.inf, math.inf)
+        limit = min(_MOST_ENTRIES, 0.8 * memory.available() / scale)
+        return predict_fill(self._sparse, self._pivoting, limit)
+
+    @cached_property
+    def _sparse_cost(self) -> float:
+        return 0.11 * self._fill.operations + 50 * self._fill.entries + 1500 * self.size
+
+    def factorize(self) -> Factorization:
+        """Factorize, refusing a matrix that should be positive definite and is not."""
+        # LAPACK takes over a sparse matrix that is tiny, or that fills in almost completely.
+        if self._sparse is not None and self.size > 100 and self._sparse_cost <= self._dense_cost():
+            result = self._superlu()
+        else:
+            matrix = densify(self.operator, self.job, self._copies)
+            result = _cholesky(matrix) if self.definite else _dense_lu(matrix)
+        if self.definite and result.perturbation(EPS) * result.inverse_norms[1] > 1:
+            raise SingularError("it has an eigenvalue that is zero to rounding")
+        return result
+
+    def _superlu(self) -> Factorization:
+        if math.isinf(self._fill.entries):
+            raise memory.InsufficientMemoryError(
+                f"The sparse factors of this matrix would not fit in the "
+                f"{memory.available() / 1e9:,.2f} GB of memory available. {_REMEDY}"
+            )
+        order = self._fill.order
+        if self.definite:
+            rows = columns = np.ldexp(1.0, -(np.frexp(self._sparse.diagonal().real)[1] // 2))
+        else:
+            rows, columns = equilibrate(self._sparse)
+        permuted = narrow(scale_entries(self._sparse, rows, columns)[order][:, order].tocsc())
+        try:
+            lu = splu(
+                permuted,
+                permc_spec="NATURAL",
+                diag_pivot_thresh=float(self._pivoting),
+                options={"SymmetricMode": not self._pivoting, "Equil": False},
+            )
+        except RuntimeError as error:
+            if "singular" not in str(error):
+                raise
+            raise SingularError("its sparse factorization has a zero pivot") from None
+        upper = lu.U
+        pivots = upper.diagonal()
+        # Without row swaps the pivots have the signs of the eigenvalues (Sylvester's law).
+        if self.definite and ((lu.perm_r != lu.perm_c).any() or (pivots.real <= 0).any()):
+            raise indefinite("its sparse factorization has a pivot that is negative or zero")
+
+        def solve(block: Array) -> Array:
+            out = np.empty(block.shape, permuted.dtype)
+            out[order] = lu.solve(block[order].astype(permuted.dtype))
+            return out
+
+        terms = np.log(abs(pivots)) - np.log(rows[order]) - np.log(columns[order])
+        growth = 1.0 if self.definite else max(1.0, abs(upper.data).max())
+        return Factorization("sparse LU", terms, solve, rows, columns, growth)
+
+
+def eigenvalues(operator: Operator, job: Job) -> tuple[Array, float]:
+    """Return all the eigenvalues of a Hermitian operator, and how far rounding may move each."""
+    values = np.linalg.eigvalsh(densify(operator, job, copies=2))
+    noise = (job.precision + 8 * EPS) * abs(values).max(initial=0.0)
+    for bound, sign in ((job.low, 1), (job.high, -1)):
+        if bound is not None and (sign * (values - bound) < -100 * noise).any():
+            raise ValueError(
+                f"spectrum does not bound the eigenvalues, which run from {values[0]:.6g} to "
+                f"{values[-1]:.6g}. Widen the bounds, or leave them out."
+            )
+    return values, noise

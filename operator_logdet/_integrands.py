@@ -1,0 +1,193 @@
+"""Functions to take the trace of, each with a quadrature that says how far off it may be."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from operator_adapters._blocks import Array
+from operator_adapters._protocol import EPS
+
+from ._tridiagonals import Tridiagonals
+
+
+class Quadrature(NamedTuple):
+    """One quadratic form ``z.H f(A) z`` for each probe of a block."""
+
+    values: Array
+    #: ``f(T)[:, 0]``, from which the variance follows. None if the form is not of that kind.
+    column: Array | None
+    #: How far below and above each value the exact form may lie, at this depth.
+    below: Array
+    above: Array
+    rounding: Array
+    #: False once the products are too noisy for more steps to help.
+    resolved: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Integrand(ABC):
+    """A function f, with the noise in the operator's products and the bounds on its spectrum."""
+
+    precision: float
+    low: float | None = None
+    high: float | None = None
+
+    max_steps: ClassVar[int] = 20_000
+    #: The error below which a handful of probes, which may all miss an eigenvector, is not enough.
+    blind_spot: ClassVar[float] = np.inf
+
+    @abstractmethod
+    def __call__(self, x: Array) -> Array:
+        """Return f at the points `x`."""
+
+    @abstractmethod
+    def integrate(self, block: Tridiagonals) -> Quadrature:
+        """Apply the Gauss rule of each probe to f."""
+
+    def noise(self, block: Tridiagonals) -> float:
+        """Return how far rounding may move a Ritz value."""
+        return 4 * self.precision * max(map(abs, block.extremes))
+
+    def check_bounds(self, block: Tridiagonals) -> None:
+        """Raise ValueError if a Ritz value contradicts the user's bounds."""
+        least, greatest = block.extremes
+        slack = (100 + block.steps) * self.noise(block)
+        for wrong, side in (
+            (self.low is not None and least < self.low - slack, "below its low"),
+            (self.high is not None and greatest > self.high + slack, "above its high"),
+        ):
+            if wrong:
+                raise ValueError(
+                    f"spectrum does not bound the spectrum: Lanczos found a Ritz value {side} "
+                    "end. Widen the bounds, or leave them out."
+                )
+
+
+def _drift(block: Tridiagonals, values: Array, rule: Callable[[Tridiagonals], Array]) -> Array:
+    """Estimate what is left of each value's quadrature error, from how it has been changing.
+
+    The change over the last third of the steps is compared with that over the stretch before,
+    and twice the rest of the geometric series is allowed for. An estimate, not a bound.
+    """
+    ended = block.beta.min(axis=0) <= 100 * EPS * max(map(abs, block.extremes))
+    if block.steps < 6 or ended.all():
+        return np.where(ended, 0.0, np.inf)
+    earlier = [rule(block.truncated(round(block.steps * part))) for part in (0.8, 0.64, 0.5, 0.4)]
+    recent = np.maximum(abs(values - earlier[0]), abs(values - earlier[1]))
+    before = np.maximum(abs(earlier[1] - earlier[2]), abs(earlier[1] - earlier[3]))
+    rate = min(0.95, recent.sum() / before.sum()) if before.any() else 0.95
+    return np.where(ended, 0.0, recent * max(1.0, 2 * rate / (1 - rate)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inverse(Integrand):
+    """``1 / (x + shift)``; or, for the observer y of that number, ``z.H inv(A) y``."""
+
+    shift: float = 0.0
+    observer: int | None = None
+
+    def __call__(self, x: Array) -> Array:
+        return 1 / (x + self.shift)
+
+    def _terms(self, block: Tridiagonals, column: Array) -> Array:
+        if self.observer is None:
+            return block.weights * column[:1]
+        return np.sqrt(block.weights) * column * block.overlaps[:, self.observer]
+
+    def integrate(self, block: Tridiagonals) -> Quadrature:
+        noise, least = self.noise(block), block.extremes[0] + self.shift
+        whole = block.shifted(self.shift)
+        block = whole.truncated(max(1, whole.steps_above(noise)))
+        column = block.inverse_column()
+        terms = self._terms(block, column)
+        values = terms.sum(axis=0)
+        bias = _drift(
+            block, values, lambda part: self._terms(part, part.inverse_column()).sum(axis=0)
+        )
+        if block is not whole:
+            bias[:] = np.inf
+        rounding = abs(terms).sum(axis=0) * (noise / max(least, noise) + 16 * EPS)
+        if self.observer is None and block is whole:  # the Gauss rule is a lower bound
+            return Quadrature(values, column, np.zeros_like(bias), bias, rounding)
+        return Quadrature(values, None, bias, bias, rounding, block is whole)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Function(Integrand):
+    """A vectorized function of the user's."""
+
+    function: Callable[[Array], Any]
+
+    max_steps = 1024  # each rule takes an eigendecomposition
+
+    def __call__(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            values = np.asarray(self.function(x.flatten()))
+        if values.shape != (x.size,) or values.dtype.kind not in "biuf":
+            raise ValueError(
+                f"f must be vectorized and real: given an array of shape {(x.size,)}, it returned "
+                f"{values.dtype} of shape {values.shape}."
+            )
+        return values.astype(float).reshape(x.shape)
+
+    def at_eigenvalues(self, nodes: Array, noise: float) -> tuple[Array, Array]:
+        """Return f at `nodes`, and how much it changes when they move by `noise`."""
+        values, *moved = (self(nodes + step) for step in (0.0, noise, -noise))
+        # Rounding can put a node just outside the domain of f: a zero eigenvalue, for sqrt.
+        for nearby in moved:
+            values = np.where(np.isnan(values), nearby, values)
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"f is NaN or infinite at {nodes[~np.isfinite(values)][0]:.6g}, which lies "
+                "within the range of the spectrum. It must be finite on all of that range."
+            )
+        change = np.nan_to_num(abs(np.array(moved) - values), nan=0.0, posinf=np.inf).max(axis=0)
+        return values, change + 16 * EPS * abs(values)
+
+    def _rule(self, block: Tridiagonals) -> tuple[Array, ...]:
+        """Return for each probe f(T)[:, 0], its rounding, the range of f, and that of the spectrum."""
+        parts = []
+        for nodes, vectors in block.eigenpairs():
+            values, change = self.at_eigenvalues(nodes, self.noise(block))
+            first = vectors[:, 0]
+            column = np.einsum("pij,pj->pi", vectors, values * first)
+            last = vectors[:, -1, [0, -1]]
+            parts.append((column, (change * first**2).sum(axis=1), values, nodes[:, [0, -1]], last))
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+    def integrate(self, block: Tridiagonals) -> Quadrature:
+        self.check_bounds(block)
+        column, rounding, seen, ends, last = self._rule(block)
+        weights = block.weights
+        values = weights * column[:, 0]
+        bias = _drift(block, values, lambda part: weights * self._rule(part)[0][:, 0])
+        # An eigenvalue may lie as far beyond an extreme Ritz value as that value's residual.
+        ends += [-1, 1] * abs(last) * block.beta[-1][:, None]
+        bias += weights * self._unseen(block, seen, np.median(ends, axis=0))
+        return Quadrature(values, column.T, bias, bias, weights * rounding)
+
+    def _unseen(self, block: Tridiagonals, seen: Array, ends: Array) -> Array:
+        """Bound the effect of a peak of f that falls between the nodes, or beyond them.
+
+        The trend is blind to such a peak. The weight that the spectrum can have at a point x is
+        at most the Christoffel function, ``1 / sum(p(x)**2)`` over the Lanczos polynomials p.
+        """
+        low, high = np.clip(ends, self.low, self.high) if self.low or self.high else ends
+        grid = np.r_[np.linspace(low, high, 4096), high * np.geomspace(1e-12, 1, 64)]
+        grid = grid[(low <= grid) & (grid <= high)]
+        heights, margin = self(grid), 0.1 * np.ptp(seen)
+        excess = np.maximum(heights - seen.max(), seen.min() - heights) - margin
+        peaks = np.flatnonzero(np.isfinite(excess) & (excess > 0))
+        peaks = peaks[:: 1 + len(peaks) // 128]
+        if not len(peaks):
+            return np.zeros(block.probes)
+        x = grid[peaks, None]
+        older, newer, total = 0.0 * x, np.ones_like(x), np.ones((len(x), block.probes))
+        with np.errstate(all="ignore"):  # in a gap of the spectrum, the polynomials overflow
+            for step, (alpha, beta) in enumerate(zip(block.alpha, block.beta, strict=True)):
+                older, newer = newer, ((x - alpha) * newer - block.beta[step - 1] * older) / beta
+                total += newer**2
+            return np.nan_to_num(excess[peaks, None] / total).max(axis=0)

@@ -1,0 +1,149 @@
+"""What a route is asked for: a tolerance, a budget, and someone to report to."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from operator_adapters._protocol import EPS
+
+from ._errors import OutOfMatvecsError
+from ._estimate import Bracket, Estimate
+
+DEFAULT_RTOL = 1e-3
+DEFAULT_MATVECS = 1_000_000
+
+
+class Budget:
+    """The matvecs spent so far, against a limit that is never passed."""
+
+    def __init__(self, limit: int | None) -> None:
+        self.chosen = limit is not None
+        self.limit = limit or DEFAULT_MATVECS
+        self.spent = 0
+
+    @property
+    def left(self) -> int:
+        return self.limit - self.spent
+
+    def spend(self, matvecs: int) -> None:
+        """Pay for work that is about to start."""
+        if matvecs > self.left:
+            raise OutOfMatvecsError
+        self.spent += matvecs
+
+    def allow(self, matvecs: int) -> None:
+        """Stretch the default limit over work that the user asked for in so many words."""
+        if not self.chosen:
+            self.limit = max(self.limit, self.spent + matvecs)
+
+
+@dataclass
+class Monitor:
+    """Keeps the running estimates, and shows them to the user's callback and progress bar."""
+
+    callback: Callable[[Estimate], object] | None = None
+    bar: Any = None
+    history: list[Estimate] = field(default_factory=list)
+    stopped: bool = False
+    #: Why the tolerance was missed and what would help, or "" if that calls for no warning.
+    advice: str = ""
+
+    def report(self, estimate: Estimate) -> None:
+        self.history.append(estimate)
+        if self.bar is not None:
+            self.bar.set_postfix_str(
+                f"{float(estimate):.8g} +/- {estimate.error:.2g}", refresh=False
+            )
+            self.bar.update(estimate.matvecs - self.bar.n)
+        if self.callback is not None:
+            try:
+                self.callback(estimate)
+            except StopIteration:
+                self.stopped = True
+
+
+@dataclass(frozen=True)
+class Job:
+    """A request for ``offset + factor * x``, where x is what the route at hand computes.
+
+    Each change of operator (scaling, preconditioning, squaring) makes a new job, so that the
+    tolerance and the running estimates always speak of the number that the user asked for.
+    """
+
+    rtol: float | None
+    atol: float | None
+    confidence: float
+    #: Bounds on the spectrum of the operator at hand.
+    low: float | None
+    high: float | None
+    budget: Budget
+    monitor: Monitor
+    rng: np.random.Generator
+    executor: Any
+    #: The relative noise that the checks measured in a product.
+    precision: float = EPS
+    offset: float = 0.0
+    factor: float = 1.0
+    #: The part of the tolerance that this job may use.
+    share: float = 1.0
+    #: What was done to the user's operator on the way here, in words.
+    route: tuple[str, ...] = ()
+
+    @property
+    def has_default_tolerance(self) -> bool:
+        return self.rtol is None and self.atol is None
+
+    def transformed(
+        self, words: str, offset: float, low: float | None, high: float | None, factor: float = 1.0
+    ) -> "Job":
+        """Return the job for y, where ``x = offset + factor * y``.
+
+        The bounds on the spectrum are multiplied by `low` and `high`, or dropped for None.
+        """
+        return replace(
+            self,
+            route=(*self.route, words) if words else self.route,
+            offset=self.offset + self.factor * offset,
+            factor=self.factor * factor,
+            low=(self.low and low and self.low * low) or None,
+            high=(self.high and high and self.high * high) or None,
+        )
+
+    def target(self, value: float, cancelled: float = 0.0) -> float:
+        """Return the error allowed in x, if x is `value`.
+
+        `cancelled` is by how much the sum of the terms' absolute values exceeds the absolute
+        value of their sum. Only the default tolerance counts it.
+        """
+        size = abs(self.offset + self.factor * value)
+        if self.has_default_tolerance:
+            allowed = DEFAULT_RTOL * (size + self.factor * cancelled)
+        else:
+            allowed = max(self.atol or 0.0, (self.rtol or 0.0) * size)
+        return self.share * allowed / self.factor
+
+    def is_met(self, result: Bracket, size: int, cancelled: float = 0.0) -> bool:
+        """Say whether `result`, for a matrix of `size` rows, meets the tolerance."""
+        if result.error <= self.target(result.value, cancelled):
+            return True
+        # No relative tolerance can be met by an answer of zero, so rounding is all it can ask.
+        total, error = self.offset + self.factor * result.value, self.factor * result.error
+        return self.atol is None and abs(total) <= 2 * error <= 1e3 * EPS * size
+
+    def estimate(self, result: Bracket, converged: bool, method: str) -> Estimate:
+        """Return the user's estimate, given `result` for x."""
+        value = self.offset + self.factor * result.value
+        slack = 2 * EPS * (abs(self.offset) + abs(value)) if self.offset else 0.0
+        below, above = self.factor * result.below + slack, self.factor * result.above + slack
+        if math.isinf(value):
+            below = above = 0.0
+        return Estimate(
+            value,
+            interval=(value - below, value + above),
+            converged=converged,
+            matvecs=self.budget.spent,
+            method="; ".join((method, *reversed(self.route))),
+        )

@@ -1,0 +1,130 @@
+"""What a Lanczos run leaves behind: one small tridiagonal matrix T for each probe."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from operator_adapters._blocks import Array
+from operator_adapters._compiled import kernel
+
+
+@kernel
+def _definite_steps(alpha: Array, beta: Array, level: float, pivots: Array) -> int:
+    """Count the leading steps over which every ``T - level * I`` is positive definite."""
+    for step in range(len(alpha)):
+        failures = 0
+        for probe in range(len(pivots)):
+            pivot = alpha[step, probe] - level - (pivots[probe] if step else 0.0)
+            failures += not pivot > 0.0
+            pivots[probe] = beta[step, probe] * (beta[step, probe] / pivot)
+        if failures:
+            return step
+    return len(alpha)
+
+
+@kernel
+def _least_eigenvalue(alpha: Array, beta: Array, low: float, high: float, pivots: Array) -> float:
+    for _ in range(56):
+        middle = 0.5 * (low + high)
+        if _definite_steps(alpha, beta, middle, pivots) == len(alpha):
+            low = middle
+        else:
+            high = middle
+    return high
+
+
+@kernel
+def _solve(alpha: Array, beta: Array, out: Array) -> None:
+    steps, probes = alpha.shape
+    for step in range(steps - 1, -1, -1):
+        for probe in range(probes):
+            below = beta[step, probe] * out[step + 1, probe] if step + 1 < steps else 0.0
+            out[step, probe] = 1.0 / (alpha[step, probe] - beta[step, probe] * below)
+    for step in range(1, steps):
+        for probe in range(probes):
+            out[step, probe] *= -beta[step - 1, probe] * out[step - 1, probe]
+
+
+@dataclass(frozen=True)
+class Tridiagonals:
+    """A block of tridiagonal matrices. ``z.H f(A) z`` is about ``weight * f(T)[0, 0]``."""
+
+    #: The diagonals, shape (steps, probes).
+    alpha: Array
+    #: The off-diagonals, of the same shape. The last row is the norm of the residual.
+    beta: Array
+    weights: Array
+    #: Each Lanczos vector's inner product with each observer, shape (steps, observers, probes).
+    overlaps: Array
+
+    @property
+    def steps(self) -> int:
+        return self.alpha.shape[0]
+
+    @property
+    def probes(self) -> int:
+        return self.alpha.shape[1]
+
+    @staticmethod
+    def joined(blocks: Sequence["Tridiagonals"]) -> "Tridiagonals":
+        """Put blocks of one depth side by side."""
+        if len(blocks) == 1:
+            return blocks[0]
+        arrays = zip(*((b.alpha, b.beta, b.weights, b.overlaps) for b in blocks), strict=True)
+        return Tridiagonals(*(np.concatenate(parts, axis=-1) for parts in arrays))
+
+    def truncated(self, steps: int) -> "Tridiagonals":
+        """Return what the run would have left after `steps` steps."""
+        if steps >= self.steps:
+            return self
+        return Tridiagonals(
+            self.alpha[:steps], self.beta[:steps], self.weights, self.overlaps[:steps]
+        )
+
+    def shifted(self, shift: float) -> "Tridiagonals":
+        """Return what the run would have left for ``A + shift * I``."""
+        return replace(self, alpha=self.alpha + shift) if shift else self
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest Ritz value of all the probes, by bisection."""
+        reach, pivots = 2 * self.beta.max(), np.empty(self.probes)
+        low, high = self.alpha.min(), self.alpha.max()
+        return (
+            _least_eigenvalue(self.alpha, self.beta, low - reach, low, pivots),
+            -_least_eigenvalue(-self.alpha, self.beta, -high - reach, -high, pivots),
+        )
+
+    def steps_above(self, level: float) -> int:
+        """Return the greatest depth at which every Ritz value still exceeds `level`."""
+        return int(_definite_steps(self.alpha, self.beta, level, np.empty(self.probes)))
+
+    def inverse_column(self) -> Array:
+        """Return the first column of the inverse of each T, which must be positive definite."""
+        out = np.empty_like(self.alpha)
+        _solve(self.alpha, self.beta, out)
+        return out
+
+    def eigenpairs(self) -> Iterator[tuple[Array, Array]]:
+        """Yield Ritz values (p, steps) and eigenvectors (p, steps, steps), p probes at a time."""
+        unit = max(map(abs, self.extremes)) or 1.0
+        alpha, beta = self.alpha.T / unit, self.beta[:-1].T / unit
+        if self.steps > 40:
+            for diagonal, off_diagonal in zip(alpha, beta, strict=True):
+                values, vectors = eigh_tridiagonal(diagonal, off_diagonal, check_finite=False)
+                yield unit * values[None], vectors[None]
+            return
+        dense, index = np.zeros((self.probes, self.steps, self.steps)), np.arange(self.steps)
+        dense[:, index, index], dense[:, index[1:], index[:-1]] = alpha, beta
+        values, vectors = np.linalg.eigh(dense)
+        yield unit * values, vectors
+
+    def spectrum(self) -> tuple[Array, Array]:
+        """Return all the Ritz values, ascending, and how many eigenvalues each stands for."""
+        pairs = [(values, vectors[:, 0] ** 2) for values, vectors in self.eigenpairs()]
+        nodes, shares = map(np.concatenate, zip(*pairs, strict=True))
+        order = np.argsort(nodes, axis=None)
+        return nodes.ravel()[order], (shares * self.weights[:, None]).ravel()[order] / self.probes
