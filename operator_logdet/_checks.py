@@ -209,7 +209,7 @@ def check_preconditioned(operator: Operator, job: Job, trusted: bool) -> Job:
             "The preconditioner's inverse_factor must be linear, and its rmatvec must be the "
             "adjoint of its matvec."
         )
-    return _with_noise(job, operator, trial.noise())
+    return replace(job, precision=max(job.precision, operator.precision, 4 * trial.noise()))
 
 
 def check_linear(operator: Operator, job: Job) -> None:

@@ -86,10 +86,10 @@ class Factorization:
     def inverse_norms(self) -> tuple[float, float]:
         """Estimates of the Frobenius norm and the spectral radius of the inverse of S."""
         with np.errstate(all="ignore"):
-            once = self.solve(np.random.default_rng(0).standard_normal((len(self.rows), 4)))
+            once = self.solve(np.random.default_rng(0).standard_normal((len(self.rows), 2)))
             norm = float(np.linalg.norm(once))
             radius = float(np.linalg.norm(self.solve(once / norm)))
-        return (norm / 2, radius) if math.isfinite(norm + radius) else (math.inf, math.inf)
+        return (norm, radius) if math.isfinite(norm + radius) else (math.inf, math.inf)
 
     def perturbation(self, precision: float) -> float:
         """Return the size of the backward error, as a change to S."""

@@ -12,6 +12,9 @@ from operator_adapters._protocol import EPS
 
 from ._tridiagonals import Tridiagonals
 
+#: The fewest steps that show a trend.
+LEAST_STEPS = 6
+
 
 class Quadrature(NamedTuple):
     """One quadratic form ``z.H f(A) z`` for each probe of a block."""
@@ -49,7 +52,7 @@ class Integrand(ABC):
 
     def noise(self, block: Tridiagonals) -> float:
         """Return how far rounding may move a Ritz value."""
-        return 4 * self.precision * max(map(abs, block.extremes))
+        return (4 * self.precision + 12 * EPS) * max(map(abs, block.extremes))
 
     def check_bounds(self, block: Tridiagonals) -> None:
         """Raise ValueError if a Ritz value contradicts the user's bounds."""
@@ -73,7 +76,7 @@ def _drift(block: Tridiagonals, values: Array, rule: Callable[[Tridiagonals], Ar
     and twice the rest of the geometric series is allowed for. An estimate, not a bound.
     """
     ended = block.beta.min(axis=0) <= 100 * EPS * max(map(abs, block.extremes))
-    if block.steps < 6 or ended.all():
+    if block.steps < LEAST_STEPS or ended.all():
         return np.where(ended, 0.0, np.inf)
     earlier = [rule(block.truncated(round(block.steps * part))) for part in (0.8, 0.64, 0.5, 0.4)]
     recent = np.maximum(abs(values - earlier[0]), abs(values - earlier[1]))

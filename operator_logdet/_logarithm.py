@@ -116,7 +116,7 @@ class Logarithm(Integrand):
         column[0] += np.log(block.alpha[0])
 
         # Moving each eigenvalue x by d moves its logarithm by d / x.
-        rounding = noise / 8 * block.inverse_column()[0] + 16 * EPS * (1 + abs(column[0]))
+        rounding = noise / 8 * block.inverse_column()[0] + 16 * EPS * (4 + abs(column[0]))
         weights = block.weights
         below = weights * gap if resolved else np.full(block.probes, np.inf)
         return Quadrature(

@@ -19,6 +19,7 @@ from operator_adapters._protocol import Operator, require_finite
 
 from ._errors import indefinite
 from ._exact import FLOP
+from ._integrands import LEAST_STEPS
 from ._job import Job
 from ._preconditioners import Preconditioner
 from ._probes import Probes, new_key
@@ -41,19 +42,27 @@ def scout(operator: Operator, job: Job, steps: int = SCOUT_STEPS) -> Tridiagonal
     return probes.run(new_key(job.rng), 0, count, steps)
 
 
-def remainders(block: Tridiagonals, centre: float | None = None) -> tuple[Array, Array, Array]:
-    """Describe what is left when the eigenvalues above each Ritz value are taken out.
+def remainders(
+    block: Tridiagonals, centre: float | None = None, both_ends: bool = False
+) -> tuple[Array, Array, Array]:
+    """Describe what is left as the outlying eigenvalues are taken out, one Ritz value at a time.
 
-    Returns the number taken out, the greatest eigenvalue left, and the variance of a probe of the
-    logarithm of the rest, about `centre` or else about its mean. The last entry takes out nothing.
+    They go from the top, or from `both_ends` towards the median. Returns the number taken out,
+    the condition number of the rest, and the variance of a probe of its logarithm, about `centre`
+    or else about its mean. The last entry takes out nothing.
     """
     nodes, counts = block.spectrum()
-    nodes, counts = nodes[nodes > 0], counts[nodes > 0]
-    logs = np.log(nodes) - (np.log(nodes[0]) if centre is None else centre)
+    logs, counts = np.log(nodes[nodes > 0]), counts[nodes > 0]
+    median = logs[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]
+    if both_ends:
+        order = np.argsort(abs(logs - median))
+        logs, counts = logs[order], counts[order]
+    logs -= median if centre is None else centre
     left, squares = np.cumsum(counts), np.cumsum(counts * logs**2)
     if centre is None:
         squares -= np.cumsum(counts * logs) ** 2 / np.maximum(left, 1e-300)
-    return left[-1] - left, nodes, 2 * np.maximum(squares, 0.0)
+    conditions = np.exp(np.maximum.accumulate(logs) - np.minimum.accumulate(logs))
+    return left[-1] - left, conditions, 2 * np.maximum(squares, 0.0)
 
 
 class _LowRankFactor(Operator):
@@ -138,15 +147,16 @@ class _KrylovBasis:
 
 
 def _next_rank(
-    basis: _KrylovBasis, seen: Tridiagonals, depth: float, room: float, most: int
+    basis: _KrylovBasis, seen: Tridiagonals, stretch: float, room: float, most: int
 ) -> tuple[int, float, float]:
     """Return the most promising rank, the cost of finishing with it, and that without it."""
-    removed, greatest, variances = remainders(seen)
+    # What a basis has missed shows at both ends of the preconditioned spectrum.
+    removed, conditions, variances = remainders(seen.truncated(32), both_ends=basis.rank > 0)
     # Krylov spaces need some excess over the eigenvalues that they are to capture.
-    ranks = _BLOCK * np.ceil(np.maximum(basis.rank + 1.5 * removed + 8, 1.5 * basis.rank) / _BLOCK)
+    ranks = _BLOCK * np.ceil(np.maximum(basis.rank + 1.5 * removed + 8, 2 * basis.rank) / _BLOCK)
     ranks[-1] = basis.rank
     step_costs = Probes(basis.operator).step_cost() + 8 * _THIN_FLOP * basis.size * ranks
-    depths = np.maximum(4, depth * np.sqrt(greatest / greatest[-1]))
+    depths = np.maximum(LEAST_STEPS, stretch * np.sqrt(conditions))
     probes = np.maximum(ENOUGH_PROBES, 5 * variances / room**2)
     building = (ranks - basis.rank) * step_costs + 10 * FLOP * ranks**3 * (ranks > basis.rank)
     costs = np.where(ranks <= most, building + probes * depths * step_costs, np.inf)
@@ -166,24 +176,27 @@ def grow_while_it_pays(
     `seen` is a Lanczos run on the operator, `depth` the steps that it is expected to need, and
     `room` the sampling error to aim for. `is_affordable` judges the cost of the whole attempt.
     """
-    size = operator.shape[0]
-    by_budget = job.budget.left // (2 * operator.products) - 8 * SCOUT_STEPS
+    size, (least, greatest) = operator.shape[0], seen.extremes
+    by_budget = job.budget.left // operator.products * 3 // 4 - 8 * SCOUT_STEPS
     by_memory = memory.available() / (8 * size * operator.dtype.itemsize)
     most = int(min(_MAX_RANK, size // 2, by_budget, by_memory))
-    if most < _BLOCK or not room > 1e-150:
+    if most < _BLOCK or room < 1e-100 or least <= 0:
         return None
-    basis = _KrylovBasis(operator, job)
-    result, spent, top = None, 0.0, seen.extremes[1] / max(seen.extremes[0], 1e-300)
-    while True:
-        condition = seen.extremes[1] / max(seen.extremes[0], 1e-300)
-        needed = depth * math.sqrt(min(1.0, condition / top))
-        rank, cost, present = _next_rank(basis, seen.truncated(32), needed, room, most)
-        if cost > present / 2 or basis.is_invariant or not is_affordable(spent + cost):
-            return result and (result, present)
-        if job.budget.left < 2 * operator.products * (rank - basis.rank + 8 * SCOUT_STEPS):
-            return result and (result, present)
-        spent += (rank - basis.rank + 4 * SCOUT_STEPS) * Probes(operator).step_cost()
+    basis, stretch = _KrylovBasis(operator, job), depth / math.sqrt(greatest / least)
+    rank, cost, present = _next_rank(basis, seen, stretch, room, most)
+    best, least_cost, spent = None, present, 0.0
+    while cost < present / 2 and not basis.is_invariant and is_affordable(spent + cost):
+        matvecs = rank - basis.rank + 4 * SCOUT_STEPS
+        if job.budget.left < operator.products * (matvecs + 8 * ENOUGH_PROBES):
+            break
+        spent += matvecs * Probes(operator).step_cost()
         basis.grow(rank)
-        if (result := basis.preconditioner()) is None:
-            return None
-        seen = scout(result.transform(operator), job)
+        built = basis.preconditioner()
+        if built is None or (seen := scout(built.transform(operator), job)).extremes[0] <= 0:
+            break
+        rank, cost, present = _next_rank(basis, seen, stretch, room, most)
+        if present < least_cost:
+            best, least_cost = (built, present), present
+        elif spent > least_cost / 100:  # a flat top can hide the gain until it is all captured
+            break
+    return best

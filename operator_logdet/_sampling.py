@@ -124,7 +124,7 @@ class Run:
             return self.depth
         (older, before), (newer, now) = self._trail[-2:]
         order = math.log(before / now) / math.log(newer / older) if 0 < now < before else 0.0
-        return round(self.depth * min(3.0, excess ** (1 / max(2.0, order))))
+        return round(self.depth * min(10.0, excess ** (1 / max(1.5, order))))
 
     @property
     def pilot(self) -> Tridiagonals:
@@ -278,7 +278,7 @@ class Run:
             count = self.fixed.probes - counts[DEEP]
         elif not goal.tally.resolved:
             count = 0
-        elif not goal.is_met and self._can_deepen and goal.summary.bias > 0.75 * goal.aim(False):
+        elif not goal.is_met and self._can_deepen and self._is_too_shallow(goal):
             count = counts[DEEP]  # later probes found more than the pilot: outweigh it
         elif goal.is_met or goal.summary.result.error <= goal.aim(not self._can_deepen):
             count = max(self._least_deep(other) for other in self._goals) - counts[DEEP]
@@ -319,6 +319,12 @@ class Run:
 
     def _next_depth(self) -> int:
         return next_depth(self.depth, self.probes.step_cost() * self.probes.operator.narrowest)
+
+    def _is_too_shallow(self, goal: Goal) -> bool:
+        """Say whether the quadrature error has taken most of the room that the pilot left."""
+        allowed, pilot_bias = goal.aim(False) - goal.summary.fixed, self._trail[-1][1]
+        left = allowed - goal.summary.bias
+        return left <= 0 or left < min(allowed / 4, (allowed - pilot_bias) / 2)
 
     def _least_deep(self, goal: Goal) -> int:
         blind = min(goal.summary.result.error, goal.target) < goal.tally.integrand.blind_spot

@@ -8,7 +8,7 @@ import numpy as np
 from operator_adapters._blocks import Array
 from operator_adapters._protocol import EPS, Operator
 
-from ._integrands import Integrand
+from ._integrands import LEAST_STEPS, Integrand
 from ._job import Job
 from ._tally import Summary, Tally
 from ._tridiagonals import Tridiagonals
@@ -21,8 +21,8 @@ ENOUGH_PROBES = 16
 def next_depth(depth: int, step_cost: float) -> int:
     """Return the depth of the next check: the dearer a step, the closer the checks."""
     if step_cost > 1e6:
-        return max(4, depth + 1, math.ceil(1.1 * depth))
-    return max(4, depth + 2, math.ceil(1.25 * depth))
+        return max(LEAST_STEPS, depth + 1, math.ceil(1.1 * depth))
+    return max(LEAST_STEPS, depth + 2, math.ceil(1.25 * depth))
 
 
 def cancelled_mass(integrand: Integrand, pilot: Tridiagonals, job: Job) -> float:

@@ -16,8 +16,9 @@ from ._lanes import load, splat, store
 
 Array = NDArray[Any]
 
-#: Sums run over chunks of this many rows, then over the chunks, whatever the thread count.
-CHUNK = 1024
+#: Sums run over runs of rows, then over the runs of a chunk, then over the chunks. The order does
+#: not depend on the thread count, and the short stages keep the rounding to a few units.
+RUN, CHUNK = 32, 1024
 WIDEST = 64
 
 
@@ -65,7 +66,7 @@ def sweep(
     lanes = weights.shape[1]
     sums = np.empty((-(-rows // CHUNK), lanes))
     in_parallel(task, len(sums), cost * width, (0,) * lanes, weights, sums, *blocks, *extra)
-    total = sums[0] if len(sums) == 1 else sums.sum(axis=0)
+    total = sums[0] if len(sums) == 1 else sums.T.copy().sum(axis=1)  # NumPy sums rows pairwise
     return total[::2] + total[1::2] if paired else total
 
 
@@ -84,11 +85,14 @@ def _combine(
     keep, add = load(weights, 0, like), load(weights, width, like)
     for chunk in range(first, last):
         total = splat(0.0, like)
-        for row in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(target))):
-            at = row * width
-            new = keep * load(target, at, like) + add * load(source, at, like)
-            store(target, at, new)
-            total += new * load(other, at, like)
+        for run in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(target)), RUN):
+            partial = splat(0.0, like)
+            for row in range(run, min(run + RUN, len(target))):
+                at = row * width
+                new = keep * load(target, at, like) + add * load(source, at, like)
+                store(target, at, new)
+                partial += new * load(other, at, like)
+            total += partial
         store(sums, chunk * width, total)
 
 

@@ -5,7 +5,6 @@ PyLops need not be imported. Whatever is not recognized takes the general route.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from ._protocol import Parts
 
 _LIBRARIES = ("scipy", "pylops")
+_COMPOSITES = tuple(f"._{name}LinearOperator" for name in ("Sum", "Product", "Scaled", "Power"))
 
 
 def _kind(cls: type) -> str:
@@ -70,17 +70,20 @@ def has_block_product(source: Any, adjoint: bool) -> bool:
     )
 
 
-def product_method(source: Any, name: str) -> Callable[[Any], Any]:
-    """Return the method `name`, before the library's reshaping hides a wrong shape's cause."""
-    if isinstance(source, LinearOperator) and not _own_method(source, name):
-        name = f"_{name}"
-    return getattr(source, name)
+def method_name(source: Any, name: str) -> str:
+    """Return what to call for `name`: not SciPy's wrapper, whose reshape hides a wrong shape."""
+    wrapped = isinstance(source, LinearOperator) and not _own_method(source, name)
+    return f"_{name}" if wrapped and name not in vars(source) else name
 
 
 def lacks_adjoint(source: Any) -> bool:
     """Say whether the operator plainly has no adjoint. Some show it only when called."""
     if _is_pylops(source) and not _own_method(source, "_rmatvec"):
         return getattr(source, "Op", None) is None
+    if _is_pylops(source) or isinstance(source, LinearOperator):
+        operands = [arg for arg in getattr(source, "args", ()) if hasattr(arg, "matvec")]
+        if _kind(type(source)).endswith(_COMPOSITES) and any(map(lacks_adjoint, operands)):
+            return True
     if _lacks_callable(source, "rmatvec"):
         return _lacks_callable(source, "rmatmat")
     return not (hasattr(source, "rmatvec") or hasattr(source, "rmatmat"))

@@ -37,6 +37,9 @@ class Opaque(Operator):
         self.shape = rows, columns
         self._lock = threading.Lock()
         self._blockwise = [libraries.has_block_product(source, side) for side in (False, True)]
+        self._lacks_adjoint = libraries.lacks_adjoint(source)
+        names = "matvec", "matmat", "rmatvec", "rmatmat"
+        self._methods = {name: libraries.method_name(source, name) for name in names}
 
         declared = libraries.declared_dtype(source)
         complex_linear = getattr(source, "clinear", True)
@@ -67,10 +70,10 @@ class Opaque(Operator):
     def _call(self, vectors: Array, adjoint: bool) -> Array:
         """Hand a flat vector or a block to the user's code, and check what comes back."""
         name = "r" * adjoint + ("matvec" if vectors.ndim == 1 else "matmat")
-        if adjoint and libraries.lacks_adjoint(self.source):
+        if adjoint and self._lacks_adjoint:
             raise TypeError(_NO_ADJOINT)
         try:
-            product = np.asarray(libraries.product_method(self.source, name)(vectors))
+            product = np.asarray(getattr(self.source, self._methods[name])(vectors))
         except NotImplementedError as error:
             if adjoint and libraries.raising_package(error) in ("scipy", "pylops"):
                 raise TypeError(_NO_ADJOINT) from error

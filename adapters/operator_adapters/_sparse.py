@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._blocks import CHUNK, Array, by_columns, empty_block, sweep
+from ._blocks import CHUNK, RUN, Array, by_columns, empty_block, sweep
 from ._compiled import in_parallel, inner_kernel, kernel
 from ._lanes import load, splat, store
 from ._protocol import Operator, require_finite, require_numbers, resolution_of
@@ -53,11 +53,14 @@ def _accumulate(
     keep, add = load(weights, 0, like), load(weights, width, like)
     for chunk in range(first, last):
         total = splat(0.0, like)
-        for row in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(target))):
-            at = row * width
-            new = keep * load(target, at, like) + add * _row_times(row, like, source, csr)
-            store(target, at, new)
-            total += new * load(other, at, like)
+        for run in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(target)), RUN):
+            partial = splat(0.0, like)
+            for row in range(run, min(run + RUN, len(target))):
+                at = row * width
+                new = keep * load(target, at, like) + add * _row_times(row, like, source, csr)
+                store(target, at, new)
+                partial += new * load(other, at, like)
+            total += partial
         store(sums, chunk * width, total)
 
 
