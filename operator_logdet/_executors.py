@@ -23,7 +23,8 @@ _WINDOW = 4096
 _unpickled: dict[str, Probes] = {}
 
 
-def _is_dask(executor: Any) -> bool:
+def is_dask(executor: Any) -> bool:
+    """Say whether `executor` is a Dask client, without importing Dask."""
     return hasattr(executor, "scatter") and hasattr(executor, "scheduler_info")
 
 
@@ -70,7 +71,7 @@ class Dispatcher:
         self._source: Any = None
         if self.executor is None or isinstance(executor, ThreadPoolExecutor):
             self._source = probes
-        elif _is_dask(executor):
+        elif is_dask(executor):
             _pickled(probes, buffer_callback=lambda buffer: None)  # a check that copies no array
         else:
             self._source = uuid.uuid4().hex, _pickled(probes)
@@ -94,7 +95,7 @@ class Dispatcher:
                 yield Tridiagonals.joined(list(islice(results, len(parts))))
 
     def _submit(self, task: tuple[int, ...]) -> Any:
-        if not _is_dask(self.executor):
+        if not is_dask(self.executor):
             return self.executor.submit(_run, self._source, *task)
         if self._source is None:
             self._source = self.executor.scatter(self.probes, broadcast=True, hash=False)
@@ -113,7 +114,7 @@ class Dispatcher:
                     result = futures[0].result()
                 except CancelledError:
                     # Dask reruns the tasks of a dead worker, but not if the operator died with it.
-                    if resent or not _is_dask(self.executor):
+                    if resent or not is_dask(self.executor):
                         raise
                     self._source, resent = None, True
                     futures.clear()

@@ -13,7 +13,7 @@ from operator_adapters._compiled import use_workers
 
 from ._errors import ConvergenceWarning
 from ._estimate import Estimate
-from ._executors import require_executor
+from ._executors import is_dask, require_executor
 from ._job import Budget, Job, Monitor
 from ._methods import SLQ, Subspace, require_count
 from ._plan import Plan
@@ -129,6 +129,8 @@ def open_job(
     )
     with ExitStack() as stack:
         stack.enter_context(use_workers(workers))
+        if is_dask(executor):  # a Dask array is multiplied on the cluster that was named
+            stack.enter_context(executor.as_current())
         if progress:
             from tqdm.auto import tqdm
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from . import _libraries as libraries
+from . import _memory as memory
 from ._blocks import Array, combine
 from ._protocol import Operator, Parts, require_finite, require_numbers, resolution_of
 
@@ -46,6 +47,11 @@ class Opaque(Operator):
         self._real = np.dtype(np.float32 if declared in (np.float32, np.complex64) else np.float64)
         self._complex = np.result_type(self._real, np.complex64)
         given = self._complex if declared.kind == "c" and complex_linear else self._real
+        memory.require(
+            48 * max(rows, columns),
+            f"An operator of shape {self.shape}",
+            "Use a machine with more.",
+        )
         sample = np.random.default_rng(0).standard_normal(columns).astype(given)
         product = self._call(sample, adjoint=False) if rows and columns else sample
         require_finite(product, "the operator's product with a finite vector")

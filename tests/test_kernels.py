@@ -1,0 +1,90 @@
+"""KernelOperator, against scikit-learn."""
+
+import numpy as np
+import pytest
+from conftest import assert_converged, truth
+from sklearn.gaussian_process.kernels import RBF, Matern, RationalQuadratic, WhiteKernel
+
+from operator_logdet import KernelOperator, logdet
+
+REFERENCES = {
+    "rbf": RBF,
+    "matern12": lambda scale: Matern(scale, nu=0.5),
+    "matern32": lambda scale: Matern(scale, nu=1.5),
+    "matern52": lambda scale: Matern(scale, nu=2.5),
+}
+POINTS = np.random.default_rng(0).random((777, 3))
+NOISE = np.linspace(0.01, 0.1, 777)
+
+
+def dense(operator):
+    return operator @ np.eye(operator.shape[0])
+
+
+@pytest.mark.parametrize("kernel", REFERENCES)
+@pytest.mark.parametrize("scale", [0.3, [0.02, 0.5, 4.0]])
+@pytest.mark.parametrize("called", [False, True])
+def test_entries_and_derivatives(kernel, scale, called):
+    K, by_log_scale = REFERENCES[kernel](scale)(POINTS, eval_gradient=True)
+    given = REFERENCES[kernel](1.0) if called else kernel
+    operator = KernelOperator(POINTS, given, lengthscale=scale, variance=2.0, noise=NOISE)
+    matrix = 2 * K + np.diag(NOISE)
+    np.testing.assert_allclose(dense(operator), matrix, atol=1e-13)
+    np.testing.assert_allclose(operator.diagonal(), matrix.diagonal())
+    expected = [*np.moveaxis(2 * by_log_scale / scale, 2, 0), K, np.eye(777)]
+    for derivative, reference in zip(operator.derivatives(), expected, strict=True):
+        np.testing.assert_allclose(derivative @ POINTS, reference @ POINTS, rtol=1e-6, atol=1e-6)
+    for method in "exact", "iterative":
+        assert_converged(logdet(operator, method=method, rng=0), truth(matrix))
+
+
+def test_the_exponential_is_accurate_to_rounding():
+    distances = np.r_[0, np.random.default_rng(0).uniform(0, 590, 3000)]
+    row = KernelOperator(distances, "matern12") @ np.eye(3001, 1)
+    np.testing.assert_allclose(row[:, 0], np.exp(-distances), rtol=1e-15)
+
+
+@pytest.mark.parametrize("size", [1, 2, 63, 64, 65, 300])
+def test_sizes_around_a_tile(size):
+    matrix = RBF(0.4)(POINTS[:size]) + 0.1 * np.eye(size)
+    operator = KernelOperator(POINTS[:size], "rbf", lengthscale=0.4, noise=0.1)
+    np.testing.assert_allclose(dense(operator), matrix, atol=1e-14)
+    assert_converged(logdet(operator, method="iterative", rng=0), truth(matrix))
+
+
+def test_points_far_from_the_origin():
+    near = np.round(POINTS * 1024) / 8  # exact in binary, before and after the move
+    far = near + np.array([2**22, -(2**30), 2**40])
+    here, there = (KernelOperator(x, "matern32", lengthscale=17.0, noise=0.1) for x in (near, far))
+    assert np.array_equal(dense(here), dense(there))
+
+
+def test_any_function_of_two_point_arrays():
+    kernel = RationalQuadratic(0.3) * 2
+    exact = truth(kernel(POINTS) + 0.1 * np.eye(777))
+    assert_converged(
+        logdet(KernelOperator(POINTS, kernel, noise=0.1), method="iterative", rng=0), exact
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    {
+        "points": [[[0, np.nan]], [], np.ones((2, 2, 2)), "abc", [1j], None],
+        "kernel": ["matern", 3, RBF() + WhiteKernel()],
+        "lengthscale": [0, -1, np.inf, [1, 2], [1, 0, 1]],
+        "variance": [0, [1, 2], np.nan],
+        "noise": [-1e-3, [1, 2], np.nan],
+    }.items(),
+)
+def test_bad_arguments(name, values):
+    for value in values:
+        with pytest.raises((TypeError, ValueError), match=name):
+            KernelOperator(**{"points": POINTS, "kernel": "rbf", name: value})
+
+
+def test_bad_kernel_functions():
+    with pytest.raises(ValueError, match="shape"):
+        logdet(KernelOperator(POINTS, lambda X, Y: X[:, 0]))
+    with pytest.raises(ValueError, match="not Hermitian"):
+        logdet(KernelOperator(POINTS, lambda X, Y: np.exp(X[:, :1] - Y[:, 0]), noise=1.0))
