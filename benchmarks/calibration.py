@@ -17,10 +17,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import workloads
-from families import NAMES, family, opaque, rbf_with_jitter, rotated
 
 import operator_logdet as ol
+import workloads
+from families import NAMES, family, opaque, rbf_with_jitter, rotated
 from operator_logdet import Estimate
 
 BUDGET = 12_000
@@ -61,9 +61,9 @@ def score(trial: Trial, seeds: range, **keywords: Any) -> Score:
     # Sampling dominates if it sets the interval's nearer end, and that is not far from the other.
     nearer = np.median(np.minimum(value - low, high - value), axis=0)
     spread, typical = np.quantile(miss, 0.95, axis=0), np.median(error, axis=0)
-    sampled = (value.std(axis=0) > np.maximum(1e-9 * abs(exact[0]), nearer / 30)) & (
-        2 * nearer > typical
-    )
+    sampled = (
+        np.minimum(spread, value.std(axis=0)) > np.maximum(1e-9 * abs(exact[0]), nearer / 30)
+    ) & (2 * nearer > typical)
     return Score(
         len(runs),
         covered.mean(axis=0).min(),

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-import workloads
 from scipy.sparse.linalg import LinearOperator
 from scipy.spatial.distance import cdist
 
+import workloads
 from operator_logdet import KernelOperator
 
 

@@ -4,7 +4,7 @@ import pickle
 import uuid
 from collections import deque
 from collections.abc import Generator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import islice
 from typing import Any
@@ -37,13 +37,13 @@ def require_executor(executor: Any) -> None:
         )
 
 
-def _pickled(probes: Probes, **options: Any) -> bytes:
+def _pickled(probes: Probes) -> bytes:
     try:
         from cloudpickle import dumps  # takes lambdas and closures too
     except ImportError:
         dumps = pickle.dumps
     try:
-        return bytes(dumps(probes, protocol=5, **options))
+        return bytes(dumps(probes, protocol=5))
     except Exception as error:
         raise TypeError(
             f"The operator cannot be pickled, so it cannot be sent to the executor ({error}). "
@@ -52,13 +52,11 @@ def _pickled(probes: Probes, **options: Any) -> bytes:
         ) from error
 
 
-def _run(source: Probes | tuple[str, bytes], *task: int) -> Tridiagonals:
-    if isinstance(source, tuple):
-        token, payload = source
-        source = _unpickled.get(token) or pickle.loads(payload)
-        _unpickled.clear()
-        _unpickled[token] = source
-    return source.run(*task)
+def _run_pickled(token: str, payload: bytes, *task: int) -> Tridiagonals:
+    probes = _unpickled.get(token) or pickle.loads(payload)
+    _unpickled.clear()
+    _unpickled[token] = probes
+    return probes.run(*task)
 
 
 class Dispatcher:
@@ -68,13 +66,17 @@ class Dispatcher:
         self.probes, self.widest = probes, probes.widest()
         # The products of a distributed operator use the cluster already.
         self.executor = None if probes.operator.distributed else executor
-        self._source: Any = None
-        if self.executor is None or isinstance(executor, ThreadPoolExecutor):
-            self._source = probes
-        elif is_dask(executor):
-            _pickled(probes, buffer_callback=lambda buffer: None)  # a check that copies no array
-        else:
-            self._source = uuid.uuid4().hex, _pickled(probes)
+        shares_memory = self.executor is None or isinstance(executor, ThreadPoolExecutor)
+        self._payload = b"" if shares_memory else _pickled(probes)
+        self._token = f"operator-logdet-{uuid.uuid4().hex}"
+        self._registered = False
+
+    def close(self) -> None:
+        """Free the copies of the operator."""
+        executor, self.executor, self._payload = self.executor, None, b""
+        if self._registered:
+            self._registered = False
+            executor.unregister_worker_plugin(self._token)
 
     def blocks(
         self, key: int, first: int, count: int, steps: int
@@ -90,39 +92,36 @@ class Dispatcher:
             for block, parts in zip(blocks, pieces, strict=True)
             for piece in parts
         ]
-        with closing(self._results(deque(tasks))) as results:
+        with closing(self._results(tasks)) as results:
             for parts in pieces:
                 yield Tridiagonals.joined(list(islice(results, len(parts))))
 
     def _submit(self, task: tuple[int, ...]) -> Any:
+        if not self._payload:
+            return self.executor.submit(self.probes.run, *task)
         if not is_dask(self.executor):
-            return self.executor.submit(_run, self._source, *task)
-        if self._source is None:
-            self._source = self.executor.scatter(self.probes, broadcast=True, hash=False)
-        return self.executor.submit(_run, self._source, *task, pure=False)
+            return self.executor.submit(_run_pickled, self._token, self._payload, *task)
+        from ._dask_plugin import ProbesPlugin, run_probes
 
-    def _results(self, tasks: deque[Any]) -> Generator[Tridiagonals, None, None]:
+        if not self._registered:
+            self._registered = True
+            self.executor.register_plugin(ProbesPlugin(self._payload), name=self._token)
+        return self.executor.submit(run_probes, self._token, *task, pure=False)
+
+    def _results(
+        self, tasks: list[tuple[int, int, int, int]]
+    ) -> Generator[Tridiagonals, None, None]:
         if self.executor is None:
             yield from (self.probes.run(*task) for task in tasks)
             return
+        waiting = iter(tasks)
         futures: deque[Any] = deque()
-        resent = False
         try:
-            while tasks:
-                futures.extend(map(self._submit, islice(tasks, len(futures), _WINDOW)))
-                try:
-                    result = futures[0].result()
-                except CancelledError:
-                    # Dask reruns the tasks of a dead worker, but not if the operator died with it.
-                    if resent or not is_dask(self.executor):
-                        raise
-                    self._source, resent = None, True
-                    futures.clear()
-                    continue
-                tasks.popleft()
+            for _ in tasks:
+                futures.extend(map(self._submit, islice(waiting, _WINDOW - len(futures))))
+                yield futures[0].result()
                 futures.popleft()
-                resent = False
-                yield result
         finally:
             for future in futures:
-                future.cancel()
+                if not future.done():
+                    future.cancel()

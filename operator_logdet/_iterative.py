@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import closing
 
 from operator_adapters._protocol import Operator
 
@@ -63,11 +63,12 @@ def is_outrun(operator: Operator, rival: Rival, setup: float = 0.0) -> bool:
 
 def race(run: Run, rival: Rival, pause: Callable[[Run], bool] | None = None) -> Run | None:
     """Finish `run`, unless the exact route turns out cheaper (None) or `pause` says to stop."""
-    for _ in run.stages():
-        if pause is not None and pause(run):
-            return run
-        if rival is not no_rival and _has_settled(run) and rival(run.forecast()):
-            return None
+    with closing(run.stages()) as stages:
+        for _ in stages:
+            if pause is not None and pause(run):
+                return run
+            if rival is not no_rival and _has_settled(run) and rival(run.forecast()):
+                return None
     gave_up = not (run.estimate.converged or run.job.monitor.stopped)
     return None if gave_up and rival(math.inf) else run
 
@@ -124,7 +125,7 @@ def _low_rank(
     depth = max(run.expected_depth(), min(math.sqrt(greatest / least), 1000.0))
     found = grow_while_it_pays(
         operator,
-        replace(job, precision=max(job.precision, operator.precision)),
+        job,
         seen,
         depth,
         run.hardest.target / 2,

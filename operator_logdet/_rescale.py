@@ -1,18 +1,20 @@
 """Finding the least eigenvalue, to divide by it."""
 
+import math
 from typing import Any
 
 from operator_adapters import Rescaled
 
 from ._checks import adapt, check_hermitian
+from ._iterative import logarithm
 from ._keywords import Seed, open_job
-from ._subspace import look
+from ._probes import Probes, new_key
 
 
 def rescale(A: Any, *, rng: Seed = None) -> Rescaled:
     """Estimate the least eigenvalue of `A`, and return ``A / lambda_min``.
 
-    The estimate is the least Ritz value of four Lanczos runs of up to 1,000 steps. It is never
+    The estimate is the least Ritz value of four Lanczos runs of up to 1,024 steps. It is never
     below the true value, and is above it if the runs did not converge. The identity
     ``logdet(A) == logdet(result) + result.offset`` holds either way.
 
@@ -45,5 +47,14 @@ def rescale(A: Any, *, rng: Seed = None) -> Rescaled:
         if operator.shape[0] == 0:
             return Rescaled(operator, 1.0)
         job = check_hermitian(operator, job)
-        least, greatest = look(operator, job, limit=1000, relative=1e-12)[0].extremes
-        return Rescaled(operator, max(least, job.precision * greatest))
+        probes, log = Probes(operator), logarithm(operator, job)
+        lanczos = probes.start(new_key(job.rng), 0, min(4, probes.widest()))
+        least = math.inf
+        for steps in 16, 32, 64, 128, 256, 512, 1024:
+            block = lanczos.advance(steps)
+            if not log.integrate(block).resolved:
+                return Rescaled(operator, log.noise(block))
+            before, least = least, block.extremes[0]
+            if before - least < 1e-6 * least:
+                break
+        return Rescaled(operator, least)

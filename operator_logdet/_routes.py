@@ -135,7 +135,7 @@ def _balanced(operator: Operator, job: Job) -> tuple[Operator, Job] | None:
     matrix = operator.stored()
     if matrix is None or not memory.fits(4 * 16 * matrix.size, share=0.5):
         return None
-    rows, columns = equilibrate(matrix, sweeps=8)
+    rows, columns = equilibrate(matrix, sweeps=300)
     if rows.max() < 1.5 * rows.min() and columns.max() < 1.5 * columns.min():
         return None
     offset = -float(np.log(rows).sum() + np.log(columns).sum())

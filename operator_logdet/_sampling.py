@@ -6,7 +6,7 @@ helps most, until the tolerance is met. The pilot's probes count like any others
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from itertools import groupby
 
@@ -79,10 +79,10 @@ class Run:
             pass
         return self.estimate
 
-    def stages(self) -> Iterator[None]:
+    def stages(self) -> Generator[None, None, None]:
         """Run, pausing after each report so that the caller may change its mind."""
         monitor = self.job.monitor
-        with closing(self._work()) as work:
+        with closing(self._dispatcher), closing(self._work()) as work:
             for _ in work:
                 self.estimate = self._estimate(self._goals[0], all(g.is_met for g in self._goals))
                 monitor.report(self.estimate)
@@ -137,7 +137,7 @@ class Run:
 
     # The two stages
 
-    def _work(self) -> Iterator[None]:
+    def _work(self) -> Generator[None, None, None]:
         if self.fixed.probes and self.fixed.steps:
             self.job.budget.allow(self.fixed.probes * self._price(self.fixed.steps))
         if self._steps_left < 1:
@@ -159,7 +159,6 @@ class Run:
         width = self._pilot_width()
         affordable = self._steps_left // (self.fixed.probes or width) or self._steps_left // width
         limit = min(affordable, self.integrands[0].max_steps)
-        self.job.budget.spend(width * self._price(0))
         lanczos = self.probes.start(self._keys[DEEP], 0, width)
         while self.depth < limit:
             self.depth = min(self._next_depth(), limit)
@@ -245,9 +244,8 @@ class Run:
             room, summary.sampling * math.sqrt(self._leftovers(goal)[design.exact_degree])
         )
         # An interval is far wider than the true error while the bracket is most of it.
-        if summary.bias > sampling / 2 and (
-            deeper * step_cost < _CHEAP or saving > (summary.bias + sampling) / 3
-        ):
+        is_cheap = deeper * step_cost < _CHEAP and summary.bias > sampling / 5
+        if is_cheap or saving > (summary.bias + sampling) / 3:
             return True
         later = self._cheapest(goal, deeper, room + saving)
         return later.cost + (deeper - self.depth) * step_cost < design.cost
@@ -383,7 +381,7 @@ class Run:
         if not goal.is_reachable:
             return goal.precision_advice(self.probes.operator)
         unfinished = goal.counts[DEEP] < (fixed.probes or 0) or self.depth < (fixed.steps or 0)
-        if fixed.probes and fixed.steps and not unfinished and self.job.has_default_tolerance:
+        if fixed.probes and not unfinished and self.job.has_default_tolerance:
             return ""  # the user chose the work and named no tolerance
         deep = goal.summary.bias > goal.summary.sampling
         if not unfinished and (fixed.steps if deep else fixed.probes):

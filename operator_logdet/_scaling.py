@@ -38,6 +38,8 @@ def equilibrate(matrix: Any, sweeps: int = 0) -> tuple[Array, Array]:
         entries = squares.data if sp.issparse(squares) else squares
         entries *= entries
         for _ in range(sweeps):
-            left = 1 / (squares @ right)
+            before, left = left, 1 / (squares @ right)
             right = 1 / (squares.T @ left)
+            if np.log(left / before).std() < 0.002:
+                break
     return rows * np.sqrt(left), columns * np.sqrt(right)

@@ -57,15 +57,15 @@ def _deepen(
             return block, rule
 
 
-def look(operator: Operator, job: Job, limit: int, relative: float) -> tuple[Tridiagonals, float]:
+def _look(operator: Operator, job: Job) -> tuple[Tridiagonals, float]:
     """Run four probes until the logarithm is resolved; return them and their estimate."""
     probes = Probes(operator)
     count = min(4, probes.widest())
-    limit = min(limit, job.budget.left // (4 * count * operator.products))
+    limit = min(_LOOK_STEPS, job.budget.left // (4 * count * operator.products))
     if limit < 1:
         raise OutOfMatvecsError
     lanczos = probes.start(new_key(job.rng), 0, count)
-    block, rule = _deepen(lanczos, logarithm(operator, job), job, limit, 0.0, relative)
+    block, rule = _deepen(lanczos, logarithm(operator, job), job, limit, 0.0, relative=1e-3)
     return block, float(rule.values.mean())
 
 
@@ -121,7 +121,7 @@ def subspace(operator: Operator, job: Job, method: Subspace) -> Estimate:
     depth = max(method.steps or 0, method.subspace_steps or 0)
     lambda_min, target = job.low, math.inf
     if not (lambda_min and rank and method.subspace_steps):
-        seen, value = look(operator, job, _LOOK_STEPS, relative=1e-3)
+        seen, value = _look(operator, job)
         lambda_min = lambda_min or max(seen.extremes[0], job.precision * seen.extremes[1])
         target = job.target(value, cancelled_mass(logarithm(operator, job), seen, job))
         rank = rank or _choose_rank(seen, math.log(lambda_min), target, size)
@@ -155,9 +155,7 @@ def subspace(operator: Operator, job: Job, method: Subspace) -> Estimate:
     estimate = Run(probes, [log], job, fixed, control=control).finish()
     if shrunk and (method.rank or method.sketch):
         job.monitor.advice = "max_matvecs cannot pay for the subspace asked for. Raise it."
-    elif fixed.probes and fixed.steps and job.has_default_tolerance and probing <= budget.spent:
-        job.monitor.advice = ""  # the user chose the work and named no tolerance
-    elif resolved and job.factor * inside.error > estimate.error / 2 > 0:
+    elif job.monitor.advice and resolved and job.factor * inside.error > estimate.error / 2 > 0:
         job.monitor.advice = (
             "The quadrature inside the subspace is not deep enough. Raise `subspace_steps` or "
             "max_matvecs, or pass a preconditioner."

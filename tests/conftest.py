@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import workloads
 
+import workloads
 from operator_logdet import SLQ
 
 

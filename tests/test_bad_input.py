@@ -7,12 +7,12 @@ import numpy as np
 import pylops
 import pytest
 import scipy.sparse as sp
-import workloads
-from conftest import METHODS, public_matrix
-from families import opaque, rotated
 from scipy.sparse.linalg import LaplacianNd, LinearOperator
 from scipy.spatial.distance import cdist
 
+import workloads
+from conftest import METHODS, public_matrix
+from families import opaque, rotated
 from operator_logdet import (
     SLQ,
     Gram,

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 import pytest
-from calibration import determinant, other_trials, score
 
+from calibration import determinant, other_trials, score
 from operator_logdet import SLQ
 from operator_logdet._logarithm import Logarithm
 

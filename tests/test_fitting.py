@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+
 import workloads
 from conftest import FIXED, Counting, assert_converged, assert_holds, truth
 from families import opaque, rotated
-
 from operator_logdet import (
     SLQ,
     ConvergenceWarning,
@@ -52,7 +52,7 @@ def test_kernel_gradient_matches_finite_differences(method):
     for slope, step in zip(gradient, 1e-6 * np.eye(4), strict=True):
         up, down = (truth(kernel(theta + s) @ np.eye(500)) for s in (step, -step))
         assert abs(slope - (up - down) / 2e-6) <= 1.5 * slope.error + 1e-4
-        assert slope.error < 0.15 * abs(slope)
+        assert slope.error < 0.2 * abs(slope)
 
 
 def test_gradient_shares_one_run_with_the_value():

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from families import opaque, rotated
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from families import opaque, rotated
 from operator_logdet import SLQ, logabsdet, logdet
 
 quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)

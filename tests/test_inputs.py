@@ -7,10 +7,10 @@ import pandas as pd
 import pylops
 import pytest
 import scipy.sparse as sp
-from conftest import FIXED, METHODS, Counting, assert_converged, assert_holds, truth
-from families import opaque, rotated
 from scipy.sparse.linalg import LaplacianNd, LinearOperator, aslinearoperator
 
+from conftest import FIXED, METHODS, Counting, assert_converged, assert_holds, truth
+from families import opaque, rotated
 from operator_logdet import SLQ, Gram, as_operator, logabsdet, logdet
 
 N = 120

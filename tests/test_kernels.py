@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from conftest import assert_converged, truth
 from sklearn.gaussian_process.kernels import RBF, Matern, RationalQuadratic, WhiteKernel
 
+from conftest import assert_converged, truth
 from operator_logdet import KernelOperator, logdet
 
 REFERENCES = {

@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
+
 import workloads
 from conftest import (
     FIXED,
@@ -20,9 +21,16 @@ from conftest import (
     public_matrix,
     truth,
 )
-from families import mixed, opaque, rotated, unitary
-
-from operator_logdet import SLQ, ConvergenceWarning, Estimate, Subspace, logabsdet, logdet
+from families import mixed, opaque, unitary
+from operator_logdet import (
+    SLQ,
+    ConvergenceWarning,
+    Estimate,
+    KernelOperator,
+    Subspace,
+    logabsdet,
+    logdet,
+)
 
 SMALL = {
     "spiked": 1000, "poisson2d": 80, "poisson3d": 18, "extruded_mesh": 2, "stiffness": 2,
@@ -179,10 +187,14 @@ def test_memory_is_four_blocks_whatever_the_depth():
 
 
 def test_value_is_smooth_in_the_parameters():
-    K = rotated(np.geomspace(1e-3, 5, 150))
-    shifts = np.linspace(0.2, 0.21, 9)
-    values = [logdet(K + t * np.eye(150), method=FIXED, rng=3) for t in shifts]
-    assert abs(np.diff(values, 5)).max() < 1e-8 * abs(np.diff(values)).min()
+    points = np.random.default_rng(0).random((300, 2))
+    for steps in 8, 60:  # before Lanczos loses orthogonality, and after it has converged
+        kernels = (
+            KernelOperator(points, "rbf", lengthscale=length, noise=0.1)
+            for length in np.linspace(0.3, 0.3001, 9)
+        )
+        values = [logdet(K, method=SLQ(probes=8, steps=steps), rng=3) for K in kernels]
+        assert abs(np.diff(values, 3)).max() < 1e-6 * abs(np.diff(values)).min()
 
 
 def test_callback_can_stop_a_run(grid):

@@ -4,12 +4,12 @@ import numpy as np
 import pylops
 import pytest
 import scipy.sparse as sp
-from conftest import assert_converged, truth
-from families import opaque, rotated
 from pylops import signalprocessing
 from pylops.utils import dottest
 from scipy.sparse.linalg import LinearOperator, cg, eigsh
 
+from conftest import assert_converged, truth
+from families import opaque, rotated
 from operator_logdet import Gram, KernelOperator, Rescaled, as_operator, logabsdet, logdet
 
 N, SHAPE, TAPS = 144, (12, 12), np.array([0.2, 1.0, 0.4])

@@ -5,10 +5,10 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
+
 import workloads
 from conftest import Counting, assert_converged, assert_holds, truth
 from families import mixed, opaque, rotated, unitary
-
 from operator_logdet import SLQ, Subspace, logabsdet, logdet, plan, rescale
 from operator_logdet._routes import Exact
 
@@ -90,7 +90,7 @@ def test_tables_two_and_three():
         plan(1000, (1, 100), epsilon=0.1, delta=0.1, bound=bound, trace=2000.0)
         for bound in BOUNDS[2:]
     )
-    assert (ubaru.probes, ubaru.steps) == (38_285, 32)
+    assert (ubaru.probes, ubaru.steps) == (38_285, 31)
     assert (cortinovis.probes, cortinovis.steps) == (14, 19)
     assert plan(1000, (1, 100), epsilon=0.1, delta=0.1, bound="ubaru").probes > 1e9
 

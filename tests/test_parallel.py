@@ -11,12 +11,12 @@ import dask.array
 import joblib
 import numpy as np
 import pytest
-import workloads
-from conftest import FIXED, assert_converged
 from distributed import Client, LocalCluster
-from families import opaque
 from scipy.sparse.linalg import LinearOperator
 
+import workloads
+from conftest import FIXED, assert_converged
+from families import opaque
 from operator_logdet import SLQ, KernelOperator, logabsdet, logdet, logdet_and_grad
 
 LARGE = workloads.poisson2d(250).operator  # large enough for the kernels to use threads

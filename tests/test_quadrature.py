@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import workloads
-from families import rotated
 from scipy.sparse.linalg import splu
 
+import workloads
+from families import rotated
 from operator_logdet import Gram, as_operator
 from operator_logdet._fill import predict_fill
 from operator_logdet._lanczos import Lanczos

@@ -52,6 +52,7 @@ class Gram(Derived):
         self.gram_rows, size = self.inner.shape
         self.shape = size, size
         if self.real_domain:
+            self.gram_rows *= 2  # the real and the imaginary parts
             self.dtype, self.real_domain = np.dtype(np.float64), False
 
     def apply(self, block: Array) -> Array:

@@ -147,7 +147,7 @@ class KernelOperator(_KernelMatrix):
     >>> from operator_logdet import KernelOperator, logdet
     >>> points = np.random.default_rng(0).random((500, 2))
     >>> round(logdet(KernelOperator(points, "matern32", lengthscale=0.3, noise=0.01)))
-    -1944
+    -1811
     """
 
     def __init__(
