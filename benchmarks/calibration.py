@@ -2,7 +2,7 @@
 
     python benchmarks/calibration.py [--seeds 200] [--only WORD ...] [--save FILE]
 
-Every case runs at tolerances of 1e-1, 1e-2, 1e-3 and 1e-4 with the adaptive stopping in force, under
+Every case runs at each tolerance from 1e-1 to 1e-4 with the adaptive stopping in force, under
 one budget. The tighter tolerances are left out once most runs miss a looser one, since the budget
 then decides the run and they would only repeat it. The exit status is 1 if a target is missed.
 """

@@ -134,8 +134,8 @@ class _Trial:
         i, j = sorted(order[ties[gaps.argmin()] + np.arange(2)].tolist())
         units = np.zeros((2, len(first)))
         units[0, i] = units[1, j] = 1.0
-        rows = adjoint._multiply(units)
-        return (i, j) if np.allclose(*rows, rtol=2 * self.operator.precision, atol=0) else None
+        one, other = adjoint._multiply(units)
+        return (i, j) if np.allclose(one, other, rtol=2 * self.operator.precision, atol=0) else None
 
 
 def _with_noise(job: Job, operator: Operator, noise: float) -> Job:

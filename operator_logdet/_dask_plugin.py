@@ -5,7 +5,7 @@ would not do: Dask drops idle copies and sends them again, and loses the last wi
 """
 
 import pickle
-from typing import Any
+from typing import Any, cast
 
 from distributed import WorkerPlugin, get_worker
 
@@ -27,5 +27,4 @@ class ProbesPlugin(WorkerPlugin):
 
 def run_probes(token: str, *task: int) -> Tridiagonals:
     """Run a task with the probes that were registered under `token`."""
-    probes: Probes = get_worker().plugins[token].probes
-    return probes.run(*task)
+    return cast(ProbesPlugin, get_worker().plugins[token]).probes.run(*task)

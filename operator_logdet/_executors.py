@@ -65,7 +65,7 @@ class Dispatcher:
     def __init__(self, probes: Probes, executor: Any) -> None:
         self.probes, self.widest = probes, probes.widest()
         # The products of a distributed operator use the cluster already.
-        self.executor = None if probes.operator.distributed else executor
+        self.executor: Any = None if probes.operator.distributed else executor
         shares_memory = self.executor is None or isinstance(executor, ThreadPoolExecutor)
         self._payload = b"" if shares_memory else _pickled(probes)
         self._token = f"operator-logdet-{uuid.uuid4().hex}"

@@ -151,7 +151,11 @@ class Function(Integrand):
         return values, change + 16 * EPS * abs(values)
 
     def _rule(self, block: Tridiagonals) -> tuple[Array, ...]:
-        """Return for each probe f(T)[:, 0], its rounding, the range of f, and that of the spectrum."""
+        """Apply the rule, by eigendecomposition.
+
+        Returns, for each probe: ``f(T)[:, 0]``, its rounding error, f at the Ritz values, the two
+        extreme Ritz values, and the last entries of their eigenvectors.
+        """
         parts = []
         for nodes, vectors in block.eigenpairs():
             values, change = self.at_eigenvalues(nodes, self.noise(block))
@@ -168,7 +172,7 @@ class Function(Integrand):
         values = weights * column[:, 0]
         bias = _drift(block, values, lambda part: weights * self._rule(part)[0][:, 0])
         # An eigenvalue may lie as far beyond an extreme Ritz value as that value's residual.
-        ends += [-1, 1] * abs(last) * block.beta[-1][:, None]
+        ends += np.array([-1, 1]) * abs(last) * block.beta[-1][:, None]
         bias += weights * self._unseen(block, seen, np.median(ends, axis=0))
         return Quadrature(values, column.T, bias, bias, weights * rounding)
 

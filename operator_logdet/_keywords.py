@@ -1,5 +1,6 @@
 """Checking the keywords that every public function shares, and finishing a call."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -150,5 +151,6 @@ def finish(estimate: Estimate, job: Job) -> Estimate:
             ConvergenceWarning,
             stacklevel=3,
         )
-    value, attributes = estimate.__getnewargs_ex__()
-    return Estimate(*value, **attributes | {"history": tuple(monitor.history)})
+    result = copy.copy(estimate)
+    result.history = tuple(monitor.history)
+    return result

@@ -50,7 +50,7 @@ class Lanczos:
         # The blocks are never normalized: these factors go into the next pass's coefficients.
         self._inverse = squares**-0.5
         self._lag = np.zeros(self.width)
-        # The recurrence runs on `_scale * A`, whose norm is near 1, so that squares cannot overflow.
+        # The recurrence runs on `_scale * A`, of norm near 1, so that no square overflows.
         self._scale = 1.0
         self._alpha: list[Array] = []
         self._beta: list[Array] = []
@@ -73,7 +73,7 @@ class Lanczos:
         beta[ended] = 0.0
         # Past its end, a column repeats its first entry: decoupled, and inside the spectrum.
         alpha[1:] = np.where(ended[:-1], alpha[0], alpha[1:])
-        overlaps = np.reshape(self._overlaps, (self.steps, len(self.observers), self.width))
+        overlaps: Array = np.reshape(self._overlaps, (self.steps, len(self.observers), self.width))
         return Tridiagonals(alpha / self._scale, beta / self._scale, self.weights, overlaps)
 
     def step(self) -> None:

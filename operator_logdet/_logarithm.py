@@ -124,7 +124,7 @@ class Logarithm(Integrand):
         )
 
     def _resolved_part(self, block: Tridiagonals, least: float, noise: float) -> Tridiagonals:
-        """Return the steps before a Ritz value sank into the noise, unless the input is at fault."""
+        """Return the steps before a Ritz value sank into the noise, unless A is at fault."""
         name = "A + low * I" if self.shift else "it"
         if least < -100 * noise and not self.squared:
             raise indefinite(f"Lanczos found a negative eigenvalue of {name}")

@@ -142,7 +142,7 @@ class _KrylovBasis:
             f"rank-{self.rank} preconditioner",
             _LowRankFactor(self._vectors[:, : self.rank] @ rotation, values**-0.5, sigma**-0.5),
             float(np.log(values).sum() + (self.size - self.rank) * np.log(sigma)),
-            max(values[-1], sigma),
+            max(float(values[-1]), float(sigma)),
         )
 
 

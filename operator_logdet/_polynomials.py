@@ -121,7 +121,7 @@ class Fitter:
         if degrees[0] not in self._traces:
             self._traces[degrees[0]] = traces.powers(degrees[0], *self.domain)
         terms = chebyshev.cheb2poly(fits[0])
-        value = terms @ self._traces[degrees[0]][: len(terms)]
+        value = float(terms @ self._traces[degrees[0]][: len(terms)])
         stretch = 1 + np.arange(len(terms)) * abs(self.domain.centre) / self.domain.radius
         rounding = 16 * EPS * self.size * (abs(terms) @ stretch)
         return Control(self.domain, fits, Bracket(value, rounding, rounding))

@@ -81,7 +81,7 @@ def from_user(given: Any, size: int) -> Preconditioner:
         )
     if not isinstance(given.logdet, Real) or not math.isfinite(given.logdet):
         raise ValueError(f"The preconditioner's logdet must be a finite number: {given.logdet!r}.")
-    if norm is not None and not (isinstance(norm, Real) and 0 < norm < math.inf):
+    if norm is not None and not (isinstance(norm, Real) and 0 < float(norm) < math.inf):
         raise ValueError(f"The preconditioner's norm must be a positive number: {norm!r}.")
     bound = None if norm is None else float(norm)
     return Preconditioner("your preconditioner", factor, float(given.logdet), bound, trusted=False)

@@ -84,7 +84,7 @@ class Probes:
         return self.operator.cost + (0.3 + len(self.observed)) * self.size + STEP_OVERHEAD / 32
 
     def start(self, key: int, first: int, count: int) -> Lanczos:
-        """Begin the recurrence on the probes ``first`` to ``first + count`` of the sequence `key`."""
+        """Begin the recurrence on `count` probes of the sequence `key`, from `first` on."""
         block = empty_block(self.size, count)
         in_parallel(_signs, self.size, block.size / 2, key, first, block)
         block, weights = block.astype(self.operator.dtype, copy=False), None

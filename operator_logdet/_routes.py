@@ -1,8 +1,8 @@
 """From an adapted operator to an estimate, by the route that the method names."""
 
 import math
-from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,23 +10,21 @@ import numpy as np
 from operator_adapters import Gram, Rescaled
 from operator_adapters import _memory as memory
 from operator_adapters._composite import scale
-from operator_adapters._protocol import Operator, Parts
+from operator_adapters._protocol import Operator
 
 from ._checks import adapt, check_general, check_hermitian
-from ._errors import NotHermitianError, NotPositiveDefiniteError, OutOfMatvecsError, SingularError
+from ._errors import OutOfMatvecsError, SingularError
 from ._estimate import Bracket, Estimate
 from ._exact import Exact, from_diagonal
 from ._iterative import is_outrun, iterate, logarithm, no_rival, start
-from ._job import Job, Monitor
+from ._job import Job
 from ._lowrank import scout
 from ._methods import SLQ, Subspace
+from ._parts import by_parts
 from ._plan import Plan
 from ._preconditioners import Preconditioner, from_user
 from ._scaling import equilibrate
 from ._subspace import subspace
-
-#: "iterative" estimates more parts than this together, since their errors would add up.
-_MOST_ESTIMATED_PARTS = 4
 
 
 def parse_preconditioner(given: Any, size: int, method: Any) -> Preconditioner | str | None:
@@ -71,8 +69,10 @@ def _solve(
         return job.estimate(Bracket(0.0), True, "exact, an empty matrix")
     free = isinstance(method, str)  # whether the route is ours to choose
     if free and not isinstance(preconditioner, Preconditioner) and (parts := operator.parts()):
-        if result := _by_parts(parts, operator.shape[0], job, method, preconditioner, absolute):
-            return result[0]
+        solve = partial(_solve, preconditioner=preconditioner, absolute=absolute)
+        result = by_parts(parts, operator.shape[0], job, method, solve, absolute)
+        if result is not None:
+            return result
 
     size = 1.0
     if absolute:
@@ -141,61 +141,3 @@ def _balanced(operator: Operator, job: Job) -> tuple[Operator, Job] | None:
     offset = -float(np.log(rows).sum() + np.log(columns).sum())
     low, high = rows.min() * columns.min(), rows.max() * columns.max()
     return scale(operator, rows, columns), job.transformed("equilibrated", offset, low, high)
-
-
-def _by_parts(
-    parts: Parts, size: int, job: Job, method: str, preconditioner: Any, absolute: bool
-) -> tuple[Estimate] | None:
-    """Add up the parts of a structured operator, or return None to take the general route."""
-    count = len(parts.terms)
-    if not (absolute or parts.keeps_definite):
-        return None
-    if count == 1:
-        ratio = math.exp(-parts.constant / size)
-        inner = job.transformed(parts.name, parts.constant, ratio, ratio)
-        return (_solve(adapt(parts.terms[0][1], job), inner, method, preconditioner, absolute),)
-    if job.low or job.high or (method == "iterative" and count > _MOST_ESTIMATED_PARTS):
-        return None  # bounds on the whole say nothing of a factor
-
-    operators = [adapt(part, job) for _, part in parts.terms]
-    each = replace(
-        job, confidence=1 - (1 - job.confidence) / count, monitor=Monitor(), route=(), offset=0.0
-    )
-
-    def solve(index: int, offset: float, share: float) -> tuple[Bracket, Estimate]:
-        repeats = parts.terms[index][0]
-        inner = replace(each, offset=offset, factor=job.factor * repeats, share=job.share * share)
-        # A factor that is repeated is far smaller than the whole, so it may always be factorized.
-        how = "auto" if repeats > 1 and method == "iterative" else method
-        result = _solve(operators[index], inner, how, preconditioner, absolute)
-        low, high = result.interval
-        sides = np.array([result - offset, result - low, high - result]) / job.factor
-        return Bracket(*sides.tolist()), result
-
-    def total() -> Bracket:
-        return Bracket(*np.sum([bracket for bracket, _ in results], axis=0).tolist())
-
-    # Two negative definite factors have a positive definite Kronecker product.
-    inconclusive = not absolute and any(repeats > 1 for repeats, _ in parts.terms)
-    with suppress(*(NotPositiveDefiniteError, NotHermitianError) * inconclusive):
-        results = [solve(index, 0.0, 1 / count) for index in range(count)]
-        met = job.is_met(total(), size)
-        if not met:  # the parts cancel: hold each to its share of the whole's tolerance
-            whole, met = total().value, True
-            for index, (bracket, result) in enumerate(results):
-                if bracket.error > job.target(whole) / count:
-                    if result.converged and not result.method.startswith("exact"):
-                        offset = job.offset + job.factor * (whole - bracket.value)
-                        with suppress(OutOfMatvecsError):
-                            again = solve(index, offset, 1 / count)
-                            results[index] = (
-                                again if again[0].error < bracket.error else results[index]
-                            )
-                    met &= results[index][1].converged and job.has_default_tolerance
-            met |= job.is_met(total(), size)
-        job.monitor.advice = (
-            each.monitor.advice or "The parts cancel. Loosen the tolerance with atol."
-        )
-        routes = " | ".join(list(dict.fromkeys(result.method for _, result in results))[:3])
-        return (job.estimate(total(), met, f"{parts.name} of {count} parts ({routes})"),)
-    return None

@@ -29,8 +29,8 @@ from ._tridiagonals import Tridiagonals
 
 #: Pilots this cheap, in nanoseconds, go on until sampling is the larger part of their error.
 _CHEAP = 2e7
-#: What a run under the default budget still spends once that budget is plainly too small.
-_CONSOLATION_MATVECS = 20_000
+#: Once the default budget is plainly too small, a run spends as much again, and this much more.
+_CONSOLATION_MATVECS = 2000
 
 
 class Run:
@@ -256,7 +256,7 @@ class Run:
             return
         design = self._cheapest(goal, self.depth, self._room(goal))
         if not budget.chosen and design.steps > 10 * self._steps_left:
-            budget.limit = min(budget.limit, budget.spent + _CONSOLATION_MATVECS)
+            budget.limit = min(budget.limit, 2 * budget.spent + _CONSOLATION_MATVECS)
         depths = design.depths
         while 2 * LEAST_SHALLOW * sum(depths) > self._steps_left:
             depths = depths[:-1]
@@ -292,9 +292,9 @@ class Run:
             granule = min(self._dispatcher.widest, max(self.pilot.probes, counts[level] // 8))
             granule = 1 << (int(granule).bit_length() - 1)
             count += -count % granule
-            if level == DEEP and self._can_deepen and not goal.is_met:
-                if goal.tally.latest_bias > goal.aim(False) / 2:
-                    self.depth = self._next_depth()
+            is_shallow = not goal.is_met and goal.tally.latest_bias > goal.aim(False) / 2
+            if level == DEEP and self._can_deepen and is_shallow:
+                self.depth = self._next_depth()
         return level, int(min(count, self.job.budget.left // self._price(self._depths[level])))
 
     # Arithmetic for the decisions

@@ -51,7 +51,7 @@ class Goal:
 
     def add(self, level: int, block: Tridiagonals) -> None:
         self.tally.add(level, block)
-        vars(self).pop("summary", None)
+        self.__dict__.pop("summary", None)
 
     @cached_property
     def summary(self) -> Summary:

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from operator_adapters._blocks import Array
 from operator_adapters._protocol import Operator
 
@@ -127,7 +125,4 @@ def _solve(operator: Operator, f: Callable[[Array], Any], job: Job, method: Any)
     function = Function(function=f, precision=job.precision, low=job.low, high=job.high)
     if run := sample_spectrum(operator, job, method, lambda: [function]):
         return run.estimate
-    values, noise = eigenvalues(operator, job)
-    return sum_exactly(
-        *function.at_eigenvalues(values, noise) if len(values) else (np.zeros(0),) * 2, job
-    )
+    return sum_exactly(*function.at_eigenvalues(*eigenvalues(operator, job)), job)

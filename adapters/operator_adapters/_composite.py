@@ -122,15 +122,15 @@ class Rescaled(Derived):
     """
 
     def __init__(self, A: Any, lambda_min: float) -> None:
-        if not isinstance(lambda_min, Real):
+        if not isinstance(lambda_min, float | Real):
             raise TypeError(f"lambda_min must be a real number, not {lambda_min!r}.")
         if not 0 < lambda_min < math.inf:
             raise ValueError(f"lambda_min must be positive and finite, not {lambda_min!r}.")
         super().__init__(A)
         if self.shape[0] != self.shape[1]:
             raise ValueError(f"Rescaled needs a square operator, not {self.shape}. See Gram.")
-        self.lambda_min = float(lambda_min)
-        self.offset = self.shape[0] * math.log(lambda_min)
+        self.lambda_min: float = float(lambda_min)
+        self.offset: float = self.shape[0] * math.log(lambda_min)
 
     def apply(self, block: Array) -> Array:
         return self.inner.apply(block) / self.lambda_min

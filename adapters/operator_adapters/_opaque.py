@@ -71,7 +71,7 @@ class Opaque(Operator):
         return {name: value for name, value in vars(self).items() if name != "_lock"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        self.__dict__.update(state, _lock=threading.Lock())
 
     def _call(self, vectors: Array, adjoint: bool) -> Array:
         """Hand a flat vector or a block to the user's code, and check what comes back."""

@@ -154,7 +154,7 @@ class Operator(LinearOperator, ABC):
 
 def resolution_of(dtype: DTypeLike) -> float:
     """Return the relative precision of numbers stored as `dtype` and used as doubles."""
-    kind = np.dtype(dtype)
+    kind: Any = np.dtype(dtype)
     return max(EPS, float(np.finfo(kind).eps)) if kind.kind in "fc" else EPS
 
 

@@ -1,0 +1,198 @@
+"""The time to a given accuracy, beside the peers.
+
+python benchmarks/accuracy.py [SECTION ...]
+"""
+
+import math
+from functools import partial
+from pathlib import Path
+from statistics import geometric_mean
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+import contenders
+from contenders import ours
+from measure import Measurement, available, main, measure, row, table, workload
+from operator_logdet import Gram, as_operator
+from operator_logdet._logarithm import Logarithm
+from operator_logdet._probes import Probes
+from workloads import MATRICES, WORKLOADS, Workload
+
+
+def missed(run: Measurement, problem: Workload) -> float:
+    return abs(run.result.value / problem.exact - 1)
+
+
+def hindsight(problem: Workload, tolerance: float) -> tuple[int, int]:
+    """Return the least depth whose bias is under half the tolerance, and the probes then needed."""
+    half = 1.0 if problem.hermitian else 0.5
+    probes = Probes(as_operator(problem.operator) if problem.hermitian else Gram(problem.operator))
+    log = Logarithm(precision=np.finfo(float).eps, squared=not problem.hermitian)
+    lanczos, depth = probes.start(0, 0, 4), 16
+    while half * (deep := log.integrate(block := lanczos.advance(depth))).below.mean() > tolerance:
+        depth += depth // 4  # the true bias is now some thirty times smaller than this bound
+
+    def bias(steps: int) -> float:
+        return half * (log.integrate(block.truncated(steps)).values - deep.values).mean()
+
+    steps = next(steps for steps in range(1, depth + 1) if bias(steps) < tolerance / 2)
+    samples = [
+        log.integrate(probes.run(1, first, 16, min(steps, 40))).values
+        for first in range(0, 128, 16)
+    ]
+    spread = half * np.std(samples, ddof=1)
+    return steps, math.ceil((1.96 * spread / (tolerance - bias(steps))) ** 2)
+
+
+def tight() -> None:
+    """The method "iterative" at rtol=1e-4, against imate with the best settings in hindsight."""
+    table("workload", "ours, s", "true error", "imate, probes x steps", "imate, s", "ratio")
+    ratios = []
+    for name, problem in available(
+        ["poisson2d", "poisson3d", "extruded_mesh", "convection", "spatial_lag"]
+    ):
+        run = measure(partial(ours, problem, method="iterative", rtol=1e-4))
+        assert run.result.converged, name
+        steps, probes = hindsight(problem, 1e-4 * abs(problem.exact))
+        seconds = (
+            measure(partial(contenders.imate, problem, 10, steps), 300, 2).seconds * probes / 10
+        )
+        if is_short := seconds < 60:
+            seconds = measure(partial(contenders.imate, problem, probes, steps), 300, 2).seconds
+        ratios.append(seconds / run.seconds)
+        peer = f"{seconds:,.0f}" + " (projected)" * (not is_short)
+        row(name, run.seconds, missed(run, problem), f"{probes:,} x {steps}", peer, ratios[-1])
+    row("geometric mean", "", "", "", "", geometric_mean(ratios))
+    for name, problem in available(["stiffness"]):
+        run = measure(partial(ours, problem, method="iterative", rtol=1e-4))
+        assert run.result.converged, name
+        row(name, run.seconds, missed(run, problem), "", "", "")
+
+
+def spiked() -> None:
+    """The paper's matrix, opaque and times a scalar, to an absolute error of 1e-4, on 20 seeds."""
+    A, exact, _ = workload("spiked")
+    table("scalar", "most matvecs", "worst error", "all converged")
+    for scalar in 1.0, 1e-6, 7e8:
+        hidden = LinearOperator(A.shape, *[lambda x, c=scalar: c * (A @ x)] * 3, dtype=float)
+        problem = Workload(hidden, exact + A.shape[0] * np.log(scalar))
+        runs = [ours(problem, seed, atol=1e-4, method="iterative") for seed in range(20)]
+        worst = max(abs(run.value - problem.exact) for run in runs)
+        row(
+            f"{scalar:g}",
+            max(run.matvecs for run in runs),
+            worst,
+            all(run.converged for run in runs),
+        )
+
+
+def kernels() -> None:
+    """Stored kernels at rtol=1e-3. linear_operator gets the least rank that reaches it."""
+    table(
+        "workload",
+        "ours, s",
+        "Cholesky, s",
+        "ours / Cholesky",
+        "rank",
+        "linear_operator, s",
+        "ratio",
+    )
+    for name, problem in available(["gp_rbf", "gp_matern"]):
+        run = measure(partial(ours, problem, rtol=1e-3))
+        cholesky = measure(partial(contenders.direct, problem))
+        for rank in 50, 100, 150, 200, 250, 300, 400, 600:
+            peer = measure(partial(contenders.linear_operator, problem, rank=rank), repeats=1)
+            if peer.note or missed(peer, problem) < 1e-3:
+                break
+        peer = measure(partial(contenders.linear_operator, problem, rank=rank))
+        ratios = run.seconds / cholesky.seconds, peer.seconds / run.seconds
+        row(
+            name,
+            run.seconds,
+            cholesky.seconds,
+            ratios[0],
+            rank,
+            peer.note or peer.seconds,
+            ratios[1],
+        )
+
+
+def auto() -> None:
+    """Seconds for "auto", and its ratio to the best other route that reaches the tolerance."""
+    tolerances = 1e-2, 1e-4, 1e-8
+    table("workload", *(f"rtol={rtol:.0e}" for rtol in tolerances))
+    for name, problem in available([*WORKLOADS, *MATRICES]):
+        runs = [measure(partial(ours, problem, rtol=rtol), 240) for rtol in tolerances]
+        # A rival slower than "auto" changes nothing, so none is given much longer.
+        limit = 2 + max((run.seconds for run in runs if run.result.converged), default=60)
+        exact = {
+            "exact": measure(partial(ours, problem, method="exact", rtol=1e-8), limit),
+            "direct": measure(partial(contenders.direct, problem), limit),
+        }
+        cells = []
+        for rtol, run in zip(tolerances, runs, strict=True):
+            times = {
+                route: rival.seconds for route, rival in exact.items() if rival.result.converged
+            }
+            limit = 2 + min(run.seconds, *times.values(), 30)
+            for method in ("iterative", "slq", "subspace") if run.result.converged else ():
+                rival = measure(partial(ours, problem, method=method, rtol=rtol), limit, repeats=2)
+                times |= {method: rival.seconds} if rival.result.converged else {}
+            if not run.result.converged:
+                cells.append(f"missed, though {min(times)} reaches it" if times else "out of reach")
+                continue
+            best = min([run.seconds, *times.values()])
+            route = "exact" if run.result.route.startswith("exact") else "iterative"
+            cells.append(f"{run.seconds:.3g} {route}, {run.seconds / best:.1f}x")
+        row(name, *cells)
+
+
+def defaults() -> None:
+    """How often the interval holds the exact value with the defaults, on 20 seeds."""
+    table("workload", "held", "converged", "worst miss / error", "route of the last run")
+    for name, problem in available([*WORKLOADS, *MATRICES]):
+        runs = [ours(problem)]
+        runs += [] if runs[0].matvecs == 0 else [ours(problem, seed) for seed in range(1, 20)]
+        # The public matrices' values are listed to six decimals.
+        slack = 5e-7 if name in MATRICES else 1e-13 * abs(problem.exact)
+        misses = [abs(run.value - problem.exact) / (run.claimed + slack) for run in runs]
+        held, converged = sum(miss <= 1 for miss in misses), sum(run.converged for run in runs)
+        row(name, f"{held} of {len(runs)}", converged, max(misses), runs[-1].route)
+
+
+def plot() -> None:
+    """Error against time, drawn to docs/error_against_time.png."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 3.8), layout="constrained")
+    work = [{"probes": p, "steps": s} for p, s in ((4, 10), (10, 20), (16, 60), (32, 120))]
+    ranks = [{"rank": rank} for rank in (15, 100, 400)]
+    problems = available(["poisson2d", "stiffness", "gp_matern"])
+    for ax, (name, problem) in zip(figure.subplots(1, 3, sharey=True), problems, strict=False):
+        targets = [{"method": "iterative", "rtol": rtol} for rtol in (1e-2, 1e-3, 1e-4, 3e-5)]
+        for color, (label, contender, settings) in enumerate((
+            ("operator-logdet", ours, targets),
+            ("imate", contenders.imate, work),
+            ("matfree", contenders.matfree, work[:3]),
+            ("linear_operator", contenders.linear_operator, ranks),
+        )):  # fmt: skip
+            runs = []
+            for setting in settings:
+                if (run := measure(partial(contender, problem, **setting), 45, repeats=2)).note:
+                    break
+                runs.append(run)
+            seconds = [run.seconds for run in runs]
+            claimed = [run.result.claimed / abs(problem.exact) for run in runs]
+            ax.loglog(seconds, [missed(run, problem) for run in runs], f"o-C{color}", label=label)
+            ax.loglog(seconds, claimed, f":C{color}")
+        if not (direct := measure(partial(contenders.direct, problem), 45)).note:
+            ax.axvline(direct.seconds, color="grey", label="direct factorization")
+        ax.set(title=name, xlabel="seconds")
+    figure.axes[0].set_ylabel("relative error: true (solid), claimed (dotted)")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.savefig(Path(__file__).parents[1] / "docs" / "error_against_time.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main(tight, spiked, kernels, auto, defaults, plot)

@@ -1,0 +1,111 @@
+"""Timing one call in a process of its own. Needs Linux, for fork and for the peak of memory."""
+
+import ctypes
+import inspect
+import math
+import multiprocessing
+import re
+import sys
+import time
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import workloads
+from contenders import Result, Unsupported
+
+#: A call shorter than this many seconds is repeated, and its best time counts.
+REPEAT_BELOW = 12.0
+
+
+class Measurement(NamedTuple):
+    seconds: float
+    #: The peak of resident memory over its level before the call, in megabytes.
+    megabytes: float = math.nan
+    result: Any = Result(math.nan, converged=False)
+    note: str = ""
+
+
+@lru_cache(maxsize=1)
+def workload(name: str) -> workloads.Workload:
+    """One of the ten workloads or of the public matrices."""
+    if name in workloads.MATRICES:
+        return workloads.Workload(workloads.matrix(name), *workloads.MATRICES[name])
+    return workloads.WORKLOADS[name]()
+
+
+def available(names: Iterable[str]) -> Iterable[tuple[str, workloads.Workload]]:
+    for name in names:
+        try:
+            yield name, workload(name)
+        except workloads.MissingDataError as error:
+            print(f"{name} skipped: {error}")
+
+
+def resident(field: str) -> float:
+    found = re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())
+    return int(found[1]) / 1024 if found else math.nan
+
+
+def _child(call: Callable[[], Any], repeats: int, pipe: Any) -> None:
+    try:
+        for _ in range(repeats):
+            ctypes.CDLL(None).malloc_trim(0)
+            Path("/proc/self/clear_refs").write_text("5")
+            before, start = resident("VmRSS"), time.perf_counter()
+            result = call()
+            seconds = time.perf_counter() - start
+            pipe.send(Measurement(seconds, resident("VmHWM") - before, result))
+            if seconds > REPEAT_BELOW:
+                break
+    except (Unsupported, MemoryError) as error:
+        note = "out of memory" if isinstance(error, MemoryError) else str(error)
+        pipe.send(Measurement(math.inf, note=note))
+
+
+def measure(call: Callable[[], Any], limit: float = 90.0, repeats: int = 3) -> Measurement:
+    """Return the best of a few calls, so that imports and compilation do not count."""
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe(duplex=False)
+    process = context.Process(target=_child, args=(call, repeats, theirs))
+    process.start()
+    theirs.close()
+    runs, note = [], f"over {limit:.0f} s"
+    try:
+        while ours.poll(limit):
+            runs.append(ours.recv())
+    except EOFError:
+        note = "failed"
+    process.kill()
+    process.join()
+    return min(runs, key=lambda run: run.seconds, default=Measurement(math.inf, note=note))
+
+
+def table(*headings: str) -> None:
+    print()
+    row(*headings)
+    row(*["---"] * len(headings))
+
+
+def row(*cells: Any) -> None:
+    def text(cell: Any) -> str:
+        if not isinstance(cell, float):
+            return f"{cell:,}" if isinstance(cell, int) else str(cell)
+        if not math.isfinite(cell):
+            return ""
+        if cell >= 100:
+            return f"{cell:,.0f}"
+        return f"{cell:.0e}" if 0 < cell < 0.005 else f"{cell:.3g}"
+
+    print("|", " | ".join(map(text, cells)), "|", flush=True)
+
+
+def main(*sections: Callable[[], None]) -> None:
+    """Run the sections named on the command line, or all of them."""
+    by_name = {section.__name__: section for section in sections}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        sys.exit(f"No section {', '.join(unknown)}. Choose from {', '.join(by_name)}.")
+    for name in sys.argv[1:] or by_name:
+        print(f"\n## {name}\n\n{inspect.getdoc(by_name[name])}")
+        by_name[name]()
