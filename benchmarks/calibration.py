@@ -3,7 +3,7 @@
     python benchmarks/calibration.py [--seeds 200] [--only WORD ...] [--save FILE]
 
 Every case runs at each tolerance from 1e-1 to 1e-4 with the adaptive stopping in force, under
-one budget. The tighter tolerances are left out once most runs miss a looser one, since the budget
+a budget. The tighter tolerances are left out once most runs miss a looser one, since the budget
 then decides the run and they would only repeat it. The exit status is 1 if a target is missed.
 """
 
@@ -24,6 +24,8 @@ from families import NAMES, family, opaque, rbf_with_jitter, rotated
 from operator_logdet import Estimate
 
 BUDGET = 12_000
+#: Cases whose runs are slow get a quarter of the budget.
+SLOW = (*workloads.MATRICES, "60,000 unknowns, stored", "eigenvalue count", "spectral density")
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4)
 METHODS = ("slq", "subspace", "iterative")
 #: Where relative error means nothing, the tolerance is this many times as much, absolute.
@@ -131,12 +133,13 @@ def study(name: str, seeds: int) -> dict[str, list[Score]] | str:
     """Return each method's scores at the tolerances that it affords, or why there are none."""
     try:
         trial = partial(determinant, name) if name in NAMES else other_trials()[name]()
+        budget = BUDGET // 4 if name in SLOW else BUDGET
         results: dict[str, list[Score]] = {}
         for method in METHODS if name in NAMES else ("slq", "iterative"):
             scores = results[method] = []
             for rtol in TOLERANCES:
                 scores.append(
-                    score(trial, range(seeds), method=method, rtol=rtol, max_matvecs=BUDGET)
+                    score(trial, range(seeds), method=method, rtol=rtol, max_matvecs=budget)
                 )
                 if scores[-1].converged < 0.5:
                     break

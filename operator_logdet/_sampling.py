@@ -378,11 +378,11 @@ class Run:
 
     def _advice(self) -> str:
         goal, fixed = self.hardest, self.fixed
-        if not goal.is_reachable:
-            return goal.precision_advice(self.probes.operator)
         unfinished = goal.counts[DEEP] < (fixed.probes or 0) or self.depth < (fixed.steps or 0)
         if fixed.probes and not unfinished and self.job.has_default_tolerance:
             return ""  # the user chose the work and named no tolerance
+        if not goal.is_reachable:
+            return goal.precision_advice(self.probes.operator)
         deep = goal.summary.bias > goal.summary.sampling
         if not unfinished and (fixed.steps if deep else fixed.probes):
             field = "steps" if deep else "probes"

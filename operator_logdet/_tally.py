@@ -15,7 +15,7 @@ from ._polynomials import Control
 from ._tridiagonals import Tridiagonals
 
 #: Stopping as soon as the interval is narrow favours runs that underrate their spread.
-_STOPPING_MARGIN = 1.1
+_STOPPING_MARGIN = 1.15
 #: A quadratic form in random signs has kurtosis at most 15, so the variance of N samples is as
 #: uncertain as that of N / 7 normal ones.
 _SKEW_PENALTY = 7.0
