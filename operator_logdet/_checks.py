@@ -6,6 +6,7 @@ it is cheaper than reading the entries in transposed order.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from operator_adapters import as_operator
 from operator_adapters._blocks import Array
 from operator_adapters._protocol import EPS, Operator, require_finite
 
-from ._errors import NotHermitianError, SingularError, indefinite
+from ._errors import NotHermitianError, OutOfMatvecsError, SingularError, indefinite
 from ._job import Job
 
 #: The third test vector is this combination of the first two. Its coefficients do not sum to
@@ -27,6 +28,8 @@ _ASYMMETRY = EPS**0.5
 
 def adapt(A: Any, job: Job) -> Operator:
     """Return `A` as a square operator."""
+    if job.budget.left < 1 and hasattr(A, "matvec"):
+        raise OutOfMatvecsError
     operator = as_operator(A)
     rows, columns = operator.shape
     if rows != columns:
@@ -102,13 +105,9 @@ class _Trial:
     def require_nonsingular(self, adjoint: "_Trial", diagonal: Array | None = None) -> None:
         """Look for a zero row, a constant null vector and two equal rows."""
         line = "column" if self.adjoint else "row"
-        first, second, _, sums = self.images
-        if len(zeros := np.flatnonzero((first == 0) & (second == 0))):
+        if len(zeros := np.flatnonzero(self.sizes == 0)):
             raise SingularError(f"{line} {zeros[0]} is zero")
-        sizes = 2 * (abs(first) + abs(second)) if diagonal is None else diagonal
-        with np.errstate(over="ignore"):
-            relative = _norm(sums / sizes) / len(sums) ** 0.5
-        if relative <= 4 * self.operator.resolution:
+        if self._sums_vanish(adjoint, self.sizes if diagonal is None else diagonal):
             raise SingularError(
                 f"every {line} sums to zero, as in a graph Laplacian or one with Neumann boundaries"
             )
@@ -117,6 +116,22 @@ class _Trial:
                 f"{line}s {pair[0]} and {pair[1]} are equal, as in a kernel matrix with repeated "
                 "points and no noise"
             )
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Roughly the norm of each row."""
+        return 2 * (abs(self.images[0]) + abs(self.images[1]))
+
+    def _sums_vanish(self, adjoint: "_Trial", sizes: Array) -> bool:
+        """Say whether the product with all ones is rounding error, in every row."""
+        sums, rounding = abs(self.images[3]), 4 * self.operator.resolution
+        with np.errstate(over="ignore"):
+            if _norm(sums / sizes) > rounding * len(sums) ** 0.5:
+                return False
+        # Rounding could swallow a column that is tiny, but no less needed for that.
+        has_tiny_columns = adjoint is not self and adjoint.sizes.min() < 1e-9 * adjoint.sizes.max()
+        is_grounded = (sums > 8 * rounding * np.maximum(sizes, np.median(sizes))).any()
+        return not (has_tiny_columns or is_grounded)
 
     def _equal_rows(self, adjoint: "_Trial") -> tuple[int, int] | None:
         """Find the likeliest pair from the random products, then compare the rows themselves."""

@@ -23,7 +23,7 @@ from ._job import Job
 from ._scaling import equilibrate
 
 #: Nominal nanoseconds for a floating-point operation in LAPACK.
-FLOP = 0.006
+FLOP = 0.008
 #: Bytes that SuperLU and SciPy's copy of its factors take for each entry of them, at the peak.
 _BYTES_PER_ENTRY = 32
 #: SuperLU counts in 32-bit integers, and starts with room for 30 times the input.
@@ -79,6 +79,8 @@ class Factorization:
     solve: Callable[[Array], Array]
     rows: Array
     columns: Array
+    #: The entries in a typical row of a factor, each of which adds a rounding error.
+    row_length: float
     #: The greatest entry of the upper factor, where pivoting may have let it pass 1.
     growth: float = 1.0
 
@@ -91,17 +93,19 @@ class Factorization:
             radius = float(np.linalg.norm(self.solve(once / norm)))
         return (norm, radius) if math.isfinite(norm + radius) else (math.inf, math.inf)
 
-    def perturbation(self, precision: float) -> float:
-        """Return the size of the backward error, as a change to S."""
-        return (precision + 3 * EPS * self.growth) * len(self.rows) ** 0.5
+    def closeness(self, precision: float) -> float:
+        """Return the backward error over the distance from S to a singular matrix."""
+        return (precision + 3 * EPS * self.growth) * self.row_length**0.5 * self.inverse_norms[1]
 
     def estimate(self, job: Job) -> Estimate:
         """Return the log-determinant, which a change E to S moves by ``tr(inv(S) @ E)``."""
-        value, mass = math.fsum(self.terms), float(abs(self.terms).sum())
-        change = 2 * self.perturbation(job.precision)
+        size, mass = len(self.rows), float(abs(self.terms).sum())
+        if not math.isfinite(mass):  # the pivots overflowed
+            return conclude(job, Bracket(math.nan, math.inf, math.inf), size, 0.0, self.name)
+        change = 2 * (job.precision + 3 * EPS * self.growth) * size**0.5
         error = change * self.inverse_norms[0] + 4 * EPS * mass
-        below = error if change * self.inverse_norms[1] < 0.5 else math.inf
-        return conclude(job, Bracket(value, below, error), len(self.rows), mass, self.name)
+        below = error if self.closeness(job.precision) < 0.25 else math.inf
+        return conclude(job, Bracket(math.fsum(self.terms), below, error), size, mass, self.name)
 
 
 def conclude(job: Job, result: Bracket, size: int, mass: float, name: str) -> Estimate:
@@ -113,9 +117,10 @@ def conclude(job: Job, result: Bracket, size: int, mass: float, name: str) -> Es
 
 def from_diagonal(operator: Operator, job: Job) -> Estimate:
     """Return the log-determinant of a triangular matrix."""
-    terms = np.log(abs(np.asarray(operator.diagonal()))) if np.all(operator.diagonal()) else None
-    if terms is None:
+    diagonal = np.asarray(operator.diagonal())
+    if not diagonal.all():
         raise SingularError("it is triangular with a zero on the diagonal")
+    terms = np.log(abs(diagonal))
     mass = float(abs(terms).sum())
     error = 32 * EPS * mass
     return conclude(job, Bracket(terms.sum(), error, error), len(terms), mass, "from the diagonal")
@@ -135,7 +140,7 @@ def _cholesky(matrix: Array) -> Factorization:
         return roots[:, None] * (solution.conj() if flipped else solution)
 
     terms = 2 * np.log(factor.diagonal().real)
-    return Factorization("dense Cholesky", terms, solve, 1 / roots, 1 / roots)
+    return Factorization("dense Cholesky", terms, solve, 1 / roots, 1 / roots, len(roots))
 
 
 def _dense_lu(matrix: Array) -> Factorization:
@@ -154,7 +159,8 @@ def _dense_lu(matrix: Array) -> Factorization:
         lambda block: getrs(factor, pivots, block, trans=int(flipped))[0],
         rows,
         columns,
-        max(1.0, abs(factor).max()),
+        len(rows),
+        max(1.0, float(abs(factor).max())),
     )
 
 
@@ -178,10 +184,6 @@ class Exact:
             return False
         return self._sparse_cost < cost
 
-    def cost(self) -> float:
-        """Return the nominal nanoseconds of the better factorization."""
-        return min(self._dense_cost(), math.inf if self._sparse is None else self._sparse_cost)
-
     def _dense_cost(self) -> float:
         return dense_cost(self.operator, self.job, 1 / 3 if self.definite else 1, self._copies)
 
@@ -195,31 +197,40 @@ class Exact:
         return not any((twice >= magnitudes.sum(axis=axis)).all() for axis in (0, 1))
 
     @cached_property
-    def _fill(self) -> Fill:
+    def _fill(self) -> Fill | None:
+        """The ordering and its cost, or None if the factors might not fit in memory."""
         scale = _BYTES_PER_ENTRY * self.operator.dtype.itemsize / 8
-        if self._sparse.nnz > _MOST_INPUT or not memory.fits(4 * scale * self._sparse.nnz):
-            return Fill(np.arange(0), math.inf, math.inf)
-        limit = min(_MOST_ENTRIES, 0.8 * memory.available() / scale)
-        return predict_fill(self._sparse, self._pivoting, limit)
+        if self._sparse.nnz > _MOST_INPUT or not memory.fits(3 * scale * self._sparse.nnz):
+            return None
+        fill = predict_fill(self._sparse, self._pivoting)
+        fits = fill.most_entries < _MOST_ENTRIES and memory.fits(scale * fill.most_entries, 0.8)
+        return fill if fits else None
 
-    @cached_property
+    @property
     def _sparse_cost(self) -> float:
-        return 0.11 * self._fill.operations + 50 * self._fill.entries + 1500 * self.size
+        """A fit to SuperLU's times on two- and three-dimensional meshes."""
+        fill = self._fill
+        return (
+            math.inf
+            if fill is None
+            else 0.11 * fill.operations + 50 * fill.entries + 1500 * self.size
+        )
 
     def factorize(self) -> Factorization:
         """Factorize, refusing a matrix that should be positive definite and is not."""
         # LAPACK takes over a sparse matrix that is tiny, or that fills in almost completely.
-        if self._sparse is not None and self.size > 100 and self._sparse_cost <= self._dense_cost():
+        is_sparse = self._sparse is not None and self.size > 100
+        if is_sparse and self._sparse_cost <= 2 * self._dense_cost() + 3e7:
             result = self._superlu()
         else:
             matrix = densify(self.operator, self.job, self._copies)
             result = _cholesky(matrix) if self.definite else _dense_lu(matrix)
-        if self.definite and result.perturbation(EPS) * result.inverse_norms[1] > 1:
+        if self.definite and result.closeness(EPS) > 1:
             raise SingularError("it has an eigenvalue that is zero to rounding")
         return result
 
     def _superlu(self) -> Factorization:
-        if math.isinf(self._fill.entries):
+        if self._fill is None:
             raise memory.InsufficientMemoryError(
                 f"The sparse factors of this matrix would not fit in the "
                 f"{memory.available() / 1e9:,.2f} GB of memory available. {_REMEDY}"
@@ -253,8 +264,10 @@ class Exact:
             return out
 
         terms = np.log(abs(pivots)) - np.log(rows[order]) - np.log(columns[order])
-        growth = 1.0 if self.definite else max(1.0, abs(upper.data).max())
-        return Factorization("sparse LU", terms, solve, rows, columns, growth)
+        growth = 1.0 if self.definite else max(1.0, float(abs(upper.data).max()))
+        return Factorization(
+            "sparse LU", terms, solve, rows, columns, upper.nnz / self.size, growth
+        )
 
 
 def eigenvalues(operator: Operator, job: Job) -> tuple[Array, float]:

@@ -11,37 +11,79 @@ from operator_adapters._compiled import kernel
 
 
 class Fill(NamedTuple):
-    """An ordering and its cost. The counts are infinite if they passed the limit given."""
+    """An ordering, and what a factorization in that order takes."""
 
     order: Array
-    #: The entries of both triangular factors, and the multiply-adds that make them.
+    #: A bound on the entries of both triangular factors.
+    most_entries: float
+    #: The entries to expect, and the multiply-adds that make them.
     entries: float
     operations: float
 
 
 @kernel
-def _column_counts(pointers: Array, indices: Array, limit: float, scratch: Array) -> bool:
-    """Count each column of the Cholesky factor into ``scratch[0]``; say if the sum fits `limit`.
-
-    Row i of the factor is the part of the elimination tree between i and its entries to the left
-    (Davis, "Direct Methods for Sparse Linear Systems", section 4.1).
-    """
-    counts, parent, visited = scratch[0], scratch[1], scratch[2]
-    total = 0
-    for row in range(len(counts)):
-        counts[row], parent[row], visited[row] = 1, -1, row
+def _elimination_tree(pointers: Array, indices: Array, parent: Array, ancestor: Array) -> None:
+    """Find each column's parent, or -1, from the rows of a lower triangle."""
+    for row in range(len(parent)):
+        parent[row] = ancestor[row] = -1
         for entry in range(pointers[row], pointers[row + 1]):
             node = indices[entry]
-            while node < row and visited[node] != row:
-                visited[node] = row
-                counts[node] += 1
-                total += 1
-                if parent[node] < 0:
+            while 0 <= node < row:
+                following, ancestor[node] = ancestor[node], row
+                if following < 0:
                     parent[node] = row
-                node = parent[node]
-        if total > limit:
-            return False
-    return True
+                node = following
+
+
+@kernel
+def _count_columns(pointers: Array, indices: Array, parent: Array, scratch: Array) -> None:
+    """Count each column of the Cholesky factor into ``scratch[0]``, from a triangle's columns.
+
+    Row i of the factor is the union of the tree's paths from that row's entries up to i. Visited
+    in postorder, each entry adds a path, less its overlap with the one before, from their common
+    ancestor up (Gilbert, Ng and Peyton, SIAM J. Matrix Anal. Appl. 15, 1994).
+    """
+    counts, sizes, free, visit, latest = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    size = end = len(parent)
+    for node in range(size):
+        counts[node], sizes[node], latest[node] = 0, 1, -1
+    for node in range(size):
+        if parent[node] >= 0:
+            sizes[parent[node]] += sizes[node]
+    for node in range(size - 1, -1, -1):  # each subtree takes the last free places of its parent's
+        if parent[node] < 0:
+            free[node], end = end - 1, end - sizes[node]
+        else:
+            free[node] = free[parent[node]] - 1
+            free[parent[node]] -= sizes[node]
+        visit[free[node]] = node
+    ancestor = free
+    for node in range(size):
+        ancestor[node] = node
+    for node in visit:
+        for entry in range(pointers[node], pointers[node + 1]):
+            common, latest[indices[entry]] = latest[indices[entry]], node
+            counts[node] += 1
+            if common >= 0:
+                while ancestor[common] != common:
+                    ancestor[common] = ancestor[ancestor[common]]
+                    common = ancestor[common]
+                counts[common] -= 1
+        if parent[node] >= 0:
+            ancestor[node] = parent[node]
+            counts[parent[node]] += counts[node] - 1
+
+
+def _column_counts(rows: Array, columns: Array, size: int) -> Array:
+    """Return the column counts of the Cholesky factor of a graph with these edges."""
+    diagonal = np.arange(size, dtype=rows.dtype)
+    edges = np.r_[np.maximum(rows, columns), diagonal], np.r_[np.minimum(rows, columns), diagonal]
+    lower = narrow(sp.csr_array((np.ones(len(edges[0]), bool), edges), (size, size)))
+    by_columns = narrow(lower.tocsc())
+    parent, scratch = np.empty(size, np.int64), np.empty((5, size), np.int64)
+    _elimination_tree(lower.indptr, lower.indices, parent, scratch[0])
+    _count_columns(by_columns.indptr, by_columns.indices, parent, scratch)
+    return scratch[0].astype(float)
 
 
 def _ordering(matrix: Any, pivoting: bool) -> Array:
@@ -72,25 +114,19 @@ def narrow(matrix: Any) -> Any:
     return matrix
 
 
-def predict_fill(matrix: Any, pivoting: bool, limit: float) -> Fill:
-    """Order a CSR matrix and count its factors, giving up beyond `limit` entries.
+def predict_fill(matrix: Any, pivoting: bool) -> Fill:
+    """Order a CSR matrix and count its factors.
 
     Without `pivoting`, the factors have the pattern of the Cholesky factor of ``A + A.T``. With
-    it, they fit in that of ``A.T @ A`` whatever rows are swapped (George and Ng, SIAM J. Sci.
-    Stat. Comput. 8, 1987).
+    it they are usually not far from that, and fit in that of ``A.T @ A`` whatever rows are swapped
+    (George and Ng, SIAM J. Sci. Stat. Comput. 8, 1987).
     """
     order = _ordering(matrix, pivoting)
-    rank, lengths = np.argsort(order), np.diff(matrix.indptr)
+    rank, lengths = np.argsort(order).astype(np.int32), np.diff(matrix.indptr)
     columns = rank[matrix.indices]
+    likely = most = _column_counts(rank.repeat(lengths), columns, len(order))
     if pivoting:  # joining each row's entries to its first gives the same fill as their clique
-        starts = matrix.indptr[:-1][lengths > 0]
-        rows = np.minimum.reduceat(columns, starts).repeat(lengths[lengths > 0])
-    else:
-        rows = rank.repeat(lengths)
-    edges = np.maximum(rows, columns), np.minimum(rows, columns)
-    lower = sp.csr_array((np.ones(len(rows), bool), edges), matrix.shape)
-    scratch = np.empty((3, len(order)), np.int64)
-    if not _column_counts(lower.indptr.astype(int), lower.indices.astype(int), limit / 2, scratch):
-        return Fill(order, np.inf, np.inf)
-    counts = scratch[0].astype(float)
-    return Fill(order, 2 * counts.sum(), counts @ counts)
+        firsts = np.minimum.reduceat(columns, matrix.indptr[:-1][lengths > 0])
+        most = _column_counts(firsts.repeat(lengths[lengths > 0]), columns, len(order))
+        likely = min(2 * likely, most, key=np.sum)
+    return Fill(order, 2 * most.sum(), 2 * likely.sum(), float(likely @ likely))

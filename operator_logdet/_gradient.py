@@ -1,5 +1,6 @@
 """The log-determinant together with its derivatives."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -66,8 +67,10 @@ def logdet_and_grad(
     value : Estimate
         The log-determinant.
     gradient : list of Estimate
-        The real part of each trace, with its own interval, and the value's ``converged``. The
-        quadrature part of these intervals is estimated from the trend, and is not a bound.
+        The real part of each trace, with its own interval, and the value's ``converged``. One
+        tiny eigenvalue can dominate a derivative, so the run goes deep enough to rule that out.
+        If a fixed depth or the budget prevents it, these intervals are unbounded, unless
+        `spectrum` has a lower bound.
 
     Raises
     ------
@@ -100,7 +103,7 @@ def logdet_and_grad(
         except OutOfMatvecsError:
             value, gradient = unknown(job), [unknown(job) for _ in observed]
         for slope in gradient:
-            slope.converged = value.converged
+            slope.converged = value.converged and slope.error < math.inf
         return finish(value, job), gradient
 
 
@@ -144,7 +147,9 @@ def _solve(
         factors = Exact(operator, job, definite=True).factorize()
         return factors.estimate(job), _exact_traces(factors, observed, job)
     plain = replace(run.job, offset=0.0)
-    integrands = (Inverse(precision=plain.precision, observer=i) for i in range(len(observed)))
+    integrands = (
+        Inverse(precision=plain.precision, low=run.floor, observer=i) for i in range(len(observed))
+    )
     return run.estimate, [run.read(integrand, plain) for integrand in integrands]
 
 
@@ -172,7 +177,7 @@ def _exact_traces(
             sums[index] += terms.sum().real
             sizes[index] += abs(terms).sum()
     require_finite(sums, "the product of a derivative")
-    relative = 4 * factors.perturbation(job.precision) * factors.inverse_norms[1]
+    relative = 4 * factors.closeness(job.precision)
     errors = sizes * (relative + np.array([other.precision for other in observed]))
     return [
         job.estimate(Bracket(total, error, error), True, f"exact, {factors.name}")

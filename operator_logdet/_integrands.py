@@ -87,7 +87,11 @@ def _drift(block: Tridiagonals, values: Array, rule: Callable[[Tridiagonals], Ar
 
 @dataclass(frozen=True, kw_only=True)
 class Inverse(Integrand):
-    """``1 / (x + shift)``; or, for the observer y of that number, ``z.H inv(A) y``."""
+    """``1 / (x + shift)``; or, for the observer y of that number, ``z.H inv(A) y``.
+
+    One eigenvalue near zero can outweigh all the rest, so the error is unbounded unless `low`
+    keeps the spectrum away from there.
+    """
 
     shift: float = 0.0
     observer: int | None = None
@@ -100,22 +104,32 @@ class Inverse(Integrand):
             return block.weights * column[:1]
         return np.sqrt(block.weights) * column * block.overlaps[:, self.observer]
 
+    def _values(self, block: Tridiagonals) -> Array:
+        return self._terms(block, block.inverse_column()).sum(axis=0)
+
     def integrate(self, block: Tridiagonals) -> Quadrature:
         noise, least = self.noise(block), block.extremes[0] + self.shift
-        whole = block.shifted(self.shift)
-        block = whole.truncated(max(1, whole.steps_above(noise)))
+        floor = 0.0 if self.low is None else min(self.low + self.shift, least) - noise
+        block = block.shifted(self.shift)
+        if least <= noise:
+            block = block.truncated(max(1, block.steps_above(noise)))
         column = block.inverse_column()
         terms = self._terms(block, column)
         values = terms.sum(axis=0)
-        bias = _drift(
-            block, values, lambda part: self._terms(part, part.inverse_column()).sum(axis=0)
-        )
-        if block is not whole:
-            bias[:] = np.inf
         rounding = abs(terms).sum(axis=0) * (noise / max(least, noise) + 16 * EPS)
-        if self.observer is None and block is whole:  # the Gauss rule is a lower bound
-            return Quadrature(values, column, np.zeros_like(bias), bias, rounding)
-        return Quadrature(values, None, bias, bias, rounding, block is whole)
+
+        gap = np.full(block.probes, np.inf)  # the Gauss-Radau rule less the Gauss rule
+        if floor > 0:
+            beta, corners = block.beta[-1], block.shifted(-floor).inverse_corner()
+            pivot = floor + beta * (beta * np.maximum(corners - block.inverse_corner(), 0.0))
+            gap = (beta * column[-1]) ** 2 / pivot
+        if self.observer is None:
+            usable = column if least > noise else None
+            return Quadrature(values, usable, np.zeros_like(gap), block.weights * gap, rounding)
+        # The gap is what an observer parallel to z would lack. The trend covers the rest.
+        reach = np.sqrt(block.weights) * block.observer_norms[self.observer]
+        bias = _drift(block, values, self._values) + reach * np.where(reach > 0, gap, 0.0)
+        return Quadrature(values, None, bias, bias, rounding)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -173,15 +187,11 @@ class Function(Integrand):
         bias = _drift(block, values, lambda part: weights * self._rule(part)[0][:, 0])
         # An eigenvalue may lie as far beyond an extreme Ritz value as that value's residual.
         ends += np.array([-1, 1]) * abs(last) * block.beta[-1][:, None]
-        bias += weights * self._unseen(block, seen, np.median(ends, axis=0))
+        bias += self._unseen(block, seen, np.median(ends, axis=0))
         return Quadrature(values, column.T, bias, bias, weights * rounding)
 
     def _unseen(self, block: Tridiagonals, seen: Array, ends: Array) -> Array:
-        """Bound the effect of a peak of f that falls between the nodes, or beyond them.
-
-        The trend is blind to such a peak. The weight that the spectrum can have at a point x is
-        at most the Christoffel function, ``1 / sum(p(x)**2)`` over the Lanczos polynomials p.
-        """
+        """Bound the effect of a peak of f between the nodes or beyond, which no trend shows."""
         low, high = np.clip(ends, self.low, self.high) if self.low or self.high else ends
         grid = np.r_[np.linspace(low, high, 4096), high * np.geomspace(1e-12, 1, 64)]
         grid = grid[(low <= grid) & (grid <= high)]
@@ -191,10 +201,4 @@ class Function(Integrand):
         peaks = peaks[:: 1 + len(peaks) // 128]
         if not len(peaks):
             return np.zeros(block.probes)
-        x = grid[peaks, None]
-        older, newer, total = 0.0 * x, np.ones_like(x), np.ones((len(x), block.probes))
-        with np.errstate(all="ignore"):  # in a gap of the spectrum, the polynomials overflow
-            for step, (alpha, beta) in enumerate(zip(block.alpha, block.beta, strict=True)):
-                older, newer = newer, ((x - alpha) * newer - block.beta[step - 1] * older) / beta
-                total += newer**2
-            return np.nan_to_num(excess[peaks, None] / total).max(axis=0)
+        return (excess[peaks, None] * block.most_weight(grid[peaks])).max(axis=0)

@@ -31,7 +31,7 @@ def no_rival(cost: float) -> bool:
 
 def logarithm(operator: Operator, job: Job, shift: float = 0.0) -> Logarithm:
     """Return the integrand for the log-determinant of `operator`."""
-    squared = operator.gram_rows is not None
+    squared = operator.gram_rows is not None and shift >= 0
     return Logarithm(
         precision=job.precision, low=job.low, high=job.high, shift=shift, squared=squared
     )
@@ -52,7 +52,14 @@ def start(
         mean = 1.0 if preconditioner.unit_diagonal else None
     probes = Probes(operator, observed=observed)
     traces = None if fixed else Traces(operator, mean)
-    return Run(probes, [logarithm(operator, job)], job, fixed or SLQ(), traces)
+    return Run(
+        probes,
+        [logarithm(operator, job)],
+        job,
+        fixed or SLQ(),
+        traces,
+        pole=0.0 if observed else None,
+    )
 
 
 def is_outrun(operator: Operator, rival: Rival, setup: float = 0.0) -> bool:
@@ -63,14 +70,16 @@ def is_outrun(operator: Operator, rival: Rival, setup: float = 0.0) -> bool:
 
 def race(run: Run, rival: Rival, pause: Callable[[Run], bool] | None = None) -> Run | None:
     """Finish `run`, unless the exact route turns out cheaper (None) or `pause` says to stop."""
+    # The budget is also a limit on time, so a run out of reach does not justify any cost at all.
+    patience = 10 * run.job.budget.left * run.probes.step_cost() + 10 * _INSTANT
     with closing(run.stages()) as stages:
         for _ in stages:
             if pause is not None and pause(run):
                 return run
-            if rival is not no_rival and _has_settled(run) and rival(run.forecast()):
+            if rival is not no_rival and _has_settled(run) and rival(min(run.forecast(), patience)):
                 return None
     gave_up = not (run.estimate.converged or run.job.monitor.stopped)
-    return None if gave_up and rival(math.inf) else run
+    return None if gave_up and rival(patience) else run
 
 
 def _has_settled(run: Run) -> bool:

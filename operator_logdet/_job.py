@@ -1,7 +1,8 @@
 """What a route is asked for: a tolerance, a budget, and someone to report to."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -33,6 +34,16 @@ class Budget:
         if matvecs > self.left:
             raise OutOfMatvecsError
         self.spent += matvecs
+
+    @contextmanager
+    def portion(self, parts: int) -> Iterator[None]:
+        """Hold the enclosed work to one of `parts` equal shares of what is left."""
+        limit = self.limit
+        self.limit = self.spent + self.left // parts
+        try:
+            yield
+        finally:
+            self.limit = max(limit, self.spent)
 
     def allow(self, matvecs: int) -> None:
         """Stretch the default limit over work that the user asked for in so many words."""
@@ -138,11 +149,12 @@ class Job:
         value = self.offset + self.factor * result.value
         slack = 2 * EPS * (abs(self.offset) + abs(value)) if self.offset else 0.0
         below, above = self.factor * result.below + slack, self.factor * result.above + slack
-        if math.isinf(value):
-            below = above = 0.0
+        interval = value - below, value + above
+        if not math.isfinite(value):
+            interval = (value, value) if converged else (-math.inf, math.inf)
         return Estimate(
             value,
-            interval=(value - below, value + above),
+            interval=interval,
             converged=converged,
             matvecs=self.budget.spent,
             method="; ".join((method, *reversed(self.route))),

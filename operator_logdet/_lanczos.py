@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from operator_adapters._blocks import Array, column_dots, combine, empty_block
+from operator_adapters._blocks import Array, column_dots, column_norms, combine, empty_block
 from operator_adapters._protocol import Operator, require_finite
 
 from ._tridiagonals import Tridiagonals
@@ -40,6 +40,7 @@ class Lanczos:
     ) -> None:
         self.operator, self.observers = operator, observers
         self.width = start.shape[1]
+        self._norms = np.reshape([column_norms(seen) for seen in observers], (-1, self.width))
         self._current = start
         self._previous = empty_block(len(start), self.width, start.dtype)
         self._previous.fill(0.0)
@@ -74,7 +75,9 @@ class Lanczos:
         # Past its end, a column repeats its first entry: decoupled, and inside the spectrum.
         alpha[1:] = np.where(ended[:-1], alpha[0], alpha[1:])
         overlaps: Array = np.reshape(self._overlaps, (self.steps, len(self.observers), self.width))
-        return Tridiagonals(alpha / self._scale, beta / self._scale, self.weights, overlaps)
+        return Tridiagonals(
+            alpha / self._scale, beta / self._scale, self.weights, overlaps, self._norms
+        )
 
     def step(self) -> None:
         """Take one step, for one product with the operator."""

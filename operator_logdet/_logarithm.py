@@ -15,7 +15,7 @@ and the trapezoid rule, with one tridiagonal solve for each t: linear in the dep
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -100,7 +100,7 @@ class Logarithm(Integrand):
         resolved = least > noise
         if not resolved:
             block = self._resolved_part(block, least, noise)
-            least = noise
+            least, greatest = noise, max(greatest, 2 * noise)
 
         floor = greatest * (EPS**2 if self.squared else EPS)
         if self.low is not None and self.low + self.shift > 0:
@@ -128,7 +128,8 @@ class Logarithm(Integrand):
         name = "A + low * I" if self.shift else "it"
         if least < -100 * noise and not self.squared:
             raise indefinite(f"Lanczos found a negative eigenvalue of {name}")
-        steps = block.steps_above(noise)
-        if steps == 0 or (self.precision < 1e3 * EPS and not self.squared):
+        if noise == 0 or (self.precision < 1e3 * EPS and not self.squared):
             raise SingularError(f"Lanczos found an eigenvalue of {name} that is zero to rounding")
-        return block.truncated(steps)
+        # With no such step, the noise level still bounds a first Ritz value from above.
+        block = block.truncated(max(1, block.steps_above(noise)))
+        return replace(block, alpha=np.maximum(block.alpha, 2 * noise))

@@ -23,7 +23,7 @@ from ._integrands import LEAST_STEPS
 from ._job import Job
 from ._preconditioners import Preconditioner
 from ._probes import Probes, new_key
-from ._stopping import ENOUGH_PROBES
+from ._tally import ENOUGH_PROBES
 from ._tridiagonals import Tridiagonals
 
 _BLOCK = 16

@@ -70,7 +70,8 @@ class _Sum:
         )
         # A factor that is repeated is far smaller than the whole, so it may always be factorized.
         method = "auto" if repeats > 1 and self.method == "iterative" else self.method
-        result = self.solve(operator, inner, method)
+        with job.budget.portion(count - index):
+            result = self.solve(operator, inner, method)
         sides = result - offset, result - result.interval[0], result.interval[1] - result
         return Bracket(*(side / job.factor for side in sides)), result
 

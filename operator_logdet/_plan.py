@@ -66,6 +66,8 @@ class Plan:
             f"  guarantee: with probability at least {max(0.0, 1 - failure):g}, the error is at "
             f"most {self.epsilon:g} * {trace}, an absolute error of at most "
             f"{self.epsilon * self.n * (math.log(high) - math.log(unit)):.6g}",
+            "  assuming: that the spectrum is enclosed; that its high end is an eigenvalue, unless "
+            "`trace` was given" + "; that the sketch of log(A) is exact" * bool(self.rank),
         ]
         if self.exact_is_cheaper:
             lines.append(
@@ -149,6 +151,8 @@ def plan(
         raise ValueError(f"spectrum must be (low, high) with 0 < low <= high, not {spectrum!r}.")
     if not isinstance(bound, str) or bound not in _SOURCES:
         raise ValueError(f"bound must be one of {', '.join(map(repr, _SOURCES))}, not {bound!r}.")
+    if min(epsilon, delta) < 1e-50 or ends[1] / ends[0] > 1e100:
+        raise ValueError("epsilon, delta and spectrum ask for more work than a float can count.")
     n, given = int(n), (float(ends[0]), float(ends[1]))
     unit = min(given[0], 1.0)  # the theory needs a least eigenvalue of at least 1
     low, high = given[0] / unit, given[1] / unit

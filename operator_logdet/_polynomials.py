@@ -11,6 +11,7 @@ and multilevel Monte Carlo over depth. It is exact whatever the polynomials are;
 the spectrum that the pilot saw makes the variances small.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.linalg import solve_triangular
 
-from operator_adapters._blocks import Array
+from operator_adapters._blocks import Array, column_norms
 from operator_adapters._protocol import EPS
 
 from ._estimate import Bracket
@@ -97,17 +98,17 @@ class Fitter:
         self._traces: dict[int, Array] = {}
 
     def _project(self, column: Array) -> tuple[float, float, Array]:
-        """Return f's mean, its variance, and its coordinates in the orthonormal polynomials."""
+        """Return f's mean, its deviation, and its coordinates in the orthonormal polynomials."""
         mean, centred = column[0].mean(), column.copy()
         centred[0] -= mean
         moments = self._basis @ centred[: self._rows].ravel() / column.shape[1]
-        spread = (centred**2).sum() / column.shape[1]
+        spread = math.hypot(*column_norms(centred)) / column.shape[1] ** 0.5
         return mean, spread, solve_triangular(self._factor, moments, lower=True, check_finite=False)
 
     def leftovers(self, column: Array) -> Array:
         """Return the share of the variance of f that the fit of each degree leaves."""
         _, spread, coordinates = self._project(column)
-        return np.maximum(1 - np.cumsum(coordinates**2) / (spread or 1.0), _RIDGE)
+        return np.maximum(1 - np.cumsum((coordinates / (spread or 1.0)) ** 2), _RIDGE)
 
     def control(self, column: Array, degrees: list[int], traces: Traces) -> Control:
         """Return the fits of the given `degrees`, the first of which `traces` must offer."""

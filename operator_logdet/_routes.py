@@ -1,11 +1,14 @@
 """From an adapted operator to an estimate, by the route that the method names."""
 
+import copy
 import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import structural_rank
 
 from operator_adapters import Gram, Rescaled
 from operator_adapters import _memory as memory
@@ -16,6 +19,7 @@ from ._checks import adapt, check_general, check_hermitian
 from ._errors import OutOfMatvecsError, SingularError
 from ._estimate import Bracket, Estimate
 from ._exact import Exact, from_diagonal
+from ._fill import narrow
 from ._iterative import is_outrun, iterate, logarithm, no_rival, start
 from ._job import Job
 from ._lowrank import scout
@@ -35,8 +39,12 @@ def parse_preconditioner(given: Any, size: int, method: Any) -> Preconditioner |
 
 
 def unknown(job: Job) -> Estimate:
-    """Return the estimate for a budget that ran out before anything was learned."""
-    job.monitor.advice = "max_matvecs is too small to check the operator and take one step."
+    """Return the last running estimate, if any, for a budget that ran out during set-up."""
+    job.monitor.advice = "max_matvecs is too small to set the run up. Raise it."
+    if job.monitor.history:
+        last = copy.copy(job.monitor.history[-1])
+        last.matvecs = job.budget.spent
+        return last
     interval, spent = (-math.inf, math.inf), job.budget.spent
     return Estimate(math.nan, interval=interval, converged=False, matvecs=spent, method="none")
 
@@ -82,7 +90,7 @@ def _solve(
     exact = Exact(operator, job, definite=not absolute)
     if isinstance(method, Plan):
         job, method = _follow(method, exact, job, absolute)
-    elif (job.low or job.high) and (free or preconditioner):
+    if (job.low or job.high) and (isinstance(method, str) or preconditioner):
         verify_bounds(*(_squared(operator, job, size) if absolute else (operator, job)))
     if free and operator.is_triangular():
         return from_diagonal(operator, job)
@@ -111,11 +119,11 @@ def _follow(plan: Plan, exact: Exact, job: Job, absolute: bool) -> tuple[Job, An
     """Return the job and the method that carry out `plan`."""
     if plan.n != exact.size:
         raise ValueError(f"The plan is for n = {plan.n:,}, but the matrix has {exact.size:,} rows.")
+    low, high = np.sqrt(plan.spectrum).tolist() if absolute else plan.spectrum
+    job = replace(job, low=job.low or low, high=job.high or high)
     if plan.exact_is_cheaper and exact.is_cheaper_than(math.inf):
         words = f"in place of a plan of {plan.matvecs:,} matvecs"
         return replace(job, route=(*job.route, words)), "exact"
-    low, high = np.sqrt(plan.spectrum).tolist() if absolute else plan.spectrum
-    job = replace(job, low=job.low or low, high=job.high or high)
     if not plan.rank:
         return job, SLQ(probes=plan.probes, steps=plan.steps)
     fields = ("rank", "sketch", "probes", "steps", "subspace_steps")
@@ -135,6 +143,10 @@ def _balanced(operator: Operator, job: Job) -> tuple[Operator, Job] | None:
     matrix = operator.stored()
     if matrix is None or not memory.fits(4 * 16 * matrix.size, share=0.5):
         return None
+    if sp.issparse(matrix) and not matrix.diagonal().all():
+        pattern = narrow(matrix.copy())
+        if structural_rank(pattern) < matrix.shape[0]:
+            raise SingularError("no choice of one entry from each row and column avoids a zero")
     rows, columns = equilibrate(matrix, sweeps=300)
     if rows.max() < 1.5 * rows.min() and columns.max() < 1.5 * columns.min():
         return None

@@ -8,6 +8,7 @@ helps most, until the tolerance is met. The pilot's probes count like any others
 import math
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
@@ -22,8 +23,8 @@ from ._job import Job
 from ._methods import SLQ
 from ._polynomials import Control, Fitter
 from ._probes import Probes, new_key
-from ._stopping import ENOUGH_PROBES, Goal, cancelled_mass, next_depth
-from ._tally import DEEP, Tally
+from ._stopping import Goal, cancelled_mass, next_depth
+from ._tally import DEEP, ENOUGH_PROBES, Tally
 from ._traces import Traces
 from ._tridiagonals import Tridiagonals
 
@@ -46,6 +47,8 @@ class Run:
         Switches variance reduction on, and offers the exact traces that it may use.
     control
         Replaces the constant that a plain run subtracts from f.
+    pole
+        The point p, below the spectrum, at which ``1 / (x - p)`` will be read from this run.
     """
 
     def __init__(
@@ -56,9 +59,10 @@ class Run:
         fixed: SLQ = SLQ(),  # noqa: B008 (it is immutable)
         traces: Traces | None = None,
         control: Control | None = None,
+        pole: float | None = None,
     ) -> None:
         self.probes, self.integrands, self.job, self.fixed = probes, integrands, job, fixed
-        self.traces, self._control = traces, control
+        self.traces, self._control, self.pole = traces, control, pole
         self._dispatcher = Dispatcher(probes, job.executor)
         self._keys = [new_key(job.rng) for _ in range(4)]
         self._design = Design()
@@ -100,6 +104,15 @@ class Run:
             tally.add(level, Tridiagonals.joined([block for _, block in items]))
         goal = Goal(tally, job, self.probes.size, cancelled_mass(integrand, self.pilot, job))
         return self._estimate(goal, goal.is_met)
+
+    @cached_property
+    def floor(self) -> float | None:
+        """A lower bound on the spectrum, from the user or from the probes, given a `pole`."""
+        if self.pole is None:
+            return self.job.low
+        deep = [b for level, b in self._blocks if level == DEEP and b.steps == self.pilot.steps]
+        found = Tridiagonals.joined(deep[:4]).likely_floor(self.pole)
+        return found if self.job.low is None else max(found, self.job.low)
 
     def forecast(self) -> float:
         """Return the nominal nanoseconds still to spend; infinite if that will not be enough."""
@@ -157,18 +170,20 @@ class Run:
 
     def _deepen_pilot(self) -> Iterator[None]:
         width = self._pilot_width()
-        affordable = self._steps_left // (self.fixed.probes or width) or self._steps_left // width
-        limit = min(affordable, self.integrands[0].max_steps)
         lanczos = self.probes.start(self._keys[DEEP], 0, width)
-        while self.depth < limit:
-            self.depth = min(self._next_depth(), limit)
-            self.job.budget.spend(
-                width * (self.depth - lanczos.steps) * self.probes.operator.products
-            )
+        while True:
+            # The caller may have spent some of the budget while this run was paused.
+            steps = self._steps_left + width * self.depth
+            affordable = steps // (self.fixed.probes or width) or steps // width
+            depth = min(self._next_depth(), affordable, self.integrands[0].max_steps)
+            if depth <= self.depth:
+                return
+            self.job.budget.spend(width * self._price(depth - self.depth))
+            self.depth = depth
             self._begin(lanczos.advance(self.depth))
             self._trail.append((self.depth, self.hardest.summary.bias))
             yield
-            if not any(map(self._wants_depth, self._goals)):
+            if not (any(map(self._wants_depth, self._goals)) or self._wants_floor()):
                 return
 
     def _sample(self, level: int, count: int) -> Iterator[None]:
@@ -249,6 +264,13 @@ class Run:
             return True
         later = self._cheapest(goal, deeper, room + saving)
         return later.cost + (deeper - self.depth) * step_cost < design.cost
+
+    def _wants_floor(self) -> bool:
+        """Say whether to go on until no eigenvalue can hide near the pole of a derivative."""
+        is_cheap = self.depth * self.pilot.probes * self.probes.step_cost() < _CHEAP
+        if self.pole is None or not (is_cheap or self.probes.observed):
+            return False
+        return self._goals[0].tally.resolved and self.pilot.likely_floor(self.pole) <= self.pole
 
     def _choose_design(self) -> None:
         goal, budget = self.hardest, self.job.budget

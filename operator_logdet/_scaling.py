@@ -40,6 +40,7 @@ def equilibrate(matrix: Any, sweeps: int = 0) -> tuple[Array, Array]:
         for _ in range(sweeps):
             before, left = left, 1 / (squares @ right)
             right = 1 / (squares.T @ left)
-            if np.log(left / before).std() < 0.002:
+            # The scalings of a structurally singular matrix grow without end.
+            if np.log(left / before).std() < 0.002 or max(left.max(), right.max()) > 1e60:
                 break
     return rows * np.sqrt(left), columns * np.sqrt(right)

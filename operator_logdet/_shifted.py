@@ -44,8 +44,7 @@ _GRID_POINTS = 12
 class ShiftCurve:
     """``logdet(A + t I)`` as a smooth function of t, which `logdet_shifted` returns.
 
-    Reading it costs no matvecs, and it holds no reference to the entries of `A` beyond the
-    operator itself.
+    Reading it costs no matvecs.
 
     Attributes
     ----------
@@ -66,9 +65,11 @@ class ShiftCurve:
         try:
             if operator.shape[0]:
                 job = check_hermitian(operator, job, definite=False)
-            self._log = logarithm(operator, job)
+            self._log = logarithm(operator, job, shifts[0])
             aim = replace(job, share=_GRID_SHARE)
-            self._run = sample_spectrum(operator, aim, method, lambda: self._grid(operator, job))
+            self._run = sample_spectrum(
+                operator, aim, method, lambda: self._grid(operator, job), -shifts[0]
+            )
             if self._run is None:
                 self._diagonalize(operator, job)
             self._starved = False
@@ -102,7 +103,7 @@ class ShiftCurve:
         if self._starved:
             return unknown(self._job)
         if self._run is not None:
-            inverse = Inverse(precision=self._log.precision, shift=t)
+            inverse = Inverse(precision=self._log.precision, low=self._run.floor, shift=t)
             integrand = inverse if slope else replace(self._log, shift=t)
             return self._run.read(integrand, replace(self._job, route=self._run.job.route))
         shifted = self._eigenvalues + t
@@ -148,10 +149,12 @@ class ShiftCurve:
         Returns
         -------
         Estimate
-            The slope, with its own interval and the curve's ``converged``.
+            The slope, with its own interval and the curve's ``converged``. On a large matrix the
+            interval grows without bound as t nears `low`, unless `spectrum` has a lower bound:
+            the run cannot rule out an eigenvalue just above ``-low``.
         """
         estimate = self._read(t, slope=True)
-        estimate.converged = self.converged
+        estimate.converged = self.converged and estimate.error < math.inf
         return estimate
 
     def __repr__(self) -> str:

@@ -13,10 +13,6 @@ from ._job import Job
 from ._tally import Summary, Tally
 from ._tridiagonals import Tridiagonals
 
-#: A sign vector is orthogonal to an eigenvector such as (1, -1, 0, ...) half the time. This many
-#: probes all miss one once in 65,536 runs.
-ENOUGH_PROBES = 16
-
 
 def next_depth(depth: int, step_cost: float) -> int:
     """Return the depth of the next check: the dearer a step, the closer the checks."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from operator_adapters._blocks import Array
+from operator_adapters._blocks import Array, column_norms
 
 from ._estimate import Bracket
 from ._integrands import Integrand, Quadrature
@@ -21,6 +21,9 @@ _STOPPING_MARGIN = 1.15
 _SKEW_PENALTY = 7.0
 #: Fewer samples than this agree by accident too often for their spread to mean anything.
 _LEAST_FOR_SPREAD = 8
+#: A sign vector is orthogonal to an eigenvector such as (1, -1, 0, ...) half the time. This many
+#: probes all miss one once in 65,536 runs.
+ENOUGH_PROBES = 16
 #: The index of the deep level, after the shallow ones.
 DEEP = -1
 
@@ -105,8 +108,7 @@ class Tally:
             return
         terms = np.diff([*fits, rule.column], axis=0) * np.sqrt(block.weights)
         for index, term in enumerate(terms):
-            unit = abs(term).max() or 1.0  # f may be too large to square
-            self._norms[index] = math.hypot(self._norms[index], unit * np.linalg.norm(term / unit))
+            self._norms[index] = math.hypot(self._norms[index], *column_norms(term).tolist())
         if not self._ranges:
             x = np.linspace(*block.extremes, 64)
             with np.errstate(all="ignore"):
@@ -132,7 +134,11 @@ class Tally:
         if samples.count >= (2 if self._norms is None else _LEAST_FOR_SPREAD):
             freedom = min(max(samples.count / _SKEW_PENALTY, 1.0), 1000.0)
             width = min(width, _quantile(self.confidence, freedom) * samples.standard_error())
-        return _STOPPING_MARGIN * width
+        width *= _STOPPING_MARGIN
+        all_may_miss = 0.5**deep > (1 - self.confidence) / 4 and deep < ENOUGH_PROBES
+        if samples is self.levels[DEEP] and all_may_miss and self.integrand.blind_spot < math.inf:
+            return max(width, self.integrand.blind_spot)
+        return width
 
     def summary(self) -> Summary:
         """Return the estimate so far. Every level must have samples."""

@@ -36,16 +36,19 @@ def refuse_preconditioner(preconditioner: Any) -> None:
 
 
 def sample_spectrum(
-    operator: Operator, job: Job, method: Any, integrands: Callable[[], Sequence[Integrand]]
+    operator: Operator,
+    job: Job,
+    method: Any,
+    integrands: Callable[[], Sequence[Integrand]],
+    pole: float | None = None,
 ) -> Run | None:
     """Return a finished run, or None if computing every eigenvalue is the route to take."""
     cost = dense_cost(operator, job, _EIGENVALUE_FLOPS, copies=2)
     rival = (lambda rest: cost < rest) if method == "auto" else no_rival
     if method == "exact" or operator.shape[0] == 0 or is_outrun(operator, rival):
         return None
-    if isinstance(method, SLQ):
-        return race(Run(Probes(operator), integrands(), job, method), no_rival)
-    return race(Run(Probes(operator), integrands(), job, traces=Traces(operator)), rival)
+    fixed, traces = (method, None) if isinstance(method, SLQ) else (SLQ(), Traces(operator))
+    return race(Run(Probes(operator), integrands(), job, fixed, traces, pole=pole), rival)
 
 
 def sum_exactly(terms: Array, errors: Array, job: Job) -> Estimate:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
+from scipy.special import gammaincinv
 
 from operator_adapters._blocks import Array
 from operator_adapters._compiled import kernel
@@ -59,6 +60,8 @@ class Tridiagonals:
     weights: Array
     #: Each Lanczos vector's inner product with each observer, shape (steps, observers, probes).
     overlaps: Array
+    #: Each observer's norm, shape (observers, probes).
+    observer_norms: Array
 
     @property
     def steps(self) -> int:
@@ -73,16 +76,18 @@ class Tridiagonals:
         """Put blocks of one depth side by side."""
         if len(blocks) == 1:
             return blocks[0]
-        arrays = zip(*((b.alpha, b.beta, b.weights, b.overlaps) for b in blocks), strict=True)
+        arrays = zip(
+            *((b.alpha, b.beta, b.weights, b.overlaps, b.observer_norms) for b in blocks),
+            strict=True,
+        )
         return Tridiagonals(*(np.concatenate(parts, axis=-1) for parts in arrays))
 
     def truncated(self, steps: int) -> "Tridiagonals":
         """Return what the run would have left after `steps` steps."""
         if steps >= self.steps:
             return self
-        return Tridiagonals(
-            self.alpha[:steps], self.beta[:steps], self.weights, self.overlaps[:steps]
-        )
+        alpha, beta, overlaps = self.alpha[:steps], self.beta[:steps], self.overlaps[:steps]
+        return replace(self, alpha=alpha, beta=beta, overlaps=overlaps)
 
     def shifted(self, shift: float) -> "Tridiagonals":
         """Return what the run would have left for ``A + shift * I``."""
@@ -107,6 +112,35 @@ class Tridiagonals:
         out = np.empty_like(self.alpha)
         _solve(self.alpha, self.beta, out)
         return out
+
+    def inverse_corner(self) -> Array:
+        """Return the last diagonal entry of the inverse of each T."""
+        flipped = replace(self, alpha=self.alpha[::-1].copy(), beta=np.roll(self.beta[::-1], -1, 0))
+        return flipped.inverse_column()[0]
+
+    def most_weight(self, x: Array) -> Array:
+        """Bound the weight that each probe can have on an eigenvalue at each x: (len(x), probes).
+
+        This is the Christoffel function, ``1 / sum(p(x)**2)`` over the Lanczos polynomials p. Below
+        the Ritz values it bounds all the weight at or below x.
+        """
+        x = x[:, None]
+        older, newer, total = 0.0 * x, np.ones_like(x), np.ones((len(x), self.probes))
+        with np.errstate(all="ignore"):  # away from the spectrum, the polynomials overflow
+            for step, (alpha, beta) in enumerate(zip(self.alpha, self.beta, strict=True)):
+                older, newer = newer, ((x - alpha) * newer - self.beta[step - 1] * older) / beta
+                total += newer**2
+            return self.weights * np.nan_to_num(1 / total)
+
+    def likely_floor(self, origin: float) -> float:
+        """Return a number that no eigenvalue is likely to be below; `origin` if none above it is.
+
+        An eigenvector has a mean weight of 1 in a probe. Where the probes leave room for so much
+        less that chance would explain it once in 1,000 runs, there is none.
+        """
+        x = origin + (self.extremes[0] - origin) * np.array([0.9, 0.7, 0.5, 0.25, 0.1, 0.01])
+        unlikely = gammaincinv(self.probes / 2, 1e-3) / (self.probes / 2)
+        return float(x[self.most_weight(x).mean(axis=1) < unlikely].max(initial=origin))
 
     def eigenpairs(self) -> Iterator[tuple[Array, Array]]:
         """Yield Ritz values (p, steps) and eigenvectors (p, steps, steps), p probes at a time."""

@@ -83,8 +83,16 @@ def test_predicted_fill_bounds_the_factors(pivoting):
     A = workloads.convection(30).operator
     if pivoting:
         A.data[:] = np.random.default_rng(0).standard_normal(A.nnz)
-    fill = predict_fill(A, pivoting, np.inf)
+    fill = predict_fill(A, pivoting)
     permuted = A[fill.order][:, fill.order].tocsc()
     lu = splu(permuted, permc_spec="NATURAL", diag_pivot_thresh=float(pivoting), relax=1)
-    assert lu.L.nnz + lu.U.nnz <= fill.entries <= (2 if pivoting else 1.01) * (lu.L.nnz + lu.U.nnz)
-    assert predict_fill(A, pivoting, fill.entries / 2).entries == np.inf
+    entries = lu.L.nnz + lu.U.nnz
+    assert entries <= fill.most_entries <= (2 * entries if pivoting else entries)
+
+
+def test_predicted_fill_is_exact_on_a_forest():
+    B = sp.random_array((300, 300), density=0.004, random_state=0)
+    A = (B + B.T + 9 * sp.eye_array(300)).tocsr()
+    fill = predict_fill(A, pivoting=False)
+    counts = (np.linalg.cholesky(A[fill.order][:, fill.order].toarray()) != 0).sum(axis=0)
+    assert (fill.entries, fill.operations) == (2 * counts.sum(), counts @ counts)

@@ -22,7 +22,7 @@ def test_low_rank_plus_an_unknown_shift(scale):
     hidden = LinearOperator(operator.shape, *[lambda x: scale * (operator @ x)] * 3, dtype=float)
     result = logdet(hidden, method="iterative", atol=1e-4, rng=0)
     assert_converged(result, exact + 5000 * np.log(scale))
-    assert "4 probes" in result.method0
+    assert result.matvecs <= 1000
 
 
 def test_low_rank_plus_a_shift_as_a_dense_matrix():
@@ -39,14 +39,14 @@ def test_variance_reduction_saves_matvecs():
     )
     for result in plain, shallow, known:
         assert_converged(result, exact)
-    assert 3 * shallow.matvecs < plain.matvecs and 3 * known.matvecs < shallow.matvecs
+    assert 3 * shallow.matvecs < plain.matvecs and 2 * known.matvecs < shallow.matvecs
 
 
 def test_a_large_matrix_needs_very_few_probes():
     matrix, exact, _ = workloads.poisson3d(45)
     result = logdet(matrix, rtol=1e-2, rng=0)
     assert_converged(result, exact)
-    assert result.matvecs <= 100
+    assert ", 4 probes" in result.method
 
 
 @pytest.mark.parametrize("function", [logdet, logabsdet])

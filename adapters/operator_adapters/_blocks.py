@@ -107,3 +107,9 @@ def combine(target: Array, source: Array, weights: Array, other: Array) -> Array
 def column_dots(left: Array, right: Array) -> Array:
     """Return the real part of the inner product of each pair of columns."""
     return np.einsum("ij,ij->j", left.conj(), right).real
+
+
+def column_norms(block: Array) -> Array:
+    """Return the norm of each column, of numbers too large or too small to square as well."""
+    unit = abs(block).max() or 1.0
+    return unit * np.linalg.norm(block / unit, axis=0)
