@@ -4,6 +4,7 @@ python benchmarks/engine.py [SECTION ...]
 """
 
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -140,13 +141,11 @@ def _cluster_seconds(count: int, A: LinearOperator, method: SLQ | str, **keyword
 
 def cluster() -> None:
     """One single-threaded Dask worker against two, on deblur, whose matvec dominates."""
-    import pickle
-
     A = workloads.deblur(256).operator
     table("run", "one worker, s", "two workers, s", "speed-up")
     for label, method, keywords in (
-        ("64 probes of 30 steps", SLQ(probes=64, steps=30), {}),
-        ('"slq" at rtol=1e-4', "slq", {"rtol": 1e-4, "max_matvecs": 4000}),
+        ("32 probes of 30 steps", SLQ(probes=32, steps=30), {}),
+        ('"slq" at rtol=4e-4', "slq", {"rtol": 4e-4}),
     ):
         one, two = (_cluster_seconds(count, A, method, **keywords) for count in (1, 2))
         row(label, one, two, one / two)

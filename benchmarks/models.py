@@ -6,13 +6,13 @@ python benchmarks/models.py [SECTION ...]
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
 import workloads
 from measure import main, measure, resident, row, table
 from operator_logdet import KernelOperator, logdet, logdet_and_grad, logdet_shifted
+from operator_logdet._exact import cholesky_in_place
 
 LENGTH, NOISE = 0.3, 0.01
 
@@ -53,12 +53,11 @@ def product() -> None:
 
 
 def by_cholesky(x: np.ndarray) -> float:
-    matrix = np.empty((len(x), len(x)))
+    matrix = np.zeros((len(x), len(x)))
     for start in range(0, len(x), 64):
         matrix[start : start + 64, start:] = matern(x[start : start + 64], x[start:])
     matrix.flat[:: len(x) + 1] += NOISE
-    factor = scipy.linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)[0]
-    return 2 * np.log(factor.diagonal()).sum()
+    return 2 * np.log(cholesky_in_place(matrix.T).diagonal()).sum()
 
 
 def matrix_free() -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_lapack_funcs, solve_triangular
 from scipy.sparse.linalg import splu
 
 from operator_adapters import _memory as memory
@@ -28,6 +28,8 @@ FLOP = 0.008
 _BYTES_PER_ENTRY = 32
 #: SuperLU counts in 32-bit integers, and starts with room for 30 times the input.
 _MOST_ENTRIES, _MOST_INPUT = 1e9, 2**31 / 30
+#: The most rows that go to LAPACK's Cholesky in one piece.
+_WHOLE_CHOLESKY = 12_000
 _REMEDY = 'Use method="iterative", which stores no factor.'
 _ROUNDING_ADVICE = (
     "The matrix is so ill-conditioned, or its products so imprecise, that rounding in a "
@@ -126,13 +128,33 @@ def from_diagonal(operator: Operator, job: Job) -> Estimate:
     return conclude(job, Bracket(terms.sum(), error, error), len(terms), mass, "from the diagonal")
 
 
+def cholesky_in_place(matrix: Array) -> Array:
+    """Overwrite the lower triangle of a Fortran-ordered matrix with its Cholesky factor.
+
+    A large one goes to LAPACK a panel at a time: OpenBLAS's threaded ``potrf`` overruns a buffer
+    and crashes somewhere above 15,000 rows.
+    """
+    (potrf,) = get_lapack_funcs(("potrf",), (matrix,))
+    width = len(matrix) if len(matrix) <= _WHOLE_CHOLESKY else _WHOLE_CHOLESKY // 8
+    for start in range(0, len(matrix), width):
+        done, panel = matrix[start:, :start], matrix[start:, start : start + width]
+        if start:
+            panel -= (done[:width].conj() @ done.T).T
+        corner, info = potrf(panel[:width], lower=True, clean=False, overwrite_a=True)
+        if info:
+            raise indefinite(f"its leading minor of order {start + info} is not positive")
+        panel[:width] = corner
+        if len(panel) > width:
+            rest = solve_triangular(corner.conj(), panel[width:].T, lower=True, check_finite=False)
+            panel[width:] = rest.T
+    return matrix
+
+
 def _cholesky(matrix: Array) -> Factorization:
     roots = np.sqrt(abs(matrix.diagonal()))
-    potrf, potrs = get_lapack_funcs(("potrf", "potrs"), (matrix,))
+    (potrs,) = get_lapack_funcs(("potrs",), (matrix,))
     flipped = not matrix.flags.f_contiguous  # the transpose is the conjugate, in LAPACK's order
-    factor, info = potrf(matrix.T if flipped else matrix, lower=True, clean=False, overwrite_a=True)
-    if info:
-        raise indefinite(f"its leading minor of order {info} is negative or zero to rounding")
+    factor = cholesky_in_place(matrix.T if flipped else matrix)
 
     def solve(block: Array) -> Array:
         right = roots[:, None] * block

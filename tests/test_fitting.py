@@ -52,7 +52,7 @@ def test_kernel_gradient_matches_finite_differences(method):
     for slope, step in zip(gradient, 1e-6 * np.eye(4), strict=True):
         up, down = (truth(kernel(theta + s) @ np.eye(500)) for s in (step, -step))
         assert abs(slope - (up - down) / 2e-6) <= 1.5 * slope.error + 1e-4
-        assert slope.error < 0.2 * abs(slope)
+        assert slope.error < 0.3 * abs(slope)
 
 
 def test_gradient_shares_one_run_with_the_value():

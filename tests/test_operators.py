@@ -94,3 +94,12 @@ def test_adjoints_of_rectangles(form, unit):
     operator, left = as_operator(form(unit * TALL)), np.arange(90.0)
     assert operator.H @ left == pytest.approx(np.conj(unit) * TALL.T @ left)
     assert operator.T @ left == pytest.approx(unit * TALL.T @ left)
+
+
+@pytest.mark.parametrize("columns", [1, 4, 8, 16])
+def test_products_with_a_dense_matrix_too_large_for_the_cache(columns):
+    rng = np.random.default_rng(0)
+    matrix, block = rng.standard_normal((515, 2101)), rng.standard_normal((2101, columns))
+    operator = as_operator(matrix)
+    assert operator @ block == pytest.approx(matrix @ block)
+    assert operator.H @ block[:515] == pytest.approx(matrix.T @ block[:515])

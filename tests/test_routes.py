@@ -184,3 +184,13 @@ def test_lower_bound_carries_over_to_a_preconditioned_kernel(dtype):
     result = logdet(matrix, method="iterative", spectrum=(0.01, None), rng=0)
     assert_converged(result, exact)
     assert "inverse Cholesky" in result.method and result.matvecs < 500
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_cholesky_by_panels(monkeypatch, dtype):
+    monkeypatch.setattr("operator_logdet._exact._WHOLE_CHOLESKY", 80)
+    eigenvalues = np.geomspace(1, 1e3, 105)
+    matrix = rotated(eigenvalues, dtype)
+    assert logdet(matrix, method="exact") == pytest.approx(np.log(eigenvalues).sum(), rel=1e-12)
+    with pytest.raises(np.linalg.LinAlgError):
+        logdet(matrix - 1.1 * np.eye(105), method="exact")

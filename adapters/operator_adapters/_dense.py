@@ -5,28 +5,74 @@ from typing import Any
 import numpy as np
 
 from . import _memory as memory
-from ._blocks import Array
+from ._blocks import Array, empty_block
 from ._compiled import in_parallel, kernel
+from ._lanes import load, splat, store
 from ._protocol import Neighbourhoods, Operator, require_finite, require_numbers, resolution_of
+
+#: The compiled product works on tiles this size, whose share of the block stays in the L2 cache.
+_ROWS, _COLUMNS = 64, 2048
+#: A matrix of fewer bytes than this stays in the cache, where BLAS is the faster.
+_CACHED = 1 << 23
+
+
+@kernel
+def _product(
+    first: int, last: int, like: tuple[int, ...], matrix: Array, source: Array, out: Array
+) -> None:
+    """Add ``matrix @ source`` to `out`, which has spare rows, reading the matrix once, in place."""
+    (rows, columns), width = matrix.shape, len(like)
+    for top in range(first * _ROWS, min(last * _ROWS, rows), _ROWS):
+        for left in range(0, columns, _COLUMNS):
+            for i in range(top, min(top + _ROWS, rows), 4):
+                i1, i2, i3 = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
+                y0 = y1 = y2 = y3 = splat(0.0, like)
+                for j in range(np.uint64(left), np.uint64(min(left + _COLUMNS, columns))):
+                    x = load(source, np.int64(j) * width, like)
+                    y0 += splat(matrix[i, j], like) * x
+                    y1 += splat(matrix[i1, j], like) * x
+                    y2 += splat(matrix[i2, j], like) * x
+                    y3 += splat(matrix[i3, j], like) * x
+                for k, y in enumerate((y0, y1, y2, y3)):
+                    store(out, (i + k) * width, load(out, (i + k) * width, like) + y)
+
+
+@kernel
+def _threshold(values: Array, count: int) -> float:
+    """Return a level just below the `count` greatest of some values between 0 and about 1."""
+    low, high = 0.0, 2.0
+    for _ in range(24):
+        middle, above = 0.5 * (low + high), 0
+        for index in range(len(values)):
+            above += values[index] > middle
+        low, high = (middle, high) if above >= count else (low, middle)
+    return low
 
 
 @kernel
 def _strongest(first: int, last: int, matrix: Array, rank: Array, scale: Array, out: Array) -> None:
-    count = out.shape[1]
-    scores, best = np.empty(len(matrix)), np.empty(count)
+    """List each row's greatest correlations with the columns of lower rank."""
+    size, count, groups = len(matrix), out.shape[1], 256
+    scores, peaks, best = np.zeros(size + groups), np.empty(groups), np.empty(count)
     for row in range(first, last):
-        for column in range(len(matrix)):
-            scores[column] = abs(matrix[row, column]) * scale[column] * (rank[column] < rank[row])
-        best[:] = 0.0
-        weakest = 0.0
-        for column in range(len(matrix)):
-            if scores[column] > weakest:
-                place = count - 1
-                while place > 0 and best[place - 1] < scores[column]:
-                    best[place], out[row, place] = best[place - 1], out[row, place - 1]
-                    place -= 1
-                best[place], out[row, place] = scores[column], column
-                weakest = best[count - 1]
+        for column in range(size):
+            weight = scale[row] * scale[column] * (rank[column] < rank[row])
+            scores[column] = abs(matrix[row, column]) * weight
+        # The peaks of a few groups, found in a vectorized pass, rule out most of the row.
+        peaks[:] = 0.0
+        for start in range(0, size, groups):
+            for group in range(np.uint64(groups)):
+                score = scores[np.uint64(start) + group]
+                peaks[group] = score if score > peaks[group] else peaks[group]
+        best[:] = _threshold(peaks, count)
+        for group in range(groups):
+            for column in range(group, size if peaks[group] > best[-1] else 0, groups):
+                if scores[column] > best[-1]:
+                    place = count - 1
+                    while place > 0 and best[place - 1] < scores[column]:
+                        best[place], out[row, place] = best[place - 1], out[row, place - 1]
+                        place -= 1
+                    best[place], out[row, place] = scores[column], column
 
 
 @kernel
@@ -41,7 +87,7 @@ class Dense(Operator):
     """A finite two-dimensional array, contiguous in either order."""
 
     def __init__(self, matrix: Array) -> None:
-        super().__init__(matrix.dtype, matrix.shape, 0.004 * matrix.nbytes)
+        super().__init__(matrix.dtype, matrix.shape, 0.0025 * matrix.nbytes)
         self.matrix = matrix
         self.precision = resolution_of(matrix.dtype)
         self.narrowest = 16
@@ -49,9 +95,24 @@ class Dense(Operator):
     def _times(self, matrix: Array, block: Array) -> Array:
         if self.dtype.kind == "f" and block.dtype.kind == "c":
             return self._times(matrix, block.view(np.float64)).view(np.complex128)
+        is_streamed = (
+            matrix.dtype == float and matrix.flags.c_contiguous and matrix.nbytes > _CACHED
+        )
+        if is_streamed and block.shape[1] in (4, 8, 16):
+            return self._streamed(matrix, block)
         # BLAS is faster with the thin factor on the left.
         product = block.T.astype(matrix.dtype, copy=False) @ matrix.T
         return np.ascontiguousarray(product.T, self.dtype)
+
+    def _streamed(self, matrix: Array, block: Array) -> Array:
+        """Multiply without BLAS, whose copy of the matrix a thin block cannot repay."""
+        rows, width = len(matrix), block.shape[1]
+        source, out = empty_block(*block.shape), empty_block(rows + 3, width)
+        source[:], out[:] = block, 0.0
+        in_parallel(
+            _product, -(-rows // _ROWS), self.cost * width, (0,) * width, matrix, source, out
+        )
+        return out[:rows]
 
     def apply(self, block: Array) -> Array:
         return self._times(self.matrix, block)
