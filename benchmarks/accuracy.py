@@ -83,7 +83,7 @@ def spiked() -> None:
             f"{scalar:g}",
             max(run.matvecs for run in runs),
             worst,
-            all(run.converged for run in runs),
+            str(all(run.converged for run in runs)),
         )
 
 
@@ -123,7 +123,7 @@ def auto() -> None:
     tolerances = 1e-2, 1e-4, 1e-8
     table("workload", *(f"rtol={rtol:.0e}" for rtol in tolerances))
     for name, problem in available([*WORKLOADS, *MATRICES]):
-        runs = [measure(partial(ours, problem, rtol=rtol), 240) for rtol in tolerances]
+        runs = [measure(partial(ours, problem, rtol=rtol), 45) for rtol in tolerances]
         # A rival slower than "auto" changes nothing, so none is given much longer.
         limit = 2 + max((run.seconds for run in runs if run.result.converged), default=60)
         exact = {
@@ -135,7 +135,7 @@ def auto() -> None:
             times = {
                 route: rival.seconds for route, rival in exact.items() if rival.result.converged
             }
-            limit = 2 + min(run.seconds, *times.values(), 30)
+            limit = 1 + min(run.seconds, *times.values(), 30)
             for method in ("iterative", "slq", "subspace") if run.result.converged else ():
                 rival = measure(partial(ours, problem, method=method, rtol=rtol), limit, repeats=2)
                 times |= {method: rival.seconds} if rival.result.converged else {}
@@ -150,15 +150,19 @@ def auto() -> None:
 
 def defaults() -> None:
     """How often the interval holds the exact value with the defaults, on 20 seeds."""
-    table("workload", "held", "converged", "worst miss / error", "route of the last run")
+    table("workload", "held", "converged", "worst miss / error", "route")
     for name, problem in available([*WORKLOADS, *MATRICES]):
         runs = [ours(problem)]
-        runs += [] if runs[0].matvecs == 0 else [ours(problem, seed) for seed in range(1, 20)]
+        runs += (
+            []
+            if runs[0].route.startswith("exact")
+            else [ours(problem, seed) for seed in range(1, 20)]
+        )
         # The public matrices' values are listed to six decimals.
         slack = 5e-7 if name in MATRICES else 1e-13 * abs(problem.exact)
         misses = [abs(run.value - problem.exact) / (run.claimed + slack) for run in runs]
         held, converged = sum(miss <= 1 for miss in misses), sum(run.converged for run in runs)
-        row(name, f"{held} of {len(runs)}", converged, max(misses), runs[-1].route)
+        row(name, f"{held} of {len(runs)}", converged, max(misses), runs[0].route)
 
 
 def plot() -> None:
@@ -179,14 +183,14 @@ def plot() -> None:
         )):  # fmt: skip
             runs = []
             for setting in settings:
-                if (run := measure(partial(contender, problem, **setting), 45, repeats=2)).note:
+                if (run := measure(partial(contender, problem, **setting), 20, repeats=2)).note:
                     break
                 runs.append(run)
             seconds = [run.seconds for run in runs]
             claimed = [run.result.claimed / abs(problem.exact) for run in runs]
             ax.loglog(seconds, [missed(run, problem) for run in runs], f"o-C{color}", label=label)
             ax.loglog(seconds, claimed, f":C{color}")
-        if not (direct := measure(partial(contenders.direct, problem), 45)).note:
+        if not (direct := measure(partial(contenders.direct, problem), 20)).note:
             ax.axvline(direct.seconds, color="grey", label="direct factorization")
         ax.set(title=name, xlabel="seconds")
     figure.axes[0].set_ylabel("relative error: true (solid), claimed (dotted)")

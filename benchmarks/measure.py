@@ -16,7 +16,7 @@ import workloads
 from contenders import Result, Unsupported
 
 #: A call shorter than this many seconds is repeated, and its best time counts.
-REPEAT_BELOW = 12.0
+REPEAT_BELOW = 8.0
 
 
 class Measurement(NamedTuple):

@@ -25,7 +25,7 @@ def main(names: list[str]) -> None:
     table("workload", "library", "seconds", "matvecs", "peak MB", "true error", "claimed error")
     for name, workload in available(names or WORKLOADS):
         for library, contender in CONTENDERS.items():
-            seconds, megabytes, result, note = measure(partial(contender, workload), 60, repeats=2)
+            seconds, megabytes, result, note = measure(partial(contender, workload), 30, repeats=2)
             if note:
                 row(name, library, note, "", "", "", "")
                 continue

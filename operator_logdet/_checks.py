@@ -13,7 +13,7 @@ import numpy as np
 
 from operator_adapters import _memory as memory
 from operator_adapters import as_operator
-from operator_adapters._blocks import Array, transposed
+from operator_adapters._blocks import Array
 from operator_adapters._protocol import EPS, Operator, require_finite
 
 from ._errors import NotHermitianError, OutOfMatvecsError, SingularError, indefinite
@@ -78,7 +78,7 @@ class _Trial:
     def _multiply(self, rows: Array) -> Array:
         if self.operator.stored() is None:
             self.job.budget.spend(len(rows) * self.operator.products)
-        return transposed(self.operator.multiply(transposed(rows), self.adjoint))
+        return np.ascontiguousarray(self.operator.multiply(rows.T, self.adjoint).T)
 
     def noise(self) -> float:
         """Return the relative error in a product, as far as linearity shows it."""

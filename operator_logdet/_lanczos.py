@@ -99,3 +99,19 @@ class Lanczos:
         self._lag = -beta * inverse
         self._inverse = (beta > _VANISHED) / (beta + _VANISHED**2)
         self._current, self._previous = following, current
+
+
+class Abreast:
+    """Several recurrences on one operator, taken to the same depths as if they were one block."""
+
+    def __init__(self, runs: list[Lanczos]) -> None:
+        self.runs, self.operator = runs, runs[0].operator
+        self.width = sum(run.width for run in runs)
+
+    @property
+    def steps(self) -> int:
+        return self.runs[0].steps
+
+    def advance(self, steps: int) -> Tridiagonals:
+        """Go on to a depth of `steps`, and return the tridiagonal matrices so far."""
+        return Tridiagonals.joined([run.advance(steps) for run in self.runs])

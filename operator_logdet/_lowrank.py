@@ -31,7 +31,7 @@ _MAX_RANK = 4096
 #: The depth that shows enough of the upper spectrum to choose a rank.
 SCOUT_STEPS = 12
 #: A thin product reads its basis from memory, so it runs well below LAPACK's speed.
-_THIN_FLOP = 4 * FLOP
+_THIN_FLOP = 2 * FLOP
 
 
 def scout(operator: Operator, job: Job, steps: int = SCOUT_STEPS) -> Tridiagonals:
@@ -67,6 +67,8 @@ def remainders(
 
 class _LowRankFactor(Operator):
     """The Hermitian ``base * I + V diag(scales - base) V.H``, for orthonormal columns V."""
+
+    narrowest = 4
 
     def __init__(self, vectors: Array, scales: Array, base: float) -> None:
         super().__init__(vectors.dtype, (len(vectors),) * 2, 4 * _THIN_FLOP * vectors.size)

@@ -9,7 +9,7 @@ from operator_adapters._blocks import WIDEST, Array, column_dots, empty_block
 from operator_adapters._compiled import in_parallel, kernel
 from operator_adapters._protocol import Operator
 
-from ._lanczos import Lanczos
+from ._lanczos import Abreast, Lanczos
 from ._tridiagonals import Tridiagonals
 
 #: Nanoseconds of interpreter time in one Lanczos step, whatever the block.
@@ -71,8 +71,6 @@ class Probes:
         )
         # Wider blocks only save interpreter time, which matters when a step is short.
         width = max(operator.narrowest, WIDEST if self.size <= 2048 else 16)
-        if operator.narrowest == 1 and self.size > 50_000:
-            width = 4  # the product takes one column at a time, and wide rows are slow to gather
         while width > 1 and (
             width * column > _LARGEST_BLOCK or not memory.fits(blocks * width * column, share=0.5)
         ):
@@ -83,8 +81,14 @@ class Probes:
         """Return the nominal nanoseconds for one step of one probe."""
         return self.operator.cost + (0.3 + len(self.observed)) * self.size + STEP_OVERHEAD / 32
 
-    def start(self, key: int, first: int, count: int) -> Lanczos:
+    def start(self, key: int, first: int, count: int) -> Lanczos | Abreast:
         """Begin the recurrence on `count` probes of the sequence `key`, from `first` on."""
+        # Long vectors that are multiplied one at a time are cheaper to keep apart than to gather.
+        if self.operator.narrowest == 1 and self.size > 20_000 and self.deflation is None:
+            return Abreast([self._start(key, first + index, 1) for index in range(count)])
+        return self._start(key, first, count)
+
+    def _start(self, key: int, first: int, count: int) -> Lanczos:
         block = empty_block(self.size, count)
         in_parallel(_signs, self.size, block.size / 2, key, first, block)
         block, weights = block.astype(self.operator.dtype, copy=False), None

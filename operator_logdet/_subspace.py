@@ -24,7 +24,7 @@ from ._estimate import Bracket, Estimate
 from ._integrands import Quadrature
 from ._iterative import logarithm
 from ._job import Job
-from ._lanczos import Lanczos
+from ._lanczos import Abreast, Lanczos
 from ._logarithm import Logarithm
 from ._lowrank import remainders
 from ._methods import SLQ, Subspace
@@ -38,7 +38,7 @@ _LOOK_STEPS = 64
 
 
 def _deepen(
-    lanczos: Lanczos,
+    lanczos: Lanczos | Abreast,
     log: Logarithm,
     job: Job,
     limit: int,

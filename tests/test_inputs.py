@@ -215,3 +215,10 @@ def test_asymmetry_at_rounding_level_passes():
     assert (inverse != inverse.T).any()
     assert_holds(logdet(inverse), -np.log(np.geomspace(1, 1e5, N)).sum())
     assert logdet(opaque(inverse), method=FIXED, rng=0).error < np.inf
+
+
+def test_long_vectors_multiplied_one_at_a_time():
+    A = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(30_000, 30_000)).tocsr()
+    for method in SLQ(probes=5, steps=9), "slq":
+        one_by_one, blocked = (logdet(given, method=method, rng=0) for given in (Counting(A), A))
+        assert abs(one_by_one - blocked) <= (1e-8 if method != "slq" else 2 * blocked.error)

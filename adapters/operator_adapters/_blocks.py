@@ -113,22 +113,3 @@ def column_norms(block: Array) -> Array:
     """Return the norm of each column, of numbers too large or too small to square as well."""
     unit = abs(block).max() or 1.0
     return unit * np.linalg.norm(block / unit, axis=0)
-
-
-@kernel
-def _copy_chunks(first: int, last: int, source: Array, out: Array) -> None:
-    for chunk in range(first, last):
-        for row in range(len(source)):
-            end = min((chunk + 1) * CHUNK, source.shape[1])
-            for column in range(np.uint64(chunk * CHUNK), np.uint64(end)):
-                out[row, column] = source[row, column]
-
-
-def transposed(array: Array) -> Array:
-    """Return a contiguous copy of the transpose: for a long thin array, faster than NumPy's."""
-    if array.size < 1 << 16:
-        return array.T.copy()
-    out = np.empty(array.shape[::-1], array.dtype)
-    wide = (array.T, out) if len(array) > len(out) else (array, out.T)
-    in_parallel(_copy_chunks, -(-max(array.shape) // CHUNK), array.size, *wide)
-    return out

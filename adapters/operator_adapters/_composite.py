@@ -167,6 +167,7 @@ class Sandwich(Derived):
         self.dtype = np.result_type(left.dtype, A.dtype, right.dtype)
         self.cost += left.cost + right.cost
         self.precision = max(left.precision, A.precision, right.precision)
+        self.narrowest = max(left.narrowest, A.narrowest, right.narrowest)
         self.opaque = left.opaque or A.opaque or right.opaque
 
     def apply(self, block: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from . import _libraries as libraries
 from . import _memory as memory
-from ._blocks import Array, combine, transposed
+from ._blocks import Array, combine
 from ._protocol import Operator, Parts, require_finite, require_numbers, resolution_of
 
 _NO_ADJOINT = (
@@ -107,13 +107,10 @@ class Opaque(Operator):
 
         if self._blockwise[adjoint]:
             return np.ascontiguousarray(product(np.array(source, given, order="C")), self.dtype)
-        vectors = transposed(source).astype(given, copy=False)
-        shape = len(vectors), self.shape[int(adjoint)]
-        can_reuse = vectors.shape == shape and given == self.dtype
-        out = vectors if can_reuse else np.empty(shape, self.dtype)
-        for row, vector in zip(out, vectors, strict=True):
-            row[:] = product(vector)
-        return transposed(out)
+        out = np.empty((self.shape[int(adjoint)], block.shape[1]), self.dtype)
+        for column, vector in enumerate(source.T):
+            out[:, column] = product(vector.astype(given))
+        return out
 
     def _own(self, block: Array, adjoint: bool) -> Array:
         with self._lock:
