@@ -23,8 +23,8 @@ import workloads
 from families import NAMES, family, opaque, rbf_with_jitter, rotated
 from operator_logdet import Estimate
 
-BUDGET = 12_000
-#: Cases whose runs are slow get a quarter of the budget.
+BUDGET = 6000
+#: Cases whose runs are slow get a third of the budget.
 SLOW = (*workloads.MATRICES, "60,000 unknowns, stored", "eigenvalue count", "spectral density")
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4)
 METHODS = ("slq", "subspace", "iterative")
@@ -133,7 +133,7 @@ def study(name: str, seeds: int) -> dict[str, list[Score]] | str:
     """Return each method's scores at the tolerances that it affords, or why there are none."""
     try:
         trial = partial(determinant, name) if name in NAMES else other_trials()[name]()
-        budget = BUDGET // 4 if name in SLOW else BUDGET
+        budget = BUDGET // 3 if name in SLOW else BUDGET
         results: dict[str, list[Score]] = {}
         for method in METHODS if name in NAMES else ("slq", "iterative"):
             scores = results[method] = []

@@ -28,6 +28,10 @@ class Design(NamedTuple):
     steps: float = 0.0
 
     @property
+    def is_plain(self) -> bool:
+        return not (self.exact_degree or self.depths)
+
+    @property
     def degrees(self) -> list[int]:
         return [self.exact_degree, *(2 * depth - 1 for depth in self.depths)]
 

@@ -148,9 +148,10 @@ def _solve(
         return factors.estimate(job), _exact_traces(factors, observed, job)
     plain = replace(run.job, offset=0.0)
     integrands = (
-        Inverse(precision=plain.precision, low=run.floor, observer=i) for i in range(len(observed))
+        Inverse(precision=plain.precision, low=run.evidence.floor, observer=i)
+        for i in range(len(observed))
     )
-    return run.estimate, [run.read(integrand, plain) for integrand in integrands]
+    return run.estimate, [run.evidence.read(integrand, plain) for integrand in integrands]
 
 
 def _exact_traces(

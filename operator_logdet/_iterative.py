@@ -84,7 +84,7 @@ def race(run: Run, rival: Rival, pause: Callable[[Run], bool] | None = None) -> 
 
 def _has_settled(run: Run) -> bool:
     """Say whether the run has seen enough for its forecast to mean something."""
-    return not run.piloting or run.depth >= SCOUT_STEPS
+    return not run.piloting or run.evidence.depth >= SCOUT_STEPS
 
 
 def iterate(
@@ -124,20 +124,20 @@ def _low_rank(
         forecast < _LONG_RUN * step + 10 * scouting
         or job.budget.left < _LONG_RUN * operator.products
         or (scouting and rival(10 * scouting))
-        or not run.hardest.tally.resolved
+        or not run.evidence.hardest.tally.resolved
     ):
         return None
-    seen = run.pilot if is_plain else scout(operator, job)
+    seen = run.evidence.pilot if is_plain else scout(operator, job)
     least, greatest = seen.extremes
     if least <= 0:
         return None
-    depth = max(run.expected_depth(), min(math.sqrt(greatest / least), 1000.0))
+    depth = max(run.strategy.expected_depth(), min(math.sqrt(greatest / least), 1000.0))
     found = grow_while_it_pays(
         operator,
         job,
         seen,
         depth,
-        run.hardest.target / 2,
+        run.evidence.hardest.target / 2,
         lambda cost: cost < forecast and not rival(cost),
     )
     return found[0] if found and (is_plain or found[1] < forecast) else None

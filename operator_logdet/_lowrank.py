@@ -93,7 +93,6 @@ class _KrylovBasis:
         self.is_invariant = False
         self._vectors = np.empty((self.size, 0), operator.dtype, order="F")
         self._projected = np.empty((0, 0), operator.dtype)
-        self._next = self._orthonormal(job.rng.standard_normal((self.size, _BLOCK)))
 
     def _coordinates(self, block: Array) -> Array:
         return (block.conj().T @ self._vectors[:, : self.rank]).conj().T
@@ -117,6 +116,8 @@ class _KrylovBasis:
 
     def grow(self, rank: int) -> None:
         """Extend the basis to `rank` vectors, or until A maps it into itself."""
+        if not self.rank:
+            self._next = self._orthonormal(self.job.rng.standard_normal((self.size, _BLOCK)))
         extra = rank - self.rank
         self._vectors = np.pad(self._vectors[:, : self.rank], [(0, 0), (0, extra)])
         self._projected = np.pad(self._projected[: self.rank, : self.rank], [(0, extra)] * 2)

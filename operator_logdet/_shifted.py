@@ -103,9 +103,9 @@ class ShiftCurve:
         if self._starved:
             return unknown(self._job)
         if self._run is not None:
-            inverse = Inverse(precision=self._log.precision, low=self._run.floor, shift=t)
+            inverse = Inverse(precision=self._log.precision, low=self._run.evidence.floor, shift=t)
             integrand = inverse if slope else replace(self._log, shift=t)
-            return self._run.read(integrand, replace(self._job, route=self._run.job.route))
+            return self._run.evidence.read(integrand, replace(self._job, route=self._run.job.route))
         shifted = self._eigenvalues + t
         terms = 1 / shifted if slope else np.log(shifted)
         sensitivity = (terms if slope else 1.0) * self._noise / (shifted - self._noise)

@@ -52,6 +52,8 @@ class Opaque(Operator):
             f"An operator of shape {self.shape}",
             "Use a machine with more.",
         )
+        if columns > 10_000:
+            memory.keep_freed_memory()
         sample = np.random.default_rng(0).standard_normal(columns).astype(given)
         product = self._call(sample, adjoint=False) if rows and columns else sample
         require_finite(product, "the operator's product with a finite vector")
@@ -107,6 +109,8 @@ class Opaque(Operator):
 
         if self._blockwise[adjoint]:
             return np.ascontiguousarray(product(np.array(source, given, order="C")), self.dtype)
+        if block.shape[1] == 1:
+            return np.ascontiguousarray(product(source[:, 0].astype(given)), self.dtype)[:, None]
         out = np.empty((self.shape[int(adjoint)], block.shape[1]), self.dtype)
         for column, vector in enumerate(source.T):
             out[:, column] = product(vector.astype(given))
@@ -115,7 +119,7 @@ class Opaque(Operator):
     def _own(self, block: Array, adjoint: bool) -> Array:
         with self._lock:
             product = self._borrow(block, adjoint)
-            return product.copy() if self._blockwise[adjoint] else product
+            return product.copy() if self._blockwise[adjoint] or block.shape[1] == 1 else product
 
     def apply(self, block: Array) -> Array:
         return self._own(block, adjoint=False)
