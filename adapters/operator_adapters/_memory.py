@@ -6,8 +6,6 @@ import re
 import sys
 from pathlib import Path
 
-import numpy as np
-
 #: Requests below this many bytes are granted without a look.
 _SMALL = 1 << 25
 
@@ -69,13 +67,3 @@ def require(size: float, purpose: str, remedy: str) -> None:
             f"{purpose} needs about {size / 1e9:,.2f} GB of memory, "
             f"but {available() / 1e9:,.2f} GB is available. {remedy}"
         )
-
-
-def keep_freed_memory() -> None:
-    """Stop glibc from giving an operator's temporaries back to the system after each product.
-
-    Faulting them in again can take a third of a product's time. glibc keeps twice the largest
-    block that it has seen freed, up to 32 MB, so we free one. Its pages are never touched.
-    """
-    if fits(_SMALL):
-        np.empty(_SMALL - (1 << 20), np.uint8)

@@ -52,8 +52,6 @@ class Opaque(Operator):
             f"An operator of shape {self.shape}",
             "Use a machine with more.",
         )
-        if columns > 10_000:
-            memory.keep_freed_memory()
         sample = np.random.default_rng(0).standard_normal(columns).astype(given)
         product = self._call(sample, adjoint=False) if rows and columns else sample
         require_finite(product, "the operator's product with a finite vector")
