@@ -176,8 +176,7 @@ def check_hermitian(operator: Operator, job: Job, definite: bool = True) -> Job:
         cause = (
             "only one triangle is stored. Add the other"
             if operator.is_triangular()
-            else f"it differs from its adjoint by about {asymmetry:.0e} of its size. Symmetrize "
-            "it if that is an accident"
+            else "it differs from its adjoint by more than rounding. Correct it"
         )
         raise NotHermitianError(
             f"The matrix is not Hermitian (symmetric): {cause}, or call logabsdet for log|det A|."

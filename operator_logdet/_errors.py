@@ -24,7 +24,8 @@ class SingularError(NotPositiveDefiniteError):
     def __str__(self) -> str:
         return (
             f"The matrix is singular, so it is not positive definite: {self.args[0]}. "
-            "Add a small multiple of the identity (noise or jitter), or remove the null space."
+            "Add a small multiple of the identity (noise, jitter or a higher shift), or remove "
+            "the null space."
         )
 
 
@@ -41,5 +42,5 @@ def indefinite(evidence: str) -> NotPositiveDefiniteError:
     return NotPositiveDefiniteError(
         f"The matrix is not positive definite: {evidence}. If it is negative definite, pass -A; "
         "if it is indefinite, logabsdet gives log|det A|; if it should be positive definite, "
-        "add a small multiple of the identity."
+        "add a small multiple of the identity (for a curve, raise the lowest shift)."
     )

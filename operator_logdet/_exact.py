@@ -64,7 +64,7 @@ def densify(operator: Operator, job: Job, copies: int = 1) -> Array:
     if size * operator.products > job.budget.left:
         raise ValueError(
             f"Densifying the operator takes {size * operator.products:,} matvecs, more than "
-            f"max_matvecs leaves. Raise it. {_REMEDY}"
+            f'max_matvecs leaves. Raise it, or use method="iterative".'
         )
     job.budget.spend(size * operator.products)
     return operator.evaluate()

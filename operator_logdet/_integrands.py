@@ -64,7 +64,7 @@ class Integrand(ABC):
         ):
             if wrong:
                 raise ValueError(
-                    f"spectrum does not bound the spectrum: Lanczos found a Ritz value {side} "
+                    f"spectrum does not bound the spectrum: an eigenvalue lies {side} "
                     "end. Widen the bounds, or leave them out."
                 )
 

@@ -8,7 +8,7 @@ from operator_adapters._protocol import Operator
 
 from ._job import Job
 from ._logarithm import Logarithm
-from ._lowrank import SCOUT_STEPS, grow_while_it_pays, scout
+from ._lowrank import SCOUT_STEPS, grow_while_it_pays, plain_cost, scout
 from ._methods import SLQ
 from ._preconditioners import Preconditioner, from_entries, setup_cost
 from ._probes import STEP_OVERHEAD, Probes
@@ -127,6 +127,9 @@ def _low_rank(
         or not run.evidence.hardest.tally.resolved
     ):
         return None
+    room = run.evidence.hardest.target / 2
+    if not is_plain:  # a run out of reach must not lose to any attempt at all
+        forecast = min(forecast, plain_cost(run.evidence.pilot, step, room))
     seen = run.evidence.pilot if is_plain else scout(operator, job)
     least, greatest = seen.extremes
     if least <= 0:
@@ -137,7 +140,7 @@ def _low_rank(
         job,
         seen,
         depth,
-        run.evidence.hardest.target / 2,
+        room,
         lambda cost: cost < forecast and not rival(cost),
     )
     return found[0] if found and (is_plain or found[1] < forecast) else None

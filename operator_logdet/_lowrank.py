@@ -149,6 +149,16 @@ class _KrylovBasis:
         )
 
 
+def plain_cost(pilot: Tridiagonals, step_cost: float, room: float) -> float:
+    """Return the cost of sampling as `pilot` did, in the terms that rate a low-rank attempt."""
+    variance = remainders(pilot.truncated(32))[2][-1]
+    return float(_probes_for(variance, room) * pilot.steps * step_cost)
+
+
+def _probes_for(variance: Array, room: float) -> Array:
+    return np.maximum(ENOUGH_PROBES, 5 * variance / max(room, 1e-100) ** 2)
+
+
 def _next_rank(
     basis: _KrylovBasis, seen: Tridiagonals, stretch: float, room: float, most: int
 ) -> tuple[int, float, float]:
@@ -160,7 +170,7 @@ def _next_rank(
     ranks[-1] = basis.rank
     step_costs = Probes(basis.operator).step_cost() + 8 * _THIN_FLOP * basis.size * ranks
     depths = np.maximum(LEAST_STEPS, stretch * np.sqrt(conditions))
-    probes = np.maximum(ENOUGH_PROBES, 5 * variances / room**2)
+    probes = _probes_for(variances, room)
     building = (ranks - basis.rank) * step_costs + 10 * FLOP * ranks**3 * (ranks > basis.rank)
     costs = np.where(ranks <= most, building + probes * depths * step_costs, np.inf)
     return int(ranks[costs.argmin()]), costs.min(), costs[-1]
@@ -183,7 +193,7 @@ def grow_while_it_pays(
     by_budget = job.budget.left // operator.products * 3 // 4 - 8 * SCOUT_STEPS
     by_memory = memory.available() / (8 * size * operator.dtype.itemsize)
     most = int(min(_MAX_RANK, size // 2, by_budget, by_memory))
-    if most < _BLOCK or room < 1e-100 or least <= 0:
+    if most < _BLOCK or least <= 0:
         return None
     basis, stretch = _KrylovBasis(operator, job), depth / math.sqrt(greatest / least)
     rank, cost, present = _next_rank(basis, seen, stretch, room, most)

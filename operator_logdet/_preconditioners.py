@@ -83,6 +83,7 @@ def from_user(given: Any, size: int) -> Preconditioner:
         raise ValueError(f"The preconditioner's logdet must be a finite number: {given.logdet!r}.")
     if norm is not None and not (isinstance(norm, Real) and 0 < float(norm) < math.inf):
         raise ValueError(f"The preconditioner's norm must be a positive number: {norm!r}.")
+    factor.multiply(np.ones((size, 1)), adjoint=True)  # fail now, even if the route ignores it
     bound = None if norm is None else float(norm)
     return Preconditioner("your preconditioner", factor, float(given.logdet), bound, trusted=False)
 

@@ -14,8 +14,9 @@ from ._tally import DEEP, ENOUGH_PROBES
 
 #: A pilot cheaper than this many nanoseconds goes deeper than the tolerance alone requires.
 _CHEAP = 2e7
-#: Once the default budget is plainly too small, a run spends as much again, and this much more.
-_CONSOLATION_MATVECS = 2000
+#: Once the default budget is plainly too small, a run spends as much again, and then this many
+#: nanoseconds more.
+_CONSOLATION = 3e8
 #: Above this size a probe says so much that the pilot takes only four.
 _LARGE = 50_000
 #: The most that variance reduction is expected to cut the sampling error by.
@@ -35,6 +36,8 @@ class Strategy:
         self._step_cost = self._probes.step_cost()
         #: The depth and the quadrature error at each of the pilot's checks.
         self.trail: list[tuple[int, float]] = []
+        #: The forecast that made the run give up early, if one did.
+        self._hopeless_steps = 0.0
 
     @property
     def steps_left(self) -> int:
@@ -110,7 +113,9 @@ class Strategy:
             return Design()
         design = self._cheapest(goal, self.evidence.depth, self._room(goal))
         if not budget.chosen and design.steps > 10 * self.steps_left:
-            budget.limit = min(budget.limit, 2 * budget.spent + _CONSOLATION_MATVECS)
+            self._hopeless_steps = design.steps
+            extra = int(min(_CONSOLATION / self._step_cost, budget.left / 10))
+            budget.limit = min(budget.limit, 2 * budget.spent + extra)
         depths = design.depths
         while 2 * LEAST_SHALLOW * sum(depths) > self.steps_left:
             depths = depths[:-1]
@@ -126,7 +131,12 @@ class Strategy:
             granule = min(self._widest, max(evidence.pilot.probes, goal.counts[level] // 8))
             count += -count % _power_of_two(granule)
             is_shallow = not goal.is_met and goal.tally.latest_bias > goal.aim(bias_stays=False) / 2
-            if level == DEEP and self._can_deepen and is_shallow:
+            if (
+                level == DEEP
+                and self._can_deepen
+                and is_shallow
+                and self._deeper <= self.steps_left
+            ):
                 evidence.depth = self._deeper
         return level, int(min(count, self.steps_left // evidence.depths[level]))
 
@@ -219,6 +229,12 @@ class Strategy:
         if not unfinished and (fixed.steps if deep else fixed.probes):
             field = "steps" if deep else "probes"
             return f"The method fixes too few {field}: raise `{field}`, or leave it out to adapt."
+        if self._hopeless_steps:
+            return (
+                f"The run gave up early, since it would take some {self._hopeless_steps:.0e} more "
+                'steps. Loosen rtol or atol, pass a preconditioner, or try method="exact"; or set '
+                "max_matvecs to spend that many all the same."
+            )
         if deep:
             return (
                 f"The quadrature has not converged in {depth:,} steps. A preconditioner, a lower "

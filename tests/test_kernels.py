@@ -88,3 +88,18 @@ def test_bad_kernel_functions():
         logdet(KernelOperator(POINTS, lambda X, Y: X[:, 0]))
     with pytest.raises(ValueError, match="not Hermitian"):
         logdet(KernelOperator(POINTS, lambda X, Y: np.exp(X[:, :1] - Y[:, 0]), noise=1.0))
+
+
+def test_parameters_are_read_only():
+    operator = KernelOperator(POINTS, "rbf", lengthscale=0.2, variance=3.0, noise=0.1)
+    for name, value in ("lengthscale", 0.2), ("variance", 3.0), ("noise", 0.1):
+        assert np.all(getattr(operator, name) == value)
+        with pytest.raises(AttributeError):
+            setattr(operator, name, 1.0)
+
+
+@pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
+@pytest.mark.parametrize("atol", [1e-3, 1e-9])
+def test_a_tolerance_out_of_reach_keeps_the_better_preconditioner(atol):
+    operator = KernelOperator(POINTS[:, :2], "matern32", lengthscale=0.2, variance=1.5, noise=0.1)
+    assert logdet(operator, method="iterative", atol=atol, max_matvecs=2000, rng=0).error < 0.01

@@ -122,9 +122,9 @@ def test_budget_is_never_exceeded(grid, method, function, budget):
 
 
 def test_hopeless_tolerance_gives_up_early(grid):
-    with pytest.warns(ConvergenceWarning, match="max_matvecs"):
+    with pytest.warns(ConvergenceWarning, match="gave up early.*max_matvecs"):
         result = logdet(grid[0], method="slq", rtol=1e-9, rng=0)
-    assert result.matvecs < 30_000
+    assert result.matvecs < 120_000
     assert_holds(result, grid[1])
 
 

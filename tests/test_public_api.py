@@ -59,7 +59,10 @@ def test_attributes():
         (operator_logdet.logdet_shifted(A, (0, 1)), "derivative shifts matvecs converged"),
         (operator_logdet.plan(2, (1, 3), epsilon=0.1, delta=0.1), "matvecs exact_is_cheaper"),
         (operator_logdet.Rescaled(A, 1), "lambda_min offset"),
-        (operator_logdet.KernelOperator([0, 1], "rbf"), "diagonal derivatives"),
+        (
+            operator_logdet.KernelOperator([0, 1], "rbf"),
+            "diagonal derivatives lengthscale variance noise",
+        ),
     ):
         assert set(names.split()) <= set(dir(value))
 

@@ -188,6 +188,21 @@ class KernelOperator(_KernelMatrix):
         self._kernel = kernel
         super().__init__(self._times(self._variance), noise)
 
+    @property
+    def lengthscale(self) -> Array:
+        """The length scales. Like the other parameters they are fixed: build a new operator."""
+        return self._lengthscale.copy()
+
+    @property
+    def variance(self) -> float:
+        """The factor on the kernel."""
+        return self._variance
+
+    @property
+    def noise(self) -> Array:
+        """The noise variance at each point."""
+        return self._noise
+
     def _times(self, factor: float) -> TiledKernel | _CalledKernel:
         """Return ``factor * K``."""
         if callable(self._kernel):

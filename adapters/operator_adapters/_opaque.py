@@ -11,8 +11,8 @@ from ._blocks import Array, combine
 from ._protocol import Operator, Parts, require_finite, require_numbers, resolution_of
 
 _NO_ADJOINT = (
-    "The operator has no adjoint, which logabsdet and Gram need. Give it an `rmatvec`, "
-    "or call logdet if it is Hermitian positive definite."
+    "An operator has no adjoint: give it an `rmatvec`. logabsdet and Gram need one, and so does "
+    "a preconditioner's inverse_factor. The operator of logdet does not."
 )
 
 
