@@ -295,7 +295,7 @@ class Exact:
 def eigenvalues(operator: Operator, job: Job) -> tuple[Array, float]:
     """Return all the eigenvalues of a Hermitian operator, and how far rounding may move each."""
     values = np.linalg.eigvalsh(densify(operator, job, copies=2))
-    noise = (job.precision + 8 * EPS) * abs(values).max(initial=0.0)
+    noise = (job.precision + (8 + 4 * len(values) ** 0.5) * EPS) * abs(values).max(initial=0.0)
     for bound, sign in ((job.low, 1), (job.high, -1)):
         if bound is not None and (sign * (values - bound) < -100 * noise).any():
             raise ValueError(

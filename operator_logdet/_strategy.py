@@ -13,7 +13,7 @@ from ._stopping import Goal, next_depth
 from ._tally import DEEP, ENOUGH_PROBES
 
 #: A pilot cheaper than this many nanoseconds goes deeper than the tolerance alone requires.
-_CHEAP = 2e7
+_CHEAP = 5e7
 #: Once the default budget is plainly too small, a run spends as much again, and then this many
 #: nanoseconds more.
 _CONSOLATION = 3e8

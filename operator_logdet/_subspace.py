@@ -119,13 +119,15 @@ def subspace(operator: Operator, job: Job, method: Subspace) -> Estimate:
     size, budget = operator.shape[0], job.budget
     rank = method.rank or (method.sketch and max(1, method.sketch // 3))
     depth = max(method.steps or 0, method.subspace_steps or 0)
-    lambda_min, target = job.low, math.inf
+    lambda_min, goal = job.low, math.inf
     if not (lambda_min and rank and method.subspace_steps):
         seen, value = _look(operator, job)
         lambda_min = lambda_min or max(seen.extremes[0], job.precision * seen.extremes[1])
         target = job.target(value, cancelled_mass(logarithm(operator, job), seen, job))
         rank = rank or _choose_rank(seen, math.log(lambda_min), target, size)
         depth = depth or seen.steps
+        # Keep the first part's bracket well inside both the tolerance and the sampling error.
+        goal = min(target / 8, math.sqrt(remainders(seen)[2][-1]) / 20)
     centre, rank = math.log(lambda_min), min(rank, size)
     sketch = method.sketch or 3 * rank
 
@@ -146,7 +148,7 @@ def subspace(operator: Operator, job: Job, method: Subspace) -> Estimate:
         image = _sketch(operator, job, centre, sketch, depth)
         basis = np.linalg.svd(image, full_matrices=False)[0][:, :rank].copy()
         del image
-    inside, resolved = _trace_inside(operator, job, basis, method.subspace_steps, target / 8)
+    inside, resolved = _trace_inside(operator, job, basis, method.subspace_steps, goal)
 
     job = replace(job, route=(*job.route, f"rank-{rank} subspace from a sketch of {sketch}"))
     control = polynomials.constant(centre, inside.plus(Bracket(centre * (size - rank))))

@@ -16,8 +16,8 @@ from ._tridiagonals import Tridiagonals
 
 #: Stopping as soon as the interval is narrow favours runs that underrate their spread.
 _STOPPING_MARGIN = 1.15
-#: A quadratic form in random signs has kurtosis at most 15, so the variance of N samples is as
-#: uncertain as that of N / 7 normal ones.
+#: A quadratic form in random signs has kurtosis at most 15, so the variance of N samples is about
+#: as uncertain as that of N / 7 normal ones.
 _SKEW_PENALTY = 7.0
 #: Fewer samples than this agree by accident too often for their spread to mean anything.
 _LEAST_FOR_SPREAD = 8
@@ -132,7 +132,7 @@ class Tally:
             quantile = _quantile(self.confidence, min(int(deep * terms), 1000))
             width = quantile * norm * math.sqrt(2 / samples.count)
         if samples.count >= (2 if self._norms is None else _LEAST_FOR_SPREAD):
-            freedom = min(max(samples.count / _SKEW_PENALTY, 1.0), 1000.0)
+            freedom = min(samples.count / _SKEW_PENALTY + 0.75, 1000.0)
             width = min(width, _quantile(self.confidence, freedom) * samples.standard_error())
         width *= _STOPPING_MARGIN
         all_may_miss = 0.5**deep > (1 - self.confidence) / 4 and deep < ENOUGH_PROBES
