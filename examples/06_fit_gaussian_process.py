@@ -1,6 +1,6 @@
 """Fit a Gaussian process's hyperparameters by maximum likelihood, matrix-free.
 
-The fit takes about a minute. Checking it against scikit-learn's exact optimum takes as long.
+Most of its minute or two goes to checking the fit against scikit-learn's exact optimum.
 """
 
 import numpy as np

@@ -144,6 +144,7 @@ class Estimate(float):
             lows = np.maximum(lows, self - 1e3 * reach)
         ax.fill_between(matvecs, lows, highs, alpha=0.25, label="interval")
         ax.plot(matvecs, list(map(float, steps)), marker=".", label="estimate")
+        ax.plot([matvecs[-1]] * 2, [lows[-1], highs[-1]], color="black", marker="_")
         ax.set(xlabel="matvecs", ylabel="value", xscale="log" if matvecs[0] > 0 else "linear")
         ax.set_title(self.method, fontsize="small", wrap=True)
         ax.legend()

@@ -11,7 +11,7 @@ from operator_adapters._blocks import Array
 from . import _polynomials as polynomials
 from ._design import Design, shallow_depths
 from ._estimate import Bracket, Estimate
-from ._integrands import Integrand, Quadrature
+from ._integrands import Integrand, Inverse, Quadrature
 from ._job import Job
 from ._polynomials import Control, Fitter
 from ._probes import Probes
@@ -128,6 +128,11 @@ class Evidence:
             tally.add(level, Tridiagonals.joined([block for _, block in items]))
         goal = Goal(tally, job, self.probes.size, cancelled_mass(integrand, self.pilot, job))
         return self.estimate(goal, goal.is_met)
+
+    def derivatives(self, floor: float | None) -> list[Inverse]:
+        """Return the integrand of ``tr(inv(A) @ dA)`` for each observed operator."""
+        count, precision = len(self.probes.observed), self.job.precision
+        return [Inverse(precision=precision, low=floor, observer=index) for index in range(count)]
 
     @cached_property
     def floor(self) -> float | None:

@@ -16,7 +16,6 @@ from ._checks import adapt, check_hermitian, check_linear
 from ._errors import OutOfMatvecsError
 from ._estimate import Bracket, Estimate
 from ._exact import Exact, Factorization, dense_cost
-from ._integrands import Inverse
 from ._iterative import iterate, no_rival, start
 from ._job import Budget, Job
 from ._keywords import Callback, CommonMethod, Seed, Spectrum, finish, open_job, parse_method
@@ -146,12 +145,8 @@ def _solve(
     if run is None:
         factors = Exact(operator, job, definite=True).factorize()
         return factors.estimate(job), _exact_traces(factors, observed, job)
-    plain = replace(run.job, offset=0.0)
-    integrands = (
-        Inverse(precision=plain.precision, low=run.evidence.floor, observer=i)
-        for i in range(len(observed))
-    )
-    return run.estimate, [run.evidence.read(integrand, plain) for integrand in integrands]
+    evidence, plain = run.evidence, replace(run.job, offset=0.0)
+    return run.estimate, [evidence.read(f, plain) for f in evidence.derivatives(evidence.floor)]
 
 
 def _exact_traces(

@@ -184,7 +184,8 @@ class Function(Integrand):
         column, rounding, seen, ends, last = self._rule(block)
         weights = block.weights
         values = weights * column[:, 0]
-        bias = _drift(block, values, lambda part: weights * self._rule(part)[0][:, 0])
+        # The values for a jump in f wander, and may happen to pause: allow half as much again.
+        bias = 1.5 * _drift(block, values, lambda part: weights * self._rule(part)[0][:, 0])
         # An eigenvalue may lie as far beyond an extreme Ritz value as that value's residual.
         ends += np.array([-1, 1]) * abs(last) * block.beta[-1][:, None]
         bias += self._unseen(block, seen, np.median(ends, axis=0))

@@ -56,7 +56,9 @@ class Strategy:
     def next_pilot_depth(self, width: int) -> int | None:
         """Return the depth of the pilot's next check, or None if it has gone deep enough."""
         evidence = self.evidence
-        if self.trail and not (any(map(self._wants_depth, evidence.goals)) or self._wants_floor()):
+        if self.trail and not (
+            any(map(self._wants_depth, evidence.goals)) or self._derivatives_want_depth()
+        ):
             return None
         steps = self.steps_left + width * evidence.depth
         affordable = steps // (self.fixed.probes or width) or steps // width
@@ -89,12 +91,26 @@ class Strategy:
         later = self._cheapest(goal, self._deeper, room + saving)
         return later.cost + (self._deeper - depth) * in_hand * self._step_cost < design.cost
 
-    def _wants_floor(self) -> bool:
-        """Say whether to go on until no eigenvalue can hide near the pole of a derivative."""
+    def _derivatives_want_depth(self) -> bool:
+        """Say whether an eigenvalue can still hide near the pole, or a derivative is drifting."""
         evidence, pole = self.evidence, self.evidence.pole
         if pole is None or not (self._is_cheap or self._probes.observed):
             return False
-        return evidence.goals[0].tally.resolved and evidence.pilot.likely_floor(pole) <= pole
+        if not evidence.goals[0].tally.resolved:
+            return False
+        floor = evidence.pilot.likely_floor(pole)
+        if floor <= pole:
+            return True
+        rules = (inverse.integrate(evidence.pilot) for inverse in evidence.derivatives(floor))
+        return any(
+            rule.above.mean()
+            > max(
+                0.025 * np.ptp(rule.values),
+                1e-5 * abs(rule.values.mean()),
+                10 * rule.rounding.mean(),
+            )
+            for rule in rules
+        )
 
     @property
     def _is_cheap(self) -> bool:
