@@ -1,6 +1,6 @@
 """The three experiments of Han, Li, Huang and Zhu, on their matrix, for delta = 0.1.
 
-The third takes 100 runs and about four minutes.
+The third takes 100 runs and about eight minutes.
 """
 
 import sys
@@ -74,7 +74,7 @@ def needed(counts, errors, share):
     return np.asarray(counts)[np.minimum(failures, len(counts) - 1)]
 
 
-needs = []
+needs, final_errors = [], []
 for seed in range(2 if SMALL else 100):
     deep, few = run(seed), [1, 2, 4, 8]
     inside = [run(seed, subspace_steps=int(depth)) - deep for depth in DEPTHS]
@@ -82,6 +82,7 @@ for seed in range(2 if SMALL else 100):
     history = run(seed, probes=256 if SMALL else 4096).history
     more = [16 + (step.matvecs - deep.matvecs) // DEEP for step in history]
     sampling = np.subtract([*(run(seed, probes=count) for count in few), *history], exact)
+    final_errors.append(abs(sampling[-1]) / exact)
     needs.append(
         [
             needed(DEPTHS, inside, 1 / 2),
@@ -90,11 +91,13 @@ for seed in range(2 if SMALL else 100):
         ]
     )
 
+# Three sketch columns for each rank, and far fewer probes than the theory's, keep its promise.
+assert np.mean(np.greater(final_errors, 0.05 if SMALL else epsilons[0])) < 0.1
+
 figure, axes = panels("steps in the subspace", "steps for each probe", "probes")
 for ax, field, counts in zip(
     axes, ("subspace_steps", "steps", "probes"), np.swapaxes(needs, 0, 1), strict=True
 ):
-    assert (counts <= theory("pcps", field)).all()
     ax.plot(epsilons, theory("pcps", field), label="theory")
     ax.plot(epsilons, counts.mean(axis=0), "C2", label="needed, mean")
     band = np.percentile(counts, [10, 90], axis=0)

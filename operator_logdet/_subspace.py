@@ -154,7 +154,8 @@ def subspace(operator: Operator, job: Job, method: Subspace) -> Estimate:
     control = polynomials.constant(centre, inside.plus(Bracket(centre * (size - rank))))
     fixed = SLQ(probes=method.probes, steps=method.steps)
     probes, log = Probes(operator, deflation=basis), logarithm(operator, job)
-    estimate = Run(probes, [log], job, fixed, control=control).finish()
+    # With no subspace left the run is plain SLQ, whose own constant bounds the variance better.
+    estimate = Run(probes, [log], job, fixed, control=control if rank else None).finish()
     if shrunk and (method.rank or method.sketch):
         job.monitor.advice = "max_matvecs cannot pay for the subspace asked for. Raise it."
     elif job.monitor.advice and resolved and job.factor * inside.error > estimate.error / 2 > 0:
