@@ -193,6 +193,7 @@ def plot() -> None:
         if not (direct := measure(partial(contenders.direct, problem), 20)).note:
             ax.axvline(direct.seconds, color="grey", label="direct factorization")
         ax.set(title=name, xlabel="seconds")
+        ax.tick_params(which="minor", labelbottom=False)
     figure.axes[0].set_ylabel("relative error: true (solid), claimed (dotted)")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(Path(__file__).parents[1] / "docs" / "error_against_time.png", dpi=100)

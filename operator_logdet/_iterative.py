@@ -141,6 +141,8 @@ def _low_rank(
         seen,
         depth,
         room,
-        lambda cost: cost < forecast and not rival(cost),
+        forecast,
+        # Each rank shows more of the spectrum, which is worth half the cost of the exact route.
+        lambda stake: not rival(2 * stake),
     )
     return found[0] if found and (is_plain or found[1] < forecast) else None

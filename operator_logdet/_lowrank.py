@@ -159,6 +159,10 @@ def _probes_for(variance: Array, room: float) -> Array:
     return np.maximum(ENOUGH_PROBES, 5 * variance / max(room, 1e-100) ** 2)
 
 
+def _building_cost(operator: Operator, rank: int) -> float:
+    return rank * (Probes(operator).step_cost() + 4 * _THIN_FLOP * operator.shape[0] * rank)
+
+
 def _next_rank(
     basis: _KrylovBasis, seen: Tridiagonals, stretch: float, room: float, most: int
 ) -> tuple[int, float, float]:
@@ -182,12 +186,14 @@ def grow_while_it_pays(
     seen: Tridiagonals,
     depth: float,
     room: float,
+    ceiling: float,
     is_affordable: Callable[[float], bool],
 ) -> tuple[Preconditioner, float] | None:
     """Return a preconditioner and the cost of finishing with it, if one looks worth building.
 
     `seen` is a Lanczos run on the operator, `depth` the steps that it is expected to need, and
-    `room` the sampling error to aim for. `is_affordable` judges the cost of the whole attempt.
+    `room` the sampling error to aim for. The attempt must promise to cost less than `ceiling`,
+    and `is_affordable` judges the cost of building a basis.
     """
     size, (least, greatest) = operator.shape[0], seen.extremes
     by_budget = job.budget.left // operator.products * 3 // 4 - 8 * SCOUT_STEPS
@@ -198,7 +204,11 @@ def grow_while_it_pays(
     basis, stretch = _KrylovBasis(operator, job), depth / math.sqrt(greatest / least)
     rank, cost, present = _next_rank(basis, seen, stretch, room, most)
     best, least_cost, spent = None, present, 0.0
-    while cost < present / 2 and not basis.is_invariant and is_affordable(spent + cost):
+    while cost < present / 2 and not basis.is_invariant and spent + cost < ceiling:
+        # A forecast far ahead is rough, so a rank too dear is approached by doubling.
+        ranks = rank, min(rank, 2 * basis.rank or 4 * _BLOCK)
+        if not (rank := next((r for r in ranks if is_affordable(_building_cost(operator, r))), 0)):
+            break
         matvecs = rank - basis.rank + 4 * SCOUT_STEPS
         if job.budget.left < operator.products * (matvecs + 8 * ENOUGH_PROBES):
             break
