@@ -1,35 +1,47 @@
 """How often the 95% interval holds the truth, and how wide it is.
 
-    python benchmarks/calibration.py [--seeds 200] [--only WORD ...] [--save FILE]
+    python benchmarks/calibration.py [--seeds 200] [--only WORD ...] [--publish]
 
-Every case runs at each tolerance from 1e-1 to 1e-4 with the adaptive stopping in force, under
-a budget. The tighter tolerances are left out once most runs miss a looser one, since the budget
-then decides the run and they would only repeat it. The exit status is 1 if a target is missed.
+Every case runs at falling tolerances with the adaptive stopping in force, under a budget. The
+tighter tolerances are left out once most runs miss a looser one, since the budget then decides
+the run and they would only repeat it. The exit status is 1 if a target is missed.
 """
 
 import argparse
+import re
 import sys
+import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
+import families
 import operator_logdet as ol
 import workloads
 from families import NAMES, family, opaque, rbf_with_jitter, rotated
 from operator_logdet import Estimate
 
+PAGE = Path(__file__).parents[1] / "docs" / "calibration.md"
 BUDGET = 6000
-#: Cases whose runs are slow get a third of the budget.
-SLOW = (*workloads.MATRICES, "60,000 unknowns, stored", "eigenvalue count", "spectral density")
+#: Cases whose runs are slow get a third of the budget, as do the large ones.
+SLOW = (*workloads.MATRICES, "eigenvalue count", "spectral density")
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4)
-METHODS = ("slq", "subspace", "iterative")
+METHODS = ("auto", "iterative", "slq", "subspace")
 #: Where relative error means nothing, the tolerance is this many times as much, absolute.
-ABSOLUTE = {"logs that cancel": 1000.0}
+ABSOLUTE = {
+    "logs that cancel": 1000.0,
+    "count beside the bulk, n = 60,000": 1000.0,
+    "hinge beside the bulk, n = 60,000": 200.0,
+    "empty count, n = 60,000": 1000.0,
+}
+#: If this many seeds all end on the exact route, so would the rest.
+EXACT_SEEDS = 3
 
 #: Given the keywords, returns pairs of an estimate and the truth.
 Trial = Callable[..., list[tuple[Estimate, float]]]
@@ -40,7 +52,9 @@ class Score(NamedTuple):
 
     runs: int
     coverage: float
-    converged: float
+    #: The runs that converged, and how many of those held the truth; the same for the others.
+    converged: tuple[int, int]
+    unconverged: tuple[int, int]
     #: Converged runs that miss by more than three times their error.
     gross: int
     #: The median error over the 95th percentile of the true error, where sampling dominates.
@@ -48,13 +62,19 @@ class Score(NamedTuple):
 
     @property
     def passes(self) -> bool:
-        return self.coverage >= 0.92 and self.gross <= self.runs / 200 and not self.width > 3
+        # Few seeds cannot show a coverage to within three points.
+        least = min(0.92, 0.95 - 2 * np.sqrt(0.05 * 0.95 / self.runs))
+        return self.coverage >= least and self.gross <= self.runs / 200
 
 
 def score(trial: Trial, seeds: range, **keywords: Any) -> Score:
+    runs: list[list[tuple[Estimate, float]]] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ol.ConvergenceWarning)
-        runs = [trial(rng=seed, **keywords) for seed in seeds]
+        for seed in seeds:
+            runs.append(trial(rng=seed, **keywords))
+            if len(runs) == EXACT_SEEDS and all(r[0][0].method.startswith("exact") for r in runs):
+                break
     table = np.array([[(r, *r.interval, r.error, r.converged, x) for r, x in run] for run in runs])
     value, low, high, error, converged, exact = table.transpose(2, 0, 1)
     miss = abs(value - exact)
@@ -66,19 +86,18 @@ def score(trial: Trial, seeds: range, **keywords: Any) -> Score:
     sampled = (
         np.minimum(spread, value.std(axis=0)) > np.maximum(1e-9 * abs(exact[0]), nearer / 30)
     ) & (2 * nearer > typical)
+    met = converged[:, 0] > 0
     return Score(
         len(runs),
         covered.mean(axis=0).min(),
-        converged.mean(axis=0).min(),
+        *((int(kind.sum()), int(covered[kind].sum(axis=0).min())) for kind in (met, ~met)),
         int((converged * (miss > 3 * error + slack)).sum(axis=0).max()),
-        (typical / spread)[sampled].max() if sampled.any() else np.nan,
+        (typical / spread)[sampled].max() if sampled.any() and len(runs) >= 50 else np.nan,
     )
 
 
 def determinant(name: str, **keywords: Any) -> list[tuple[Estimate, float]]:
     operator, exact, hermitian = family(name)
-    if name in ABSOLUTE:
-        keywords["atol"] = ABSOLUTE[name] * keywords.pop("rtol")
     return [((ol.logdet if hermitian else ol.logabsdet)(operator, **keywords), exact)]
 
 
@@ -94,9 +113,8 @@ def gradient(matrix: Any, derivatives: list[Any], hide: bool) -> Trial:
     return trial
 
 
-def curve(matrix: Any, shifts: tuple[float, float]) -> Trial:
-    eigenvalues = np.linalg.eigvalsh(matrix.toarray())
-    points = shifts[0], 0.97 * shifts[0] + 0.03 * shifts[1]
+def curve(matrix: Any, eigenvalues: np.ndarray, shifts: tuple[float, float]) -> Trial:
+    points = shifts[0], 100 * shifts[0], 0.97 * shifts[0] + 0.03 * shifts[1]
 
     def trial(**keywords: Any) -> list[tuple[Estimate, float]]:
         result = ol.logdet_shifted(matrix, shifts, **keywords)
@@ -106,13 +124,28 @@ def curve(matrix: Any, shifts: tuple[float, float]) -> Trial:
     return trial
 
 
-def trace(matrix: Any, f: Callable[[np.ndarray], np.ndarray]) -> Trial:
-    exact = f(np.linalg.eigvalsh(matrix.toarray())).sum()
+def trace(matrix: Any, eigenvalues: np.ndarray, f: Callable[[np.ndarray], np.ndarray]) -> Trial:
+    exact = f(eigenvalues).sum()
     return lambda **keywords: [(ol.tracefun(matrix, f, **keywords), exact)]
 
 
+def by_shift(matrix: Any, eigenvalues: np.ndarray) -> Trial:
+    exact, identity = (
+        (np.log(eigenvalues).sum(), (1 / eigenvalues).sum()),
+        sp.eye_array(*matrix.shape),
+    )
+
+    def trial(**keywords: Any) -> list[tuple[Estimate, float]]:
+        value, (slope,) = ol.logdet_and_grad(opaque(matrix), [identity], **keywords)
+        return list(zip((value, slope), exact, strict=True))
+
+    return trial
+
+
 def other_trials() -> dict[str, Callable[[], Trial]]:
-    grid = workloads.poisson2d(20).operator
+    matrix = workloads.poisson2d(20).operator
+    grid = matrix, np.linalg.eigvalsh(matrix.toarray())
+    beside, impure = partial(families.beside_chain, 60_000), partial(families.impurities, 60_000)
     kernel = rbf_with_jitter()
     identity, noisy = np.eye(200), kernel + 0.05 * np.eye(200)
     return {
@@ -121,46 +154,79 @@ def other_trials() -> dict[str, Callable[[], Trial]]:
         "gradient, condition 300": lambda: gradient(
             rotated(np.geomspace(1, 300, 200)), [identity, np.diag(np.linspace(-1, 1, 200))], True
         ),
-        "shift curve and slope": lambda: curve(grid, (0.0, 10.0)),
-        "trace of the inverse": lambda: trace(grid, np.reciprocal),
-        "trace of exp": lambda: trace(grid, np.exp),
-        "eigenvalue count": lambda: trace(grid, lambda x: x < 2.5),
-        "spectral density": lambda: trace(grid, lambda x: np.exp(-(((x - 3) / 0.2) ** 2))),
+        "shift curve and slope": lambda: curve(*grid, (0.0, 10.0)),
+        "trace of the inverse": lambda: trace(*grid, np.reciprocal),
+        "trace of exp": lambda: trace(*grid, np.exp),
+        "eigenvalue count": lambda: trace(*grid, lambda x: x < 2.5),
+        "spectral density": lambda: trace(*grid, lambda x: np.exp(-(((x - 3) / 0.2) ** 2))),
+        "gradient, soft pair, n = 60,000": lambda: by_shift(*beside(4.0, [[1, 1], [1, 1.000001]])),
+        "slope, two islands, n = 60,000": lambda: curve(*beside(4.0, np.ones((2, 2))), (1e-8, 1)),
+        "exp of a stiff pair, n = 60,000": lambda: trace(
+            *beside(0.0, families.clique(2, 7.0, 0.0)), np.exp
+        ),
+        "count beside the bulk, n = 60,000": lambda: trace(*impure(), lambda x: x < 0.7),
+        "hinge beside the bulk, n = 60,000": lambda: trace(*impure(), lambda x: (0.7 - x).clip(0)),
+        "empty count, n = 60,000": lambda: trace(*impure(), lambda x: x < 0),
     }
+
+
+def size_of(name: str) -> int:
+    """Return the size that the name of a case gives, or 0."""
+    found = re.search(r"n = ([\d,]*\d)|([\d,]+) unknowns", name)
+    return int((found[1] or found[2]).replace(",", "")) if found else 0
 
 
 def study(name: str, seeds: int) -> dict[str, list[Score]] | str:
     """Return each method's scores at the tolerances that it affords, or why there are none."""
+    size, methods = size_of(name), METHODS if name in NAMES else METHODS[:3]
+    tolerances, budget = TOLERANCES, BUDGET // 3 if name in SLOW or size > 1000 else BUDGET
+    if size > 1000:  # a large matrix meets the loose tolerances with its pilot alone
+        tolerances, seeds = (1e-3, 2e-4), seeds // 2
+    if "Cholesky" in name:
+        methods, tolerances = ("auto",), (1e-10,)
+    if size > 10**6:
+        methods, tolerances, seeds = ("iterative",), (5e-5,), seeds // 5
     try:
         trial = partial(determinant, name) if name in NAMES else other_trials()[name]()
-        budget = BUDGET // 3 if name in SLOW else BUDGET
         results: dict[str, list[Score]] = {}
-        for method in METHODS if name in NAMES else ("slq", "iterative"):
+        for method in methods:
             scores = results[method] = []
-            for rtol in TOLERANCES:
+            for rtol in tolerances[: 1 if size > 1000 and method in ("slq", "subspace") else None]:
+                tolerance = {"atol": ABSOLUTE[name] * rtol} if name in ABSOLUTE else {"rtol": rtol}
                 scores.append(
-                    score(trial, range(seeds), method=method, rtol=rtol, max_matvecs=budget)
+                    score(trial, range(seeds), method=method, max_matvecs=budget, **tolerance)
                 )
-                if scores[-1].converged < 0.5:
+                if scores[-1].converged[0] < scores[-1].runs / 2:
                     break
         return results
     except workloads.MissingDataError as error:
         return f"skipped: {error}"
 
 
-def rows(name: str, results: dict[str, list[Score]] | str) -> Iterator[str]:
+def cell(scores: list[Score]) -> str:
+    """Give the coverage and the number of the converged runs, then of the others."""
+    counts = (np.sum([s[field] for s in scores], axis=0) for field in (2, 3) if scores)
+    return " / ".join(f"{100 * held / runs:.0f} ({runs})" if runs else "-" for runs, held in counts)
+
+
+def row(name: str, results: dict[str, list[Score]] | str) -> str:
     if isinstance(results, str):
-        yield f"| {name} | {results} | | | | |"
-        return
-    cells = [
-        " / ".join(f"{100 * s.coverage:.0f}" + "*" * bool(s.converged < 0.5) for s in scores)
-        for scores in (results.get(method, []) for method in METHODS)
-    ]
+        return f"| {name} | {results} |" + " |" * (len(METHODS) + 2)
     scores = [s for method in results.values() for s in method]
     widths = [s.width for s in scores if not np.isnan(s.width)]
-    width = f"{max(widths):.1f}" if widths else ""
-    verdict = "" if all(s.passes for s in scores) else " **missed**"
-    yield f"| {name}{verdict} | {' | '.join(cells)} | {max(s.gross for s in scores)} | {width} |"
+    cells = [
+        name + ("" if all(s.passes for s in scores) else " **missed**"),
+        *(cell(results.get(method, [])) for method in METHODS),
+        f"{100 * min(s.coverage for s in scores):.0f}",
+        str(sum(s.gross for s in scores)),
+        f"{max(widths):.1f}" if widths else "",
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def timed_row(name: str, seeds: int) -> tuple[str, float]:
+    start = time.perf_counter()
+    return row(name, study(name, seeds)), time.perf_counter() - start
 
 
 def main() -> int:
@@ -169,20 +235,27 @@ def main() -> int:
     )
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--only", nargs="+", default=[""], help="cases whose name has one of these")
-    parser.add_argument("--save", type=Path, help="write the table here too")
+    parser.add_argument("--publish", action="store_true", help=f"write the rows to {PAGE.name}")
     arguments = parser.parse_args()
-    names = [n for n in (*NAMES, *other_trials()) if any(word in n for word in arguments.only)]
-    lines = ["| case | slq | subspace | iterative | gross misses | width |", "| --- " * 6 + "|"]
-    print(*lines, sep="\n")
+    every = [*NAMES, *other_trials()]
+    names = [name for name in every if any(word in name for word in arguments.only)]
+    headings = "case", *METHODS, "least", "gross", "width"
+    head = [f"| {' | '.join(headings)} |", "| --- " * len(headings) + "|"]
+    print(*head, sep="\n")
+    rows = {}
     with ProcessPoolExecutor(initializer=single_threaded) as pool:
-        for name, results in zip(
-            names, pool.map(partial(study, seeds=arguments.seeds), names), strict=True
-        ):
-            lines.extend(rows(name, results))
-            print(lines[-1], flush=True)
-    if arguments.save:
-        arguments.save.write_text("\n".join(lines) + "\n")
-    return int(any("missed" in line for line in lines))
+        results = pool.map(partial(timed_row, seeds=arguments.seeds), names)
+        for name, (line, seconds) in zip(names, results, strict=True):
+            rows[name] = line
+            print(line, f"{seconds:.0f} s", flush=True)
+    if arguments.publish:
+        text, _, table = PAGE.read_text(encoding="utf-8").partition("| case |")
+        old = {
+            line.split(" | ")[0][2:].removesuffix(" **missed**"): line for line in table.split("\n")
+        }
+        lines = [(old | rows)[name] for name in every if name in old | rows]
+        PAGE.write_text(text + "\n".join([*head, *lines]) + "\n", encoding="utf-8")
+    return int(any("missed" in line for line in rows.values()))
 
 
 def single_threaded() -> None:

@@ -1,12 +1,12 @@
 """Families of matrices with known answers, for the calibration study and the tests."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, splu
 from scipy.spatial.distance import cdist
 
 import workloads
@@ -111,6 +111,80 @@ def large() -> Family:
     return Family(mixed(eigenvalues), float(np.log(eigenvalues).sum()))
 
 
+def one_at_a_time(matrix: Any) -> LinearOperator:
+    """Hide a real matrix behind products with single vectors."""
+    return LinearOperator(matrix.shape, matrix.dot, matrix.T.dot, dtype=float)
+
+
+def chain(n: int, middle: float) -> sp.csr_array:
+    return workloads.tridiagonal(n, -1.0, middle, -1.0)[0].tocsr()
+
+
+def beside_chain(n: int, middle: float, *blocks: Any) -> tuple[sp.csr_array, np.ndarray]:
+    """Small dense `blocks` and a chain that brings the size to `n`; and the eigenvalues."""
+    bulk, eigenvalues = workloads.tridiagonal(n - sum(map(len, blocks)), -1.0, middle, -1.0)
+    matrix = sp.csr_array(sp.block_diag([bulk, *map(np.array, blocks)]))
+    return matrix, np.concatenate([eigenvalues, *map(np.linalg.eigvalsh, blocks)])
+
+
+def clique(size: int, stiffness: float, mass: float) -> np.ndarray:
+    """Unknowns that are all tied together. Sign vectors often miss its stiff eigenvectors."""
+    return stiffness * (size * np.eye(size) - 1) + mass * np.eye(size)
+
+
+def stiff_pair(n: int, form: Callable[[Any], Any] = sp.csr_array) -> Family:
+    matrix, eigenvalues = beside_chain(n, 2.5, clique(2, 100.0, 0.5))
+    return Family(form(matrix), float(np.log(eigenvalues).sum()))
+
+
+def stiff_triangle() -> Family:
+    """Only the triangle adds variance, and three sign vectors in four give the same wrong value."""
+    return from_matrix(sp.block_diag([sp.diags_array(np.linspace(1, 3, 397)), clique(3, 300, 1)]))
+
+
+def soft_pairs(n: int) -> Family:
+    pairs = [clique(2, -0.5, 1 + gap) for gap in np.geomspace(1e-9, 1e-3, 5)]
+    matrix, eigenvalues = beside_chain(n, 4.0, *pairs)
+    return Family(opaque(matrix), float(np.log(eigenvalues).sum()))
+
+
+def impurities(n: int) -> tuple[sp.csr_array, np.ndarray]:
+    """A chain with three eigenvalues below its band, on localized eigenvectors; and those three."""
+    dips = np.zeros(n)
+    dips[[n // 6, n // 2, 5 * n // 6]] = 1.5
+    return sp.csr_array(chain(n, 3.0) - sp.diags_array(dips)), np.full(3, 3 - np.hypot(2, 1.5))
+
+
+def factorized(matrix: Any, form: Callable[[Any], Any] = sp.csr_array) -> Family:
+    return Family(form(matrix), float(np.log(abs(splu(matrix.tocsc()).U.diagonal())).sum()))
+
+
+def hubs(n: int) -> sp.csr_array:
+    """The shifted Laplacian of a path with three hubs, of 30, 300 and 3,000 edges or all."""
+    rng, degrees = np.random.default_rng(0), [30, 300, min(3000, n - 3)]
+    ends = np.concatenate([3 + rng.permutation(n - 3)[:degree] for degree in degrees])
+    edges = sp.csr_array((np.ones(len(ends)), (np.repeat([0, 1, 2], degrees), ends)), (n, n))
+    edges += sp.eye_array(n, k=1)
+    return sp.csr_array(sp.csgraph.laplacian(edges + edges.T) + sp.eye_array(n))
+
+
+def causal_filter(n: int, ratio: float) -> Family:
+    """Unit triangular. With a `ratio` above 1, one singular value is near ``ratio**-n``."""
+    matrix = sp.csr_array(sp.eye_array(n) + ratio * sp.eye_array(n, k=-1))
+    return Family(opaque(2 * matrix), n * np.log(2), hermitian=False)
+
+
+#: Sizes on both sides of each threshold in the code, and the form of input that it concerns.
+_THRESHOLDS = {
+    "sparse or dense factors": (100, sp.csr_array),
+    "dense products": (1024, lambda matrix: matrix.toarray()),
+    "block width": (2048, opaque),
+    "panels of Cholesky": (12_000, lambda matrix: matrix.toarray()),
+    "vectors kept apart": (20_000, one_at_a_time),
+    "size of the pilot": (50_000, opaque),
+    "largest block": (2**22, sp.csr_array),
+}
+
 _BUILDERS: dict[str, Callable[[], Family]] = {
     "one dominant eigenvalue": lambda: from_spectrum(np.r_[1e6, np.ones(199)]),
     "five dominant eigenvalues": lambda: from_spectrum(
@@ -149,11 +223,25 @@ _BUILDERS: dict[str, Callable[[], Family]] = {
     "kernel with 1e-6 jitter, stored": lambda: from_matrix(rbf_with_jitter(), hide=False),
     "KernelOperator": kernel_operator,
     "60,000 unknowns, stored": large,
+    "stiff pair, n = 60,000, stored": lambda: stiff_pair(60_000),
+    "stiff triangle on a diagonal": stiff_triangle,
+    "soft pairs, n = 400": lambda: soft_pairs(400),
+    "soft pairs, n = 60,000": lambda: soft_pairs(60_000),
+    "impurities, n = 60,000, stored": lambda: factorized(impurities(60_000)[0]),
+    "hubs, n = 1,000": lambda: factorized(hubs(1000), opaque),
+    "hubs, n = 60,000, stored": lambda: factorized(hubs(60_000)),
+    "minimum-phase filter, n = 60,000": lambda: causal_filter(60_000, 0.5),
+    "filter with a null vector, n = 60,000": lambda: causal_filter(60_000, 2.0),
+    **{
+        f"stiff pair, n = {n:,} ({name})": partial(stiff_pair, n, form)
+        for name, (size, form) in _THRESHOLDS.items()
+        for n in (size, size + 1)
+    },
     **{name: (lambda name=name: public(name)) for name in workloads.MATRICES},
 }
 NAMES = list(_BUILDERS)
 
 
-@cache
+@lru_cache(maxsize=2)
 def family(name: str) -> Family:
     return _BUILDERS[name]()

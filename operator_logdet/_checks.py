@@ -5,6 +5,7 @@ whether it is singular in one of the common ways. The same test serves stored ma
 it is cheaper than reading the entries in transposed order.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -54,8 +55,10 @@ def _norm(values: Array) -> float:
 class _Trial:
     """The products of an operator with two random vectors, a mixture of them, and all ones."""
 
-    def __init__(self, operator: Operator, job: Job, adjoint: bool, scale: Any = None) -> None:
-        self.operator, self.job, self.adjoint = operator, job, adjoint
+    def __init__(
+        self, operator: Operator, job: Job, adjoint: bool, scale: Any = None, shift: float = 0.0
+    ) -> None:
+        self.operator, self.job, self.adjoint, self.shift = operator, job, adjoint, shift
         size = operator.shape[0]
         memory.require(
             12 * size * operator.dtype.itemsize,
@@ -78,7 +81,8 @@ class _Trial:
     def _multiply(self, rows: Array) -> Array:
         if self.operator.stored() is None:
             self.job.budget.spend(len(rows) * self.operator.products)
-        return np.ascontiguousarray(self.operator.multiply(rows.T, self.adjoint).T)
+        images = np.ascontiguousarray(self.operator.multiply(rows.T, self.adjoint).T)
+        return images + self.shift * rows if self.shift else images
 
     def noise(self) -> float:
         """Return the relative error in a product, as far as linearity shows it."""
@@ -155,21 +159,27 @@ class _Trial:
 
 def _with_noise(job: Job, operator: Operator, noise: float) -> Job:
     measured = noise if noise > 16 * operator.precision else 0.0  # less is the test's own rounding
-    return replace(job, precision=max(job.precision, operator.precision, measured))
+    precision = max(job.precision, operator.precision, measured)
+    return replace(job, precision=precision, product_precision=precision)
 
 
-def check_hermitian(operator: Operator, job: Job, definite: bool = True) -> Job:
-    """Refuse what is not Hermitian, or plainly not positive `definite`; note the noise."""
+def check_hermitian(
+    operator: Operator, job: Job, shift: float = 0.0, at_zero: Callable[[], object] | None = None
+) -> Job:
+    """Refuse what is not Hermitian, and note the noise in its products.
+
+    Also refuse it if ``A + shift * I`` is plainly not positive definite. Given `at_zero`, any
+    spectrum will do, and that is called if zero is plainly an eigenvalue.
+    """
     diagonal = operator.diagonal()
     if diagonal is not None:
         require_finite(diagonal, "the diagonal of the operator")
-        diagonal = diagonal.real
+        diagonal = diagonal.real + shift
     # Scaled to a unit diagonal, a few huge entries cannot hide asymmetry in the rest.
     positive = diagonal if diagonal is not None and diagonal.min() > 0 else None
-    uneven = definite and positive is not None and positive.max() > 100 * positive.min()
-    trial = _Trial(
-        operator, job, False, positive**-0.5 if positive is not None and uneven else None
-    )
+    uneven = not at_zero and positive is not None and positive.max() > 100 * positive.min()
+    scale = positive**-0.5 if positive is not None and uneven else None
+    trial = _Trial(operator, job, False, scale, shift)
     trial.require_linear()
     asymmetry = trial.mismatch(trial)
     if asymmetry > trial.asymmetry_limit():
@@ -181,14 +191,18 @@ def check_hermitian(operator: Operator, job: Job, definite: bool = True) -> Job:
         raise NotHermitianError(
             f"The matrix is not Hermitian (symmetric): {cause}, or call logabsdet for log|det A|."
         )
-    if definite:
-        if diagonal is not None and diagonal.min() < 0:
-            raise indefinite(f"diagonal entry {diagonal.argmin()} is {diagonal.min():.3g}")
-        if operator.gram_rows is not None and operator.gram_rows < operator.shape[0]:
+    if not at_zero and diagonal is not None and diagonal.min() < 0:
+        raise indefinite(f"diagonal entry {diagonal.argmin()} is {diagonal.min():.3g}")
+    try:
+        if shift <= 0 and operator.gram_rows is not None and operator.gram_rows < operator.shape[0]:
             raise SingularError("it is Gram(B) for a B with more columns than rows; try Gram(B.T)")
-        trial.require_nonsingular(trial, positive)
-        if diagonal is not None and positive is None:
-            raise indefinite(f"diagonal entry {diagonal.argmin()} is zero")
+        trial.require_nonsingular(trial, None if at_zero else positive)
+    except SingularError:
+        if not at_zero:
+            raise
+        at_zero()
+    if not at_zero and diagonal is not None and positive is None:
+        raise indefinite(f"diagonal entry {diagonal.argmin()} is zero")
     return _with_noise(job, operator, max(trial.noise(), asymmetry / 4))
 
 

@@ -25,6 +25,6 @@ class ProbesPlugin(WorkerPlugin):
         self.probes, self.payload = pickle.loads(self.payload), b""
 
 
-def run_probes(token: str, *task: int) -> Tridiagonals:
+def run_probes(token: str, *task: Any) -> Tridiagonals:
     """Run a task with the probes that were registered under `token`."""
     return cast(ProbesPlugin, get_worker().plugins[token]).probes.run(*task)

@@ -52,7 +52,7 @@ def _pickled(probes: Probes) -> bytes:
         ) from error
 
 
-def _run_pickled(token: str, payload: bytes, *task: int) -> Tridiagonals:
+def _run_pickled(token: str, payload: bytes, *task: Any) -> Tridiagonals:
     probes = _unpickled.get(token) or pickle.loads(payload)
     _unpickled.clear()
     _unpickled[token] = probes
@@ -79,7 +79,7 @@ class Dispatcher:
             executor.unregister_worker_plugin(self._token)
 
     def blocks(
-        self, key: int, first: int, count: int, steps: int
+        self, key: int, first: int, count: int, steps: int, uniform: bool
     ) -> Generator[Tridiagonals, None, None]:
         """Yield the blocks that cover `count` probes from `first` on, in order."""
         blocks = list(split_columns(count, self.widest))
@@ -88,7 +88,7 @@ class Dispatcher:
             width = min(width, max(count // _LEAST_TASKS, self.probes.operator.narrowest))
         pieces = [list(split_columns(block.stop - block.start, width)) for block in blocks]
         tasks = [
-            (key, first + block.start + piece.start, piece.stop - piece.start, steps)
+            (key, first + block.start + piece.start, piece.stop - piece.start, steps, uniform)
             for block, parts in zip(blocks, pieces, strict=True)
             for piece in parts
         ]
@@ -109,7 +109,7 @@ class Dispatcher:
         return self.executor.submit(run_probes, self._token, *task, pure=False)
 
     def _results(
-        self, tasks: list[tuple[int, int, int, int]]
+        self, tasks: list[tuple[int, int, int, int, bool]]
     ) -> Generator[Tridiagonals, None, None]:
         if self.executor is None:
             yield from (self.probes.run(*task) for task in tasks)

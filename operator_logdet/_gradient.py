@@ -146,7 +146,7 @@ def _solve(
         factors = Exact(operator, job, definite=True).factorize()
         return factors.estimate(job), _exact_traces(factors, observed, job)
     evidence, plain = run.evidence, replace(run.job, offset=0.0)
-    return run.estimate, [evidence.read(f, plain) for f in evidence.derivatives(evidence.floor)]
+    return run.estimate, [evidence.read(f, plain) for f in evidence.derivatives()]
 
 
 def _exact_traces(

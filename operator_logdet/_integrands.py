@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,10 @@ class Integrand(ABC):
     precision: float
     low: float | None = None
     high: float | None = None
+    #: The interval beyond which the pilot has ruled out any eigenvalue, if f has a use for it.
+    support: tuple[float, float] | None = None
 
+    needs_support: ClassVar[bool] = True
     max_steps: ClassVar[int] = 20_000
     #: The error below which a handful of probes, which may all miss an eigenvector, is not enough.
     blind_spot: ClassVar[float] = np.inf
@@ -49,6 +52,17 @@ class Integrand(ABC):
     @abstractmethod
     def integrate(self, block: Tridiagonals) -> Quadrature:
         """Apply the Gauss rule of each probe to f."""
+
+    def pole(self, block: Tridiagonals) -> float | None:
+        """Return a point below the Ritz values where one eigenvalue could spoil the interval."""
+        return None
+
+    def bounds(self, block: Tridiagonals) -> tuple[float, float]:
+        """Return the range in which an eigenvalue may lie, by the user's word and the probes'."""
+        (low, high), (least, greatest) = self.support or block.support, block.extremes
+        low = low if self.low is None else max(low, self.low)
+        high = high if self.high is None else min(high, self.high)
+        return min(low, least), max(high, greatest)
 
     def noise(self, block: Tridiagonals) -> float:
         """Return how far rounding may move a Ritz value."""
@@ -69,7 +83,7 @@ class Integrand(ABC):
                 )
 
 
-def _drift(block: Tridiagonals, values: Array, rule: Callable[[Tridiagonals], Array]) -> Array:
+def drift(block: Tridiagonals, values: Array, rule: Callable[[Tridiagonals], Array]) -> Array:
     """Estimate what is left of each value's quadrature error, from how it has been changing.
 
     The change over the last third of the steps is compared with that over the stretch before,
@@ -89,8 +103,8 @@ def _drift(block: Tridiagonals, values: Array, rule: Callable[[Tridiagonals], Ar
 class Inverse(Integrand):
     """``1 / (x + shift)``; or, for the observer y of that number, ``z.H inv(A) y``.
 
-    One eigenvalue near zero can outweigh all the rest, so the error is unbounded unless `low`
-    keeps the spectrum away from there.
+    One eigenvalue near zero can outweigh all the rest, so the error is unbounded until the
+    spectrum is known to keep away from there.
     """
 
     shift: float = 0.0
@@ -109,7 +123,7 @@ class Inverse(Integrand):
 
     def integrate(self, block: Tridiagonals) -> Quadrature:
         noise, least = self.noise(block), block.extremes[0] + self.shift
-        floor = 0.0 if self.low is None else min(self.low + self.shift, least) - noise
+        floor = self.bounds(block)[0] + self.shift - noise
         block = block.shifted(self.shift)
         if least <= noise:
             block = block.truncated(max(1, block.steps_above(noise)))
@@ -128,78 +142,5 @@ class Inverse(Integrand):
             return Quadrature(values, usable, np.zeros_like(gap), block.weights * gap, rounding)
         # The gap is what an observer parallel to z would lack. The trend covers the rest.
         reach = np.sqrt(block.weights) * block.observer_norms[self.observer]
-        bias = _drift(block, values, self._values) + reach * np.where(reach > 0, gap, 0.0)
+        bias = drift(block, values, self._values) + reach * np.where(reach > 0, gap, 0.0)
         return Quadrature(values, None, bias, bias, rounding)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Function(Integrand):
-    """A vectorized function of the user's."""
-
-    function: Callable[[Array], Any]
-
-    max_steps = 1024  # each rule takes an eigendecomposition
-
-    def __call__(self, x: Array) -> Array:
-        with np.errstate(all="ignore"):
-            values = np.asarray(self.function(x.flatten()))
-        if values.shape != (x.size,) or values.dtype.kind not in "biuf":
-            raise ValueError(
-                f"f must be vectorized and real: given an array of shape {(x.size,)}, it returned "
-                f"{values.dtype} of shape {values.shape}."
-            )
-        return values.astype(float).reshape(x.shape)
-
-    def at_eigenvalues(self, nodes: Array, noise: float) -> tuple[Array, Array]:
-        """Return f at `nodes`, and how much it changes when they move by `noise`."""
-        values, *moved = (self(nodes + step) for step in (0.0, noise, -noise))
-        # Rounding can put a node just outside the domain of f: a zero eigenvalue, for sqrt.
-        for nearby in moved:
-            values = np.where(np.isnan(values), nearby, values)
-        if not np.isfinite(values).all():
-            raise ValueError(
-                f"f is NaN or infinite at {nodes[~np.isfinite(values)][0]:.6g}, which lies "
-                "within the range of the spectrum. It must be finite on all of that range."
-            )
-        change = np.nan_to_num(abs(np.array(moved) - values), nan=0.0, posinf=np.inf).max(axis=0)
-        return values, change + 16 * EPS * abs(values)
-
-    def _rule(self, block: Tridiagonals) -> tuple[Array, ...]:
-        """Apply the rule, by eigendecomposition.
-
-        Returns, for each probe: ``f(T)[:, 0]``, its rounding error, f at the Ritz values, the two
-        extreme Ritz values, and the last entries of their eigenvectors.
-        """
-        parts = []
-        for nodes, vectors in block.eigenpairs():
-            values, change = self.at_eigenvalues(nodes, self.noise(block))
-            first = vectors[:, 0]
-            column = np.einsum("pij,pj->pi", vectors, values * first)
-            last = vectors[:, -1, [0, -1]]
-            parts.append((column, (change * first**2).sum(axis=1), values, nodes[:, [0, -1]], last))
-        return tuple(map(np.concatenate, zip(*parts, strict=True)))
-
-    def integrate(self, block: Tridiagonals) -> Quadrature:
-        self.check_bounds(block)
-        column, rounding, seen, ends, last = self._rule(block)
-        weights = block.weights
-        values = weights * column[:, 0]
-        # The values for a jump in f wander, and may happen to pause: allow half as much again.
-        bias = 1.5 * _drift(block, values, lambda part: weights * self._rule(part)[0][:, 0])
-        # An eigenvalue may lie as far beyond an extreme Ritz value as that value's residual.
-        ends += np.array([-1, 1]) * abs(last) * block.beta[-1][:, None]
-        bias += self._unseen(block, seen, np.median(ends, axis=0))
-        return Quadrature(values, column.T, bias, bias, weights * rounding)
-
-    def _unseen(self, block: Tridiagonals, seen: Array, ends: Array) -> Array:
-        """Bound the effect of a peak of f between the nodes or beyond, which no trend shows."""
-        low, high = np.clip(ends, self.low, self.high) if self.low or self.high else ends
-        grid = np.r_[np.linspace(low, high, 4096), high * np.geomspace(1e-12, 1, 64)]
-        grid = grid[(low <= grid) & (grid <= high)]
-        heights, margin = self(grid), 0.1 * np.ptp(seen)
-        excess = np.maximum(heights - seen.max(), seen.min() - heights) - margin
-        peaks = np.flatnonzero(np.isfinite(excess) & (excess > 0))
-        peaks = peaks[:: 1 + len(peaks) // 128]
-        if not len(peaks):
-            return np.zeros(block.probes)
-        return (excess[peaks, None] * block.most_weight(grid[peaks])).max(axis=0)

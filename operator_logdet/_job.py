@@ -96,6 +96,8 @@ class Job:
     executor: Any
     #: The relative noise that the checks measured in a product.
     precision: float = EPS
+    #: The part of that noise which is in the user's own products, and not amplified from them.
+    product_precision: float = EPS
     offset: float = 0.0
     factor: float = 1.0
     #: The part of the tolerance that this job may use.

@@ -88,9 +88,13 @@ class Logarithm(Integrand):
 
     #: An eigenvalue that every probe missed is worth at most ``log(1 / eps)``: three times this.
     blind_spot = 12.0
+    needs_support = False
 
     def __call__(self, x: Array) -> Array:
         return np.log(x + self.shift)
+
+    def pole(self, block: Tridiagonals) -> float | None:
+        return None if self.low is not None and self.low + self.shift > 0 else -self.shift
 
     def integrate(self, block: Tridiagonals) -> Quadrature:
         self.check_bounds(block)

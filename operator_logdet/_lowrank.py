@@ -39,7 +39,7 @@ def scout(operator: Operator, job: Job, steps: int = SCOUT_STEPS) -> Tridiagonal
     probes = Probes(operator)
     count = min(4, probes.widest())
     job.budget.spend(count * steps * operator.products)
-    return probes.run(new_key(job.rng), 0, count, steps)
+    return probes.run(new_key(job.rng), 0, count, steps, uniform=True)
 
 
 def remainders(

@@ -28,6 +28,10 @@ from ._tridiagonals import Tridiagonals
 
 #: Keeps the coefficients small where the spectrum has gaps, so that the sum cannot lose digits.
 _RIDGE = 1e-9
+#: A fit is trusted only as far outside its domain as a Chebyshev polynomial stays below this.
+_MOST_GROWTH = 10.0
+#: An exact trace this many standard deviations from the pilot's estimate of it refutes the fit.
+_MOST_DEVIATIONS = 8.0
 
 
 class Domain(NamedTuple):
@@ -35,6 +39,11 @@ class Domain(NamedTuple):
 
     centre: float
     radius: float
+
+    def holds(self, block: Tridiagonals, degree: int) -> bool:
+        """Say whether polynomials of `degree` are still tame at the Ritz values of `block`."""
+        reach = self.radius * math.cosh(math.acosh(_MOST_GROWTH) / max(degree, 1))
+        return all(abs(extreme - self.centre) <= reach for extreme in block.extremes)
 
     def columns(self, block: Tridiagonals, degree: int) -> Iterator[Array]:
         """Yield the first column of each Chebyshev polynomial of T, down to its last nonzero."""
@@ -89,7 +98,7 @@ class Fitter:
         least, greatest = pilot.extremes
         radius = max((greatest - least) / 2, 1e-8 * abs(greatest)) or 1.0
         self.domain = Domain((greatest + least) / 2, radius)
-        self.size = pilot.weights.mean()
+        self.size, self._probes = pilot.weights.mean(), pilot.probes
         basis = np.array(list(self.domain.columns(pilot, degree)))
         self._rows = basis.shape[1]
         self._basis = basis.reshape(degree + 1, -1)
@@ -110,6 +119,21 @@ class Fitter:
         _, spread, coordinates = self._project(column)
         return np.maximum(1 - np.cumsum((coordinates / (spread or 1.0)) ** 2), _RIDGE)
 
+    def _powers(self, degree: int, traces: Traces) -> Array:
+        if degree not in self._traces:
+            self._traces[degree] = traces.powers(degree, *self.domain)
+        return self._traces[degree]
+
+    def agrees_with(self, traces: Traces, degree: int) -> bool:
+        """Say whether the exact traces show no eigenvalue far outside what the pilot saw."""
+        if degree < 2:
+            return True
+        exact = chebyshev.cheb2poly(np.eye(degree + 1)[-1]) @ self._powers(degree, traces)
+        sampled = self._basis[degree, : self._probes].mean() * traces.size
+        return bool(
+            abs(exact - sampled) <= _MOST_DEVIATIONS * math.sqrt(2 * self.size / self._probes)
+        )
+
     def control(self, column: Array, degrees: list[int], traces: Traces) -> Control:
         """Return the fits of the given `degrees`, the first of which `traces` must offer."""
         mean, _, coordinates = self._project(column)
@@ -119,10 +143,8 @@ class Fitter:
         ]
         for fit in fits:
             fit[0] += mean
-        if degrees[0] not in self._traces:
-            self._traces[degrees[0]] = traces.powers(degrees[0], *self.domain)
         terms = chebyshev.cheb2poly(fits[0])
-        value = float(terms @ self._traces[degrees[0]][: len(terms)])
+        value = float(terms @ self._powers(degrees[0], traces)[: len(terms)])
         stretch = 1 + np.arange(len(terms)) * abs(self.domain.centre) / self.domain.radius
         rounding = 16 * EPS * self.size * (abs(terms) @ stretch)
         return Control(self.domain, fits, Bracket(value, rounding, rounding))

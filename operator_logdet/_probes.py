@@ -42,6 +42,18 @@ def _signs(first_row: int, last_row: int, key: int, first_probe: int, out: Array
         done += count
 
 
+@kernel
+def _uniform(first_row: int, last_row: int, key: int, first_probe: int, out: Array) -> None:
+    """Fill `out` likewise with numbers spread evenly about zero, of variance 1."""
+    golden = np.uint64(0x9E3779B97F4A7C15)
+    probes = np.arange(first_probe, first_probe + out.shape[1]).astype(np.uint64)
+    streams = _mix(~np.uint64(key) + golden * probes)
+    for row in range(first_row, last_row):
+        for lane in range(len(streams)):
+            bits = _mix(streams[lane] + golden * np.uint64(row))
+            out[row, lane] = np.int64(bits | np.uint64(1)) * (3**0.5 / 2.0**63)
+
+
 def new_key(rng: np.random.Generator) -> int:
     """Draw the key of a fresh, endless sequence of probes."""
     return int(rng.integers(2**63))
@@ -81,16 +93,22 @@ class Probes:
         """Return the nominal nanoseconds for one step of one probe."""
         return self.operator.cost + (0.3 + len(self.observed)) * self.size + STEP_OVERHEAD / 32
 
-    def start(self, key: int, first: int, count: int) -> Lanczos | Abreast:
-        """Begin the recurrence on `count` probes of the sequence `key`, from `first` on."""
+    def start(self, key: int, first: int, count: int, uniform: bool = False) -> Lanczos | Abreast:
+        """Begin the recurrence on `count` probes of the sequence `key`, from `first` on.
+
+        Their entries are random signs, which have the least variance, or else `uniform`. Half of
+        all sign vectors are orthogonal to ``(1, -1, 0, ...)``, whereas a uniform one is hardly
+        likelier than a Gaussian one to be nearly orthogonal to any given vector (Ball, "Cube
+        slicing in R^n", Proc. Amer. Math. Soc. 97, 1986).
+        """
         # Long vectors that are multiplied one at a time are cheaper to keep apart than to gather.
         if self.operator.narrowest == 1 and self.size > 20_000 and self.deflation is None:
-            return Abreast([self._start(key, first + index, 1) for index in range(count)])
-        return self._start(key, first, count)
+            return Abreast([self._start(key, first + index, 1, uniform) for index in range(count)])
+        return self._start(key, first, count, uniform)
 
-    def _start(self, key: int, first: int, count: int) -> Lanczos:
+    def _start(self, key: int, first: int, count: int, uniform: bool) -> Lanczos:
         block = empty_block(self.size, count)
-        in_parallel(_signs, self.size, block.size / 2, key, first, block)
+        in_parallel(_uniform if uniform else _signs, self.size, block.size / 2, key, first, block)
         block, weights = block.astype(self.operator.dtype, copy=False), None
         if self.deflation is not None:
             projected = block - self.deflation @ (self.deflation.conj().T @ block)
@@ -99,6 +117,8 @@ class Probes:
         observers = [observed.multiply(block) for observed in self.observed]
         return Lanczos(self.operator, block, weights, observers)
 
-    def run(self, key: int, first: int, count: int, steps: int) -> Tridiagonals:
+    def run(
+        self, key: int, first: int, count: int, steps: int, uniform: bool = False
+    ) -> Tridiagonals:
         """Take those probes to a depth of `steps`."""
-        return self.start(key, first, count).advance(steps)
+        return self.start(key, first, count, uniform).advance(steps)

@@ -48,7 +48,7 @@ def rescale(A: Any, *, rng: Seed = None) -> Rescaled:
             return Rescaled(operator, 1.0)
         job = check_hermitian(operator, job)
         probes, log = Probes(operator), logarithm(operator, job)
-        lanczos = probes.start(new_key(job.rng), 0, min(4, probes.widest()))
+        lanczos = probes.start(new_key(job.rng), 0, min(4, probes.widest()), uniform=True)
         least = math.inf
         for steps in 16, 32, 64, 128, 256, 512, 1024:
             block = lanczos.advance(steps)

@@ -64,7 +64,7 @@ class ShiftCurve:
         self._eigenvalues, self._noise = np.zeros(0), 0.0
         try:
             if operator.shape[0]:
-                job = check_hermitian(operator, job, definite=False)
+                job = check_hermitian(operator, job, shifts[0])
             self._log = logarithm(operator, job, shifts[0])
             aim = replace(job, share=_GRID_SHARE)
             self._run = sample_spectrum(
@@ -103,7 +103,7 @@ class ShiftCurve:
         if self._starved:
             return unknown(self._job)
         if self._run is not None:
-            inverse = Inverse(precision=self._log.precision, low=self._run.evidence.floor, shift=t)
+            inverse = Inverse(precision=self._log.precision, low=self._log.low, shift=t)
             integrand = inverse if slope else replace(self._log, shift=t)
             return self._run.evidence.read(integrand, replace(self._job, route=self._run.job.route))
         shifted = self._eigenvalues + t

@@ -94,9 +94,9 @@ class Goal:
 
     def precision_advice(self, operator: Operator) -> str:
         """Say why rounding stands in the way, and what would help."""
-        if self.tally.integrand.precision > 1e3 * EPS:
+        if (precision := max(self.job.product_precision, operator.precision)) > 1e3 * EPS:
             return (
-                f"The operator's products are accurate only to {self.tally.integrand.precision:.0e}"
+                f"The operator's products are accurate only to {precision:.0e}"
                 " (single precision?). Compute them in double precision, or loosen the tolerance."
             )
         if operator.gram_rows is not None and not self.tally.resolved:
@@ -106,5 +106,6 @@ class Goal:
             )
         return (
             "Rounding errors are larger than this tolerance at this condition number. Loosen it "
-            "(with atol, if the value is near zero), or precondition the operator."
+            "(with atol, if the value is near zero), or make the matrix less ill-conditioned: "
+            "more noise or jitter, a higher shift, better scaling."
         )

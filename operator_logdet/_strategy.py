@@ -9,8 +9,10 @@ from operator_adapters._blocks import Array
 from ._design import LEAST_SHALLOW, Design, cheapest
 from ._evidence import Evidence
 from ._methods import SLQ
+from ._null_vectors import may_hide_null_vector
+from ._probes import STEP_OVERHEAD
 from ._stopping import Goal, next_depth
-from ._tally import DEEP, ENOUGH_PROBES
+from ._tally import DEEP, ENOUGH_FOR_SPREAD, ENOUGH_PROBES
 
 #: A pilot cheaper than this many nanoseconds goes deeper than the tolerance alone requires.
 _CHEAP = 5e7
@@ -53,11 +55,17 @@ class Strategy:
         short = max(self.steps_left // 128, min(2, self.steps_left))
         return _power_of_two(min(width, self._widest, self.fixed.probes or short, self.steps_left))
 
+    def needs_uniform(self, count: int) -> bool:
+        """Say whether a pilot of `count` probes is too small to rely on signs."""
+        return count < ENOUGH_PROBES and not self.fixed.probes
+
     def next_pilot_depth(self, width: int) -> int | None:
         """Return the depth of the pilot's next check, or None if it has gone deep enough."""
         evidence = self.evidence
         if self.trail and not (
-            any(map(self._wants_depth, evidence.goals)) or self._derivatives_want_depth()
+            any(map(self._wants_depth, evidence.goals))
+            or self._derivatives_want_depth()
+            or self._null_vector_wants_depth(width)
         ):
             return None
         steps = self.steps_left + width * evidence.depth
@@ -73,6 +81,8 @@ class Strategy:
         sampling /= _BEST_REDUCTION if self.evidence.traces else 1
         if not goal.tally.resolved or summary.bias <= 0.2 * max(sampling, summary.fixed):
             return False
+        if goal.is_met and not goal.target:
+            return False  # an answer of zero, right to rounding
         room = goal.target - summary.fixed - summary.bias
         if self.fixed.probes:
             return summary.bias > min(room - sampling, sampling)
@@ -98,10 +108,9 @@ class Strategy:
             return False
         if not evidence.goals[0].tally.resolved:
             return False
-        floor = evidence.pilot.likely_floor(pole)
-        if floor <= pole:
+        if not evidence.pilot.rules_out(np.array([pole])):
             return True
-        rules = (inverse.integrate(evidence.pilot) for inverse in evidence.derivatives(floor))
+        rules = (inverse.integrate(evidence.pilot) for inverse in evidence.derivatives())
         return any(
             rule.above.mean()
             > max(
@@ -110,6 +119,17 @@ class Strategy:
                 10 * rule.rounding.mean(),
             )
             for rule in rules
+        )
+
+    def _null_vector_wants_depth(self, width: int) -> bool:
+        goal, probes = self.evidence.goals[0], self._probes
+        cheap = int(_CHEAP / (width * self._step_cost + STEP_OVERHEAD))
+        return (
+            goal.tally.resolved
+            and self._deeper - self.evidence.depth <= self.steps_left // (2 * width)
+            and may_hide_null_vector(
+                self.evidence.pilot, goal.tally.integrand, probes.operator, cheap
+            )
         )
 
     @property
@@ -183,7 +203,9 @@ class Strategy:
 
     def _least_deep(self, goal: Goal) -> int:
         blind = min(goal.summary.result.error, goal.target) < goal.tally.integrand.blind_spot
-        return ENOUGH_PROBES if blind or self._probes.observed else 1
+        if self._probes.observed:  # a derivative's interval rests on the spread alone
+            return ENOUGH_FOR_SPREAD
+        return ENOUGH_PROBES if blind else 1
 
     # Costs
 
@@ -201,7 +223,7 @@ class Strategy:
 
     def _cheapest(self, goal: Goal, depth: int, room: float) -> Design:
         evidence, step_cost = self.evidence, self._step_cost
-        in_hand, least = evidence.pilot.probes, self._least_deep(goal)
+        in_hand, least = goal.counts[DEEP], self._least_deep(goal)
         plain = in_hand * min(goal.summary.sampling / room if room > 0 else math.inf, 1e30) ** 2
         offers = evidence.traces.prices(plain * depth * step_cost) if evidence.traces else {0: 0.0}
         prices = {degree: price for degree, price in offers.items() if 2 * degree <= evidence.depth}
@@ -241,7 +263,7 @@ class Strategy:
             return ""  # the user chose the work and named no tolerance
         if not goal.is_reachable:
             return goal.precision_advice(self._probes.operator)
-        deep = goal.summary.bias > goal.summary.sampling
+        deep = goal.summary.bias > max(goal.summary.sampling, goal.summary.blind_spot)
         if not unfinished and (fixed.steps if deep else fixed.probes):
             field = "steps" if deep else "probes"
             return f"The method fixes too few {field}: raise `{field}`, or leave it out to adapt."

@@ -64,9 +64,9 @@ def _look(operator: Operator, job: Job) -> tuple[Tridiagonals, float]:
     limit = min(_LOOK_STEPS, job.budget.left // (4 * count * operator.products))
     if limit < 1:
         raise OutOfMatvecsError
-    lanczos = probes.start(new_key(job.rng), 0, count)
+    lanczos = probes.start(new_key(job.rng), 0, count, uniform=True)
     block, rule = _deepen(lanczos, logarithm(operator, job), job, limit, 0.0, relative=1e-3)
-    return block, float(rule.values.mean())
+    return block, float((rule.values / block.weights).mean() * probes.size)
 
 
 def _choose_rank(seen: Tridiagonals, centre: float, target: float, size: int) -> int:

@@ -1,6 +1,7 @@
 """The trace of any function of a Hermitian matrix."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from operator_adapters._blocks import Array
@@ -10,7 +11,8 @@ from ._checks import adapt, check_hermitian
 from ._errors import OutOfMatvecsError
 from ._estimate import Bracket, Estimate
 from ._exact import conclude, dense_cost, eigenvalues
-from ._integrands import Function, Integrand
+from ._function import Function
+from ._integrands import Integrand
 from ._iterative import is_outrun, no_rival, race
 from ._job import Job
 from ._keywords import Callback, CommonMethod, Seed, Spectrum, finish, open_job, parse_method
@@ -83,7 +85,8 @@ def tracefun(
         Hermitian. It need not be definite.
     f : callable
         Maps a 1-D array of reals to real or boolean values. It must be finite from the least
-        eigenvalue to the greatest. It is also tried a little outside, where NaN is ignored.
+        eigenvalue to the greatest. It is also tried outside, where an eigenvalue could hide; NaN
+        and infinity are ignored there.
     rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor, progress, callback
         As in `logdet`. The default target is ``1e-3 * sum(abs(f(eigenvalue)))``.
     method : {"auto", "iterative", "exact", "slq"} or SLQ, optional
@@ -123,9 +126,10 @@ def tracefun(
 
 
 def _solve(operator: Operator, f: Callable[[Array], Any], job: Job, method: Any) -> Estimate:
-    if operator.shape[0]:
-        job = check_hermitian(operator, job, definite=False)
     function = Function(function=f, precision=job.precision, low=job.low, high=job.high)
+    if operator.shape[0]:
+        job = check_hermitian(operator, job, at_zero=function.require_no_pole_at_zero)
+        function = replace(function, precision=job.precision)
     if run := sample_spectrum(operator, job, method, lambda: [function]):
         return run.estimate
     return sum_exactly(*function.at_eigenvalues(*eigenvalues(operator, job)), job)

@@ -11,6 +11,9 @@ from scipy.special import gammaincinv
 from operator_adapters._blocks import Array
 from operator_adapters._compiled import kernel
 
+#: The chance that is taken in ruling an eigenvalue out.
+_RISK = 1e-5
+
 
 @kernel
 def _definite_steps(alpha: Array, beta: Array, level: float, pivots: Array) -> int:
@@ -49,6 +52,22 @@ def _solve(alpha: Array, beta: Array, out: Array) -> None:
             out[step, probe] *= -beta[step - 1, probe] * out[step - 1, probe]
 
 
+@kernel
+def _series(alpha: Array, beta: Array, terms: Array, x: Array, squares: Array, sums: Array) -> None:
+    """Sum ``p(x)**2`` and ``term * p(x)`` over each probe's Lanczos polynomials p."""
+    older, newer = np.empty(len(x)), np.empty(len(x))
+    for probe in range(alpha.shape[1]):
+        older[:], newer[:], squares[probe], sums[probe], lag = 0.0, 1.0, 1.0, 0.0, 0.0
+        for step in range(len(alpha)):
+            a, b, term = alpha[step, probe], beta[step, probe], terms[step, probe]
+            inverse = 1 / b
+            for i in range(len(x)):
+                sums[probe, i] += term * newer[i]
+                older[i], newer[i] = newer[i], ((x[i] - a) * newer[i] - lag * older[i]) * inverse
+                squares[probe, i] += newer[i] ** 2
+            lag = b
+
+
 @dataclass(frozen=True)
 class Tridiagonals:
     """A block of tridiagonal matrices. ``z.H f(A) z`` is about ``weight * f(T)[0, 0]``."""
@@ -62,6 +81,8 @@ class Tridiagonals:
     overlaps: Array
     #: Each observer's norm, shape (observers, probes).
     observer_norms: Array
+    #: Whether the probes' entries were uniform, and not signs.
+    uniform: bool = False
 
     @property
     def steps(self) -> int:
@@ -80,7 +101,8 @@ class Tridiagonals:
             *((b.alpha, b.beta, b.weights, b.overlaps, b.observer_norms) for b in blocks),
             strict=True,
         )
-        return Tridiagonals(*(np.concatenate(parts, axis=-1) for parts in arrays))
+        alpha, beta, weights, overlaps, norms = (np.concatenate(parts, axis=-1) for parts in arrays)
+        return Tridiagonals(alpha, beta, weights, overlaps, norms, blocks[0].uniform)
 
     def truncated(self, steps: int) -> "Tridiagonals":
         """Return what the run would have left after `steps` steps."""
@@ -118,29 +140,56 @@ class Tridiagonals:
         flipped = replace(self, alpha=self.alpha[::-1].copy(), beta=np.roll(self.beta[::-1], -1, 0))
         return flipped.inverse_column()[0]
 
+    def interpolate(self, column: Array, x: Array) -> tuple[Array, Array]:
+        """Return two arrays of shape (len(x), probes), given ``column = f(T)[:, 0]``.
+
+        The first is the polynomial that equals f at the Ritz values. The second bounds the weight
+        that a probe can have on an eigenvalue at x: it is the Christoffel function,
+        ``1 / sum(p(x)**2)`` over the Lanczos polynomials p. Outside the Ritz values it bounds all
+        the weight at or beyond x.
+        """
+        squares, sums = np.empty((2, self.probes, len(x)))
+        _series(self.alpha, self.beta, np.ascontiguousarray(column), x, squares, sums)
+        # Far from the spectrum, the polynomials overflow.
+        return sums.T, self.weights * np.nan_to_num(1 / squares.T)
+
     def most_weight(self, x: Array) -> Array:
-        """Bound the weight that each probe can have on an eigenvalue at each x: (len(x), probes).
+        """Bound the weight that each probe can have on an eigenvalue at each x."""
+        return self.interpolate(self.alpha, x)[1]
 
-        This is the Christoffel function, ``1 / sum(p(x)**2)`` over the Lanczos polynomials p. Below
-        the Ritz values it bounds all the weight at or below x.
-        """
-        x = x[:, None]
-        older, newer, total = 0.0 * x, np.ones_like(x), np.ones((len(x), self.probes))
-        with np.errstate(all="ignore"):  # away from the spectrum, the polynomials overflow
-            for step, (alpha, beta) in enumerate(zip(self.alpha, self.beta, strict=True)):
-                older, newer = newer, ((x - alpha) * newer - self.beta[step - 1] * older) / beta
-                total += newer**2
-            return self.weights * np.nan_to_num(1 / total)
+    @property
+    def least_weight(self) -> float:
+        """The mean weight in these probes, 1 on average, that an eigenvector all but surely has."""
+        return float(gammaincinv(self.probes / 2, _RISK) / (self.probes / 2))
 
-    def likely_floor(self, origin: float) -> float:
-        """Return a number that no eigenvalue is likely to be below; `origin` if none above it is.
+    def rules_out(self, x: Array) -> Array:
+        """Say of each x whether the probes leave too little weight for an eigenvalue there."""
+        return self.most_weight(x).mean(axis=1) < self.least_weight
 
-        An eigenvector has a mean weight of 1 in a probe. Where the probes leave room for so much
-        less that chance would explain it once in 1,000 runs, there is none.
-        """
-        x = origin + (self.extremes[0] - origin) * np.array([0.9, 0.7, 0.5, 0.25, 0.1, 0.01])
-        unlikely = gammaincinv(self.probes / 2, 1e-3) / (self.probes / 2)
-        return float(x[self.most_weight(x).mean(axis=1) < unlikely].max(initial=origin))
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        """An interval beyond which these probes rule out any eigenvalue."""
+        unit = max(*map(abs, self.extremes), self.beta.max()) or 1e-300
+
+        def end(extreme: float, side: int) -> float:
+            near, far = 1e-17, 1e15
+            for _ in range(2):
+                distances = np.geomspace(near, far, 32)
+                first = self.rules_out(extreme + side * unit * distances[:-1]).tolist()
+                index = [*first, True].index(True)
+                near, far = distances[max(index - 1, 0)], distances[index]
+            return float(extreme + side * unit * far)
+
+        return end(self.extremes[0], -1), end(self.extremes[1], 1)
+
+    def with_node(self, x: float) -> "Tridiagonals":
+        """Return the matrices of the Gauss-Radau rules: one more step, and a Ritz value at `x`."""
+        with np.errstate(all="ignore"):
+            corner = x + self.beta[-1] * (self.beta[-1] * self.shifted(-x).inverse_corner())
+        # Where x is a Ritz value already, the rule is the Gauss rule.
+        apart = abs(corner - x) < 1e8 * max(map(abs, self.extremes))
+        beta = np.vstack([self.beta[:-1], self.beta[-1] * apart, np.zeros(self.probes)])
+        return replace(self, alpha=np.vstack([self.alpha, np.where(apart, corner, x)]), beta=beta)
 
     def eigenpairs(self) -> Iterator[tuple[Array, Array]]:
         """Yield Ritz values (p, steps) and eigenvectors (p, steps, steps), p probes at a time."""
@@ -148,7 +197,10 @@ class Tridiagonals:
         alpha, beta = self.alpha.T / unit, self.beta[:-1].T / unit
         if self.steps > 40:
             for diagonal, off_diagonal in zip(alpha, beta, strict=True):
-                values, vectors = eigh_tridiagonal(diagonal, off_diagonal, check_finite=False)
+                try:
+                    values, vectors = eigh_tridiagonal(diagonal, off_diagonal, check_finite=False)
+                except np.linalg.LinAlgError:  # repeated Ritz values can defeat the fast driver
+                    values, vectors = eigh_tridiagonal(diagonal, off_diagonal, lapack_driver="stev")
                 yield unit * values[None], vectors[None]
             return
         dense, index = np.zeros((self.probes, self.steps, self.steps)), np.arange(self.steps)
