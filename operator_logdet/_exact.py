@@ -28,6 +28,12 @@ FLOP = 0.008
 _BYTES_PER_ENTRY = 32
 #: SuperLU counts in 32-bit integers, and starts with room for 30 times the input.
 _MOST_ENTRIES, _MOST_INPUT = 1e9, 2**31 / 30
+#: It counts its workspace's bytes in them too, and needs 36 for a row with the narrowest panel.
+_MOST_ROWS = 2**31 / 36
+#: The bytes of the dense panel of columns in that workspace, which leave room for the rest of it.
+_PANEL_BYTES = 2**29
+#: SuperLU's default. It sizes some arrays by this whatever it is told, so no panel may be wider.
+_WIDEST_PANEL = 20
 #: The most rows that go to LAPACK's Cholesky in one piece.
 _WHOLE_CHOLESKY = 12_000
 _REMEDY = 'Use method="iterative", which stores no factor.'
@@ -186,6 +192,11 @@ def _dense_lu(matrix: Array) -> Factorization:
     )
 
 
+def _panel_width(size: int, itemsize: int) -> int:
+    """Return how many columns SuperLU may eliminate together."""
+    return max(1, min(_WIDEST_PANEL, _PANEL_BYTES // (size * itemsize)))
+
+
 class Exact:
     """The choice between a dense and a sparse factorization, its cost, and the work itself."""
 
@@ -222,7 +233,8 @@ class Exact:
     def _fill(self) -> Fill | None:
         """The ordering and its cost, or None if the factors might not fit in memory."""
         scale = _BYTES_PER_ENTRY * self.operator.dtype.itemsize / 8
-        if self._sparse.nnz > _MOST_INPUT or not memory.fits(3 * scale * self._sparse.nnz):
+        countable = self._sparse.nnz <= _MOST_INPUT and self.size < _MOST_ROWS
+        if not (countable and memory.fits(3 * scale * self._sparse.nnz)):
             return None
         fill = predict_fill(self._sparse, self._pivoting)
         fits = fill.most_entries < _MOST_ENTRIES and memory.fits(scale * fill.most_entries, 0.8)
@@ -255,7 +267,8 @@ class Exact:
         if self._fill is None:
             raise memory.InsufficientMemoryError(
                 f"The sparse factors of this matrix would not fit in the "
-                f"{memory.available() / 1e9:,.2f} GB of memory available. {_REMEDY}"
+                f"{memory.available() / 1e9:,.2f} GB of memory available, or in SuperLU's 32-bit "
+                f"indices. {_REMEDY}"
             )
         order = self._fill.order
         if self.definite:
@@ -268,6 +281,7 @@ class Exact:
                 permuted,
                 permc_spec="NATURAL",
                 diag_pivot_thresh=float(self._pivoting),
+                panel_size=_panel_width(self.size, permuted.dtype.itemsize),
                 options={"SymmetricMode": not self._pivoting, "Equil": False},
             )
         except RuntimeError as error:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import spilu
 
 from operator_adapters._blocks import Array
@@ -112,6 +113,16 @@ def narrow(matrix: Any) -> Any:
     matrix.indices = matrix.indices.astype(np.int32, copy=False)
     matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     return matrix
+
+
+def is_structurally_singular(matrix: Any) -> bool:
+    """Say whether every term in the determinant of a CSR matrix has a factor of zero."""
+    if matrix.diagonal().all() or matrix.nnz > np.iinfo(np.int32).max:
+        return False  # the matching, like SuperLU, takes only 32-bit indices
+    arrays = matrix.data != 0, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    pattern = sp.csr_array(arrays, matrix.shape)
+    pattern.eliminate_zeros()
+    return bool(structural_rank(narrow(pattern)) < matrix.shape[0])
 
 
 def predict_fill(matrix: Any, pivoting: bool) -> Fill:

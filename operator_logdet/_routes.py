@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import structural_rank
 
 from operator_adapters import Gram, Rescaled
 from operator_adapters import _memory as memory
@@ -19,7 +18,7 @@ from ._checks import adapt, check_general, check_hermitian
 from ._errors import OutOfMatvecsError, SingularError
 from ._estimate import Bracket, Estimate
 from ._exact import Exact, from_diagonal
-from ._fill import narrow
+from ._fill import is_structurally_singular
 from ._iterative import is_outrun, iterate, logarithm, no_rival, start
 from ._job import Job
 from ._lowrank import scout
@@ -85,6 +84,9 @@ def _solve(
     size = 1.0
     if absolute:
         job, size = check_general(operator, job)
+        # No route may see such a matrix: products miss its null space, and it corrupts SuperLU.
+        if sp.issparse(matrix := operator.stored()) and is_structurally_singular(matrix):
+            raise SingularError("no choice of one entry from each row and column avoids a zero")
     else:
         job = check_hermitian(operator, job)
     exact = Exact(operator, job, definite=not absolute)
@@ -143,10 +145,6 @@ def _balanced(operator: Operator, job: Job) -> tuple[Operator, Job] | None:
     matrix = operator.stored()
     if matrix is None or not memory.fits(4 * 16 * matrix.size, share=0.5):
         return None
-    if sp.issparse(matrix) and not matrix.diagonal().all():
-        pattern = narrow(matrix.copy())
-        if structural_rank(pattern) < matrix.shape[0]:
-            raise SingularError("no choice of one entry from each row and column avoids a zero")
     rows, columns = equilibrate(matrix, sweeps=300)
     if rows.max() < 1.5 * rows.min() and columns.max() < 1.5 * columns.min():
         return None
