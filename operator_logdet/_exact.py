@@ -37,9 +37,23 @@ _WIDEST_PANEL = 20
 #: The most rows that go to LAPACK's Cholesky in one piece.
 _WHOLE_CHOLESKY = 12_000
 _REMEDY = 'Use method="iterative", which stores no factor.'
-_ROUNDING_ADVICE = (
-    "The matrix is so ill-conditioned, or its products so imprecise, that rounding in a "
-    "factorization exceeds the tolerance. Loosen it, or regularize the matrix."
+#: Rounding that is magnified less than this is no sign of a fault in the problem.
+_MAGNIFIED = 1e4
+#: Products this much noisier than double precision were not computed in it.
+_IMPRECISE = 1e3 * EPS
+#: What may magnify rounding, and what would help.
+_CONDITIONING = (
+    "The matrix is so ill-conditioned that rounding in a factorization exceeds the tolerance. "
+    "Loosen it (with atol, if the value is near zero), or regularize the matrix."
+)
+_GROWTH = (
+    "The pivots grew so large that rounding in the factorization exceeds the tolerance. Reorder "
+    'the columns, or use method="iterative".'
+)
+_STEEPNESS = (
+    "The function is so steep at an eigenvalue that rounding it exceeds the tolerance, as at a "
+    "jump, or for the logarithm of an ill-conditioned matrix. Loosen the tolerance (with atol, if "
+    "the value is near zero), or move the spectrum away from that point."
 )
 
 
@@ -109,18 +123,42 @@ class Factorization:
         """Return the log-determinant, which a change E to S moves by ``tr(inv(S) @ E)``."""
         size, mass = len(self.rows), float(abs(self.terms).sum())
         if not math.isfinite(mass):  # the pivots overflowed
-            return conclude(job, Bracket(math.nan, math.inf, math.inf), size, 0.0, self.name)
+            nothing = Bracket(math.nan, math.inf, math.inf)
+            return conclude(job, nothing, size, 0.0, self.name, _GROWTH)
         change = 2 * (job.precision + 3 * EPS * self.growth) * size**0.5
         error = change * self.inverse_norms[0] + 4 * EPS * mass
         below = error if self.closeness(job.precision) < 0.25 else math.inf
-        return conclude(job, Bracket(math.fsum(self.terms), below, error), size, mass, self.name)
+        result = Bracket(math.fsum(self.terms), below, error)
+        # Grown pivots spoil the solves too, so the inverse's norm is no evidence against them.
+        cause = _GROWTH if self.growth > _MAGNIFIED else _CONDITIONING
+        return conclude(job, result, size, mass, self.name, cause)
 
 
-def conclude(job: Job, result: Bracket, size: int, mass: float, name: str) -> Estimate:
-    """Return the estimate for an exact `result`, whose terms' absolute values sum to `mass`."""
-    job.monitor.advice = _ROUNDING_ADVICE
-    met = job.is_met(result, size, mass - abs(result.value))
+def conclude(
+    job: Job, result: Bracket, size: int, mass: float, name: str, cause: str = _STEEPNESS
+) -> Estimate:
+    """Return the estimate for an exact `result`, whose terms' absolute values sum to `mass`.
+
+    `cause` is the advice for a tolerance that is missed because rounding was magnified.
+    """
+    met = job.is_met(result, size, mass - abs(result.value), rounding=result.error)
+    job.monitor.advice = "" if met else _advice(job, result, size + mass, cause)
     return job.estimate(result, met, f"exact, {name}")
+
+
+def _advice(job: Job, result: Bracket, scale: float, cause: str) -> str:
+    """Say why rounding exceeds the tolerance, where terms of order `scale` were summed."""
+    if job.precision > _IMPRECISE:
+        return (
+            f"The operator's products are accurate only to {job.precision:.0e} (single "
+            "precision?). Compute them in double precision, or loosen the tolerance."
+        )
+    if result.error > _MAGNIFIED * job.precision * scale:
+        return cause
+    return (
+        "The tolerance is finer than double precision allows. Loosen it (with atol, if the value "
+        "is near zero)."
+    )
 
 
 def from_diagonal(operator: Operator, job: Job) -> Estimate:

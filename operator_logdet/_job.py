@@ -15,6 +15,12 @@ from ._estimate import Bracket, Estimate
 
 DEFAULT_RTOL = 1e-3
 DEFAULT_MATVECS = 1_000_000
+#: An error for each row that even a perfectly conditioned matrix may leave, on any route.
+_UNAVOIDABLE = 500 * EPS
+#: Rounding that leaves each term half its digits still tells an answer of zero from no answer.
+_HALF_THE_DIGITS = EPS**0.5
+#: Noisy products have fewer digits than that. A term may then be off by this many times the noise.
+_NOISE_MULTIPLE = 32
 
 
 class Budget:
@@ -135,16 +141,24 @@ class Job:
         if self.has_default_tolerance:
             allowed = DEFAULT_RTOL * (size + self.factor * cancelled)
         else:
-            allowed = max(self.atol or 0.0, (self.rtol or 0.0) * size)
+            allowed = max(self.atol or 0.0, self.rtol * size if self.rtol else 0.0)
         return self.share * allowed / self.factor
 
-    def is_met(self, result: Bracket, size: int, cancelled: float = 0.0) -> bool:
-        """Say whether `result`, for a matrix of `size` rows, meets the tolerance."""
+    def is_met(
+        self, result: Bracket, size: int, cancelled: float = 0.0, rounding: float = 0.0
+    ) -> bool:
+        """Say whether `result`, for a matrix of `size` rows, meets the tolerance.
+
+        `rounding` is the part of its error that no more work would reduce.
+        """
         if result.error <= self.target(result.value, cancelled):
             return True
         # No relative tolerance can be met by an answer of zero, so rounding is all it can ask.
         total, error = self.offset + self.factor * result.value, self.factor * result.error
-        return self.atol is None and abs(total) <= 2 * error <= 1e3 * EPS * size
+        if self.atol or not abs(total) <= 2 * error:
+            return False
+        limit = max(_HALF_THE_DIGITS, _NOISE_MULTIPLE * self.precision) * (size + cancelled)
+        return error <= _UNAVOIDABLE * size or result.error <= min(2 * rounding, limit)
 
     def estimate(self, result: Bracket, converged: bool, method: str) -> Estimate:
         """Return the user's estimate, given `result` for x."""

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
+from operator import attrgetter
+from typing import NamedTuple
 
 from operator_adapters._protocol import Operator, Parts
 
@@ -42,6 +44,22 @@ def by_parts(
         return None  # two negative definite factors have a positive definite Kronecker product
 
 
+class _Solved(NamedTuple):
+    """One part's contribution to the sum, its own estimate, and why that missed its tolerance."""
+
+    bracket: Bracket
+    estimate: Estimate
+    advice: str
+
+    @property
+    def error(self) -> float:
+        return self.bracket.error
+
+    @property
+    def is_exact(self) -> bool:
+        return self.estimate.method.startswith("exact")
+
+
 class _Sum:
     """Several parts, each with an equal share of the tolerance and of the chance of a miss."""
 
@@ -54,9 +72,8 @@ class _Sum:
             solve,
         )
         self.terms = [(repeats, adapt(part, job)) for repeats, part in parts.terms]
-        self.monitor = Monitor()  # a part's running estimate is not one of the whole
 
-    def _part(self, index: int, offset: float) -> tuple[Bracket, Estimate]:
+    def _part(self, index: int, offset: float) -> _Solved:
         """Solve a part, taking the rest of the user's answer to be `offset`."""
         (repeats, operator), job, count = self.terms[index], self.job, len(self.terms)
         inner = replace(
@@ -65,7 +82,7 @@ class _Sum:
             share=job.share / count,
             offset=offset,
             factor=job.factor * repeats,
-            monitor=self.monitor,
+            monitor=Monitor(),  # a part's running estimate is not one of the whole
             route=(),
         )
         # A factor that is repeated is far smaller than the whole, so it may always be factorized.
@@ -73,26 +90,30 @@ class _Sum:
         with job.budget.portion(count - index):
             result = self.solve(operator, inner, method)
         sides = result - offset, result - result.interval[0], result.interval[1] - result
-        return Bracket(*(side / job.factor for side in sides)), result
+        bracket = Bracket(*(side / job.factor for side in sides))
+        return _Solved(bracket, result, "" if result.converged else inner.monitor.advice)
+
+    def _total(self, solved: list[_Solved]) -> tuple[Bracket, bool]:
+        """Return the sum, and whether it meets the tolerance."""
+        total = reduce(Bracket.plus, (part.bracket for part in solved))
+        rounding = sum(part.error for part in solved if part.is_exact)
+        return total, self.job.is_met(total, self.size, rounding=rounding)
 
     def estimate(self) -> Estimate:
-        job, count = self.job, len(self.terms)
+        job, count, by_error = self.job, len(self.terms), attrgetter("error")
         solved = [self._part(index, 0.0) for index in range(count)]
-        total = reduce(Bracket.plus, (bracket for bracket, _ in solved))
-        if not job.is_met(total, self.size):
+        total, met = self._total(solved)
+        if not met:
             # The parts cancel. Hold each to its share of the tolerance for the whole.
-            for index, (bracket, result) in enumerate(solved):
-                improvable = result.converged and not result.method.startswith("exact")
-                if improvable and bracket.error > job.target(total.value) / count:
-                    rest = job.offset + job.factor * (total.value - bracket.value)
+            for index, part in enumerate(solved):
+                improvable = part.estimate.converged and not part.is_exact
+                if improvable and part.error > job.target(total.value) / count:
+                    rest = job.offset + job.factor * (total.value - part.bracket.value)
                     with suppress(OutOfMatvecsError):
-                        again = self._part(index, rest)
-                        solved[index] = min(again, solved[index], key=lambda pair: pair[0].error)
-            total = reduce(Bracket.plus, (bracket for bracket, _ in solved))
+                        solved[index] = min(self._part(index, rest), part, key=by_error)
+            total, met = self._total(solved)
         # The default tolerance counts what cancels, which only the parts have seen.
-        met = job.is_met(total, self.size) or (
-            job.has_default_tolerance and all(result.converged for _, result in solved)
-        )
-        job.monitor.advice = self.monitor.advice or "The parts cancel. Pass atol."
-        routes = " | ".join(list(dict.fromkeys(result.method for _, result in solved))[:3])
+        met |= job.has_default_tolerance and all(part.estimate.converged for part in solved)
+        job.monitor.advice = max(solved, key=by_error).advice or "The parts cancel. Pass atol."
+        routes = " | ".join(list(dict.fromkeys(part.estimate.method for part in solved))[:3])
         return job.estimate(total, met, f"{self.name} of {count} parts ({routes})")
