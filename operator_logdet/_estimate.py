@@ -5,6 +5,15 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from operator_adapters._blocks import Array
+
+#: A view narrower than this, relative to its middle, would need tick labels too long to read.
+_FINEST_VIEW = 1e-9
+#: An edge that leads this many heights out of view looks vertical.
+_OUT_OF_VIEW = 100
+#: A logarithmic axis needs its ends this far apart to have a round number on it.
+_LOGARITHMIC_SPAN = 10
+
 
 class Bracket(NamedTuple):
     """A value, and how far below and above it the truth may lie."""
@@ -95,17 +104,18 @@ class Estimate(float):
             return 0.0
         return math.inf if math.isnan(self) else max(self - low, high - self)
 
-    def __repr__(self) -> str:
+    def _figures(self) -> str:
+        """Return the value, to the digits that its error warrants, and the error."""
         digits = 10
         if 0 < self.error < math.inf and 0 < abs(self) < math.inf:
             digits = math.floor(math.log10(abs(self))) - math.floor(math.log10(self.error)) + 2
             digits = min(15, max(digits, 2, math.floor(math.log10(abs(self))) + 1))
         error = f"{self.error:.0f}" if 100 <= self.error < 1e9 else f"{self.error:.2g}"
         verdict = "" if self.converged else ", not converged"
-        return (
-            f"Estimate({float(self):.{digits}g} +/- {error}{verdict}; "
-            f"{self.matvecs:,} matvecs; {self.method})"
-        )
+        return f"{float(self):.{digits}g} +/- {error}{verdict}"
+
+    def __repr__(self) -> str:
+        return f"Estimate({self._figures()}; {self.matvecs:,} matvecs; {self.method})"
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the running estimate and its interval against the matvecs spent.
@@ -135,17 +145,45 @@ class Estimate(float):
                 ) from error
             ax = plt.subplots(layout="constrained")[1]
         steps = self.history or (self,)
-        matvecs = [step.matvecs for step in steps]
-        lows, highs = np.transpose([step.interval for step in steps])
-        # The first intervals dwarf the last, so the view is set by the last finite one.
-        reach = next((step.error for step in reversed(steps) if step.error < math.inf), 0.0)
-        if reach > 0 and math.isfinite(self):
-            ax.set_ylim(self - 12 * reach, self + 8 * reach)
-            lows = np.maximum(lows, self - 1e3 * reach)
+        matvecs = np.array([step.matvecs for step in steps])
+        values = np.array([float(step) for step in steps])
+        ends = np.array([step.interval for step in steps])
+        if view := _view(np.column_stack([values, ends])):
+            ax.set_ylim(view)
+            ax.yaxis.set_major_formatter("{x:.12g}")
+        else:
+            ax.set(ylim=(0, 1), yticks=[])
+            ax.text(0.05, 0.5, "no finite value", transform=ax.transAxes)
+        bottom, top = ax.get_ylim()
+        # Matplotlib drops what is infinite, so such an end is drawn to a point far out of view.
+        far = _OUT_OF_VIEW * (top - bottom)
+        lows, highs = ends.clip(bottom - far, top + far).T
         ax.fill_between(matvecs, lows, highs, alpha=0.25, label="interval")
-        ax.plot(matvecs, list(map(float, steps)), marker=".", label="estimate")
-        ax.plot([matvecs[-1]] * 2, [lows[-1], highs[-1]], color="black", marker="_")
-        ax.set(xlabel="matvecs", ylabel="value", xscale="log" if matvecs[0] > 0 else "linear")
+        ax.plot(matvecs, values, marker=".", label="estimate")
+        last = [matvecs[-1]] * 2
+        ax.plot(last, [lows[-1], highs[-1]], color="black", marker="_", label=self._figures())
+        for end, edge, arrow in (-math.inf, bottom, "v"), (math.inf, top, "^"):
+            if end in self.interval:
+                ax.plot(matvecs[-1], edge, color="black", marker=arrow, clip_on=False)
+        is_wide = 0 < _LOGARITHMIC_SPAN * matvecs[0] <= matvecs[-1]
+        ax.set(xlabel="matvecs", ylabel="value", xscale="log" if is_wide else "linear")
+        if matvecs[0] == matvecs[-1]:
+            ax.set_xticks(matvecs[:1])
         ax.set_title(self.method, fontsize="small", wrap=True)
         ax.legend()
         return ax
+
+
+def _view(rows: Array) -> tuple[float, float] | None:
+    """Return the range to show, given each running value with its ends; None if none is finite.
+
+    The first intervals dwarf the last, and the last is a mere point if a factorization ended the
+    run. So the last two set the view, with whatever is finite in them.
+    """
+    recent = rows[np.isfinite(rows[:, 0])][-2:]
+    if not len(recent):
+        return None
+    centre = float(recent[-1, 0])
+    reach = float(abs(recent[np.isfinite(recent)] - centre).max())
+    reach = max(reach, _FINEST_VIEW * abs(centre)) or 1.0
+    return centre - 6 * reach, centre + 4 * reach
