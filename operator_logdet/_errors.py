@@ -33,6 +33,10 @@ class NotHermitianError(ValueError):
     """The matrix differs from its conjugate transpose by more than rounding."""
 
 
+class PivotUnderflowError(Exception):
+    """A pivot is zero, but may only have been too small for a float."""
+
+
 class OutOfMatvecsError(Exception):
     """The budget cannot pay for the next piece of work."""
 

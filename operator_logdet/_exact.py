@@ -16,7 +16,7 @@ from operator_adapters._blocks import Array
 from operator_adapters._protocol import EPS, Operator
 from operator_adapters._sparse import scale_entries
 
-from ._errors import SingularError, indefinite
+from ._errors import PivotUnderflowError, SingularError, indefinite
 from ._estimate import Bracket, Estimate
 from ._fill import Fill, narrow, predict_fill
 from ._job import Job
@@ -36,6 +36,8 @@ _PANEL_BYTES = 2**29
 _WIDEST_PANEL = 20
 #: The most rows that go to LAPACK's Cholesky in one piece.
 _WHOLE_CHOLESKY = 12_000
+#: A factor with an entry this small may have lost a pivot to underflow.
+_NEAR_UNDERFLOW = 1e-290
 _REMEDY = 'Use method="iterative", which stores no factor.'
 #: Rounding that is magnified less than this is no sign of a fault in the problem.
 _MAGNIFIED = 1e4
@@ -217,6 +219,8 @@ def _dense_lu(matrix: Array) -> Factorization:
     flipped = not matrix.flags.f_contiguous
     factor, pivots, info = getrf(matrix.T if flipped else matrix, overwrite_a=True)
     if info:
+        if (abs(factor[factor != 0]) < _NEAR_UNDERFLOW).any():
+            raise PivotUnderflowError
         raise SingularError("its LU factorization has a zero pivot")
     terms = np.log(abs(factor.diagonal())) - np.log(rows) - np.log(columns)
     return Factorization(
@@ -233,6 +237,36 @@ def _dense_lu(matrix: Array) -> Factorization:
 def _panel_width(size: int, itemsize: int) -> int:
     """Return how many columns SuperLU may eliminate together."""
     return max(1, min(_WIDEST_PANEL, _PANEL_BYTES // (size * itemsize)))
+
+
+def _splu(matrix: Any, pivoting: bool) -> Any:
+    """Factorize in the given order, telling a pivot that cancelled from one that underflowed."""
+    factors, underflows = [], []
+
+    def attempt(pivoting: bool) -> None:
+        try:
+            lu = splu(
+                matrix,
+                permc_spec="NATURAL",
+                diag_pivot_thresh=float(pivoting),
+                panel_size=_panel_width(matrix.shape[0], matrix.dtype.itemsize),
+                options={"SymmetricMode": not pivoting, "Equil": False},
+            )
+            factors.append(lu)
+        except RuntimeError as error:
+            if "singular" not in str(error):
+                raise
+
+    # NumPy reads the processor's underflow flag after any ufunc.
+    with np.errstate(all="ignore", under="call", call=lambda *flag: underflows.append(flag)):
+        np.frompyfunc(attempt, 1, 1)(pivoting)
+    if not factors and underflows and pivoting:
+        attempt(pivoting=False)  # row swaps push all the smallness into the last pivot
+        if not factors:
+            raise PivotUnderflowError
+    if not factors:
+        raise SingularError("its sparse factorization has a zero pivot")
+    return factors[0]
 
 
 class Exact:
@@ -288,6 +322,14 @@ class Exact:
             else 0.11 * fill.operations + 50 * fill.entries + 1500 * self.size
         )
 
+    def estimate(self, job: Job) -> Estimate:
+        """Factorize, and return the log-determinant."""
+        try:
+            return self.factorize().estimate(job)
+        except PivotUnderflowError:
+            nothing = Bracket(math.nan, math.inf, math.inf)
+            return conclude(job, nothing, self.size, 0.0, "a pivot underflowed", _CONDITIONING)
+
     def factorize(self) -> Factorization:
         """Factorize, refusing a matrix that should be positive definite and is not."""
         # LAPACK takes over a sparse matrix that is tiny, or that fills in almost completely.
@@ -314,18 +356,7 @@ class Exact:
         else:
             rows, columns = equilibrate(self._sparse)
         permuted = narrow(scale_entries(self._sparse, rows, columns)[order][:, order].tocsc())
-        try:
-            lu = splu(
-                permuted,
-                permc_spec="NATURAL",
-                diag_pivot_thresh=float(self._pivoting),
-                panel_size=_panel_width(self.size, permuted.dtype.itemsize),
-                options={"SymmetricMode": not self._pivoting, "Equil": False},
-            )
-        except RuntimeError as error:
-            if "singular" not in str(error):
-                raise
-            raise SingularError("its sparse factorization has a zero pivot") from None
+        lu = _splu(permuted, self._pivoting)
         upper = lu.U
         pivots = upper.diagonal()
         # Without row swaps the pivots have the signs of the eigenvalues (Sylvester's law).

@@ -42,8 +42,11 @@ class Integrand(ABC):
 
     needs_support: ClassVar[bool] = True
     max_steps: ClassVar[int] = 20_000
-    #: The error below which a handful of probes, which may all miss an eigenvector, is not enough.
-    blind_spot: ClassVar[float] = np.inf
+
+    @property
+    def blind_spot(self) -> float:
+        """The most that one eigenvalue can be worth, if every probe misses its eigenvector."""
+        return np.inf
 
     @abstractmethod
     def __call__(self, x: Array) -> Array:
@@ -123,7 +126,8 @@ class Inverse(Integrand):
 
     def integrate(self, block: Tridiagonals) -> Quadrature:
         noise, least = self.noise(block), block.extremes[0] + self.shift
-        floor = self.bounds(block)[0] + self.shift - noise
+        # The Radau rule is ill-conditioned with its node right beside a Ritz value.
+        floor = 0.99 * (self.bounds(block)[0] + self.shift) - noise
         block = block.shifted(self.shift)
         if least <= noise:
             block = block.truncated(max(1, block.steps_above(noise)))

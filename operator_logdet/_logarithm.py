@@ -86,9 +86,11 @@ class Logarithm(Integrand):
     shift: float = 0.0
     squared: bool = False
 
-    #: An eigenvalue that every probe missed is worth at most ``log(1 / eps)``: three times this.
-    blind_spot = 12.0
     needs_support = False
+
+    @property
+    def blind_spot(self) -> float:
+        return -math.log(EPS**2 if self.squared else EPS)
 
     def __call__(self, x: Array) -> Array:
         return np.log(x + self.shift)

@@ -114,7 +114,7 @@ def _solve(
             return start(hermitian, inner, preconditioner, method).finish()
         if run := iterate(hermitian, inner, preconditioner, rival):
             return run.estimate
-    return exact.factorize().estimate(job)
+    return exact.estimate(job)
 
 
 def _follow(plan: Plan, exact: Exact, job: Job, absolute: bool) -> tuple[Job, Any]:

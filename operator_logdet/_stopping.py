@@ -70,14 +70,14 @@ class Goal:
 
     @property
     def is_met(self) -> bool:
-        return self.job.is_met(self.summary.result, self._size, self._cancelled)
+        return self.job.is_met(self.summary.result, self._size, self._cancelled, self.summary.fixed)
 
     @property
     def shortfall(self) -> float:
         """The error as a multiple of the target; zero if the goal is met."""
         if self.is_met:
             return 0.0
-        return self.summary.result.error / self.target if self.target else math.inf
+        return float(self.summary.result.error) / float(self.target) if self.target else math.inf
 
     @property
     def is_reachable(self) -> bool:
@@ -105,7 +105,7 @@ class Goal:
                 'be singular. Scale or precondition A, or use method="exact".'
             )
         return (
-            "Rounding errors are larger than this tolerance at this condition number. Loosen it "
-            "(with atol, if the value is near zero), or make the matrix less ill-conditioned: "
-            "more noise or jitter, a higher shift, better scaling."
+            "Rounding errors are larger than this tolerance. Loosen it (with atol, if the value is "
+            "near zero). If the matrix is ill-conditioned, regularize it: more noise or jitter, "
+            "a higher shift, better scaling."
         )

@@ -202,7 +202,7 @@ class Strategy:
         return left <= 0 or left < min(allowed / 4, (allowed - pilot_bias) / 2)
 
     def _least_deep(self, goal: Goal) -> int:
-        blind = min(goal.summary.result.error, goal.target) < goal.tally.integrand.blind_spot
+        blind = min(goal.summary.result.error, goal.target) < goal.tally.integrand.blind_spot / 3
         if self._probes.observed:  # a derivative's interval rests on the spread alone
             return ENOUGH_FOR_SPREAD
         return ENOUGH_PROBES if blind else 1
@@ -212,6 +212,8 @@ class Strategy:
     def _room(self, goal: Goal) -> float:
         """Return the sampling error to aim for."""
         aim = goal.aim(bias_stays=not self._can_deepen)
+        if aim == math.inf:
+            return aim
         return max(aim - goal.summary.fixed - goal.summary.bias, aim / 20)
 
     def _wanted(self, goal: Goal) -> Array:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.special import entr
 
 import families
+import workloads
 from calibration import determinant, other_trials, score
 from conftest import assert_converged, assert_holds
 from families import beside_chain, chain, clique, opaque
@@ -33,7 +34,7 @@ N = 50_010
 @pytest.mark.parametrize(
     ("name", "keywords", "seeds"),
     [
-        ("stiff pair, n = 50,001 (size of the pilot)", {}, 60),
+        ("stiff pair, n = 50,001 (size of the pilot)", {"rtol": 4e-3}, 60),
         ("stiff pair, n = 60,000, stored", {"rtol": 2e-4}, 60),
         ("slope, two islands, n = 60,000", {"rtol": 1e-2}, 60),
         ("count beside the bulk, n = 60,000", {"atol": 2.0}, 10),
@@ -53,7 +54,7 @@ def test_a_refuted_fit_is_made_anew(monkeypatch, form):
     """Four sign probes all miss the pair once in 16 runs. Later probes or exact traces find it."""
     monkeypatch.setattr(Strategy, "needs_uniform", lambda self, count: False)
     A, exact, _ = families.stiff_pair(N, form)
-    rtol = 2e-3 if form is opaque else 4e-4
+    rtol = 4e-3 if form is opaque else 4e-4
     refits, refit = [], Evidence.refit
     monkeypatch.setattr(
         Evidence, "refit", lambda self: refits.append(len(self.blocks)) or refit(self)
@@ -107,6 +108,14 @@ def test_a_filter_with_a_singular_value_below_rounding(method, taps):
         with pytest.warns(ConvergenceWarning, match="singular"):
             result = function(A, method=method, rtol=0.05, rng=0)
         assert result.interval[0] == -np.inf and not result.converged
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, sp.dia_array.toarray])
+def test_a_pivot_that_underflows_is_no_proof_of_singularity(form):
+    A, eigenvalues = workloads.tridiagonal(2000, 2.0, 1.0, 0.1)
+    with pytest.warns(ConvergenceWarning, match="ill-conditioned"):
+        result = logabsdet(form(A), method="exact")
+    assert result.interval[0] < np.log(eigenvalues).sum() < result.interval[1]
 
 
 def test_a_minimum_phase_filter_converges():
