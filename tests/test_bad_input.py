@@ -1,5 +1,6 @@
 """Bad input gets an error that names the cause, never a plausible number."""
 
+import os
 import subprocess
 import sys
 
@@ -301,6 +302,15 @@ def test_malformed_sparse_matrix(layout, array, position, value):
     getattr(A, array)[position] = value
     with pytest.raises(ValueError, match="malformed"):
         logdet(A, method="slq")
+
+
+def test_a_disabled_compiler_is_named():
+    script = "import scipy.sparse as sp, operator_logdet; operator_logdet.logdet(sp.eye_array(9))"
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    run = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True, timeout=200
+    )
+    assert "RuntimeError: operator-logdet cannot run with NUMBA_DISABLE_JIT" in run.stderr
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS and /proc")

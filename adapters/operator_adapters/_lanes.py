@@ -12,14 +12,26 @@ of a contiguous array, and nothing checks them.
 import operator
 from collections.abc import Callable
 from math import factorial
-from typing import Any
+from typing import Any, NoReturn
 
 from llvmlite import ir
-from numba import types
+from numba import config, extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 _Lowering = tuple[Any, Callable[..., Any]] | None
+
+
+def _refuse(*args: Any) -> NoReturn:
+    raise RuntimeError(
+        "operator-logdet cannot run with NUMBA_DISABLE_JIT set, because its vector instructions "
+        "exist only in compiled code. Unset that environment variable."
+    )
+
+
+def intrinsic(definition: Callable[..., _Lowering]) -> Any:
+    """Define an operation of compiled code, which explains itself if the compiler is off."""
+    return _refuse if config.DISABLE_JIT else extending.intrinsic(definition)
 
 
 class Lanes(types.Type):
