@@ -66,6 +66,31 @@ class BlockOnly(LinearOperator):
         return self
 
 
+class OnlyMatmul:
+    """Multiplies flat vectors by ``@``, and must not be read entry by entry."""
+
+    shape = N, N
+
+    def __matmul__(self, x):
+        assert x.shape == (N,)
+        return CLEAN @ x
+
+    def __len__(self):
+        return N
+
+    def __getitem__(self, index):
+        raise AssertionError("An entry was read.")
+
+
+class WithTranspose(OnlyMatmul):
+    T = OnlyMatmul()
+
+
+class RefusesToDensify(WithTranspose):
+    def __array__(self, dtype=None, copy=None):
+        raise RuntimeError("Cannot densify.")
+
+
 FORMS = {
     "list": CLEAN.tolist,
     "int8": lambda: CLEAN.astype(np.int8),
@@ -92,6 +117,8 @@ FORMS = {
     "aslinearoperator": lambda: aslinearoperator(CLEAN),
     "MatrixMult": lambda: pylops.MatrixMult(CLEAN),
     "bare object": lambda: Counting(CLEAN),
+    "@ and T": WithTranspose,
+    "refuses to densify": RefusesToDensify,
     "reused buffer": reusing_buffer,
     "overwritten input": overwriting_input,
     "block product only": lambda: BlockOnly(float, (N, N)),
@@ -118,6 +145,40 @@ def test_input_is_never_modified(method, function):
     assert np.array_equal(dense, before[0])
     for name in "data", "indices", "indptr":
         assert np.array_equal(getattr(sparse, name), getattr(before[1], name))
+
+
+def test_the_adjoint_of_an_object_with_matmul():
+    matrix = np.random.default_rng(0).standard_normal((7, 10)).view(complex)
+
+    class Transposable:
+        def __init__(self, entries):
+            self.entries, self.shape, self.dtype = entries, entries.shape, entries.dtype
+
+        def __matmul__(self, x):
+            return self.entries @ x
+
+        T = property(lambda self: Transposable(self.entries.T))
+
+    class TwoSided(Transposable):
+        T = None
+
+        def __rmatmul__(self, x):
+            return x @ self.entries
+
+    for kind in Transposable, TwoSided:
+        assert logdet(Gram(kind(matrix))) == pytest.approx(truth(matrix.conj().T @ matrix))
+    assert logdet(OnlyMatmul()) == pytest.approx(truth(CLEAN))
+    with pytest.raises(TypeError, match="no adjoint"):
+        logabsdet(OnlyMatmul())
+
+
+def test_matmul_that_declines_numpy_vectors():
+    class Declining(OnlyMatmul):
+        def __matmul__(self, x):
+            return NotImplemented
+
+    with pytest.raises(TypeError, match="cannot multiply a NumPy vector"):
+        logdet(Declining())
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -88,6 +88,24 @@ def test_adapters_are_linear_operators(name):
     assert (operator + 2 * operator) @ right == pytest.approx(3 * matrix @ right)
 
 
+@pytest.mark.parametrize("name", ADAPTERS)
+def test_adapters_inside_pylops_operators(name):
+    operator, matrix = ADAPTERS[name]
+    eye, identity = np.eye(50), pylops.Identity(50, dtype=operator.dtype)
+    wrapped, weights = pylops.aslinearoperator(operator), np.linspace(1, 2, 50)
+    for combined, expected in (
+        (identity + operator, eye + matrix),
+        (identity + wrapped.H, eye + matrix),
+        (
+            pylops.Diagonal(weights, dtype=operator.dtype) @ wrapped + identity,
+            weights[:, None] * matrix + eye,
+        ),
+        (wrapped**2 + 2 * identity, matrix @ matrix + 2 * eye),
+    ):
+        assert logabsdet(combined) == pytest.approx(truth(expected))
+    assert logdet(identity + operator) == pytest.approx(truth(eye + matrix))
+
+
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, opaque])
 @pytest.mark.parametrize("unit", [1, 1 + 2j])
 def test_adjoints_of_rectangles(form, unit):

@@ -3,6 +3,8 @@
 A block is a C-contiguous ``(n, width)`` array of float64 or complex128. The passes here want
 `width` to be a power of two. Their coefficients are real, so they treat a complex block as a
 real one of twice the width.
+
+Compiled code checks no bounds, so the function that hands it an array checks the shape first.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,6 +34,21 @@ def empty_block(rows: int, width: int, dtype: DTypeLike = np.float64) -> Array:
     return raw[start : start + size].view(dtype).reshape(rows, width)
 
 
+def require_rows(block: Array, rows: int) -> None:
+    """Raise ValueError unless `block` is two-dimensional and has this many rows."""
+    if block.ndim != 2 or len(block) != rows:
+        raise ValueError(
+            f"Dimension mismatch: expected an array of shape ({rows}, k), not {block.shape}."
+        )
+
+
+def require_indices(indices: Array, size: int) -> None:
+    """Raise ValueError unless `indices` is a table of row numbers, with -1 for none."""
+    is_table = indices.ndim == 2 and indices.dtype.kind in "iu"
+    if not is_table or indices.min(initial=0) < -1 or indices.max(initial=0) >= size:
+        raise ValueError(f"Expected a 2-D array of integers from -1 to {size - 1}.")
+
+
 def split_columns(count: int, widest: int = WIDEST) -> Iterator[slice]:
     """Cover ``range(count)`` with slices whose lengths are powers of two, at most `widest`."""
     start = 0
@@ -50,6 +67,18 @@ def by_columns(product: Callable[[Array], Array], block: Array, widest: int = WI
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
+def _require_alike(blocks: tuple[Array, ...], weights: Array) -> None:
+    """Raise ValueError unless the blocks have one type and width, which `weights` matches."""
+    width, dtype = blocks[0].shape[1], blocks[0].dtype
+    for block in blocks:
+        if block.shape[1:] != (width,) or block.dtype != dtype or not block.flags.c_contiguous:
+            raise ValueError(f"Every block must be C-contiguous, with {width} columns of {dtype}.")
+    if dtype not in (np.float64, np.complex128) or not blocks[0].flags.writeable:
+        raise ValueError("The target must be a writable array of float64 or complex128.")
+    if weights.shape != (2, width):
+        raise ValueError(f"The weights must have shape {(2, width)}, not {weights.shape}.")
+
+
 def sweep(
     task: Callable[..., None], cost: float, weights: Array, blocks: tuple[Array, ...], *extra: Any
 ) -> Array:
@@ -57,7 +86,9 @@ def sweep(
 
     The pass is ``task(first_chunk, last_chunk, like, weights, sums, *blocks, *extra)``. `weights`
     has two rows of coefficients, one entry for each column. `cost` is nanoseconds a column.
+    Only the caller knows how many rows each block needs, so it checks those.
     """
+    _require_alike(blocks, weights)
     rows, width = blocks[0].shape
     paired = blocks[0].dtype.kind == "c"
     if paired:
@@ -101,6 +132,8 @@ def combine(target: Array, source: Array, weights: Array, other: Array) -> Array
 
     Returns the real part of each new column's inner product with that column of `other`.
     """
+    for block in target, source, other:
+        require_rows(block, len(target))
     return sweep(_combine, 0.4 * len(target), weights, (target, source, other))
 
 

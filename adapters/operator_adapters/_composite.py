@@ -56,7 +56,7 @@ class Gram(Derived):
             self.dtype, self.real_domain = np.dtype(np.float64), False
 
     def apply(self, block: Array) -> Array:
-        product = self.inner.apply_adjoint(self.inner.apply(block))
+        product = self.inner.multiply(self.inner.multiply(block), adjoint=True)
         return product if self.dtype.kind == "c" else np.ascontiguousarray(product.real)
 
     def apply_adjoint(self, block: Array) -> Array:
@@ -67,7 +67,8 @@ class Gram(Derived):
     ) -> Array:
         if self.dtype != self.inner.dtype:
             return super().accumulate(target, source, weights, other)
-        return self.inner.accumulate(target, self.inner.apply(source), weights, other, adjoint=True)
+        image = self.inner.multiply(source)
+        return self.inner.accumulate(target, image, weights, other, adjoint=True)
 
     def diagonal(self) -> Array | None:
         """Return the squared column norms of a stored `A`."""
@@ -133,10 +134,10 @@ class Rescaled(Derived):
         self.offset: float = self.shape[0] * math.log(lambda_min)
 
     def apply(self, block: Array) -> Array:
-        return self.inner.apply(block) / self.lambda_min
+        return self.inner.multiply(block) / self.lambda_min
 
     def apply_adjoint(self, block: Array) -> Array:
-        return self.inner.apply_adjoint(block) / self.lambda_min
+        return self.inner.multiply(block, adjoint=True) / self.lambda_min
 
     def accumulate(
         self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from . import _libraries as libraries
 from ._dense import from_array
 from ._distributed import DaskArray
+from ._matmul import Matmul
 from ._opaque import Opaque
 from ._protocol import Operator
 from ._sparse import from_sparse
@@ -22,9 +24,9 @@ def as_operator(A: Any) -> Operator:
     ----------
     A : operator, sparse matrix or array_like
         A SciPy ``LinearOperator``, a PyLops operator, a sparse array or matrix, a Dask array,
-        anything that NumPy reads as a 2-D array, or any object with ``shape`` and ``matvec``.
-        It is never modified. Its memory may be shared, so do not change it while the result
-        is in use.
+        anything that NumPy reads as a 2-D array, or any object with ``shape`` and either
+        ``matvec`` or ``@``. It is never modified. Its memory may be shared, so do not change it
+        while the result is in use.
 
     Returns
     -------
@@ -53,10 +55,23 @@ def as_operator(A: Any) -> Operator:
         if source.ndim != 2:
             raise ValueError(f"Expected a 2-D matrix, not a sparse array of shape {source.shape}.")
         return from_sparse(source)
-    if hasattr(source, "__dask_graph__") and hasattr(source, "chunks"):
+    if libraries.is_dask_array(source):
         return DaskArray(source)
     if hasattr(source, "matvec"):
         if not hasattr(source, "shape"):
             raise TypeError("An operator needs a `shape` as well as a `matvec`.")
         return Opaque(source)
+    if hasattr(source, "shape") and hasattr(source, "__matmul__"):
+        return _from_matmul(source)
     return from_array(source)
+
+
+def _from_matmul(source: Any) -> Operator:
+    """Take the entries of an object that hands them over whole, and multiply by any other."""
+    if not hasattr(source, "__array__"):
+        return Opaque(Matmul(source))
+    try:
+        entries = np.asanyarray(source)
+    except (TypeError, RuntimeError, MemoryError):  # how libraries refuse to densify
+        return Opaque(Matmul(source))
+    return from_array(entries)

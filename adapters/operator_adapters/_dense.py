@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from . import _memory as memory
-from ._blocks import Array, empty_block
+from ._blocks import Array, empty_block, require_indices, require_rows
 from ._compiled import in_parallel, kernel
 from ._lanes import load, splat, store
 from ._protocol import Neighbourhoods, Operator, require_finite, require_numbers, resolution_of
@@ -93,6 +93,7 @@ class Dense(Operator):
         self.narrowest = 16
 
     def _times(self, matrix: Array, block: Array) -> Array:
+        require_rows(block, matrix.shape[1])
         if self.dtype.kind == "f" and block.dtype.kind == "c":
             return self._times(matrix, block.view(np.float64)).view(np.complex128)
         is_streamed = (
@@ -115,15 +116,20 @@ class Dense(Operator):
         return out[:rows]
 
     def apply(self, block: Array) -> Array:
-        return self._times(self.matrix, block)
+        return self._times(self.stored(), block)
 
     def apply_adjoint(self, block: Array) -> Array:
-        return self._times(self.matrix.T, block.conj()).conj()
+        return self._times(self.stored().T, block.conj()).conj()
 
     def diagonal(self) -> Array:
-        return self.matrix.diagonal().astype(self.dtype)
+        return self.stored().diagonal().astype(self.dtype)
 
     def stored(self) -> Array:
+        if self.matrix.shape != self.shape:  # it may be the user's own array
+            raise ValueError(
+                f"The matrix was resized from {self.shape} to {self.matrix.shape} while in use. "
+                "Call as_operator on it again."
+            )
         return self.matrix
 
     def is_triangular(self) -> bool:
@@ -132,19 +138,23 @@ class Dense(Operator):
             self.matrix[i, :i].any() for i in rows
         )
 
-    def neighbourhoods(self) -> Neighbourhoods:
-        return Neighbourhoods(self._nearest, self._submatrices)
+    def neighbourhoods(self) -> Neighbourhoods | None:
+        rows, columns = self.shape
+        return Neighbourhoods(self._nearest, self._submatrices) if rows == columns else None
 
     def _nearest(self, order: Array, count: int) -> Array:
-        rows = self.matrix if self.matrix.flags.c_contiguous else self.matrix.T
+        rows = self.stored() if self.matrix.flags.c_contiguous else self.stored().T
+        if order.shape != (len(rows),) or count < 1:
+            raise ValueError(f"Expected an order of all {len(rows)} rows, and a positive count.")
         out = np.full((len(rows), count), -1)
         scale = self.diagonal().real ** -0.5
         in_parallel(_strongest, len(rows), rows.size, rows, np.argsort(order), scale, out)
         return out
 
     def _submatrices(self, indices: Array) -> Array:
+        require_indices(indices, self.shape[0])
         out = np.zeros((*indices.shape, indices.shape[1]), self.dtype)
-        in_parallel(_gather, len(out), 2 * out.size, self.matrix, indices, out)
+        in_parallel(_gather, len(out), 2 * out.size, self.stored(), indices, out)
         return out
 
 
@@ -160,7 +170,7 @@ def from_array(array: Any) -> Dense:
         matrix = np.array(matrix.tolist())  # mixed columns of a DataFrame, say
     if matrix.ndim == 0 and matrix.dtype.kind not in "biufc":
         raise TypeError(
-            "Expected a matrix, a sparse matrix, or an operator with `shape` and `matvec`, "
+            "Expected a matrix, a sparse matrix, or an operator with `shape` and `matvec` or `@`, "
             f"not {type(array).__name__}."
             + " Wrap a function as LinearOperator((n, n), matvec=f)."
             * callable(array)

@@ -1,16 +1,42 @@
 """Dask arrays, multiplied where their chunks lie."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from ._blocks import Array
+from ._blocks import Array, require_rows
 from ._protocol import Operator, require_numbers, resolution_of
+
+_client: ContextVar[Any] = ContextVar("client", default=None)
+
+
+@contextmanager
+def use_client(client: Any) -> Iterator[None]:
+    """Send the Dask work that this thread starts to the cluster of `client`.
+
+    ``client.as_current()`` would also edit Dask's configuration, which all threads share. Its
+    other half, a context variable, is set here for an operator that calls ``compute`` itself.
+    """
+    import distributed.client
+
+    with ExitStack() as stack:
+        for variable in _client, getattr(distributed.client, "_current_client", None):
+            if variable is not None:
+                stack.callback(variable.reset, variable.set(client))
+        yield
 
 
 class DaskArray(Operator):
-    """A two-dimensional Dask array. Only blocks of vectors travel, never its entries."""
+    """A two-dimensional Dask array. Only blocks of vectors travel, never its entries.
+
+    Its chunks may be dense or sparse. The functions that run on them are local ones, which Dask
+    sends by value, so that the workers need not have this package.
+    """
 
     distributed = True
     narrowest = 64  # a product's time goes to scheduling and to reading the chunks
@@ -25,24 +51,48 @@ class DaskArray(Operator):
         self.array = array
         self.resolution = resolution_of(array.dtype)
 
-    @staticmethod
-    def _times(array: Any, block: Array) -> Array:
+    def _times(self, block: Array, transpose: bool) -> Array:
         import dask.array
 
-        vectors = dask.array.from_array(block, chunks=(array.chunks[1], -1), name=False)
-        return np.ascontiguousarray(dask.array.tensordot(array, vectors, axes=1).compute())
+        def chunk_product(chunk: Any, vectors: Array) -> Array:
+            return np.asarray((chunk.T if transpose else chunk) @ vectors)[:, None]
+
+        require_rows(block, self.shape[not transpose])
+        chunks = self.array.chunks[not transpose], -1
+        terms = dask.array.blockwise(
+            chunk_product,
+            "ijk",
+            *(self.array, "ji" if transpose else "ij"),
+            *(dask.array.from_array(block, chunks=chunks, name=False), "jk"),
+            adjust_chunks={"j": 1},
+            meta=np.empty((0, 0, 0), np.result_type(self.array.dtype, block.dtype)),
+        )
+        return np.ascontiguousarray(terms.sum(axis=1).compute(scheduler=_client.get()))
 
     def apply(self, block: Array) -> Array:
-        return self._times(self.array, block)
+        return self._times(block, transpose=False)
 
     def apply_adjoint(self, block: Array) -> Array:
-        return self._times(self.array.T, block.conj()).conj()
+        return self._times(block.conj(), transpose=True).conj()
 
     def diagonal(self) -> Array:
         return self._diagonal
 
     @cached_property
     def _diagonal(self) -> Array:
-        import dask.array
+        import dask
 
-        return np.asarray(dask.array.diagonal(self.array).compute(), self.dtype)
+        def chunk_diagonal(chunk: Any, offset: int) -> Array:
+            matrix = chunk.to_scipy_sparse() if hasattr(chunk, "to_scipy_sparse") else chunk
+            return np.array(matrix.diagonal(offset)).ravel()
+
+        rows, columns = (np.cumsum((0, *sizes)).tolist() for sizes in self.array.chunks)
+        chunks = self.array.to_delayed()
+        pieces = [
+            dask.delayed(chunk_diagonal)(chunks[i, j], top - left)
+            for i, (top, bottom) in enumerate(pairwise(rows))
+            for j, (left, right) in enumerate(pairwise(columns))
+            if max(top, left) < min(bottom, right)
+        ]
+        found = dask.compute(*pieces, scheduler=_client.get())
+        return np.concatenate([np.empty(0), *found], dtype=self.dtype)

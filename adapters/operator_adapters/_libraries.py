@@ -1,7 +1,7 @@
-"""What we know of SciPy's and PyLops's operator classes.
+"""What we know of other libraries' operator and array classes.
 
 Classes are matched exactly, by module and name: a subclass may multiply in any way it likes, and
-PyLops need not be imported. Whatever is not recognized takes the general route.
+no library need be imported. Whatever is not recognized takes the general route.
 """
 
 import math
@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
+from ._blocks import Array
 from ._protocol import Parts
 
 _LIBRARIES = ("scipy", "pylops")
@@ -24,6 +25,11 @@ def _kind(cls: type) -> str:
 
 def _is_pylops(source: Any) -> bool:
     return "pylops.LinearOperator" in map(_kind, type(source).__mro__)
+
+
+def is_dask_array(source: Any) -> bool:
+    """Say whether `source` is a Dask array, and not just some other collection of Dask's."""
+    return "dask.Array" in map(_kind, type(source).__mro__)
 
 
 def _own_method(source: Any, name: str) -> bool:
@@ -43,6 +49,12 @@ def declared_dtype(source: Any) -> np.dtype[Any]:
         return np.dtype(getattr(source, "dtype", None))
     except TypeError:
         return np.dtype(np.float64)
+
+
+def native_array(source: Any, vectors: Array) -> Any:
+    """Return `vectors` as an array of the library that ``LinearOperator(..., xp=...)`` names."""
+    namespace = getattr(source, "_xp", np) if isinstance(source, LinearOperator) else np
+    return namespace.asarray(vectors)
 
 
 def has_block_product(source: Any, adjoint: bool) -> bool:
@@ -98,19 +110,34 @@ def raising_package(error: BaseException) -> str:
     return str(module).partition(".")[0]
 
 
+def _from_bcoo(matrix: Any) -> Any:
+    """Return JAX's sparse matrix as SciPy's. An index out of range marks padding."""
+    indices, values = np.asarray(matrix.indices), np.asarray(matrix.data)
+    kept = (indices < matrix.shape).all(axis=1)
+    return sp.coo_array((values[kept], tuple(indices[kept].T)), matrix.shape)
+
+
 def unwrap(source: Any) -> Any:
     """Return the matrix or operator that `source` merely wraps, or else `source` itself."""
     match _kind(type(source)):
         case "scipy.MatrixLinearOperator" | "scipy._AdjointMatrixOperator":
-            return source.A
+            return unwrap(source.A)
         case "pylops.MatrixMult" if source.A.shape == source.shape:
-            return source.A
+            return unwrap(source.A)
         case "pylops.LinearOperator" if getattr(source, "clinear", True) and hasattr(source, "Op"):
             return unwrap(source.Op)
         case "pylops.Diagonal" if isinstance(source.diag, np.ndarray):
             return sp.diags_array(np.broadcast_to(source.diag, source.dims).ravel() * 1.0)
         case "pylops.Identity" if source.dims == source.dimsd:
             return sp.eye_array(source.shape[0])
+        case "xarray.DataArray" | "xarray.Variable":
+            return unwrap(source.data)
+        case "sparse.COO" | "sparse.GCXS" | "sparse.DOK" if source.ndim == 2:
+            return source.asformat("coo").to_scipy_sparse()
+        case "jax.BCSR":
+            return unwrap(source.to_bcoo())
+        case "jax.BCOO" if source.ndim == 2:
+            return _from_bcoo(source.update_layout(n_batch=0, n_dense=0))
     return source
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from . import _libraries as libraries
 from . import _memory as memory
-from ._blocks import Array, combine
+from ._blocks import Array, combine, require_rows
 from ._protocol import Operator, Parts, require_finite, require_numbers, resolution_of
 
 _NO_ADJOINT = (
@@ -68,18 +68,22 @@ class Opaque(Operator):
         self.narrowest = 4 if self._blockwise[0] else 1
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_lock"}
+        state = super().__getstate__()
+        del state["_lock"]
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _lock=threading.Lock())
+        super().__setstate__(state)
+        self._lock = threading.Lock()
 
     def _call(self, vectors: Array, adjoint: bool) -> Array:
         """Hand a flat vector or a block to the user's code, and check what comes back."""
         name = "r" * adjoint + ("matvec" if vectors.ndim == 1 else "matmat")
         if adjoint and self._lacks_adjoint:
             raise TypeError(_NO_ADJOINT)
+        method = getattr(self.source, self._methods[name])
         try:
-            product = np.asarray(getattr(self.source, self._methods[name])(vectors))
+            product = np.asarray(method(libraries.native_array(self.source, vectors)))
         except NotImplementedError as error:
             if adjoint and libraries.raising_package(error) in ("scipy", "pylops"):
                 raise TypeError(_NO_ADJOINT) from error
@@ -95,8 +99,9 @@ class Opaque(Operator):
             )
         return product
 
-    def _borrow(self, block: Array, adjoint: bool) -> Array:
-        """Return the product as a block that may be the user's own buffer."""
+    def _product(self, block: Array, adjoint: bool, copy: bool | None) -> Array:
+        """Return the product as a block. With ``copy=None`` it may be the user's own buffer."""
+        require_rows(block, self.shape[not adjoint])
         real_side = self.dtype.kind == "f" or (self.real_domain and not adjoint)
         source, given = (block.real, self._real) if real_side else (block, self._complex)
 
@@ -106,30 +111,29 @@ class Opaque(Operator):
             return result.real if drop else result
 
         if self._blockwise[adjoint]:
-            return np.ascontiguousarray(product(np.array(source, given, order="C")), self.dtype)
-        if block.shape[1] == 1:
-            return np.ascontiguousarray(product(source[:, 0].astype(given)), self.dtype)[:, None]
-        out = np.empty((self.shape[int(adjoint)], block.shape[1]), self.dtype)
-        for column, vector in enumerate(source.T):
-            out[:, column] = product(vector.astype(given))
-        return out
-
-    def _own(self, block: Array, adjoint: bool) -> Array:
-        with self._lock:
-            product = self._borrow(block, adjoint)
-            return product.copy() if self._blockwise[adjoint] or block.shape[1] == 1 else product
+            result = product(np.array(source, given, order="C"))
+        elif block.shape[1] == 1:
+            result = product(source[:, 0].astype(given))[:, None]
+        else:
+            out = np.empty((self.shape[int(adjoint)], block.shape[1]), self.dtype)
+            for column, vector in enumerate(source.T):
+                out[:, column] = product(vector.astype(given))
+            return out
+        return np.array(result, self.dtype, order="C", copy=copy)
 
     def apply(self, block: Array) -> Array:
-        return self._own(block, adjoint=False)
+        with self._lock:
+            return self._product(block, adjoint=False, copy=True)
 
     def apply_adjoint(self, block: Array) -> Array:
-        return self._own(block, adjoint=True)
+        with self._lock:
+            return self._product(block, adjoint=True, copy=True)
 
     def accumulate(
         self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False
     ) -> Array:
         with self._lock:
-            return combine(target, self._borrow(source, adjoint), weights, other)
+            return combine(target, self._product(source, adjoint, copy=None), weights, other)
 
     def parts(self) -> Parts | None:
         return libraries.parts_of(self.source)

@@ -1,5 +1,6 @@
 """The matvec protocol: all that an estimator knows about its input."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from ._blocks import Array, combine
+from ._blocks import Array, combine, require_rows
 
 EPS = float(np.finfo(np.float64).eps)
 
@@ -39,7 +40,8 @@ class Operator(LinearOperator, ABC):
     """A linear map that multiplies blocks of vectors in double precision.
 
     A subclass implements `apply` and `apply_adjoint`. Every other method is an optional ability,
-    whose default says "not available" or builds the answer from products.
+    whose default says "not available" or builds the answer from products. Callers use
+    `multiply`, which checks both what goes in and what comes out.
 
     Parameters
     ----------
@@ -86,8 +88,7 @@ class Operator(LinearOperator, ABC):
         self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False
     ) -> Array:
         """Do `combine` with ``A @ source``: a Lanczos step, which a subclass may fuse."""
-        product = self.apply_adjoint(source) if adjoint else self.apply(source)
-        return combine(target, product, weights, other)
+        return combine(target, self.multiply(source, adjoint), weights, other)
 
     def diagonal(self) -> Array | None:
         """Return the diagonal, if it is known without products."""
@@ -103,7 +104,7 @@ class Operator(LinearOperator, ABC):
         matrix = np.empty((rows, columns), self.dtype)
         for start in range(0, columns, 64):
             units = np.eye(columns, min(64, columns - start), -start, self.dtype)
-            matrix[:, start : start + 64] = product = self.apply(units)
+            matrix[:, start : start + 64] = product = self.multiply(units)
             require_finite(product, "the operator's product with a unit vector")
         return matrix
 
@@ -132,24 +133,60 @@ class Operator(LinearOperator, ABC):
         return None
 
     def multiply(self, vectors: Any, adjoint: bool = False) -> Array:
-        """Multiply by a 2-D array of any layout and any numeric type."""
-        product = self.apply_adjoint if adjoint else self.apply
-        block = np.ascontiguousarray(vectors, np.result_type(self.dtype, np.asarray(vectors).dtype))
+        """Multiply by a 2-D array of any layout and any numeric type, and return a block."""
+        vectors = np.asarray(vectors)
+        require_rows(vectors, self.shape[not adjoint])
+        block = np.ascontiguousarray(vectors, np.result_type(self.dtype, vectors.dtype))
         if block.shape[1] == 0:
             return np.empty((self.shape[int(adjoint)], 0), block.dtype)
         if block.dtype.kind == self.dtype.kind:
-            return product(block.astype(self.dtype, copy=False))
+            return self._checked_product(block.astype(self.dtype, copy=False), adjoint)
         # A real operator acts on the real and the imaginary parts as on separate columns.
-        return product(block.astype(np.complex128, copy=False).view(np.float64)).view(np.complex128)
+        parts = block.astype(np.complex128, copy=False).view(np.float64)
+        return self._checked_product(parts, adjoint).view(np.complex128)
 
-    def _matmat(self, vectors: Any) -> Array:
-        return self.multiply(vectors)
+    def _checked_product(self, block: Array, adjoint: bool) -> Array:
+        """Return the product as a block, in whatever form a subclass gives it."""
+        product = np.asarray(self.apply_adjoint(block) if adjoint else self.apply(block))
+        expected = self.shape[int(adjoint)], block.shape[1]
+        if product.shape != expected or not np.can_cast(product.dtype, self.dtype, "same_kind"):
+            raise ValueError(
+                f"{type(self).__name__}.apply{'_adjoint' * adjoint} must return {self.dtype} of "
+                f"shape {expected}, not {product.dtype} of shape {product.shape}."
+            )
+        return np.ascontiguousarray(product, self.dtype)
 
-    def _rmatmat(self, vectors: Any) -> Array:
-        return self.multiply(vectors, adjoint=True)
+    def _multiply_along(self, array: Any, axis: int, adjoint: bool) -> Array:
+        """Multiply each vector that lies along `axis`. From SciPy 1.18, arrays come in stacks."""
+        vectors = np.moveaxis(np.asarray(array), axis, 0)
+        stack = vectors.shape[1:]
+        product = self.multiply(vectors.reshape(len(vectors), math.prod(stack)), adjoint)
+        return np.moveaxis(product.reshape(len(product), *stack), 0, axis)
+
+    def _multiply_vector(self, vector: Any, adjoint: bool) -> Array:
+        """Keep a flat vector flat: PyLops adds up what `_matvec` returns without reshaping it."""
+        is_column = np.shape(vector) == (self.shape[not adjoint], 1)
+        return self._multiply_along(vector, 0 if is_column else -1, adjoint)
+
+    def _matvec(self, vector: Any) -> Array:
+        return self._multiply_vector(vector, adjoint=False)
 
     def _rmatvec(self, vector: Any) -> Array:
-        return self.multiply(vector.reshape(-1, 1), adjoint=True)
+        return self._multiply_vector(vector, adjoint=True)
+
+    def _matmat(self, vectors: Any) -> Array:
+        return self._multiply_along(vectors, -2, adjoint=False)
+
+    def _rmatmat(self, vectors: Any) -> Array:
+        return self._multiply_along(vectors, -2, adjoint=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out SciPy's array namespace, so that a pickle opens under any SciPy."""
+        return {name: value for name, value in vars(self).items() if name != "_xp"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        LinearOperator.__init__(self, self.dtype, self.shape)
 
 
 def resolution_of(dtype: DTypeLike) -> float:

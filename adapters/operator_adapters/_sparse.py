@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._blocks import CHUNK, RUN, Array, by_columns, empty_block, sweep
+from ._blocks import CHUNK, RUN, Array, by_columns, empty_block, require_rows, sweep
 from ._compiled import in_parallel, inner_kernel, kernel
 from ._lanes import load, splat, store
 from ._protocol import Operator, require_finite, require_numbers, resolution_of
@@ -94,13 +94,14 @@ class Sparse(Operator):
         self.narrowest = 4
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Sparse, (self.matrix,)
+        return Sparse, (self.matrix,), {"resolution": self.resolution}
 
     @cached_property
     def _transposed(self) -> "Sparse":
         return Sparse(self.matrix.T.conj(copy=False).tocsr())
 
     def apply(self, block: Array) -> Array:
+        require_rows(block, self.shape[1])
         if self.dtype.kind == "c":
             return np.ascontiguousarray(self.matrix @ block)
         return by_columns(self._apply_compiled, block)
@@ -117,10 +118,13 @@ class Sparse(Operator):
     def accumulate(
         self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False
     ) -> Array:
-        if self.dtype.kind == "c" and source.dtype.kind == "c":
+        if self.dtype.kind == "c":
             return super().accumulate(target, source, weights, other, adjoint)
-        csr = self._transposed._csr if adjoint else self._csr
-        return sweep(_accumulate, self.cost, weights, (target, source, other), csr)
+        side = self._transposed if adjoint else self
+        rows, columns = side.shape
+        for block, length in (target, rows), (source, columns), (other, rows):
+            require_rows(block, length)
+        return sweep(_accumulate, self.cost, weights, (target, source, other), side._csr)
 
     def diagonal(self) -> Array:
         return self._diagonal
@@ -184,7 +188,8 @@ def from_sparse(matrix: Any) -> Sparse:
     if converted is not matrix:
         _require_well_formed(converted)
     count = converted.indptr[-1]
-    arrays = converted.data[:count], converted.indices[:count], converted.indptr
+    # The row pointers are not shared, because the input's `resize` rewrites them in place.
+    arrays = converted.data[:count], converted.indices[:count], converted.indptr.copy()
     csr = sp.csr_array(tuple(map(np.ascontiguousarray, arrays)), converted.shape)
     if not csr.has_canonical_format:
         csr = csr.copy()

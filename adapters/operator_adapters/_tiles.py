@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._blocks import Array, by_columns, empty_block
+from ._blocks import Array, by_columns, empty_block, require_indices, require_rows
 from ._compiled import in_parallel, inner_kernel, kernel
 from ._lanes import decay, load, minimum, splat, sqrt, store
 
@@ -144,6 +144,7 @@ class TiledKernel:
 
     def multiply(self, block: Array) -> Array:
         """Return the product with a real block, evaluating each pair once for 16 columns."""
+        require_rows(block, self.size)
         return by_columns(self._multiply, block, widest=16)
 
     def _multiply(self, block: Array) -> Array:
@@ -174,6 +175,7 @@ class TiledKernel:
 
     def submatrices(self, indices: Array) -> Array:
         """Return the lower triangle of the submatrix for each row of `indices`."""
+        require_indices(indices, self.size)
         out = np.zeros((*indices.shape, indices.shape[1]))
         in_parallel(_submatrices, len(out), out.size, self.points, self.profile, indices, out)
         return out
