@@ -1,10 +1,10 @@
 """Running blocks of probes here, on a `concurrent.futures.Executor`, or on a Dask cluster."""
 
+import concurrent.futures
 import pickle
 import uuid
 from collections import deque
 from collections.abc import Generator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import islice
 from typing import Any
@@ -66,7 +66,9 @@ class Dispatcher:
         self.probes, self.widest = probes, probes.widest()
         # The products of a distributed operator use the cluster already.
         self.executor: Any = None if probes.operator.distributed else executor
-        shares_memory = self.executor is None or isinstance(executor, ThreadPoolExecutor)
+        shares_memory = self.executor is None or isinstance(
+            executor, concurrent.futures.ThreadPoolExecutor
+        )
         self._payload = b"" if shares_memory else _pickled(probes)
         self._token = f"operator-logdet-{uuid.uuid4().hex}"
         self._registered = False

@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from operator_adapters._compiled import use_workers
+from operator_adapters._distributed import use_client
 
 from ._errors import ConvergenceWarning
 from ._estimate import Estimate
@@ -131,7 +132,7 @@ def open_job(
     with ExitStack() as stack:
         stack.enter_context(use_workers(workers))
         if is_dask(executor):  # a Dask array is multiplied on the cluster that was named
-            stack.enter_context(executor.as_current())
+            stack.enter_context(use_client(executor))
         if progress:
             from tqdm.auto import tqdm
 

@@ -3,6 +3,8 @@
 import multiprocessing
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -11,12 +13,14 @@ import dask.array
 import joblib
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from distributed import Client, LocalCluster
 from scipy.sparse.linalg import LinearOperator
 
 import workloads
 from conftest import FIXED, assert_converged
 from families import opaque
+from operator_adapters import _compiled
 from operator_logdet import SLQ, KernelOperator, logabsdet, logdet, logdet_and_grad
 
 LARGE = workloads.poisson2d(250).operator  # large enough for the kernels to use threads
@@ -54,6 +58,51 @@ def test_processes_started_after_a_call(start):
 def test_joblib_workers():
     calls = [joblib.delayed(logdet)(LARGE, method=FIXED, rng=seed) for seed in (0, 1)]
     assert joblib.Parallel(2, timeout=120)(calls) == [seeded(0), seeded(1)]
+
+
+def test_a_call_from_a_thread_that_outlives_the_main_one():
+    script = """
+import threading
+import scipy.sparse as sp
+
+def late():
+    threading.main_thread().join()
+    from operator_logdet import SLQ, logdet
+    print(float(logdet(2 * sp.eye_array(100_000), method=SLQ(probes=16, steps=2), workers=2)))
+
+threading.Thread(target=late).start()
+"""
+    for start in "", "import operator_logdet":
+        run = subprocess.run(
+            [sys.executable, "-c", start + script], capture_output=True, text=True, timeout=200
+        )
+        assert run.stdout, run.stderr
+        assert float(run.stdout) == pytest.approx(100_000 * np.log(2))
+
+
+def test_work_that_a_pool_both_takes_and_refuses_is_done_once(monkeypatch):
+    class OutOfThreads:  # a real pool queues the work before it tries to start a thread
+        def submit(self, work):
+            work()
+            raise RuntimeError("can't start new thread")
+
+    def count(first, last):
+        visits[first:last] += 1
+
+    visits = np.zeros(9)
+    monkeypatch.setattr(_compiled, "_pool", OutOfThreads)
+    with _compiled.use_workers(3):
+        _compiled.in_parallel(count, len(visits), 1e9)
+    assert (visits == 1).all()
+
+
+def test_an_error_in_any_slice_reaches_the_caller():
+    def fail_late(first, last):
+        if first:
+            raise MemoryError
+
+    with _compiled.use_workers(2), pytest.raises(MemoryError):
+        _compiled.in_parallel(fail_late, 2, 1e9)
 
 
 def test_ctrl_c_stops_a_run():
@@ -164,6 +213,41 @@ def test_a_killed_worker_changes_nothing(grid, client, tmp_path):
     assert (tmp_path / "killed").exists()
     assert_same(result, logdet(A, method=method, rng=0))
     client.wait_for_workers(2, timeout=60)
+
+
+def test_overlapping_calls_leave_the_dask_configuration_alone(client):
+    before, seen = dask.config.get("scheduler", None), []
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def call(entered, may_leave):
+        def pause(estimate):
+            seen.append((dask.config.get("scheduler", None), Client.current()))
+            entered.set()
+            assert may_leave.wait(60)
+
+        return logdet(2 * np.eye(3), executor=client, callback=pause)
+
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(call, first_in, second_in)
+        assert first_in.wait(60)
+        second = pool.submit(call, second_in, first_out)
+        assert first.result() == pytest.approx(np.log(8))
+        first_out.set()
+        assert second.result() == pytest.approx(np.log(8))
+    assert set(seen) == {(before, client)}
+    assert dask.config.get("scheduler", None) == before
+
+
+def test_dask_work_goes_to_the_client_that_was_named(client):
+    A = client.persist(
+        dask.array.from_array(sp.csr_array(2 * np.eye(40)), chunks=20, asarray=False)
+    )
+    dense = client.persist(2 * dask.array.eye(2, chunks=1))
+    own = LinearOperator(dense.shape, lambda x: (dense @ x).compute(), dtype=float)
+    assert logdet(own, executor=client) == pytest.approx(np.log(4))
+    with dask.config.set(scheduler="synchronous"):
+        result = logdet(A, method=SLQ(probes=4, steps=2), rng=0, executor=client)
+    assert result == pytest.approx(40 * np.log(2))
 
 
 def test_a_dask_array_is_never_gathered(client, monkeypatch):

@@ -6,11 +6,12 @@ either after a fork or when two threads call it at once.
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent import futures
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -59,13 +60,34 @@ def use_workers(count: int | None) -> Iterator[None]:
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(usable_cores(), thread_name_prefix="operator-logdet")
+def _pool() -> futures.Executor:
+    # Naming this class loads its module, which fails once the main thread has ended.
+    return futures.ThreadPoolExecutor(usable_cores(), thread_name_prefix="operator-logdet")
 
 
 if hasattr(os, "register_at_fork"):
     # A forked child inherits the pool but none of its threads.
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+class _Slice:
+    """Work that is done once, by the first thread to call `run`. Later ones wait for it."""
+
+    def __init__(self, work: Callable[[], None]) -> None:
+        self._work: Callable[[], None] | None = work
+        self._lock = threading.Lock()
+        self._error: Exception | None = None
+
+    def run(self) -> None:
+        with self._lock:
+            work, self._work = self._work, None
+            if work is not None:
+                try:
+                    work()
+                except Exception as error:
+                    self._error = error
+        if self._error is not None:
+            raise self._error
 
 
 def in_parallel(task: Callable[..., None], count: int, cost: float, *args: Any) -> None:
@@ -80,8 +102,11 @@ def in_parallel(task: Callable[..., None], count: int, cost: float, *args: Any) 
     if threads <= 1:
         task(0, count, *args)
         return
-    own, *others = pairwise(count * thread // threads for thread in range(threads + 1))
-    futures = [_pool().submit(task, *bounds, *args) for bounds in others]
-    task(*own, *args)
-    for future in futures:
-        future.result()
+    bounds = pairwise(count * thread // threads for thread in range(threads + 1))
+    slices = [_Slice(partial(task, first, last, *args)) for first, last in bounds]
+    # The pool refuses work once the main thread has ended, or if it cannot start a thread.
+    with suppress(RuntimeError):
+        for other in slices[1:]:
+            _pool().submit(other.run)
+    for each in slices:
+        each.run()
