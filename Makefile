@@ -1,12 +1,18 @@
 # Each target makes its own virtual environment on first use.
 PYTHON ?= python3
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-newest lint bench
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
 test: .venv-test/ready
 	.venv-test/bin/python -m pytest
+
+# The inputs and adapters on the newest SciPy. It needs a recent Python: make test-newest PYTHON=...
+test-newest: .venv-newest/ready
+	.venv-newest/bin/python -c "import scipy; print('SciPy', scipy.__version__)"
+	.venv-newest/bin/python -m pytest adapters \
+		$(patsubst %,tests/test_%.py,inputs array_libraries operators shapes pickles kernels)
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
@@ -19,6 +25,7 @@ bench: .venv-bench/ready
 
 extras-demo = pylops
 extras-test = test,lint
+extras-newest = test
 extras-bench = test
 
 .PRECIOUS: .venv-%/ready
