@@ -3,10 +3,8 @@
 python benchmarks/accuracy.py [SECTION ...]
 """
 
-import math
 from functools import partial
 from pathlib import Path
-from statistics import geometric_mean
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -14,60 +12,11 @@ from scipy.sparse.linalg import LinearOperator
 import contenders
 from contenders import ours
 from measure import Measurement, available, main, measure, row, table, workload
-from operator_logdet import Gram, as_operator
-from operator_logdet._logarithm import Logarithm
-from operator_logdet._probes import Probes
 from workloads import MATRICES, WORKLOADS, Workload
 
 
 def missed(run: Measurement, problem: Workload) -> float:
     return abs(run.result.value / problem.exact - 1)
-
-
-def hindsight(problem: Workload, tolerance: float) -> tuple[int, int]:
-    """Return the least depth whose bias is under half the tolerance, and the probes then needed."""
-    half = 1.0 if problem.hermitian else 0.5
-    probes = Probes(as_operator(problem.operator) if problem.hermitian else Gram(problem.operator))
-    log = Logarithm(precision=np.finfo(float).eps, squared=not problem.hermitian)
-    lanczos, depth = probes.start(0, 0, 4), 16
-    while half * (deep := log.integrate(block := lanczos.advance(depth))).below.mean() > tolerance:
-        depth += depth // 4  # the true bias is now some thirty times smaller than this bound
-
-    def bias(steps: int) -> float:
-        return half * (log.integrate(block.truncated(steps)).values - deep.values).mean()
-
-    steps = next(steps for steps in range(1, depth + 1) if bias(steps) < tolerance / 2)
-    samples = [
-        log.integrate(probes.run(1, first, 16, min(steps, 40))).values
-        for first in range(0, 128, 16)
-    ]
-    spread = half * np.std(samples, ddof=1)
-    return steps, math.ceil((1.96 * spread / (tolerance - bias(steps))) ** 2)
-
-
-def tight() -> None:
-    """The method "iterative" at rtol=1e-4, against imate with the best settings in hindsight."""
-    table("workload", "ours, s", "true error", "imate, probes x steps", "imate, s", "ratio")
-    ratios = []
-    for name, problem in available(
-        ["poisson2d", "poisson3d", "extruded_mesh", "convection", "spatial_lag"]
-    ):
-        run = measure(partial(ours, problem, method="iterative", rtol=1e-4))
-        assert run.result.converged, name
-        steps, probes = hindsight(problem, 1e-4 * abs(problem.exact))
-        seconds = (
-            measure(partial(contenders.imate, problem, 10, steps), 300, 2).seconds * probes / 10
-        )
-        if is_short := seconds < 60:
-            seconds = measure(partial(contenders.imate, problem, probes, steps), 300, 2).seconds
-        ratios.append(seconds / run.seconds)
-        peer = f"{seconds:,.0f}" + " (projected)" * (not is_short)
-        row(name, run.seconds, missed(run, problem), f"{probes:,} x {steps}", peer, ratios[-1])
-    row("geometric mean", "", "", "", "", geometric_mean(ratios))
-    for name, problem in available(["stiffness"]):
-        run = measure(partial(ours, problem, method="iterative", rtol=1e-4))
-        assert run.result.converged, name
-        row(name, run.seconds, missed(run, problem), "", "", "")
 
 
 def spiked() -> None:
@@ -200,4 +149,4 @@ def plot() -> None:
 
 
 if __name__ == "__main__":
-    main(tight, spiked, kernels, auto, defaults, plot)
+    main(spiked, kernels, auto, defaults, plot)
