@@ -11,8 +11,7 @@ test: .venv-test/ready
 # The inputs and adapters on the newest SciPy. It needs a recent Python: make test-newest PYTHON=...
 test-newest: .venv-newest/ready
 	.venv-newest/bin/python -c "import scipy; print('SciPy', scipy.__version__)"
-	.venv-newest/bin/python -m pytest adapters \
-		$(patsubst %,tests/test_%.py,inputs array_libraries operators shapes pickles kernels)
+	.venv-newest/bin/python -m pytest adapters tests/adapters
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

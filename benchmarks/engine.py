@@ -18,10 +18,10 @@ from scipy.sparse.linalg import LinearOperator
 import contenders
 import workloads
 from measure import available, main, measure, row, table, workload
-from operator_adapters._blocks import empty_block
-from operator_adapters._compiled import in_parallel, use_workers
+from operator_adapters._runtime.blocks import empty_block
+from operator_adapters._runtime.compiled import in_parallel, use_workers
 from operator_logdet import SLQ, as_operator, logdet
-from operator_logdet._probes import Probes
+from operator_logdet._sampling.probes import Probes
 
 EQUAL = SLQ(probes=16, steps=30)
 SPARSE = "poisson2d", "poisson3d", "stiffness"

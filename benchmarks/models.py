@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 import workloads
 from measure import main, measure, resident, row, table
 from operator_logdet import KernelOperator, logdet, logdet_and_grad, logdet_shifted
-from operator_logdet._exact import cholesky_in_place
+from operator_logdet._factors.dense import cholesky_in_place
 
 LENGTH, NOISE = 0.3, 0.01
 

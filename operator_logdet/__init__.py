@@ -2,15 +2,9 @@
 
 from operator_adapters import Gram, KernelOperator, Rescaled, as_operator
 
-from ._errors import ConvergenceWarning, NotPositiveDefiniteError
-from ._estimate import Estimate
-from ._gradient import logdet_and_grad
-from ._logdet import logabsdet, logdet
-from ._methods import SLQ, Subspace
-from ._plan import Plan, plan
-from ._rescale import rescale
-from ._shifted import logdet_shifted
-from ._tracefun import tracefun
+from ._api import ShiftCurve, logabsdet, logdet, logdet_and_grad, logdet_shifted, rescale, tracefun
+from ._core import SLQ, ConvergenceWarning, Estimate, NotPositiveDefiniteError, Subspace
+from ._paper import Plan, plan
 
 __version__ = "0.1.0"
 
@@ -23,6 +17,7 @@ __all__ = [
     "NotPositiveDefiniteError",
     "Plan",
     "Rescaled",
+    "ShiftCurve",
     "Subspace",
     "as_operator",
     "logabsdet",

@@ -1,10 +1,64 @@
 """The matvec protocol of operator-logdet, and all that turns an input into it.
 
-The names in ``__all__`` are public, and also import from `operator_logdet`. The modules are not.
+`Gram`, `KernelOperator`, `Rescaled` and `as_operator` are public, and also import from
+`operator_logdet`. The other names are all that the estimators may know of an input, and may change.
 """
 
-from ._composite import Gram, Rescaled
+from ._composite import Gram, Rescaled, Sandwich, diagonal_operator, scale
 from ._convert import as_operator
+from ._distributed import use_client
 from ._kernels import KernelOperator
+from ._libraries import raising_package
+from ._protocol import EPS, Neighbourhoods, Operator, Parts, require_finite
+from ._runtime import memory
+from ._runtime.blocks import (
+    CHUNK,
+    WIDEST,
+    Array,
+    column_dots,
+    combine,
+    empty_block,
+    require_rows,
+    safe_norm,
+    split_columns,
+)
+from ._runtime.compiled import compiled, in_parallel, interruptibly, use_workers
+from ._runtime.lanes import load, splat, store
+from ._sparse import Sparse, csr_arrays, scale_entries
 
-__all__ = ["Gram", "KernelOperator", "Rescaled", "as_operator"]
+__all__ = [
+    "CHUNK",
+    "EPS",
+    "WIDEST",
+    "Array",
+    "Gram",
+    "KernelOperator",
+    "Neighbourhoods",
+    "Operator",
+    "Parts",
+    "Rescaled",
+    "Sandwich",
+    "Sparse",
+    "as_operator",
+    "column_dots",
+    "combine",
+    "compiled",
+    "csr_arrays",
+    "diagonal_operator",
+    "empty_block",
+    "in_parallel",
+    "interruptibly",
+    "load",
+    "memory",
+    "raising_package",
+    "require_finite",
+    "require_rows",
+    "safe_norm",
+    "scale",
+    "scale_entries",
+    "splat",
+    "split_columns",
+    "store",
+    "use_client",
+    "use_workers",
+]

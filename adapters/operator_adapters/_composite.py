@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._blocks import Array, column_dots
 from ._convert import as_operator
 from ._protocol import Neighbourhoods, Operator, Parts
+from ._runtime.blocks import Array, column_dots
 from ._sparse import Sparse
 
 
@@ -85,6 +85,14 @@ class Gram(Derived):
         )
         return inner and Gram(inner)
 
+    def assembly_work(self) -> float:
+        matrix = self.inner.stored()
+        return float((np.diff(matrix.indptr) ** 2.0).sum()) if sp.issparse(matrix) else math.inf
+
+    def assemble(self) -> Any:
+        matrix = self.inner.assemble()
+        return as_operator(matrix.T.conj() @ matrix).stored()
+
     def sparse_factors(self) -> list[Any] | None:
         factors = self.inner.sparse_factors()
         return factors and [factor.T.conj().tocsr() for factor in reversed(factors)] + factors
@@ -154,6 +162,12 @@ class Rescaled(Derived):
         if inner is None:
             return None
         return inner._replace(submatrices=lambda rows: inner.submatrices(rows) / self.lambda_min)
+
+    def assembly_work(self) -> float:
+        return self.inner.assembly_work()
+
+    def assemble(self) -> Any:
+        return self.inner.assemble() / self.lambda_min
 
     def parts(self) -> Parts:
         return Parts("scalar multiple", -self.offset, [(1, self.inner)], True)

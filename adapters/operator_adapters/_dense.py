@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from . import _memory as memory
-from ._blocks import Array, empty_block, require_indices, require_rows
-from ._compiled import in_parallel, kernel
-from ._lanes import load, splat, store
 from ._protocol import Neighbourhoods, Operator, require_finite, require_numbers, resolution_of
+from ._runtime import memory
+from ._runtime.blocks import Array, empty_block, require_indices, require_rows
+from ._runtime.compiled import compiled, in_parallel
+from ._runtime.lanes import load, splat, store
 
 #: The compiled product works on tiles this size, whose share of the block stays in the L2 cache.
 _ROWS, _COLUMNS = 64, 2048
@@ -16,7 +16,7 @@ _ROWS, _COLUMNS = 64, 2048
 _CACHED = 1 << 23
 
 
-@kernel
+@compiled
 def _product(
     first: int, last: int, like: tuple[int, ...], matrix: Array, source: Array, out: Array
 ) -> None:
@@ -37,7 +37,7 @@ def _product(
                     store(out, (i + k) * width, load(out, (i + k) * width, like) + y)
 
 
-@kernel
+@compiled
 def _threshold(values: Array, count: int) -> float:
     """Return a level just below the `count` greatest of some values between 0 and about 1."""
     low, high = 0.0, 2.0
@@ -49,7 +49,7 @@ def _threshold(values: Array, count: int) -> float:
     return low
 
 
-@kernel
+@compiled
 def _strongest(first: int, last: int, matrix: Array, rank: Array, scale: Array, out: Array) -> None:
     """List each row's greatest correlations with the columns of lower rank."""
     size, count, groups = len(matrix), out.shape[1], 256
@@ -75,7 +75,7 @@ def _strongest(first: int, last: int, matrix: Array, rank: Array, scale: Array, 
                     best[place], out[row, place] = scores[column], column
 
 
-@kernel
+@compiled
 def _gather(first: int, last: int, matrix: Array, indices: Array, out: Array) -> None:
     for item in range(first, last):
         for i in range(indices.shape[1]):

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ._blocks import Array, require_rows
 from ._protocol import Operator, require_numbers, resolution_of
+from ._runtime.blocks import Array, require_rows
 
 _client: ContextVar[Any] = ContextVar("client", default=None)
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._blocks import Array
 from ._composite import diagonal_operator
 from ._protocol import EPS, Neighbourhoods, Operator, require_finite
+from ._runtime.blocks import Array
 from ._tiles import Profile, TiledKernel
 
 _Cubic = tuple[float, float, float, float]

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ._blocks import Array
-from ._protocol import Parts
+from ._protocol import Kronecker, Parts
+from ._runtime.blocks import Array
 
 _LIBRARIES = ("scipy", "pylops")
 _COMPOSITES = tuple(f"._{name}LinearOperator" for name in ("Sum", "Product", "Scaled", "Power"))
@@ -164,3 +164,41 @@ def parts_of(source: Any) -> Parts | None:
         part.shape[0] == part.shape[1] and getattr(part, "clinear", True) for _, part in parts.terms
     )
     return parts if usable else None
+
+
+def _multiple_of_identity(source: Any) -> float | None:
+    """Return c if `source` is ``c * I`` for a real c."""
+    if _kind(type(source)).endswith("._ScaledLinearOperator"):
+        operand, factor = source.args
+        inner = _multiple_of_identity(operand)
+        return None if inner is None or factor.imag else inner * float(factor.real)
+    matrix = unwrap(source)
+    if not sp.issparse(matrix):
+        return None
+    diagonal = matrix.diagonal()
+    is_multiple = matrix.nnz == len(diagonal) and (diagonal == diagonal[0].real).all()
+    return float(diagonal[0].real) if is_multiple and diagonal[0] else None
+
+
+def kronecker_of(source: Any) -> Kronecker | None:
+    """Recognize a real multiple of a Kronecker product, plus a real multiple of the identity."""
+    match _kind(type(source)):
+        case "pylops.LinearOperator" if hasattr(source, "Op"):
+            return kronecker_of(source.Op)
+        case "pylops.Kronecker" if source.Op1.shape[0] == source.Op1.shape[1]:
+            factors = []
+            for operand in source.Op1, source.Op2:
+                inner = kronecker_of(operand)
+                is_plain = inner is not None and (inner.scale, inner.shift) == (1, 0)
+                factors += inner.factors if inner and is_plain else [operand]
+            return Kronecker(factors) if all(getattr(f, "clinear", True) for f in factors) else None
+        case "scipy._ScaledLinearOperator" | "pylops._ScaledLinearOperator":
+            operand, factor = source.args
+            if not factor.imag and (form := kronecker_of(operand)):
+                return Kronecker(form.factors, form.scale * factor.real, form.shift * factor.real)
+        case "scipy._SumLinearOperator" | "pylops._SumLinearOperator":
+            for one, other in source.args, source.args[::-1]:
+                form = kronecker_of(one)
+                if form and (shift := _multiple_of_identity(other)) is not None:
+                    return form._replace(shift=form.shift + shift)
+    return None

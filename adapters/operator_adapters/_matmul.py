@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._blocks import Array
+from ._runtime.blocks import Array
 
 
 def _call(matrix: Any, method: str, vector: Array) -> Array:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from . import _libraries as libraries
-from . import _memory as memory
-from ._blocks import Array, combine, require_rows
-from ._protocol import Operator, Parts, require_finite, require_numbers, resolution_of
+from ._protocol import Kronecker, Operator, Parts, require_finite, require_numbers, resolution_of
+from ._runtime import memory
+from ._runtime.blocks import Array, combine, require_rows
 
 _NO_ADJOINT = (
     "An operator has no adjoint: give it an `rmatvec`. logabsdet and Gram need one, and so does "
@@ -137,3 +137,6 @@ class Opaque(Operator):
 
     def parts(self) -> Parts | None:
         return libraries.parts_of(self.source)
+
+    def kronecker(self) -> Kronecker | None:
+        return libraries.kronecker_of(self.source)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from ._blocks import Array, combine, require_rows
+from ._runtime.blocks import Array, combine, require_rows
 
 EPS = float(np.finfo(np.float64).eps)
 
@@ -23,6 +23,15 @@ class Parts(NamedTuple):
     terms: list[tuple[int, Any]]
     #: Whether A is Hermitian positive definite when every part is.
     keeps_definite: bool
+
+
+class Kronecker(NamedTuple):
+    """``A = scale * kron(*factors) + shift * I``, known from how A was built."""
+
+    #: Square, and anything that `as_operator` accepts.
+    factors: list[Any]
+    scale: float = 1.0
+    shift: float = 0.0
 
 
 class Neighbourhoods(NamedTuple):
@@ -114,6 +123,18 @@ class Operator(LinearOperator, ABC):
 
     def sparse_factors(self) -> list[Any] | None:
         """Return CSR arrays whose product is this operator, if there are such."""
+        return None
+
+    def assembly_work(self) -> float:
+        """Return the multiply-adds that `assemble` takes; infinite if it cannot be done."""
+        return math.inf
+
+    def assemble(self) -> Any:
+        """Return the entries of an operator that is built from sparse matrices, as a CSR array."""
+        raise NotImplementedError
+
+    def kronecker(self) -> Kronecker | None:
+        """Return the form of a shifted Kronecker product, if this is known to be one."""
         return None
 
     def neighbourhoods(self) -> Neighbourhoods | None:

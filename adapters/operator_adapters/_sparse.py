@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._blocks import CHUNK, RUN, Array, by_columns, empty_block, require_rows, sweep
-from ._compiled import in_parallel, inner_kernel, kernel
-from ._lanes import load, splat, store
 from ._protocol import Operator, require_finite, require_numbers, resolution_of
+from ._runtime.blocks import CHUNK, RUN, Array, by_columns, empty_block, require_rows, sweep
+from ._runtime.compiled import compiled, in_parallel, inlined
+from ._runtime.lanes import load, splat, store
 
 
-@inner_kernel
+@inlined
 def _row_times(row: int, like: tuple[int, ...], source: Array, csr: tuple[Array, ...]) -> Any:
     pointers, indices, values = csr
     # Two partial sums, so that a long row does not wait on each addition in turn.
@@ -29,7 +29,7 @@ def _row_times(row: int, like: tuple[int, ...], source: Array, csr: tuple[Array,
     return even + odd
 
 
-@kernel
+@compiled
 def _product(
     first: int, last: int, like: tuple[int, ...], out: Array, source: Array, csr: tuple[Array, ...]
 ) -> None:
@@ -37,7 +37,7 @@ def _product(
         store(out, row * len(like), _row_times(row, like, source, csr))
 
 
-@kernel
+@compiled
 def _accumulate(
     first: int,
     last: int,
@@ -134,6 +134,12 @@ class Sparse(Operator):
         return self.matrix.diagonal()
 
     def stored(self) -> Any:
+        return self.matrix
+
+    def assembly_work(self) -> float:
+        return float(self.matrix.nnz)
+
+    def assemble(self) -> Any:
         return self.matrix
 
     def sparse_factors(self) -> list[Any]:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._blocks import Array, by_columns, empty_block, require_indices, require_rows
-from ._compiled import in_parallel, inner_kernel, kernel
-from ._lanes import decay, load, minimum, splat, sqrt, store
+from ._runtime.blocks import Array, by_columns, empty_block, require_indices, require_rows
+from ._runtime.compiled import compiled, in_parallel, inlined
+from ._runtime.lanes import decay, load, minimum, splat, sqrt, store
 
 #: Points on a side of a tile. A tile's points and its rows of both blocks stay in the L1 cache.
 TILE = 64
@@ -34,7 +34,7 @@ class Profile(NamedTuple):
     axis: int = -1
 
 
-@inner_kernel
+@inlined
 def _entries(points: Array, row: int, start: int, profile: Profile, out: Array, at: int) -> None:
     """Write the entries of `row` in the `TILE` columns from `start` to ``out.flat[at:]``."""
     dimensions, size = points.shape
@@ -56,7 +56,7 @@ def _entries(points: Array, row: int, start: int, profile: Profile, out: Array, 
         store(out, at + column, value)
 
 
-@inner_kernel
+@inlined
 def _tile(
     like: tuple[int, ...], entries: Array, top: int, left: int, source: Array, out: Array
 ) -> None:
@@ -81,7 +81,7 @@ def _tile(
         store(out, at + 3 * width, load(out, at + 3 * width, like) + y3)
 
 
-@kernel
+@compiled
 def _stripe_pairs(
     first: int,
     last: int,
@@ -103,7 +103,7 @@ def _stripe_pairs(
                 _tile(like, entries, top, left, source, out)
 
 
-@kernel
+@compiled
 def _submatrices(
     first: int, last: int, points: Array, profile: Profile, indices: Array, out: Array
 ) -> None:
@@ -120,7 +120,7 @@ def _submatrices(
                 out[item, i, j] = entries[j]
 
 
-@kernel
+@compiled
 def _rows(first: int, last: int, points: Array, profile: Profile, out: Array) -> None:
     entries = np.empty(points.shape[1])
     for row in range(first, last):

@@ -1,0 +1,1 @@
+"""Compiling, vector instructions, threads and memory: what the products run on."""

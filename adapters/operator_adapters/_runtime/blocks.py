@@ -1,0 +1,154 @@
+"""Blocks of vectors, and the compiled passes over them.
+
+A block is a C-contiguous ``(n, width)`` array of float64 or complex128. The passes here want
+`width` to be a power of two. Their coefficients are real, so they treat a complex block as a
+real one of twice the width.
+
+Compiled code checks no bounds, so the function that hands it an array checks the shape first.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from .compiled import compiled, in_parallel
+from .lanes import load, splat, store
+
+Array = NDArray[Any]
+
+#: Sums run over runs of rows, then over the runs of a chunk, then over the chunks. The order does
+#: not depend on the thread count, and the short stages keep the rounding to a few units.
+RUN, CHUNK = 32, 1024
+WIDEST = 64
+#: Norms between this and its reciprocal lose nothing to overflow or underflow.
+_SQUARABLE = 1e100
+
+
+def empty_block(rows: int, width: int, dtype: DTypeLike = np.float64) -> Array:
+    """Allocate a block that starts on a cache line, so that no vector load straddles two."""
+    size = rows * width * np.dtype(dtype).itemsize
+    if size < 1 << 16:
+        return np.empty((rows, width), dtype)
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(rows, width)
+
+
+def require_rows(block: Array, rows: int) -> None:
+    """Raise ValueError unless `block` is two-dimensional and has this many rows."""
+    if block.ndim != 2 or len(block) != rows:
+        raise ValueError(
+            f"Dimension mismatch: expected an array of shape ({rows}, k), not {block.shape}."
+        )
+
+
+def require_indices(indices: Array, size: int) -> None:
+    """Raise ValueError unless `indices` is a table of row numbers, with -1 for none."""
+    is_table = indices.ndim == 2 and indices.dtype.kind in "iu"
+    if not is_table or indices.min(initial=0) < -1 or indices.max(initial=0) >= size:
+        raise ValueError(f"Expected a 2-D array of integers from -1 to {size - 1}.")
+
+
+def split_columns(count: int, widest: int = WIDEST) -> Iterator[slice]:
+    """Cover ``range(count)`` with slices whose lengths are powers of two, at most `widest`."""
+    start = 0
+    while start < count:
+        width = 1 << (min(count - start, widest).bit_length() - 1)
+        yield slice(start, start + width)
+        start += width
+
+
+def by_columns(product: Callable[[Array], Array], block: Array, widest: int = WIDEST) -> Array:
+    """Apply `product`, which wants a power of two of columns, to a block of any width."""
+    parts = [
+        product(np.ascontiguousarray(block[:, columns]))
+        for columns in split_columns(block.shape[1], widest)
+    ]
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _require_alike(blocks: tuple[Array, ...], weights: Array) -> None:
+    """Raise ValueError unless the blocks have one type and width, which `weights` matches."""
+    width, dtype = blocks[0].shape[1], blocks[0].dtype
+    for block in blocks:
+        if block.shape[1:] != (width,) or block.dtype != dtype or not block.flags.c_contiguous:
+            raise ValueError(f"Every block must be C-contiguous, with {width} columns of {dtype}.")
+    if dtype not in (np.float64, np.complex128) or not blocks[0].flags.writeable:
+        raise ValueError("The target must be a writable array of float64 or complex128.")
+    if weights.shape != (2, width):
+        raise ValueError(f"The weights must have shape {(2, width)}, not {weights.shape}.")
+
+
+def sweep(
+    task: Callable[..., None], cost: float, weights: Array, blocks: tuple[Array, ...], *extra: Any
+) -> Array:
+    """Run a pass over the rows of ``blocks[0]``, and return the sum that it makes for each column.
+
+    The pass is ``task(first_chunk, last_chunk, like, weights, sums, *blocks, *extra)``. `weights`
+    has two rows of coefficients, one entry for each column. `cost` is nanoseconds a column.
+    Only the caller knows how many rows each block needs, so it checks those.
+    """
+    _require_alike(blocks, weights)
+    rows, width = blocks[0].shape
+    paired = blocks[0].dtype.kind == "c"
+    if paired:
+        blocks = tuple(block.view(np.float64) for block in blocks)
+        weights = weights.repeat(2, axis=1)
+    lanes = weights.shape[1]
+    sums = np.empty((-(-rows // CHUNK), lanes))
+    in_parallel(task, len(sums), cost * width, (0,) * lanes, weights, sums, *blocks, *extra)
+    total = sums[0] if len(sums) == 1 else sums.T.copy().sum(axis=1)  # NumPy sums rows pairwise
+    return total[::2] + total[1::2] if paired else total
+
+
+@compiled
+def _combine(
+    first: int,
+    last: int,
+    like: tuple[int, ...],
+    weights: Array,
+    sums: Array,
+    target: Array,
+    source: Array,
+    other: Array,
+) -> None:
+    width = len(like)
+    keep, add = load(weights, 0, like), load(weights, width, like)
+    for chunk in range(first, last):
+        total = splat(0.0, like)
+        for run in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(target)), RUN):
+            partial = splat(0.0, like)
+            for row in range(run, min(run + RUN, len(target))):
+                at = row * width
+                new = keep * load(target, at, like) + add * load(source, at, like)
+                store(target, at, new)
+                partial += new * load(other, at, like)
+            total += partial
+        store(sums, chunk * width, total)
+
+
+def combine(target: Array, source: Array, weights: Array, other: Array) -> Array:
+    """Set ``target = weights[0] * target + weights[1] * source``, in one pass.
+
+    Returns the real part of each new column's inner product with that column of `other`.
+    """
+    for block in target, source, other:
+        require_rows(block, len(target))
+    return sweep(_combine, 0.4 * len(target), weights, (target, source, other))
+
+
+def column_dots(left: Array, right: Array) -> Array:
+    """Return the real part of the inner product of each pair of columns."""
+    return np.einsum("ij,ij->j", left.conj(), right).real
+
+
+def safe_norm(values: Array, axis: int | None = None) -> Any:
+    """Return the 2-norm, along an `axis` or of all, of numbers too large or small to square too."""
+    with np.errstate(all="ignore"):
+        norms = np.linalg.norm(values, axis=axis)
+        if _SQUARABLE**-1 < norms.max() < _SQUARABLE:
+            return norms
+        unit = abs(values).max()
+        return unit * np.linalg.norm(values / unit, axis=axis) if 0 < unit < np.inf else norms

@@ -1,0 +1,132 @@
+"""Compiling kernels, and running them on threads.
+
+Kernels are serial functions that release the GIL, and a plain thread pool runs them side by
+side. Numba's own ``parallel=True`` is avoided on purpose: each of its threading layers aborts
+either after a fork or when two threads call it at once.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache, partial
+from itertools import pairwise
+from typing import Any
+
+import numba
+
+#: Below about this many nanoseconds of work, waking a thread costs more than it saves.
+_WORTH_A_THREAD = 150_000
+
+_workers: ContextVar[int | None] = ContextVar("workers", default=None)
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` at its first call, cached on disk where any place is writable."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # a read-only install and a read-only home
+        return numba.njit(**options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that kernels call in their hot loops, and that allocates nothing.
+
+    It is inlined, and does without Numba's reference counts: two threads counting references to
+    the same arrays on every call make a sparse product several times slower.
+    """
+    options: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+    return numba.njit(**options)(function)
+
+
+def usable_cores() -> int:
+    """Return the number of cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def use_workers(count: int | None) -> Iterator[None]:
+    """Run the kernels that this thread starts on `count` threads (None: all usable cores)."""
+    token = _workers.set(count)
+    try:
+        yield
+    finally:
+        _workers.reset(token)
+
+
+@cache
+def _pool() -> futures.Executor:
+    # Naming this class loads its module, which fails once the main thread has ended.
+    return futures.ThreadPoolExecutor(usable_cores(), thread_name_prefix="operator-logdet")
+
+
+if hasattr(os, "register_at_fork"):
+    # A forked child inherits the pool but none of its threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+class _Slice:
+    """Work that is done once, by the first thread to call `run`. Later ones wait for it."""
+
+    def __init__(self, work: Callable[[], None]) -> None:
+        self._work: Callable[[], None] | None = work
+        self._lock = threading.Lock()
+        self._error: Exception | None = None
+
+    def run(self) -> None:
+        with self._lock:
+            work, self._work = self._work, None
+            if work is not None:
+                try:
+                    work()
+                except Exception as error:
+                    self._error = error
+        if self._error is not None:
+            raise self._error
+
+
+def in_parallel(task: Callable[..., None], count: int, cost: float, *args: Any) -> None:
+    """Call ``task(first, last, *args)`` on slices that together cover ``range(count)``.
+
+    `cost` is roughly the nanoseconds of work in all. A task must give each item the same result
+    however the items are sliced, so that no result depends on the number of threads.
+    """
+    threads = 1
+    if cost > 2 * _WORTH_A_THREAD:
+        threads = min(_workers.get() or usable_cores(), count, int(cost / _WORTH_A_THREAD))
+    if threads <= 1:
+        task(0, count, *args)
+        return
+    bounds = pairwise(count * thread // threads for thread in range(threads + 1))
+    slices = [_Slice(partial(task, first, last, *args)) for first, last in bounds]
+    # The pool refuses work once the main thread has ended, or if it cannot start a thread.
+    with suppress(RuntimeError):
+        for other in slices[1:]:
+            _pool().submit(other.run)
+    for each in slices:
+        each.run()
+
+
+def interruptibly(function: Callable[..., Any], *args: Any) -> Any:
+    """Call foreign code that releases the GIL on another thread, so that this one hears Ctrl-C.
+
+    An interrupted call runs on to its end unseen.
+    """
+    result: futures.Future[Any] = futures.Future()
+
+    def work() -> None:
+        try:
+            result.set_result(function(*args))
+        except BaseException as error:
+            result.set_exception(error)
+
+    try:
+        threading.Thread(target=work, daemon=True).start()
+    except RuntimeError:  # no thread is to be had
+        work()
+    return result.result()

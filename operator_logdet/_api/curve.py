@@ -1,0 +1,140 @@
+"""The curve that `logdet_shifted` returns."""
+
+import math
+import warnings
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from operator_adapters import EPS
+
+from .._core import Budget, ConvergenceWarning, Estimate, Monitor, Request, unknown
+from .._factors import Eigenvalues
+from .._krylov import Inverse, Logarithm
+from .._sampling import Samples
+from .keywords import require_real
+
+#: The layout of a pickled curve.
+_FORMAT = 1
+#: What reading a curve needs of its request.
+_KEPT = "rtol", "atol", "confidence", "low", "high", "precision", "product_precision", "route"
+
+
+class ShiftCurve:
+    """``logdet(A + t I)`` as a smooth function of t, which `logdet_shifted` returns.
+
+    Reading it costs no matvecs. It does not hold the operator, and pickles as plain data.
+
+    Attributes
+    ----------
+    shifts : tuple of float
+        The range of t.
+    matvecs : int
+        What the run cost.
+    converged : bool
+        Whether the run met the tolerance over the range.
+    """
+
+    __module__ = "operator_logdet"
+
+    def __init__(
+        self,
+        shifts: tuple[float, float],
+        source: Samples | Eigenvalues | None,
+        logarithm: Logarithm,
+        request: Request,
+    ) -> None:
+        self.shifts, self.matvecs, self.converged = shifts, request.budget.spent, False
+        self._source, self._logarithm = source, logarithm
+        self._request = replace(request, share=1.0, monitor=Monitor(), executor=None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        source = self._source
+        return {
+            "format": _FORMAT,
+            "shifts": self.shifts,
+            "matvecs": self.matvecs,
+            "converged": self.converged,
+            "request": {name: getattr(self._request, name) for name in _KEPT},
+            "logarithm": asdict(self._logarithm),
+            "samples": source.to_data() if isinstance(source, Samples) else None,
+            "eigenvalues": asdict(source) if isinstance(source, Eigenvalues) else None,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > _FORMAT:
+            raise ValueError("This curve was stored by a later release of operator-logdet.")
+        self.shifts, self.matvecs = state["shifts"], state["matvecs"]
+        self.converged, self._logarithm = state["converged"], Logarithm(**state["logarithm"])
+        samples, eigenvalues = state["samples"], state["eigenvalues"]
+        self._source = (
+            Samples.from_data(samples) if samples else eigenvalues and Eigenvalues(**eigenvalues)
+        )
+        budget, rng = Budget(None), np.random.default_rng(0)
+        budget.spent = self.matvecs
+        self._request = Request(
+            budget=budget, monitor=Monitor(), rng=rng, executor=None, **state["request"]
+        )
+
+    def _read(self, t: float, slope: bool) -> Estimate:
+        t, (low, high) = require_real(t, "t"), self.shifts
+        if not low - 4 * EPS * abs(low) <= t <= high + 4 * EPS * abs(high):
+            raise ValueError(f"The shift {t:g} is outside the curve's range, shifts={self.shifts}.")
+        if self._source is None:
+            return unknown(self._request)
+        if isinstance(self._source, Eigenvalues):
+            return self._source.logdet(self._request, t, slope)
+        log = replace(self._logarithm, shift=t)
+        inverse = Inverse(precision=log.precision, low=log.low, shift=t)
+        return self._source.estimate(inverse if slope else log, self._request)
+
+    def __call__(self, t: float) -> Estimate:
+        """Return ``logdet(A + t I)``.
+
+        Parameters
+        ----------
+        t : float
+            A shift within `shifts`.
+
+        Returns
+        -------
+        Estimate
+            The value and its interval.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the run converged and yet the tolerance is missed here, as a relative one must be
+            where the curve crosses zero.
+        """
+        estimate = self._read(t, slope=False)
+        if self.converged and not estimate.converged:
+            message = (
+                f"The tolerance is not met at t = {t:g}, where the curve is near zero. Pass atol."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return estimate
+
+    def derivative(self, t: float) -> Estimate:
+        """Return the curve's slope, ``tr(inv(A + t I))``.
+
+        Parameters
+        ----------
+        t : float
+            A shift within `shifts`.
+
+        Returns
+        -------
+        Estimate
+            The slope, with its own interval and the curve's ``converged``. On a large matrix the
+            interval grows without bound as t nears `low`, unless `spectrum` has a lower bound:
+            the run cannot rule out an eigenvalue just above ``-low``.
+        """
+        estimate = self._read(t, slope=True)
+        estimate.converged = self.converged and estimate.error < math.inf
+        return estimate
+
+    def __repr__(self) -> str:
+        verdict = "" if self.converged else ", not converged"
+        return f"ShiftCurve(shifts={self.shifts}{verdict}; {self.matvecs:,} matvecs)"

@@ -1,0 +1,129 @@
+"""The log-determinant together with its derivatives."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from operator_adapters import Operator, as_operator, raising_package
+
+from .._core import Budget, Estimate, OutOfMatvecsError, Request, adapt, check_linear, unknown
+from .._planning import Choices, determinant, gradient_of, plan_determinant, pose, value_of
+from .keywords import (
+    Callback,
+    CommonMethod,
+    Seed,
+    Spectrum,
+    finish,
+    open_request,
+    parse_choices,
+    parse_method,
+)
+
+
+def logdet_and_grad(
+    A: Any,
+    derivatives: Iterable[Any],
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    confidence: float = 0.95,
+    method: CommonMethod = "auto",
+    preconditioner: Any = "auto",
+    spectrum: Spectrum = None,
+    max_matvecs: int | None = None,
+    rng: Seed = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+    callback: Callback = None,
+) -> tuple[Estimate, list[Estimate]]:
+    """Return ``logdet(A)`` and its derivative ``tr(inv(A) @ dA)`` for each `dA`, from one run.
+
+    Each derivative costs one product with `dA` for each probe, and one more block of memory.
+
+    Parameters
+    ----------
+    A : operator, sparse matrix or array_like
+        Hermitian and positive definite.
+    derivatives : sequence of operators, sparse matrices or arrays
+        The derivatives of `A` by its parameters, such as ``KernelOperator.derivatives()``.
+    rtol, atol, confidence, preconditioner, spectrum, max_matvecs, rng, workers, executor
+        As in `logdet`. The tolerance governs the value alone, and only products with `A` count
+        as matvecs.
+    method : {"auto", "iterative", "exact", "slq"} or SLQ, optional
+        As in `logdet`.
+    progress, callback
+        As in `logdet`; they follow the value.
+
+    Returns
+    -------
+    value : Estimate
+        The log-determinant.
+    gradient : list of Estimate
+        The real part of each trace, with its own interval, and the value's ``converged``. One
+        tiny eigenvalue can dominate a derivative, so the run goes deep enough to rule that out.
+        If a fixed depth or the budget prevents it, these intervals are unbounded, unless
+        `spectrum` has a lower bound.
+
+    Raises
+    ------
+    NotPositiveDefiniteError, ValueError, TypeError
+        As in `logdet`. A fault in a derivative is reported with its index.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from operator_logdet import logdet_and_grad
+    >>> value, (slope,) = logdet_and_grad([[2, 1], [1, 2]], [np.eye(2)])
+    >>> round(value, 4), round(slope, 4)  # log 3 and 4 / 3
+    (1.0986, 1.3333)
+    """
+    how = parse_method(method)
+    if hasattr(derivatives, "shape") and len(derivatives.shape) != 3:
+        raise TypeError("derivatives must be a sequence of matrices. Put a single one in a list.")
+    if isinstance(derivatives, str) or not isinstance(derivatives, Iterable):
+        raise TypeError(f"derivatives must be a sequence of matrices, not {derivatives!r}.")
+    with open_request(
+        rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor, progress, callback
+    ) as request:
+        operator = adapt(A, request)
+        adapted = tuple(
+            _derivative(given, i, operator, request) for i, given in enumerate(derivatives)
+        )
+        choices = parse_choices(how, preconditioner, operator.shape[0])
+        try:
+            value, gradient = _solve(operator, adapted, request, choices)
+        except OutOfMatvecsError:
+            value, gradient = unknown(request), [unknown(request) for _ in adapted]
+        for slope in gradient:
+            slope.converged = value.converged and slope.error < math.inf
+        return finish(value, request), gradient
+
+
+def _derivative(given: Any, index: int, operator: Operator, request: Request) -> Operator:
+    try:
+        derivative = as_operator(given)
+        if derivative.shape != operator.shape:
+            raise ValueError(f"Its shape is {derivative.shape}, but that of A is {operator.shape}.")
+        if derivative.shape[0]:
+            check_linear(derivative, replace(request, budget=Budget(None)))
+    except (TypeError, ValueError) as error:
+        if raising_package(error) in ("operator_logdet", "operator_adapters"):
+            raise type(error)(f"derivatives[{index}]: {error}") from None
+        raise
+    return derivative
+
+
+def _solve(
+    operator: Operator, derivatives: tuple[Operator, ...], request: Request, choices: Choices
+) -> tuple[Estimate, list[Estimate]]:
+    if operator.shape[0] == 0:
+        value, *gradient = (
+            determinant(empty, request, choices, definite=True)
+            for empty in (operator, *derivatives)
+        )
+        return value, gradient
+    problem = pose(operator, request, choices, derivatives=derivatives)
+    outcome = plan_determinant(problem, choices)
+    return value_of(outcome, problem), gradient_of(outcome, problem)

@@ -1,0 +1,216 @@
+"""The two main functions."""
+
+import math
+from typing import Any
+
+from .._core import (
+    SLQ,
+    Bracket,
+    Estimate,
+    OutOfMatvecsError,
+    Request,
+    Route,
+    SingularError,
+    Subspace,
+    adapt,
+    unknown,
+)
+from .._paper import Plan, by_the_paper
+from .._planning import determinant, pose
+from .keywords import (
+    Callback,
+    Method,
+    Seed,
+    Spectrum,
+    finish,
+    open_request,
+    parse_choices,
+    parse_determinant_method,
+)
+
+
+def logdet(
+    A: Any,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    confidence: float = 0.95,
+    method: Method = "auto",
+    preconditioner: Any = "auto",
+    spectrum: Spectrum = None,
+    max_matvecs: int | None = None,
+    rng: Seed = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+    callback: Callback = None,
+) -> Estimate:
+    """Return the log-determinant of a Hermitian positive definite matrix, with its error.
+
+    Parameters
+    ----------
+    A : operator, sparse matrix or array_like
+        Anything square that `as_operator` accepts. It is never modified.
+    rtol, atol : float, optional
+        Stop when ``error <= max(atol, rtol * abs(value))``; one that is omitted counts as 0.
+        With both omitted the target is ``1e-3 * sum(abs(log(eigenvalue)))``: ``rtol=1e-3`` when
+        the logarithms share a sign, and still reachable when they cancel.
+    confidence : float, optional
+        The probability that the interval holds the true value.
+    method : str, SLQ, Subspace or Plan, optional
+        ``"auto"`` takes the cheapest route to the tolerance, a factorization included.
+        ``"iterative"`` does too, but never factorizes or densifies `A`. ``"exact"`` always
+        factorizes. ``"slq"`` and ``"subspace"`` run that estimator alone, and an object does so
+        with some of its parameters fixed.
+    preconditioner : "auto", None or object, optional
+        ``"auto"`` chooses one under the methods ``"auto"`` and ``"iterative"``. Your own needs
+        the attributes ``inverse_factor``, an operator M with ``inv(P) = M @ M.H``, and
+        ``logdet``, that of P. It may have ``norm``, an upper bound on the norm of P, without which
+        a lower bound in `spectrum` does not carry over.
+    spectrum : tuple, optional
+        Known bounds ``(low, high)`` on the eigenvalues; either may be None. With `low` the
+        quadrature error is bracketed with no assumption, and often sooner.
+    max_matvecs : int, optional
+        The budget, which is never exceeded. The default is 1,000,000, or whatever the fields set
+        in `method` take. A run that would need ten times the default gives up early.
+    rng : int or numpy.random.Generator, optional
+        The seed. Global random state is never touched.
+    workers : int, optional
+        Threads for the library's compiled code; all usable cores by default. The result does not
+        depend on it. BLAS keeps its own setting, and `A` is called from one thread at a time.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Runs the blocks of probes.
+    progress : bool, optional
+        Show a bar with the running value and error.
+    callback : callable, optional
+        Given each running `Estimate`. It may raise ``StopIteration`` to make that one the result.
+
+    Returns
+    -------
+    Estimate
+        A float with ``error``, ``interval``, ``converged``, ``matvecs``, ``method``, ``history``.
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        If `A` is found to be indefinite or singular.
+    ValueError, TypeError
+        If `A` is not square, Hermitian, linear and finite, if a keyword makes no sense, or if
+        the request cannot fit in memory.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the tolerance is out of reach. The interval still holds.
+
+    See Also
+    --------
+    logabsdet : For any square matrix.
+
+    Notes
+    -----
+    Without `spectrum`, the interval assumes only that the condition number is below 4.5e15.
+    Products cannot reveal a few zero or negative eigenvalues near zero among very many, if
+    positive ones at rounding level in their place would stay within the tolerance.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import scipy.sparse as sp
+    >>> from operator_logdet import logdet
+    >>> n = 100_000
+    >>> A = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    >>> r = logdet(A, rng=0)
+    >>> exact = np.log(3 - 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))).sum()
+    >>> bool(abs(r - exact) <= r.error <= 1e-3 * exact)
+    True
+    """
+    how = parse_determinant_method(method)
+    with open_request(
+        rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor, progress, callback
+    ) as request:
+        return finish(_estimate(A, request, how, preconditioner, definite=True), request)
+
+
+def logabsdet(
+    A: Any,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    confidence: float = 0.95,
+    method: Method = "auto",
+    preconditioner: Any = "auto",
+    spectrum: Spectrum = None,
+    max_matvecs: int | None = None,
+    rng: Seed = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+    callback: Callback = None,
+) -> Estimate:
+    """Return ``log|det A|`` for any square matrix, with its error.
+
+    The iterative routes estimate ``logdet(A.H @ A) / 2``, so each step takes two matvecs and the
+    condition number is squared. Use `logdet` where it applies.
+
+    Parameters
+    ----------
+    A : operator, sparse matrix or array_like
+        Anything square that `as_operator` accepts. An operator needs an adjoint, ``rmatvec``.
+    rtol, atol, confidence, method, max_matvecs, rng, workers, executor, progress, callback
+        As in `logdet`.
+    preconditioner : "auto", None or object, optional
+        As in `logdet`, with P near ``A.H @ A``: that is, with ``A @ M`` well conditioned.
+    spectrum : tuple, optional
+        Known bounds ``(low, high)`` on the singular values.
+
+    Returns
+    -------
+    Estimate
+        Minus infinity if `A` is found to be singular, as in ``numpy.linalg.slogdet``.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If `A` is not square, linear and finite, if its adjoint is missing or wrong, if a keyword
+        makes no sense, or if the request cannot fit in memory.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the tolerance is out of reach. The interval still holds, and may be unbounded below.
+
+    Examples
+    --------
+    >>> from operator_logdet import logabsdet
+    >>> round(logabsdet([[1, 2], [3, 4]]), 6)  # log 2
+    0.693147
+    """
+    how = parse_determinant_method(method)
+    with open_request(
+        rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor, progress, callback
+    ) as request:
+        return finish(_estimate(A, request, how, preconditioner, definite=False), request)
+
+
+def _estimate(
+    A: Any,
+    request: Request,
+    method: Route | SLQ | Subspace | Plan,
+    preconditioner: object,
+    definite: bool,
+) -> Estimate:
+    try:
+        operator = adapt(A, request)
+        common = method if isinstance(method, Route | SLQ) else SLQ()
+        choices = parse_choices(common, preconditioner, operator.shape[0])
+        if isinstance(method, Route | SLQ) or operator.shape[0] == 0:
+            return determinant(operator, request, choices, definite)
+        problem = pose(operator, request, choices, definite)
+        return by_the_paper(problem, method, choices.preconditioner)
+    except OutOfMatvecsError:
+        return unknown(request)
+    except SingularError as error:
+        if definite:
+            raise
+        return request.estimate(Bracket(-math.inf), True, f"singular: {error.args[0]}")

@@ -1,0 +1,140 @@
+"""The log-determinant of ``A + t I`` for a whole range of t, from one run.
+
+A shift changes no Krylov space. It only adds t to the diagonal of each tridiagonal matrix.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from operator_adapters import Operator
+
+from .._core import (
+    SLQ,
+    Estimate,
+    OutOfMatvecsError,
+    Request,
+    Route,
+    adapt,
+    check_hermitian,
+    unknown,
+)
+from .._factors import Problem
+from .._krylov import Logarithm, logarithm_of
+from .._planning import plan_traces
+from .._sampling import Run, short_run
+from .curve import ShiftCurve
+from .keywords import (
+    Callback,
+    CommonMethod,
+    Seed,
+    Spectrum,
+    finish,
+    open_request,
+    parse_method,
+    refuse_preconditioner,
+    require_range,
+)
+
+#: The run meets this share of the tolerance at a grid of shifts, to leave room between them.
+_GRID_SHARE = 0.93
+_GRID_POINTS = 12
+
+
+def logdet_shifted(
+    A: Any,
+    shifts: tuple[float, float],
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    confidence: float = 0.95,
+    method: CommonMethod = "auto",
+    preconditioner: Any = "auto",
+    spectrum: Spectrum = None,
+    max_matvecs: int | None = None,
+    rng: Seed = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+    callback: Callback = None,
+) -> ShiftCurve:
+    """Return ``logdet(A + t I)`` as a curve over a range of t, for the price of its hardest point.
+
+    Parameters
+    ----------
+    A : operator, sparse matrix or array_like
+        Hermitian, with ``A + low * I`` positive definite.
+    shifts : tuple of float
+        The range ``(low, high)`` of t.
+    rtol, atol, confidence, max_matvecs, rng, workers, executor
+        As in `logdet`. The tolerance and the confidence apply at each shift.
+    method : {"auto", "iterative", "exact", "slq"} or SLQ, optional
+        As in `logdet`. The exact route computes every eigenvalue.
+    preconditioner : "auto" or None, optional
+        No preconditioner applies to all shifts at once.
+    spectrum : tuple, optional
+        Known bounds on the eigenvalues of `A` itself.
+    progress, callback
+        As in `logdet`; they follow the value at `low`.
+
+    Returns
+    -------
+    ShiftCurve
+        ``curve(t)`` is the `Estimate` of ``logdet(A + t I)`` and ``curve.derivative(t)`` that of
+        its slope; a t outside the range is a ValueError. The curve also has ``shifts``,
+        ``matvecs`` and ``converged``.
+
+    Raises
+    ------
+    NotPositiveDefiniteError, ValueError, TypeError
+        As in `logdet`, for ``A + low * I``.
+
+    Examples
+    --------
+    >>> from operator_logdet import logdet_shifted
+    >>> curve = logdet_shifted([[0, 1], [1, 0]], shifts=(1.5, 10))
+    >>> round(curve(2), 4), round(curve.derivative(2), 4)  # log 3 and 4 / 3
+    (1.0986, 1.3333)
+    """
+    how = parse_method(method)
+    refuse_preconditioner(preconditioner)
+    low, high = require_range(shifts, "shifts")
+    if low is None or high is None:
+        raise ValueError(f"shifts must be a pair of finite numbers, not {shifts!r}.")
+    keywords = rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor
+    with open_request(*keywords, progress, callback, definite=False) as request:
+        curve, summary = _solve(adapt(A, request), (low, high), request, how)
+        curve.converged = finish(summary, request).converged
+        return curve
+
+
+def _solve(
+    operator: Operator, shifts: tuple[float, float], request: Request, method: Route | SLQ
+) -> tuple[ShiftCurve, Estimate]:
+    """Return the curve, and its value at the lowest shift with the verdict on the whole range."""
+    low = shifts[0]
+    try:
+        if operator.shape[0]:
+            request = check_hermitian(operator, request, low)
+        problem = Problem(operator, replace(request, share=_GRID_SHARE))
+        outcome = plan_traces(problem, method, partial(_grid, operator, request, shifts), -low)
+    except OutOfMatvecsError:
+        return ShiftCurve(shifts, None, logarithm_of(operator, request), request), unknown(request)
+    log = logarithm_of(operator, request, low)
+    if isinstance(outcome, Run):
+        return ShiftCurve(shifts, outcome.samples, log, outcome.request), outcome.estimate
+    outcome.require_definite(low, "A + low * I")
+    return ShiftCurve(shifts, outcome, log, request), outcome.logdet(request, low)
+
+
+def _grid(operator: Operator, request: Request, shifts: tuple[float, float]) -> list[Logarithm]:
+    """Space shifts evenly in the logarithm of the least eigenvalue, roughly known."""
+    low, high = shifts
+    steps = min(8, request.budget.left // (16 * operator.products))
+    least = short_run(operator, request, steps).extremes[0] + low if steps and high > low else 0.0
+    base = least / 4 if least > 0 else (high - low) / 1e3
+    offsets = np.geomspace(base, base + high - low, _GRID_POINTS) - base if base else [0.0]
+    log = logarithm_of(operator, request, low)
+    return [replace(log, shift=low + float(offset)) for offset in offsets]

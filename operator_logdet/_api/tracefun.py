@@ -1,0 +1,112 @@
+"""The trace of any function of a Hermitian matrix."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from operator_adapters import Array, Operator
+
+from .._core import (
+    SLQ,
+    Estimate,
+    OutOfMatvecsError,
+    Request,
+    Route,
+    adapt,
+    check_hermitian,
+    unknown,
+)
+from .._factors import Problem, sum_exactly
+from .._krylov import Function
+from .._planning import plan_traces
+from .._sampling import Run
+from .keywords import (
+    Callback,
+    CommonMethod,
+    Seed,
+    Spectrum,
+    finish,
+    open_request,
+    parse_method,
+    refuse_preconditioner,
+)
+
+
+def tracefun(
+    A: Any,
+    f: Callable[[Array], Any],
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    confidence: float = 0.95,
+    method: CommonMethod = "auto",
+    preconditioner: Any = "auto",
+    spectrum: Spectrum = None,
+    max_matvecs: int | None = None,
+    rng: Seed = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+    callback: Callback = None,
+) -> Estimate:
+    """Return ``tr f(A)``, the sum of `f` over the eigenvalues of a Hermitian matrix.
+
+    Parameters
+    ----------
+    A : operator, sparse matrix or array_like
+        Hermitian. It need not be definite.
+    f : callable
+        Maps a 1-D array of reals to real or boolean values. It must be finite from the least
+        eigenvalue to the greatest. It is also tried outside, where an eigenvalue could hide; NaN
+        and infinity are ignored there.
+    rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor, progress, callback
+        As in `logdet`. The default target is ``1e-3 * sum(abs(f(eigenvalue)))``.
+    method : {"auto", "iterative", "exact", "slq"} or SLQ, optional
+        As in `logdet`. The exact route computes every eigenvalue.
+    preconditioner : "auto" or None, optional
+        No preconditioner applies to a general function.
+
+    Returns
+    -------
+    Estimate
+        The trace. The quadrature part of its interval is estimated from how the value changes
+        with depth, and is not a bound. For a jump or a kink in `f` it falls only slowly.
+
+    Raises
+    ------
+    ValueError, TypeError
+        As in `logdet`, or if `f` is not vectorized, real and finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from operator_logdet import tracefun
+    >>> round(tracefun([[0, 1], [1, 0]], np.exp), 4)  # e + 1 / e
+    3.0862
+    """
+    how = parse_method(method)
+    refuse_preconditioner(preconditioner)
+    if not callable(f):
+        raise TypeError(f"f must be a vectorized function, not {f!r}.")
+    keywords = rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor
+    with open_request(*keywords, progress, callback, definite=False) as request:
+        try:
+            estimate = _solve(adapt(A, request), f, request, how)
+        except OutOfMatvecsError:
+            estimate = unknown(request)
+        return finish(estimate, request)
+
+
+def _solve(
+    operator: Operator, f: Callable[[Array], Any], request: Request, method: Route | SLQ
+) -> Estimate:
+    function = Function(function=f, precision=request.precision, low=request.low, high=request.high)
+    if operator.shape[0]:
+        request = check_hermitian(operator, request, at_zero=function.require_no_pole_at_zero)
+        function = replace(function, precision=request.precision)
+    outcome = plan_traces(Problem(operator, request), method, lambda: [function])
+    if isinstance(outcome, Run):
+        return outcome.estimate
+    return sum_exactly(
+        *function.at_eigenvalues(outcome.values, outcome.noise), request, outcome.name
+    )

@@ -1,0 +1,44 @@
+"""What every layer shares: the estimate, the errors, the request, the costs and the checks."""
+
+from . import costs
+from .budget import Budget
+from .checks import adapt, check_general, check_hermitian, check_linear, check_preconditioned
+from .errors import (
+    ConvergenceWarning,
+    NotHermitianError,
+    NotPositiveDefiniteError,
+    OutOfMatvecsError,
+    SingularError,
+    TooDearError,
+    indefinite,
+)
+from .estimate import Bracket, Estimate
+from .methods import SLQ, Route, Subspace, require_count
+from .monitor import Monitor
+from .request import Request, unknown
+
+__all__ = [
+    "SLQ",
+    "Bracket",
+    "Budget",
+    "ConvergenceWarning",
+    "Estimate",
+    "Monitor",
+    "NotHermitianError",
+    "NotPositiveDefiniteError",
+    "OutOfMatvecsError",
+    "Request",
+    "Route",
+    "SingularError",
+    "Subspace",
+    "TooDearError",
+    "adapt",
+    "check_general",
+    "check_hermitian",
+    "check_linear",
+    "check_preconditioned",
+    "costs",
+    "indefinite",
+    "require_count",
+    "unknown",
+]

@@ -1,0 +1,59 @@
+"""Every constant of the cost model.
+
+Costs are nanoseconds on a nominal two-core machine, worked out from operation counts and never
+from a clock, so that a seed fixes the result. An operator states the cost of its own product.
+"""
+
+# Dense linear algebra
+
+#: A floating-point operation in LAPACK.
+FLOP = 0.008
+#: One in a product with a thin block, which reads the other factor from memory.
+THIN_FLOP = 0.03
+#: Copying and scanning an entry of a dense matrix.
+DENSE_ENTRY = 3.0
+#: What all the eigenvalues take, in operations times n cubed.
+EIGENVALUE_FLOPS = 8.0
+#: Orthonormalizing one entry of a thin block within that block.
+QR_ENTRY = 40.0
+
+# Lanczos
+
+#: The interpreter's time in one step, whatever the block.
+STEP_OVERHEAD = 20_000
+#: One entry of one pass over a block.
+BLOCK_ENTRY = 0.3
+#: One entry of a Lanczos vector's inner product with a derivative's.
+OVERLAP_ENTRY = 1.0
+#: One multiply-add between sparse rows: in an exact trace, and in a product of matrices.
+WALK_ENTRY, PRODUCT_ENTRY = 1.5, 6.0
+
+# Factors
+
+#: A row of Vecchia's factor, for each cubed neighbour; and the search for them, in products.
+VECCHIA_ROW, VECCHIA_SEARCH = 0.15, 32
+#: A banded factorization with its error estimate: each row, entry of the band, and operation.
+BAND_ROW, BAND_ENTRY, BAND_FLOP = 60.0, 15.0, 0.2
+#: Ordering by minimum degree: the call, each row, each entry, and the squared width of the graph.
+ORDERING_CALL, ORDERING_ROW, ORDERING_ENTRY, ORDERING_WIDTH = 5e5, 700.0, 100.0, 30.0
+#: Measuring that width, for each entry.
+SEARCH_ENTRY = 8.0
+#: SuperLU, fitted on two- and three-dimensional meshes: each row, entry and multiply-add.
+SUPERLU_ROW, SUPERLU_ENTRY, SUPERLU_FLOP = 1500.0, 50.0, 0.11
+#: One entry of a sparse factor in a solve for one column.
+SOLVE_ENTRY = 1.0
+
+# Policy
+
+#: An exact answer this cheap is taken without a second thought.
+INSTANT = 2e7
+#: A pilot this cheap goes deeper than the tolerance alone requires.
+CHEAP_PILOT = 5e7
+#: A step this dear is worth a check of the quadrature after almost every one.
+DEAR_STEP = 1e6
+#: Once the default budget is plainly too small, a run spends as much again, and then this much.
+CONSOLATION = 3e8
+#: The share of the best known route's cost that may go to any one search for a better route.
+STAKE = 0.4
+#: The budget also limits time: no route may cost more than this many times its matvecs would.
+PATIENCE = 10

@@ -1,0 +1,50 @@
+"""The library's exceptions and its warning."""
+
+import numpy as np
+
+
+class NotPositiveDefiniteError(np.linalg.LinAlgError):
+    """The matrix is indefinite, negative definite, or singular to working precision."""
+
+    __module__ = "operator_logdet"
+
+
+class ConvergenceWarning(UserWarning):
+    """The tolerance was not met. The estimate's interval still holds, and is wider than asked."""
+
+    __module__ = "operator_logdet"
+
+
+class SingularError(NotPositiveDefiniteError):
+    """The matrix has a null vector, so that `logabsdet` can answer minus infinity."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+
+    def __str__(self) -> str:
+        return (
+            f"The matrix is singular, so it is not positive definite: {self.args[0]}. "
+            "Add a small multiple of the identity (noise, jitter or a higher shift), or remove "
+            "the null space."
+        )
+
+
+class NotHermitianError(ValueError):
+    """The matrix differs from its conjugate transpose by more than rounding."""
+
+
+class OutOfMatvecsError(Exception):
+    """The budget cannot pay for the next piece of work."""
+
+
+class TooDearError(Exception):
+    """No route is cheaper than the request's ceiling."""
+
+
+def indefinite(reason: str) -> NotPositiveDefiniteError:
+    """Return the error for a matrix with a negative eigenvalue."""
+    return NotPositiveDefiniteError(
+        f"The matrix is not positive definite: {reason}. If it is negative definite, pass -A; "
+        "if it is indefinite, logabsdet gives log|det A|; if it should be positive definite, "
+        "add a small multiple of the identity (for a curve, raise the lowest shift)."
+    )

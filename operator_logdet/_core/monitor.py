@@ -1,0 +1,37 @@
+"""Showing a call's progress."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from .estimate import Estimate
+
+
+@dataclass
+class Monitor:
+    """Keeps the running estimates, and shows them to the user's callback and progress bar."""
+
+    callback: Callable[[Estimate], object] | None = None
+    bar: Any = None
+    history: list[Estimate] = field(default_factory=list)
+    stopped: bool = False
+    #: Why the tolerance was missed and what would help, or "" if that calls for no warning.
+    advice: str = ""
+
+    def show(self, stage: str) -> None:
+        """Say in the progress bar what the call is doing."""
+        if self.bar is not None:
+            self.bar.set_description(stage)
+
+    def report(self, estimate: Estimate) -> None:
+        self.history.append(estimate)
+        if self.bar is not None:
+            self.bar.set_postfix_str(
+                f"{float(estimate):.8g} +/- {estimate.error:.2g}", refresh=False
+            )
+            self.bar.update(estimate.matvecs - self.bar.n)
+        if self.callback is not None:
+            try:
+                self.callback(estimate)
+            except StopIteration:
+                self.stopped = True

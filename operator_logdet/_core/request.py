@@ -1,0 +1,137 @@
+"""What a route is asked for: a tolerance, a budget, and someone to report to."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from operator_adapters import EPS
+
+from .budget import Budget
+from .estimate import Bracket, Estimate
+from .monitor import Monitor
+
+DEFAULT_RTOL = 1e-3
+#: An error for each row that even a perfectly conditioned matrix may leave, on any route.
+_UNAVOIDABLE = 500 * EPS
+#: Rounding that leaves each term half its digits still tells an answer of zero from no answer.
+_HALF_THE_DIGITS = EPS**0.5
+#: Noisy products have fewer digits than that. A term may then be off by this many times the noise.
+_NOISE_MULTIPLE = 32
+
+
+class Executor(Protocol):
+    """A `concurrent.futures.Executor` or a Dask client."""
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Request:
+    """A request for ``offset + factor * x``, where x is what the route at hand computes.
+
+    Each change of operator (scaling, preconditioning, squaring) makes a new request, so that the
+    tolerance and the running estimates always speak of the number that the user asked for.
+    """
+
+    rtol: float | None
+    atol: float | None
+    confidence: float
+    #: Bounds on the spectrum of the operator at hand.
+    low: float | None
+    high: float | None
+    budget: Budget
+    monitor: Monitor
+    rng: np.random.Generator
+    executor: Executor | None
+    #: The relative noise that the checks measured in a product.
+    precision: float = EPS
+    #: The part of that noise which is in the user's own products, and not amplified from them.
+    product_precision: float = EPS
+    offset: float = 0.0
+    factor: float = 1.0
+    #: The part of the tolerance that this request may use.
+    share: float = 1.0
+    #: The cost above which the planner gives this request up, since there is another way.
+    ceiling: float = math.inf
+    #: What was done to the user's operator on the way here, in words.
+    route: tuple[str, ...] = ()
+
+    @property
+    def has_default_tolerance(self) -> bool:
+        return self.rtol is None and self.atol is None
+
+    def transformed(
+        self, words: str, offset: float, low: float | None, high: float | None, factor: float = 1.0
+    ) -> "Request":
+        """Return the request for y, where ``x = offset + factor * y``.
+
+        The bounds on the spectrum are multiplied by `low` and `high`, or dropped for None.
+        """
+        return replace(
+            self,
+            route=(*self.route, words) if words else self.route,
+            offset=self.offset + self.factor * offset,
+            factor=self.factor * factor,
+            low=(self.low and low and self.low * low) or None,
+            high=(self.high and high and self.high * high) or None,
+        )
+
+    def target(self, value: float, cancelled: float = 0.0) -> float:
+        """Return the error allowed in x, if x is `value`.
+
+        `cancelled` is by how much the sum of the terms' absolute values exceeds the absolute
+        value of their sum. Only the default tolerance counts it.
+        """
+        size = abs(self.offset + self.factor * value)
+        if self.has_default_tolerance:
+            allowed = DEFAULT_RTOL * (size + self.factor * cancelled)
+        else:
+            allowed = max(self.atol or 0.0, self.rtol * size if self.rtol else 0.0)
+        return self.share * allowed / self.factor
+
+    def is_met(
+        self, result: Bracket, size: int, cancelled: float = 0.0, rounding: float = 0.0
+    ) -> bool:
+        """Say whether `result`, for a matrix of `size` rows, meets the tolerance.
+
+        `rounding` is the part of its error that no more work would reduce.
+        """
+        if result.error <= self.target(result.value, cancelled):
+            return True
+        # No relative tolerance can be met by an answer of zero, so rounding is all it can ask.
+        total, error = self.offset + self.factor * result.value, self.factor * result.error
+        if self.atol or not abs(total) <= 2 * error:
+            return False
+        limit = max(_HALF_THE_DIGITS, _NOISE_MULTIPLE * self.precision) * (size + cancelled)
+        return error <= _UNAVOIDABLE * size or result.error <= min(2 * rounding, limit)
+
+    def estimate(self, result: Bracket, converged: bool, method: str) -> Estimate:
+        """Return the user's estimate, given `result` for x."""
+        value = self.offset + self.factor * result.value
+        slack = 2 * EPS * (abs(self.offset) + abs(value)) if self.offset else 0.0
+        below, above = self.factor * result.below + slack, self.factor * result.above + slack
+        interval = value - below, value + above
+        if not math.isfinite(value):
+            interval = (value, value) if converged else (-math.inf, math.inf)
+        return Estimate(
+            value,
+            interval=interval,
+            converged=converged,
+            matvecs=self.budget.spent,
+            method="; ".join((method, *reversed(self.route))),
+        )
+
+
+def unknown(request: Request) -> Estimate:
+    """Return the last running estimate, if any, for a budget that ran out during set-up."""
+    request.monitor.advice = "max_matvecs is too small to set the run up. Raise it."
+    if request.monitor.history:
+        last = copy.copy(request.monitor.history[-1])
+        last.matvecs = request.budget.spent
+        return last
+    interval, spent = (-math.inf, math.inf), request.budget.spent
+    return Estimate(math.nan, interval=interval, converged=False, matvecs=spent, method="none")

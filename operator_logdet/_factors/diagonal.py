@@ -1,0 +1,55 @@
+"""Factors that are read off the diagonal: Jacobi scaling, and a triangular matrix's own."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from operator_adapters import EPS, Array, Operator, diagonal_operator, scale
+
+from .._core import Estimate, Request, SingularError
+from .exact import sum_exactly
+from .interface import Offer, Preconditioner, Problem
+
+#: A diagonal that varies less than this is not worth a scaled copy of the entries.
+_UNEVEN = 1.5
+
+
+class Jacobi(Preconditioner):
+    """P is the diagonal of A. It folds into a sparse matrix, and amplifies no noise."""
+
+    def __init__(self, diagonal: Array) -> None:
+        factor, logdet = diagonal_operator(diagonal**-0.5), float(np.log(diagonal).sum())
+        super().__init__("Jacobi scaling", factor, logdet, diagonal.max(), unit_diagonal=True)
+
+    def transform(self, operator: Operator) -> Operator:
+        scaling = np.asarray(self.inverse_factor.diagonal())
+        return scale(operator, scaling, scaling)
+
+    def check(self, remainder: Operator, request: Request) -> Request:
+        return request
+
+
+def jacobi_offers(problem: Problem) -> Iterator[Offer]:
+    """Offer Jacobi scaling (van der Sluis, Numer. Math. 14, 1969), if the diagonal is known."""
+
+    def build() -> Jacobi | None:
+        diagonal = problem.hermitian[0].diagonal()
+        if diagonal is None or diagonal.real.max() < _UNEVEN * diagonal.real.min():
+            return None
+        return Jacobi(diagonal.real)
+
+    yield Offer("scaling", 0.0, 0.0, build)
+
+
+def triangular_offers(problem: Problem) -> Iterator[Offer]:
+    """Offer the log-determinant of a triangular matrix."""
+
+    def build() -> Estimate:
+        diagonal = np.asarray(problem.operator.diagonal())
+        if not diagonal.all():
+            raise SingularError("it is triangular with a zero on the diagonal")
+        terms = np.log(abs(diagonal))
+        return sum_exactly(terms, 32 * EPS * abs(terms), problem.request, "from the diagonal")
+
+    if problem.operator.is_triangular():
+        yield Offer("reading the diagonal", 0.0, 0.0, build, exact=True)

@@ -1,0 +1,118 @@
+"""What the exact factors share: the estimate of their rounding error, and the advice."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from operator_adapters import EPS, Array
+
+from .._core import Bracket, Estimate, Request
+
+NO_FACTOR_REMEDY = 'Use method="iterative", which stores no factor.'
+#: Rounding that is magnified less than this is no sign of a fault in the problem.
+_MAGNIFIED = 1e4
+#: A backward error of this share of the distance to a singular matrix leaves no lower bound.
+_TOO_CLOSE = 0.25
+#: Products this much noisier than double precision were not computed in it.
+_IMPRECISE = 1e3 * EPS
+#: What may magnify rounding, and what would help.
+_CONDITIONING = (
+    "The matrix is so ill-conditioned that rounding in a factorization exceeds the tolerance. "
+    "Loosen it (with atol, if the value is near zero), or regularize the matrix."
+)
+_GROWTH = (
+    "The pivots grew so large that rounding in the factorization exceeds the tolerance. Reorder "
+    'the columns, or use method="iterative".'
+)
+_STEEPNESS = (
+    "The function is so steep at an eigenvalue that rounding it exceeds the tolerance, as at a "
+    "jump, or for the logarithm of an ill-conditioned matrix. Loosen the tolerance (with atol, if "
+    "the value is near zero), or move the spectrum away from that point."
+)
+
+
+@dataclass(frozen=True)
+class Factorization:
+    """A factorization of ``S = diag(rows) @ A @ diag(columns)``, whose entries are at most 1."""
+
+    name: str
+    #: Logarithms that sum to ``log|det A|``.
+    terms: Array
+    #: Multiplies a block by the inverse of S.
+    solve: Callable[[Array], Array]
+    rows: Array
+    columns: Array
+    #: The entries in a typical row of a factor, each of which adds a rounding error.
+    row_length: float
+    #: The greatest entry of the upper factor, where pivoting may have let it pass 1.
+    growth: float = 1.0
+
+    @cached_property
+    def inverse_norms(self) -> tuple[float, float]:
+        """Estimates of the Frobenius norm and the spectral radius of the inverse of S."""
+        with np.errstate(all="ignore"):
+            once = self.solve(np.random.default_rng(0).standard_normal((len(self.rows), 2)))
+            norm = float(np.linalg.norm(once))
+            radius = float(np.linalg.norm(self.solve(once / norm)))
+        return (norm, radius) if math.isfinite(norm + radius) else (math.inf, math.inf)
+
+    def closeness(self, precision: float) -> float:
+        """Return the backward error over the distance from S to a singular matrix."""
+        return (precision + 3 * EPS * self.growth) * self.row_length**0.5 * self.inverse_norms[1]
+
+    def estimate(self, request: Request) -> Estimate:
+        """Return the log-determinant, which a change E to S moves by ``tr(inv(S) @ E)``."""
+        size, mass = len(self.rows), float(abs(self.terms).sum())
+        if not math.isfinite(mass):  # the pivots overflowed
+            nothing = Bracket(math.nan, math.inf, math.inf)
+            return _conclude(request, nothing, size, 0.0, self.name, _GROWTH)
+        change = 2 * (request.precision + 3 * EPS * self.growth) * size**0.5
+        error = change * self.inverse_norms[0] + 4 * EPS * mass
+        below = error if self.closeness(request.precision) < _TOO_CLOSE else math.inf
+        result = Bracket(math.fsum(self.terms), below, error)
+        # Grown pivots spoil the solves too, so the inverse's norm is no evidence against them.
+        cause = _GROWTH if self.growth > _MAGNIFIED else _CONDITIONING
+        return _conclude(request, result, size, mass, self.name, cause)
+
+
+def _conclude(
+    request: Request, result: Bracket, size: int, mass: float, name: str, cause: str = _STEEPNESS
+) -> Estimate:
+    """Return the estimate for an exact `result`, whose terms' absolute values sum to `mass`.
+
+    `cause` is the advice for a tolerance that is missed because rounding was magnified.
+    """
+    met = request.is_met(result, size, mass - abs(result.value), rounding=result.error)
+    request.monitor.advice = "" if met else _advice(request, result, size + mass, cause)
+    return request.estimate(result, met, f"exact, {name}")
+
+
+def _advice(request: Request, result: Bracket, scale: float, cause: str) -> str:
+    """Say why rounding exceeds the tolerance, where terms of order `scale` were summed."""
+    if request.precision > _IMPRECISE:
+        return (
+            f"The operator's products are accurate only to {request.precision:.0e} (single "
+            "precision?). Compute them in double precision, or loosen the tolerance."
+        )
+    if result.error > _MAGNIFIED * request.precision * scale:
+        return cause
+    return (
+        "The tolerance is finer than double precision allows. Loosen it (with atol, if the value "
+        "is near zero)."
+    )
+
+
+def sum_exactly(terms: Array, errors: Array, request: Request, name: str) -> Estimate:
+    """Return the estimate for a sum with a term for each eigenvalue."""
+    error = float(errors.sum())
+    result = Bracket(float(terms.sum()), error, error)
+    return _conclude(request, result, len(terms), float(abs(terms).sum()), name)
+
+
+def underflowed(request: Request) -> Estimate:
+    """Return the estimate for a zero pivot that may only have been too small for a float."""
+    nothing = Bracket(math.nan, math.inf, math.inf)
+    return _conclude(request, nothing, 1, 0.0, "a pivot underflowed", _CONDITIONING)

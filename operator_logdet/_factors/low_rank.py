@@ -1,0 +1,196 @@
+"""A preconditioner for low rank plus a shift, from products alone.
+
+Block Lanczos builds an orthonormal basis V, and P keeps A on it and a constant elsewhere::
+
+    P = V (V.H A V) V.H + sigma (I - V V.H)
+
+Unlike a Nystrom approximation, this needs no estimate of the shift beforehand, and it is positive
+definite whatever A's spectrum. A rank of r is captured exactly by r + 16 products (Golub and
+Underwood, "The block Lanczos method for computing eigenvalues", 1977).
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from operator_adapters import Array, Operator, memory, require_finite
+
+from .._core import Request, costs, indefinite
+from .._krylov import LEAST_STEPS, Tridiagonals
+from .._sampling import ENOUGH_PROBES, SHORT_RUN_STEPS, Probes, probes_for, remainders, short_run
+from .interface import Deferred, Offer, Preconditioner, Problem
+
+_BLOCK = 16
+_MAX_RANK = 4096
+#: It is not considered for a run with fewer matvecs than this to go.
+_LONG_RUN = 600
+#: A flat top of the spectrum hides the gain until it is all captured, so the basis grows on
+#: without one while it has cost less than this share of the best forecast.
+_BLIND_SHARE = 0.01
+#: The depth beyond which the condition number is not trusted to predict it.
+_DEEPEST = 1000.0
+
+
+class _LowRankFactor(Operator):
+    """The Hermitian ``base * I + V diag(scales - base) V.H``, for orthonormal columns V."""
+
+    narrowest = 4
+
+    def __init__(self, vectors: Array, scales: Array, base: float) -> None:
+        super().__init__(vectors.dtype, (len(vectors),) * 2, 4 * costs.THIN_FLOP * vectors.size)
+        self.vectors, self.changes, self.base = vectors, (scales - base)[:, None], base
+
+    def apply(self, block: Array) -> Array:
+        coordinates = (block.conj().T @ self.vectors).conj().T
+        product = self.vectors @ (self.changes * coordinates)
+        product += self.base * block
+        return product
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self.apply(block)
+
+
+class _KrylovBasis:
+    """A block Krylov basis, fully orthogonalized, that can be extended."""
+
+    def __init__(self, operator: Operator, request: Request) -> None:
+        self.operator, self.request = operator, request
+        self.size, self.rank = operator.shape[0], 0
+        self.is_invariant = False
+        self._vectors = np.empty((self.size, 0), operator.dtype, order="F")
+        self._projected = np.empty((0, 0), operator.dtype)
+
+    def _coordinates(self, block: Array) -> Array:
+        return (block.conj().T @ self._vectors[:, : self.rank]).conj().T
+
+    def _orthonormal(self, block: Array) -> Array:
+        """Orthonormalize against the basis, again and again while much is lost in doing so."""
+        block = np.linalg.qr(block)[0]
+        for _ in range(5):
+            block, triangle = np.linalg.qr(
+                block - self._vectors[:, : self.rank] @ self._coordinates(block)
+            )
+            if np.linalg.svd(triangle, compute_uv=False)[-1] > 0.5:
+                return np.ascontiguousarray(block)
+        return self._orthonormal(self.request.rng.standard_normal(block.shape))
+
+    def _multiply(self, block: Array) -> Array:
+        self.request.budget.spend(block.shape[1] * self.operator.products)
+        product = self.operator.multiply(block)
+        require_finite(product, "the operator's product with a finite vector")
+        return product
+
+    @property
+    def name(self) -> str:
+        return f"rank-{self.rank} preconditioner"
+
+    def grow(self, rank: int) -> Preconditioner | None:
+        """Extend the basis to `rank` vectors, or until A maps it into itself, and return P."""
+        if not self.rank:
+            self._next = self._orthonormal(self.request.rng.standard_normal((self.size, _BLOCK)))
+        extra = rank - self.rank
+        self._vectors = np.pad(self._vectors[:, : self.rank], [(0, 0), (0, extra)])
+        self._projected = np.pad(self._projected[: self.rank, : self.rank], [(0, extra)] * 2)
+        while self.rank < rank and not self.is_invariant:
+            new = slice(self.rank, self.rank + _BLOCK)
+            product = self._multiply(self._next)
+            self._vectors[:, new], self.rank = self._next, new.stop
+            self._projected[: self.rank, new] = coordinates = self._coordinates(product)
+            product -= self._vectors[:, : self.rank] @ coordinates
+            noise = self.request.precision * abs(self._projected.diagonal()).max()
+            self.is_invariant = abs(product).max() <= noise
+            self._next = self._orthonormal(product)
+        return self._preconditioner()
+
+    def _preconditioner(self) -> Preconditioner | None:
+        """Return P, or None if the basis has met eigenvalues lost in rounding."""
+        values, rotation = np.linalg.eigh(self._projected[: self.rank, : self.rank], UPLO="U")
+        outside = self._orthonormal(self.request.rng.standard_normal((self.size, 1)))
+        sigma = np.vdot(outside, self._multiply(outside)).real
+        least, noise = min(values[0], sigma), 1e3 * self.request.precision * values[-1]
+        if least < -noise and self.operator.gram_rows is None:
+            raise indefinite("block Lanczos found a negative eigenvalue")
+        if least <= noise:
+            return None
+        return Preconditioner(
+            self.name,
+            _LowRankFactor(self._vectors[:, : self.rank] @ rotation, values**-0.5, sigma**-0.5),
+            float(np.log(values).sum() + (self.size - self.rank) * np.log(sigma)),
+            max(float(values[-1]), float(sigma)),
+        )
+
+
+def _growth_cost(basis: _KrylovBasis, rank: Any) -> Any:
+    """Return the cost of extending `basis` to each `rank`, and of trying the result."""
+    size, new = basis.size, rank - basis.rank
+    column = Probes(basis.operator).step_cost() + costs.QR_ENTRY * size
+    column += 5 * costs.THIN_FLOP * size * (rank + basis.rank)
+    rotation = costs.FLOP * rank**2 * (2 * size + costs.EIGENVALUE_FLOPS * rank)
+    return (new > 0) * (new * column + rotation + 4 * SHORT_RUN_STEPS * _step_cost(basis, rank))
+
+
+def _step_cost(basis: _KrylovBasis, rank: Any) -> Any:
+    return Probes(basis.operator).step_cost() + 8 * costs.THIN_FLOP * basis.size * rank
+
+
+def _next_rank(
+    basis: _KrylovBasis, pilot: Tridiagonals, stretch: float, tolerance: float, most: int
+) -> tuple[int, float]:
+    """Return the most promising rank, and the cost of finishing with it."""
+    # What a basis has missed shows at both ends of the preconditioned spectrum.
+    removed, conditions, variances = remainders(pilot.truncated(32), both_ends=basis.rank > 0)
+    # Krylov spaces need some excess over the eigenvalues that they are to capture.
+    ranks = _BLOCK * np.ceil(np.maximum(basis.rank + 1.5 * removed + 8, 2 * basis.rank) / _BLOCK)
+    ranks[-1] = basis.rank
+    depths = np.maximum(LEAST_STEPS, stretch * np.sqrt(conditions))
+    rests = probes_for(variances, tolerance) * depths * _step_cost(basis, ranks)
+    best = np.where(ranks <= most, _growth_cost(basis, ranks) + rests, np.inf).argmin()
+    return int(ranks[best]), float(rests[best])
+
+
+def low_rank_offers(problem: Problem) -> Iterator[Offer]:
+    """Offer rising ranks, each chosen from the spectrum that the one before has left."""
+    (operator, request), surveys = problem.hermitian, problem.surveys
+    basis, budget, first = (
+        _KrylovBasis(operator, request),
+        request.budget,
+        next(iter(surveys.values())),
+    )
+    if (
+        first.forecast < _LONG_RUN * _step_cost(basis, 0)
+        or budget.left < _LONG_RUN * operator.products
+    ):
+        return
+    pilot = first.pilot
+    if "" not in surveys:  # the first run had another preconditioner
+        look = Deferred(partial(short_run, operator, request))
+        cost = SHORT_RUN_STEPS * max(4, operator.narrowest) * _step_cost(basis, 0)
+        yield Offer("looking at the spectrum", cost, 0.0, look.compute, rest=5 * cost)
+        pilot = look.value
+    least, greatest = pilot.extremes
+    if least <= 0:
+        return
+    root = math.sqrt(greatest / least)
+    stretch, spent = max(first.depth, min(root, _DEEPEST)) / root, 0.0
+    by_budget = budget.left // operator.products * 3 // 4 - 8 * SHORT_RUN_STEPS
+    by_memory = memory.available() / (8 * problem.size * operator.dtype.itemsize)
+    most = int(min(_MAX_RANK, problem.size // 2, by_budget, by_memory))
+    while not basis.is_invariant and pilot.extremes[0] > 0:
+        rank, rest = _next_rank(basis, pilot, stretch, first.sampling_tolerance, most)
+        if _growth_cost(basis, rank) > problem.allowance:
+            # A forecast far ahead is rough, so a rank too dear is approached by doubling.
+            rest += _growth_cost(basis, rank)
+            rank = min(rank, 2 * basis.rank or 4 * _BLOCK)
+        matvecs = rank - basis.rank + 4 * SHORT_RUN_STEPS + 8 * ENOUGH_PROBES
+        if rank <= basis.rank or budget.left < operator.products * matvecs:
+            return
+        cost, best = _growth_cost(basis, rank), min(s.forecast for s in surveys.values())
+        size = 3.0 * rank * problem.size * operator.dtype.itemsize
+        yield Offer(f"growing to rank {rank}", cost, size, partial(basis.grow, rank), rest=rest)
+        survey, spent = surveys.get(basis.name), spent + cost
+        if survey is None or (survey.forecast >= best and spent > _BLIND_SHARE * best):
+            return
+        pilot = survey.pilot

@@ -1,0 +1,186 @@
+"""Ordering a sparse matrix, and predicting the size of its factors before they are computed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.linalg import spilu
+
+from operator_adapters import Array, compiled, csr_arrays
+
+#: A row with more entries than this many times the root of n is set aside as dense.
+_DENSE_ROW = 10
+
+
+class Fill(NamedTuple):
+    """An ordering, and what a factorization in that order takes."""
+
+    order: Array
+    #: A bound on the entries of both triangular factors.
+    most_entries: float
+    #: The entries to expect, and the multiply-adds that make them.
+    entries: float
+    operations: float
+
+
+@compiled
+def _elimination_tree(pointers: Array, indices: Array, parent: Array, ancestor: Array) -> None:
+    """Find each column's parent, or -1, from the rows of a lower triangle."""
+    for row in range(len(parent)):
+        parent[row] = ancestor[row] = -1
+        for entry in range(pointers[row], pointers[row + 1]):
+            node = indices[entry]
+            while 0 <= node < row:
+                following, ancestor[node] = ancestor[node], row
+                if following < 0:
+                    parent[node] = row
+                node = following
+
+
+@compiled
+def _count_columns(pointers: Array, indices: Array, parent: Array, scratch: Array) -> None:
+    """Count each column of the Cholesky factor into ``scratch[0]``, from a triangle's columns.
+
+    Row i of the factor is the union of the tree's paths from that row's entries up to i. Visited
+    in postorder, each entry adds a path, less its overlap with the one before, from their common
+    ancestor up (Gilbert, Ng and Peyton, SIAM J. Matrix Anal. Appl. 15, 1994).
+    """
+    counts, sizes, free, visit, latest = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    size = end = len(parent)
+    for node in range(size):
+        counts[node], sizes[node], latest[node] = 0, 1, -1
+    for node in range(size):
+        if parent[node] >= 0:
+            sizes[parent[node]] += sizes[node]
+    for node in range(size - 1, -1, -1):  # each subtree takes the last free places of its parent's
+        if parent[node] < 0:
+            free[node], end = end - 1, end - sizes[node]
+        else:
+            free[node] = free[parent[node]] - 1
+            free[parent[node]] -= sizes[node]
+        visit[free[node]] = node
+    ancestor = free
+    for node in range(size):
+        ancestor[node] = node
+    for node in visit:
+        for entry in range(pointers[node], pointers[node + 1]):
+            common, latest[indices[entry]] = latest[indices[entry]], node
+            counts[node] += 1
+            if common >= 0:
+                while ancestor[common] != common:
+                    ancestor[common] = ancestor[ancestor[common]]
+                    common = ancestor[common]
+                counts[common] -= 1
+        if parent[node] >= 0:
+            ancestor[node] = parent[node]
+            counts[parent[node]] += counts[node] - 1
+
+
+def _column_counts(rows: Array, columns: Array, size: int) -> Array:
+    """Return the column counts of the Cholesky factor of a graph with these edges."""
+    diagonal = np.arange(size, dtype=rows.dtype)
+    edges = np.r_[np.maximum(rows, columns), diagonal], np.r_[np.minimum(rows, columns), diagonal]
+    lower = narrow(sp.csr_array((np.ones(len(edges[0]), bool), edges), (size, size)))
+    by_columns = narrow(lower.tocsc())
+    parent, scratch = np.empty(size, np.int64), np.empty((5, size), np.int64)
+    _elimination_tree(lower.indptr, lower.indices, parent, scratch[0])
+    _count_columns(by_columns.indptr, by_columns.indices, parent, scratch)
+    return scratch[0].astype(float)
+
+
+def _ordering(matrix: Any, pivoting: bool) -> Array:
+    """Return SuperLU's ordering, which SciPy exposes only through a factorization.
+
+    An incomplete one that drops every entry, of a harmless matrix with the same pattern, takes
+    hardly longer than the ordering itself.
+    """
+    size = matrix.shape[0]
+    harmless = sp.csr_array(
+        (np.full(matrix.nnz, 1e-30), matrix.indices, matrix.indptr), matrix.shape
+    )
+    harmless = (harmless + sp.eye_array(size, format="csr")).tocsc()
+    # Minimum degree takes quadratic time on a nearly dense row, which COLAMD sets aside.
+    longest = max(np.diff(matrix.indptr).max(), np.diff(harmless.indptr).max())
+    name = "COLAMD" if pivoting or longest > _DENSE_ROW * size**0.5 else "MMD_AT_PLUS_A"
+    options = {"SymmetricMode": not pivoting, "PanelSize": 1, "Relax": 1}
+    factor = spilu(
+        narrow(harmless), 1.0, 1.0, permc_spec=name, diag_pivot_thresh=0.0, options=options
+    )
+    return np.argsort(factor.perm_c)
+
+
+@compiled
+def _widest_level(pointers: Array, indices: Array, dense: float) -> int:
+    size = len(pointers) - 1
+    degrees, queue = np.empty(size, np.int64), np.empty(size, np.int64)
+    is_done, count = np.zeros(size, np.bool_), 0
+    # Eliminating a node with at most two neighbours adds no edges, so peel such nodes off.
+    for node in range(size):
+        degrees[node] = pointers[node + 1] - pointers[node]
+        if degrees[node] <= 3 or degrees[node] > dense:
+            is_done[node], queue[count] = True, node
+            count += 1
+    widest = head = root = 0
+    is_peeling, level_end = True, count
+    while head < size:
+        if head == count:
+            while is_done[root]:
+                root += 1
+            is_peeling, is_done[root], queue[count] = False, True, root
+            count += 1
+        if head >= level_end and not is_peeling:
+            widest, level_end = max(widest, count - head), count
+        for entry in range(pointers[queue[head]], pointers[queue[head] + 1]):
+            other = indices[entry]
+            degrees[other] -= 1
+            if not is_done[other] and (degrees[other] <= 3 or not is_peeling):
+                is_done[other], queue[count] = True, other
+                count += 1
+        head += 1
+    return widest
+
+
+def graph_width(matrix: Any) -> int:
+    """Return the widest level of a breadth-first search, leaving out trees and dense rows.
+
+    Each level is a separator (George and Liu, "Computer Solution of Large Sparse Positive Definite
+    Systems", chapter 8). Minimum degree takes about the square of that size on a graph that has no
+    better ones.
+    """
+    return _widest_level(*csr_arrays(matrix)[:2], _DENSE_ROW * matrix.shape[0] ** 0.5)
+
+
+def narrow(matrix: Any) -> Any:
+    """Give a compressed matrix of our own the 32-bit indices that SuperLU takes."""
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def is_structurally_singular(matrix: Any) -> bool:
+    """Say whether every term in the determinant of a CSR matrix has a factor of zero."""
+    if matrix.diagonal().all() or matrix.nnz > np.iinfo(np.int32).max:
+        return False  # the matching, like SuperLU, takes only 32-bit indices
+    arrays = matrix.data != 0, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    pattern = sp.csr_array(arrays, matrix.shape)
+    pattern.eliminate_zeros()
+    return bool(structural_rank(narrow(pattern)) < matrix.shape[0])
+
+
+def predict_fill(matrix: Any, pivoting: bool) -> Fill:
+    """Order a CSR matrix and count its factors.
+
+    Without `pivoting`, the factors have the pattern of the Cholesky factor of ``A + A.T``. With
+    it they are usually not far from that, and fit in that of ``A.T @ A`` whatever rows are swapped
+    (George and Ng, SIAM J. Sci. Stat. Comput. 8, 1987).
+    """
+    order = _ordering(matrix, pivoting)
+    rank, lengths = np.argsort(order).astype(np.int32), np.diff(matrix.indptr)
+    columns = rank[matrix.indices]
+    likely = most = _column_counts(rank.repeat(lengths), columns, len(order))
+    if pivoting:  # joining each row's entries to its first gives the same fill as their clique
+        firsts = np.minimum.reduceat(columns, matrix.indptr[:-1][lengths > 0])
+        most = _column_counts(firsts.repeat(lengths[lengths > 0]), columns, len(order))
+        likely = min(2 * likely, most, key=np.sum)
+    return Fill(order, 2 * most.sum(), 2 * likely.sum(), float(likely @ likely))

@@ -1,0 +1,83 @@
+"""Row and column scalings, and the squaring of a matrix that is not Hermitian."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from operator_adapters import Array, Gram, Operator, Rescaled, memory, scale, scale_entries
+
+from .._core import Request
+
+#: Sinkhorn's iteration ends after this many sweeps, or once one changes the scalings this little.
+_MOST_SWEEPS, _SETTLED = 300, 0.002
+#: The scalings of a structurally singular matrix grow without end.
+_DIVERGED = 1e60
+#: Scalings that vary less than this are not worth a copy of the entries.
+_UNEVEN = 1.5
+#: The square of a norm beyond this, either way, might overflow in single precision.
+_SQUARABLE = 2.0**20
+
+
+def unit_diagonal_scales(matrix: Any) -> Array:
+    """Return the powers of two that bring a positive diagonal near 1, applied on both sides."""
+    return np.ldexp(1.0, -(np.frexp(matrix.diagonal().real)[1] // 2))
+
+
+def _inverse_peaks(magnitudes: Any, axis: int) -> Array:
+    """Return the powers of two that bring the greatest entry along `axis` near 1."""
+    if not sp.issparse(magnitudes):
+        peaks = magnitudes.max(axis=axis)
+    elif axis == 1:
+        peaks = magnitudes.max(axis=1).toarray().ravel()
+    else:
+        peaks = np.zeros(magnitudes.shape[1])
+        np.maximum.at(peaks, magnitudes.indices, magnitudes.data)
+    return np.ldexp(1.0, -np.frexp(peaks)[1].clip(-1000, 1000))
+
+
+def equilibrate(matrix: Any, sweeps: int = 0) -> tuple[Array, Array]:
+    """Return scalings for the rows and the columns of a square matrix.
+
+    With no `sweeps` they are powers of two that bring each greatest entry near 1. Each sweep
+    brings the 2-norms of the rows and columns nearer to 1 (Sinkhorn and Knopp, Pacific J. Math. 21,
+    1967, on the squared entries).
+    """
+    ones = np.ones(matrix.shape[0])
+    magnitudes = abs(matrix)
+    rows = _inverse_peaks(magnitudes, axis=1)
+    magnitudes = scale_entries(magnitudes, rows, ones)
+    columns = _inverse_peaks(magnitudes, axis=0)
+    left = right = ones
+    if sweeps:
+        squares = scale_entries(magnitudes, ones, columns)
+        entries = squares.data if sp.issparse(squares) else squares
+        entries *= entries
+        for _ in range(sweeps):
+            before, left = left, 1 / (squares @ right)
+            right = 1 / (squares.T @ left)
+            if np.log(left / before).std() < _SETTLED or max(left.max(), right.max()) > _DIVERGED:
+                break
+    return rows * np.sqrt(left), columns * np.sqrt(right)
+
+
+def balance(operator: Operator, request: Request) -> tuple[Operator, Request] | None:
+    """Equilibrate a stored matrix, whose bad scaling ``A.H @ A`` would square."""
+    matrix = operator.stored()
+    if matrix is None or not memory.fits(4 * 16 * matrix.size, share=0.5):
+        return None
+    rows, columns = equilibrate(matrix, _MOST_SWEEPS)
+    if rows.max() < _UNEVEN * rows.min() and columns.max() < _UNEVEN * columns.min():
+        return None
+    offset = -float(np.log(rows).sum() + np.log(columns).sum())
+    low, high = rows.min() * columns.min(), rows.max() * columns.max()
+    return scale(operator, rows, columns), request.transformed("equilibrated", offset, low, high)
+
+
+def square(operator: Operator, request: Request, norm: float) -> tuple[Operator, Request]:
+    """Turn ``log|det A|`` into ``logdet(A.H @ A) / 2``, given roughly the `norm` of A."""
+    if not 1 / _SQUARABLE < norm < _SQUARABLE:
+        operator = Rescaled(operator, norm)
+        request = request.transformed("", operator.offset, 1 / norm, 1 / norm)
+    request = request.transformed("through A.H @ A", 0.0, request.low, request.high, factor=0.5)
+    return Gram(operator), request

@@ -1,0 +1,38 @@
+"""The user's own preconditioner."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from operator_adapters import Operator, as_operator
+
+from .._core import Request, check_preconditioned
+from .interface import Preconditioner
+
+
+class _UsersPreconditioner(Preconditioner):
+    def check(self, remainder: Operator, request: Request) -> Request:
+        return check_preconditioned(remainder, request, trusted=False)
+
+
+def from_user(given: Any, size: int) -> Preconditioner:
+    """Check an object that follows the documented protocol."""
+    if not (hasattr(given, "inverse_factor") and hasattr(given, "logdet")):
+        raise (ValueError if isinstance(given, str) else TypeError)(
+            'preconditioner must be "auto", None, or an object with the attributes inverse_factor '
+            f"(an operator M with inv(P) = M @ M.H) and logdet (that of P), not {given!r}."
+        )
+    factor, norm = as_operator(given.inverse_factor), getattr(given, "norm", None)
+    if factor.shape != (size, size):
+        raise ValueError(
+            f"The preconditioner's inverse_factor has shape {factor.shape}, not {(size, size)}."
+        )
+    if not isinstance(given.logdet, Real) or not math.isfinite(given.logdet):
+        raise ValueError(f"The preconditioner's logdet must be a finite number: {given.logdet!r}.")
+    if norm is not None and not (isinstance(norm, Real) and 0 < float(norm) < math.inf):
+        raise ValueError(f"The preconditioner's norm must be a positive number: {norm!r}.")
+    factor.multiply(np.ones((size, 1)), adjoint=True)  # fail now, even if the route ignores it
+    bound = None if norm is None else float(norm)
+    return _UsersPreconditioner("your preconditioner", factor, float(given.logdet), bound)

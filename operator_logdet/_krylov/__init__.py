@@ -1,0 +1,22 @@
+"""The Lanczos recurrence, and the quadrature rules that read its tridiagonal matrices."""
+
+from .function import Function
+from .integrands import LEAST_STEPS, Integrand, Inverse, Quadrature
+from .lanczos import Lanczos, SeparateLanczos
+from .logarithm import Logarithm, logarithm_of
+from .null_vectors import may_hide_null_vector
+from .tridiagonals import Tridiagonals
+
+__all__ = [
+    "LEAST_STEPS",
+    "Function",
+    "Integrand",
+    "Inverse",
+    "Lanczos",
+    "Logarithm",
+    "Quadrature",
+    "SeparateLanczos",
+    "Tridiagonals",
+    "logarithm_of",
+    "may_hide_null_vector",
+]

@@ -1,0 +1,160 @@
+"""Functions to take the trace of, each with a quadrature that says how far off it may be."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from operator_adapters import EPS, Array
+
+from .tridiagonals import Tridiagonals
+
+#: The fewest steps that show a trend.
+LEAST_STEPS = 6
+
+
+class Quadrature(NamedTuple):
+    """One quadratic form ``z.H f(A) z`` for each probe of a block."""
+
+    values: Array
+    #: ``f(T)[:, 0]``, from which the variance follows. None if the form is not of that kind.
+    column: Array | None
+    #: How far below and above each value the exact form may lie, at this depth.
+    below: Array
+    above: Array
+    rounding: Array
+    #: False once the products are too noisy for more steps to help.
+    resolved: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Integrand(ABC):
+    """A function f, with the noise in the operator's products and the bounds on its spectrum."""
+
+    precision: float
+    low: float | None = None
+    high: float | None = None
+    #: The interval beyond which the pilot has ruled out any eigenvalue, if f has a use for it.
+    support: tuple[float, float] | None = None
+
+    needs_support: ClassVar[bool] = True
+    max_steps: ClassVar[int] = 20_000
+
+    @property
+    def blind_spot(self) -> float:
+        """The most that one eigenvalue can be worth, if every probe misses its eigenvector."""
+        return np.inf
+
+    @abstractmethod
+    def __call__(self, x: Array) -> Array:
+        """Return f at the points `x`."""
+
+    @abstractmethod
+    def integrate(self, block: Tridiagonals) -> Quadrature:
+        """Apply the Gauss rule of each probe to f."""
+
+    def form(self, block: Tridiagonals, column: Array) -> Array:
+        """Return each probe's sample of the trace of g, given ``column = g(T)[:, 0]``."""
+        return block.weights * column[0]
+
+    def is_unbounded(self, pilot: Tridiagonals) -> bool:
+        """Say whether `pilot` refutes what the lower end of the quadrature's error assumes."""
+        return False
+
+    def pole(self, block: Tridiagonals) -> float | None:
+        """Return a point below the Ritz values where one eigenvalue could spoil the interval."""
+        return None
+
+    def bounds(self, block: Tridiagonals) -> tuple[float, float]:
+        """Return the range in which an eigenvalue may lie, by the user's word and the probes'."""
+        (low, high), (least, greatest) = self.support or block.support, block.extremes
+        low = low if self.low is None else max(low, self.low)
+        high = high if self.high is None else min(high, self.high)
+        return min(low, least), max(high, greatest)
+
+    def noise(self, block: Tridiagonals) -> float:
+        """Return how far rounding may move a Ritz value."""
+        return (4 * self.precision + 12 * EPS) * max(map(abs, block.extremes))
+
+    def check_bounds(self, block: Tridiagonals) -> None:
+        """Raise ValueError if a Ritz value contradicts the user's bounds."""
+        least, greatest = block.extremes
+        slack = (100 + block.steps) * self.noise(block)
+        for wrong, side in (
+            (self.low is not None and least < self.low - slack, "below its low"),
+            (self.high is not None and greatest > self.high + slack, "above its high"),
+        ):
+            if wrong:
+                raise ValueError(
+                    f"spectrum does not bound the spectrum: an eigenvalue lies {side} "
+                    "end. Widen the bounds, or leave them out."
+                )
+
+
+def drift(block: Tridiagonals, values: Array, rule: Callable[[Tridiagonals], Array]) -> Array:
+    """Estimate what is left of each value's quadrature error, from how it has been changing.
+
+    The change over the last third of the steps is compared with that over the stretch before,
+    and twice the rest of the geometric series is allowed for. An estimate, not a bound.
+    """
+    ended = block.beta.min(axis=0) <= 100 * EPS * max(map(abs, block.extremes))
+    if block.steps < LEAST_STEPS or ended.all():
+        return np.where(ended, 0.0, np.inf)
+    earlier = [rule(block.truncated(round(block.steps * part))) for part in (0.8, 0.64, 0.5, 0.4)]
+    recent = np.maximum(abs(values - earlier[0]), abs(values - earlier[1]))
+    before = np.maximum(abs(earlier[1] - earlier[2]), abs(earlier[1] - earlier[3]))
+    rate = min(0.95, recent.sum() / before.sum()) if before.any() else 0.95
+    return np.where(ended, 0.0, recent * max(1.0, 2 * rate / (1 - rate)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inverse(Integrand):
+    """``1 / (x + shift)``; or, for the observer y of that number, ``z.H inv(A) y``.
+
+    One eigenvalue near zero can outweigh all the rest, so the error is unbounded until the
+    spectrum is known to keep away from there.
+    """
+
+    shift: float = 0.0
+    observer: int | None = None
+
+    def __call__(self, x: Array) -> Array:
+        return 1 / (x + self.shift)
+
+    def _terms(self, block: Tridiagonals, column: Array) -> Array:
+        if self.observer is None:
+            return block.weights * column[:1]
+        return np.sqrt(block.weights) * column * block.overlaps[:, self.observer]
+
+    def form(self, block: Tridiagonals, column: Array) -> Array:
+        return self._terms(block, column).sum(axis=0)
+
+    def _values(self, block: Tridiagonals) -> Array:
+        return self.form(block, block.inverse_column())
+
+    def integrate(self, block: Tridiagonals) -> Quadrature:
+        noise, least = self.noise(block), block.extremes[0] + self.shift
+        # The Radau rule is ill-conditioned with its node right beside a Ritz value.
+        floor = 0.99 * (self.bounds(block)[0] + self.shift) - noise
+        block = block.shifted(self.shift)
+        if least <= noise:
+            block = block.truncated(max(1, block.steps_above(noise)))
+        column = block.inverse_column()
+        terms = self._terms(block, column)
+        values = terms.sum(axis=0)
+        rounding = abs(terms).sum(axis=0) * (noise / max(least, noise) + 16 * EPS)
+
+        gap = np.full(block.probes, np.inf)  # the Gauss-Radau rule less the Gauss rule
+        if floor > 0:
+            beta, corners = block.beta[-1], block.shifted(-floor).inverse_corner()
+            pivot = floor + beta * (beta * np.maximum(corners - block.inverse_corner(), 0.0))
+            gap = (beta * column[-1]) ** 2 / pivot
+        if self.observer is None:
+            usable = column if least > noise else None
+            return Quadrature(values, usable, np.zeros_like(gap), block.weights * gap, rounding)
+        # The gap is what an observer parallel to z would lack. The trend covers the rest.
+        reach = np.sqrt(block.weights) * block.observer_norms[self.observer]
+        bias = drift(block, values, self._values) + reach * np.where(reach > 0, gap, 0.0)
+        return Quadrature(values, None, bias, bias, rounding)

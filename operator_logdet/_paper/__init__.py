@@ -1,0 +1,6 @@
+"""The subspace estimator of Han, Li, Huang and Zhu, and its bounds."""
+
+from .plan import Plan, plan
+from .subspace import by_the_paper
+
+__all__ = ["Plan", "by_the_paper", "plan"]

@@ -1,0 +1,149 @@
+"""The estimator of Han, Li, Huang and Zhu: Lanczos quadrature with a subspace taken out.
+
+With ``F = log(A / lambda_min)``, Q the leading left singular vectors of ``F @ S`` for a Gaussian
+sketch S, and ``P = I - Q @ Q.H``::
+
+    logdet(A) = n log(lambda_min) + tr(Q.H F Q) + tr(P F P)
+
+The mechanism is in `deflation`. This module chooses its parameters as the paper does.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from operator_adapters import Operator, memory
+
+from .._core import SLQ, Estimate, OutOfMatvecsError, Request, Subspace
+from .._factors import Preconditioner, Problem
+from .._krylov import Tridiagonals, logarithm_of
+from .._planning import Choices, exact_planner, plan_determinant, value_of, verify_bounds
+from .._sampling import (
+    UNIFORM,
+    Deflation,
+    Probes,
+    cancelled_mass,
+    deepen,
+    leading_subspace,
+    new_key,
+    remainders,
+    trace_inside,
+)
+from .plan import Plan
+
+#: The most steps for the look at the spectrum, and for the sketch when no depth is set.
+_LOOK_STEPS = 64
+
+
+def _look(operator: Operator, request: Request) -> tuple[Tridiagonals, float]:
+    """Run four probes until the logarithm is resolved; return them and their estimate."""
+    probes = Probes(operator)
+    count = min(4, probes.widest())
+    limit = min(_LOOK_STEPS, request.budget.left // (4 * count * operator.products))
+    if limit < 1:
+        raise OutOfMatvecsError
+    lanczos = probes.start(new_key(request.rng), 0, count, UNIFORM)
+    block, rule = deepen(
+        lanczos, logarithm_of(operator, request), request, limit, 0.0, relative=1e-3
+    )
+    return block, float((rule.values / block.weights).mean() * probes.size)
+
+
+def _choose_rank(seen: Tridiagonals, centre: float, target: float, size: int) -> int:
+    """Minimize the Lanczos runs: two for each of 3k sketch columns, k more, and the probes."""
+    removed, _, variances = remainders(seen, centre)
+    ranks = np.ceil(1.5 * removed) + 4
+    costs = 7 * ranks + 10 * variances / max(target, 1e-150) ** 2
+    most = min(max(size // 4, 4), 512, memory.available() / (200 * size))
+    return int(max(1, min(most, ranks[np.where(ranks <= most, costs, np.inf).argmin()])))
+
+
+def _subspace(operator: Operator, request: Request, method: Subspace) -> Estimate:
+    """Estimate ``logdet(operator)`` by the paper's Algorithms 1 and 2."""
+    size, budget = operator.shape[0], request.budget
+    rank = method.rank or (method.sketch and max(1, method.sketch // 3))
+    depth = max(method.steps or 0, method.subspace_steps or 0)
+    lambda_min, goal = request.low, math.inf
+    if not (lambda_min and rank and method.subspace_steps):
+        seen, value = _look(operator, request)
+        lambda_min = lambda_min or max(seen.extremes[0], request.precision * seen.extremes[1])
+        target = request.target(
+            value, cancelled_mass(logarithm_of(operator, request), seen, request)
+        )
+        rank = rank or _choose_rank(seen, math.log(lambda_min), target, size)
+        depth = depth or seen.steps
+        # Keep the first part's bracket well inside both the tolerance and the sampling error.
+        goal = min(target / 8, math.sqrt(remainders(seen)[2][-1]) / 20)
+    centre, rank = math.log(lambda_min), min(rank, size)
+    sketch = method.sketch or 3 * rank
+
+    price = operator.products * (sketch * (2 * depth - 1) + rank * (method.subspace_steps or depth))
+    probing = operator.products * (method.probes or 0) * (method.steps or 0)
+    if method.rank or method.sketch:
+        budget.allow(2 * price + probing)
+    affordable = budget.left - probing if 0 < probing <= budget.left - price else budget.left // 2
+    if shrunk := price > affordable:
+        rank, sketch = rank * affordable // price, sketch * affordable // price
+    memory.require(
+        4 * size * sketch * operator.dtype.itemsize,
+        f"A sketch of {sketch:,} columns",
+        'Lower `sketch` and `rank`, or use method="auto".',
+    )
+    log, basis = logarithm_of(operator, request), np.empty((size, 0), operator.dtype)
+    if rank:
+        basis = leading_subspace(operator, request, log, centre, rank, sketch, depth)
+    inside = trace_inside(operator, request, log, basis, method.subspace_steps, goal)
+    deflation = Deflation(
+        f"rank-{rank} subspace from a sketch of {sketch}", log, basis, centre, inside
+    )
+    fixed = SLQ(probes=method.probes, steps=method.steps)
+    estimate = deflation.start(operator, request, fixed).finish().estimate
+    if shrunk and (method.rank or method.sketch):
+        request.monitor.advice = "max_matvecs cannot pay for the subspace asked for. Raise it."
+    elif request.monitor.advice and math.inf > request.factor * inside.error > estimate.error / 2:
+        request.monitor.advice = (
+            "The quadrature inside the subspace is not deep enough. Raise `subspace_steps` or "
+            "max_matvecs, or pass a preconditioner."
+        )
+    return estimate
+
+
+def by_the_paper(
+    problem: Problem, method: Subspace | Plan, given: Preconditioner | None
+) -> Estimate:
+    """Return the log-determinant by the subspace estimator, or as a plan says."""
+    chosen: Subspace | SLQ | Plan = method
+    if isinstance(method, Plan):
+        problem, chosen = _bounded(problem, method), _parameters(method)
+        if method.exact_is_cheaper:
+            words = f"in place of a plan of {method.matvecs:,} matvecs"
+            exact = replace(problem, request=replace(problem.request, route=(words,)))
+            if (outcome := exact_planner(exact).exact_within(math.inf)) is not None:
+                verify_bounds(exact)
+                return value_of(outcome, exact)
+    if isinstance(chosen, SLQ):
+        return value_of(plan_determinant(problem, Choices(chosen, given)), problem)
+    assert isinstance(chosen, Subspace)
+    if given:
+        verify_bounds(problem)
+    return _subspace(*(given.apply(problem) if given else problem.hermitian), chosen)
+
+
+def _bounded(problem: Problem, plan: Plan) -> Problem:
+    """Return `problem` with the bounds on the spectrum that `plan` was made for."""
+    if plan.n != problem.size:
+        raise ValueError(
+            f"The plan is for n = {plan.n:,}, but the matrix has {problem.size:,} rows."
+        )
+    low, high = plan.spectrum if problem.definite else np.sqrt(plan.spectrum).tolist()
+    request = problem.request
+    request = replace(request, low=request.low or low, high=request.high or high)
+    return replace(problem, request=request)
+
+
+def _parameters(plan: Plan) -> SLQ | Subspace:
+    if not plan.rank:
+        return SLQ(probes=plan.probes, steps=plan.steps)
+    fields = ("rank", "sketch", "probes", "steps", "subspace_steps")
+    return Subspace(**{name: getattr(plan, name) for name in fields})

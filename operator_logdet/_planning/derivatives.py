@@ -1,0 +1,58 @@
+"""Reading ``tr(inv(A) @ dA)`` from the route that gave the value."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from operator_adapters import Operator, require_finite
+
+from .._core import Bracket, Estimate, Request
+from .._factors import Factorization, Problem
+from .._sampling import Run
+from .planner import Outcome
+
+#: Columns of the inverse that the exact route holds at once.
+_PANEL = 256
+
+
+def gradient_of(outcome: Outcome, problem: Problem) -> list[Estimate]:
+    """Return the trace for each of the problem's derivatives."""
+    if isinstance(outcome, Factorization):
+        return _exact_traces(outcome, problem.derivatives, problem.request)
+    if not isinstance(outcome, Run):
+        return []  # no other route is taken if there are derivatives
+    plain = replace(outcome.request, offset=0.0)
+    return [outcome.samples.estimate(f, plain) for f in outcome.tracker.derivatives()]
+
+
+def _exact_traces(
+    factors: Factorization, derivatives: tuple[Operator, ...], request: Request
+) -> list[Estimate]:
+    """Sum ``dA * inv(A).T`` a panel of the inverse at a time."""
+    size = len(factors.rows)
+    sums, sizes = np.zeros(len(derivatives)), np.zeros(len(derivatives))
+    for first in range(0, size if derivatives else 0, _PANEL):
+        rows = slice(first, first + _PANEL)
+        units = np.eye(size, min(_PANEL, size - first), -first)
+        panel = factors.columns[:, None] * factors.solve(factors.rows[:, None] * units)
+        for index, derivative in enumerate(derivatives):
+            matrix = derivative.stored()
+            if matrix is None:
+                lines = derivative.multiply(units).T
+                terms = lines * panel.conj().T  # the inverse is Hermitian
+            else:
+                terms = (
+                    matrix[rows].multiply(panel.T)
+                    if sp.issparse(matrix)
+                    else matrix[rows] * panel.T
+                )
+            sums[index] += terms.sum().real
+            sizes[index] += abs(terms).sum()
+    require_finite(sums, "the product of a derivative")
+    relative = 4 * factors.closeness(request.precision)
+    errors = sizes * (relative + np.array([other.precision for other in derivatives]))
+    return [
+        request.estimate(Bracket(total, error, error), True, f"exact, {factors.name}")
+        for total, error in zip(sums, errors, strict=True)
+    ]

@@ -1,0 +1,153 @@
+"""From an adapted operator to its log-determinant, and to its derivatives."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import scipy.sparse as sp
+
+from operator_adapters import EPS, Operator
+
+from .._core import (
+    SLQ,
+    Bracket,
+    Estimate,
+    Request,
+    Route,
+    SingularError,
+    check_general,
+    check_hermitian,
+    costs,
+)
+from .._factors import (
+    Eigenvalues,
+    Factorization,
+    Preconditioner,
+    Problem,
+    Source,
+    is_structurally_singular,
+)
+from .._krylov import logarithm_of
+from .._sampling import Probes, Run, Traces, short_run
+from .planner import Outcome, Planner, Reduction
+from .sources import DEFAULT_PRECONDITIONERS, FACTORIZATIONS, PRECONDITIONERS, STRUCTURES
+from .structure import Split
+
+#: A product dearer than this gets a shorter check of the user's bounds.
+_FEW_STEPS, _MORE_STEPS = 8, 32
+
+
+class Choices(NamedTuple):
+    """The user's `method` and `preconditioner`, parsed."""
+
+    method: Route | SLQ
+    #: The user's own.
+    preconditioner: Preconditioner | None = None
+    #: Whether the planner may choose one.
+    may_precondition: bool = False
+
+
+def pose(
+    operator: Operator,
+    request: Request,
+    choices: Choices,
+    definite: bool = True,
+    derivatives: tuple[Operator, ...] = (),
+) -> Problem:
+    """Check a nonempty operator, as a Hermitian positive `definite` one or as a general one."""
+    if definite:
+        return Problem(operator, check_hermitian(operator, request), derivatives=derivatives)
+    request, norm = check_general(operator, request)
+    # No route may see such a matrix: products miss its null space, and it corrupts SuperLU.
+    if sp.issparse(matrix := operator.stored()) and is_structurally_singular(matrix):
+        raise SingularError("no choice of one entry from each row and column avoids a zero")
+    # The user's preconditioner is what brings the scale to 1.
+    norm = 1.0 if choices.preconditioner else norm
+    return Problem(operator, request, False, norm, choices.may_precondition, derivatives)
+
+
+def verify_bounds(problem: Problem) -> None:
+    """Hold the user's bounds against Ritz values, for routes that will see none of their own."""
+    if problem.request.low or problem.request.high:
+        operator, request = replace(problem, may_balance=False).hermitian
+        steps = _FEW_STEPS if operator.cost > costs.DEAR_STEP else _MORE_STEPS
+        if steps := min(steps, request.budget.left // (16 * operator.products)):
+            logarithm_of(operator, request).check_bounds(short_run(operator, request, steps))
+
+
+def start_run(
+    problem: Problem, fixed: SLQ | None, factor: Reduction, is_trial: bool = False
+) -> Run:
+    """Set up a run on what `factor` leaves: plain if `fixed` is given, else variance-reduced."""
+    (operator, request), derivatives, mean = problem.hermitian, problem.derivatives, None
+    if isinstance(factor, Preconditioner):
+        operator, request = factor.apply(problem)
+        derivatives = tuple(map(factor.transform, derivatives))
+        mean = 1.0 if factor.unit_diagonal else None
+    return Run(
+        Probes(operator, derivatives=derivatives),
+        [logarithm_of(operator, request)],
+        request,
+        fixed or SLQ(),
+        None if fixed else Traces(operator, mean),
+        pole=0.0 if derivatives else None,
+        is_trial=is_trial,
+    )
+
+
+def exact_planner(problem: Problem, may_factorize: bool = True) -> Planner:
+    """Return the planner for `problem`, knowing of the exact routes that are allowed."""
+    # Structure gives the value alone, with nothing to solve with.
+    exact = STRUCTURES * (not problem.derivatives) + FACTORIZATIONS * may_factorize
+    return Planner(problem, exact, partial(start_run, problem, None))
+
+
+def plan_determinant(problem: Problem, choices: Choices, splits: Iterable[Source] = ()) -> Outcome:
+    """Take the route that `choices` name, or the cheapest that they allow."""
+    method, given = choices.method, choices.preconditioner
+    if isinstance(method, Route) or given:
+        verify_bounds(problem)
+    if isinstance(method, SLQ):
+        return start_run(problem, method, given).finish()
+    planner = exact_planner(problem, may_factorize=method is not Route.ITERATIVE)
+    if method is Route.EXACT:
+        return planner.factorize()
+    if choices.may_precondition:
+        return planner.solve(DEFAULT_PRECONDITIONERS, [*PRECONDITIONERS, *splits])
+    return planner.solve(trials=splits, given=given)
+
+
+def value_of(outcome: Outcome, problem: Problem) -> Estimate:
+    """Return the log-determinant that `outcome` gives."""
+    request = problem.request
+    if isinstance(outcome, Eigenvalues):
+        if problem.definite:
+            outcome.require_within(request).require_definite(0.0, "it")
+        elif abs(outcome.values).min() <= outcome.noise:
+            raise SingularError("it has an eigenvalue that is zero to rounding")
+        return outcome.logdet(request)
+    if isinstance(outcome, Factorization):
+        if problem.definite and outcome.closeness(EPS) > 1:
+            raise SingularError("it has an eigenvalue that is zero to rounding")
+        return outcome.estimate(request)
+    return outcome.estimate if isinstance(outcome, Run) else outcome
+
+
+def determinant(operator: Operator, request: Request, choices: Choices, definite: bool) -> Estimate:
+    """Return ``logdet(A)`` if it is to be `definite`, and otherwise ``log|det A|``."""
+    if operator.shape[0] == 0:
+        return request.estimate(Bracket(0.0), True, "exact, an empty matrix")
+    splits: list[Source] = []
+    if isinstance(choices.method, Route) and not choices.preconditioner:
+
+        def solve(part: Operator, request: Request, method: Route) -> Estimate:
+            return determinant(part, request, choices._replace(method=method), definite)
+
+        if split := Split.of(operator, request, choices.method, solve, definite):
+            if not split.is_sure_to_pay:
+                splits.append(split.offers)
+            elif (result := split.estimate(request)) is not None:
+                return result
+    problem = pose(operator, request, choices, definite)
+    return value_of(plan_determinant(problem, choices, splits), problem)

@@ -1,0 +1,234 @@
+"""The one planner: it picks the route that reaches the tolerance soonest.
+
+It always has a best known route, which is a run and its forecast, or else an exact offer. All
+else is a search for a better one: assembling, ordering, a preconditioner to try, a split into
+parts. A source may spend on that only a share of what the best known route would cost, so no
+search can make a call much slower than it would have been without (as in the ski-rental problem:
+Karlin, Manasse, Rudolph and Sleator, Algorithmica 3, 1988).
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import cached_property, partial
+from itertools import islice
+from operator import attrgetter
+from typing import TypeAlias
+
+from operator_adapters import Operator, memory
+
+from .._core import Estimate, OutOfMatvecsError, TooDearError, costs
+from .._factors import (
+    NO_FACTOR_REMEDY,
+    Eigenvalues,
+    Factorization,
+    Jacobi,
+    Offer,
+    Preconditioner,
+    Problem,
+    Source,
+    Survey,
+)
+from .._sampling import Deflation, Probes, Run
+from .sources import PARTITIONS
+
+#: Even the shortest run takes about this many steps.
+_SHORTEST_RUN = 20
+#: An offer must promise to leave less than this share of the forecast, its own cost included.
+_PROMISE = 0.5
+
+#: What a run may start from.
+Reduction: TypeAlias = Preconditioner | Deflation | None
+#: What the planner ends with.
+Outcome: TypeAlias = Run | Factorization | Eigenvalues | Estimate
+
+
+class _Supplier:
+    """A source of offers, the one that it has on the table, and what it has spent."""
+
+    def __init__(self, offers: Iterator[Offer], run: Run | None = None) -> None:
+        self._offers, self.spent = offers, 0.0
+        #: The run that its offers are for, if they are for just one.
+        self.run = run
+
+    @cached_property
+    def offer(self) -> Offer | None:
+        return next(self._offers, None)
+
+    def take(self) -> Offer:
+        offer: Offer = self.__dict__.pop("offer")
+        self.spent += offer.cost
+        return offer
+
+
+def shortest_run_cost(operator: Operator) -> float:
+    """Return what sampling costs at the very least."""
+    step = max(operator.narrowest, 4) * Probes(operator).step_cost() + costs.STEP_OVERHEAD
+    return _SHORTEST_RUN * step
+
+
+class Planner:
+    """Chooses among the `exact` sources and runs, which ``start(reduction, is_trial)`` sets up."""
+
+    def __init__(
+        self, problem: Problem, exact: Iterable[Source], start: Callable[[Reduction, bool], Run]
+    ) -> None:
+        self.problem, self._start = problem, start
+        self._suppliers = [_Supplier(source(problem)) for source in exact]
+        #: The runs that are still in contention. The first is the best.
+        self._runs: list[Run] = []
+
+    def factorize(self) -> Outcome:
+        """Take the cheapest exact route, whatever it costs."""
+        if (outcome := self.exact_within(math.inf)) is not None:
+            return outcome
+        # Nothing fits. The smallest offer says why not.
+        offers = [supplier.offer for supplier in self._suppliers if supplier.offer]
+        offer = min(offers, key=attrgetter("bytes"))
+        if offer.cost < math.inf:
+            memory.require(offer.bytes, "A factorization of this matrix", NO_FACTOR_REMEDY)
+        outcome = self._accept(offer)
+        return self.factorize() if outcome is None else outcome
+
+    def exact_within(self, cost: float) -> Outcome | None:
+        """Take the cheapest exact route, if there is one that costs less than `cost`."""
+        while offer := self._choose(cost, cost):
+            if (outcome := self._accept(offer)) is not None:
+                return outcome
+        return None
+
+    def solve(
+        self,
+        defaults: Iterable[Source] = (),
+        trials: Iterable[Source] = (),
+        given: Reduction = None,
+    ) -> Outcome:
+        """Return a finished run or an exact factor.
+
+        The first run starts from the first of the `defaults` that applies, or else from `given`.
+        The `trials` are asked once that run has a forecast.
+        """
+        problem = self.problem
+        offers = [offer for source in defaults for offer in islice(source(problem), 1)]
+        least = shortest_run_cost(problem.operator) + sum(offer.cost for offer in offers[:1])
+        if (
+            outcome := self.exact_within(min(max(costs.INSTANT, least), self._ceiling))
+        ) is not None:
+            return outcome
+        self._require_affordable(least)
+        built = filter(None, map(self._build, offers))
+        first = next((factor for factor in built if isinstance(factor, Preconditioner)), given)
+        try:
+            self._try(first)
+            self._suppliers += [_Supplier(source(problem)) for source in trials]
+            return self._compete()
+        finally:
+            for run in self._runs:
+                run.close()
+
+    def _compete(self) -> Outcome:
+        """Advance the best run a stage at a time, taking any offer that is worth its price."""
+        request, run = self.problem.request, self._runs[0]
+        step_cost = run.probes.step_cost() / run.probes.operator.products
+        patience = costs.PATIENCE * (request.budget.left * step_cost + costs.INSTANT)
+        while not request.monitor.stopped:
+            run = self._best_run()
+            forecast = run.forecast()
+            known = min(forecast, patience) if run.is_within_budget() else patience
+            if offer := self._choose(min(known, self._ceiling), forecast):
+                with suppress(OutOfMatvecsError):
+                    if (outcome := self._accept(offer)) is not None:
+                        return outcome
+            else:
+                self._require_affordable(known)
+                if not run.advance() and (run.estimate.converged or known == patience):
+                    return run.conclude()
+        # The estimate that the callback stopped at is the result.
+        last = request.monitor.history[-1]
+        return next(run for run in self._runs if run.estimate is last).conclude()
+
+    @property
+    def _ceiling(self) -> float:
+        return self.problem.request.ceiling
+
+    def _require_affordable(self, cost: float) -> None:
+        if cost > self._ceiling:
+            raise TooDearError
+
+    def _choose(self, known: float, forecast: float) -> Offer | None:
+        """Take the offer to build next, if any is worth it.
+
+        `known` is the most that a route may cost, and `forecast` what the best run would.
+        """
+        if not known:
+            return None
+        table = []
+        for supplier in self._suppliers:
+            if supplier.run and not (supplier.run is self._runs[0] and supplier.run.is_undecided):
+                continue
+            self.problem.allowance = costs.STAKE * known - supplier.spent
+            offer = supplier.offer
+            if offer and offer.cost < known and memory.fits(offer.bytes):
+                table.append((offer, supplier))
+        table.sort(key=lambda pair: pair[0].cost)
+        exact = next((pair for pair in table if pair[0].exact), None)
+        known = exact[0].cost if exact else known
+        for offer, supplier in table:
+            is_affordable = supplier.spent + offer.cost <= costs.STAKE * known
+            if not offer.exact and is_affordable and offer.cost + offer.rest <= _PROMISE * forecast:
+                return supplier.take()
+        return exact[1].take() if exact else None
+
+    def _build(self, offer: Offer) -> object:
+        self.problem.request.monitor.show(offer.stage)
+        return offer.build()
+
+    def _accept(self, offer: Offer) -> Outcome | None:
+        """Build `offer`, and return what ends the matter, if it does."""
+        built = self._build(offer)
+        if isinstance(built, Preconditioner | Deflation):
+            self._try(built)
+        return built if isinstance(built, Factorization | Eigenvalues | Estimate) else None
+
+    def _try(self, reduction: Reduction) -> None:
+        """Start a run, and take it far enough for its forecast to mean something."""
+        run = self._start(reduction, bool(self._runs))
+        self._runs.append(run)
+        try:
+            while not run.has_forecast and run.advance():
+                pass
+        except OutOfMatvecsError:
+            self._runs.pop().close()
+            raise
+        criterion = run.tracker.hardest
+        self.problem.surveys[reduction.name if reduction else ""] = Survey(
+            run.tracker.pilot, run.strategy.expected_depth(), criterion.target / 2, run.forecast()
+        )
+        if not isinstance(reduction, Deflation):
+            # Only a diagonal scaling leaves the graph of the entries as it is.
+            has_graph = reduction is None or isinstance(reduction, Jacobi)
+            self._suppliers.append(_Supplier(self._probing_offers(run, has_graph), run))
+
+    def _probing_offers(self, run: Run, has_graph: bool) -> Iterator[Offer]:
+        """Offer to look for local structure, which takes a finished pilot."""
+        probing, step = run.strategy.probing, run.probes.step_cost()
+        depth, pilot = run.strategy.expected_depth(), run.tracker.pilot
+        cost, rest = (depth - pilot.steps) * pilot.probes * step, sum(probing.steps(depth)) * step
+        yield Offer("pilot", cost, 0.0, run.finish_pilot, rest=rest)
+        look, cycle = probing.steps(run.tracker.pilot.steps)
+        if run.strategy.steps_left < look + cycle or run.is_over:
+            return
+        problem = self.problem
+        if has_graph and costs.PRODUCT_ENTRY * problem.operator.assembly_work() < cycle * step:
+            yield from problem.assemble()
+        build = partial(probing.look, PARTITIONS, problem.entries if has_graph else None)
+        yield Offer("looking for local structure", look * step, 0.0, build, rest=cycle * step)
+
+    def _best_run(self) -> Run:
+        """Return the run with the least forecast. Keep the next only while that may still rise."""
+        if len(self._runs) > 1:
+            self._runs.sort(key=Run.forecast)
+            while len(self._runs) > 1 + self._runs[0].is_piloting:
+                self._runs.pop().close()
+            self._suppliers = [s for s in self._suppliers if not s.run or s.run in self._runs]
+        return self._runs[0]

@@ -1,0 +1,89 @@
+"""Traces of functions of the operator itself, which no preconditioner can be corrected for."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from .._core import SLQ, Route, costs
+from .._factors import Eigenvalues, Offer, Problem, eigenvalue_offers, kronecker_offers
+from .._krylov import Integrand
+from .._sampling import Deflation, Probes, Run, Traces, leading_subspace, probes_for, trace_inside
+from .planner import Planner, Reduction
+
+#: A subspace wider than this is not tried.
+_MOST_RANK = 512
+#: The columns of the sketch for each one of the subspace, as Han et al. find enough.
+_OVERSAMPLING = 3
+#: The share of the sampling tolerance that the quadrature inside the subspace may take.
+_INSIDE_SHARE = 0.25
+
+
+def plan_traces(
+    problem: Problem,
+    method: Route | SLQ,
+    integrands: Callable[[], Sequence[Integrand]],
+    pole: float | None = None,
+) -> Run | Eigenvalues:
+    """Return a finished run for the `integrands`, or every eigenvalue."""
+    operator, request = problem.operator, problem.request
+    if operator.shape[0] == 0:
+        return Eigenvalues(np.zeros(0), 0.0)
+    if isinstance(method, SLQ):
+        return Run(Probes(operator), integrands(), request, method, pole=pole).finish()
+    runs: list[Run] = []
+
+    def start(reduction: Reduction, is_trial: bool) -> Run:
+        if isinstance(reduction, Deflation):
+            return reduction.start(operator, request, SLQ())
+        runs.append(
+            Run(Probes(operator), integrands(), request, SLQ(), Traces(operator), pole=pole)
+        )
+        return runs[0]
+
+    def deflations(problem: Problem) -> Iterator[Offer]:
+        if len(runs[0].tracker.integrands) == 1 and pole is None:
+            yield from _deflation_offers(problem, runs[0])
+
+    exact = [kronecker_offers] + [eigenvalue_offers] * (method is not Route.ITERATIVE)
+    planner = Planner(problem, exact, start)
+    outcome = planner.factorize() if method is Route.EXACT else planner.solve(trials=[deflations])
+    assert isinstance(outcome, Run | Eigenvalues)
+    return outcome.require_within(request) if isinstance(outcome, Eigenvalues) else outcome
+
+
+def _deflation_offers(problem: Problem, run: Run) -> Iterator[Offer]:
+    """Offer to take out the eigenvectors on which f stands out, once `run` has shown them."""
+    operator, request = problem.operator, problem.request
+    yield Offer("finishing the pilot", 0.0, 0.0, run.finish_pilot)
+    pilot, criterion = run.tracker.pilot, run.tracker.hardest
+    if request.monitor.stopped or not 0 < criterion.target < math.inf:
+        return
+    integrand, tolerance = criterion.tally.integrand, criterion.target / 2
+    nodes, counts = pilot.spectrum()
+    heights = np.nan_to_num(integrand(nodes), posinf=0.0, neginf=0.0)
+    centre = float(heights[np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
+    order = np.argsort(abs(heights - centre))
+    with np.errstate(over="ignore"):
+        variances = 2 * np.cumsum((counts * ((heights - centre) / tolerance) ** 2)[order])
+    removed = counts.sum() - np.cumsum(counts[order])
+    ranks = np.ceil(1.5 * removed) + 4
+    # Two Lanczos runs for each column of the sketch, one for each of the basis, then the probes.
+    step = pilot.steps * run.probes.step_cost()
+    building = (2 * _OVERSAMPLING + 1) * ranks * step
+    building += 8 * costs.THIN_FLOP * problem.size * (_OVERSAMPLING * ranks) ** 2
+    rest = probes_for(variances, 1.0) * step
+    most = min(_MOST_RANK, problem.size // 4, run.strategy.steps_left / (16 * pilot.steps))
+    best = np.where(ranks <= most, building + rest, np.inf).argmin()
+    if (rank := int(ranks[best])) > most:
+        return
+
+    def build() -> Deflation:
+        basis = leading_subspace(
+            operator, request, integrand, centre, rank, _OVERSAMPLING * rank, pilot.steps
+        )
+        inside = trace_inside(operator, request, integrand, basis, None, _INSIDE_SHARE * tolerance)
+        return Deflation(f"rank-{rank} subspace", integrand, basis, centre, inside)
+
+    size = 4 * _OVERSAMPLING * rank * problem.size * operator.dtype.itemsize
+    yield Offer(f"sketching a rank-{rank} subspace", building[best], size, build, rest=rest[best])

@@ -1,0 +1,200 @@
+"""Adding up the parts of a structured operator: a multiple, a product, a Kronecker product.
+
+Parts that are solved exactly cost no tolerance, but k that are sampled take about k times the
+work of sampling them together, unless each is much better conditioned than the whole. So a split
+is made at once only where it is sure to pay. Otherwise it is an offer like any other.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import attrgetter
+from typing import NamedTuple, TypeAlias
+
+from operator_adapters import Operator, Parts
+
+from .._core import (
+    Bracket,
+    Estimate,
+    Monitor,
+    NotHermitianError,
+    NotPositiveDefiniteError,
+    OutOfMatvecsError,
+    Request,
+    Route,
+    TooDearError,
+    adapt,
+    costs,
+)
+from .._factors import Offer, Problem
+from .planner import shortest_run_cost
+
+#: Solves one part, given the operator, its request and the method.
+Solver: TypeAlias = Callable[[Operator, Request, Route], Estimate]
+
+#: Up to this many stored parts gain more from their entries than they lose by being apart.
+_FEW_PARTS = 4
+#: A split that proved too dear is tried again once the whole looks this many times dearer.
+_RETRY = 8
+
+
+class _Part(NamedTuple):
+    operator: Operator
+    repeats: int
+    #: Whether it is a factor of a Kronecker product, and so small enough to factorize.
+    is_small: bool
+
+
+class _Solved(NamedTuple):
+    """One part's contribution to the sum, its own estimate, and why that missed its tolerance."""
+
+    bracket: Bracket
+    estimate: Estimate
+    advice: str
+
+    @property
+    def error(self) -> float:
+        return self.bracket.error
+
+    @property
+    def is_exact(self) -> bool:
+        return self.estimate.method.startswith("exact")
+
+
+@dataclass
+class Split:
+    """``log|det A| = constant + sum(repeats * log|det part|)``, with each distinct part once."""
+
+    name: str
+    size: int
+    method: Route
+    solve: Solver
+    definite: bool
+    constant: float = 0.0
+    parts: list[_Part] = field(default_factory=list)
+
+    @staticmethod
+    def of(
+        operator: Operator, request: Request, method: Route, solve: Solver, definite: bool
+    ) -> "Split | None":
+        """Return the parts of `operator`, and of its parts in turn; None if it has none."""
+        parts = operator.parts()
+        if parts is None or (definite and not parts.keeps_definite):
+            return None
+        split = Split(parts.name, operator.shape[0], method, solve, definite)
+        if len(parts.terms) == 1:  # a multiple, to which the bounds on the spectrum carry over
+            split.constant = parts.constant
+            split.parts = [_Part(adapt(parts.terms[0][1], request), 1, False)]
+        elif request.low or request.high:
+            return None  # bounds on the whole say nothing of a factor
+        else:
+            split._gather(parts, 1, request, {})
+        return split
+
+    def _gather(self, parts: Parts, outer: int, request: Request, places: dict[int, int]) -> None:
+        self.constant += outer * parts.constant
+        for repeats, source in parts.terms:
+            if (place := places.get(id(source))) is not None:
+                part = self.parts[place]
+                self.parts[place] = part._replace(repeats=part.repeats + outer * repeats)
+                continue
+            operator = adapt(source, request)
+            if (inner := operator.parts()) and (inner.keeps_definite or not self.definite):
+                self._gather(inner, outer * repeats, request, places)
+            elif operator.shape[0]:
+                places[id(source)] = len(self.parts)
+                self.parts.append(_Part(operator, outer * repeats, outer * repeats > 1))
+
+    def _is_easy(self, part: _Part) -> bool:
+        """Say whether `part` will be solved exactly at next to no cost."""
+        size, may_factorize = part.operator.shape[0], part.is_small or self.method is Route.AUTO
+        is_tiny = costs.FLOP * size**3 + size * part.operator.cost < costs.INSTANT
+        return part.operator.is_triangular() or (may_factorize and is_tiny)
+
+    @property
+    def is_sure_to_pay(self) -> bool:
+        hard = [part for part in self.parts if not (part.is_small or self._is_easy(part))]
+        are_stored = all(not part.operator.opaque for part in hard)
+        return self.method is Route.EXACT or len(hard) <= (_FEW_PARTS if are_stored else 1)
+
+    def offers(self, problem: Problem) -> Iterator[Offer]:
+        """Offer to try the parts, each within its share of what the planner will stake."""
+        request = problem.request
+        cost = 4 * sum(shortest_run_cost(part.operator) for part in self.parts)
+
+        def build() -> Estimate | None:
+            with suppress(TooDearError), request.budget.portion(2):
+                ceiling = max(cost, problem.allowance) / len(self.parts)
+                result = self.estimate(replace(request, ceiling=ceiling))
+                return result if result is not None and result.converged else None
+            return None
+
+        while True:
+            yield Offer("splitting into parts", cost, 0.0, build)
+            cost = _RETRY * max(cost, problem.allowance)
+
+    def estimate(self, request: Request) -> Estimate | None:
+        """Return the sum over the parts, or None if the general route must be taken."""
+        if len(self.parts) == 1 and not self.parts[0].is_small:
+            operator, repeats, _ = self.parts[0]
+            ratio = math.exp(-self.constant / self.size) if request.low or request.high else None
+            inner = request.transformed(self.name, self.constant, ratio, ratio, factor=repeats)
+            return self.solve(operator, inner, self.method)
+        try:
+            return self._sum(request.transformed("", self.constant, None, None))
+        except (NotPositiveDefiniteError, NotHermitianError):
+            if not (self.definite and any(part.is_small for part in self.parts)):
+                raise
+            return None  # two negative definite factors have a positive definite Kronecker product
+
+    def _solve_part(self, request: Request, index: int, offset: float) -> _Solved:
+        """Solve a part, taking the rest of the user's answer to be `offset`.
+
+        Those that are not easy share the tolerance and the chance of a miss equally.
+        """
+        operator, repeats, is_small = self.parts[index]
+        sharers = max(1, sum(not self._is_easy(part) for part in self.parts))
+        inner = replace(
+            request,
+            confidence=1 - (1 - request.confidence) / sharers,
+            share=request.share / (sharers + 0.01 * (sharers < len(self.parts))),
+            offset=offset,
+            factor=request.factor * repeats,
+            monitor=Monitor(),  # a part's running estimate is not one of the whole
+            route=(),
+        )
+        request.monitor.show(f"part {index + 1} of {len(self.parts)}")
+        method = Route.AUTO if is_small and self.method is Route.ITERATIVE else self.method
+        with request.budget.portion(len(self.parts) - index):
+            result = self.solve(operator, inner, method)
+        sides = result - offset, result - result.interval[0], result.interval[1] - result
+        bracket = Bracket(*(side / request.factor for side in sides))
+        return _Solved(bracket, result, "" if result.converged else inner.monitor.advice)
+
+    def _total(self, request: Request, solved: list[_Solved]) -> tuple[Bracket, bool]:
+        """Return the sum, and whether it meets the tolerance."""
+        total = reduce(Bracket.plus, (part.bracket for part in solved))
+        rounding = sum(part.error for part in solved if part.is_exact)
+        return total, request.is_met(total, self.size, rounding=rounding)
+
+    def _sum(self, request: Request) -> Estimate:
+        count, by_error = len(self.parts), attrgetter("error")
+        solved = [self._solve_part(request, index, 0.0) for index in range(count)]
+        total, met = self._total(request, solved)
+        if not met:
+            # The parts cancel. Hold each to its share of the tolerance for the whole.
+            for index, part in enumerate(solved):
+                improvable = part.estimate.converged and not part.is_exact
+                if improvable and part.error > request.target(total.value) / count:
+                    rest = request.offset + request.factor * (total.value - part.bracket.value)
+                    with suppress(OutOfMatvecsError):
+                        again = self._solve_part(request, index, rest)
+                        solved[index] = min(again, part, key=by_error)
+            total, met = self._total(request, solved)
+        # The default tolerance counts what cancels, which only the parts have seen.
+        met |= request.has_default_tolerance and all(part.estimate.converged for part in solved)
+        request.monitor.advice = max(solved, key=by_error).advice or "The parts cancel. Pass atol."
+        routes = " | ".join(list(dict.fromkeys(part.estimate.method for part in solved))[:3])
+        return request.estimate(total, met, f"{self.name} of {count} parts ({routes})")

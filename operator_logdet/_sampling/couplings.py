@@ -1,0 +1,105 @@
+"""Finding the rare strong couplings that fall within one class of a partition.
+
+A few such pairs can carry nearly all of the variance, and repeating some classes will not show
+them. But a cycle of probes also estimates the whole diagonal of a polynomial of A (Bekas,
+Kokiopoulou and Saad, Appl. Numer. Math. 57, 2007), and is wrong on a row by just the entries that
+couple it to its own class. So two partitions disagree on such rows whatever the signs, and a
+polynomial of low degree will do. Each of those rows then gets a class of its own.
+"""
+
+import math
+from contextlib import closing
+
+import numpy as np
+
+from operator_adapters import EPS, Array
+
+from .design import Outlook, Quote
+from .executors import Dispatcher
+from .probes import Probes
+from .schemes import Partition, new_key
+from .stopping import Criterion
+from .tracker import Tracker
+
+#: The polynomial is within this share of the tolerance of f, in the mean square over the spectrum.
+_ACCURACY = 1 / 16
+#: Couplings that touch more rows than this for each class show in the classes that are repeated.
+_FEW_ROWS = 4
+#: A row stands out at these multiples of the others' root mean square and of their greatest.
+_ABOVE_NOISE, _ABOVE_THE_FEW = 8.0, 3.0
+#: Rows are set apart until the rest could add at most this share of the error allowed.
+_NEGLIGIBLE = 0.25
+
+
+def check_degree(outlook: Outlook, size: int) -> int:
+    """Return the degree of the polynomial that the check takes."""
+    errors = outlook.half_width / 2 * np.sqrt(outlook.leftovers / (2 * size))
+    return max(2, int((errors > _ACCURACY * outlook.sampling_tolerance).sum()))
+
+
+class CouplingCheck:
+    """The check for the partition of one `quote`."""
+
+    def __init__(self, tracker: Tracker, criterion: Criterion, quote: Quote) -> None:
+        self._request, self._allowed = tracker.request, math.sqrt(quote.variance)
+        self._polynomial = tracker.fit(criterion, quote.check_degree)
+        full = tracker.fit(criterion, quote.design.degrees[1]).heights()
+        rough = self._polynomial.heights()
+        self._range, self._rough_range = np.ptp(full), np.ptp(rough) or 1.0
+        #: The most that a coupling can be worth in f, for each unit that it is in the polynomial.
+        self._gain = abs(np.diff(full)).max() * len(full) / self._rough_range
+
+    def _diagonals(self, partition: Partition, dispatcher: Dispatcher) -> Array:
+        probes, key = dispatcher.probes, new_key(self._request.rng)
+        self._request.budget.spend(
+            partition.classes * self._polynomial.degree * probes.operator.products
+        )
+        spans = [
+            (p.start, p.stop - p.start) for ps in dispatcher.pieces(partition.classes) for p in ps
+        ]
+        tasks = [(key, *span, self._polynomial, partition) for span in spans]
+        diagonals = np.empty((1 + len(probes.derivatives), probes.size))
+        with closing(dispatcher.results(Probes.diagonals, tasks)) as results:
+            for span, values in zip(spans, results, strict=True):
+                diagonals[:, partition.rows(*span)] = values
+        return diagonals
+
+    def mend(
+        self, partition: Partition, other: Partition, dispatcher: Dispatcher
+    ) -> tuple[Partition, float]:
+        """Set the rows that stand out apart. Also return what may be left, over the range of f."""
+        steps = (partition.classes + other.classes) * self._polynomial.degree
+        if steps * dispatcher.probes.operator.products > self._request.budget.left:
+            return partition, math.inf
+        one, two = (self._diagonals(each, dispatcher) for each in (partition, other))
+        apart, unseen = [], 0.0
+        for index, (gaps, unit) in enumerate(
+            zip(abs(one - two), abs(one).max(axis=1), strict=True)
+        ):
+            rows, level = _outliers(gaps, _FEW_ROWS * partition.classes, EPS**0.5 * unit)
+            # Two standard deviations of what the rows from each one on would add.
+            tails = 2 * np.sqrt(2 * np.cumsum(gaps[rows[::-1]] ** 2))[::-1]
+            matters = self._gain * tails > _NEGLIGIBLE * self._allowed if index == 0 else tails > 0
+            count = min(int(matters.sum()), partition.classes // 2)
+            apart.append(rows[:count])
+            if index == 0:
+                unseen = math.hypot(2 * level, *tails[count : count + 1]) / self._rough_range
+        if not len(rows := np.unique(np.concatenate(apart))):
+            return partition, unseen
+        labels = partition.labels.copy()
+        labels[rows] = partition.classes + np.arange(len(rows))
+        return Partition(partition.name, labels), unseen
+
+    def variance(self, unseen: float) -> float:
+        """Return the variance that `unseen` is worth."""
+        return float(unseen * self._range / 2) ** 2
+
+
+def _outliers(gaps: Array, few: int, rounding: float) -> tuple[Array, float]:
+    """Return the rows that stand out, the greatest first; and the greatest gap of the others."""
+    few = min(few, len(gaps) // 2)
+    order = np.argpartition(-gaps, few)
+    top, others = order[:few][np.argsort(-gaps[order[:few]])], gaps[order[few:]]
+    level = max(_ABOVE_NOISE * np.sqrt(np.mean(others**2)), _ABOVE_THE_FEW * others.max(), rounding)
+    is_outlier = gaps[top] > level
+    return top[is_outlier], float(gaps[top][~is_outlier].max(initial=others.max()))

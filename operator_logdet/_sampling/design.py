@@ -1,0 +1,117 @@
+"""Which levels, and which classes of probes, reach a given sampling error soonest."""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations, pairwise
+from operator import attrgetter
+from typing import NamedTuple
+
+from operator_adapters import Array
+
+from .schemes import PartitionOffer
+
+#: The depths on offer for shallow probes.
+_SHALLOW_DEPTHS = (2, 4, 8, 16, 32, 64, 128)
+DEEPEST_SHALLOW = _SHALLOW_DEPTHS[-1]
+#: The fewest probes that a shallow level starts with.
+LEAST_SHALLOW = 16
+#: The pilot must be this many times as deep as a shallow level to measure what that leaves.
+DEPTH_RATIO = 3
+
+
+class Design(NamedTuple):
+    """A choice of levels (see `polynomials`)."""
+
+    #: The degree of the polynomial whose trace is computed exactly.
+    exact_degree: int = 0
+    #: The depths of the shallow levels.
+    depths: tuple[int, ...] = ()
+    #: The classes that the first of them is probed by; 1 for plain signs.
+    classes: int = 1
+    #: The error that rare strong couplings within a class may add, over the range of f.
+    unseen: float = 0.0
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.exact_degree or self.depths)
+
+    @property
+    def degrees(self) -> list[int]:
+        return [self.exact_degree, *(2 * depth - 1 for depth in self.depths)]
+
+
+class Quote(NamedTuple):
+    """A design, and what is left to pay for it."""
+
+    design: Design = Design()
+    cost: float = 0.0
+    #: Lanczos steps, summed over probes.
+    steps: float = 0.0
+    #: The partition that it needs, and the variance that it allows that partition.
+    partition: PartitionOffer | None = None
+    variance: float = 0.0
+    #: The degree of the polynomial that checks it for strong couplings.
+    check_degree: int = 0
+
+
+class Outlook(NamedTuple):
+    """What the pilot has shown of the work ahead."""
+
+    #: The half-width that one plain probe gives, and the one to aim for.
+    half_width: float
+    sampling_tolerance: float
+    #: The share of the variance that a polynomial of each degree leaves.
+    leftovers: Array
+    #: The depth of a deep probe, and the cost of one of its steps.
+    deep: int
+    step_cost: float
+    #: The deep probes that are paid for already, and the fewest that will do.
+    in_hand: int
+    least_deep: int
+
+    @property
+    def plain_probes(self) -> float:
+        """The probes that would be needed with no variance reduction."""
+        ratio = (
+            self.half_width / self.sampling_tolerance if self.sampling_tolerance > 0 else math.inf
+        )
+        return 0.0 if math.isnan(ratio) else min(ratio, 1e30) ** 2
+
+    def steps(self, degree: int, depths: Sequence[int], share: float = 1.0) -> float:
+        """Return the steps for what a fit of `degree` leaves, given a `share` of the variance."""
+        orders = Design(degree, tuple(depths)).degrees
+        left = (self.plain_probes / share * self.leftovers[orders]).tolist()
+        levels = [more - less for more, less in pairwise([*left, 0.0])]
+        return _steps(levels, [*depths, self.deep], self.in_hand, self.least_deep)
+
+
+def shallow_depths(deep: int) -> list[int]:
+    """Return the shallow depths whose variance probes of `deep` steps can measure."""
+    return [depth for depth in _SHALLOW_DEPTHS if DEPTH_RATIO * depth <= deep]
+
+
+def _steps(needs: list[float], depths: list[int], in_hand: int, least_deep: int) -> float:
+    """Return the steps left to take, if level l alone would need ``needs[l]`` probes.
+
+    Each level gets probes in proportion to the root of its variance over its cost, which is the
+    cheapest split (Giles, "Multilevel Monte Carlo methods", Acta Numerica 24, 2015).
+    """
+    efforts = [math.sqrt(need * depth) for need, depth in zip(needs, depths, strict=True)]
+    deep = max(efforts[-1] * sum(efforts) / depths[-1], in_hand, least_deep)
+    spare = 1 - needs[-1] / deep
+    shallow = sum(
+        max(effort * sum(efforts[:-1]) / max(spare, 1e-9), LEAST_SHALLOW * depth)
+        for effort, depth in zip(efforts[:-1], depths, strict=False)
+    )
+    return shallow + (deep - in_hand) * depths[-1]
+
+
+def cheapest_levels(outlook: Outlook, prices: dict[int, float], ladder: list[int]) -> Quote:
+    """Return the cheapest design, given the `prices` of exact traces and the shallow depths."""
+    quotes = []
+    for degree, price in prices.items():
+        useful = [depth for depth in ladder if 2 * depth - 1 > degree]
+        for depths in (c for count in range(4) for c in combinations(useful, count)):
+            steps = outlook.steps(degree, depths)
+            quotes.append(Quote(Design(degree, depths), price + steps * outlook.step_cost, steps))
+    return min(quotes, key=attrgetter("cost"))

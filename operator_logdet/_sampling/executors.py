@@ -1,0 +1,143 @@
+"""Running blocks of probes here, on a `concurrent.futures.Executor`, or on a Dask cluster."""
+
+import concurrent.futures
+import pickle
+import uuid
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
+
+from operator_adapters import split_columns
+
+from .._krylov import Tridiagonals
+from .probes import Probes
+from .schemes import Scheme
+
+#: A batch is cut into at least this many tasks, as far as the operator bears narrow blocks.
+_LEAST_TASKS = 8
+#: The tasks in flight at once. It bounds what a scheduler holds, not the size of a batch.
+_WINDOW = 4096
+
+_Result = TypeVar("_Result")
+
+#: The last `Probes` that this process unpickled for a plain executor, by its token.
+_unpickled: dict[str, Probes] = {}
+
+
+def is_dask(executor: Any) -> bool:
+    """Say whether `executor` is a Dask client, without importing Dask."""
+    return hasattr(executor, "scatter") and hasattr(executor, "scheduler_info")
+
+
+def require_executor(executor: Any) -> None:
+    """Raise TypeError unless `executor` is None or can take work."""
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor or a Dask Client, "
+            f'not {executor!r}. For Dask, install the extra: pip install ".[dask]".'
+        )
+
+
+def _pickled(probes: Probes) -> bytes:
+    try:
+        from cloudpickle import dumps  # takes lambdas and closures too
+    except ImportError:
+        dumps = pickle.dumps
+    try:
+        return bytes(dumps(probes, protocol=5))
+    except Exception as error:
+        raise TypeError(
+            f"The operator cannot be pickled, so it cannot be sent to the executor ({error}). "
+            "Build it from picklable parts, install cloudpickle if it holds a lambda or a "
+            "closure, or leave executor out."
+        ) from error
+
+
+def _run_pickled(token: str, payload: bytes, method: Callable[..., _Result], *task: Any) -> _Result:
+    probes = _unpickled.get(token) or pickle.loads(payload)
+    _unpickled.clear()
+    _unpickled[token] = probes
+    return method(probes, *task)
+
+
+class Dispatcher:
+    """Turns ranges of probe numbers into tridiagonal matrices, the same on any executor."""
+
+    def __init__(self, probes: Probes, executor: Any) -> None:
+        self.probes, self.widest = probes, probes.widest()
+        # The products of a distributed operator use the cluster already.
+        self.executor: Any = None if probes.operator.distributed else executor
+        shares_memory = self.executor is None or isinstance(
+            executor, concurrent.futures.ThreadPoolExecutor
+        )
+        self._payload = b"" if shares_memory else _pickled(probes)
+        self._token = f"operator-logdet-{uuid.uuid4().hex}"
+        self._registered = False
+
+    def close(self) -> None:
+        """Free the copies of the operator."""
+        executor, self.executor, self._payload = self.executor, None, b""
+        if self._registered:
+            self._registered = False
+            executor.unregister_worker_plugin(self._token)
+
+    def pieces(self, count: int) -> list[list[slice]]:
+        """Cut `count` probes into blocks, and each block into tasks."""
+        width = self.widest
+        if self.executor is not None:
+            width = min(width, max(count // _LEAST_TASKS, self.probes.operator.narrowest))
+        return [
+            [
+                slice(block.start + piece.start, block.start + piece.stop)
+                for piece in split_columns(block.stop - block.start, width)
+            ]
+            for block in split_columns(count, self.widest)
+        ]
+
+    def blocks(
+        self, key: int, first: int, count: int, steps: int, scheme: Scheme
+    ) -> Generator[Tridiagonals, None, None]:
+        """Yield the blocks that cover `count` probes from `first` on, in order."""
+        pieces = self.pieces(count)
+        tasks = [
+            (key, first + p.start, p.stop - p.start, steps, scheme) for ps in pieces for p in ps
+        ]
+        with closing(self.results(Probes.run, tasks)) as results:
+            for parts in pieces:
+                yield Tridiagonals.joined(list(islice(results, len(parts))))
+
+    def _submit(self, method: Callable[..., Any], task: tuple[Any, ...]) -> Any:
+        if not self._payload:
+            return self.executor.submit(method, self.probes, *task)
+        if not is_dask(self.executor):
+            return self.executor.submit(_run_pickled, self._token, self._payload, method, *task)
+        from .dask_plugin import ProbesPlugin, run_probes
+
+        if not self._registered:
+            self._registered = True
+            self.executor.register_plugin(ProbesPlugin(self._payload), name=self._token)
+        return self.executor.submit(run_probes, self._token, method, *task, pure=False)
+
+    def results(
+        self, method: Callable[..., _Result], tasks: Sequence[tuple[Any, ...]]
+    ) -> Generator[_Result, None, None]:
+        """Yield ``method(probes, *task)`` for each task, in order."""
+        if self.executor is None:
+            yield from (method(self.probes, *task) for task in tasks)
+            return
+        waiting = iter(tasks)
+        futures: deque[Any] = deque()
+        try:
+            for _ in tasks:
+                futures.extend(
+                    map(partial(self._submit, method), islice(waiting, _WINDOW - len(futures)))
+                )
+                yield futures[0].result()
+                futures.popleft()
+        finally:
+            for future in futures:
+                if not future.done():
+                    future.cancel()

@@ -1,0 +1,87 @@
+"""Running means, and how uncertain they are."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import stdtrit
+
+from operator_adapters import Array
+
+
+@lru_cache(maxsize=4096)
+def quantile(confidence: float, freedom: float) -> float:
+    """Return the factor on a standard error in a two-sided Student interval."""
+    return float(stdtrit(freedom, (1 + confidence) / 2))
+
+
+class Moments:
+    """A running mean and spread."""
+
+    def __init__(self) -> None:
+        self.count, self.mean, self._deviation = 0, 0.0, 0.0
+
+    def add(self, values: Array) -> None:
+        total, mean = self.count + len(values), float(values.mean())
+        if math.isinf(mean + self.mean):
+            self.count, self.mean = total, mean + self.mean
+            return
+        between = (mean - self.mean) * math.sqrt(self.count * len(values) / total)
+        self._deviation = math.hypot(self._deviation, between, *(values - mean).tolist())
+        self.mean += (mean - self.mean) * len(values) / total
+        self.count = total
+
+    def standard_error(self) -> float:
+        return self._deviation / math.sqrt(self.count * (self.count - 1))
+
+    def upper_bound(self, confidence: float) -> float:
+        """Bound the mean of non-negative samples."""
+        if self.count == 1:
+            return 4 * self.mean
+        return self.mean + quantile(confidence, self.count - 1) * self.standard_error()
+
+
+class ClassMoments:
+    """The sum over the classes of a partition of each one's mean.
+
+    Classes have independent signs, so those that were probed twice show the variance of them all.
+    """
+
+    def __init__(self, classes: int) -> None:
+        self._counts, self._means, self._squares = np.zeros((3, classes))
+
+    @property
+    def count(self) -> int:
+        return int(self._counts.sum())
+
+    @property
+    def mean(self) -> float:
+        return math.fsum(self._means)
+
+    def add(self, values: Array, first: int) -> None:
+        """Count the probes from number `first` on."""
+        for number, value in enumerate(values.tolist(), first):
+            index = number % len(self._counts)
+            self._counts[index] += 1
+            change = value - self._means[index]
+            self._means[index] += change / self._counts[index]
+            # Held as a root, which cannot overflow.
+            growth = change * math.sqrt(1 - 1 / self._counts[index])
+            self._squares[index] = math.hypot(self._squares[index], growth)
+
+    def deviations(self) -> Array:
+        """Return the standard deviation of each class that was probed more than once."""
+        repeated = self._counts > 1
+        return self._squares[repeated] / np.sqrt(self._counts[repeated] - 1)
+
+    def half_width(self, confidence: float) -> float:
+        """Return the half-width of the sum, once every class has been probed."""
+        counts, deviations = self._counts[self._counts > 1], self.deviations()
+        if not (unit := deviations.max()):
+            return 0.0
+        others = len(self._counts) - len(counts)
+        terms = (deviations / unit) ** 2 * (1 / counts + others / len(counts))
+        # A few classes may carry most of the variance (Satterthwaite, Biometrics Bull. 2, 1946).
+        freedom = terms.sum() ** 2 / (terms**2 / (counts + 1)).sum() - 2
+        freedom = round(np.clip(freedom, 1, min((counts - 1).sum(), 1000)))
+        return quantile(confidence, freedom) * unit * math.sqrt(terms.sum())

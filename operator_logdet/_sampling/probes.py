@@ -1,0 +1,94 @@
+"""An operator's probes, and the Lanczos runs that start from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from operator_adapters import WIDEST, Array, Operator, column_dots, empty_block, memory
+
+from .._core import costs
+from .._krylov import Lanczos, SeparateLanczos, Tridiagonals
+from .polynomials import Polynomial
+from .schemes import SIGNS, Partition, Scheme
+
+#: A block is narrowed to stay within this many bytes.
+_LARGEST_BLOCK = 1 << 29
+#: Up to this size a step is so short that blocks are as wide as can be, to save interpreter time.
+_SHORT_VECTOR = 2048
+#: Above this size, vectors that are multiplied one at a time are cheaper to keep apart.
+_LONG_VECTOR = 20_000
+
+
+@dataclass(frozen=True)
+class Probes:
+    """An operator and how to probe it: all that a worker needs, besides a key and a range."""
+
+    operator: Operator
+    #: Orthonormal columns to project out of every probe.
+    deflation: Array | None = None
+    #: Operators whose products with each probe the Lanczos run observes.
+    derivatives: tuple[Operator, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return int(self.operator.shape[0])
+
+    def widest(self) -> int:
+        """Return the most probes to put in one block."""
+        operator = self.operator
+        column = self.size * operator.dtype.itemsize
+        blocks = 4 + len(self.derivatives)
+        memory.require(
+            blocks * column, f"Lanczos on {self.size:,} unknowns", "Use a machine with more."
+        )
+        width = max(operator.narrowest, WIDEST if self.size <= _SHORT_VECTOR else 16)
+        while width > 1 and (
+            width * column > _LARGEST_BLOCK or not memory.fits(blocks * width * column, share=0.5)
+        ):
+            width //= 2
+        return width
+
+    def step_cost(self) -> float:
+        """Return the nominal nanoseconds for one step of one probe."""
+        entry = costs.BLOCK_ENTRY + costs.OVERLAP_ENTRY * len(self.derivatives)
+        return self.operator.cost + entry * self.size + costs.STEP_OVERHEAD / 32
+
+    def start(
+        self, key: int, first: int, count: int, scheme: Scheme = SIGNS
+    ) -> Lanczos | SeparateLanczos:
+        """Begin the recurrence on `count` probes of the sequence `key`, from `first` on."""
+        if self.operator.narrowest == 1 and self.size > _LONG_VECTOR and self.deflation is None:
+            return SeparateLanczos([self._start(key, first + i, 1, scheme) for i in range(count)])
+        return self._start(key, first, count, scheme)
+
+    def _block(self, key: int, first: int, count: int, scheme: Scheme) -> Array:
+        block = empty_block(self.size, count)
+        scheme.fill(key, first, block)
+        return block.astype(self.operator.dtype, copy=False)
+
+    def _start(self, key: int, first: int, count: int, scheme: Scheme) -> Lanczos:
+        block, weights = self._block(key, first, count, scheme), None
+        if self.deflation is not None:
+            projected = block - self.deflation @ (self.deflation.conj().T @ block)
+            weights = column_dots(projected, projected)
+            np.copyto(block, projected, where=weights > 0)  # a vanished probe runs at weight zero
+        images = [derivative.multiply(block) for derivative in self.derivatives]
+        return Lanczos(self.operator, block, weights, images)
+
+    def run(
+        self, key: int, first: int, count: int, steps: int, scheme: Scheme = SIGNS
+    ) -> Tridiagonals:
+        """Take those probes to a depth of `steps`."""
+        return self.start(key, first, count, scheme).advance(steps)
+
+    def diagonals(
+        self, key: int, first: int, count: int, polynomial: Polynomial, partition: Partition
+    ) -> Array:
+        """Estimate the diagonal of p(A), and of each ``dA @ p(A)``, on some classes' rows."""
+        block, rows = self._block(key, first, count, partition), partition.rows(first, count)
+        image, where = (
+            polynomial.times(self.operator, block),
+            (rows, partition.labels[rows] - first),
+        )
+        images = [image, *(derivative.multiply(image) for derivative in self.derivatives)]
+        return np.array([(block[where] * image[where]).real for image in images])

@@ -1,0 +1,145 @@
+"""Choosing a partition to probe by, from predictions that the run then puts to the test.
+
+The classes take the place of the first shallow level (see `polynomials`), so a few deep random
+probes correct the quadrature of them all.
+"""
+
+import math
+from collections.abc import Iterable
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from operator_adapters import Array
+
+from .couplings import check_degree
+from .design import DEEPEST_SHALLOW, DEPTH_RATIO, Design, Outlook, Quote
+from .schemes import Locality, PartitionOffer, PartitionSource
+from .stopping import Criterion
+from .tracker import Tracker
+
+#: The classes that are probed twice to measure the variance.
+REPEATED_CLASSES = 32
+#: The columns of f(A) that predict it.
+_COLUMNS = 4
+#: The half-width of an interval in standard deviations, with the margin for stopping.
+_QUANTILE = 2.4
+#: The shares of the variance allowed that are tried for the classes.
+_SHARES = 0.3, 0.6, 0.85
+#: A partition is kept if it needs at most this many times the cycles that were planned.
+_TOLERATED = 2.0
+#: After this many partitions have failed, the operator is taken to have no local structure.
+_MOST_FAILURES = 5
+#: The fewest unknowns in a class. Beyond that, probing would amount to densifying.
+_SMALLEST_CLASS = 8
+#: The median of the square of a standard normal variable.
+_MEDIAN_SQUARE = 0.455
+
+
+def typical_variance(deviations: Array, classes: int) -> float:
+    """Return the variance of a cycle, were it not for the few classes that stand out."""
+    return float(classes * np.median(deviations) ** 2 / _MEDIAN_SQUARE)
+
+
+class Probing:
+    """The partitions on offer to one run, and what trying them has shown."""
+
+    def __init__(self, tracker: Tracker) -> None:
+        self._tracker = tracker
+        self._offers: list[PartitionOffer] = []
+        self._failures = 0
+
+    def __bool__(self) -> bool:
+        return bool(self._offers)
+
+    @staticmethod
+    def _depths(pilot_steps: int) -> list[int]:
+        deepest = min(pilot_steps // DEPTH_RATIO, DEEPEST_SHALLOW)
+        return sorted({round(deepest / 1.12**k) for k in range(24)} - {0, 1})
+
+    def steps(self, pilot_steps: int) -> tuple[float, float]:
+        """Return the steps that a look takes after a pilot this deep, and the least for a cycle."""
+        depth = max(self._depths(pilot_steps), default=math.inf)
+        return 2 * _COLUMNS * depth, 4 * REPEATED_CLASSES * depth
+
+    def look(self, sources: Iterable[PartitionSource], entries: Any) -> None:
+        """Work out a few columns of f(A), and collect the offers that `sources` make from them."""
+        tracker, operator = self._tracker, self._tracker.probes.operator
+        criterion, size, request = tracker.hardest, tracker.probes.size, tracker.request
+        depth = max(self._depths(tracker.pilot.steps))
+        if (
+            len(tracker.leftovers(criterion, depth)) == 1
+            or size < _SMALLEST_CLASS * REPEATED_CLASSES
+        ):
+            return
+        polynomial, count = (
+            tracker.fit(criterion, 2 * depth - 1),
+            min(_COLUMNS, tracker.probes.widest()),
+        )
+        request.budget.spend(count * polynomial.degree * operator.products)
+        # One from each stretch of the unknowns, so that stacked fields are all seen.
+        indices = ((np.arange(count) + request.rng.random(count)) * size / count).astype(int)
+        units, diagonal = np.zeros((size, count), operator.dtype), (indices, np.arange(count))
+        units[diagonal] = 1.0
+        with np.errstate(over="ignore"):
+            squares = abs(polynomial.times(operator, units)) ** 2
+        squares[diagonal] = 0.0
+        most = min(size // _SMALLEST_CLASS, request.budget.left // (2 * operator.products))
+        if np.isfinite(squares.sum()):
+            locality = Locality(indices, squares, entries, most)
+            self._offers = [offer for source in sources for offer in source(locality)]
+
+    def cheapest(self, criterion: Criterion, outlook: Outlook) -> Quote:
+        """Return the cheapest design whose first level is probed by classes."""
+        tracker, depths = self._tracker, self._depths(self._tracker.pilot.steps)
+        outlook = outlook._replace(leftovers=tracker.leftovers(criterion, depths[-1]))
+        classes, variances, building = np.array([offer[:3] for offer in self._offers]).T
+        needed = check_degree(outlook, tracker.probes.size)
+        quotes = []
+        for depth in depths:
+            # What the polynomial leaves of f is spread far and wide, and so among the classes too.
+            spread = (
+                outlook.leftovers[2 * depth - 1] * (outlook.half_width / _QUANTILE) ** 2 / classes
+            )
+            check = min(needed, depth)
+            deeper = [(steps,) for steps in tracker.ladder if 2 * steps >= 3 * depth]
+            for share in _SHARES:
+                allowed = share * (outlook.sampling_tolerance / _QUANTILE) ** 2
+                cycles = np.maximum(1.0, (variances + spread) / max(allowed, 1e-250))
+                steps = classes * (cycles * depth + 2 * check) + REPEATED_CLASSES * depth
+                best = int((steps * outlook.step_cost + 2 * building).argmin())
+                rest, more = min(
+                    (outlook.steps(2 * depth - 1, more, 1 - share), more) for more in [(), *deeper]
+                )
+                total, offer = steps[best] + rest, self._offers[best]
+                design, cost = (
+                    Design(0, (depth, *more), offer.classes),
+                    total * outlook.step_cost + 2 * offer.cost,
+                )
+                quotes.append(Quote(design, cost, total, offer, allowed * cycles[best], check))
+        return min(quotes, key=attrgetter("cost"))
+
+    def wants_deeper_pilot(self, quote: Quote) -> bool:
+        """Say whether the depth of the classes was held back by that of the pilot."""
+        deepest = self._depths(self._tracker.pilot.steps)[-1]
+        return quote.partition is not None and quote.design.depths[0] == deepest < DEEPEST_SHALLOW
+
+    def accepts(self, quote: Quote, variance: float) -> bool:
+        """Say whether the measured `variance` will do. If not, revise the predictions by it."""
+        failed = quote.partition
+        assert failed is not None
+        if variance <= _TOLERATED * quote.variance:
+            return True
+        self._failures += 1
+
+        def revised(offer: PartitionOffer) -> PartitionOffer:
+            # At first blame the level of the prediction; after that, couplings that never decay.
+            if self._failures == 1 and failed.variance > variance / 1e3:
+                return offer._replace(variance=offer.variance * variance / failed.variance)
+            floor = variance * failed.classes / offer.classes
+            return offer._replace(variance=max(offer.variance, floor))
+
+        is_hopeless = self._failures == _MOST_FAILURES or not math.isfinite(variance)
+        self._offers = [] if is_hopeless else list(map(revised, self._offers))
+        return False

@@ -1,0 +1,286 @@
+"""The sampling loop: probes in, a running interval out.
+
+A run has two stages. A pilot block is deepened until the quadrature error is small enough, which
+settles the depth and shows the spectrum. Then probes are added, each batch to the level where it
+helps most, until the tolerance is met. The pilot's probes count like any others. If later ones
+refute the polynomials that were fitted to it, the run looks again and fits anew.
+"""
+
+import copy
+import math
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from typing import Self
+
+import numpy as np
+
+from operator_adapters import Array
+
+from .._core import SLQ, Estimate, OutOfMatvecsError, Request
+from .._krylov import Integrand
+from .couplings import CouplingCheck
+from .design import LEAST_SHALLOW, Design, Quote
+from .executors import Dispatcher
+from .polynomials import Control
+from .probes import Probes
+from .probing import REPEATED_CLASSES, typical_variance
+from .samples import Samples
+from .schemes import SIGNS, UNIFORM, Partition, Scheme, new_key
+from .strategy import Strategy
+from .survey import SHORT_RUN_STEPS
+from .tally import DEEP, Batch
+from .traces import Traces
+from .tracker import Tracker
+
+#: The most levels in a design.
+_LEVELS = 4
+
+
+class Run:
+    """An estimate of ``tr f(A)`` for each f in `integrands`, all from the same probes.
+
+    Parameters
+    ----------
+    probes, integrands, request
+        What to probe, what to integrate, and to what tolerance. Reports follow the first f.
+    fixed
+        The probes and steps that the user has set.
+    traces
+        Switches variance reduction on, and offers the exact traces that it may use.
+    control
+        Replaces the constant that a plain run subtracts from f.
+    pole
+        The point p, below the spectrum, at which ``1 / (x - p)`` will be read from this run.
+    is_trial
+        Whether the run may well be dropped, so that its pilot should be small.
+    """
+
+    estimate: Estimate
+
+    def __init__(
+        self,
+        probes: Probes,
+        integrands: Sequence[Integrand],
+        request: Request,
+        fixed: SLQ,
+        traces: Traces | None = None,
+        control: Control | None = None,
+        pole: float | None = None,
+        is_trial: bool = False,
+    ) -> None:
+        self.probes, self.request, self._fixed = probes, request, fixed
+        self._dispatcher = Dispatcher(probes, request.executor)
+        self._keys = [new_key(request.rng) for _ in range(_LEVELS)]
+        self._drawn = [0] * _LEVELS
+        self.samples = Samples(probes.size, bool(fixed.probes), control)
+        self.tracker = Tracker(probes, integrands, request, self.samples, traces)
+        self.strategy = Strategy(self.tracker, fixed, self._dispatcher.widest, pole, is_trial)
+        self.is_piloting, self.is_over = True, False
+        #: The scheme of the first level.
+        self._scheme: Scheme = SIGNS
+        #: The quote for levels that have no estimate yet.
+        self._pending: Quote | None = None
+        self._stages = self._work()
+
+    # What the planner asks
+
+    def advance(self) -> bool:
+        """Do the next stage, and report it. Return False if the run is over."""
+        if not self.is_over:
+            self.request.monitor.show("pilot" if self.is_piloting else "sampling")
+            is_news = None if self.request.monitor.stopped else next(self._stages, None)
+            if is_news is None:
+                self.close()
+            elif is_news:
+                self._update()
+                self.request.monitor.report(self.estimate)
+        return not self.is_over
+
+    def finish_pilot(self) -> None:
+        while self.is_piloting and self.advance():
+            pass
+
+    def finish(self) -> Self:
+        """Run to the end."""
+        with closing(self):
+            while self.advance():
+                pass
+        return self.conclude()
+
+    def conclude(self) -> Self:
+        """Bring the count of matvecs up to date, and say why the tolerance was missed."""
+        self.close()
+        if self._pending:
+            self._pending = None
+            self.tracker.refit()
+        if not self.request.monitor.stopped:
+            if self.estimate.matvecs != self.request.budget.spent:
+                self._update()
+            self.request.monitor.advice = "" if self.estimate.converged else self.strategy.advice()
+        return self
+
+    def close(self) -> None:
+        """Free the blocks, and the copies of the operator."""
+        self.is_over = True
+        self._stages.close()
+        self._dispatcher.close()
+
+    @property
+    def is_undecided(self) -> bool:
+        """Whether the run has yet to choose its levels."""
+        return not (self.is_over or self._pending) and len(self.samples.batches) == 1
+
+    @property
+    def has_forecast(self) -> bool:
+        """Whether the run has seen enough for its forecast to mean something."""
+        return not self.is_piloting or self.samples.depth >= SHORT_RUN_STEPS
+
+    def forecast(self) -> float:
+        """Return the nominal nanoseconds still to spend; infinite if none will be enough."""
+        return self._pending.cost / 2 if self._pending else self.strategy.forecast(self.is_piloting)
+
+    def is_within_budget(self) -> bool:
+        """Say whether the tolerance may yet be met."""
+        if self.is_over:
+            return self.estimate.converged
+        affordable = self.strategy.steps_left * self.probes.step_cost()
+        return self.is_piloting or self.samples.design.is_plain or self.forecast() <= affordable
+
+    # The loop
+
+    def _update(self) -> None:
+        if self._pending:  # the estimate from before still holds
+            self.estimate = copy.copy(self.estimate)
+            self.estimate.matvecs = self.request.budget.spent
+            return
+        criteria = self.tracker.criteria
+        converged = all(criterion.is_met for criterion in criteria)
+        self.estimate = self.samples.describe(
+            criteria[0], converged, getattr(self._scheme, "name", "")
+        )
+
+    def _work(self) -> Generator[bool, None, None]:
+        """Do the run, pausing after each stage and saying whether there is anything to report."""
+        fixed, strategy, samples = self._fixed, self.strategy, self.samples
+        if fixed.probes and fixed.steps:
+            self.request.budget.allow(fixed.probes * fixed.steps * self.probes.operator.products)
+        if strategy.steps_left < 1:
+            raise OutOfMatvecsError
+        if fixed.steps:
+            samples.depth = min(fixed.steps, strategy.steps_left)
+            count = min(
+                fixed.probes or strategy.pilot_width(), strategy.steps_left // samples.depth
+            )
+            yield from self._sample(DEEP, count, strategy.pilot_scheme(count))
+            self.is_piloting = False
+        else:
+            yield from self._deepen_pilot()
+
+        yield from self._sample_levels(strategy.choose())
+        while self.tracker.is_refuted:
+            self.tracker.is_refuted, self._pending = False, None
+            count = min(strategy.pilot_width(), strategy.steps_left // samples.depth)
+            yield from self._sample(DEEP, count, UNIFORM)
+            self.tracker.refit()
+            yield from self._sample_levels(strategy.choose() if count else Quote())
+
+    def _deepen_pilot(self) -> Iterator[bool]:
+        samples, strategy = self.samples, self.strategy
+        self._drawn[DEEP] = width = strategy.pilot_width()
+        scheme = strategy.pilot_scheme(width)
+        lanczos = self.probes.start(self._keys[DEEP], 0, width, scheme)
+        while True:
+            if depth := strategy.next_pilot_depth(width):
+                self._pay(width * (depth - samples.depth))
+                samples.depth = depth
+                self.tracker.begin(Batch(DEEP, 0, lanczos.advance(depth), scheme is UNIFORM))
+                strategy.checks.append((depth, self.tracker.hardest.summary.bias))
+            elif not self.is_piloting:
+                return
+            # The planner may now find classes to probe, which can want a deeper pilot.
+            self.is_piloting &= bool(depth)
+            yield bool(depth)
+
+    def _sample_levels(self, quote: Quote) -> Iterator[bool]:
+        """Sample the levels of `quote` until the run is over or their fit is refuted."""
+        tracker, strategy, self._scheme = self.tracker, self.strategy, SIGNS
+        while quote.partition and not (yield from self._probe_classes(quote)):
+            if tracker.is_refuted:
+                return
+            self._pending, self._scheme = None, SIGNS
+            tracker.refit()
+            quote = strategy.choose()
+        if not quote.design.is_plain:
+            self._pending = quote
+            if not quote.partition:
+                tracker.adopt(quote.design)
+            for level in range(bool(quote.partition), len(quote.design.depths)):
+                for _ in () if tracker.is_refuted else self._sample(level, LEAST_SHALLOW):
+                    pass
+            self._pending = None
+            yield True
+        while not tracker.is_refuted and (batch := strategy.next_batch())[1] > 0:
+            yield from self._sample(*batch)
+
+    def _probe_classes(self, quote: Quote) -> Generator[bool, None, bool]:
+        """Try the partition of `quote`, and probe all its classes if it is as good as predicted."""
+        assert quote.partition is not None
+        tracker, probing, criterion = self.tracker, self.strategy.probing, self.tracker.hardest
+        index, self._pending = tracker.criteria.index(criterion), quote
+        couplings = CouplingCheck(tracker, criterion, quote)
+        self.request.monitor.show("choosing classes")
+        partition = quote.partition.build(0)
+
+        deviations = yield from self._repeat_classes(quote.design, partition, index)
+        if not probing.accepts(quote, typical_variance(deviations, partition.classes)):
+            return False
+        self.request.monitor.show("checking classes")
+        mended, unseen = couplings.mend(partition, quote.partition.build(1), self._dispatcher)
+        design = quote.design._replace(classes=mended.classes, unseen=unseen)
+        if mended is partition:
+            tracker.adopt(design)
+        else:
+            deviations = yield from self._repeat_classes(design, mended, index)
+        variance = mended.classes * np.mean(deviations**2) + couplings.variance(unseen)
+        rest = mended.classes - self._drawn[0]
+        needed = rest * design.depths[0] + LEAST_SHALLOW * sum(design.depths[1:])
+        if not probing.accepts(quote, variance if needed <= self.strategy.steps_left else math.inf):
+            return False
+        yield from self._sample(0, rest)
+        return not tracker.is_refuted
+
+    def _repeat_classes(
+        self, design: Design, partition: Partition, index: int
+    ) -> Generator[bool, None, Array]:
+        """Probe the first few classes twice, and return their deviations for criterion `index`."""
+        count, self._scheme = min(REPEATED_CLASSES, partition.classes), partition
+        if 2 * count * design.depths[0] > self.strategy.steps_left:
+            return np.full(1, np.inf)
+        self.tracker.refit()
+        self.tracker.adopt(design._replace(classes=partition.classes))
+        for _ in range(2):
+            self._keys[0], self._drawn[0] = new_key(self.request.rng), 0
+            yield from self._sample(0, count)
+            if self.tracker.is_refuted:
+                return np.full(1, np.inf)
+        moments = self.tracker.criteria[index].tally.classes
+        assert moments is not None
+        return moments.deviations()
+
+    def _sample(self, level: int, count: int, scheme: Scheme | None = None) -> Iterator[bool]:
+        scheme = scheme or (self._scheme if level == 0 else SIGNS)
+        first, depth = self._drawn[level], self.samples.depths[level]
+        self._drawn[level] += count
+        with closing(
+            self._dispatcher.blocks(self._keys[level], first, count, depth, scheme)
+        ) as blocks:
+            for block in blocks:
+                self._pay(block.probes * depth)
+                self.tracker.add(Batch(level, first, block, scheme is UNIFORM))
+                first += block.probes
+                yield True
+                if self.tracker.is_refuted:
+                    return
+
+    def _pay(self, steps: int) -> None:
+        self.request.budget.spend(steps * self.probes.operator.products)

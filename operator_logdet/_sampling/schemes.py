@@ -1,0 +1,163 @@
+"""Probe schemes: what the probes are, and which of them make one sample.
+
+A scheme numbers its probes without end, and every `classes` in a row add up to one unbiased
+sample of a trace. A probe depends on a key and its number alone, so no result depends on the
+threads, the blocking or the executor.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from operator_adapters import Array, compiled, in_parallel, require_rows
+
+
+@compiled
+def _mix(state: np.uint64) -> np.uint64:
+    """Scramble 64 bits with the output function of SplitMix64."""
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+@compiled
+def _signs(first_row: int, last_row: int, key: int, first_probe: int, out: Array) -> None:
+    """Fill `out` with signs that depend on the key, the row and the probe's number alone."""
+    golden, done = np.uint64(0x9E3779B97F4A7C15), 0
+    while done < out.shape[1]:
+        group, bit = divmod(first_probe + done, 64)  # one hash serves 64 probes
+        count = min(64 - bit, out.shape[1] - done)
+        stream = _mix(np.uint64(key) + golden * np.uint64(group))
+        for row in range(first_row, last_row):
+            bits = _mix(stream + golden * np.uint64(row)) >> np.uint64(bit)
+            for lane in range(np.uint64(count)):
+                sign = (bits >> np.uint64(lane)) & np.uint64(1)
+                out[row, np.uint64(done) + np.uint64(lane)] = 1.0 - 2.0 * np.int64(sign)
+        done += count
+
+
+@compiled
+def _uniform(first_row: int, last_row: int, key: int, first_probe: int, out: Array) -> None:
+    """Fill `out` likewise with numbers spread evenly about zero, of variance 1."""
+    golden = np.uint64(0x9E3779B97F4A7C15)
+    probes = np.arange(first_probe, first_probe + out.shape[1]).astype(np.uint64)
+    streams = _mix(~np.uint64(key) + golden * probes)
+    for row in range(first_row, last_row):
+        for lane in range(len(streams)):
+            bits = _mix(streams[lane] + golden * np.uint64(row))
+            out[row, lane] = np.int64(bits | np.uint64(1)) * (3**0.5 / 2.0**63)
+
+
+@compiled
+def _class_signs(
+    first_row: int,
+    last_row: int,
+    key: int,
+    first_probe: int,
+    labels: Array,
+    classes: int,
+    out: Array,
+) -> None:
+    """Give each probe random signs on the rows of its class, and zeros elsewhere."""
+    golden = np.uint64(0x9E3779B97F4A7C15)
+    for row in range(first_row, last_row):
+        out[row] = 0.0
+        for lane in range((labels[row] - first_probe) % classes, out.shape[1], classes):
+            stream = _mix(np.uint64(key) + golden * np.uint64(first_probe + lane))
+            out[row, lane] = 1.0 - 2.0 * np.int64(
+                _mix(stream + golden * np.uint64(row)) & np.uint64(1)
+            )
+
+
+def new_key(rng: np.random.Generator) -> int:
+    """Draw the key of a fresh, endless sequence of probes."""
+    return int(rng.integers(2**63))
+
+
+class Scheme(ABC):
+    """An endless sequence of real probes for each key."""
+
+    #: The probes that make one sample.
+    classes = 1
+
+    @abstractmethod
+    def fill(self, key: int, first: int, block: Array) -> None:
+        """Write the probes from number `first` on to the columns of `block`."""
+
+
+class Signs(Scheme):
+    """Random signs, which have the least variance (Hutchinson, Commun. Stat. Simul. 18, 1989)."""
+
+    def fill(self, key: int, first: int, block: Array) -> None:
+        in_parallel(_signs, len(block), block.size / 2, key, first, block)
+
+
+class Uniform(Scheme):
+    """Entries spread evenly about zero, for looking at the spectrum with few probes.
+
+    Half of all sign vectors are orthogonal to ``(1, -1, 0, ...)``. A uniform one is hardly likelier
+    than a Gaussian one to be nearly orthogonal to any given vector (Ball, "Cube slicing in R^n",
+    Proc. Amer. Math. Soc. 97, 1986).
+    """
+
+    def fill(self, key: int, first: int, block: Array) -> None:
+        in_parallel(_uniform, len(block), block.size / 2, key, first, block)
+
+
+SIGNS, UNIFORM = Signs(), Uniform()
+
+
+class Partition(Scheme):
+    """One probe of random signs for each class of unknowns, given the class of each as `labels`.
+
+    The quadratic forms add up to an unbiased sample for any classes. Its variance is
+    ``2 * sum(abs(f(A)[i, j])**2)`` over the pairs within a class alone, so it is tiny if the
+    members of each lie far apart (Frommer, Rinelli and Schweitzer, "Analysis of stochastic probing
+    methods for estimating the trace of functions of sparse symmetric matrices").
+    """
+
+    def __init__(self, name: str, labels: Array) -> None:
+        is_used = np.bincount(labels) > 0
+        self.name, self.classes = name, int(is_used.sum())
+        # In a random order, the first few classes stand for them all.
+        order = np.random.default_rng(self.classes).permutation(self.classes).astype(np.int32)
+        self.labels = order[np.cumsum(is_used) - 1][labels]
+
+    def fill(self, key: int, first: int, block: Array) -> None:
+        require_rows(block, len(self.labels))
+        in_parallel(
+            _class_signs, len(block), block.size, key, first, self.labels, self.classes, block
+        )
+
+    def rows(self, first: int, count: int) -> Array:
+        """Return the members of `count` classes from `first` on."""
+        return np.flatnonzero((first <= self.labels) & (self.labels < first + count))
+
+
+class Locality(NamedTuple):
+    """What a source of partitions may look at."""
+
+    #: A few random indices j, and ``abs(f(A)[:, j])**2`` for each, with a zero at row j.
+    indices: Array
+    squares: Array
+    #: The entries of A as a CSR array, or None.
+    entries: Any
+    #: The most classes that could pay.
+    most_classes: int
+
+
+class PartitionOffer(NamedTuple):
+    """A partition, before it is built."""
+
+    classes: int
+    #: The variance that one sample is predicted to have. The run measures the true one.
+    variance: float
+    #: Nominal nanoseconds to build it.
+    cost: float
+    #: Builds it, given 0. Given 1, it builds one about as good that pairs other unknowns.
+    build: Callable[[int], Partition]
+
+
+PartitionSource: TypeAlias = Callable[[Locality], Iterable[PartitionOffer]]

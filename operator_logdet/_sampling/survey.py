@@ -1,0 +1,53 @@
+"""A quick look at the spectrum, and what it says of the work ahead."""
+
+import numpy as np
+
+from operator_adapters import Array, Operator
+
+from .._core import Request
+from .._krylov import Tridiagonals
+from .probes import Probes
+from .schemes import UNIFORM, new_key
+from .tally import ENOUGH_PROBES
+
+#: The depth that shows enough of the spectrum for a forecast.
+SHORT_RUN_STEPS = 12
+#: The probes that reach an error of one standard deviation: the square of the interval's quantile.
+_PROBES_PER_VARIANCE = 5
+
+
+def short_run(operator: Operator, request: Request, steps: int = SHORT_RUN_STEPS) -> Tridiagonals:
+    """Take a quick look at the spectrum with four probes."""
+    probes = Probes(operator)
+    count = min(4, probes.widest())
+    request.budget.spend(count * steps * operator.products)
+    return probes.run(new_key(request.rng), 0, count, steps, scheme=UNIFORM)
+
+
+def remainders(
+    block: Tridiagonals, centre: float | None = None, both_ends: bool = False
+) -> tuple[Array, Array, Array]:
+    """Describe what is left as the outlying eigenvalues are taken out, one Ritz value at a time.
+
+    They go from the top, or from `both_ends` towards the median. Returns the number taken out,
+    the condition number of the rest, and the variance of a probe of its logarithm, about `centre`
+    or else about its mean. The last entry takes out nothing.
+    """
+    nodes, counts = block.spectrum()
+    logs, counts = np.log(nodes[nodes > 0]), counts[nodes > 0]
+    median = logs[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]
+    if both_ends:
+        order = np.argsort(abs(logs - median))
+        logs, counts = logs[order], counts[order]
+    logs -= median if centre is None else centre
+    left, squares = np.cumsum(counts), np.cumsum(counts * logs**2)
+    if centre is None:
+        squares -= np.cumsum(counts * logs) ** 2 / np.maximum(left, 1e-300)
+    conditions = np.exp(np.maximum.accumulate(logs) - np.minimum.accumulate(logs))
+    return left[-1] - left, conditions, 2 * np.maximum(squares, 0.0)
+
+
+def probes_for(variance: Array, sampling_tolerance: float) -> Array:
+    """Return the plain probes that each `variance` would take."""
+    needed = _PROBES_PER_VARIANCE * variance / max(sampling_tolerance, 1e-100) ** 2
+    return np.maximum(ENOUGH_PROBES, needed)

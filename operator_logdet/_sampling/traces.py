@@ -1,0 +1,151 @@
+"""Exact traces of low powers of a matrix whose entries are known."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from operator_adapters import CHUNK, Array, Operator, compiled, csr_arrays, in_parallel
+
+from .._core import costs
+
+#: Rows of powers up to this one are formed, which gives traces up to twice this degree.
+_MAX_HOPS = 4
+#: The rows whose work is counted to price the rest.
+_SAMPLED_ROWS = 16
+
+
+@compiled
+def _walk(
+    first: int,
+    last: int,
+    rows: Array,
+    factors: tuple[tuple[Array, ...], ...],
+    centre: float,
+    radius: float,
+    traces: Array,
+    work: Array,
+) -> None:
+    """Sum the diagonals of the powers of ``X = (product of factors - centre) / radius``.
+
+    For Hermitian X, row i of ``X**h`` and of ``X**(h + 1)`` give entry (i, i) of both
+    ``X**(2h + 1)`` and ``X**(2h + 2)``. Each row is a sparse vector: a list of columns and values.
+    """
+    size = max([len(factor[0]) for factor in factors])
+    place = np.full(size, -1, np.int64)
+    columns, values = np.empty((3, size), np.int64), np.empty((3, size), factors[0][2].dtype)
+    for chunk in range(first, last):
+        for index in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(rows))):
+            held, held_count = 0, 1
+            columns[0, 0], values[0, 0] = rows[index], 1.0
+            for hop in range(work.shape[1]):
+                source, count = held, held_count
+                for stage in range(len(factors)):
+                    pointers, indices, entries = factors[stage]
+                    target, filled = (held + 1 + stage % 2) % 3, 0
+                    final = stage == len(factors) - 1
+                    if final:  # the diagonal term first, so that both rows line up
+                        for k in range(held_count):
+                            place[columns[held, k]] = k
+                            columns[target, k] = columns[held, k]
+                            values[target, k] = -centre * values[held, k]
+                        filled = held_count
+                    for k in range(count):
+                        row, weight = columns[source, k], values[source, k]
+                        work[chunk, hop] += 4 + pointers[row + 1] - pointers[row]
+                        for entry in range(pointers[row], pointers[row + 1]):
+                            slot = place[indices[entry]]
+                            if slot < 0:
+                                slot = place[indices[entry]] = filled
+                                columns[target, slot], values[target, slot] = indices[entry], 0.0
+                                filled += 1
+                            values[target, slot] += weight * entries[entry]
+                    for k in range(filled):
+                        place[columns[target, k]] = -1
+                    source, count = target, filled
+                odd = even = 0.0
+                for k in range(count):
+                    value = values[source, k] = values[source, k] * (1.0 / radius)
+                    even += (value * np.conj(value)).real
+                    if k < held_count:
+                        odd += (value * np.conj(values[held, k])).real
+                traces[chunk, 2 * hop] += odd
+                traces[chunk, 2 * hop + 1] += even
+                held, held_count = source, count
+
+
+@compiled
+def _extend_walks(pointers: Array, indices: Array, walks: Array) -> Array:
+    """Count the walks from each row that are one step longer than `walks`."""
+    longer = np.ones(len(pointers) - 1)
+    for row in range(len(longer)):
+        for entry in range(pointers[row], pointers[row + 1]):
+            longer[row] += walks[indices[entry]]
+    return longer
+
+
+class Traces:
+    """The traces of powers of a Hermitian operator that can be had without products.
+
+    `mean` is the mean of the diagonal, where that is known but the diagonal is not.
+    """
+
+    def __init__(self, operator: Operator, mean: float | None = None) -> None:
+        self.operator, self.size = operator, operator.shape[0]
+        self._mean = mean
+        self._prices: list[float] = []
+
+    @cached_property
+    def _factors(self) -> tuple[tuple[Array, ...], ...]:
+        factors = self.operator.sparse_factors() or []
+        if len({(factor.dtype, factor.indices.dtype) for factor in factors}) > 1:
+            factors = [
+                sp.csr_array(factor, dtype=self.operator.dtype, copy=True) for factor in factors
+            ]
+            for factor in factors:
+                factor.indices, factor.indptr = (
+                    factor.indices.astype(int),
+                    factor.indptr.astype(int),
+                )
+        return tuple(map(csr_arrays, factors))
+
+    def _sums(self, rows: Array, hops: int, centre: float, radius: float) -> tuple[Array, Array]:
+        chunks = -(-len(rows) // CHUNK)
+        traces, work = np.zeros((chunks, 2 * hops)), np.zeros((chunks, hops))
+        cost = len(rows) * hops * 100
+        in_parallel(_walk, chunks, cost, rows, self._factors, centre, radius, traces, work)
+        return traces.sum(axis=0), work.sum(axis=0)
+
+    def _work(self, hops: int) -> float:
+        """Estimate the multiply-adds for one hop more than was priced last.
+
+        Rows are sampled in proportion to their walks, so the neighbours of a hub cannot be missed.
+        """
+        for pointers, indices, _ in reversed(self._factors):
+            self._walks = _extend_walks(pointers, indices, self._walks)
+        totals = np.cumsum(self._walks)
+        rows = np.searchsorted(
+            totals, totals[-1] * (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS
+        )
+        work = [self._sums(row, hops, 0.0, 1.0)[1].sum() for row in rows[:, None]]
+        return float(totals[-1] * np.mean(work / self._walks[rows]))
+
+    @cached_property
+    def _walks(self) -> Array:
+        return np.ones(self.size)
+
+    def prices(self, ceiling: float) -> dict[int, float]:
+        """Return the nanoseconds that each degree on offer would take, up to about `ceiling`."""
+        if not self._factors:
+            return {0: 0.0} if self._mean is None else {0: 0.0, 1: 0.0}
+        while len(self._prices) < _MAX_HOPS and max(self._prices, default=0.0) < ceiling / 3:
+            self._prices.append(costs.WALK_ENTRY * self._work(len(self._prices) + 1))
+        return {0: 0.0} | {2 * hop + 2: price for hop, price in enumerate(self._prices)}
+
+    def powers(self, degree: int, centre: float, radius: float) -> Array:
+        """Return the traces of ``((A - centre) / radius)**k`` for k up to a degree on offer."""
+        if degree > 1:
+            return np.r_[
+                self.size, self._sums(np.arange(self.size), degree // 2, centre, radius)[0]
+            ]
+        return self.size * (((self._mean or 0.0) - centre) / radius) ** np.arange(degree + 1)

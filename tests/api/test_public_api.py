@@ -1,0 +1,80 @@
+"""The released names and signatures. Add to this file; never change or remove what is in it."""
+
+import inspect
+import pickle
+import re
+
+import numpy as np
+import pytest
+
+import operator_logdet
+
+KEYWORDS = (
+    "*, rtol=None, atol=None, confidence=0.95, method='auto', preconditioner='auto', "
+    "spectrum=None, max_matvecs=None, rng=None, workers=None, executor=None, progress=False, "
+    "callback=None"
+)
+SIGNATURES = {
+    "logdet": f"(A, {KEYWORDS})",
+    "logabsdet": f"(A, {KEYWORDS})",
+    "logdet_and_grad": f"(A, derivatives, {KEYWORDS})",
+    "logdet_shifted": f"(A, shifts, {KEYWORDS})",
+    "tracefun": f"(A, f, {KEYWORDS})",
+    "plan": "(n, spectrum, *, epsilon, delta, bound='pcps', trace=None)",
+    "as_operator": "(A)",
+    "rescale": "(A, *, rng=None)",
+    "Gram": "(A)",
+    "Rescaled": "(A, lambda_min)",
+    "KernelOperator": "(points, kernel, *, lengthscale=1.0, variance=1.0, noise=0.0)",
+    "SLQ": "(*, probes=None, steps=None)",
+    "Subspace": "(*, rank=None, sketch=None, probes=None, steps=None, subspace_steps=None)",
+    "Plan": "(*, rank, sketch, probes, steps, subspace_steps, n, spectrum, epsilon, delta, bound)",
+    "Estimate": "(value, *, interval, converged, matvecs, method, history=())",
+}
+
+
+def test_names():
+    names = {*SIGNATURES, "ConvergenceWarning", "NotPositiveDefiniteError", "ShiftCurve"}
+    assert set(operator_logdet.__all__) == names
+    assert {name for name in vars(operator_logdet) if not name.startswith("_")} == names
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signature_and_docstring(name):
+    member = getattr(operator_logdet, name)
+    is_adapter = isinstance(member, type) and hasattr(member, "matvec")
+    parameters = list(
+        inspect.signature(member.__init__ if is_adapter else member).parameters.values()
+    )
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    assert str(inspect.Signature(bare)) == SIGNATURES[name]
+    for parameter in bare:
+        assert re.search(rf"\b{parameter.name}\b", member.__doc__), parameter.name
+
+
+def test_attributes():
+    A = np.eye(2) + 1
+    for value, names in (
+        (operator_logdet.logdet(A), "interval error converged matvecs method history plot"),
+        (operator_logdet.logdet_shifted(A, (0, 1)), "derivative shifts matvecs converged"),
+        (operator_logdet.plan(2, (1, 3), epsilon=0.1, delta=0.1), "matvecs exact_is_cheaper"),
+        (operator_logdet.Rescaled(A, 1), "lambda_min offset"),
+        (
+            operator_logdet.KernelOperator([0, 1], "rbf"),
+            "diagonal derivatives lengthscale variance noise",
+        ),
+    ):
+        assert set(names.split()) <= set(dir(value))
+
+
+def test_an_estimate_pickled_by_version_0_1_opens():
+    stored = bytes.fromhex(
+        "80049583000000000000008c0f6f70657261746f725f6c6f67646574948c08457374696d617465949394473f"
+        "f800000000000085947d94288c08696e74657276616c94473ff0000000000000473ffc00000000000086948c"
+        "09636f6e76657267656494888c076d617476656373944b078c066d6574686f64948c03534c51948c07686973"
+        "746f727994297592942e"
+    )
+    estimate = pickle.loads(stored)
+    assert (estimate, estimate.interval, estimate.error) == (1.5, (1.0, 1.75), 0.5)
+    assert (estimate.converged, estimate.matvecs, estimate.method) == (True, 7, "SLQ")
+    assert estimate.history == ()
