@@ -24,7 +24,7 @@ from ._runtime.blocks import (
 )
 from ._runtime.compiled import compiled, in_parallel, interruptibly, use_workers
 from ._runtime.lanes import load, splat, store
-from ._sparse import Sparse, csr_arrays, scale_entries
+from ._sparse import Sparse, csr_arrays, narrow_indices, scale_entries
 
 __all__ = [
     "CHUNK",
@@ -50,6 +50,7 @@ __all__ = [
     "interruptibly",
     "load",
     "memory",
+    "narrow_indices",
     "raising_package",
     "require_finite",
     "require_rows",

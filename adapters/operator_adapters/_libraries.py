@@ -101,6 +101,13 @@ def lacks_adjoint(source: Any) -> bool:
     return not (hasattr(source, "rmatvec") or hasattr(source, "rmatmat"))
 
 
+def vector_entries(source: Any) -> int:
+    """Return the entries of all the vectors that go in and out of the pieces of a product."""
+    if _kind(type(source)).endswith(("._SumLinearOperator", "._ProductLinearOperator")):
+        return sum(map(vector_entries, source.args))
+    return int(sum(source.shape))
+
+
 def raising_package(error: BaseException) -> str:
     """Return the package whose code raised `error`, to tell the user's own errors apart."""
     trace = error.__traceback__

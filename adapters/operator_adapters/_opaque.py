@@ -61,8 +61,8 @@ class Opaque(Operator):
             is_complex = abs(product.imag).max() > 100 * precision * abs(product.real).max()
             self.real_domain = is_complex
 
-        # The true cost is unknown. This is about that of a sparse product in NumPy.
-        cost = 5.0 * (rows + columns) + 5000 * (not self._blockwise[0])
+        # The true cost is unknown. This is about that of a sparse product in NumPy, for each piece.
+        cost = 5.0 * libraries.vector_entries(source) + 5000 * (not self._blockwise[0])
         super().__init__(complex if is_complex else float, (rows, columns), cost)
         self.precision = self.resolution = precision
         self.narrowest = 4 if self._blockwise[0] else 1

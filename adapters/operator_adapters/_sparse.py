@@ -73,6 +73,13 @@ def csr_arrays(matrix: Any) -> tuple[Array, Array, Array]:
     return arrays
 
 
+def narrow_indices(matrix: Any) -> Any:
+    """Give a compressed matrix of our own the 32-bit indices that SciPy's own code takes."""
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
 def scale_entries(matrix: Any, rows: Array, columns: Array) -> Any:
     """Return a new array, dense or CSR like `matrix`, with its rows and columns multiplied."""
     if not sp.issparse(matrix):

@@ -27,6 +27,8 @@ BLOCK_ENTRY = 0.3
 OVERLAP_ENTRY = 1.0
 #: One multiply-add between sparse rows: in an exact trace, and in a product of matrices.
 WALK_ENTRY, PRODUCT_ENTRY = 1.5, 6.0
+#: Labelling a row by a formula; and one edge of the search that colours a graph.
+LABEL_ROW, COLOUR_ENTRY = 20.0, 1.5
 
 # Factors
 

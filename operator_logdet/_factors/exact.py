@@ -72,10 +72,15 @@ class Factorization:
         change = 2 * (request.precision + 3 * EPS * self.growth) * size**0.5
         error = change * self.inverse_norms[0] + 4 * EPS * mass
         below = error if self.closeness(request.precision) < _TOO_CLOSE else math.inf
-        result = Bracket(math.fsum(self.terms), below, error)
+        result = Bracket(_total(self.terms), below, error)
         # Grown pivots spoil the solves too, so the inverse's norm is no evidence against them.
         cause = _GROWTH if self.growth > _MAGNIFIED else _CONDITIONING
         return _conclude(request, result, size, mass, self.name, cause)
+
+
+def _total(terms: Array) -> float:
+    """Sum short runs of terms quickly, and their sums exactly."""
+    return math.fsum(np.add.reduceat(terms, np.arange(0, len(terms), 8)).tolist())
 
 
 def _conclude(

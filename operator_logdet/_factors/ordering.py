@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import spilu
 
-from operator_adapters import Array, compiled, csr_arrays
+from operator_adapters import Array, compiled, csr_arrays, narrow_indices
 
 #: A row with more entries than this many times the root of n is set aside as dense.
 _DENSE_ROW = 10
@@ -81,8 +81,8 @@ def _column_counts(rows: Array, columns: Array, size: int) -> Array:
     """Return the column counts of the Cholesky factor of a graph with these edges."""
     diagonal = np.arange(size, dtype=rows.dtype)
     edges = np.r_[np.maximum(rows, columns), diagonal], np.r_[np.minimum(rows, columns), diagonal]
-    lower = narrow(sp.csr_array((np.ones(len(edges[0]), bool), edges), (size, size)))
-    by_columns = narrow(lower.tocsc())
+    lower = narrow_indices(sp.csr_array((np.ones(len(edges[0]), bool), edges), (size, size)))
+    by_columns = narrow_indices(lower.tocsc())
     parent, scratch = np.empty(size, np.int64), np.empty((5, size), np.int64)
     _elimination_tree(lower.indptr, lower.indices, parent, scratch[0])
     _count_columns(by_columns.indptr, by_columns.indices, parent, scratch)
@@ -105,7 +105,7 @@ def _ordering(matrix: Any, pivoting: bool) -> Array:
     name = "COLAMD" if pivoting or longest > _DENSE_ROW * size**0.5 else "MMD_AT_PLUS_A"
     options = {"SymmetricMode": not pivoting, "PanelSize": 1, "Relax": 1}
     factor = spilu(
-        narrow(harmless), 1.0, 1.0, permc_spec=name, diag_pivot_thresh=0.0, options=options
+        narrow_indices(harmless), 1.0, 1.0, permc_spec=name, diag_pivot_thresh=0.0, options=options
     )
     return np.argsort(factor.perm_c)
 
@@ -151,13 +151,6 @@ def graph_width(matrix: Any) -> int:
     return _widest_level(*csr_arrays(matrix)[:2], _DENSE_ROW * matrix.shape[0] ** 0.5)
 
 
-def narrow(matrix: Any) -> Any:
-    """Give a compressed matrix of our own the 32-bit indices that SuperLU takes."""
-    matrix.indices = matrix.indices.astype(np.int32, copy=False)
-    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
-    return matrix
-
-
 def is_structurally_singular(matrix: Any) -> bool:
     """Say whether every term in the determinant of a CSR matrix has a factor of zero."""
     if matrix.diagonal().all() or matrix.nnz > np.iinfo(np.int32).max:
@@ -165,7 +158,7 @@ def is_structurally_singular(matrix: Any) -> bool:
     arrays = matrix.data != 0, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     pattern = sp.csr_array(arrays, matrix.shape)
     pattern.eliminate_zeros()
-    return bool(structural_rank(narrow(pattern)) < matrix.shape[0])
+    return bool(structural_rank(narrow_indices(pattern)) < matrix.shape[0])
 
 
 def predict_fill(matrix: Any, pivoting: bool) -> Fill:

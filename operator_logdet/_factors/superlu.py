@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from operator_adapters import Array, interruptibly, scale_entries
+from operator_adapters import Array, interruptibly, narrow_indices, scale_entries
 
 from .._core import Estimate, SingularError, costs, indefinite
 from .exact import Factorization, underflowed
 from .interface import Deferred, Offer, Problem
-from .ordering import graph_width, narrow, predict_fill
+from .ordering import graph_width, predict_fill
 from .scaling import equilibrate, unit_diagonal_scales
 
 #: Bytes that SuperLU and SciPy's copy of its factors take for each entry of them, at the peak.
@@ -72,7 +72,7 @@ def _needs_pivoting(matrix: Any) -> bool:
 def _factorize(problem: Problem, order: Array, pivoting: bool) -> Factorization | Estimate:
     matrix, definite = problem.entries, problem.definite
     rows, columns = (unit_diagonal_scales(matrix),) * 2 if definite else equilibrate(matrix)
-    permuted = narrow(scale_entries(matrix, rows, columns)[order][:, order].tocsc())
+    permuted = narrow_indices(scale_entries(matrix, rows, columns)[order][:, order].tocsc())
     if (lu := _splu(permuted, pivoting)) is None:
         return underflowed(problem.request)
     upper, dtype = lu.U, permuted.dtype

@@ -8,11 +8,19 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve_triangular
 
-from operator_adapters import EPS, Array, Neighbourhoods, Operator, Sparse, compiled, in_parallel
+from operator_adapters import (
+    EPS,
+    Array,
+    Neighbourhoods,
+    Operator,
+    Sparse,
+    compiled,
+    in_parallel,
+    narrow_indices,
+)
 
 from .._core import Request, SingularError, costs, indefinite
 from .interface import Offer, Preconditioner, Problem
-from .ordering import narrow
 
 #: The entries in a row of the sparse inverse Cholesky factor, besides the diagonal.
 NEIGHBOURS = 47
@@ -89,7 +97,7 @@ def _inverse_cholesky(operator: Operator, near: Neighbourhoods, request: Request
 def _norm_bound(triangle: Any) -> float:
     """Bound ``norm(inv(G))**2``. Four Gaussian vectors all fall short with probability 1e-12."""
     vectors = np.random.default_rng(0).standard_normal((triangle.shape[0], 4))
-    return 1e6 * float(np.linalg.norm(spsolve_triangular(narrow(triangle), vectors))) ** 2
+    return 1e6 * float(np.linalg.norm(spsolve_triangular(narrow_indices(triangle), vectors))) ** 2
 
 
 def vecchia_offers(problem: Problem) -> Iterator[Offer]:

@@ -32,8 +32,8 @@ from .._factors import (
 from .._sampling import Deflation, Probes, Run
 from .sources import PARTITIONS
 
-#: Even the shortest run takes about this many steps.
-_SHORTEST_RUN = 20
+#: Even the shortest run takes the time of about this many steps, its set-up included.
+_SHORTEST_RUN = 40
 #: An offer must promise to leave less than this share of the forecast, its own cost included.
 _PROMISE = 0.5
 

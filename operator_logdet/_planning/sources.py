@@ -11,7 +11,7 @@ from .._factors import (
     triangular_offers,
     vecchia_offers,
 )
-from .._sampling import PartitionSource
+from .._sampling import PartitionSource, colouring_offers, lattice_offers
 
 #: Taken without a trial, the first that applies.
 DEFAULT_PRECONDITIONERS: list[Source] = [
@@ -33,4 +33,7 @@ FACTORIZATIONS: list[Source] = [
     superlu_offers,
 ]
 #: Ways to split the unknowns into classes that are probed one at a time.
-PARTITIONS: list[PartitionSource] = []
+PARTITIONS: list[PartitionSource] = [
+    lattice_offers,
+    colouring_offers,
+]

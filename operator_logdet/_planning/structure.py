@@ -38,6 +38,8 @@ Solver: TypeAlias = Callable[[Operator, Request, Route], Estimate]
 _FEW_PARTS = 4
 #: A split that proved too dear is tried again once the whole looks this many times dearer.
 _RETRY = 8
+#: The share of the tolerance that goes to sampled parts. The rest is for rounding in the others.
+_SAMPLED_SHARE = 0.99
 
 
 class _Part(NamedTuple):
@@ -149,17 +151,20 @@ class Split:
                 raise
             return None  # two negative definite factors have a positive definite Kronecker product
 
-    def _solve_part(self, request: Request, index: int, offset: float) -> _Solved:
-        """Solve a part, taking the rest of the user's answer to be `offset`.
+    def _solve_part(self, request: Request, index: int, rest: float | None = None) -> _Solved:
+        """Solve a part, given the `rest` of the user's answer if that is known.
 
-        Those that are not easy share the tolerance and the chance of a miss equally.
+        Those that are not easy share the tolerance and the chance of a miss equally. Until the
+        rest is known, a relative tolerance is taken of the part itself, which is share enough.
         """
         operator, repeats, is_small = self.parts[index]
         sharers = max(1, sum(not self._is_easy(part) for part in self.parts))
+        share, offset = _SAMPLED_SHARE / sharers, rest or 0.0
         inner = replace(
             request,
             confidence=1 - (1 - request.confidence) / sharers,
-            share=request.share / (sharers + 0.01 * (sharers < len(self.parts))),
+            atol=request.atol and request.atol * (share if rest is None else 1),
+            share=request.share * (_SAMPLED_SHARE if rest is None else share),
             offset=offset,
             factor=request.factor * repeats,
             monitor=Monitor(),  # a part's running estimate is not one of the whole
@@ -181,7 +186,7 @@ class Split:
 
     def _sum(self, request: Request) -> Estimate:
         count, by_error = len(self.parts), attrgetter("error")
-        solved = [self._solve_part(request, index, 0.0) for index in range(count)]
+        solved = [self._solve_part(request, index) for index in range(count)]
         total, met = self._total(request, solved)
         if not met:
             # The parts cancel. Hold each to its share of the tolerance for the whole.

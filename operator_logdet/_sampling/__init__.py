@@ -1,7 +1,9 @@
 """Probes in, an interval out: the probe schemes, the one loop and its stopping rule."""
 
+from .colourings import colouring_offers
 from .deflation import Deflation, deepen, leading_subspace, trace_inside
 from .executors import is_dask, require_executor
+from .lattices import lattice_offers
 from .probes import Probes
 from .run import Run
 from .samples import Samples
@@ -22,8 +24,10 @@ __all__ = [
     "Samples",
     "Traces",
     "cancelled_mass",
+    "colouring_offers",
     "deepen",
     "is_dask",
+    "lattice_offers",
     "leading_subspace",
     "new_key",
     "probes_for",

@@ -22,7 +22,7 @@ from .stopping import Criterion
 from .tracker import Tracker
 
 #: The polynomial is within this share of the tolerance of f, in the mean square over the spectrum.
-_ACCURACY = 1 / 16
+_ACCURACY = 0.25
 #: Couplings that touch more rows than this for each class show in the classes that are repeated.
 _FEW_ROWS = 4
 #: A row stands out at these multiples of the others' root mean square and of their greatest.

@@ -1,9 +1,8 @@
 """Which levels, and which classes of probes, reach a given sampling error soonest."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations, pairwise
-from operator import attrgetter
 from typing import NamedTuple
 
 from operator_adapters import Array
@@ -17,6 +16,10 @@ DEEPEST_SHALLOW = _SHALLOW_DEPTHS[-1]
 LEAST_SHALLOW = 16
 #: The pilot must be this many times as deep as a shallow level to measure what that leaves.
 DEPTH_RATIO = 3
+#: The fewest deep probes that are added at once.
+_BLOCK = 4
+#: Two more degrees of exact traces cost at least about this many times as much.
+_PRICE_GROWTH = 3
 
 
 class Design(NamedTuple):
@@ -97,21 +100,39 @@ def _steps(needs: list[float], depths: list[int], in_hand: int, least_deep: int)
     cheapest split (Giles, "Multilevel Monte Carlo methods", Acta Numerica 24, 2015).
     """
     efforts = [math.sqrt(need * depth) for need, depth in zip(needs, depths, strict=True)]
-    deep = max(efforts[-1] * sum(efforts) / depths[-1], in_hand, least_deep)
-    spare = 1 - needs[-1] / deep
-    shallow = sum(
-        max(effort * sum(efforts[:-1]) / max(spare, 1e-9), LEAST_SHALLOW * depth)
-        for effort, depth in zip(efforts[:-1], depths, strict=False)
+    best = max(efforts[-1] * sum(efforts) / depths[-1], in_hand, least_deep)
+
+    def total(deep: int) -> float:
+        spare = max(1 - needs[-1] / deep, 1e-30)
+        shallow = sum(
+            max(effort * sum(efforts[:-1]) / spare, LEAST_SHALLOW * depth)
+            for effort, depth in zip(efforts[:-1], depths, strict=False)
+        )
+        return shallow + (deep - in_hand) * depths[-1]
+
+    # Deep probes come in blocks, so it may pay to make do with the block below.
+    below, above = (_BLOCK * whole(best / _BLOCK) for whole in (math.floor, math.ceil))
+    is_enough = below > needs[-1] and below >= max(in_hand, least_deep)
+    return (
+        min(total(below), total(above))
+        if is_enough
+        else total(above if best > in_hand else in_hand)
     )
-    return shallow + (deep - in_hand) * depths[-1]
 
 
-def cheapest_levels(outlook: Outlook, prices: dict[int, float], ladder: list[int]) -> Quote:
-    """Return the cheapest design, given the `prices` of exact traces and the shallow depths."""
-    quotes = []
-    for degree, price in prices.items():
+def cheapest_levels(
+    outlook: Outlook, prices: Iterable[tuple[int, float]], ladder: list[int]
+) -> Quote:
+    """Return the cheapest design, given rising `prices` of exact traces, and the shallow depths."""
+    best = Quote(cost=math.inf)
+    for degree, price in prices:
+        if degree >= len(outlook.leftovers):
+            break
         useful = [depth for depth in ladder if 2 * depth - 1 > degree]
         for depths in (c for count in range(4) for c in combinations(useful, count)):
             steps = outlook.steps(degree, depths)
-            quotes.append(Quote(Design(degree, depths), price + steps * outlook.step_cost, steps))
-    return min(quotes, key=attrgetter("cost"))
+            if (cost := price + steps * outlook.step_cost) < best.cost:
+                best = Quote(Design(degree, depths), cost, steps)
+        if _PRICE_GROWTH * price > best.cost:
+            break
+    return best

@@ -39,7 +39,7 @@ _MEDIAN_SQUARE = 0.455
 
 def typical_variance(deviations: Array, classes: int) -> float:
     """Return the variance of a cycle, were it not for the few classes that stand out."""
-    return float(classes * np.median(deviations) ** 2 / _MEDIAN_SQUARE)
+    return float(classes * min(np.mean(deviations**2), np.median(deviations) ** 2 / _MEDIAN_SQUARE))
 
 
 class Probing:
@@ -94,7 +94,9 @@ class Probing:
         """Return the cheapest design whose first level is probed by classes."""
         tracker, depths = self._tracker, self._depths(self._tracker.pilot.steps)
         outlook = outlook._replace(leftovers=tracker.leftovers(criterion, depths[-1]))
-        classes, variances, building = np.array([offer[:3] for offer in self._offers]).T
+        classes, variances, building = np.array(
+            [(o.classes, o.variance, o.cost) for o in self._offers]
+        ).T
         needed = check_degree(outlook, tracker.probes.size)
         quotes = []
         for depth in depths:
@@ -108,14 +110,14 @@ class Probing:
                 allowed = share * (outlook.sampling_tolerance / _QUANTILE) ** 2
                 cycles = np.maximum(1.0, (variances + spread) / max(allowed, 1e-250))
                 steps = classes * (cycles * depth + 2 * check) + REPEATED_CLASSES * depth
-                best = int((steps * outlook.step_cost + 2 * building).argmin())
+                best = int((steps * outlook.step_cost + building).argmin())
                 rest, more = min(
                     (outlook.steps(2 * depth - 1, more, 1 - share), more) for more in [(), *deeper]
                 )
                 total, offer = steps[best] + rest, self._offers[best]
                 design, cost = (
                     Design(0, (depth, *more), offer.classes),
-                    total * outlook.step_cost + 2 * offer.cost,
+                    total * outlook.step_cost + offer.cost,
                 )
                 quotes.append(Quote(design, cost, total, offer, allowed * cycles[best], check))
         return min(quotes, key=attrgetter("cost"))
@@ -134,6 +136,8 @@ class Probing:
         self._failures += 1
 
         def revised(offer: PartitionOffer) -> PartitionOffer:
+            if offer.name != failed.name:
+                return offer
             # At first blame the level of the prediction; after that, couplings that never decay.
             if self._failures == 1 and failed.variance > variance / 1e3:
                 return offer._replace(variance=offer.variance * variance / failed.variance)

@@ -151,13 +151,19 @@ class Locality(NamedTuple):
 class PartitionOffer(NamedTuple):
     """A partition, before it is built."""
 
+    #: Its kind, in words.
+    name: str
     classes: int
     #: The variance that one sample is predicted to have. The run measures the true one.
     variance: float
     #: Nominal nanoseconds to build it.
     cost: float
-    #: Builds it, given 0. Given 1, it builds one about as good that pairs other unknowns.
-    build: Callable[[int], Partition]
+    #: Given 0, returns each unknown's class. Given 1, does so for a partition about as good that
+    #: pairs other unknowns.
+    labels: Callable[[int], Array]
+
+    def build(self, variant: int) -> Partition:
+        return Partition(self.name, self.labels(variant))
 
 
 PartitionSource: TypeAlias = Callable[[Locality], Iterable[PartitionOffer]]

@@ -1,6 +1,7 @@
 """The decisions of a run: how deep, which levels, how many more probes, and why it fell short."""
 
 import math
+from itertools import chain, takewhile
 from operator import attrgetter
 
 import numpy as np
@@ -274,17 +275,12 @@ class Strategy:
             in_hand,
             self._least_deep(criterion),
         )
-        prices = {0: 0.0}
-        if tracker.traces:
-            offers = tracker.traces.prices(outlook.plain_probes * depth * self._step_cost)
-            prices = {
-                degree: offers[degree]
-                for degree in offers
-                if 2 * degree <= self._samples.depth and degree < len(outlook.leftovers)
-            }
-        quote = cheapest_levels(
-            outlook, prices, tracker.ladder if len(outlook.leftovers) > 1 else []
+        can_fit = tracker.traces is not None and len(outlook.leftovers) > 1
+        offers = tracker.traces.prices() if tracker.traces else ()
+        prices = takewhile(
+            lambda offer: 2 * offer[0] <= self._samples.depth, offers if can_fit else ()
         )
+        quote = cheapest_levels(outlook, chain([(0, 0.0)], prices), tracker.ladder * can_fit)
         if self.probing and sampling_tolerance > 0:
             return min(quote, self.probing.cheapest(criterion, outlook), key=attrgetter("cost"))
         return quote

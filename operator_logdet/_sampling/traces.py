@@ -1,5 +1,6 @@
 """Exact traces of low powers of a matrix whose entries are known."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +21,7 @@ def _walk(
     first: int,
     last: int,
     rows: Array,
+    run: int,
     factors: tuple[tuple[Array, ...], ...],
     centre: float,
     radius: float,
@@ -35,7 +37,7 @@ def _walk(
     place = np.full(size, -1, np.int64)
     columns, values = np.empty((3, size), np.int64), np.empty((3, size), factors[0][2].dtype)
     for chunk in range(first, last):
-        for index in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(rows))):
+        for index in range(chunk * run, min((chunk + 1) * run, len(rows))):
             held, held_count = 0, 1
             columns[0, 0], values[0, 0] = rows[index], 1.0
             for hop in range(work.shape[1]):
@@ -109,12 +111,15 @@ class Traces:
                 )
         return tuple(map(csr_arrays, factors))
 
-    def _sums(self, rows: Array, hops: int, centre: float, radius: float) -> tuple[Array, Array]:
-        chunks = -(-len(rows) // CHUNK)
+    def _sums(
+        self, rows: Array, run: int, hops: int, centre: float, radius: float
+    ) -> tuple[Array, Array]:
+        """Return the traces over `rows`, and the work for each `run` of them."""
+        chunks = -(-len(rows) // run)
         traces, work = np.zeros((chunks, 2 * hops)), np.zeros((chunks, hops))
         cost = len(rows) * hops * 100
-        in_parallel(_walk, chunks, cost, rows, self._factors, centre, radius, traces, work)
-        return traces.sum(axis=0), work.sum(axis=0)
+        in_parallel(_walk, chunks, cost, rows, run, self._factors, centre, radius, traces, work)
+        return traces.sum(axis=0), work.sum(axis=1)
 
     def _work(self, hops: int) -> float:
         """Estimate the multiply-adds for one hop more than was priced last.
@@ -127,25 +132,26 @@ class Traces:
         rows = np.searchsorted(
             totals, totals[-1] * (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS
         )
-        work = [self._sums(row, hops, 0.0, 1.0)[1].sum() for row in rows[:, None]]
+        work = self._sums(rows, 1, hops, 0.0, 1.0)[1]
         return float(totals[-1] * np.mean(work / self._walks[rows]))
 
     @cached_property
     def _walks(self) -> Array:
         return np.ones(self.size)
 
-    def prices(self, ceiling: float) -> dict[int, float]:
-        """Return the nanoseconds that each degree on offer would take, up to about `ceiling`."""
-        if not self._factors:
-            return {0: 0.0} if self._mean is None else {0: 0.0, 1: 0.0}
-        while len(self._prices) < _MAX_HOPS and max(self._prices, default=0.0) < ceiling / 3:
-            self._prices.append(costs.WALK_ENTRY * self._work(len(self._prices) + 1))
-        return {0: 0.0} | {2 * hop + 2: price for hop, price in enumerate(self._prices)}
+    def prices(self) -> Iterator[tuple[int, float]]:
+        """Yield the degrees on offer with their nanoseconds, pricing each only when asked."""
+        if self._mean is not None:
+            yield 1, 0.0
+        for hops in range(1, _MAX_HOPS + 1 if self._factors else 0):
+            if hops > len(self._prices):
+                self._prices.append(costs.WALK_ENTRY * self._work(hops))
+            yield 2 * hops, self._prices[hops - 1]
 
     def powers(self, degree: int, centre: float, radius: float) -> Array:
         """Return the traces of ``((A - centre) / radius)**k`` for k up to a degree on offer."""
         if degree > 1:
             return np.r_[
-                self.size, self._sums(np.arange(self.size), degree // 2, centre, radius)[0]
+                self.size, self._sums(np.arange(self.size), CHUNK, degree // 2, centre, radius)[0]
             ]
         return self.size * (((self._mean or 0.0) - centre) / radius) ** np.arange(degree + 1)
