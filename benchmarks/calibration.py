@@ -184,6 +184,8 @@ def study(name: str, seeds: int) -> dict[str, list[Score]] | str:
         tolerances, seeds = (1e-3, 2e-4), seeds // 2
     if "Cholesky" in name:
         methods, tolerances = ("auto",), (1e-10,)
+    if name.startswith("probing"):
+        methods, tolerances, budget = ("iterative",), (2e-4, 2e-5), 8000
     if size > 10**6:
         methods, tolerances, seeds = ("iterative",), (5e-5,), seeds // 5
     try:

@@ -174,6 +174,48 @@ def causal_filter(n: int, ratio: float) -> Family:
     return Family(opaque(2 * matrix), n * np.log(2), hermitian=False)
 
 
+def grid(side: int) -> sp.csr_array:
+    """A shifted Laplacian, whose logarithm decays within a few cells."""
+    return sp.csr_array(sp.kronsum(chain(side, 2.25), chain(side, 2.25)))
+
+
+def shuffled(matrix: sp.csr_array) -> sp.csr_array:
+    order = np.random.default_rng(0).permutation(matrix.shape[0])
+    return matrix[order][:, order]
+
+
+def with_springs(count: int, stiffness: float, among: int) -> Family:
+    """A grid with springs between random pairs of its first few unknowns."""
+    ends = np.random.default_rng(0).integers(among, size=(2, count))
+    springs = sp.csr_array((np.full(count, stiffness), tuple(ends)), (3600, 3600))
+    return factorized(grid(60) + sp.csgraph.laplacian(springs + springs.T), opaque)
+
+
+def periodic() -> Family:
+    """Only every 30th unknown is coupled far afield, so a few classes could hold the variance."""
+    links = sp.diags_array(1.0 * (np.arange(3600 - 210) % 30 == 0), offsets=210)
+    return factorized(grid(60) + sp.csgraph.laplacian(links + links.T), opaque)
+
+
+def stencil_plus_low_rank() -> Family:
+    stencil, factor = grid(60), np.random.default_rng(0).standard_normal((3600, 3)) / 150
+    small = np.eye(3) + factor.T @ splu(stencil.tocsc()).solve(factor)
+    operator = LinearOperator(
+        stencil.shape, *[lambda x: stencil @ x + factor @ (factor.T @ x)] * 3, float
+    )
+    return Family(operator, factorized(stencil).exact + float(np.linalg.slogdet(small)[1]))
+
+
+#: Operators that a few columns show to be local, though they are not everywhere.
+DECEPTIVE: dict[str, Callable[[], Family]] = {
+    "probing, one region not local": lambda: with_springs(600, 0.3, 200),
+    "probing, long-range couplings": lambda: with_springs(25, 20.0, 3600),
+    "probing, periodic coefficients": periodic,
+    "probing, stencil plus low rank": stencil_plus_low_rank,
+    "probing, shuffled grid": lambda: factorized(shuffled(grid(60)), opaque),
+    "probing, shuffled grid, stored": lambda: factorized(shuffled(grid(60))),
+}
+
 #: Sizes on both sides of each threshold in the code, and the form of input that it concerns.
 _THRESHOLDS = {
     "sparse or dense factors": (100, sp.csr_array),
@@ -224,6 +266,8 @@ _BUILDERS: dict[str, Callable[[], Family]] = {
     "KernelOperator": kernel_operator,
     "60,000 unknowns, stored": large,
     "stiff pair, n = 60,000, stored": lambda: stiff_pair(60_000),
+    "probing, a grid": lambda: factorized(grid(60), opaque),
+    **DECEPTIVE,
     "stiff triangle on a diagonal": stiff_triangle,
     "soft pairs, n = 400": lambda: soft_pairs(400),
     "soft pairs, n = 60,000": lambda: soft_pairs(60_000),

@@ -80,7 +80,7 @@ def _lu(matrix: Any, below: int, above: int) -> Factorization | None:
     return Factorization("banded LU", terms, solve, rows, columns, len(band), growth)
 
 
-def banded_offers(problem: Problem) -> Iterator[Offer]:
+def offers(problem: Problem) -> Iterator[Offer]:
     """Offer to factorize sparse entries that lie in a narrow band."""
     yield from problem.assemble()
     if (matrix := problem.entries) is None:

@@ -110,7 +110,7 @@ def _lu(matrix: Array, request: Request) -> Factorization | Estimate:
     )
 
 
-def dense_offers(problem: Problem) -> Iterator[Offer]:
+def offers(problem: Problem) -> Iterator[Offer]:
     """Offer to factorize the dense matrix, working it out from products if need be."""
     operator, request = problem.operator, problem.request
     copies, flops = (1, 1 / 3) if problem.definite else (3, 1.0)

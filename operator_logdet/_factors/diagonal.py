@@ -1,13 +1,12 @@
-"""Factors that are read off the diagonal: Jacobi scaling, and a triangular matrix's own."""
+"""Jacobi scaling."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from operator_adapters import EPS, Array, Operator, diagonal_operator, scale
+from operator_adapters import Array, Operator, diagonal_operator, scale
 
-from .._core import Estimate, Request, SingularError
-from .exact import sum_exactly
+from .._core import Request
 from .interface import Offer, Preconditioner, Problem
 
 #: A diagonal that varies less than this is not worth a scaled copy of the entries.
@@ -29,7 +28,7 @@ class Jacobi(Preconditioner):
         return request
 
 
-def jacobi_offers(problem: Problem) -> Iterator[Offer]:
+def offers(problem: Problem) -> Iterator[Offer]:
     """Offer Jacobi scaling (van der Sluis, Numer. Math. 14, 1969), if the diagonal is known."""
 
     def build() -> Jacobi | None:
@@ -39,17 +38,3 @@ def jacobi_offers(problem: Problem) -> Iterator[Offer]:
         return Jacobi(diagonal.real)
 
     yield Offer("scaling", 0.0, 0.0, build)
-
-
-def triangular_offers(problem: Problem) -> Iterator[Offer]:
-    """Offer the log-determinant of a triangular matrix."""
-
-    def build() -> Estimate:
-        diagonal = np.asarray(problem.operator.diagonal())
-        if not diagonal.all():
-            raise SingularError("it is triangular with a zero on the diagonal")
-        terms = np.log(abs(diagonal))
-        return sum_exactly(terms, 32 * EPS * abs(terms), problem.request, "from the diagonal")
-
-    if problem.operator.is_triangular():
-        yield Offer("reading the diagonal", 0.0, 0.0, build, exact=True)

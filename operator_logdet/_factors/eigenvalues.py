@@ -1,4 +1,4 @@
-"""Every eigenvalue: the exact route for curves and traces, and for a shifted Kronecker product."""
+"""Every eigenvalue: the exact route for curves and traces."""
 
 import math
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import numpy as np
 
 from operator_adapters import EPS, Array, Operator
 
-from .._core import Estimate, Request, SingularError, adapt, costs, indefinite
+from .._core import Estimate, Request, SingularError, costs, indefinite
 from .dense import dense_cost, densify
 from .exact import sum_exactly
 from .interface import Offer, Problem
@@ -53,52 +53,34 @@ class Eigenvalues:
         return sum_exactly(terms, errors + 4 * EPS * abs(terms), request, self.name)
 
 
-def _cost(operator: Operator, request: Request) -> float:
+def eigenvalue_cost(operator: Operator, request: Request) -> float:
+    """Return the cost of all the eigenvalues."""
     return dense_cost(operator, request, costs.EIGENVALUE_FLOPS)
 
 
-def _bytes(operator: Operator) -> float:
+def eigenvalue_bytes(operator: Operator) -> float:
+    """Return twice the memory that they take, so as to leave some."""
     return 4.0 * operator.shape[0] ** 2 * operator.dtype.itemsize
 
 
-def _diagonalize(matrix: Array, precision: float) -> Eigenvalues:
+def diagonalize(matrix: Array, precision: float) -> Eigenvalues:
+    """Return the eigenvalues of a Hermitian `matrix`, whose entries have that `precision`."""
     values = np.linalg.eigvalsh(matrix)
     relative = precision + (8 + 4 * len(values) ** 0.5) * EPS
     return Eigenvalues(values, relative * abs(values).max(initial=0.0))
 
 
-def eigenvalue_offers(problem: Problem) -> Iterator[Offer]:
+def offers(problem: Problem) -> Iterator[Offer]:
     """Offer LAPACK's eigenvalues of the dense matrix."""
     operator, request = problem.operator, problem.request
 
     def build() -> Eigenvalues:
-        return _diagonalize(densify(operator, request, copies=2), request.precision)
+        return diagonalize(densify(operator, request, copies=2), request.precision)
 
-    yield Offer("diagonalizing", _cost(operator, request), _bytes(operator), build, exact=True)
-
-
-def kronecker_offers(problem: Problem) -> Iterator[Offer]:
-    """Offer the eigenvalues of a shifted Kronecker product, from those of its factors.
-
-    They are all the products of one from each (Horn and Johnson, "Topics in Matrix Analysis",
-    Theorem 4.2.12).
-    """
-    request, form = problem.request, problem.operator.kronecker()
-    if form is None:
-        return
-    factors = [adapt(factor, request) for factor in form.factors]
-
-    def build() -> Eigenvalues | None:
-        values, relative = np.array([form.scale]), 2 * EPS
-        for factor in factors:
-            matrix = densify(factor, request, copies=2)
-            if abs(matrix - matrix.conj().T).max() > 8 * factor.resolution * abs(matrix).max():
-                return None
-            own = _diagonalize(matrix, max(request.precision, factor.resolution))
-            values = np.outer(values, own.values).ravel()
-            relative += own.noise / (abs(own.values).max() or 1.0)
-        noise = relative * abs(values).max() + EPS * abs(form.shift)
-        return Eigenvalues(values + form.shift, noise, "eigenvalues of the Kronecker factors")
-
-    cost = sum(_cost(factor, request) for factor in factors)
-    yield Offer("diagonalizing the factors", cost, max(map(_bytes, factors)), build, exact=True)
+    yield Offer(
+        "diagonalizing",
+        eigenvalue_cost(operator, request),
+        eigenvalue_bytes(operator),
+        build,
+        exact=True,
+    )

@@ -151,7 +151,7 @@ def _next_rank(
     return int(ranks[best]), float(rests[best])
 
 
-def low_rank_offers(problem: Problem) -> Iterator[Offer]:
+def offers(problem: Problem) -> Iterator[Offer]:
     """Offer rising ranks, each chosen from the spectrum that the one before has left."""
     (operator, request), surveys = problem.hermitian, problem.surveys
     basis, budget, first = (

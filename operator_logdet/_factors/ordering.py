@@ -115,10 +115,10 @@ def _widest_level(pointers: Array, indices: Array, dense: float) -> int:
     size = len(pointers) - 1
     degrees, queue = np.empty(size, np.int64), np.empty(size, np.int64)
     is_done, count = np.zeros(size, np.bool_), 0
-    # Eliminating a node with at most two neighbours adds no edges, so peel such nodes off.
+    # Eliminating a node with one neighbour adds no edges, so peel such nodes off.
     for node in range(size):
         degrees[node] = pointers[node + 1] - pointers[node]
-        if degrees[node] <= 3 or degrees[node] > dense:
+        if degrees[node] <= 2 or degrees[node] > dense:
             is_done[node], queue[count] = True, node
             count += 1
     widest = head = root = 0
@@ -134,7 +134,7 @@ def _widest_level(pointers: Array, indices: Array, dense: float) -> int:
         for entry in range(pointers[queue[head]], pointers[queue[head] + 1]):
             other = indices[entry]
             degrees[other] -= 1
-            if not is_done[other] and (degrees[other] <= 3 or not is_peeling):
+            if not is_done[other] and (degrees[other] <= 2 or not is_peeling):
                 is_done[other], queue[count] = True, other
                 count += 1
         head += 1

@@ -91,7 +91,7 @@ def _factorize(problem: Problem, order: Array, pivoting: bool) -> Factorization 
     return Factorization("sparse LU", terms, solve, rows, columns, upper.nnz / len(rows), growth)
 
 
-def superlu_offers(problem: Problem) -> Iterator[Offer]:
+def offers(problem: Problem) -> Iterator[Offer]:
     """Offer to price an ordering, then to order, then to factorize."""
     yield from problem.assemble()
     matrix, size = problem.entries, problem.size

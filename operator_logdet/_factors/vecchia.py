@@ -100,7 +100,7 @@ def _norm_bound(triangle: Any) -> float:
     return 1e6 * float(np.linalg.norm(spsolve_triangular(narrow_indices(triangle), vectors))) ** 2
 
 
-def vecchia_offers(problem: Problem) -> Iterator[Offer]:
+def offers(problem: Problem) -> Iterator[Offer]:
     """Offer the factor, if the strongest couplings of each row can be found."""
     operator, size = problem.operator, problem.size
     if problem.definite and (near := operator.neighbourhoods()) is not None:

@@ -21,6 +21,10 @@ from .._core import (
     costs,
 )
 from .._factors import (
+    DEFAULT_PRECONDITIONERS,
+    FACTORIZATIONS,
+    PRECONDITIONERS,
+    STRUCTURES,
     Eigenvalues,
     Factorization,
     Preconditioner,
@@ -31,7 +35,6 @@ from .._factors import (
 from .._krylov import logarithm_of
 from .._sampling import Probes, Run, Traces, short_run
 from .planner import Outcome, Planner, Reduction
-from .sources import DEFAULT_PRECONDITIONERS, FACTORIZATIONS, PRECONDITIONERS, STRUCTURES
 from .structure import Split
 
 #: A product dearer than this gets a shorter check of the user's bounds.

@@ -29,8 +29,7 @@ from .._factors import (
     Source,
     Survey,
 )
-from .._sampling import Deflation, Probes, Run
-from .sources import PARTITIONS
+from .._sampling import PARTITIONS, Deflation, Probes, Run
 
 #: Even the shortest run takes the time of about this many steps, its set-up included.
 _SHORTEST_RUN = 40

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from .._core import SLQ, Route, costs
-from .._factors import Eigenvalues, Offer, Problem, eigenvalue_offers, kronecker_offers
+from .._factors import DIAGONALIZATIONS, SPECTRAL_STRUCTURES, Eigenvalues, Offer, Problem
 from .._krylov import Integrand
 from .._sampling import Deflation, Probes, Run, Traces, leading_subspace, probes_for, trace_inside
 from .planner import Planner, Reduction
@@ -45,7 +45,7 @@ def plan_traces(
         if len(runs[0].tracker.integrands) == 1 and pole is None:
             yield from _deflation_offers(problem, runs[0])
 
-    exact = [kronecker_offers] + [eigenvalue_offers] * (method is not Route.ITERATIVE)
+    exact = SPECTRAL_STRUCTURES + DIAGONALIZATIONS * (method is not Route.ITERATIVE)
     planner = Planner(problem, exact, start)
     outcome = planner.factorize() if method is Route.EXACT else planner.solve(trials=[deflations])
     assert isinstance(outcome, Run | Eigenvalues)

@@ -1,13 +1,12 @@
 """Probes in, an interval out: the probe schemes, the one loop and its stopping rule."""
 
-from .colourings import colouring_offers
 from .deflation import Deflation, deepen, leading_subspace, trace_inside
 from .executors import is_dask, require_executor
-from .lattices import lattice_offers
 from .probes import Probes
 from .run import Run
 from .samples import Samples
-from .schemes import UNIFORM, PartitionSource, new_key
+from .schemes import UNIFORM, new_key
+from .sources import PARTITIONS
 from .stopping import cancelled_mass
 from .survey import SHORT_RUN_STEPS, probes_for, remainders, short_run
 from .tally import ENOUGH_PROBES
@@ -15,19 +14,17 @@ from .traces import Traces
 
 __all__ = [
     "ENOUGH_PROBES",
+    "PARTITIONS",
     "SHORT_RUN_STEPS",
     "UNIFORM",
     "Deflation",
-    "PartitionSource",
     "Probes",
     "Run",
     "Samples",
     "Traces",
     "cancelled_mass",
-    "colouring_offers",
     "deepen",
     "is_dask",
-    "lattice_offers",
     "leading_subspace",
     "new_key",
     "probes_for",

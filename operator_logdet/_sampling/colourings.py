@@ -26,7 +26,7 @@ _LONGEST = 7
 #: A search gives up after meeting this many unknowns for each class.
 _REACH = 1.25
 #: The nearest member of a class is taken to lie beyond this many unknowns for each class.
-_CLEARANCE = 0.3
+_CLEARANCE = 0.55
 #: The fewest classes, the most, and the ratio from one offer to the next.
 _FEWEST, _MOST, _RATIO = 8, 4096, 1.25
 #: The second colouring only checks a polynomial of low degree, so this many classes will do.
@@ -104,7 +104,7 @@ def _colouring(entries: Any, count: int, variant: int) -> Array:
     return labels
 
 
-def colouring_offers(locality: Locality) -> Iterator[PartitionOffer]:
+def offers(locality: Locality) -> Iterator[PartitionOffer]:
     """Offer rising numbers of classes, if the entries are known."""
     entries, (size, columns) = locality.entries, locality.squares.shape
     if entries is None or 2 * entries.nnz > np.iinfo(np.int32).max:

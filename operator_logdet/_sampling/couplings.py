@@ -27,6 +27,8 @@ _ACCURACY = 0.25
 _FEW_ROWS = 4
 #: A row stands out at these multiples of the others' root mean square and of their greatest.
 _ABOVE_NOISE, _ABOVE_THE_FEW = 8.0, 3.0
+#: The most rows that are set apart, for each class.
+_MOST_APART = 3
 #: Rows are set apart until the rest could add at most this share of the error allowed.
 _NEGLIGIBLE = 0.25
 
@@ -79,8 +81,12 @@ class CouplingCheck:
             rows, level = _outliers(gaps, _FEW_ROWS * partition.classes, EPS**0.5 * unit)
             # Two standard deviations of what the rows from each one on would add.
             tails = 2 * np.sqrt(2 * np.cumsum(gaps[rows[::-1]] ** 2))[::-1]
-            matters = self._gain * tails > _NEGLIGIBLE * self._allowed if index == 0 else tails > 0
-            count = min(int(matters.sum()), partition.classes // 2)
+            matters = (
+                self._gain * tails > _NEGLIGIBLE * self._allowed
+                if index == 0
+                else tails > _NEGLIGIBLE * tails.max(initial=0.0) / 4
+            )
+            count = min(int(matters.sum()), _MOST_APART * partition.classes)
             apart.append(rows[:count])
             if index == 0:
                 unseen = math.hypot(2 * level, *tails[count : count + 1]) / self._rough_range

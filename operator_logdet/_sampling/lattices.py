@@ -20,6 +20,8 @@ from .schemes import Locality, PartitionOffer
 _FEWEST, _MOST = 5, 20_000
 #: On a grid, columns couple at the same distances. At least this share of their weight must.
 _SHARED = 0.02
+#: Numbers of classes within this factor count as one size.
+_STRETCH = 1.05
 
 
 def _primes(stop: int) -> Array:
@@ -33,8 +35,8 @@ def _lattice(size: int, counts: tuple[int, int], variant: int) -> Array:
     return np.arange(size) % counts[variant]
 
 
-def lattice_offers(locality: Locality) -> Iterator[PartitionOffer]:
-    """Offer each prime number of classes that promises less variance than all smaller ones.
+def offers(locality: Locality) -> Iterator[PartitionOffer]:
+    """Offer the best prime number of classes of each size.
 
     Primes spread any periodic pattern in the coefficients evenly over the classes.
     """
@@ -49,12 +51,11 @@ def lattice_offers(locality: Locality) -> Iterator[PartitionOffer]:
     by_distance = profiles.sum(axis=0)
     counts = _primes(min(_MOST, locality.most_classes) + 1).tolist()
     variances = np.array([by_distance[count::count].sum() for count in counts]) * 2 * size / columns
-    least = math.inf
-    for place, (count, variance) in enumerate(zip(counts, variances, strict=True)):
-        if variance < least and len(counts) > 1:
-            least = variance
-            # The check for strong couplings takes the best other one of about the same size.
-            near = [p for p in range(place // 2, min(place + 3, len(counts))) if p != place]
-            other = counts[min(near, key=lambda p: variances[p])]
-            build = partial(_lattice, size, (count, other))
-            yield PartitionOffer("a lattice", count, variance, 2 * costs.LABEL_ROW * size, build)
+    stretches = np.log(counts) // math.log(_STRETCH)
+    for stretch in np.unique(stretches) if len(counts) > 1 else ():
+        place = int(np.where(stretches == stretch, variances, np.inf).argmin())
+        # The check for strong couplings takes the best other one of about the same size.
+        near = [p for p in range(place // 2, min(place + 3, len(counts))) if p != place]
+        pair = counts[place], counts[min(near, key=variances.__getitem__)]
+        cost, labels = 2 * costs.LABEL_ROW * size, partial(_lattice, size, pair)
+        yield PartitionOffer("a lattice", counts[place], variances[place], cost, labels)

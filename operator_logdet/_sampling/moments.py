@@ -55,6 +55,11 @@ class ClassMoments:
         return int(self._counts.sum())
 
     @property
+    def cycles(self) -> int:
+        """The times that every class has been probed, counting the first as done."""
+        return max(1, int(self._counts.min()))
+
+    @property
     def mean(self) -> float:
         return math.fsum(self._means)
 

@@ -31,6 +31,8 @@ _SHARES = 0.3, 0.6, 0.85
 _TOLERATED = 2.0
 #: After this many partitions have failed, the operator is taken to have no local structure.
 _MOST_FAILURES = 5
+#: A prediction that is too low by more than this factor has the wrong shape, not just level.
+_MOST_MISJUDGED = 1e3
 #: The fewest unknowns in a class. Beyond that, probing would amount to densifying.
 _SMALLEST_CLASS = 8
 #: The median of the square of a standard normal variable.
@@ -61,20 +63,16 @@ class Probing:
     def steps(self, pilot_steps: int) -> tuple[float, float]:
         """Return the steps that a look takes after a pilot this deep, and the least for a cycle."""
         depth = max(self._depths(pilot_steps), default=math.inf)
-        return 2 * _COLUMNS * depth, 4 * REPEATED_CLASSES * depth
+        return _COLUMNS * pilot_steps, 4 * REPEATED_CLASSES * depth
 
     def look(self, sources: Iterable[PartitionSource], entries: Any) -> None:
         """Work out a few columns of f(A), and collect the offers that `sources` make from them."""
         tracker, operator = self._tracker, self._tracker.probes.operator
         criterion, size, request = tracker.hardest, tracker.probes.size, tracker.request
-        depth = max(self._depths(tracker.pilot.steps))
-        if (
-            len(tracker.leftovers(criterion, depth)) == 1
-            or size < _SMALLEST_CLASS * REPEATED_CLASSES
-        ):
+        if len(tracker.leftovers(criterion)) == 1 or size < _SMALLEST_CLASS * REPEATED_CLASSES:
             return
         polynomial, count = (
-            tracker.fit(criterion, 2 * depth - 1),
+            tracker.fit(criterion, min(tracker.pilot.steps - 1, 4 * DEEPEST_SHALLOW)),
             min(_COLUMNS, tracker.probes.widest()),
         )
         request.budget.spend(count * polynomial.degree * operator.products)
@@ -110,7 +108,8 @@ class Probing:
                 allowed = share * (outlook.sampling_tolerance / _QUANTILE) ** 2
                 cycles = np.maximum(1.0, (variances + spread) / max(allowed, 1e-250))
                 steps = classes * (cycles * depth + 2 * check) + REPEATED_CLASSES * depth
-                best = int((steps * outlook.step_cost + building).argmin())
+                # More classes do at least as well as more cycles, and usually far better.
+                best = int((steps * np.sqrt(cycles) * outlook.step_cost + building).argmin())
                 rest, more = min(
                     (outlook.steps(2 * depth - 1, more, 1 - share), more) for more in [(), *deeper]
                 )
@@ -120,15 +119,19 @@ class Probing:
                     total * outlook.step_cost + offer.cost,
                 )
                 quotes.append(Quote(design, cost, total, offer, allowed * cycles[best], check))
-        return min(quotes, key=attrgetter("cost"))
+        quote = min(quotes, key=attrgetter("cost"))
+        return quote._replace(cost=quote.cost * (1 + self._failures / 2))  # it may fail again
 
     def wants_deeper_pilot(self, quote: Quote) -> bool:
         """Say whether the depth of the classes was held back by that of the pilot."""
         deepest = self._depths(self._tracker.pilot.steps)[-1]
         return quote.partition is not None and quote.design.depths[0] == deepest < DEEPEST_SHALLOW
 
-    def accepts(self, quote: Quote, variance: float) -> bool:
-        """Say whether the measured `variance` will do. If not, revise the predictions by it."""
+    def accepts(self, quote: Quote, variance: float, is_typical: bool) -> bool:
+        """Say whether the measured `variance` will do. If not, revise the offers of its kind.
+
+        Only a variance that `is_typical` of the classes says anything of other partitions.
+        """
         failed = quote.partition
         assert failed is not None
         if variance <= _TOLERATED * quote.variance:
@@ -136,14 +139,17 @@ class Probing:
         self._failures += 1
 
         def revised(offer: PartitionOffer) -> PartitionOffer:
-            if offer.name != failed.name:
-                return offer
             # At first blame the level of the prediction; after that, couplings that never decay.
-            if self._failures == 1 and failed.variance > variance / 1e3:
+            if self._failures == 1 and failed.variance > variance / _MOST_MISJUDGED:
                 return offer._replace(variance=offer.variance * variance / failed.variance)
-            floor = variance * failed.classes / offer.classes
+            floor = variance * (failed.classes / offer.classes) ** (2 if self._failures < 3 else 1)
             return offer._replace(variance=max(offer.variance, floor))
 
+        others = [offer for offer in self._offers if offer.name != failed.name]
+        fewest = failed.classes * (1 if is_typical else 2)
+        kin = [o for o in self._offers if o.name == failed.name and o.classes >= fewest]
         is_hopeless = self._failures == _MOST_FAILURES or not math.isfinite(variance)
-        self._offers = [] if is_hopeless else list(map(revised, self._offers))
+        self._offers = (
+            [] if is_hopeless else others + [revised(o) if is_typical else o for o in kin]
+        )
         return False

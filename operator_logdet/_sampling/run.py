@@ -232,7 +232,7 @@ class Run:
         partition = quote.partition.build(0)
 
         deviations = yield from self._repeat_classes(quote.design, partition, index)
-        if not probing.accepts(quote, typical_variance(deviations, partition.classes)):
+        if not probing.accepts(quote, typical_variance(deviations, partition.classes), True):
             return False
         self.request.monitor.show("checking classes")
         mended, unseen = couplings.mend(partition, quote.partition.build(1), self._dispatcher)
@@ -244,7 +244,9 @@ class Run:
         variance = mended.classes * np.mean(deviations**2) + couplings.variance(unseen)
         rest = mended.classes - self._drawn[0]
         needed = rest * design.depths[0] + LEAST_SHALLOW * sum(design.depths[1:])
-        if not probing.accepts(quote, variance if needed <= self.strategy.steps_left else math.inf):
+        if not probing.accepts(
+            quote, variance if needed <= self.strategy.steps_left else math.inf, False
+        ):
             return False
         yield from self._sample(0, rest)
         return not tracker.is_refuted

@@ -173,9 +173,8 @@ class Tally:
         on a nearly diagonal matrix. A spread well above the bound refutes it.
         """
         if self.classes and level == 0:
-            return math.hypot(
-                self.classes.half_width(self.confidence), self._unseen
-            ), self.classes.mean
+            unseen = self._unseen / math.sqrt(self.classes.cycles)
+            return math.hypot(self.classes.half_width(self.confidence), unseen), self.classes.mean
         samples, signs = self._levels[level], self._signs[level]
         width = self._by_bound(level)
         if samples.count > 1:

@@ -1,0 +1,74 @@
+"""What earlier releases stored still opens and works. Add files to `stored`; never remake one."""
+
+import pickle
+import pickletools
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import workloads
+from conftest import assert_converged, assert_holds, truth
+from families import opaque
+from operator_logdet import SLQ, Subspace, logdet, logdet_shifted, plan
+
+POINTS = np.arange(6.0)
+MATRIX = np.exp(-abs(POINTS - POINTS[:, None]))
+
+
+def stored(name):
+    return pickle.loads((Path(__file__).parent / "stored" / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize(
+    "name", ["dense", "sparse", "opaque", "gram", "rescaled", "kernel", "derivative"]
+)
+def test_adapters_from_0_1_0(name):
+    operator = stored("0.1.0")[name]
+    assert operator @ POINTS == pytest.approx(MATRIX @ POINTS)
+    for method in "auto", "iterative":
+        assert_converged(logdet(operator, method=method, atol=0.5, rng=0), truth(MATRIX))
+
+
+def test_parameters_from_0_1_0():
+    objects = stored("0.1.0")
+    assert objects["slq"] == SLQ(probes=8, steps=5)
+    assert objects["subspace"] == Subspace(rank=2, probes=9)
+    assert objects["plan"] == plan(6, (0.3, 3), epsilon=0.1, delta=0.1)
+    for name in "slq", "subspace", "plan":
+        assert_holds(logdet(MATRIX, method=objects[name], rng=0), truth(MATRIX))
+    assert objects["rescaled"].offset == pytest.approx(6 * np.log(0.5))
+    assert objects["kernel"].derivatives()[1] @ POINTS == pytest.approx(MATRIX @ POINTS)
+
+
+def test_an_estimate_from_0_1_0():
+    estimate = stored("0.1.0")["estimate"]
+    assert_converged(estimate, truth(MATRIX))
+    assert len(estimate.history) > 1 and estimate.history[-1] == estimate
+
+
+def test_curves_of_format_1():
+    eigenvalues = workloads.tridiagonal(300, -1.0, 3.0, -1.0)[1]
+    for curve in stored("curves-1"):
+        assert_converged(curve(1.0), np.log(eigenvalues + 1).sum())
+        assert_converged(curve.derivative(1.0), (1 / (eigenvalues + 1)).sum())
+
+
+@pytest.mark.parametrize(("method", "atol"), [("exact", 1), ("slq", 20), ("iterative", 0.05)])
+def test_a_curve_pickles_as_plain_data(method, atol):
+    A = opaque(workloads.poisson2d(40).operator)  # holds closures, which cannot be pickled
+    curve = logdet_shifted(A, (0.5, 4), method=method, atol=atol, rng=0)
+    data = pickle.dumps(curve)
+    words = [str(argument) for _, argument, _ in pickletools.genops(data)]
+    assert {word for word in words if re.match(r"operator_\w+", word)} == {"operator_logdet"}
+    opened = pickle.loads(data)
+    assert repr(opened) == repr(curve)
+    for read in "__call__", "derivative":
+        before, after = (getattr(each, read)(1.7) for each in (curve, opened))
+        assert (after, *after.interval) == pytest.approx((before, *before.interval), rel=1e-12)
+        assert (after.matvecs, after.method, after.converged) == (
+            before.matvecs,
+            before.method,
+            True,
+        )
