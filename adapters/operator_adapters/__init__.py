@@ -18,13 +18,14 @@ from ._runtime.blocks import (
     column_dots,
     combine,
     empty_block,
+    require_alike,
     require_rows,
     safe_norm,
     split_columns,
 )
-from ._runtime.compiled import compiled, in_parallel, interruptibly, use_workers
+from ._runtime.compiled import compiled, in_parallel, inlined, interruptibly, use_workers
 from ._runtime.lanes import load, splat, store
-from ._sparse import Sparse, csr_arrays, narrow_indices, scale_entries
+from ._sparse import Sparse, csr_arrays, narrow_indices, row_times, scale_entries
 
 __all__ = [
     "CHUNK",
@@ -47,13 +48,16 @@ __all__ = [
     "diagonal_operator",
     "empty_block",
     "in_parallel",
+    "inlined",
     "interruptibly",
     "load",
     "memory",
     "narrow_indices",
     "raising_package",
+    "require_alike",
     "require_finite",
     "require_rows",
+    "row_times",
     "safe_norm",
     "scale",
     "scale_entries",

@@ -13,7 +13,8 @@ from ._runtime.lanes import load, splat, store
 
 
 @inlined
-def _row_times(row: int, like: tuple[int, ...], source: Array, csr: tuple[Array, ...]) -> Any:
+def row_times(row: int, like: tuple[int, ...], source: Array, csr: tuple[Array, ...]) -> Any:
+    """Return a row of a CSR array times a block."""
     pointers, indices, values = csr
     # Two partial sums, so that a long row does not wait on each addition in turn.
     even = odd = splat(0.0, like)
@@ -34,7 +35,7 @@ def _product(
     first: int, last: int, like: tuple[int, ...], out: Array, source: Array, csr: tuple[Array, ...]
 ) -> None:
     for row in range(first, last):
-        store(out, row * len(like), _row_times(row, like, source, csr))
+        store(out, row * len(like), row_times(row, like, source, csr))
 
 
 @compiled
@@ -57,7 +58,7 @@ def _accumulate(
             partial = splat(0.0, like)
             for row in range(run, min(run + RUN, len(target))):
                 at = row * width
-                new = keep * load(target, at, like) + add * _row_times(row, like, source, csr)
+                new = keep * load(target, at, like) + add * row_times(row, like, source, csr)
                 store(target, at, new)
                 partial += new * load(other, at, like)
             total += partial

@@ -107,6 +107,11 @@ class Tridiagonals:
         alpha, beta, overlaps = self.alpha[:steps], self.beta[:steps], self.overlaps[:steps]
         return replace(self, alpha=alpha, beta=beta, overlaps=overlaps)
 
+    def extended(self) -> "Tridiagonals":
+        """Return one more step with a guess on its diagonal, which is exact for one more degree."""
+        beta = np.vstack([self.beta, np.zeros(self.probes)])
+        return replace(self, alpha=np.vstack([self.alpha, self.alpha[0]]), beta=beta)
+
     def shifted(self, shift: float) -> "Tridiagonals":
         """Return what the run would have left for ``A + shift * I``."""
         return replace(self, alpha=self.alpha + shift) if shift else self

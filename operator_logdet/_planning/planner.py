@@ -35,6 +35,10 @@ from .._sampling import PARTITIONS, Deflation, Probes, Run
 _SHORTEST_RUN = 40
 #: An offer must promise to leave less than this share of the forecast, its own cost included.
 _PROMISE = 0.5
+#: Forecasts are rough, so an offer is tried if it promises at most this many times an exact route.
+_ROUGHNESS = 1.5
+#: Local structure is looked for only if the budget would pay for this many looks.
+_LOOKS_IN_BUDGET = 10
 
 #: What a run may start from.
 Reduction: TypeAlias = Preconditioner | Deflation | None
@@ -91,7 +95,7 @@ class Planner:
 
     def exact_within(self, cost: float) -> Outcome | None:
         """Take the cheapest exact route, if there is one that costs less than `cost`."""
-        while offer := self._choose(cost, cost):
+        while offer := self._choose(cost, cost / _PROMISE):
             if (outcome := self._accept(offer)) is not None:
                 return outcome
         return None
@@ -169,12 +173,14 @@ class Planner:
             offer = supplier.offer
             if offer and offer.cost < known and memory.fits(offer.bytes):
                 table.append((offer, supplier))
-        table.sort(key=lambda pair: pair[0].cost)
+        table.sort(key=lambda pair: pair[0].cost + pair[0].rest)
         exact = next((pair for pair in table if pair[0].exact), None)
-        known = exact[0].cost if exact else known
+        promise = _PROMISE * forecast
+        if exact:
+            known, promise = exact[0].cost, min(promise, _ROUGHNESS * exact[0].cost)
         for offer, supplier in table:
             is_affordable = supplier.spent + offer.cost <= costs.STAKE * known
-            if not offer.exact and is_affordable and offer.cost + offer.rest <= _PROMISE * forecast:
+            if not offer.exact and is_affordable and offer.cost + offer.rest <= promise:
                 return supplier.take()
         return exact[1].take() if exact else None
 
@@ -215,7 +221,7 @@ class Planner:
         cost, rest = (depth - pilot.steps) * pilot.probes * step, sum(probing.steps(depth)) * step
         yield Offer("pilot", cost, 0.0, run.finish_pilot, rest=rest)
         look, cycle = probing.steps(run.tracker.pilot.steps)
-        if run.strategy.steps_left < look + cycle or run.is_over:
+        if run.strategy.steps_left < _LOOKS_IN_BUDGET * look or run.is_over:
             return
         problem = self.problem
         if has_graph and costs.PRODUCT_ENTRY * problem.operator.assembly_work() < cycle * step:

@@ -5,7 +5,7 @@ from .executors import is_dask, require_executor
 from .probes import Probes
 from .run import Run
 from .samples import Samples
-from .schemes import UNIFORM, new_key
+from .schemes import SIGNS, UNIFORM, new_key
 from .sources import PARTITIONS
 from .stopping import cancelled_mass
 from .survey import SHORT_RUN_STEPS, probes_for, remainders, short_run
@@ -16,6 +16,7 @@ __all__ = [
     "ENOUGH_PROBES",
     "PARTITIONS",
     "SHORT_RUN_STEPS",
+    "SIGNS",
     "UNIFORM",
     "Deflation",
     "Probes",

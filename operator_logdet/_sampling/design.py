@@ -10,7 +10,7 @@ from operator_adapters import Array
 from .schemes import PartitionOffer
 
 #: The depths on offer for shallow probes.
-_SHALLOW_DEPTHS = (2, 4, 8, 16, 32, 64, 128)
+_SHALLOW_DEPTHS = (1, 2, 4, 8, 16, 32, 64, 128)
 DEEPEST_SHALLOW = _SHALLOW_DEPTHS[-1]
 #: The fewest probes that a shallow level starts with.
 LEAST_SHALLOW = 16
@@ -40,7 +40,7 @@ class Design(NamedTuple):
 
     @property
     def degrees(self) -> list[int]:
-        return [self.exact_degree, *(2 * depth - 1 for depth in self.depths)]
+        return [self.exact_degree, *(2 * depth for depth in self.depths)]
 
 
 class Quote(NamedTuple):
@@ -128,7 +128,7 @@ def cheapest_levels(
     for degree, price in prices:
         if degree >= len(outlook.leftovers):
             break
-        useful = [depth for depth in ladder if 2 * depth - 1 > degree]
+        useful = [depth for depth in ladder if 2 * depth > degree]
         for depths in (c for count in range(4) for c in combinations(useful, count)):
             steps = outlook.steps(degree, depths)
             if (cost := price + steps * outlook.step_cost) < best.cost:

@@ -5,7 +5,7 @@ For any polynomials ``p0, ..., pL`` of rising degree::
     tr f(A) = tr p0(A) + tr (p1 - p0)(A) + ... + tr (f - pL)(A)
 
 The first term is known exactly, from the entries of A; for a constant it is just ``n * p0``.
-A term of degree ``2m - 1`` needs probes of only m steps. The last term alone needs deep probes,
+A term of degree ``2m`` needs probes of only m steps. The last term alone needs deep probes,
 and few of them, because little is left of f. This one sum is both the method of control variates
 and multilevel Monte Carlo over depth (Hallman and Troester, Linear Algebra Appl. 638, 2022). It is
 exact whatever the polynomials are; fitting them to the spectrum that the pilot saw makes the

@@ -61,9 +61,10 @@ class Probing:
         return sorted({round(deepest / 1.12**k) for k in range(24)} - {0, 1})
 
     def steps(self, pilot_steps: int) -> tuple[float, float]:
-        """Return the steps that a look takes after a pilot this deep, and the least for a cycle."""
+        """Return the steps that a look takes after a pilot this deep, and a guess for a cycle."""
         depth = max(self._depths(pilot_steps), default=math.inf)
-        return _COLUMNS * pilot_steps, 4 * REPEATED_CLASSES * depth
+        # The farther f(A) reaches, the deeper the probes, and the more classes it takes too.
+        return _COLUMNS * pilot_steps, max(4 * REPEATED_CLASSES * depth, pilot_steps**2)
 
     def look(self, sources: Iterable[PartitionSource], entries: Any) -> None:
         """Work out a few columns of f(A), and collect the offers that `sources` make from them."""
@@ -99,9 +100,7 @@ class Probing:
         quotes = []
         for depth in depths:
             # What the polynomial leaves of f is spread far and wide, and so among the classes too.
-            spread = (
-                outlook.leftovers[2 * depth - 1] * (outlook.half_width / _QUANTILE) ** 2 / classes
-            )
+            spread = outlook.leftovers[2 * depth] * (outlook.half_width / _QUANTILE) ** 2 / classes
             check = min(needed, depth)
             deeper = [(steps,) for steps in tracker.ladder if 2 * steps >= 3 * depth]
             for share in _SHARES:
@@ -111,7 +110,7 @@ class Probing:
                 # More classes do at least as well as more cycles, and usually far better.
                 best = int((steps * np.sqrt(cycles) * outlook.step_cost + building).argmin())
                 rest, more = min(
-                    (outlook.steps(2 * depth - 1, more, 1 - share), more) for more in [(), *deeper]
+                    (outlook.steps(2 * depth, more, 1 - share), more) for more in [(), *deeper]
                 )
                 total, offer = steps[best] + rest, self._offers[best]
                 design, cost = (

@@ -116,7 +116,7 @@ class Tally:
         block, form = batch.block, self.integrand.form
         if batch.level != DEEP:
             if len(self._levels) > 1:
-                fits = self.control.columns(block, batch.level + 2)
+                fits = self.control.columns(block.extended(), batch.level + 2)[:, : block.steps]
                 self._count(batch, form(block, fits[-1] - fits[-2]))
             return
         rule = quadrature or self.integrand.integrate(block)

@@ -123,7 +123,7 @@ class Tracker:
         column = self._rules[self.criteria.index(criterion)].column
         if column is None or not self.traces:
             return np.ones(1)
-        degrees = (2 * steps - 1 for steps in (*self.ladder, depth))
+        degrees = (2 * steps for steps in (*self.ladder, depth))
         degree = max(min(_EXACT_DEGREE, self.pilot.steps // 2), *degrees)
         return self.samples.fitter(degree).leftovers(column)
 

@@ -69,7 +69,7 @@ def by_columns(product: Callable[[Array], Array], block: Array, widest: int = WI
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
-def _require_alike(blocks: tuple[Array, ...], weights: Array) -> None:
+def require_alike(blocks: tuple[Array, ...], weights: Array) -> None:
     """Raise ValueError unless the blocks have one type and width, which `weights` matches."""
     width, dtype = blocks[0].shape[1], blocks[0].dtype
     for block in blocks:
@@ -90,7 +90,7 @@ def sweep(
     has two rows of coefficients, one entry for each column. `cost` is nanoseconds a column.
     Only the caller knows how many rows each block needs, so it checks those.
     """
-    _require_alike(blocks, weights)
+    require_alike(blocks, weights)
     rows, width = blocks[0].shape
     paired = blocks[0].dtype.kind == "c"
     if paired:

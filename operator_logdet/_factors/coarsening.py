@@ -1,0 +1,99 @@
+"""An order for incomplete factorization: the finest scale first, and ever sparser subsets after.
+
+Once its fine scales are eliminated, an elliptic operator couples each unknown strongly only to its
+nearest survivors, so the factor's entries decay exponentially with distance at every scale
+(Schaefer, Sullivan and Owhadi, Multiscale Model. Simul. 19, 2021). The order is chosen for that,
+and not for fill: a complete factor in it would be dense.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from operator_adapters import Array, compiled, narrow_indices
+
+#: The distances, in edges, between the survivors of each scale: each is twice the next.
+_RADII = 2 ** np.arange(6, 0, -1) - 1
+#: A row with this many times the mean number of entries is a hub, and comes last.
+_HUB = 10
+#: An order is local if the typical entry lies within this share of the size from the diagonal.
+_LOCAL = 1 / 16
+
+
+@compiled
+def _scales(pointers: Array, indices: Array, visits: Array, radii: Array, hub: int) -> Array:
+    """Number each node by the first of `radii` at which it is far from all the nodes before it."""
+    size = len(visits)
+    distances, scales = np.full(size, 2**30, np.int32), np.full(size, len(radii), np.int8)
+    queue = np.empty(size, np.int32)
+    for node in range(size):
+        if pointers[node + 1] - pointers[node] > hub:
+            distances[node], scales[node] = 0, -1
+    for scale, radius in enumerate(radii):
+        for start in visits:
+            if distances[start] <= radius:
+                continue
+            scales[start], distances[start], queue[0], head, count = scale, 0, start, 0, 1
+            while head < count and distances[queue[head]] < radius:
+                node = queue[head]
+                head += 1
+                farther = distances[node] + 1
+                for entry in range(pointers[node], pointers[node + 1]):
+                    if distances[indices[entry]] > farther:
+                        distances[indices[entry]], queue[count] = farther, indices[entry]
+                        count += 1
+    return scales
+
+
+@compiled
+def _ball(pointers: Array, indices: Array, start: int, wanted: int, hub: int) -> Array:
+    size = len(pointers) - 1
+    queue, is_met, head, count = np.empty(wanted, np.int64), np.zeros(size, np.bool_), 0, 0
+    while count < wanted:
+        if head == count:
+            while is_met[start]:
+                start = (start + 1) % size
+            queue[count], is_met[start] = start, True
+            count += 1
+        node = queue[head]
+        head += 1
+        for entry in range(pointers[node], pointers[node + 1]):
+            if count < wanted and entry < pointers[node] + hub and not is_met[indices[entry]]:
+                queue[count], is_met[indices[entry]] = indices[entry], True
+                count += 1
+    return is_met
+
+
+def _hub_degree(matrix: Any) -> int:
+    return int(_HUB * (1 + matrix.nnz / matrix.shape[0]))
+
+
+def local_order(matrix: Any) -> Array:
+    """Return the given order if it keeps neighbours together, or else one that does; hubs last."""
+    size, lengths = matrix.shape[0], np.diff(matrix.indptr)
+    entries = np.linspace(0, matrix.nnz - 1, 1000).astype(int)
+    distances = abs(np.searchsorted(matrix.indptr, entries, "right") - 1 - matrix.indices[entries])
+    order = np.arange(size)
+    if np.median(distances) > _LOCAL * size and matrix.nnz < 2**31:
+        graph = narrow_indices(
+            sp.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
+        )
+        order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.int64)
+    return order[np.argsort(lengths[order] > _hub_degree(matrix), kind="stable")]
+
+
+def coarsening_order(matrix: Any, order: Array) -> Array:
+    """Return the order by scales, which keeps to a local `order` within each."""
+    scales = _scales(matrix.indptr, matrix.indices, order, _RADII, _hub_degree(matrix))
+    return order[np.argsort(-scales[order], kind="stable")]
+
+
+def patch(matrix: Any, order: Array, size: int) -> Array:
+    """Return `size` unknowns around the middle one of `order`, in that order."""
+    return order[
+        _ball(matrix.indptr, matrix.indices, order[len(order) // 2], size, _hub_degree(matrix))[
+            order
+        ]
+    ]

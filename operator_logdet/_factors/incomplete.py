@@ -1,0 +1,247 @@
+"""A ladder of incomplete factors: Cholesky for a definite matrix, and LU for any other.
+
+A lower threshold takes longer to factorize and to apply, and leaves less variance. Each of the
+three follows a power law closely, so factorizing a small patch of the matrix at two thresholds
+shows which order to use and which threshold pays. Each full factor then corrects those laws.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from operator_adapters import EPS, Array, Operator, empty_block, memory, narrow_indices
+
+from .._core import Request, costs
+from .._krylov import LEAST_STEPS
+from .._sampling import ENOUGH_PROBES, SIGNS
+from .arrangement import Arrangement, arrange
+from .coarsening import coarsening_order, local_order, patch
+from .interface import Deferred, Offer, Preconditioner, Problem
+from .scaling import square
+from .substitution import Substituted
+from .threshold import Triangle, factorize_incompletely
+
+#: The two thresholds that the patch is factorized at, and the range of the ladder.
+_PATCH_THRESHOLDS = 3e-3, 3e-4
+_THRESHOLDS = np.geomspace(3e-2, 1e-8, 53)
+#: The patch is this share of the unknowns, and at least this many.
+_PATCH_SHARE, _SMALLEST_PATCH = 1 / 40, 1500
+#: A patch has no long waves, so it shows about this share of the variance.
+_FLATTERY = 0.5
+#: The Lanczos steps that a variance takes, for each unit of it in squared tolerances.
+_STEPS_PER_VARIANCE = 3.5
+#: The depth that a probe is taken to need at first, and the power of the threshold that it follows.
+_FIRST_DEPTH, _DEPTH_EXPONENT = 14.0, 0.25
+#: An attempt may take this many times the entries and the work that were predicted.
+_OVERRUN = 4.0
+#: After a breakdown the diagonal is shifted by the threshold, and then by this many times more.
+_SHIFT_GROWTH = 4.0
+#: A factor that leaves a row this far from the identity's, in the mean square, is unstable.
+_UNSTABLE = 100.0
+#: Bytes for each entry of a factor, with its share of the lists, and for each row.
+_ENTRY_BYTES, _ROW_BYTES = 14.0, 1000.0
+
+
+class _Attempt(NamedTuple):
+    """A factorization, with its measures for each row: entries, work and variance."""
+
+    remainder: Substituted
+    shift: float
+    measures: Array
+
+
+def _attempt(
+    matrix: Any, definite: bool, threshold: float, entries: float, work: float
+) -> _Attempt | None:
+    """Factorize within so many `entries` and so much `work` a row, shifting as far as it takes.
+
+    The shift is Manteuffel's (Math. Comp. 34, 1980).
+    """
+    size, shift, left = matrix.shape[0], 0.0, work * matrix.shape[0]
+    columns, rows = (matrix, None) if definite else (sp.csr_array(matrix.T), matrix)
+    while left > 0 and shift < _SHIFT_GROWTH:
+        lower, upper, spent, broke_down = factorize_incompletely(
+            columns, rows, threshold, shift, int(entries * size) + 2, left
+        )
+        if lower is not None and upper is not None:
+            remainder = Substituted(lower, matrix, upper)
+            if (distance := _distance_from_identity(remainder)) < _UNSTABLE:
+                count = len(lower.values) + len(upper.values) * (not definite)
+                measures = np.array([1 + count / size, 1 + spent / size, 2 * distance + EPS**2])
+                return _Attempt(remainder, shift, measures)
+        elif not broke_down:
+            return None
+        left, shift = left - spent, max(threshold, _SHIFT_GROWTH * shift)
+    return None
+
+
+def _distance_from_identity(operator: Operator) -> float:
+    """Estimate the mean squared norm of a row of ``operator - I``."""
+    block = empty_block(operator.shape[0], 1)
+    SIGNS.fill(0, 0, block)
+    with np.errstate(all="ignore"):
+        return float(np.mean((operator.multiply(block) - block) ** 2))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _IncompleteFactor(Preconditioner):
+    """Its remainder stays in the factor's own order, with the two solves and the product fused."""
+
+    remainder: Substituted
+    factor: float
+
+    def apply(self, problem: Problem) -> tuple[Operator, Request]:
+        request = problem.request.transformed(
+            self.name, self.factor * self.logdet, None, None, self.factor
+        )
+        self.remainder.products = problem.operator.products
+        operator: Operator = self.remainder
+        if not problem.definite:
+            operator, request = square(operator, request, 1.0)
+        return operator, self.check(operator, request)
+
+
+def _factor(attempt: _Attempt, name: str, arrangement: Arrangement, order: Array) -> Preconditioner:
+    remainder, size = attempt.remainder, len(order)
+    lower, upper = remainder.lower, remainder.upper
+    logdet = arrangement.offset + float(np.log(abs(lower.diagonal * upper.diagonal)).sum())
+    identity = Triangle(
+        np.zeros(size + 1, np.int64), upper.indices[:0], upper.values[:0], np.ones(size)
+    )
+    back = sp.csr_array((arrangement.columns, np.argsort(order), np.arange(size + 1)), (size, size))
+    inverse_factor = Substituted(identity, narrow_indices(back), upper)
+    return _IncompleteFactor(
+        name, inverse_factor, logdet, remainder=remainder, factor=arrangement.factor
+    )
+
+
+@dataclass
+class _Laws:
+    """How the entries, the work and the variance of a row, and the depth, follow the threshold."""
+
+    problem: Problem
+    threshold: float
+    measures: Array
+    exponents: Array
+    depth: float = _FIRST_DEPTH
+
+    def at(self, thresholds: Array) -> Array:
+        return self.measures[:, None] * (thresholds / self.threshold) ** self.exponents[:, None]
+
+    def step_cost(self, entries: Any) -> Any:
+        """Return the cost of one probe's step, for so many entries a row."""
+        problem, sides = self.problem, 2 - self.problem.definite
+        count = 2 / sides * entries * problem.size + problem.entries.nnz
+        rows = (costs.SUBSTITUTION_ROW + costs.BLOCK_ENTRY) * problem.size
+        return sides * (costs.SUBSTITUTION_ENTRY * count + rows) + costs.STEP_OVERHEAD / 16
+
+    def best(self, tolerance: float, below: float) -> tuple[float, float, float, Array]:
+        """Return the best threshold `below` that one: its cost, the cost after it, its measures."""
+        size, thresholds = self.problem.size, _THRESHOLDS[below > _THRESHOLDS]
+        entries, work, variance = measures = self.at(thresholds)
+        building = size * (costs.INCOMPLETE_ROW + costs.INCOMPLETE_UPDATE * work)
+        depths = np.maximum(
+            LEAST_STEPS, self.depth * (thresholds / self.threshold) ** _DEPTH_EXPONENT
+        )
+        steps = (
+            ENOUGH_PROBES * depths
+            + _STEPS_PER_VARIANCE * size * variance / max(tolerance, 1e-100) ** 2
+        )
+        rests = steps * self.step_cost(entries)
+        fits = size * (_ENTRY_BYTES * entries + _ROW_BYTES) < 0.7 * memory.available()
+        is_possible = fits & (building <= max(self.problem.allowance, building[0]))
+        index = np.where(is_possible, building + rests, np.inf).argmin()
+        return thresholds[index], building[index], rests[index], measures[:, index]
+
+
+def _study_patch(problem: Problem, tolerance: float) -> tuple[Arrangement, Array, _Laws] | None:
+    """Factorize a patch in both orders, and return the better order with its laws."""
+    if (arrangement := arrange(problem.entries, problem.definite)) is None:
+        return None
+    order = local_order(arrangement.matrix)
+    size = min(len(order), max(_SMALLEST_PATCH, int(_PATCH_SHARE * len(order))))
+    plain = arrangement.in_order(patch(arrangement.matrix, order, size))
+    coarsened = coarsening_order(plain, np.arange(size))
+    most_work = problem.allowance / (costs.INCOMPLETE_UPDATE * problem.size)
+    candidates = []
+    for is_coarsened, matrix in enumerate((plain, plain[coarsened][:, coarsened])):
+        rough, fine = (
+            _attempt(
+                matrix, problem.definite, threshold, min(size, 400), min(_OVERRUN * most_work, 5e4)
+            )
+            for threshold in _PATCH_THRESHOLDS
+        )
+        if rough is None:
+            continue
+        exponents = np.array([-0.5, -1.0, 1.0])
+        if fine is not None:
+            ratio = _PATCH_THRESHOLDS[1] / _PATCH_THRESHOLDS[0]
+            exponents = np.log(fine.measures / rough.measures) / math.log(ratio)
+            exponents = exponents.clip([-0.7, -1.2, 0.5], [-0.1, -0.2, 1.7])
+        measures = (fine or rough).measures * [1, 1, 1 / _FLATTERY] * len(order) / problem.size
+        laws = _Laws(problem, _PATCH_THRESHOLDS[fine is not None], measures, exponents)
+        candidates.append((sum(laws.best(tolerance, 1.0)[1:3]), is_coarsened, laws))
+    if not candidates:
+        return None
+    _, is_coarsened, laws = min(candidates, key=lambda candidate: candidate[:2])
+    return arrangement, coarsening_order(arrangement.matrix, order) if is_coarsened else order, laws
+
+
+def offers(problem: Problem) -> Iterator[Offer]:
+    """Offer to study a patch, and then ever lower thresholds."""
+    yield from problem.assemble()
+    entries, size, budget = problem.entries, problem.size, problem.request.budget
+    if entries is None or size >= 2**30 or (entries.dtype.kind == "c" and problem.derivatives):
+        return
+    first = next(iter(problem.surveys.values()))
+    tolerance = first.sampling_tolerance / (2 - problem.definite)
+    arranging = costs.ARRANGING_ENTRY * (entries.nnz + 4 * size) * (3 - 2 * problem.definite)
+    # Until the patch is studied, a typical mesh stands in.
+    typical = _Laws(problem, 1e-3, np.array([20.0, 600.0, 2e-3]), np.array([-0.4, -0.6, 1.2]))
+    guess = sum(typical.best(tolerance, 1.0)[1:3])
+    study = Deferred(partial(_study_patch, problem, tolerance))
+    cost = arranging / 2 + 4 * costs.INCOMPLETE_UPDATE * 1500 * min(
+        size, max(_SMALLEST_PATCH, _PATCH_SHARE * size)
+    )
+    yield Offer("studying a patch", cost, 30.0 * entries.nnz, study.compute, rest=arranging + guess)
+    if study.value is None:
+        return
+
+    arrangement, order, laws = study.value
+    matrix, threshold, scale = cache(partial(arrangement.in_order, order)), 1.0, size / len(order)
+    attempts: list[Array] = []
+
+    def build(name: str, threshold: float, predicted: Array) -> Preconditioner | None:
+        room = 0.8 * memory.available() / (_ENTRY_BYTES + 4) / len(order)
+        most = _OVERRUN * scale * predicted + [10, 1000, 0]
+        attempt = _attempt(matrix(), problem.definite, threshold, min(most[0], room), most[1])
+        if attempt is None:
+            return None
+        attempts.append(attempt.measures / scale)
+        return _factor(attempt, name, arrangement, order)
+
+    while threshold > 2 * _THRESHOLDS[-1] and budget.left > 8 * ENOUGH_PROBES * LEAST_STEPS:
+        threshold, cost, rest, predicted = laws.best(tolerance, threshold / 2)
+        name = f"incomplete {'Cholesky' if problem.definite else 'LU'} at {threshold:.1e}"
+        needed = size * (_ENTRY_BYTES * predicted[0] + _ROW_BYTES)
+        yield Offer(
+            name,
+            cost + arranging * (not attempts),
+            needed,
+            partial(build, name, threshold, predicted),
+            rest=rest,
+        )
+        if (survey := problem.surveys.get(name)) is None:
+            return
+        laws.threshold, laws.measures, laws.depth = threshold, attempts[-1], survey.depth
+        # What the forecast has beyond the deep probes is the price of the variance.
+        steps = survey.forecast / laws.step_cost(laws.measures[0]) - ENOUGH_PROBES * survey.depth
+        if math.isfinite(steps):
+            laws.measures[2] = max(
+                laws.measures[2], steps * tolerance**2 / (_STEPS_PER_VARIANCE * size)
+            )

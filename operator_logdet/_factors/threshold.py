@@ -1,0 +1,259 @@
+"""Incomplete Cholesky and LU factorization with a threshold, in Crout's order.
+
+Step j forms column j of L and row j of U from the earlier ones, and drops what is below the
+threshold (Li, Saad and Chow, SIAM J. Sci. Comput. 25, 2003). For a symmetric matrix the two are
+the same. Most products of two kept entries are far below the threshold, so each line is stored by
+falling size and read only as far as its products matter. That makes the work nearly proportional
+to the entries, not to their square.
+
+The entries are stored in single precision. P is whatever was stored, so that costs no accuracy.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from operator_adapters import EPS, Array, compiled, csr_arrays, empty_block, inlined
+
+#: A product below this share of the threshold is left out.
+_NEGLIGIBLE = 0.03
+#: Lines are sorted into this many bins, of half an octave each.
+_BINS = 64
+#: The links in one cache line of a list, after the index of the next line.
+_LINKS = 7
+#: How a stretch of steps can end.
+_DONE, _BROKE_DOWN, _FULL = 0, 1, 2
+#: The steps between two looks at the budget, which also lets Ctrl-C through.
+_STRIDE = 8192
+
+
+class Triangle(NamedTuple):
+    """A triangular matrix by lines: the columns of a lower one, or the rows of an upper one."""
+
+    pointers: Array
+    indices: Array
+    values: Array
+    diagonal: Array
+
+
+class _Side(NamedTuple):
+    """A triangle in the making, with a list for each later step of the entries that it needs."""
+
+    #: The lines of the matrix.
+    source: tuple[Array, Array, Array]
+    pointers: Array
+    indices: Array
+    values: Array
+    diagonal: Array
+    #: For each step, the newest cell of its list and the links in that cell.
+    heads: Array
+    #: Each cell holds the next cell, and pairs of an earlier line and its entry for this step.
+    cells: Array
+    cell_values: Array
+    #: The first free cell, and the first that was never used.
+    free: Array
+
+
+@inlined
+def _accumulate(
+    step: int, own: _Side, other: _Side, least: float, sums: Array, pattern: Array
+) -> tuple[int, int]:
+    """Sum the line of `step` into `sums`. Return the length of its `pattern`, and the work."""
+    pointers, indices, values = own.source
+    count = work = 0
+    for entry in range(pointers[step], pointers[step + 1]):
+        pattern[count], sums[indices[entry]] = indices[entry], values[entry]
+        count += 1
+    cell, links = other.heads[step, 0], other.heads[step, 1]
+    while cell >= 0:
+        for link in range(links):
+            line, weight = other.cells[cell, 2 + 2 * link], other.cell_values[cell, 3 + 2 * link]
+            cutoff = least / abs(weight)
+            entry, end = own.pointers[line], own.pointers[line + 1]
+            if count + end - entry > len(pattern):
+                return -1, work
+            while entry < end and abs(own.values[np.uint64(entry)]) > cutoff:
+                index = own.indices[np.uint64(entry)]
+                before = sums[index]
+                pattern[np.uint64(count)] = index
+                count += before == 0.0
+                sums[index] = before - np.float64(weight) * own.values[np.uint64(entry)]
+                entry += 1
+            work += 4 + entry - own.pointers[line]
+        cell, links = other.cells[cell, 0], _LINKS
+    return count, work
+
+
+@inlined
+def _keep(step: int, count: int, least: float, sums: Array, pattern: Array, kept: Array) -> int:
+    """Clear `sums`, and move what is beyond the diagonal and large enough to the front."""
+    length = 0
+    for place in range(count):
+        index = pattern[np.uint64(place)]
+        value, sums[index] = sums[index], 0.0
+        pattern[np.uint64(length)], kept[np.uint64(length)] = index, value
+        length += (index > step) & (abs(value) > least)
+    return length
+
+
+@inlined
+def _store(
+    step: int, side: _Side, length: int, pattern: Array, kept: Array, bits: Array, bins: Array
+) -> bool:
+    """Append a line by falling size, and link each entry to its step. Say if there was room."""
+    start = side.pointers[step]
+    if start + length > len(side.values) or side.free[1] + length > len(side.cells):
+        return False
+    scale = 1 / side.diagonal[step]
+    for place in range(_BINS + 1):
+        bins[place] = 0
+    for place in range(length):
+        kept[place] *= scale
+        bins[1 + _bin(bits[place])] += 1
+    for place in range(_BINS):
+        bins[place + 1] += bins[place]
+    for place in range(length):
+        index, size = pattern[place], _bin(bits[place])
+        at = np.uint64(start + bins[size])
+        bins[size] += 1
+        side.indices[at], side.values[at] = index, kept[place]
+        if side.heads[index, 1] == _LINKS:
+            _add_cell(side, index)
+        cell, link = side.heads[index, 0], 2 + 2 * side.heads[index, 1]
+        side.cells[cell, link], side.cell_values[cell, link + 1] = step, kept[place]
+        side.heads[index, 1] += 1
+    side.pointers[step + 1] = start + length
+    return True
+
+
+@inlined
+def _add_cell(side: _Side, step: int) -> None:
+    fresh = side.free[0]
+    if fresh >= 0:
+        side.free[0] = side.cells[fresh, 0]
+    else:
+        fresh = side.free[1]
+        side.free[1] += 1
+    side.cells[fresh, 0] = side.heads[step, 0]
+    side.heads[step, 0], side.heads[step, 1] = fresh, 0
+
+
+@inlined
+def _bin(bits: int) -> int:
+    """Return the half octaves by which the double with these bits is smaller than 4."""
+    return min(max(2 * 1025 - ((bits >> 51) & 0xFFF), 0), _BINS - 1)
+
+
+@inlined
+def _release(step: int, side: _Side) -> None:
+    cell = side.heads[step, 0]
+    while cell >= 0:
+        following = side.cells[cell, 0]
+        side.cells[cell, 0], side.free[0] = side.free[0], cell
+        cell = following
+
+
+@compiled
+def _eliminate(
+    first: int,
+    last: int,
+    lower: _Side,
+    upper: _Side,
+    is_symmetric: bool,
+    threshold: float,
+    pivots: Array,
+    scratch: tuple[Array, Array, Array],
+) -> tuple[int, int, int]:
+    """Take the steps from `first` to `last`. Return how they ended, the next step, and the work."""
+    (sums, patterns, kept), bins = scratch, np.empty(_BINS + 1, np.int64)
+    bits, total = kept.view(np.int64), 0
+    pattern, kept_lower, bits_lower = patterns[0], kept[0], bits[0]
+    other, kept_upper, bits_upper = patterns[1], kept[1], bits[1]
+    for step in range(first, last):
+        count, work = _accumulate(step, lower, upper, _NEGLIGIBLE * threshold, sums, pattern)
+        # A symmetric pivot is summed apart, with nothing left out.
+        pivot = pivots[step] if is_symmetric else pivots[step] + sums[step]
+        if count < 0 or not (threshold / 100 < (pivot if is_symmetric else abs(pivot)) < 1 / EPS):
+            return _BROKE_DOWN, step, total
+        root = math.sqrt(abs(pivot))
+        length = _keep(step, count, threshold * root, sums, pattern, kept_lower)
+        # Each line is divided by the other triangle's diagonal, which `_store` reads from its own.
+        lower.diagonal[step] = math.copysign(root, pivot)
+        if not is_symmetric:
+            count, more = _accumulate(step, upper, lower, _NEGLIGIBLE * threshold, sums, other)
+            if count < 0:
+                return _BROKE_DOWN, step, total
+            beyond = _keep(step, count, threshold * root, sums, other, kept_upper)
+            upper.diagonal[step], work = root, work + more
+            if not _store(step, upper, beyond, other, kept_upper, bits_upper, bins):
+                return _FULL, step, total
+        if not _store(step, lower, length, pattern, kept_lower, bits_lower, bins):
+            return _FULL, step, total
+        if is_symmetric:
+            for place in range(length):
+                pivots[pattern[place]] -= kept_lower[place] ** 2
+        else:
+            _release(step, upper)
+        _release(step, lower)
+        total += work + 8 * length
+    return _DONE, last, total
+
+
+def _side(lines: Any, capacity: int) -> _Side:
+    """Make room for a triangle. Pages that are never written take no memory."""
+    size = lines.shape[0]
+    heads = np.tile(np.array([-1, _LINKS], np.int32), (size, 1))
+    cells = empty_block(min(capacity // _LINKS + 2 * size, 2**31 - 1), 2 + 2 * _LINKS, np.int32)
+    return _Side(
+        csr_arrays(lines),
+        np.zeros(size + 1, np.int64),
+        np.empty(capacity, np.uint32),
+        np.empty(capacity, np.float32),
+        np.empty(size),
+        heads,
+        cells,
+        cells.view(np.float32),
+        np.array([-1, 0]),
+    )
+
+
+class Incomplete(NamedTuple):
+    """The result of an attempt: ``A ~ L @ U``, or no triangles; and the work that it took."""
+
+    lower: Triangle | None
+    upper: Triangle | None
+    work: float
+    broke_down: bool = False
+
+
+def factorize_incompletely(
+    columns: Any, rows: Any, threshold: float, shift: float, most_entries: int, most_work: float
+) -> Incomplete:
+    """Factorize ``A + shift * I``, where A has a diagonal of about unit size.
+
+    `columns` is the transpose of A and `rows` is A, as CSR arrays; `rows` is None if they agree.
+    The attempt ends early if it would pass `most_entries` or `most_work`.
+    """
+    size, is_symmetric = columns.shape[0], rows is None
+    lower = _side(columns, most_entries // (2 - is_symmetric))
+    upper = lower if is_symmetric else _side(rows, most_entries // 2)
+    diagonal = columns.diagonal()
+    pivots = diagonal + shift if is_symmetric else shift * np.sign(diagonal)
+    scratch = np.zeros(size), np.empty((2, 3 * size), np.uint32), np.empty((2, 3 * size))
+    step, total = 0, 0.0
+    while step < size:
+        last = min(step + _STRIDE, size)
+        end, step, work = _eliminate(
+            step, last, lower, upper, is_symmetric, threshold, pivots, scratch
+        )
+        total += work
+        if end != _DONE or (total > most_work and step < size):
+            return Incomplete(None, None, total, end == _BROKE_DOWN)
+
+    def triangle(side: _Side, diagonal: Array) -> Triangle:
+        count = side.pointers[-1]
+        return Triangle(side.pointers, side.indices[:count], side.values[:count], diagonal)
+
+    first = triangle(lower, upper.diagonal)
+    return Incomplete(first, first if is_symmetric else triangle(upper, lower.diagonal), total)
