@@ -197,6 +197,12 @@ def periodic() -> Family:
     return factorized(grid(60) + sp.csgraph.laplacian(links + links.T), opaque)
 
 
+def linked_chain() -> Family:
+    """The link's length is a multiple of several small primes."""
+    ends = sp.csr_array(([1.0, -1.0], ([0, 0], [100, 490])), (1, 2000))
+    return factorized(chain(2000, 4.0) + 4 * ends.T @ ends, opaque)
+
+
 def stencil_plus_low_rank() -> Family:
     stencil, factor = grid(60), np.random.default_rng(0).standard_normal((3600, 3)) / 150
     small = np.eye(3) + factor.T @ splu(stencil.tocsc()).solve(factor)
@@ -210,6 +216,11 @@ def stencil_plus_low_rank() -> Family:
 DECEPTIVE: dict[str, Callable[[], Family]] = {
     "probing, one region not local": lambda: with_springs(600, 0.3, 200),
     "probing, long-range couplings": lambda: with_springs(25, 20.0, 3600),
+    "probing, a ring": lambda: factorized(
+        chain(2003, 3.0) - sp.diags_array([1.0, 1.0], offsets=[-2002, 2002], shape=(2003, 2003)),
+        opaque,
+    ),
+    "probing, a chain with one link": linked_chain,
     "probing, periodic coefficients": periodic,
     "probing, stencil plus low rank": stencil_plus_low_rank,
     "probing, shuffled grid": lambda: factorized(shuffled(grid(60)), opaque),

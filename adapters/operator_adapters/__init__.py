@@ -9,7 +9,7 @@ from ._convert import as_operator
 from ._distributed import use_client
 from ._kernels import KernelOperator
 from ._libraries import raising_package
-from ._protocol import EPS, Neighbourhoods, Operator, Parts, require_finite
+from ._protocol import EPS, Assembly, Neighbourhoods, Operator, Parts, require_finite
 from ._runtime import memory
 from ._runtime.blocks import (
     CHUNK,
@@ -24,7 +24,7 @@ from ._runtime.blocks import (
     split_columns,
 )
 from ._runtime.compiled import compiled, in_parallel, inlined, interruptibly, use_workers
-from ._runtime.lanes import load, splat, store
+from ._runtime.lanes import load, prefetch, splat, store
 from ._sparse import Sparse, csr_arrays, narrow_indices, row_times, scale_entries
 
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "EPS",
     "WIDEST",
     "Array",
+    "Assembly",
     "Gram",
     "KernelOperator",
     "Neighbourhoods",
@@ -53,6 +54,7 @@ __all__ = [
     "load",
     "memory",
     "narrow_indices",
+    "prefetch",
     "raising_package",
     "require_alike",
     "require_finite",

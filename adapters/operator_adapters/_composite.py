@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ._assembly import gram_assembly
 from ._convert import as_operator
-from ._protocol import Neighbourhoods, Operator, Parts
+from ._protocol import Assembly, Neighbourhoods, Operator, Parts
 from ._runtime.blocks import Array, column_dots
 from ._sparse import Sparse
 
@@ -85,13 +86,9 @@ class Gram(Derived):
         )
         return inner and Gram(inner)
 
-    def assembly_work(self) -> float:
-        matrix = self.inner.stored()
-        return float((np.diff(matrix.indptr) ** 2.0).sum()) if sp.issparse(matrix) else math.inf
-
-    def assemble(self) -> Any:
-        matrix = self.inner.assemble()
-        return as_operator(matrix.T.conj() @ matrix).stored()
+    def assembly(self) -> Assembly | None:
+        inner = self.inner.assembly()
+        return inner and gram_assembly(inner)
 
     def sparse_factors(self) -> list[Any] | None:
         factors = self.inner.sparse_factors()
@@ -163,11 +160,9 @@ class Rescaled(Derived):
             return None
         return inner._replace(submatrices=lambda rows: inner.submatrices(rows) / self.lambda_min)
 
-    def assembly_work(self) -> float:
-        return self.inner.assembly_work()
-
-    def assemble(self) -> Any:
-        return self.inner.assemble() / self.lambda_min
+    def assembly(self) -> Assembly | None:
+        inner = self.inner.assembly()
+        return inner and inner.then(lambda matrix: matrix / self.lambda_min)
 
     def parts(self) -> Parts:
         return Parts("scalar multiple", -self.offset, [(1, self.inner)], True)

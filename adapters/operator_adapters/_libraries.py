@@ -18,24 +18,26 @@ _LIBRARIES = ("scipy", "pylops")
 _COMPOSITES = tuple(f"._{name}LinearOperator" for name in ("Sum", "Product", "Scaled", "Power"))
 
 
-def _kind(cls: type) -> str:
+def kind_of(cls: type) -> str:
     """Return, say, ``"pylops.Kronecker"`` for that very class."""
     return f"{cls.__module__.partition('.')[0]}.{cls.__name__}"
 
 
 def _is_pylops(source: Any) -> bool:
-    return "pylops.LinearOperator" in map(_kind, type(source).__mro__)
+    return "pylops.LinearOperator" in map(kind_of, type(source).__mro__)
 
 
 def is_dask_array(source: Any) -> bool:
     """Say whether `source` is a Dask array, and not just some other collection of Dask's."""
-    return "dask.Array" in map(_kind, type(source).__mro__)
+    return "dask.Array" in map(kind_of, type(source).__mro__)
 
 
 def _own_method(source: Any, name: str) -> bool:
     """Say whether something other than a library's base class defines the method."""
     owner = next((cls for cls in type(source).__mro__ if name in vars(cls)), None)
-    return owner is not None and _kind(owner) not in (f"{lib}.LinearOperator" for lib in _LIBRARIES)
+    return owner is not None and kind_of(owner) not in (
+        f"{lib}.LinearOperator" for lib in _LIBRARIES
+    )
 
 
 def _lacks_callable(source: Any, name: str) -> bool:
@@ -68,7 +70,7 @@ def has_block_product(source: Any, adjoint: bool) -> bool:
         return False
     if not isinstance(source, LinearOperator):
         return callable(getattr(source, name, None))
-    kind = _kind(type(source))
+    kind = kind_of(type(source))
     flips = kind in ("scipy._AdjointLinearOperator", "scipy._TransposedLinearOperator")
     operands = getattr(source, "args", ()) if kind.startswith("scipy.") else ()
     return (
@@ -94,7 +96,7 @@ def lacks_adjoint(source: Any) -> bool:
         return getattr(source, "Op", None) is None
     if _is_pylops(source) or isinstance(source, LinearOperator):
         operands = [arg for arg in getattr(source, "args", ()) if hasattr(arg, "matvec")]
-        if _kind(type(source)).endswith(_COMPOSITES) and any(map(lacks_adjoint, operands)):
+        if kind_of(type(source)).endswith(_COMPOSITES) and any(map(lacks_adjoint, operands)):
             return True
     if _lacks_callable(source, "rmatvec"):
         return _lacks_callable(source, "rmatmat")
@@ -103,7 +105,7 @@ def lacks_adjoint(source: Any) -> bool:
 
 def vector_entries(source: Any) -> int:
     """Return the entries of all the vectors that go in and out of the pieces of a product."""
-    if _kind(type(source)).endswith(("._SumLinearOperator", "._ProductLinearOperator")):
+    if kind_of(type(source)).endswith(("._SumLinearOperator", "._ProductLinearOperator")):
         return sum(map(vector_entries, source.args))
     return int(sum(source.shape))
 
@@ -126,7 +128,7 @@ def _from_bcoo(matrix: Any) -> Any:
 
 def unwrap(source: Any) -> Any:
     """Return the matrix or operator that `source` merely wraps, or else `source` itself."""
-    match _kind(type(source)):
+    match kind_of(type(source)):
         case "scipy.MatrixLinearOperator" | "scipy._AdjointMatrixOperator":
             return unwrap(source.A)
         case "pylops.MatrixMult" if source.A.shape == source.shape:
@@ -151,7 +153,7 @@ def unwrap(source: Any) -> Any:
 def parts_of(source: Any) -> Parts | None:
     """Split a scalar multiple, a product, a Kronecker product or a block-diagonal operator."""
     size = source.shape[0]
-    match _kind(type(source)):
+    match kind_of(type(source)):
         case "scipy._ScaledLinearOperator" | "pylops._ScaledLinearOperator" if source.args[1] != 0:
             operand, factor = source.args
             positive = factor.imag == 0 and factor.real > 0
@@ -175,7 +177,7 @@ def parts_of(source: Any) -> Parts | None:
 
 def _multiple_of_identity(source: Any) -> float | None:
     """Return c if `source` is ``c * I`` for a real c."""
-    if _kind(type(source)).endswith("._ScaledLinearOperator"):
+    if kind_of(type(source)).endswith("._ScaledLinearOperator"):
         operand, factor = source.args
         inner = _multiple_of_identity(operand)
         return None if inner is None or factor.imag else inner * float(factor.real)
@@ -189,7 +191,7 @@ def _multiple_of_identity(source: Any) -> float | None:
 
 def kronecker_of(source: Any) -> Kronecker | None:
     """Recognize a real multiple of a Kronecker product, plus a real multiple of the identity."""
-    match _kind(type(source)):
+    match kind_of(type(source)):
         case "pylops.LinearOperator" if hasattr(source, "Op"):
             return kronecker_of(source.Op)
         case "pylops.Kronecker" if source.Op1.shape[0] == source.Op1.shape[1]:

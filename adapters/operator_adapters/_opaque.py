@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 
 from . import _libraries as libraries
-from ._protocol import Kronecker, Operator, Parts, require_finite, require_numbers, resolution_of
+from ._assembly import assembly_of
+from ._protocol import (
+    Assembly,
+    Kronecker,
+    Operator,
+    Parts,
+    require_finite,
+    require_numbers,
+    resolution_of,
+)
 from ._runtime import memory
 from ._runtime.blocks import Array, combine, require_rows
 
@@ -140,3 +149,6 @@ class Opaque(Operator):
 
     def kronecker(self) -> Kronecker | None:
         return libraries.kronecker_of(self.source)
+
+    def assembly(self) -> Assembly | None:
+        return assembly_of(self.source)

@@ -34,6 +34,24 @@ class Kronecker(NamedTuple):
     shift: float = 0.0
 
 
+class Assembly(NamedTuple):
+    """How to work out the entries of an operator that is built from sparse matrices."""
+
+    #: Roughly the entries in each row and in each column.
+    rows: Array
+    columns: Array
+    #: The multiply-adds that `build` takes.
+    work: float
+    build: Callable[[], Any]
+
+    def then(self, change: Callable[[Any], Any]) -> "Assembly":
+        return self._replace(work=self.work + self.rows.sum(), build=lambda: change(self.build()))
+
+    def transposed(self, conjugate: bool) -> "Assembly":
+        flipped = self.then(lambda matrix: matrix.T.conj() if conjugate else matrix.T)
+        return flipped._replace(rows=self.columns, columns=self.rows)
+
+
 class Neighbourhoods(NamedTuple):
     """Access to the largest entries of each row of a Hermitian matrix."""
 
@@ -125,13 +143,9 @@ class Operator(LinearOperator, ABC):
         """Return CSR arrays whose product is this operator, if there are such."""
         return None
 
-    def assembly_work(self) -> float:
-        """Return the multiply-adds that `assemble` takes; infinite if it cannot be done."""
-        return math.inf
-
-    def assemble(self) -> Any:
-        """Return the entries of an operator that is built from sparse matrices, as a CSR array."""
-        raise NotImplementedError
+    def assembly(self) -> Assembly | None:
+        """Return the way to the entries, if the operator is built from sparse matrices."""
+        return None
 
     def kronecker(self) -> Kronecker | None:
         """Return the form of a shifted Kronecker product, if this is known to be one."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._protocol import Operator, require_finite, require_numbers, resolution_of
+from ._protocol import Assembly, Operator, require_finite, require_numbers, resolution_of
 from ._runtime.blocks import CHUNK, RUN, Array, by_columns, empty_block, require_rows, sweep
 from ._runtime.compiled import compiled, in_parallel, inlined
 from ._runtime.lanes import load, splat, store
@@ -144,11 +144,10 @@ class Sparse(Operator):
     def stored(self) -> Any:
         return self.matrix
 
-    def assembly_work(self) -> float:
-        return float(self.matrix.nnz)
-
-    def assemble(self) -> Any:
-        return self.matrix
+    def assembly(self) -> Assembly:
+        matrix = self.matrix
+        columns = np.bincount(matrix.indices, minlength=matrix.shape[1]).astype(float)
+        return Assembly(np.diff(matrix.indptr).astype(float), columns, 0.0, lambda: matrix)
 
     def sparse_factors(self) -> list[Any]:
         return [self.matrix]

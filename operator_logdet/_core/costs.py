@@ -45,7 +45,7 @@ SUPERLU_ROW, SUPERLU_ENTRY, SUPERLU_FLOP = 1500.0, 50.0, 0.11
 #: An incomplete factorization: each entry of the matrix, to arrange it; each row; each update.
 ARRANGING_ENTRY, INCOMPLETE_ROW, INCOMPLETE_UPDATE = 15.0, 200.0, 2.0
 #: An incomplete factor on a block of probes: each entry and each row, for one column.
-SUBSTITUTION_ENTRY, SUBSTITUTION_ROW = 0.06, 1.0
+SUBSTITUTION_ENTRY, SUBSTITUTION_ROW = 0.1, 1.0
 #: One entry of a sparse factor in a solve for one column.
 SOLVE_ENTRY = 1.0
 

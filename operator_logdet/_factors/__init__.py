@@ -1,6 +1,5 @@
 """Factors of a matrix, from cheap and rough to dear and exact."""
 
-from .diagonal import Jacobi
 from .eigenvalues import Eigenvalues
 from .exact import NO_FACTOR_REMEDY, Factorization, sum_exactly
 from .interface import Offer, Preconditioner, Problem, Source, Survey
@@ -25,7 +24,6 @@ __all__ = [
     "STRUCTURES",
     "Eigenvalues",
     "Factorization",
-    "Jacobi",
     "Offer",
     "Preconditioner",
     "Problem",

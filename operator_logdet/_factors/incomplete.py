@@ -31,8 +31,12 @@ _PATCH_THRESHOLDS = 3e-3, 3e-4
 _THRESHOLDS = np.geomspace(3e-2, 1e-8, 53)
 #: The patch is this share of the unknowns, and at least this many.
 _PATCH_SHARE, _SMALLEST_PATCH = 1 / 40, 1500
-#: A patch has no long waves, so it shows about this share of the variance.
-_FLATTERY = 0.5
+#: A patch lacks the long waves. On meshes the whole has 2 to 15 times its variance for each row.
+_UNDERRATED = 5.0
+#: The least and the greatest powers of the threshold that entries, work and variance may follow.
+_EXPONENTS = np.array([[-0.7, -1.2, 0.5], [-0.1, -0.2, 1.5]])
+#: The most entries and work for a row of the patch.
+_PATCH_ENTRIES, _PATCH_WORK = 400, 1e5
 #: The Lanczos steps that a variance takes, for each unit of it in squared tolerances.
 _STEPS_PER_VARIANCE = 3.5
 #: The depth that a probe is taken to need at first, and the power of the threshold that it follows.
@@ -51,7 +55,6 @@ class _Attempt(NamedTuple):
     """A factorization, with its measures for each row: entries, work and variance."""
 
     remainder: Substituted
-    shift: float
     measures: Array
 
 
@@ -71,9 +74,9 @@ def _attempt(
         if lower is not None and upper is not None:
             remainder = Substituted(lower, matrix, upper)
             if (distance := _distance_from_identity(remainder)) < _UNSTABLE:
-                count = len(lower.values) + len(upper.values) * (not definite)
+                count = lower.entries + upper.entries * (not definite)
                 measures = np.array([1 + count / size, 1 + spent / size, 2 * distance + EPS**2])
-                return _Attempt(remainder, shift, measures)
+                return _Attempt(remainder, measures)
         elif not broke_down:
             return None
         left, shift = left - spent, max(threshold, _SHIFT_GROWTH * shift)
@@ -94,6 +97,7 @@ class _IncompleteFactor(Preconditioner):
 
     remainder: Substituted
     factor: float
+    keeps_order = False
 
     def apply(self, problem: Problem) -> tuple[Operator, Request]:
         request = problem.request.transformed(
@@ -110,9 +114,8 @@ def _factor(attempt: _Attempt, name: str, arrangement: Arrangement, order: Array
     remainder, size = attempt.remainder, len(order)
     lower, upper = remainder.lower, remainder.upper
     logdet = arrangement.offset + float(np.log(abs(lower.diagonal * upper.diagonal)).sum())
-    identity = Triangle(
-        np.zeros(size + 1, np.int64), upper.indices[:0], upper.values[:0], np.ones(size)
-    )
+    nothing = np.zeros(2 * size, np.uint32)
+    identity = Triangle(2 * np.arange(size + 1), nothing, nothing.view(np.float32), np.ones(size))
     back = sp.csr_array((arrangement.columns, np.argsort(order), np.arange(size + 1)), (size, size))
     inverse_factor = Substituted(identity, narrow_indices(back), upper)
     return _IncompleteFactor(
@@ -159,32 +162,36 @@ class _Laws:
         return thresholds[index], building[index], rests[index], measures[:, index]
 
 
+def _patch_size(size: int) -> int:
+    return min(size, max(_SMALLEST_PATCH, int(_PATCH_SHARE * size)))
+
+
 def _study_patch(problem: Problem, tolerance: float) -> tuple[Arrangement, Array, _Laws] | None:
     """Factorize a patch in both orders, and return the better order with its laws."""
     if (arrangement := arrange(problem.entries, problem.definite)) is None:
         return None
     order = local_order(arrangement.matrix)
-    size = min(len(order), max(_SMALLEST_PATCH, int(_PATCH_SHARE * len(order))))
+    size = _patch_size(len(order))
+    work = min(_PATCH_WORK, _OVERRUN * problem.allowance / (costs.INCOMPLETE_UPDATE * problem.size))
     plain = arrangement.in_order(patch(arrangement.matrix, order, size))
     coarsened = coarsening_order(plain, np.arange(size))
-    most_work = problem.allowance / (costs.INCOMPLETE_UPDATE * problem.size)
+    weights = np.array([1, 1, _UNDERRATED if size < len(order) else 1]) * len(order) / problem.size
     candidates = []
     for is_coarsened, matrix in enumerate((plain, plain[coarsened][:, coarsened])):
         rough, fine = (
-            _attempt(
-                matrix, problem.definite, threshold, min(size, 400), min(_OVERRUN * most_work, 5e4)
-            )
+            _attempt(matrix, problem.definite, threshold, min(size, _PATCH_ENTRIES), work)
             for threshold in _PATCH_THRESHOLDS
         )
         if rough is None:
             continue
-        exponents = np.array([-0.5, -1.0, 1.0])
+        laws = _Laws(
+            problem, _PATCH_THRESHOLDS[0], weights * rough.measures, _EXPONENTS.mean(axis=0)
+        )
         if fine is not None:
-            ratio = _PATCH_THRESHOLDS[1] / _PATCH_THRESHOLDS[0]
-            exponents = np.log(fine.measures / rough.measures) / math.log(ratio)
-            exponents = exponents.clip([-0.7, -1.2, 0.5], [-0.1, -0.2, 1.7])
-        measures = (fine or rough).measures * [1, 1, 1 / _FLATTERY] * len(order) / problem.size
-        laws = _Laws(problem, _PATCH_THRESHOLDS[fine is not None], measures, exponents)
+            exponents = np.log(fine.measures / rough.measures) / np.diff(np.log(_PATCH_THRESHOLDS))
+            laws = _Laws(
+                problem, _PATCH_THRESHOLDS[1], weights * fine.measures, exponents.clip(*_EXPONENTS)
+            )
         candidates.append((sum(laws.best(tolerance, 1.0)[1:3]), is_coarsened, laws))
     if not candidates:
         return None
@@ -202,12 +209,10 @@ def offers(problem: Problem) -> Iterator[Offer]:
     tolerance = first.sampling_tolerance / (2 - problem.definite)
     arranging = costs.ARRANGING_ENTRY * (entries.nnz + 4 * size) * (3 - 2 * problem.definite)
     # Until the patch is studied, a typical mesh stands in.
-    typical = _Laws(problem, 1e-3, np.array([20.0, 600.0, 2e-3]), np.array([-0.4, -0.6, 1.2]))
+    typical = _Laws(problem, 1e-3, np.array([20.0, 1400.0, 1e-3]), np.array([-0.4, -0.6, 1.2]))
     guess = sum(typical.best(tolerance, 1.0)[1:3])
     study = Deferred(partial(_study_patch, problem, tolerance))
-    cost = arranging / 2 + 4 * costs.INCOMPLETE_UPDATE * 1500 * min(
-        size, max(_SMALLEST_PATCH, _PATCH_SHARE * size)
-    )
+    cost = arranging / 2 + 4 * costs.INCOMPLETE_UPDATE * 3000 * _patch_size(size)
     yield Offer("studying a patch", cost, 30.0 * entries.nnz, study.compute, rest=arranging + guess)
     if study.value is None:
         return

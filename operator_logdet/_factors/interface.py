@@ -12,11 +12,11 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import scipy.sparse as sp
 
-from operator_adapters import Operator, Sandwich
+from operator_adapters import Assembly, Operator, Sandwich, as_operator
 
 from .._core import Request, check_preconditioned, costs
 from .._krylov import Tridiagonals
@@ -77,6 +77,10 @@ class Preconditioner:
     #: Whether ``M.H @ A @ M`` has ones on its diagonal.
     unit_diagonal: bool = False
 
+    #: Whether the remainder's unknowns are in the order of A's, and whether its graph is A's too.
+    keeps_order: ClassVar[bool] = True
+    keeps_graph: ClassVar[bool] = False
+
     def transform(self, operator: Operator) -> Operator:
         """Return ``M.H @ operator @ M``."""
         return Sandwich(self.inverse_factor, operator, self.inverse_factor)
@@ -136,15 +140,21 @@ class Problem:
             square(*balanced, 1.0) if balanced else square(self.operator, self.request, self.scale)
         )
 
+    @cached_property
+    def assembly(self) -> Assembly | None:
+        return self.operator.assembly() if self.entries is None else None
+
     def assemble(self) -> Iterator[Offer]:
         """Offer to work out `entries`, if they can be had and are not known yet."""
+        if self.entries is None and (assembly := self.assembly) is not None:
 
-        def build() -> None:
-            if self.entries is None:
-                self.entries = self.operator.assemble()
+            def build() -> None:
+                if self.entries is None:
+                    self.entries = as_operator(assembly.build()).stored()
 
-        if self.entries is None and (work := self.operator.assembly_work()) < math.inf:
-            yield Offer("assembling", costs.PRODUCT_ENTRY * work, 24 * work, build)
+            yield Offer(
+                "assembling", costs.PRODUCT_ENTRY * assembly.work, 24 * assembly.work, build
+            )
 
 
 Source: TypeAlias = Callable[[Problem], Iterator[Offer]]

@@ -29,7 +29,7 @@ _MAX_RANK = 4096
 _LONG_RUN = 600
 #: A flat top of the spectrum hides the gain until it is all captured, so the basis grows on
 #: without one while it has cost less than this share of the best forecast.
-_BLIND_SHARE = 0.01
+_BLIND_SHARE = 0.02
 #: The depth beyond which the condition number is not trusted to predict it.
 _DEEPEST = 1000.0
 
@@ -166,6 +166,8 @@ def offers(problem: Problem) -> Iterator[Offer]:
         return
     pilot = first.pilot
     if "" not in surveys:  # the first run had another preconditioner
+        if problem.entries is not None:
+            return  # an incomplete factor takes out a sparse matrix's outliers far more cheaply
         look = Deferred(partial(short_run, operator, request))
         cost = SHORT_RUN_STEPS * max(4, operator.narrowest) * _step_cost(basis, 0)
         yield Offer("looking at the spectrum", cost, 0.0, look.compute, rest=5 * cost)
@@ -174,7 +176,7 @@ def offers(problem: Problem) -> Iterator[Offer]:
     if least <= 0:
         return
     root = math.sqrt(greatest / least)
-    stretch, spent = max(first.depth, min(root, _DEEPEST)) / root, 0.0
+    stretch, spent, doubt = max(first.depth, min(root, _DEEPEST)) / root, 0.0, 0.0
     by_budget = budget.left // operator.products * 3 // 4 - 8 * SHORT_RUN_STEPS
     by_memory = memory.available() / (8 * problem.size * operator.dtype.itemsize)
     most = int(min(_MAX_RANK, problem.size // 2, by_budget, by_memory))
@@ -189,8 +191,9 @@ def offers(problem: Problem) -> Iterator[Offer]:
             return
         cost, best = _growth_cost(basis, rank), min(s.forecast for s in surveys.values())
         size = 3.0 * rank * problem.size * operator.dtype.itemsize
-        yield Offer(f"growing to rank {rank}", cost, size, partial(basis.grow, rank), rest=rest)
-        survey, spent = surveys.get(basis.name), spent + cost
-        if survey is None or (survey.forecast >= best and spent > _BLIND_SHARE * best):
+        build = partial(basis.grow, rank)
+        yield Offer(f"growing to rank {rank}", cost, size, build, rest=max(rest, doubt))
+        if (survey := surveys.get(basis.name)) is None:
             return
-        pilot = survey.pilot
+        pilot, spent = survey.pilot, spent + cost
+        doubt = spent / _BLIND_SHARE if survey.forecast >= best else 0.0

@@ -36,29 +36,33 @@ _LANES = 8
 
 
 @inlined
+def _term(like: tuple[int, ...], triangle: Triangle, entry: int, block: Array) -> Any:
+    row = np.int64(triangle.indices[np.uint64(entry)])
+    return splat(triangle.values[np.uint64(entry + 1)], like) * load(block, row * len(like), like)
+
+
+@inlined
 def _backward(
     like: tuple[int, ...], triangle: Triangle, source: Array, first: int, out: Array
 ) -> None:
     """Solve with the upper triangle, for the columns of `source` from `first` on."""
-    pointers, indices, values, diagonal = triangle
+    pointers, diagonal = triangle.pointers, triangle.diagonal
     lanes, width = len(like), source.shape[1]
     for row in range(len(diagonal) - 1, -1, -1):
         # Four sums, so that a long row does not wait on each addition in turn.
         a, b = load(source, row * width + first, like), splat(0.0, like)
         c = d = b
-        entry, end = pointers[row], pointers[row + 1]
-        while entry + 3 < end:
-            at = np.uint64(entry)
-            a -= splat(values[at], like) * load(out, np.int64(indices[at]) * lanes, like)
-            at += np.uint64(1)
-            b -= splat(values[at], like) * load(out, np.int64(indices[at]) * lanes, like)
-            at += np.uint64(1)
-            c -= splat(values[at], like) * load(out, np.int64(indices[at]) * lanes, like)
-            at += np.uint64(1)
-            d -= splat(values[at], like) * load(out, np.int64(indices[at]) * lanes, like)
-            entry += 4
-        for rest in range(np.uint64(entry), np.uint64(end)):
-            a -= splat(values[rest], like) * load(out, np.int64(indices[rest]) * lanes, like)
+        # Reading the entries backwards too keeps to one stream, which the processor prefetches.
+        start, entry = pointers[row], pointers[row + 1] - 4
+        while entry - 6 >= start:
+            a -= _term(like, triangle, entry, out)
+            b -= _term(like, triangle, entry - 2, out)
+            c -= _term(like, triangle, entry - 4, out)
+            d -= _term(like, triangle, entry - 6, out)
+            entry -= 8
+        while entry >= start:
+            a -= _term(like, triangle, entry, out)
+            entry -= 2
         store(out, row * lanes, ((a + b) + (c + d)) * splat(1 / diagonal[row], like))
 
 
@@ -67,9 +71,11 @@ def _forward(like: tuple[int, ...], triangle: Triangle, row: int, work: Array) -
     """Finish `row` of a solve with the lower triangle, and take it out of the later rows."""
     pointers, indices, values, diagonal = triangle
     x = load(work, row * len(like), like) * splat(1 / diagonal[row], like)
-    for entry in range(np.uint64(pointers[row]), np.uint64(pointers[row + 1])):
-        at = np.int64(indices[entry]) * len(like)
-        store(work, at, load(work, at, like) - splat(values[entry], like) * x)
+    entry, end = pointers[row], pointers[row + 1] - 2
+    while entry < end:
+        at = np.int64(indices[np.uint64(entry)]) * len(like)
+        store(work, at, load(work, at, like) - splat(values[np.uint64(entry + 1)], like) * x)
+        entry += 2
     return x
 
 
@@ -111,7 +117,7 @@ class Substituted(Operator):
     narrowest = 2 * _LANES
 
     def __init__(self, lower: Triangle, matrix: Any, upper: Triangle, products: int = 1) -> None:
-        entries = len(lower.values) + len(upper.values) + matrix.nnz
+        entries = lower.entries + upper.entries + matrix.nnz
         cost = costs.SUBSTITUTION_ENTRY * entries + costs.SUBSTITUTION_ROW * matrix.shape[0]
         super().__init__(float, matrix.shape, cost)
         self.lower, self.matrix, self.upper, self.products = lower, matrix, upper, products

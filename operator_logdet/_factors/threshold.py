@@ -14,14 +14,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from operator_adapters import EPS, Array, compiled, csr_arrays, empty_block, inlined
+from operator_adapters import EPS, Array, compiled, csr_arrays, empty_block, inlined, prefetch
 
 #: A product below this share of the threshold is left out.
-_NEGLIGIBLE = 0.03
+_NEGLIGIBLE = 0.006
 #: Lines are sorted into this many bins, of half an octave each.
 _BINS = 64
 #: The links in one cache line of a list, after the index of the next line.
 _LINKS = 7
+#: Storing, linking and finding an entry again take about as long as this many updates.
+_ENTRY_WORK = 30
 #: How a stretch of steps can end.
 _DONE, _BROKE_DOWN, _FULL = 0, 1, 2
 #: The steps between two looks at the budget, which also lets Ctrl-C through.
@@ -29,12 +31,20 @@ _STRIDE = 8192
 
 
 class Triangle(NamedTuple):
-    """A triangular matrix by lines: the columns of a lower one, or the rows of an upper one."""
+    """A triangular matrix by lines: the columns of a lower one, or the rows of an upper one.
+
+    `indices` and `values` view the same memory. An entry is an index at an even place and a value
+    at the next, and each line ends with a value of zero that is not one of its entries.
+    """
 
     pointers: Array
     indices: Array
     values: Array
     diagonal: Array
+
+    @property
+    def entries(self) -> int:
+        return len(self.values) // 2 - len(self.diagonal)
 
 
 class _Side(NamedTuple):
@@ -48,7 +58,8 @@ class _Side(NamedTuple):
     diagonal: Array
     #: For each step, the newest cell of its list and the links in that cell.
     heads: Array
-    #: Each cell holds the next cell, and pairs of an earlier line and its entry for this step.
+    #: Each cell holds the next cell, and pairs: where an earlier line of the other triangle
+    #: starts, and this one's entry for the step in that line.
     cells: Array
     cell_values: Array
     #: The first free cell, and the first that was never used.
@@ -65,22 +76,28 @@ def _accumulate(
     for entry in range(pointers[step], pointers[step + 1]):
         pattern[count], sums[indices[entry]] = indices[entry], values[entry]
         count += 1
+    # The lines lie all over memory, so ask for them all before reading any.
     cell, links = other.heads[step, 0], other.heads[step, 1]
     while cell >= 0:
         for link in range(links):
-            line, weight = other.cells[cell, 2 + 2 * link], other.cell_values[cell, 3 + 2 * link]
-            cutoff = least / abs(weight)
-            entry, end = own.pointers[line], own.pointers[line + 1]
-            if count + end - entry > len(pattern):
+            prefetch(own.values, 2 * np.int64(other.cells[cell, 2 + 2 * link]))
+        cell, links = other.cells[cell, 0], _LINKS
+    cell, links = other.heads[step, 0], other.heads[step, 1]
+    while cell >= 0:
+        for link in range(links):
+            if count + len(sums) > len(pattern):
                 return -1, work
-            while entry < end and abs(own.values[np.uint64(entry)]) > cutoff:
-                index = own.indices[np.uint64(entry)]
+            weight = np.float64(other.cell_values[cell, 3 + 2 * link])
+            cutoff = np.float32(least / abs(weight))
+            start = at = np.uint64(2 * other.cells[cell, 2 + 2 * link])
+            while abs(own.values[at + np.uint64(1)]) > cutoff:
+                index = own.indices[at]
                 before = sums[index]
                 pattern[np.uint64(count)] = index
                 count += before == 0.0
-                sums[index] = before - np.float64(weight) * own.values[np.uint64(entry)]
-                entry += 1
-            work += 4 + entry - own.pointers[line]
+                sums[index] = before - weight * own.values[at + np.uint64(1)]
+                at += np.uint64(2)
+            work += np.int64(at - start).item() // 2
         cell, links = other.cells[cell, 0], _LINKS
     return count, work
 
@@ -99,11 +116,21 @@ def _keep(step: int, count: int, least: float, sums: Array, pattern: Array, kept
 
 @inlined
 def _store(
-    step: int, side: _Side, length: int, pattern: Array, kept: Array, bits: Array, bins: Array
+    step: int,
+    side: _Side,
+    partner: int,
+    length: int,
+    pattern: Array,
+    kept: Array,
+    bits: Array,
+    bins: Array,
 ) -> bool:
-    """Append a line by falling size, and link each entry to its step. Say if there was room."""
+    """Append a line by falling size, and link each entry to its step. Say if there was room.
+
+    `partner` is where this step's line starts in the other triangle.
+    """
     start = side.pointers[step]
-    if start + length > len(side.values) or side.free[1] + length > len(side.cells):
+    if start + 2 * length + 2 > len(side.values) or side.free[1] + length > len(side.cells):
         return False
     scale = 1 / side.diagonal[step]
     for place in range(_BINS + 1):
@@ -111,19 +138,21 @@ def _store(
     for place in range(length):
         kept[place] *= scale
         bins[1 + _bin(bits[place])] += 1
+        prefetch(side.cells, side.heads[pattern[place], 0] * (2 + 2 * _LINKS))
     for place in range(_BINS):
         bins[place + 1] += bins[place]
     for place in range(length):
         index, size = pattern[place], _bin(bits[place])
-        at = np.uint64(start + bins[size])
+        at = np.uint64(start + 2 * bins[size])
         bins[size] += 1
-        side.indices[at], side.values[at] = index, kept[place]
+        side.indices[at], side.values[at + np.uint64(1)] = index, kept[place]
         if side.heads[index, 1] == _LINKS:
             _add_cell(side, index)
         cell, link = side.heads[index, 0], 2 + 2 * side.heads[index, 1]
-        side.cells[cell, link], side.cell_values[cell, link + 1] = step, kept[place]
+        side.cells[cell, link], side.cell_values[cell, link + 1] = partner // 2, kept[place]
         side.heads[index, 1] += 1
-    side.pointers[step + 1] = start + length
+    side.pointers[step + 1] = end = start + 2 * length + 2
+    side.indices[end - 2], side.values[end - 1] = step, 0.0
     return True
 
 
@@ -186,9 +215,13 @@ def _eliminate(
                 return _BROKE_DOWN, step, total
             beyond = _keep(step, count, threshold * root, sums, other, kept_upper)
             upper.diagonal[step], work = root, work + more
-            if not _store(step, upper, beyond, other, kept_upper, bits_upper, bins):
+            if not _store(
+                step, upper, lower.pointers[step], beyond, other, kept_upper, bits_upper, bins
+            ):
                 return _FULL, step, total
-        if not _store(step, lower, length, pattern, kept_lower, bits_lower, bins):
+        if not _store(
+            step, lower, upper.pointers[step], length, pattern, kept_lower, bits_lower, bins
+        ):
             return _FULL, step, total
         if is_symmetric:
             for place in range(length):
@@ -196,20 +229,22 @@ def _eliminate(
         else:
             _release(step, upper)
         _release(step, lower)
-        total += work + 8 * length
+        total += work + _ENTRY_WORK * length * (2 - is_symmetric)
     return _DONE, last, total
 
 
 def _side(lines: Any, capacity: int) -> _Side:
     """Make room for a triangle. Pages that are never written take no memory."""
     size = lines.shape[0]
+    capacity = min(capacity + size, 2**31 - 1)
+    entries = np.empty(2 * capacity, np.uint32)
     heads = np.tile(np.array([-1, _LINKS], np.int32), (size, 1))
     cells = empty_block(min(capacity // _LINKS + 2 * size, 2**31 - 1), 2 + 2 * _LINKS, np.int32)
     return _Side(
         csr_arrays(lines),
         np.zeros(size + 1, np.int64),
-        np.empty(capacity, np.uint32),
-        np.empty(capacity, np.float32),
+        entries,
+        entries.view(np.float32),
         np.empty(size),
         heads,
         cells,

@@ -59,6 +59,10 @@ class Integrand(ABC):
         """Return each probe's sample of the trace of g, given ``column = g(T)[:, 0]``."""
         return block.weights * column[0]
 
+    def scale(self, block: Tridiagonals) -> float:
+        """Return roughly the most that `form` multiplies one entry of g(A) by."""
+        return 1.0
+
     def is_unbounded(self, pilot: Tridiagonals) -> bool:
         """Say whether `pilot` refutes what the lower end of the quadrature's error assumes."""
         return False
@@ -130,6 +134,9 @@ class Inverse(Integrand):
 
     def form(self, block: Tridiagonals, column: Array) -> Array:
         return self._terms(block, column).sum(axis=0)
+
+    def scale(self, block: Tridiagonals) -> float:
+        return 1.0 if self.observer is None else float(block.observer_norms[self.observer].max())
 
     def _values(self, block: Tridiagonals) -> Array:
         return self.form(block, block.inverse_column())

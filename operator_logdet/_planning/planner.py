@@ -22,7 +22,6 @@ from .._factors import (
     NO_FACTOR_REMEDY,
     Eigenvalues,
     Factorization,
-    Jacobi,
     Offer,
     Preconditioner,
     Problem,
@@ -37,6 +36,8 @@ _SHORTEST_RUN = 40
 _PROMISE = 0.5
 #: Forecasts are rough, so an offer is tried if it promises at most this many times an exact route.
 _ROUGHNESS = 1.5
+#: The share of an offer's total cost that counts as next to nothing.
+_TRIFLE = 0.05
 #: Local structure is looked for only if the budget would pay for this many looks.
 _LOOKS_IN_BUDGET = 10
 
@@ -174,6 +175,9 @@ class Planner:
             if offer and offer.cost < known and memory.fits(offer.bytes):
                 table.append((offer, supplier))
         table.sort(key=lambda pair: pair[0].cost + pair[0].rest)
+        # What costs next to nothing beside the most promising offer is worth knowing first.
+        trifle = _TRIFLE * min((offer.cost + offer.rest for offer, _ in table), default=0.0)
+        table.sort(key=lambda pair: pair[0].exact or pair[0].cost > trifle)
         exact = next((pair for pair in table if pair[0].exact), None)
         promise = _PROMISE * forecast
         if exact:
@@ -209,9 +213,8 @@ class Planner:
         self.problem.surveys[reduction.name if reduction else ""] = Survey(
             run.tracker.pilot, run.strategy.expected_depth(), criterion.target / 2, run.forecast()
         )
-        if not isinstance(reduction, Deflation):
-            # Only a diagonal scaling leaves the graph of the entries as it is.
-            has_graph = reduction is None or isinstance(reduction, Jacobi)
+        if reduction is None or (isinstance(reduction, Preconditioner) and reduction.keeps_order):
+            has_graph = reduction is None or reduction.keeps_graph
             self._suppliers.append(_Supplier(self._probing_offers(run, has_graph), run))
 
     def _probing_offers(self, run: Run, has_graph: bool) -> Iterator[Offer]:
@@ -224,7 +227,11 @@ class Planner:
         if run.strategy.steps_left < _LOOKS_IN_BUDGET * look or run.is_over:
             return
         problem = self.problem
-        if has_graph and costs.PRODUCT_ENTRY * problem.operator.assembly_work() < cycle * step:
+        if (
+            has_graph
+            and problem.assembly
+            and costs.PRODUCT_ENTRY * problem.assembly.work < cycle * step
+        ):
             yield from problem.assemble()
         build = partial(probing.look, PARTITIONS, problem.entries if has_graph else None)
         yield Offer("looking for local structure", look * step, 0.0, build, rest=cycle * step)

@@ -3,11 +3,12 @@
 A few such pairs can carry nearly all of the variance, and repeating some classes will not show
 them. But a cycle of probes also estimates the whole diagonal of a polynomial of A (Bekas,
 Kokiopoulou and Saad, Appl. Numer. Math. 57, 2007), and is wrong on a row by just the entries that
-couple it to its own class. So two partitions disagree on such rows whatever the signs, and a
-polynomial of low degree will do. Each of those rows then gets a class of its own.
+couple it to its own class. So two partitions disagree on such rows, and a polynomial of low degree
+will do. Each of those rows then gets a class of its own.
 """
 
 import math
+from collections.abc import Generator
 from contextlib import closing
 
 import numpy as np
@@ -22,7 +23,9 @@ from .stopping import Criterion
 from .tracker import Tracker
 
 #: The polynomial is within this share of the tolerance of f, in the mean square over the spectrum.
-_ACCURACY = 0.25
+_ACCURACY = 1 / 6
+#: So the check cannot vouch for less than this, in the standard deviations allowed for a cycle.
+_RESOLUTION = 0.7
 #: Couplings that touch more rows than this for each class show in the classes that are repeated.
 _FEW_ROWS = 4
 #: A row stands out at these multiples of the others' root mean square and of their greatest.
@@ -51,11 +54,10 @@ class CouplingCheck:
         #: The most that a coupling can be worth in f, for each unit that it is in the polynomial.
         self._gain = abs(np.diff(full)).max() * len(full) / self._rough_range
 
-    def _diagonals(self, partition: Partition, dispatcher: Dispatcher) -> Array:
+    def _diagonals(
+        self, partition: Partition, dispatcher: Dispatcher
+    ) -> Generator[bool, None, Array]:
         probes, key = dispatcher.probes, new_key(self._request.rng)
-        self._request.budget.spend(
-            partition.classes * self._polynomial.degree * probes.operator.products
-        )
         spans = [
             (p.start, p.stop - p.start) for ps in dispatcher.pieces(partition.classes) for p in ps
         ]
@@ -63,17 +65,25 @@ class CouplingCheck:
         diagonals = np.empty((1 + len(probes.derivatives), probes.size))
         with closing(dispatcher.results(Probes.diagonals, tasks)) as results:
             for span, values in zip(spans, results, strict=True):
+                self._request.budget.spend(
+                    span[1] * self._polynomial.degree * probes.operator.products
+                )
                 diagonals[:, partition.rows(*span)] = values
+                yield True
         return diagonals
 
     def mend(
         self, partition: Partition, other: Partition, dispatcher: Dispatcher
-    ) -> tuple[Partition, float]:
-        """Set the rows that stand out apart. Also return what may be left, over the range of f."""
+    ) -> Generator[bool, None, tuple[Partition, float]]:
+        """Set the rows that stand out apart. Also return what may be left, over the range of f.
+
+        It pauses after each block, as a run does.
+        """
         steps = (partition.classes + other.classes) * self._polynomial.degree
         if steps * dispatcher.probes.operator.products > self._request.budget.left:
             return partition, math.inf
-        one, two = (self._diagonals(each, dispatcher) for each in (partition, other))
+        one = yield from self._diagonals(partition, dispatcher)
+        two = yield from self._diagonals(other, dispatcher)
         apart, unseen = [], 0.0
         for index, (gaps, unit) in enumerate(
             zip(abs(one - two), abs(one).max(axis=1), strict=True)
@@ -90,6 +100,7 @@ class CouplingCheck:
             apart.append(rows[:count])
             if index == 0:
                 unseen = math.hypot(2 * level, *tails[count : count + 1]) / self._rough_range
+        unseen = math.hypot(unseen, _RESOLUTION * self._allowed / (self._range or 1.0))
         if not len(rows := np.unique(np.concatenate(apart))):
             return partition, unseen
         labels = partition.labels.copy()

@@ -22,6 +22,9 @@ _FEWEST, _MOST = 5, 20_000
 _SHARED = 0.02
 #: Numbers of classes within this factor count as one size.
 _STRETCH = 1.05
+#: The lattice that checks another is the best of about its size, but at least this far down the
+#: primes, at 67: two small primes too often divide the same distance.
+_FIRST_CHECKING = 16
 
 
 def _primes(stop: int) -> Array:
@@ -54,8 +57,8 @@ def offers(locality: Locality) -> Iterator[PartitionOffer]:
     stretches = np.log(counts) // math.log(_STRETCH)
     for stretch in np.unique(stretches) if len(counts) > 1 else ():
         place = int(np.where(stretches == stretch, variances, np.inf).argmin())
-        # The check for strong couplings takes the best other one of about the same size.
-        near = [p for p in range(place // 2, min(place + 3, len(counts))) if p != place]
-        pair = counts[place], counts[min(near, key=variances.__getitem__)]
+        start = max(place // 2, min(_FIRST_CHECKING, len(counts) // 2))
+        near = [p for p in range(start, min(max(place, start) + 6, len(counts))) if p != place]
+        pair = counts[place], counts[min(near or [place - 1], key=variances.__getitem__)]
         cost, labels = 2 * costs.LABEL_ROW * size, partial(_lattice, size, pair)
         yield PartitionOffer("a lattice", counts[place], variances[place], cost, labels)

@@ -9,7 +9,7 @@ from operator_adapters import WIDEST, Array, Operator, column_dots, empty_block,
 from .._core import costs
 from .._krylov import Lanczos, SeparateLanczos, Tridiagonals
 from .polynomials import Polynomial
-from .schemes import SIGNS, Partition, Scheme
+from .schemes import SIGNS, UNIFORM, Partition, Scheme
 
 #: A block is narrowed to stay within this many bytes.
 _LARGEST_BLOCK = 1 << 29
@@ -17,6 +17,8 @@ _LARGEST_BLOCK = 1 << 29
 _SHORT_VECTOR = 2048
 #: Above this size, vectors that are multiplied one at a time are cheaper to keep apart.
 _LONG_VECTOR = 20_000
+#: The standard deviation of the logarithm of the sizes in a probe of the diagonal.
+_UNEVENNESS = 0.35
 
 
 @dataclass(frozen=True)
@@ -84,11 +86,14 @@ class Probes:
     def diagonals(
         self, key: int, first: int, count: int, polynomial: Polynomial, partition: Partition
     ) -> Array:
-        """Estimate the diagonal of p(A), and of each ``dA @ p(A)``, on some classes' rows."""
+        """Estimate the diagonal of p(A), and of each ``dA @ p(A)``, on some classes' rows.
+
+        The signs get random sizes, so that no two such estimates are likely to err alike.
+        """
         block, rows = self._block(key, first, count, partition), partition.rows(first, count)
-        image, where = (
-            polynomial.times(self.operator, block),
-            (rows, partition.labels[rows] - first),
-        )
+        where, sizes = (rows, partition.labels[rows] - first), empty_block(self.size, 1)
+        UNIFORM.fill(key, 0, sizes)
+        block[where] *= np.exp(_UNEVENNESS * sizes[rows, 0])
+        image = polynomial.times(self.operator, block)
         images = [image, *(derivative.multiply(image) for derivative in self.derivatives)]
-        return np.array([(block[where] * image[where]).real for image in images])
+        return np.array([(image[where] / block[where]).real for image in images])

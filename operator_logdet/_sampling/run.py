@@ -87,7 +87,8 @@ class Run:
     def advance(self) -> bool:
         """Do the next stage, and report it. Return False if the run is over."""
         if not self.is_over:
-            self.request.monitor.show("pilot" if self.is_piloting else "sampling")
+            stage = "sampling" if self._scheme is SIGNS else "probing by classes"
+            self.request.monitor.show("pilot" if self.is_piloting else stage)
             is_news = None if self.request.monitor.stopped else next(self._stages, None)
             if is_news is None:
                 self.close()
@@ -228,14 +229,14 @@ class Run:
         tracker, probing, criterion = self.tracker, self.strategy.probing, self.tracker.hardest
         index, self._pending = tracker.criteria.index(criterion), quote
         couplings = CouplingCheck(tracker, criterion, quote)
-        self.request.monitor.show("choosing classes")
         partition = quote.partition.build(0)
 
         deviations = yield from self._repeat_classes(quote.design, partition, index)
         if not probing.accepts(quote, typical_variance(deviations, partition.classes), True):
             return False
-        self.request.monitor.show("checking classes")
-        mended, unseen = couplings.mend(partition, quote.partition.build(1), self._dispatcher)
+        mended, unseen = yield from couplings.mend(
+            partition, quote.partition.build(1), self._dispatcher
+        )
         design = quote.design._replace(classes=mended.classes, unseen=unseen)
         if mended is partition:
             tracker.adopt(design)

@@ -85,7 +85,7 @@ class Tally:
         if design.classes > 1 and len(self._levels) > 1:
             self.classes = ClassMoments(design.classes)
             heights = Polynomial(control.domain, control.coefficients[1]).heights()
-            self._unseen = design.unseen * np.ptp(heights)
+            self._unseen, self._scale = design.unseen * np.ptp(heights), 0.0
         #: Whether the truth may lie any distance below.
         self.is_unbounded = False
         self.resolved = True
@@ -106,6 +106,7 @@ class Tally:
     def _count(self, batch: Batch, values: Array) -> None:
         if self.classes and batch.level == 0:
             self.classes.add(values, batch.first)
+            self._scale = max(self._scale, self.integrand.scale(batch.block))
             return
         self._levels[batch.level].add(values)
         if not batch.uniform:
@@ -173,7 +174,7 @@ class Tally:
         on a nearly diagonal matrix. A spread well above the bound refutes it.
         """
         if self.classes and level == 0:
-            unseen = self._unseen / math.sqrt(self.classes.cycles)
+            unseen = self._scale * self._unseen / math.sqrt(self.classes.cycles)
             return math.hypot(self.classes.half_width(self.confidence), unseen), self.classes.mean
         samples, signs = self._levels[level], self._signs[level]
         width = self._by_bound(level)

@@ -174,4 +174,4 @@ def test_amplified_rounding_is_blamed_on_conditioning():
         np.random.default_rng(0).random((1200, 2)), "rbf", lengthscale=0.2, noise=1e-9
     )
     with pytest.warns(ConvergenceWarning, match="ill-conditioned"):
-        logdet(K, method="iterative", max_matvecs=3000, rng=0)
+        logdet(K, method="iterative", rtol=1e-10, max_matvecs=10_000, rng=0)

@@ -71,8 +71,8 @@ def test_with_a_preconditioner():
 
 
 def test_stored_entries_in_any_order():
-    result = logdet(families.shuffled(A), atol=0.01, preconditioner=None, **KEYWORDS)
-    assert_probed(result, EXACT, "a colouring")
+    result = logdet(families.shuffled(A), atol=2e-3, preconditioner=None, **KEYWORDS)
+    assert_probed(result, EXACT, "a colouring", most=15_000)
 
 
 def test_gradients_curves_and_traces():
@@ -86,6 +86,16 @@ def test_gradients_curves_and_traces():
         assert_probed(curve(t), np.log(EIGENVALUES + t).sum(), "classes")
         assert_holds(curve.derivative(t), (1 / (EIGENVALUES + t)).sum())
     assert_probed(tracefun(opaque(A), np.sqrt, atol=0.02, **KEYWORDS), np.sqrt(EIGENVALUES).sum())
+
+
+def test_a_derivative_that_couples_one_distant_pair():
+    chain, pair = families.chain(2000, 3.0), sp.csr_array(([1e3], ([50], [1051])), (2000, 2000))
+    for seed in range(20):
+        value, (slope,) = logdet_and_grad(
+            opaque(chain), [pair + pair.T], atol=0.2, method="iterative", rng=seed
+        )
+        assert "classes" in value.method
+        assert_holds(slope, 0.0)
 
 
 def test_an_executor_gives_the_same_result():
@@ -137,7 +147,11 @@ def test_operators_that_only_look_local(name):
 
 
 def test_strong_couplings_would_slip_through_without_their_check(monkeypatch):
-    monkeypatch.setattr(CouplingCheck, "mend", lambda self, partition, *_: (partition, 0.0))
+    def trust(self, partition, *_):
+        yield True
+        return partition, 0.0
+
+    monkeypatch.setattr(CouplingCheck, "mend", trust)
     trial = partial(determinant, "probing, long-range couplings")
     assert score(trial, range(30), method="iterative", atol=0.3, max_matvecs=6000).gross > 0
 

@@ -84,6 +84,19 @@ def store(typing: Any, array: Any, offset: Any, lanes: Any) -> _Lowering:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> _Lowering:
+    """Start fetching ``array.flat[offset]`` into the cache."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, args, 1), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[ir.IntType(32)] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(ir.IntType(32), (0, 3, 1))])  # to read, keep, data
+
+    return types.void(array, offset), lower
+
+
+@intrinsic
 def splat(typing: Any, value: Any, like: Any) -> _Lowering:
     """Put `value` in every lane."""
 

@@ -1,0 +1,90 @@
+"""The entries of an operator that SciPy or PyLops has built from stored sparse matrices."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._libraries import kind_of, unwrap
+from ._protocol import Assembly, Operator
+from ._sparse import from_sparse
+
+
+def _sum(left: Assembly, right: Assembly) -> Assembly:
+    rows = left.rows + right.rows
+    work = left.work + right.work + rows.sum()
+    return Assembly(rows, left.columns + right.columns, work, lambda: left.build() + right.build())
+
+
+def _product(left: Assembly, right: Assembly) -> Assembly:
+    work = left.columns @ right.rows
+    # Without the patterns, the work is taken to be spread as the entries are.
+    rows, columns = (counts * work / max(counts.sum(), 1) for counts in (left.rows, right.columns))
+    return Assembly(
+        rows, columns, left.work + right.work + work, lambda: left.build() @ right.build()
+    )
+
+
+def _stacked(kind: str, blocks: list[Assembly]) -> Assembly:
+    rows, columns = [block.rows for block in blocks], [block.columns for block in blocks]
+    stack = {"VStack": sp.vstack, "HStack": sp.hstack, "BlockDiag": sp.block_diag}[kind]
+    return Assembly(
+        np.sum(rows, axis=0) if kind == "HStack" else np.concatenate(rows),
+        np.sum(columns, axis=0) if kind == "VStack" else np.concatenate(columns),
+        sum(block.work + block.rows.sum() for block in blocks),
+        lambda: stack([block.build() for block in blocks], format="csr"),
+    )
+
+
+def _kronecker(left: Assembly, right: Assembly) -> Assembly:
+    rows, columns = np.kron(left.rows, right.rows), np.kron(left.columns, right.columns)
+    work = left.work + right.work + rows.sum()
+    return Assembly(rows, columns, work, lambda: sp.kron(left.build(), right.build(), "csr"))
+
+
+def gram_assembly(inner: Assembly) -> Assembly:
+    """Return the assembly of ``B.H @ B``, given that of B."""
+    product = _product(inner.transposed(conjugate=True), inner)
+    return product._replace(build=lambda: (matrix := inner.build()).T.conj() @ matrix)
+
+
+def assembly_of(source: Any) -> Assembly | None:
+    """Return the assembly of sums, multiples, products, adjoints and stacks of sparse matrices."""
+    source = unwrap(source)
+    if isinstance(source, Operator):
+        return source.assembly()
+    if sp.issparse(source):
+        return from_sparse(source).assembly()
+    library, _, kind = kind_of(type(source)).partition(".")
+    kind = kind.removeprefix("_").removesuffix("LinearOperator")
+    if library not in ("scipy", "pylops") or not getattr(source, "clinear", True):
+        return None
+    match kind:
+        case "Sum" | "Product":
+            operands = source.args
+        case "Scaled" | "Adjoint" | "Transposed":
+            operands = source.args[:1]
+        case "Power" if source.args[1] >= 1:
+            operands = source.args[:1] * source.args[1]
+        case "VStack" | "HStack" | "BlockDiag":
+            operands = source.ops
+        case "Kronecker":
+            operands = source.Op1, source.Op2
+        case _:
+            return None
+    parts = [part for part in map(assembly_of, operands) if part is not None]
+    if len(parts) < len(operands):
+        return None
+    match kind:
+        case "Sum":
+            return _sum(*parts)
+        case "Kronecker":
+            return _kronecker(*parts)
+        case "Scaled":
+            return parts[0].then(lambda matrix: source.args[1] * matrix)
+        case "Adjoint" | "Transposed":
+            return parts[0].transposed(conjugate=kind == "Adjoint")
+        case "VStack" | "HStack" | "BlockDiag":
+            return _stacked(kind, parts)
+    return reduce(_product, parts)
