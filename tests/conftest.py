@@ -4,6 +4,7 @@ import scipy.sparse as sp
 
 import workloads
 from operator_logdet import SLQ
+from operator_logdet._factors import direct
 
 
 def truth(A):
@@ -50,6 +51,24 @@ class Counting:
 FIXED = SLQ(probes=16, steps=25)
 ITERATIVE = ["slq", "subspace", "iterative"]
 METHODS = ["auto", "exact", *ITERATIVE]
+
+
+EXTRAS = direct.EXTRAS
+
+
+@pytest.fixture(autouse=True)
+def use_extras(monkeypatch):
+    """Switch the optional solvers off. A test calls this with the names of those that it wants."""
+
+    def use(*names):
+        chosen = tuple(solver for solver in EXTRAS if solver.extra in names)
+        for solver in chosen:
+            if not solver.is_installed():
+                pytest.skip(f'needs the extra "{solver.extra}": see docs/sparse.md')
+        monkeypatch.setattr(direct, "EXTRAS", chosen)
+
+    use()
+    return use
 
 
 @pytest.fixture(scope="session")

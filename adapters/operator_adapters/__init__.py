@@ -23,7 +23,14 @@ from ._runtime.blocks import (
     safe_norm,
     split_columns,
 )
-from ._runtime.compiled import compiled, in_parallel, inlined, interruptibly, use_workers
+from ._runtime.compiled import (
+    compiled,
+    in_parallel,
+    inlined,
+    interruptibly,
+    thread_count,
+    use_workers,
+)
 from ._runtime.lanes import load, splat, store
 from ._sparse import Sparse, csr_arrays, narrow_indices, row_times, scale_entries
 
@@ -64,6 +71,7 @@ __all__ = [
     "splat",
     "split_columns",
     "store",
+    "thread_count",
     "use_client",
     "use_workers",
 ]

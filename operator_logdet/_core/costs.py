@@ -4,6 +4,8 @@ Costs are nanoseconds on a nominal two-core machine, worked out from operation c
 from a clock, so that a seed fixes the result. An operator states the cost of its own product.
 """
 
+from typing import NamedTuple
+
 # Dense linear algebra
 
 #: A floating-point operation in LAPACK.
@@ -36,18 +38,48 @@ LABEL_ROW, COLOUR_ENTRY = 20.0, 1.5
 VECCHIA_ROW, VECCHIA_SEARCH = 0.15, 32
 #: A banded factorization with its error estimate: each row, entry of the band, and operation.
 BAND_ROW, BAND_ENTRY, BAND_FLOP = 60.0, 15.0, 0.2
-#: Ordering by minimum degree: the call, each row, each entry, and the squared width of the graph.
-ORDERING_CALL, ORDERING_ROW, ORDERING_ENTRY, ORDERING_WIDTH = 5e5, 700.0, 100.0, 30.0
-#: Measuring that width, for each entry.
+#: Measuring the width of a graph, for each entry.
 SEARCH_ENTRY = 8.0
-#: SuperLU, fitted on two- and three-dimensional meshes: each row, entry and multiply-add.
-SUPERLU_ROW, SUPERLU_ENTRY, SUPERLU_FLOP = 1500.0, 50.0, 0.11
 #: An incomplete factorization: each entry of the matrix, to arrange it; each row; each update.
 ARRANGING_ENTRY, INCOMPLETE_ROW, INCOMPLETE_UPDATE = 15.0, 200.0, 2.0
 #: An incomplete factor on a block of probes: each entry and each row, for one column.
 SUBSTITUTION_ENTRY, SUBSTITUTION_ROW = 0.06, 1.0
 #: One entry of a sparse factor in a solve for one column.
 SOLVE_ENTRY = 1.0
+
+# Sparse direct solvers, fitted on two- and three-dimensional meshes
+
+
+class SolverPrices(NamedTuple):
+    #: Ordering: the call, each row, each entry, and the squared width of the graph.
+    call: float
+    ordering_row: float
+    ordering_entry: float
+    ordering_width: float
+    #: Factorizing, with the error estimate: each row, entry of one factor, and operation.
+    row: float
+    entry: float
+    flop: float
+    #: The operations in its order, over those in a nested dissection.
+    excess: float
+
+
+SUPERLU = SolverPrices(5e5, 700.0, 100.0, 30.0, 1500.0, 100.0, 0.11, 2.0)
+CHOLMOD_AMD = SolverPrices(5e5, 400.0, 90.0, 15.0, 1000.0, 45.0, 0.03, 1.6)
+CHOLMOD_METIS = SolverPrices(1e6, 2500.0, 400.0, 15.0, 1000.0, 45.0, 0.03, 1.0)
+PARDISO = SolverPrices(5e6, 1500.0, 250.0, 15.0, 1500.0, 30.0, 0.025, 1.0)
+#: One of CHOLMOD's operations, if its BLAS is not an optimized one.
+REFERENCE_BLAS_FLOP = 0.35
+#: The fill of a nested dissection: for each entry and halving of the width, and the squared width.
+FILL_LEVEL, FILL_WIDTH = 0.5, 5.0
+#: Its operations, for the cubed width.
+FILL_FLOPS = 6.0
+#: Selected inversion: each row, entry of the factor, and operation of the factorization.
+SELECTION_ROW, SELECTION_ENTRY, SELECTION_FLOP = 300.0, 35.0, 0.12
+#: One of those operations where no two columns share their rows.
+COLUMN_FLOP = 1.5
+#: A factorization this long is worth telling the user of a faster solver.
+LONG_WAIT = 1e10
 
 # Policy
 

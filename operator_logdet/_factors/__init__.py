@@ -5,6 +5,7 @@ from .eigenvalues import Eigenvalues
 from .exact import NO_FACTOR_REMEDY, Factorization, sum_exactly
 from .interface import Offer, Preconditioner, Problem, Source, Survey
 from .ordering import is_structurally_singular
+from .selected import SelectedInverse
 from .sources import (
     DEFAULT_PRECONDITIONERS,
     DIAGONALIZATIONS,
@@ -29,6 +30,7 @@ __all__ = [
     "Offer",
     "Preconditioner",
     "Problem",
+    "SelectedInverse",
     "Source",
     "Survey",
     "from_user",

@@ -5,14 +5,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import get_lapack_funcs
 
 from operator_adapters import Array, compiled, csr_arrays
 
 from .._core import costs, indefinite
-from .exact import Factorization
+from .exact import Cholesky, Factorization
+from .graph import Work
 from .interface import Offer, Problem
+from .ordering import eliminate
 from .scaling import equilibrate, unit_diagonal_scales
+from .selected import selection_bytes
 
 #: A band with more than this many places for each entry is better ordered as a sparse matrix.
 _EMPTIEST = 4
@@ -49,7 +53,7 @@ def _band(matrix: Any, rows: Array, columns: Array, below: int, above: int) -> A
     return band.T
 
 
-def _cholesky(matrix: Any, width: int) -> Factorization:
+def _cholesky(matrix: Any, width: int, selects: bool) -> Factorization:
     scales = unit_diagonal_scales(matrix)
     band = _band(matrix, scales, scales, width, 0)
     pbtrf, pbtrs = get_lapack_funcs(("pbtrf", "pbtrs"), (band,))
@@ -60,8 +64,15 @@ def _cholesky(matrix: Any, width: int) -> Factorization:
     def solve(block: Array) -> Array:
         return pbtrs(factor, block, lower=True)[0]
 
-    terms = 2 * np.log(factor[0].real / scales)
-    return Factorization("banded Cholesky", terms, solve, scales, scales, width + 1)
+    def cholesky() -> Cholesky:
+        size = len(scales)
+        # The band's places beyond the last row hold zeros, which may go anywhere.
+        rows = np.minimum(np.arange(size)[:, None] + np.arange(width + 1), size - 1)
+        arrays = factor.T.ravel(), rows.ravel(), (width + 1) * np.arange(size + 1)
+        return Cholesky(np.arange(size), sp.csc_array(arrays, matrix.shape), np.ones(size))
+
+    terms, shown = 2 * np.log(factor[0].real / scales), cholesky if selects else None
+    return Factorization("banded Cholesky", terms, solve, scales, scales, width + 1, cholesky=shown)
 
 
 def _lu(matrix: Any, below: int, above: int) -> Factorization | None:
@@ -91,10 +102,18 @@ def offers(problem: Problem) -> Iterator[Offer]:
         return
     flops = size * below * (below if problem.definite else 2 * (below + above))
     cost = costs.BAND_ROW * size + costs.BAND_ENTRY * places + costs.BAND_FLOP * flops
-    cost += problem.solves * costs.SOLVE_ENTRY * (places + 8 * size)
+    gradient, selects = problem.solves * costs.SOLVE_ENTRY * (places + 8 * size), False
+    room = 3.0 * places * matrix.dtype.itemsize
+    if problem.graph.has_sparse_derivatives:
+        natural = np.arange(size, dtype=np.int32)
+        work = Work.of(eliminate(problem.graph.joined, natural, natural).counts)
+        # A band has no supernodes, so its operations run at the speed of single columns.
+        selection = work.selection_cost(size) + costs.COLUMN_FLOP * work.operations
+        if selects := selection < gradient:
+            gradient, room = selection, room + selection_bytes(work, matrix.dtype.itemsize)
     build = (
-        partial(_cholesky, matrix, below)
+        partial(_cholesky, matrix, below, selects)
         if problem.definite
         else partial(_lu, matrix, below, above)
     )
-    yield Offer("factorizing", cost, 3 * places * matrix.dtype.itemsize, build, exact=True)
+    yield Offer("factorizing", cost + gradient, room, build, exact=True)

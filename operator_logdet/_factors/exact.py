@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,8 @@ NO_FACTOR_REMEDY = 'Use method="iterative", which stores no factor.'
 _MAGNIFIED = 1e4
 #: A backward error of this share of the distance to a singular matrix leaves no lower bound.
 _TOO_CLOSE = 0.25
+#: Two random columns show less than a thousandth of a norm once in two million times.
+_UNLUCKY = 1e3
 #: Products this much noisier than double precision were not computed in it.
 _IMPRECISE = 1e3 * EPS
 #: What may magnify rounding, and what would help.
@@ -34,6 +37,15 @@ _STEEPNESS = (
 )
 
 
+class Cholesky(NamedTuple):
+    """``S[order][:, order] = L @ L.H``, where L is the CSC matrix `lower` times `weights`."""
+
+    order: Array
+    lower: Any
+    #: One for each column.
+    weights: Array
+
+
 @dataclass(frozen=True)
 class Factorization:
     """A factorization of ``S = diag(rows) @ A @ diag(columns)``, whose entries are at most 1."""
@@ -49,19 +61,36 @@ class Factorization:
     row_length: float
     #: The greatest entry of the upper factor, where pivoting may have let it pass 1.
     growth: float = 1.0
+    #: Returns the sparse factor, if the gradient is to come from selected inversion.
+    cholesky: Callable[[], Cholesky] | None = None
 
     @cached_property
-    def inverse_norms(self) -> tuple[float, float]:
-        """Estimates of the Frobenius norm and the spectral radius of the inverse of S."""
+    def _sample(self) -> tuple[Array, float]:
+        """The inverse of S times two random columns, and its norm: about the Frobenius norm."""
         with np.errstate(all="ignore"):
             once = self.solve(np.random.default_rng(0).standard_normal((len(self.rows), 2)))
             norm = float(np.linalg.norm(once))
+        return once, norm if math.isfinite(norm) else math.inf
+
+    @cached_property
+    def _inverse_radius(self) -> float:
+        """An estimate of the spectral radius of the inverse of S."""
+        once, norm = self._sample
+        with np.errstate(all="ignore"):
             radius = float(np.linalg.norm(self.solve(once / norm)))
-        return (norm, radius) if math.isfinite(norm + radius) else (math.inf, math.inf)
+        return radius if math.isfinite(norm + radius) else math.inf
+
+    def _backward_error(self, precision: float) -> float:
+        return (precision + 3 * EPS * self.growth) * self.row_length**0.5
+
+    def solve_error(self, precision: float) -> float:
+        """Return the backward error over the distance from S to a singular matrix."""
+        return self._backward_error(precision) * self._inverse_radius
 
     def closeness(self, precision: float) -> float:
-        """Return the backward error over the distance from S to a singular matrix."""
-        return (precision + 3 * EPS * self.growth) * self.row_length**0.5 * self.inverse_norms[1]
+        """Return `solve_error`, or a bound that spares a solve if it shows S far from singular."""
+        bound = _UNLUCKY * self._backward_error(precision) * self._sample[1]
+        return bound if bound < _TOO_CLOSE else self.solve_error(precision)
 
     def estimate(self, request: Request) -> Estimate:
         """Return the log-determinant, which a change E to S moves by ``tr(inv(S) @ E)``."""
@@ -70,7 +99,7 @@ class Factorization:
             nothing = Bracket(math.nan, math.inf, math.inf)
             return _conclude(request, nothing, size, 0.0, self.name, _GROWTH)
         change = 2 * (request.precision + 3 * EPS * self.growth) * size**0.5
-        error = change * self.inverse_norms[0] + 4 * EPS * mass
+        error = change * self._sample[1] + 4 * EPS * mass
         below = error if self.closeness(request.precision) < _TOO_CLOSE else math.inf
         result = Bracket(_total(self.terms), below, error)
         # Grown pivots spoil the solves too, so the inverse's norm is no evidence against them.

@@ -20,6 +20,7 @@ from operator_adapters import Operator, Sandwich
 
 from .._core import Request, check_preconditioned, costs
 from .._krylov import Tridiagonals
+from .graph import Graph
 from .scaling import balance, square
 
 T = TypeVar("T")
@@ -123,8 +124,13 @@ class Problem:
 
     @property
     def solves(self) -> int:
-        """The columns that an exact factor will be asked to solve for."""
+        """The columns that an exact factor must solve for, if it has no selected inverse."""
         return self.size if self.derivatives else 0
+
+    @cached_property
+    def graph(self) -> Graph:
+        """The pattern of `entries`, which must be known, with its width and its likely fill."""
+        return Graph(self.entries, self.derivatives)
 
     @cached_property
     def hermitian(self) -> tuple[Operator, Request]:

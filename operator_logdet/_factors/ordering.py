@@ -24,6 +24,16 @@ class Fill(NamedTuple):
     operations: float
 
 
+class Elimination(NamedTuple):
+    """The symbolic Cholesky factorization of a graph."""
+
+    #: The row pointers and column indices of the graph's lower triangle.
+    lower: tuple[Array, Array]
+    #: Each column's parent in the elimination tree, or -1; and its entries in the factor.
+    parent: Array
+    counts: Array
+
+
 @compiled
 def _elimination_tree(pointers: Array, indices: Array, parent: Array, ancestor: Array) -> None:
     """Find each column's parent, or -1, from the rows of a lower triangle."""
@@ -77,16 +87,48 @@ def _count_columns(pointers: Array, indices: Array, parent: Array, scratch: Arra
             counts[parent[node]] += counts[node] - 1
 
 
-def _column_counts(rows: Array, columns: Array, size: int) -> Array:
-    """Return the column counts of the Cholesky factor of a graph with these edges."""
-    diagonal = np.arange(size, dtype=rows.dtype)
-    edges = np.r_[np.maximum(rows, columns), diagonal], np.r_[np.minimum(rows, columns), diagonal]
-    lower = narrow_indices(sp.csr_array((np.ones(len(edges[0]), bool), edges), (size, size)))
-    by_columns = narrow_indices(lower.tocsc())
-    parent, scratch = np.empty(size, np.int64), np.empty((5, size), np.int64)
-    _elimination_tree(lower.indptr, lower.indices, parent, scratch[0])
-    _count_columns(by_columns.indptr, by_columns.indices, parent, scratch)
-    return scratch[0].astype(float)
+@compiled
+def _triangle(
+    pointers: Array, indices: Array, rows: Array, columns: Array, by_rows: bool
+) -> tuple[Array, Array]:
+    """Relabel a pattern, and fold it into a lower triangle with a diagonal. Entries may repeat."""
+    size = len(rows)
+    ends = np.ones(size + 1, np.int64)
+    for row in range(size):
+        for entry in range(pointers[row], pointers[row + 1]):
+            i, j = rows[row], columns[indices[entry]]
+            ends[max(i, j) if by_rows else min(i, j)] += i != j
+    ends[size] = 0
+    for line in range(size):
+        ends[line + 1] += ends[line]
+    out = np.empty(ends[size], columns.dtype)
+    for row in range(size):  # each line fills from its end, which so becomes its start
+        ends[row] -= 1
+        out[ends[row]] = row
+        for entry in range(pointers[row], pointers[row + 1]):
+            i, j = rows[row], columns[indices[entry]]
+            if i != j:
+                line, other = (i, j) if (i > j) == by_rows else (j, i)
+                ends[line] -= 1
+                out[ends[line]] = other
+    return ends, out
+
+
+def inverse_permutation(order: Array) -> Array:
+    """Return the place of each index in `order`."""
+    rank = np.empty(len(order), np.int32 if len(order) < 2**31 else np.int64)
+    rank[order] = np.arange(len(order), dtype=rank.dtype)
+    return rank
+
+
+def eliminate(matrix: Any, rows: Array, columns: Array) -> Elimination:
+    """Analyze the graph with an edge from ``rows[i]`` to ``columns[j]`` for each entry (i, j)."""
+    pattern = *csr_arrays(matrix)[:2], rows, columns
+    parent, scratch = np.empty(len(rows), rows.dtype), np.empty((5, len(rows)), rows.dtype)
+    lower = _triangle(*pattern, True)
+    _elimination_tree(*lower, parent, scratch[0])
+    _count_columns(*_triangle(*pattern, False), parent, scratch)
+    return Elimination(lower, parent, scratch[0].astype(np.int64))
 
 
 def _ordering(matrix: Any, pivoting: bool) -> Array:
@@ -107,7 +149,7 @@ def _ordering(matrix: Any, pivoting: bool) -> Array:
     factor = spilu(
         narrow_indices(harmless), 1.0, 1.0, permc_spec=name, diag_pivot_thresh=0.0, options=options
     )
-    return np.argsort(factor.perm_c)
+    return inverse_permutation(factor.perm_c)
 
 
 @compiled
@@ -169,11 +211,11 @@ def predict_fill(matrix: Any, pivoting: bool) -> Fill:
     (George and Ng, SIAM J. Sci. Stat. Comput. 8, 1987).
     """
     order = _ordering(matrix, pivoting)
-    rank, lengths = np.argsort(order).astype(np.int32), np.diff(matrix.indptr)
-    columns = rank[matrix.indices]
-    likely = most = _column_counts(rank.repeat(lengths), columns, len(order))
+    rank = inverse_permutation(order)
+    likely = most = eliminate(matrix, rank, rank).counts.astype(float)
     if pivoting:  # joining each row's entries to its first gives the same fill as their clique
-        firsts = np.minimum.reduceat(columns, matrix.indptr[:-1][lengths > 0])
-        most = _column_counts(firsts.repeat(lengths[lengths > 0]), columns, len(order))
+        firsts, is_filled = rank.copy(), np.diff(matrix.indptr) > 0
+        firsts[is_filled] = np.minimum.reduceat(rank[matrix.indices], matrix.indptr[:-1][is_filled])
+        most = eliminate(matrix, firsts, rank).counts.astype(float)
         likely = min(2 * likely, most, key=np.sum)
     return Fill(order, 2 * most.sum(), 2 * likely.sum(), float(likely @ likely))

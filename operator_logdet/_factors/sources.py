@@ -15,7 +15,7 @@ DEFAULT_PRECONDITIONERS = _offers_of("vecchia", "diagonal")
 PRECONDITIONERS = _offers_of("incomplete", "low_rank")
 #: Exact, and so cheap beside the whole matrix that even "iterative" takes them.
 STRUCTURES = _offers_of("triangular", "kronecker")
-FACTORIZATIONS = _offers_of("dense", "banded", "superlu")
+FACTORIZATIONS = _offers_of("dense", "banded", "direct")
 #: The same two kinds for curves and traces, which need every eigenvalue.
 SPECTRAL_STRUCTURES = _offers_of("kronecker")
 DIAGONALIZATIONS = _offers_of("eigenvalues")

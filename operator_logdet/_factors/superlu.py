@@ -1,6 +1,5 @@
 """SuperLU's sparse factorization (Demmel et al., SIAM J. Matrix Anal. Appl. 20, 1999)."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -9,14 +8,16 @@ from scipy.sparse.linalg import splu
 
 from operator_adapters import Array, interruptibly, narrow_indices, scale_entries
 
-from .._core import Estimate, SingularError, costs, indefinite
-from .exact import Factorization, underflowed
-from .interface import Deferred, Offer, Problem
-from .ordering import graph_width, predict_fill
+from .._core import Estimate, costs
+from .exact import Cholesky, Factorization, underflowed
+from .graph import Work
+from .interface import Problem
+from .ordering import predict_fill
 from .scaling import equilibrate, unit_diagonal_scales
+from .solver import Analysis, Solver, negative_pivot, zero_pivot
 
 #: Bytes that SuperLU and SciPy's copy of its factors take for each entry of them, at the peak.
-_BYTES_PER_ENTRY = 32
+_BYTES_PER_ENTRY = 36
 #: SuperLU counts in 32-bit integers, and starts with room for 30 times the input.
 _MOST_ENTRIES, _MOST_INPUT = 1e9, 2**31 / 30
 #: It counts its workspace's bytes in them too, and needs 36 for a row with the narrowest panel.
@@ -58,7 +59,7 @@ def _splu(matrix: Any, pivoting: bool) -> Any:
         if not factors:
             return None
     if not factors:
-        raise SingularError("its sparse factorization has a zero pivot")
+        raise zero_pivot()
     return factors[0]
 
 
@@ -79,43 +80,37 @@ def _factorize(problem: Problem, order: Array, pivoting: bool) -> Factorization 
     pivots = upper.diagonal()
     # Without row swaps the pivots have the signs of the eigenvalues (Sylvester's law).
     if definite and ((lu.perm_r != lu.perm_c).any() or (pivots.real <= 0).any()):
-        raise indefinite("its sparse factorization has a pivot that is negative or zero")
+        raise negative_pivot()
 
     def solve(block: Array) -> Array:
         out = np.empty(block.shape, dtype)
         out[order] = lu.solve(block[order].astype(dtype))
         return out
 
+    def cholesky() -> Cholesky:
+        return Cholesky(order[np.argsort(lu.perm_c)], lu.L, np.sqrt(pivots.real))
+
     terms = np.log(abs(pivots)) - np.log(rows[order]) - np.log(columns[order])
     growth = 1.0 if definite else max(1.0, float(abs(upper.data).max()))
-    return Factorization("sparse LU", terms, solve, rows, columns, upper.nnz / len(rows), growth)
+    row_length, shown = upper.nnz / len(rows), cholesky if problem.graph.selects else None
+    return Factorization("sparse LU", terms, solve, rows, columns, row_length, growth, shown)
 
 
-def offers(problem: Problem) -> Iterator[Offer]:
-    """Offer to price an ordering, then to order, then to factorize."""
-    yield from problem.assemble()
-    matrix, size = problem.entries, problem.size
-    if matrix is None or matrix.nnz > _MOST_INPUT or size >= _MOST_ROWS:
-        return
-    scale = _BYTES_PER_ENTRY * matrix.dtype.itemsize / 8
-    least = costs.SUPERLU_ROW * size + costs.SUPERLU_ENTRY * matrix.nnz
-    ordering = costs.ORDERING_CALL + costs.ORDERING_ROW * size + costs.ORDERING_ENTRY * matrix.nnz
-
-    width = Deferred(partial(graph_width, matrix))
-    yield Offer(
-        "pricing", costs.SEARCH_ENTRY * matrix.nnz, 0.0, width.compute, rest=ordering + least
-    )
-
+def _analyze(problem: Problem) -> Analysis | None:
+    matrix = problem.graph.matrix
+    if matrix.nnz > _MOST_INPUT:
+        return None
     pivoting = not problem.definite and _needs_pivoting(matrix)
-    fill = Deferred(partial(interruptibly, predict_fill, matrix, pivoting))
-    ordering += costs.ORDERING_WIDTH * width.value**2
-    yield Offer("ordering", ordering, 3 * scale * matrix.nnz, fill.compute, rest=least)
+    fill = interruptibly(predict_fill, matrix, pivoting)
+    if fill.most_entries >= _MOST_ENTRIES:
+        return None
+    size = _BYTES_PER_ENTRY * matrix.dtype.itemsize / 8 * fill.most_entries
+    build = partial(_factorize, problem, fill.order, pivoting)
+    return Analysis(Work(fill.entries / 2, fill.operations), size, build)
 
-    order, most_entries, entries, operations = fill.value
-    cost = (
-        costs.SUPERLU_ROW * size + costs.SUPERLU_ENTRY * entries + costs.SUPERLU_FLOP * operations
-    )
-    cost += problem.solves * costs.SOLVE_ENTRY * (entries + 16 * size)
-    if most_entries < _MOST_ENTRIES:
-        build = partial(_factorize, problem, order, pivoting)
-        yield Offer("factorizing", cost, 1.125 * scale * most_entries, build, exact=True)
+
+def _accepts(problem: Problem) -> bool:
+    return bool(problem.entries.nnz <= _MOST_INPUT and problem.size < _MOST_ROWS)
+
+
+SOLVER = Solver("", lambda: True, _accepts, lambda: costs.SUPERLU, _analyze)

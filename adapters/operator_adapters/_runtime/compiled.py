@@ -59,6 +59,11 @@ def use_workers(count: int | None) -> Iterator[None]:
         _workers.reset(token)
 
 
+def thread_count() -> int:
+    """Return the number of threads that work started by this one may use."""
+    return _workers.get() or usable_cores()
+
+
 @cache
 def _pool() -> futures.Executor:
     # Naming this class loads its module, which fails once the main thread has ended.
@@ -98,7 +103,7 @@ def in_parallel(task: Callable[..., None], count: int, cost: float, *args: Any) 
     """
     threads = 1
     if cost > 2 * _WORTH_A_THREAD:
-        threads = min(_workers.get() or usable_cores(), count, int(cost / _WORTH_A_THREAD))
+        threads = min(thread_count(), count, int(cost / _WORTH_A_THREAD))
     if threads <= 1:
         task(0, count, *args)
         return

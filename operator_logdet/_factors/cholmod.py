@@ -1,0 +1,112 @@
+"""CHOLMOD's supernodal Cholesky factorization (Chen et al., ACM Trans. Math. Softw. 35, 2008).
+
+It comes from scikit-sparse, which holds the GIL throughout: calls from several threads take
+turns, and Ctrl-C is heard only between them.
+"""
+
+import ctypes
+import sys
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from operator_adapters import Array, interruptibly
+
+from .._core import costs
+from .exact import Cholesky, Factorization
+from .graph import Work
+from .interface import Problem
+from .ordering import eliminate, inverse_permutation
+from .solver import Analysis, Solver, refuse_pivot, scaled_triangle
+
+#: A symbol of each optimized BLAS: OpenBLAS, MKL, BLIS, FlexiBLAS, ATLAS and Arm's.
+_FAST_BLAS = (
+    "openblas_get_config",
+    "MKL_Get_Version",
+    "bli_info_get_version_str",
+    "flexiblas_get_version",
+    "ATL_buildinfo",
+    "armplversion",
+)
+#: The numbers stored for each entry of the factor: supernodes are padded, and updates need room.
+_PADDING = 1.8
+#: Bytes of workspace for each row.
+_ROW_BYTES = 200
+
+
+@cache
+def _library() -> Any:
+    """Return scikit-sparse's module, or None if it is missing, broken, or 0.5 with its new API."""
+    try:
+        from sksparse import cholmod
+    except ImportError:
+        return None
+    return cholmod if hasattr(cholmod, "analyze") else None
+
+
+@cache
+def _prices(usual: costs.SolverPrices) -> costs.SolverPrices:
+    """Return the prices for its BLAS: Linux distributions link the reference one by default."""
+    if sys.platform == "linux":
+        scopes = ctypes.CDLL(_library().__file__), ctypes.CDLL(None)
+        if not any(hasattr(scope, symbol) for scope in scopes for symbol in _FAST_BLAS):
+            return usual._replace(flop=costs.REFERENCE_BLAS_FLOP)
+    return usual
+
+
+def _factorize(factor: Any, lower: Any, scales: Array, work: Work, selects: bool) -> Factorization:
+    def attempt() -> bool:
+        try:
+            # GNU OpenMP hangs in a forked child if the forking thread has used it, so use another.
+            interruptibly(factor.cholesky_inplace, lower)
+        except _library().CholmodNotPositiveDefiniteError:
+            return False
+        except _library().CholmodOutOfMemoryError as error:
+            raise MemoryError("CHOLMOD ran out of memory.") from error
+        # Some builds of LAPACK let a pivot of NaN through.
+        return bool((factor.D().real > 0).all())
+
+    if not attempt():
+        refuse_pivot(lower, attempt)
+    order, dtype = factor.P(), lower.dtype
+
+    def solve(block: Array) -> Array:
+        return factor.solve_A(np.asfortranarray(block, dtype))
+
+    def cholesky() -> Cholesky:
+        return Cholesky(order, factor.L(), np.ones(len(order)))
+
+    terms = np.log(factor.D().real) - 2 * np.log(scales[order])
+    row_length, shown = work.entries / len(order), cholesky if selects else None
+    return Factorization("CHOLMOD", terms, solve, scales, scales, row_length, cholesky=shown)
+
+
+def _analyze(ordering: str, problem: Problem) -> Analysis | None:
+    library, selects = _library(), problem.graph.selects
+    # Narrow indices would save little, and may overflow in the factor when the input fits them.
+    lower, scales = scaled_triangle(problem.graph.matrix, np.int64)
+    try:
+        # The simplicial mode computes L @ D @ L.H, which goes on past a negative pivot.
+        factor = library.analyze(lower, mode="supernodal", ordering_method=ordering, use_long=True)
+    except library.CholmodError:
+        return None
+    rank = inverse_permutation(factor.P())
+    work = Work.of(eliminate(lower, rank, rank).counts)
+    # To be read, the factor is given an index for each entry, and then copied.
+    entry_bytes = 2 * (lower.dtype.itemsize + 8) if selects else lower.dtype.itemsize
+    size = _PADDING * entry_bytes * work.entries + _ROW_BYTES * problem.size + 3 * lower.data.nbytes
+    return Analysis(work, size, partial(_factorize, factor, lower, scales, work, selects))
+
+
+#: One for each ordering. Left to itself, CHOLMOD would pay for both on a large matrix.
+SOLVERS = tuple(
+    Solver(
+        "cholmod",
+        lambda: _library() is not None,
+        lambda problem: problem.definite,
+        partial(_prices, prices),
+        partial(_analyze, ordering),
+    )
+    for ordering, prices in (("amd", costs.CHOLMOD_AMD), ("metis", costs.CHOLMOD_METIS))
+)

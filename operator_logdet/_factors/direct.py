@@ -1,0 +1,102 @@
+"""Sparse direct solvers: choosing one, and pricing its ordering and its factorization."""
+
+import inspect
+import warnings
+from collections.abc import Iterator
+from functools import partial
+
+from .._core import Estimate, costs
+from . import cholmod, pardiso, superlu
+from .exact import Factorization
+from .graph import Work, forecast_work
+from .interface import Deferred, Offer, Problem
+from .selected import selection_bytes
+from .solver import Analysis, Solver
+
+#: The optional solvers. SuperLU, which SciPy brings, takes what none of them does.
+EXTRAS: tuple[Solver, ...] = (*cholmod.SOLVERS, pardiso.SOLVER)
+#: An ordering's copies and workspace, in bytes for each byte of the entries.
+_ORDERING_COPIES = 12
+
+
+class SlowSolverWarning(UserWarning):
+    """A long factorization is starting, which an optional solver would shorten."""
+
+
+def _suitable(problem: Problem, selects: bool) -> list[Solver]:
+    return [s for s in EXTRAS if s.accepts(problem) and (s.shows_factor or not selects)]
+
+
+def _ordering_cost(solver: Solver, problem: Problem, width: float) -> float:
+    prices = solver.prices()
+    cost = prices.call + prices.ordering_row * problem.size + prices.ordering_width * width**2
+    return cost + prices.ordering_entry * problem.entries.nnz
+
+
+def _factor_cost(solver: Solver, problem: Problem, work: Work, selects: bool) -> float:
+    """Return the cost of all that follows the ordering, the gradient included."""
+    prices, size = solver.prices(), problem.size
+    flops = work.operations * (4 if problem.entries.dtype.kind == "c" else 1)
+    cost = prices.row * size + prices.entry * work.entries + prices.flop * flops
+    return cost + (work.selection_cost(size) if selects else problem.solves * work.solve_cost(size))
+
+
+def _forecasts(
+    problem: Problem, work: Work, width: float, selects: bool
+) -> list[tuple[Solver, float, float]]:
+    """Return the solvers in the order to try them, with the costs of ordering and of the rest."""
+
+    def forecast(solver: Solver) -> tuple[Solver, float, float]:
+        excess = solver.prices().excess
+        likely = Work(excess**0.5 * work.entries, excess * work.operations)
+        rest = _factor_cost(solver, problem, likely, selects)
+        return solver, _ordering_cost(solver, problem, width), rest
+
+    extras = [forecast(solver) for solver in _suitable(problem, selects) if solver.is_installed()]
+    extras.sort(key=lambda each: sum(each[1:]))
+    return extras + [forecast(superlu.SOLVER)] * superlu.SOLVER.accepts(problem)
+
+
+def _warn_and_factorize(advice: str, analysis: Analysis) -> Factorization | Estimate:
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("operator_logdet."):
+        frame, level = frame.f_back, level + 1
+    message = f"SuperLU will take a while to factorize this matrix. It would be {advice}."
+    warnings.warn(message, SlowSolverWarning, stacklevel=level)
+    return analysis.factorize()
+
+
+def _factor_offer(solver: Solver, problem: Problem, analysis: Analysis) -> Offer:
+    selects = problem.graph.selects
+    cost = _factor_cost(solver, problem, analysis.work, selects)
+    size = analysis.bytes + selects * selection_bytes(analysis.work, problem.entries.dtype.itemsize)
+    offer = Offer("factorizing", cost, size, analysis.factorize, exact=True)
+    names = " or ".join(sorted({f'"{each.extra}"' for each in _suitable(problem, selects)}))
+    if cost < costs.LONG_WAIT or not names or any(extra.is_installed() for extra in EXTRAS):
+        return offer
+    advice = f"faster with operator-logdet's extra {names}"
+    if problem.request.monitor.bar is not None:
+        return offer._replace(stage=f"factorizing ({advice})")
+    return offer._replace(build=partial(_warn_and_factorize, advice, analysis))
+
+
+def offers(problem: Problem) -> Iterator[Offer]:
+    """Offer to measure the graph, then to order it for the fastest solver, then to factorize."""
+    yield from problem.assemble()
+    if (matrix := problem.entries) is None:
+        return
+    # Until it is measured, the width is taken for that of a square grid, the thinnest mesh.
+    graph, width = problem.graph, problem.size**0.5
+    hoped = _forecasts(problem, forecast_work(matrix, width), width, graph.has_sparse_derivatives)
+    if not hoped:
+        return
+    cost = costs.SEARCH_ENTRY * matrix.nnz
+    yield Offer("pricing", cost, 0.0, Deferred(lambda: graph.width).compute, rest=sum(hoped[0][1:]))
+
+    for solver, cost, rest in _forecasts(problem, graph.work, graph.width, graph.selects):
+        analysis = Deferred(partial(solver.analyze, problem))
+        size = _ORDERING_COPIES * graph.matrix.data.nbytes
+        yield Offer("ordering", cost, size, analysis.compute, rest=rest)
+        if analysis.value is not None:
+            yield _factor_offer(solver, problem, analysis.value)
+            return

@@ -1,0 +1,133 @@
+"""The pattern that a sparse factorization has to cover, and a forecast of its fill."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from operator_adapters import Array, Operator, compiled, csr_arrays, memory
+
+from .._core import costs
+from .ordering import graph_width
+
+#: A derivative is assembled if that takes at most this many operations for each entry of A.
+_DEAREST_ASSEMBLY = 30
+
+
+class Work(NamedTuple):
+    """The entries of one triangular factor, and the sum of its squared column counts."""
+
+    entries: float
+    operations: float
+
+    @classmethod
+    def of(cls, counts: Array) -> "Work":
+        """Return the work for a factor with these column counts."""
+        counts = counts.astype(float)
+        return cls(float(counts.sum()), float(np.square(counts).sum()))
+
+    def selection_cost(self, size: int) -> float:
+        """Return the cost of the inverse on the factor's pattern."""
+        cost = costs.SELECTION_ROW * size + costs.SELECTION_ENTRY * self.entries
+        return cost + costs.SELECTION_FLOP * self.operations
+
+    def solve_cost(self, size: int) -> float:
+        """Return the cost of one column of the inverse."""
+        return costs.SOLVE_ENTRY * (2 * self.entries + 16 * size)
+
+
+def forecast_work(matrix: Any, width: float) -> Work:
+    """Guess the work after a good ordering, from the `graph_width`.
+
+    Under nested dissection each level of separators adds fill in proportion to the entries, and
+    the widest ones become dense blocks (George, SIAM J. Numer. Anal. 10, 1973).
+    """
+    size = matrix.shape[0]
+    fill = costs.FILL_LEVEL * matrix.nnz * math.log2(1 + width) + costs.FILL_WIDTH * width**2
+    entries = min((matrix.nnz + size) / 2 + fill, size * (size + 1) / 2)
+    operations = max(entries**2 / size, min(costs.FILL_FLOPS * width**3, size * width**2))
+    return Work(entries, min(operations, size**3 / 3))
+
+
+@compiled
+def _covers(pointers: Array, indices: Array, other_pointers: Array, other_indices: Array) -> bool:
+    """Say whether the first pattern has every entry of the other."""
+    seen_in = np.full(len(pointers) - 1, -1)
+    for row in range(len(seen_in)):
+        for entry in range(pointers[row], pointers[row + 1]):
+            seen_in[indices[entry]] = row
+        for entry in range(other_pointers[row], other_pointers[row + 1]):
+            if seen_in[other_indices[entry]] != row:
+                return False
+    return True
+
+
+class Graph:
+    """What the sparse sources share about the CSR `entries` of A. Each part is worked out once."""
+
+    def __init__(self, entries: Any, derivatives: tuple[Operator, ...]) -> None:
+        self._entries, self._derivatives = entries, derivatives
+
+    @cached_property
+    def has_sparse_derivatives(self) -> bool:
+        """Whether there are derivatives, and the sparse entries of every one can be had."""
+
+        def is_sparse(derivative: Operator) -> bool:
+            if (stored := derivative.stored()) is not None:
+                return bool(sp.issparse(stored))
+            work = derivative.assembly_work()
+            return work <= _DEAREST_ASSEMBLY * self._entries.nnz and memory.fits(24 * work)
+
+        return bool(self._derivatives) and all(map(is_sparse, self._derivatives))
+
+    @cached_property
+    def derivatives(self) -> list[Any]:
+        """The derivatives as CSR arrays, if it `has_sparse_derivatives`."""
+        return [derivative.assemble() for derivative in self._derivatives]
+
+    @cached_property
+    def joined(self) -> Any:
+        """A, with zeros stored wherever a sparse derivative or its transpose has an entry."""
+        matrix, pattern = self._entries, csr_arrays(self._entries)[:2]
+        others = self.derivatives if self.has_sparse_derivatives else []
+        outside = [d.tocoo() for d in others if not _covers(*pattern, *csr_arrays(d)[:2])]
+        if not outside:
+            return matrix
+        own = matrix.tocoo()
+        rows = np.concatenate([own.row, *(side for d in outside for side in (d.row, d.col))])
+        columns = np.concatenate([own.col, *(side for d in outside for side in (d.col, d.row))])
+        values = np.pad(own.data, (0, len(rows) - own.nnz))
+        return sp.csr_array((values, (rows, columns)), matrix.shape)
+
+    @cached_property
+    def _choice(self) -> tuple[Any, Work, int]:
+        """Join the derivatives' entries, unless their fill costs more than solving would."""
+        size, width = self._entries.shape[0], graph_width(self._entries)
+        work = forecast_work(self._entries, width)
+        if self.joined is not self._entries:
+            joined_width = graph_width(self.joined)
+            joined_work = forecast_work(self.joined, joined_width)
+            if joined_work.selection_cost(size) < size * work.solve_cost(size):
+                return self.joined, joined_work, joined_width
+        return self._entries, work, width
+
+    @property
+    def matrix(self) -> Any:
+        """A, on the pattern to order."""
+        return self._choice[0]
+
+    @property
+    def work(self) -> Work:
+        """The forecast for that pattern."""
+        return self._choice[1]
+
+    @property
+    def width(self) -> int:
+        return self._choice[2]
+
+    @property
+    def selects(self) -> bool:
+        """Whether a gradient is to come from the inverse on the factor's pattern."""
+        return self.has_sparse_derivatives and self.matrix is self.joined
