@@ -1,12 +1,18 @@
 # Each target makes its own virtual environment on first use.
 PYTHON ?= python3
 
-.PHONY: demo test test-newest lint bench
+.PHONY: demo test test-solvers test-newest lint bench
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
 test: .venv-test/ready
 	.venv-test/bin/python -m pytest
+
+# The optional direct solvers, whose tests `make test` skips. CHOLMOD needs SuiteSparse's headers.
+SOLVERS ?= cholmod,pardiso
+test-solvers: .venv-test/ready
+	.venv-test/bin/python -m pip install --quiet --editable ".[$(SOLVERS)]"
+	.venv-test/bin/python -m pytest tests/factors/test_direct.py
 
 # The inputs and adapters on the newest SciPy. It needs a recent Python: make test-newest PYTHON=...
 test-newest: .venv-newest/ready
