@@ -14,12 +14,11 @@ import numpy as np
 from operator_adapters import Array, interruptibly
 
 from .._core import costs
-from .._planning import Solver
 from .exact import Cholesky, Factorization
 from .graph import Work
 from .interface import Problem
 from .ordering import eliminate, inverse_permutation
-from .solver import Analysis, refuse_pivot, scaled_triangle
+from .solver import Analysis, Solver, refuse_pivot, scaled_triangle
 
 #: A symbol of each optimized BLAS: OpenBLAS, MKL, BLIS, FlexiBLAS, ATLAS and Arm's.
 _FAST_BLAS = (

@@ -6,13 +6,12 @@ from collections.abc import Iterator
 from functools import partial
 
 from .._core import Estimate, costs
-from .._planning import Solver
 from . import cholmod, pardiso, superlu
 from .exact import Factorization
 from .graph import Work, forecast_work
 from .interface import Deferred, Offer, Problem
 from .selected import selection_bytes
-from .solver import Analysis
+from .solver import Analysis, Solver
 
 #: The optional solvers. SuperLU, which SciPy brings, takes what none of them does.
 EXTRAS: tuple[Solver, ...] = (*cholmod.SOLVERS, pardiso.SOLVER)

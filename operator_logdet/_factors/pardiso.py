@@ -18,11 +18,10 @@ import numpy as np
 from operator_adapters import Array, interruptibly, thread_count
 
 from .._core import costs
-from .._planning import Solver
 from .exact import Factorization
 from .graph import Work
 from .interface import Problem
-from .solver import Analysis, refuse_pivot, scaled_triangle
+from .solver import Analysis, Solver, refuse_pivot, scaled_triangle
 
 #: Its indices and its reports are 32-bit integers.
 _MOST_ENTRIES = 2**31 - 1

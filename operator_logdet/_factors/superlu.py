@@ -9,13 +9,12 @@ from scipy.sparse.linalg import splu
 from operator_adapters import Array, interruptibly, narrow_indices, scale_entries
 
 from .._core import Estimate, costs
-from .._planning import Solver
 from .exact import Cholesky, Factorization, underflowed
 from .graph import Work
 from .interface import Problem
 from .ordering import predict_fill
 from .scaling import equilibrate, unit_diagonal_scales
-from .solver import Analysis, negative_pivot, zero_pivot
+from .solver import Analysis, Solver, negative_pivot, zero_pivot
 
 #: Bytes that SuperLU and SciPy's copy of its factors take for each entry of them, at the peak.
 _BYTES_PER_ENTRY = 36

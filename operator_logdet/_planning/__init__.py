@@ -11,11 +11,9 @@ from .determinant import (
     verify_bounds,
 )
 from .spectral import plan_traces
-from .structure import Solver
 
 __all__ = [
     "Choices",
-    "Solver",
     "determinant",
     "exact_planner",
     "gradient_of",

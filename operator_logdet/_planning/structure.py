@@ -32,7 +32,7 @@ from .._factors import Offer, Problem
 from .planner import shortest_run_cost
 
 #: Solves one part, given the operator, its request and the method.
-Solver: TypeAlias = Callable[[Operator, Request, Route], Estimate]
+_PartSolver: TypeAlias = Callable[[Operator, Request, Route], Estimate]
 
 #: Up to this many stored parts gain more from their entries than they lose by being apart.
 _FEW_PARTS = 4
@@ -72,14 +72,14 @@ class Split:
     name: str
     size: int
     method: Route
-    solve: Solver
+    solve: _PartSolver
     definite: bool
     constant: float = 0.0
     parts: list[_Part] = field(default_factory=list)
 
     @staticmethod
     def of(
-        operator: Operator, request: Request, method: Route, solve: Solver, definite: bool
+        operator: Operator, request: Request, method: Route, solve: _PartSolver, definite: bool
     ) -> "Split | None":
         """Return the parts of `operator`, and of its parts in turn; None if it has none."""
         parts = operator.parts()
