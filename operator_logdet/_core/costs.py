@@ -41,7 +41,7 @@ BAND_ROW, BAND_ENTRY, BAND_FLOP = 60.0, 15.0, 0.2
 #: Measuring the width of a graph, for each entry.
 SEARCH_ENTRY = 8.0
 #: An incomplete factorization: each entry of the matrix, to arrange it; each row; each update.
-ARRANGING_ENTRY, INCOMPLETE_ROW, INCOMPLETE_UPDATE = 15.0, 200.0, 2.0
+ARRANGING_ENTRY, INCOMPLETE_ROW, INCOMPLETE_UPDATE = 15.0, 200.0, 1.7
 #: An incomplete factor on a block of probes: each entry and each row, for one column.
 SUBSTITUTION_ENTRY, SUBSTITUTION_ROW = 0.1, 1.0
 #: One entry of a sparse factor in a solve for one column.

@@ -97,3 +97,28 @@ def patch(matrix: Any, order: Array, size: int) -> Array:
             order
         ]
     ]
+
+
+@compiled
+def _separate(pointers: Array, indices: Array, parts: Array) -> None:
+    for row in range(len(parts)):
+        for entry in range(pointers[row], pointers[row + 1]):
+            if parts[row] + parts[indices[entry]] == 1:
+                parts[row if parts[row] else indices[entry]] = 2
+
+
+def bisect(matrix: Any, order: Array, is_coarsened: bool) -> tuple[Array, tuple[int, int]]:
+    """Return a final order, and the ends of two leading parts of it that are not coupled.
+
+    The second half of the local `order` is taken backwards, so that both sweep towards their
+    separator and it adds little fill (van der Vorst, Parallel Comput. 5, 1987).
+    """
+    half = len(order) // 2
+    parts = np.ones(len(order), np.int8)
+    parts[order[:half]] = 0
+    parts[np.diff(matrix.indptr) > _hub_degree(matrix)] = 3
+    _separate(matrix.indptr, matrix.indices, parts)
+    order = np.r_[order[:half], order[half:][::-1]]
+    order = coarsening_order(matrix, order) if is_coarsened else order
+    middle, separator = np.cumsum(np.bincount(parts, minlength=2)[:2]).tolist()
+    return order[np.argsort(parts[order], kind="stable")], (middle, separator)

@@ -20,7 +20,7 @@ from .._core import Request, costs
 from .._krylov import LEAST_STEPS
 from .._sampling import ENOUGH_PROBES, SIGNS
 from .arrangement import Arrangement, arrange
-from .coarsening import coarsening_order, local_order, patch
+from .coarsening import bisect, coarsening_order, local_order, patch
 from .interface import Deferred, Offer, Preconditioner, Problem
 from .scaling import square
 from .substitution import Substituted
@@ -59,7 +59,12 @@ class _Attempt(NamedTuple):
 
 
 def _attempt(
-    matrix: Any, definite: bool, threshold: float, entries: float, work: float
+    matrix: Any,
+    definite: bool,
+    threshold: float,
+    entries: float,
+    work: float,
+    cuts: tuple[int, int] = (0, 0),
 ) -> _Attempt | None:
     """Factorize within so many `entries` and so much `work` a row, shifting as far as it takes.
 
@@ -69,7 +74,7 @@ def _attempt(
     columns, rows = (matrix, None) if definite else (sp.csr_array(matrix.T), matrix)
     while left > 0 and shift < _SHIFT_GROWTH:
         lower, upper, spent, broke_down = factorize_incompletely(
-            columns, rows, threshold, shift, int(entries * size) + 2, left
+            columns, rows, threshold, shift, int(entries * size) + 2, left, cuts
         )
         if lower is not None and upper is not None:
             remainder = Substituted(lower, matrix, upper)
@@ -166,8 +171,10 @@ def _patch_size(size: int) -> int:
     return min(size, max(_SMALLEST_PATCH, int(_PATCH_SHARE * size)))
 
 
-def _study_patch(problem: Problem, tolerance: float) -> tuple[Arrangement, Array, _Laws] | None:
-    """Factorize a patch in both orders, and return the better order with its laws."""
+def _study_patch(
+    problem: Problem, tolerance: float
+) -> tuple[Arrangement, tuple[Array, tuple[int, int]], _Laws] | None:
+    """Factorize a patch in both orders, and return the better order with its cuts and its laws."""
     if (arrangement := arrange(problem.entries, problem.definite)) is None:
         return None
     order = local_order(arrangement.matrix)
@@ -196,7 +203,7 @@ def _study_patch(problem: Problem, tolerance: float) -> tuple[Arrangement, Array
     if not candidates:
         return None
     _, is_coarsened, laws = min(candidates, key=lambda candidate: candidate[:2])
-    return arrangement, coarsening_order(arrangement.matrix, order) if is_coarsened else order, laws
+    return arrangement, bisect(arrangement.matrix, order, bool(is_coarsened)), laws
 
 
 def offers(problem: Problem) -> Iterator[Offer]:
@@ -217,14 +224,14 @@ def offers(problem: Problem) -> Iterator[Offer]:
     if study.value is None:
         return
 
-    arrangement, order, laws = study.value
+    arrangement, (order, cuts), laws = study.value
     matrix, threshold, scale = cache(partial(arrangement.in_order, order)), 1.0, size / len(order)
     attempts: list[Array] = []
 
     def build(name: str, threshold: float, predicted: Array) -> Preconditioner | None:
         room = 0.8 * memory.available() / (_ENTRY_BYTES + 4) / len(order)
         most = _OVERRUN * scale * predicted + [10, 1000, 0]
-        attempt = _attempt(matrix(), problem.definite, threshold, min(most[0], room), most[1])
+        attempt = _attempt(matrix(), problem.definite, threshold, min(most[0], room), most[1], cuts)
         if attempt is None:
             return None
         attempts.append(attempt.measures / scale)

@@ -6,15 +6,28 @@ the same. Most products of two kept entries are far below the threshold, so each
 falling size and read only as far as its products matter. That makes the work nearly proportional
 to the entries, not to their square.
 
+Two parts that are coupled only through a separator are eliminated side by side, on two threads.
 The entries are stored in single precision. P is whatever was stored, so that costs no accuracy.
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from operator_adapters import EPS, Array, compiled, csr_arrays, empty_block, inlined, prefetch
+from operator_adapters import (
+    EPS,
+    Array,
+    compiled,
+    csr_arrays,
+    empty_block,
+    in_parallel,
+    inlined,
+    prefetch,
+)
+
+from .._core import costs
 
 #: A product below this share of the threshold is left out.
 _NEGLIGIBLE = 0.006
@@ -28,6 +41,8 @@ _ENTRY_WORK = 30
 _DONE, _BROKE_DOWN, _FULL = 0, 1, 2
 #: The steps between two looks at the budget, which also lets Ctrl-C through.
 _STRIDE = 8192
+#: The words that are moved at once, which bounds the copy that an overlap takes.
+_MOVED_AT_ONCE = 1 << 20
 
 
 class Triangle(NamedTuple):
@@ -233,24 +248,52 @@ def _eliminate(
     return _DONE, last, total
 
 
-def _side(lines: Any, capacity: int) -> _Side:
-    """Make room for a triangle. Pages that are never written take no memory."""
+@compiled
+def _join_lists(first: int, heads: Array, more: Array, cells: Array) -> None:
+    """Append the lists in `more` to those in `heads`, from the step `first` on."""
+    for step in range(first, len(heads)):
+        if more[step, 0] >= 0:
+            cells[more[step, 0], 2 + 2 * more[step, 1] :] = 0  # links of weight zero fill the cell
+            if heads[step, 0] < 0:
+                heads[step, 0] = more[step, 0]
+                continue
+            last = heads[step, 0]
+            while cells[last, 0] >= 0:
+                last = cells[last, 0]
+            cells[last, 0] = more[step, 0]
+
+
+def _sides(lines: Any, capacity: int, middle: int) -> tuple[_Side, _Side]:
+    """Make room for a triangle: for the steps before `middle`, and for the rest.
+
+    Pages that are never written take no memory.
+    """
     size = lines.shape[0]
-    capacity = min(capacity + size, 2**31 - 1)
-    entries = np.empty(2 * capacity, np.uint32)
-    heads = np.tile(np.array([-1, _LINKS], np.int32), (size, 1))
-    cells = empty_block(min(capacity // _LINKS + 2 * size, 2**31 - 1), 2 + 2 * _LINKS, np.int32)
-    return _Side(
-        csr_arrays(lines),
-        np.zeros(size + 1, np.int64),
-        entries,
-        entries.view(np.float32),
-        np.empty(size),
-        heads,
-        cells,
-        cells.view(np.float32),
-        np.array([-1, 0]),
-    )
+    capacity = min(capacity + 2 * size, 2**31 - 1)
+    entries, diagonal = np.empty(2 * capacity, np.uint32), np.empty(size)
+    cells = empty_block(min(capacity // _LINKS + 4 * size, 2**31 - 1), 2 + 2 * _LINKS, np.int32)
+
+    def side(first: int, start: float, stop: float) -> _Side:
+        pointers, own = np.zeros(size + 1, np.int64), entries[: 2 * int(stop * capacity)]
+        pointers[first], links = 2 * int(start * capacity), cells[: int(stop * len(cells))]
+        heads = np.tile(np.array([-1, _LINKS], np.int32), (size, 1))
+        free = np.array([-1, int(start * len(cells))])
+        floats = own.view(np.float32), diagonal
+        return _Side(
+            csr_arrays(lines), pointers, own, *floats, heads, links, links.view(np.float32), free
+        )
+
+    return side(0, 0.0, middle / size), side(middle, middle / size, 1.0)
+
+
+def _triangle(early: _Side, late: _Side, middle: int, diagonal: Array) -> Triangle:
+    """Close the gap between the two stretches of lines."""
+    end, start, stop = early.pointers[middle], late.pointers[middle], late.pointers[-1]
+    for at in range(start, stop, _MOVED_AT_ONCE):
+        piece = late.indices[at : min(at + _MOVED_AT_ONCE, stop)]
+        late.indices[at - start + end :][: len(piece)] = piece
+    pointers = np.r_[early.pointers[:middle], late.pointers[middle:] - (start - end)]
+    return Triangle(pointers, late.indices[: pointers[-1]], late.values[: pointers[-1]], diagonal)
 
 
 class Incomplete(NamedTuple):
@@ -262,33 +305,73 @@ class Incomplete(NamedTuple):
     broke_down: bool = False
 
 
+@dataclass
+class _Stretch:
+    """Steps that one thread takes in turn."""
+
+    step: int
+    stop: int
+    lower: _Side
+    upper: _Side
+    pivots: Array
+    end: int = _DONE
+    work: float = 0.0
+
+    def __post_init__(self) -> None:
+        size = len(self.pivots)
+        self._scratch = np.zeros(size), np.empty((2, 3 * size), np.uint32), np.empty((2, 3 * size))
+
+    def advance(self, threshold: float) -> None:
+        sides, last = (self.lower, self.upper), min(self.step + _STRIDE, self.stop)
+        self.end, self.step, work = _eliminate(
+            self.step, last, *sides, self.lower is self.upper, threshold, self.pivots, self._scratch
+        )
+        self.work += work
+
+
 def factorize_incompletely(
-    columns: Any, rows: Any, threshold: float, shift: float, most_entries: int, most_work: float
+    columns: Any,
+    rows: Any,
+    threshold: float,
+    shift: float,
+    most_entries: int,
+    most_work: float,
+    cuts: tuple[int, int] = (0, 0),
 ) -> Incomplete:
-    """Factorize ``A + shift * I``, where A has a diagonal of about unit size.
+    """Factorize ``A + shift * I``, where A has ones on its diagonal.
 
     `columns` is the transpose of A and `rows` is A, as CSR arrays; `rows` is None if they agree.
-    The attempt ends early if it would pass `most_entries` or `most_work`.
+    `cuts` are the ends of two leading parts with no entries between them. The attempt ends early if
+    it would pass `most_entries` or `most_work`.
     """
-    size, is_symmetric = columns.shape[0], rows is None
-    lower = _side(columns, most_entries // (2 - is_symmetric))
-    upper = lower if is_symmetric else _side(rows, most_entries // 2)
-    diagonal = columns.diagonal()
-    pivots = diagonal + shift if is_symmetric else shift * np.sign(diagonal)
-    scratch = np.zeros(size), np.empty((2, 3 * size), np.uint32), np.empty((2, 3 * size))
-    step, total = 0, 0.0
-    while step < size:
-        last = min(step + _STRIDE, size)
-        end, step, work = _eliminate(
-            step, last, lower, upper, is_symmetric, threshold, pivots, scratch
-        )
-        total += work
-        if end != _DONE or (total > most_work and step < size):
-            return Incomplete(None, None, total, end == _BROKE_DOWN)
+    size, is_symmetric, (middle, separator) = columns.shape[0], rows is None, cuts
+    lowers = _sides(columns, most_entries // (2 - is_symmetric), middle)
+    uppers = lowers if is_symmetric else _sides(rows, most_entries // 2, middle)
+    pivots = columns.diagonal() * is_symmetric + shift
+    early = _Stretch(0, middle, lowers[0], uppers[0], pivots.copy())
+    late = _Stretch(middle, separator, lowers[1], uppers[1], pivots.copy())
 
-    def triangle(side: _Side, diagonal: Array) -> Triangle:
-        count = side.pointers[-1]
-        return Triangle(side.pointers, side.indices[:count], side.values[:count], diagonal)
+    def advance(first: int, last: int) -> None:
+        for stretch in (early, late)[first:last]:
+            stretch.advance(threshold)
 
-    first = triangle(lower, upper.diagonal)
-    return Incomplete(first, first if is_symmetric else triangle(upper, lower.diagonal), total)
+    def finish() -> bool:
+        while early.step < early.stop or late.step < late.stop:
+            if early.work + late.work > most_work:
+                return False
+            in_parallel(advance, 2, costs.INCOMPLETE_ROW * (early.stop - early.step))
+            if early.end or late.end:
+                return False
+        return True
+
+    if is_done := finish():
+        late.pivots += early.pivots - pivots
+        for one, other in (lowers, uppers)[: 2 - is_symmetric]:
+            _join_lists(separator, other.heads, one.heads, other.cells)
+        late.stop = size
+        is_done = finish()
+    if not is_done:
+        return Incomplete(None, None, early.work + late.work, _BROKE_DOWN in (early.end, late.end))
+    lower = _triangle(*lowers, middle, late.upper.diagonal)
+    upper = lower if is_symmetric else _triangle(*uppers, middle, late.lower.diagonal)
+    return Incomplete(lower, upper, early.work + late.work)

@@ -35,7 +35,8 @@ class Lanczos:
 
     `start` has a power of two of columns, none of them zero. `weights` says what each column's
     quadrature is multiplied by; its squared norm by default. For each block in `observers`, the
-    inner products with every Lanczos vector are kept.
+    inner products with every Lanczos vector are kept. `spare` is a block of finite numbers like
+    `start`, which it may take over too.
     """
 
     def __init__(
@@ -44,13 +45,16 @@ class Lanczos:
         start: Array,
         weights: Array | None = None,
         observers: Sequence[Array] = (),
+        spare: Array | None = None,
     ) -> None:
         self.operator, self.observers = operator, observers
         self.width = start.shape[1]
         self._norms = np.reshape([safe_norm(seen, axis=0) for seen in observers], (-1, self.width))
         self._current = start
-        self._previous = empty_block(len(start), self.width, start.dtype)
-        self._previous.fill(0.0)
+        if spare is None:
+            spare = empty_block(len(start), self.width, start.dtype)
+            spare.fill(0.0)
+        self._previous = spare
         self._pair = np.zeros((2, self.width))
         self._pair[1] = 1.0
         squares = combine(self._previous, start, self._pair, start)
@@ -67,6 +71,11 @@ class Lanczos:
     @property
     def steps(self) -> int:
         return len(self._alpha)
+
+    @property
+    def blocks(self) -> tuple[Array, Array]:
+        """The two blocks, for another recurrence to use once this one is done."""
+        return self._current, self._previous
 
     def vectors(self) -> Array:
         """Return the newest Lanczos vectors."""

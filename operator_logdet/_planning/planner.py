@@ -177,7 +177,7 @@ class Planner:
         table.sort(key=lambda pair: pair[0].cost + pair[0].rest)
         # What costs next to nothing beside the most promising offer is worth knowing first.
         trifle = _TRIFLE * min((offer.cost + offer.rest for offer, _ in table), default=0.0)
-        table.sort(key=lambda pair: pair[0].exact or pair[0].cost > trifle)
+        table.sort(key=lambda pair: pair[0].exact or pair[0].cost > trifle or bool(pair[1].run))
         exact = next((pair for pair in table if pair[0].exact), None)
         promise = _PROMISE * forecast
         if exact:
@@ -220,9 +220,11 @@ class Planner:
     def _probing_offers(self, run: Run, has_graph: bool) -> Iterator[Offer]:
         """Offer to look for local structure, which takes a finished pilot."""
         probing, step = run.strategy.probing, run.probes.step_cost()
-        depth, pilot = run.strategy.expected_depth(), run.tracker.pilot
-        cost, rest = (depth - pilot.steps) * pilot.probes * step, sum(probing.steps(depth)) * step
-        yield Offer("pilot", cost, 0.0, run.finish_pilot, rest=rest)
+        while run.is_piloting and not run.is_over:
+            depth, pilot = run.strategy.expected_depth(), run.tracker.pilot
+            rest = sum(probing.steps(depth)) + (depth - pilot.steps) * pilot.probes
+            cost = pilot.steps * pilot.probes * step / 4
+            yield Offer("pilot", cost, 0.0, run.advance, rest=rest * step)
         look, cycle = probing.steps(run.tracker.pilot.steps)
         if run.strategy.steps_left < _LOOKS_IN_BUDGET * look or run.is_over:
             return

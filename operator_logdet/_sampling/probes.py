@@ -1,6 +1,8 @@
 """An operator's probes, and the Lanczos runs that start from them."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +32,11 @@ class Probes:
     deflation: Array | None = None
     #: Operators whose products with each probe the Lanczos run observes.
     derivatives: tuple[Operator, ...] = ()
+    #: Pairs of blocks that finished runs have left, kept because fresh pages are slow.
+    spare: list[tuple[Array, Array]] = field(default_factory=list, compare=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Probes, (self.operator, self.deflation, self.derivatives)
 
     @property
     def size(self) -> int:
@@ -43,7 +50,7 @@ class Probes:
         memory.require(
             blocks * column, f"Lanczos on {self.size:,} unknowns", "Use a machine with more."
         )
-        width = max(operator.narrowest, WIDEST if self.size <= _SHORT_VECTOR else 16)
+        width = max(operator.narrowest, WIDEST if self.size <= _SHORT_VECTOR else operator.widest)
         while width > 1 and (
             width * column > _LARGEST_BLOCK or not memory.fits(blocks * width * column, share=0.5)
         ):
@@ -63,25 +70,37 @@ class Probes:
             return SeparateLanczos([self._start(key, first + i, 1, scheme) for i in range(count)])
         return self._start(key, first, count, scheme)
 
-    def _block(self, key: int, first: int, count: int, scheme: Scheme) -> Array:
-        block = empty_block(self.size, count)
+    def _blocks(
+        self, key: int, first: int, count: int, scheme: Scheme
+    ) -> tuple[Array, Array | None]:
+        """Return a block of probes, and a spare one if there is any."""
+        block = spare = None
+        with suppress(IndexError):
+            block, spare = self.spare.pop()
+        if block is None or block.shape[1] != count:
+            block = spare = None  # freed first
+            block = empty_block(self.size, count)
         scheme.fill(key, first, block)
-        return block.astype(self.operator.dtype, copy=False)
+        return block.astype(self.operator.dtype, copy=False), spare
 
     def _start(self, key: int, first: int, count: int, scheme: Scheme) -> Lanczos:
-        block, weights = self._block(key, first, count, scheme), None
+        (block, spare), weights = self._blocks(key, first, count, scheme), None
         if self.deflation is not None:
             projected = block - self.deflation @ (self.deflation.conj().T @ block)
             weights = column_dots(projected, projected)
             np.copyto(block, projected, where=weights > 0)  # a vanished probe runs at weight zero
         images = [derivative.multiply(block) for derivative in self.derivatives]
-        return Lanczos(self.operator, block, weights, images)
+        return Lanczos(self.operator, block, weights, images, spare)
 
     def run(
         self, key: int, first: int, count: int, steps: int, scheme: Scheme = SIGNS
     ) -> Tridiagonals:
         """Take those probes to a depth of `steps`."""
-        return self.start(key, first, count, scheme).advance(steps)
+        lanczos = self.start(key, first, count, scheme)
+        result = lanczos.advance(steps)
+        if isinstance(lanczos, Lanczos) and self.operator.dtype.kind == "f":
+            self.spare.append(lanczos.blocks)
+        return result
 
     def diagonals(
         self, key: int, first: int, count: int, polynomial: Polynomial, partition: Partition
@@ -90,7 +109,7 @@ class Probes:
 
         The signs get random sizes, so that no two such estimates are likely to err alike.
         """
-        block, rows = self._block(key, first, count, partition), partition.rows(first, count)
+        block, rows = self._blocks(key, first, count, partition)[0], partition.rows(first, count)
         where, sizes = (rows, partition.labels[rows] - first), empty_block(self.size, 1)
         UNIFORM.fill(key, 0, sizes)
         block[where] *= np.exp(_UNEVENNESS * sizes[rows, 0])

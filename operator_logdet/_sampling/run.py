@@ -125,6 +125,7 @@ class Run:
         self.is_over = True
         self._stages.close()
         self._dispatcher.close()
+        self.probes.spare.clear()
 
     @property
     def is_undecided(self) -> bool:

@@ -24,12 +24,19 @@ from operator_logdet import (
     logdet,
     logdet_and_grad,
 )
+from operator_logdet._factors.coarsening import bisect
 from operator_logdet._factors.substitution import Substituted
 from operator_logdet._factors.threshold import factorize_incompletely
 
 KEYWORDS = {"method": "iterative", "rng": 0}
 DARCY = problems.darcy(20)
 CONVECTION = workloads.convection(60)
+
+
+@pytest.fixture(autouse=True)
+def no_classes(monkeypatch):
+    """On matrices this small, probing by classes is about as fast."""
+    monkeypatch.setattr("operator_logdet._planning.planner.PARTITIONS", [])
 
 
 def assert_preconditioned(result, exact, most=2500):
@@ -54,8 +61,12 @@ def test_the_factors_multiply_to_the_matrix(is_symmetric, threshold, within):
         (workloads.poisson2d if is_symmetric else workloads.convection)(12).operator / 4
     )
     A = A if is_symmetric else sp.csr_array(sp.diags_array((-1.0) ** np.arange(144)) @ A)
+    order, cuts = bisect(A, np.arange(144), is_coarsened=is_symmetric)
+    A = A[order][:, order]
     rows = None if is_symmetric else A
-    lower, upper, *_ = factorize_incompletely(A.T.tocsr(), rows, threshold, 0.0, 10**5, np.inf)
+    lower, upper, *_ = factorize_incompletely(
+        A.T.tocsr(), rows, threshold, 0.0, 10**5, np.inf, cuts
+    )
     L, U = dense(lower).T, dense(upper)
     assert abs(L @ U - A).max() < within
     operator = pickle.loads(pickle.dumps(Substituted(lower, A, upper)))
@@ -189,7 +200,7 @@ def test_composites_offer_their_entries(operator, matrix):
 
 def test_one_opaque_piece_hides_the_entries():
     assert as_operator(SCIPY + families.opaque(B)).assembly() is None
-    assert as_operator(PYLOPS @ pylops.FirstDerivative(9)).assembly() is None
+    assert as_operator(PYLOPS @ pylops.FirstDerivative(9, dtype=complex)).assembly() is None
 
 
 def test_composites_get_incomplete_and_exact_factors():

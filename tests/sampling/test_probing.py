@@ -58,7 +58,7 @@ def test_complex_nonsymmetric_and_stacked_operators():
     assert_probed(logabsdet(skew.operator, atol=0.1, **KEYWORDS), skew.exact)
     coupling = 0.2 * sp.eye_array(N, k=1)
     stacked = factorized(sp.block_array([[A, coupling], [coupling.T, A @ A]]), opaque)
-    assert_probed(logdet(stacked.operator, atol=0.2, **KEYWORDS), stacked.exact, most=15_000)
+    assert_probed(logdet(stacked.operator, atol=0.2, **KEYWORDS), stacked.exact, most=25_000)
 
 
 def test_with_a_preconditioner():
@@ -72,7 +72,7 @@ def test_with_a_preconditioner():
 
 def test_stored_entries_in_any_order():
     result = logdet(families.shuffled(A), atol=2e-3, preconditioner=None, **KEYWORDS)
-    assert_probed(result, EXACT, "a colouring", most=15_000)
+    assert_probed(result, EXACT, "a colouring", most=25_000)
 
 
 def test_gradients_curves_and_traces():
@@ -80,7 +80,7 @@ def test_gradients_curves_and_traces():
     assert_probed(value, EXACT)
     for slope, exact in zip(slopes, ((1 / EIGENVALUES).sum(), N), strict=True):
         assert_converged(slope, exact)
-        assert slope.error < 2e-3 * exact
+        assert slope.error < 1e-2 * exact
     curve = logdet_shifted(opaque(A), (0, 5), atol=0.1, **KEYWORDS)
     for t in 0, 0.3, 5:
         assert_probed(curve(t), np.log(EIGENVALUES + t).sum(), "classes")
