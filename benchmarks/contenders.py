@@ -4,11 +4,13 @@ Each takes a `Workload` and returns a `Result`, or raises `Unsupported`. A peer 
 when it is called, so that its threads and its memory stay in the process that measures it.
 """
 
+import ctypes
 import importlib.util
 import math
 import warnings
 from functools import cache
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import scipy.linalg
@@ -66,6 +68,40 @@ def direct(workload: Workload) -> Result:
     }
     lu = splu(A.tocsc(), **(symmetric if workload.hermitian else {}))
     return Result(np.log(abs(lu.U.diagonal())).sum(), matvecs=0)
+
+
+def without_extras(workload: Workload, **keywords: Any) -> Result:
+    """Ourselves, as if neither optional solver were installed."""
+    with mock.patch("operator_logdet._factors.direct.EXTRAS", ()):
+        return ours(workload, **keywords)
+
+
+def cholmod(workload: Workload) -> Result:
+    """CHOLMOD with its defaults, which try AMD and then METIS if the fill is high."""
+    require("sksparse")
+    from sksparse.cholmod import cholesky
+
+    return Result(cholesky(sp.csc_matrix(stored(workload).T)).logdet(), matvecs=0)
+
+
+def pardiso(workload: Workload) -> Result:
+    """PARDISO's Cholesky factorization of the upper triangle, in its default order."""
+    require("pypardiso")
+    import pypardiso
+
+    solver, upper = pypardiso.PyPardisoSolver(mtype=2), sp.csr_matrix(sp.triu(stored(workload)))
+    for index, value in (1, 1), (2, 2), (56, 1):  # our settings: METIS, and keep the pivots
+        solver.set_iparm(index, value)
+    solver.factorize(upper)
+    pivots, unused, error = (
+        np.empty(upper.shape[0]),
+        np.empty(upper.shape[0]),
+        np.zeros(1, np.int32),
+    )
+    arrays = solver.pt, pivots, unused, np.ones(1, np.int32), error
+    solver.libmkl.pardiso_getdiag(*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+    solver.free_memory(everything=True)
+    return Result(np.log(pivots).sum(), matvecs=0)
 
 
 def imate(workload: Workload, probes: int | None = None, steps: int = 20) -> Result:

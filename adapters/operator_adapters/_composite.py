@@ -24,7 +24,7 @@ class Derived(Operator):
         self.precision, self.resolution = inner.precision, inner.resolution
         self.narrowest, self.distributed = inner.narrowest, inner.distributed
         self.real_domain, self.opaque = inner.real_domain, inner.opaque
-        self.gram_rows, self.widest = inner.gram_rows, inner.widest
+        self.gram_rows = inner.gram_rows
 
 
 class Gram(Derived):

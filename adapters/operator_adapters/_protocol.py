@@ -90,8 +90,6 @@ class Operator(LinearOperator, ABC):
     setup_products = 0
     #: The block width below which a product gets hardly any cheaper.
     narrowest = 1
-    #: The block width above which a column gets hardly any cheaper.
-    widest = 16
     #: Whether the operator acts on real vectors alone, though its products are complex.
     real_domain = False
     #: Whether the products already run on a cluster, from which the entries must not be gathered.

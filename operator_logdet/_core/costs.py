@@ -23,6 +23,8 @@ QR_ENTRY = 40.0
 
 #: The interpreter's time in one step, whatever the block.
 STEP_OVERHEAD = 20_000
+#: Drawing a probe and reading its result, in steps.
+PROBE_STEPS = 0.7
 #: One entry of one pass over a block.
 BLOCK_ENTRY = 0.3
 #: One entry of a Lanczos vector's inner product with a derivative's.
@@ -41,9 +43,9 @@ BAND_ROW, BAND_ENTRY, BAND_FLOP = 60.0, 15.0, 0.2
 #: Measuring the width of a graph, for each entry.
 SEARCH_ENTRY = 8.0
 #: An incomplete factorization: each entry of the matrix, to arrange it; each row; each update.
-ARRANGING_ENTRY, INCOMPLETE_ROW, INCOMPLETE_UPDATE = 15.0, 200.0, 1.7
+ARRANGING_ENTRY, INCOMPLETE_ROW, INCOMPLETE_UPDATE = 15.0, 200.0, 1.5
 #: An incomplete factor on a block of probes: each entry and each row, for one column.
-SUBSTITUTION_ENTRY, SUBSTITUTION_ROW = 0.1, 1.0
+SUBSTITUTION_ENTRY, SUBSTITUTION_ROW = 0.12, 1.0
 #: One entry of a sparse factor in a solve for one column.
 SOLVE_ENTRY = 1.0
 

@@ -31,8 +31,9 @@ _PATCH_THRESHOLDS = 3e-3, 3e-4
 _THRESHOLDS = np.geomspace(3e-2, 1e-8, 53)
 #: The patch is this share of the unknowns, and at least this many.
 _PATCH_SHARE, _SMALLEST_PATCH = 1 / 40, 1500
-#: A patch lacks the long waves. On meshes the whole has 2 to 15 times its variance for each row.
-_UNDERRATED = 5.0
+#: A patch lacks the long waves, so the whole has more variance for each row: about this many times
+#: in the plain order, and in the coarsening one, which wins where long waves matter.
+_UNDERRATED = 3.0, 12.0
 #: The least and the greatest powers of the threshold that entries, work and variance may follow.
 _EXPONENTS = np.array([[-0.7, -1.2, 0.5], [-0.1, -0.2, 1.5]])
 #: The most entries and work for a row of the patch.
@@ -182,7 +183,7 @@ def _study_patch(
     work = min(_PATCH_WORK, _OVERRUN * problem.allowance / (costs.INCOMPLETE_UPDATE * problem.size))
     plain = arrangement.in_order(patch(arrangement.matrix, order, size))
     coarsened = coarsening_order(plain, np.arange(size))
-    weights = np.array([1, 1, _UNDERRATED if size < len(order) else 1]) * len(order) / problem.size
+    unknowns = len(order) / problem.size  # a complex one counts as two
     candidates = []
     for is_coarsened, matrix in enumerate((plain, plain[coarsened][:, coarsened])):
         rough, fine = (
@@ -192,17 +193,18 @@ def _study_patch(
         if rough is None:
             continue
         laws = _Laws(
-            problem, _PATCH_THRESHOLDS[0], weights * rough.measures, _EXPONENTS.mean(axis=0)
+            problem, _PATCH_THRESHOLDS[0], unknowns * rough.measures, _EXPONENTS.mean(axis=0)
         )
         if fine is not None:
             exponents = np.log(fine.measures / rough.measures) / np.diff(np.log(_PATCH_THRESHOLDS))
             laws = _Laws(
-                problem, _PATCH_THRESHOLDS[1], weights * fine.measures, exponents.clip(*_EXPONENTS)
+                problem, _PATCH_THRESHOLDS[1], unknowns * fine.measures, exponents.clip(*_EXPONENTS)
             )
         candidates.append((sum(laws.best(tolerance, 1.0)[1:3]), is_coarsened, laws))
     if not candidates:
         return None
     _, is_coarsened, laws = min(candidates, key=lambda candidate: candidate[:2])
+    laws.measures[2] *= _UNDERRATED[is_coarsened] if size < len(order) else 1
     return arrangement, bisect(arrangement.matrix, order, bool(is_coarsened)), laws
 
 

@@ -1,7 +1,7 @@
 """Solving with incomplete factors, on blocks of probes.
 
 Substitution is serial down the rows, so each thread takes some of the columns, a vector register's
-worth or two at a time, and works on its own compact copy of them.
+worth at a time, and works on its own compact copy of them.
 """
 
 from functools import cached_property
@@ -26,14 +26,13 @@ from operator_adapters import (
     splat,
     split_columns,
     store,
-    thread_count,
 )
 
 from .._core import costs
 from .threshold import Triangle
 
-#: The columns that go together. The fewer fill a cache line, and the more cost little extra.
-_FEWEST_LANES, _MOST_LANES = 8, 16
+#: The columns that go together: one cache line. Twice as many take twice as long.
+_LANES = 8
 
 
 @inlined
@@ -115,7 +114,7 @@ def _sandwich(
 class Substituted(Operator):
     """``inv(L) @ A @ inv(U)`` for a real CSR array A."""
 
-    narrowest, widest = 2 * _FEWEST_LANES, 2 * _MOST_LANES
+    narrowest = 2 * _LANES
 
     def __init__(self, lower: Triangle, matrix: Any, upper: Triangle, products: int = 1) -> None:
         entries = lower.entries + upper.entries + matrix.nnz
@@ -141,8 +140,7 @@ class Substituted(Operator):
         factors = self.lower, csr_arrays(self.matrix), self.upper
         if adjoint:
             factors = self.upper, csr_arrays(self._adjoint_matrix), self.lower
-        lanes = _MOST_LANES if width >= _MOST_LANES * thread_count() else _FEWEST_LANES
-        groups, sums = list(split_columns(width, lanes)), np.empty(width)
+        groups, sums = list(split_columns(width, _LANES)), np.empty(width)
         weights = np.ascontiguousarray(weights, float)
 
         def task(start: int, stop: int) -> None:
@@ -150,7 +148,7 @@ class Substituted(Operator):
             try:
                 work = self._spare.pop()
             except IndexError:
-                work = empty_block(size, _MOST_LANES), empty_block(size, _MOST_LANES)
+                work = empty_block(size, _LANES), empty_block(size, _LANES)
             for group in groups[start:stop]:
                 _sandwich(
                     (0,) * (group.stop - group.start),

@@ -38,6 +38,8 @@ _PROMISE = 0.5
 _ROUGHNESS = 1.5
 #: The share of an offer's total cost that counts as next to nothing.
 _TRIFLE = 0.05
+#: A forecast that extrapolates the depth by more than this factor is about that much too low.
+_OPTIMISM = 3
 #: Local structure is looked for only if the budget would pay for this many looks.
 _LOOKS_IN_BUDGET = 10
 
@@ -69,6 +71,11 @@ def shortest_run_cost(operator: Operator) -> float:
     """Return what sampling costs at the very least."""
     step = max(operator.narrowest, 4) * Probes(operator).step_cost() + costs.STEP_OVERHEAD
     return _SHORTEST_RUN * step
+
+
+def _likely_cost(run: Run) -> float:
+    is_hopeful = run.is_piloting and run.strategy.expected_depth() > _OPTIMISM * run.samples.depth
+    return run.forecast() * (_OPTIMISM if is_hopeful else 1)
 
 
 class Planner:
@@ -176,7 +183,8 @@ class Planner:
                 table.append((offer, supplier))
         table.sort(key=lambda pair: pair[0].cost + pair[0].rest)
         # What costs next to nothing beside the most promising offer is worth knowing first.
-        trifle = _TRIFLE * min((offer.cost + offer.rest for offer, _ in table), default=0.0)
+        totals = (offer.cost + offer.rest for offer, supplier in table if not supplier.run)
+        trifle = _TRIFLE * min(totals, default=0.0)
         table.sort(key=lambda pair: pair[0].exact or pair[0].cost > trifle or bool(pair[1].run))
         exact = next((pair for pair in table if pair[0].exact), None)
         promise = _PROMISE * forecast
@@ -241,7 +249,7 @@ class Planner:
     def _best_run(self) -> Run:
         """Return the run with the least forecast. Keep the next only while that may still rise."""
         if len(self._runs) > 1:
-            self._runs.sort(key=Run.forecast)
+            self._runs.sort(key=_likely_cost)
             while len(self._runs) > 1 + self._runs[0].is_piloting:
                 self._runs.pop().close()
             self._suppliers = [s for s in self._suppliers if not s.run or s.run in self._runs]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from operator_adapters import Array
 
+from .._core import costs
 from .schemes import PartitionOffer
 
 #: The depths on offer for shallow probes.
@@ -85,7 +86,8 @@ class Outlook(NamedTuple):
         orders = Design(degree, tuple(depths)).degrees
         left = (self.plain_probes / share * self.leftovers[orders]).tolist()
         levels = [more - less for more, less in pairwise([*left, 0.0])]
-        return _steps(levels, [*depths, self.deep], self.in_hand, self.least_deep)
+        efforts = [depth + costs.PROBE_STEPS for depth in (*depths, self.deep)]
+        return _steps(levels, efforts, self.in_hand, self.least_deep)
 
 
 def shallow_depths(deep: int) -> list[int]:
@@ -93,7 +95,7 @@ def shallow_depths(deep: int) -> list[int]:
     return [depth for depth in _SHALLOW_DEPTHS if DEPTH_RATIO * depth <= deep]
 
 
-def _steps(needs: list[float], depths: list[int], in_hand: int, least_deep: int) -> float:
+def _steps(needs: list[float], depths: list[float], in_hand: int, least_deep: int) -> float:
     """Return the steps left to take, if level l alone would need ``needs[l]`` probes.
 
     Each level gets probes in proportion to the root of its variance over its cost, which is the

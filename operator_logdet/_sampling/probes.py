@@ -50,7 +50,7 @@ class Probes:
         memory.require(
             blocks * column, f"Lanczos on {self.size:,} unknowns", "Use a machine with more."
         )
-        width = max(operator.narrowest, WIDEST if self.size <= _SHORT_VECTOR else operator.widest)
+        width = max(operator.narrowest, WIDEST if self.size <= _SHORT_VECTOR else 16)
         while width > 1 and (
             width * column > _LARGEST_BLOCK or not memory.fits(blocks * width * column, share=0.5)
         ):

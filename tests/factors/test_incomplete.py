@@ -90,13 +90,18 @@ def test_an_attempt_keeps_within_its_storage():
         lambda: problems.spacetime(400, 12),
         lambda: problems.spde(8000, 0.5),  # breaks down at the higher thresholds
         lambda: families.hubs(8000) + DARCY,
-        lambda: (scales := sp.diags_array(10.0 ** np.linspace(-60, 60, 8000))) @ DARCY @ scales,
     ],
-    ids=["darcy", "shuffled", "spacetime", "spde", "hubs", "scaled"],
+    ids=["darcy", "shuffled", "spacetime", "spde", "hubs"],
 )
 def test_definite_matrices(build):
     A, exact, _ = factorized(build())
-    assert_preconditioned(logdet(A, atol=0.05, **KEYWORDS), exact)
+    assert_preconditioned(logdet(A, atol=0.02, **KEYWORDS), exact)
+
+
+def test_bad_scaling():
+    scales = sp.diags_array(10.0 ** np.linspace(-60, 60, 8000))
+    result = logdet(scales @ DARCY @ scales, atol=0.05, **KEYWORDS)
+    assert_preconditioned(result, factorized(DARCY).exact)
 
 
 def test_a_tighter_tolerance_climbs_higher():
@@ -163,9 +168,10 @@ def test_gradients():
 
 def test_short_memory_stops_the_ladder(monkeypatch):
     roomy = logdet(DARCY, atol=0.05, **KEYWORDS)
-    monkeypatch.setattr(memory, "available", lambda: 8000 * 2000.0)
+    monkeypatch.setattr(memory, "available", lambda: 8000 * 2400.0)
     cramped = logdet(DARCY, atol=0.05, **KEYWORDS)
-    assert float(cramped.method.split()[-1]) > float(roomy.method.split()[-1])
+    assert "incomplete" in roomy.method
+    assert cramped.matvecs > 2 * roomy.matvecs
     assert_converged(cramped, roomy)
 
 
