@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import Array, Operator, compiled, csr_arrays, memory
+from operator_adapters import Array, Operator, as_operator, compiled, csr_arrays, memory
 
 from .._core import costs
 from .ordering import graph_width
@@ -77,7 +77,8 @@ class Graph:
         def is_sparse(derivative: Operator) -> bool:
             if (stored := derivative.stored()) is not None:
                 return bool(sp.issparse(stored))
-            work = derivative.assembly_work()
+            assembly = derivative.assembly()
+            work = assembly.work if assembly else math.inf
             return work <= _DEAREST_ASSEMBLY * self._entries.nnz and memory.fits(24 * work)
 
         return bool(self._derivatives) and all(map(is_sparse, self._derivatives))
@@ -85,7 +86,7 @@ class Graph:
     @cached_property
     def derivatives(self) -> list[Any]:
         """The derivatives as CSR arrays, if it `has_sparse_derivatives`."""
-        return [derivative.assemble() for derivative in self._derivatives]
+        return [as_operator(a.build()).stored() for d in self._derivatives if (a := d.assembly())]
 
     @cached_property
     def joined(self) -> Any:

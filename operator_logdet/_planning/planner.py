@@ -38,8 +38,8 @@ _PROMISE = 0.5
 _ROUGHNESS = 1.5
 #: The share of an offer's total cost that counts as next to nothing.
 _TRIFLE = 0.05
-#: A forecast that extrapolates the depth by more than this factor is about that much too low.
-_OPTIMISM = 3
+#: Probing is priced for a pilot at most this many times as deep as it is so far.
+_PRUDENT = 10
 #: Local structure is looked for only if the budget would pay for this many looks.
 _LOOKS_IN_BUDGET = 10
 
@@ -71,11 +71,6 @@ def shortest_run_cost(operator: Operator) -> float:
     """Return what sampling costs at the very least."""
     step = max(operator.narrowest, 4) * Probes(operator).step_cost() + costs.STEP_OVERHEAD
     return _SHORTEST_RUN * step
-
-
-def _likely_cost(run: Run) -> float:
-    is_hopeful = run.is_piloting and run.strategy.expected_depth() > _OPTIMISM * run.samples.depth
-    return run.forecast() * (_OPTIMISM if is_hopeful else 1)
 
 
 class Planner:
@@ -230,9 +225,12 @@ class Planner:
         probing, step = run.strategy.probing, run.probes.step_cost()
         while run.is_piloting and not run.is_over:
             depth, pilot = run.strategy.expected_depth(), run.tracker.pilot
-            rest = sum(probing.steps(depth)) + (depth - pilot.steps) * pilot.probes
+            rest = (
+                sum(probing.steps(min(depth, _PRUDENT * pilot.steps)))
+                + (depth - pilot.steps) * pilot.probes
+            )
             cost = pilot.steps * pilot.probes * step / 4
-            yield Offer("pilot", cost, 0.0, run.advance, rest=rest * step)
+            yield Offer("pilot", cost, 0.0, run.deepen, rest=rest * step)
         look, cycle = probing.steps(run.tracker.pilot.steps)
         if run.strategy.steps_left < _LOOKS_IN_BUDGET * look or run.is_over:
             return
@@ -249,7 +247,7 @@ class Planner:
     def _best_run(self) -> Run:
         """Return the run with the least forecast. Keep the next only while that may still rise."""
         if len(self._runs) > 1:
-            self._runs.sort(key=_likely_cost)
+            self._runs.sort(key=Run.forecast)
             while len(self._runs) > 1 + self._runs[0].is_piloting:
                 self._runs.pop().close()
             self._suppliers = [s for s in self._suppliers if not s.run or s.run in self._runs]

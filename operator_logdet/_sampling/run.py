@@ -97,9 +97,14 @@ class Run:
                 self.request.monitor.report(self.estimate)
         return not self.is_over
 
+    def deepen(self) -> None:
+        """Do the pilot's next stage, if it has one."""
+        if self.is_piloting:
+            self.advance()
+
     def finish_pilot(self) -> None:
-        while self.is_piloting and self.advance():
-            pass
+        while self.is_piloting and not self.is_over:
+            self.advance()
 
     def finish(self) -> Self:
         """Run to the end."""

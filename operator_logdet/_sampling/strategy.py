@@ -25,8 +25,9 @@ _BEST_REDUCTION = 10
 _MINOR = 0.2
 #: A run that would need this many times the default budget gives up early.
 _HOPELESS = 10
-#: The most that the depth is extrapolated.
-_FARTHEST_GUESS = 10.0
+#: Convergence usually speeds up, so an extrapolation of the depth is damped beyond the first of
+#: these factors, and ends at the second.
+_FAR_GUESS, _FARTHEST_GUESS = 10.0, 30.0
 
 
 def _power_of_two(most: int) -> int:
@@ -293,7 +294,8 @@ class Strategy:
             return depth
         (older, before), (newer, now) = self.checks[-2:]
         order = math.log(before / now) / math.log(newer / older) if 0 < now < before else 0.0
-        return round(depth * min(_FARTHEST_GUESS, excess ** (1 / max(1.5, order))))
+        guess = excess ** (1 / max(1.5, order))
+        return round(depth * min(guess, math.sqrt(_FAR_GUESS * guess), _FARTHEST_GUESS))
 
     def forecast(self, piloting: bool) -> float:
         """Return the nominal nanoseconds still to spend; infinite if none will be enough."""

@@ -136,7 +136,7 @@ def test_exact_traces_are_priced_with_their_hubs():
 def test_tracefun_takes_out_dominant_eigenvalues():
     laplacian = families.hubs(20_000) - sp.eye_array(20_000)
     adjacency = sp.csr_array(sp.diags_array(laplacian.diagonal()) - laplacian)
-    result = tracefun(adjacency, np.exp, rng=0)
+    result = tracefun(families.opaque(adjacency), np.exp, rng=0)
     assert "subspace" in result.method and result.matvecs < 5000
     assert_converged(result, np.exp(eigsh(adjacency, 3, which="LA")[0]).sum())
 
