@@ -1,6 +1,6 @@
 """How often the 95% interval holds the truth, and how wide it is.
 
-    python benchmarks/calibration.py [--seeds 200] [--only WORD ...] [--publish]
+    python benchmarks/calibration.py [--seeds 100] [--only WORD ...] [--publish]
 
 Every case runs at falling tolerances with the adaptive stopping in force, under a budget. The
 tighter tolerances are left out once most runs miss a looser one, since the budget then decides
@@ -176,27 +176,42 @@ def size_of(name: str) -> int:
     return int((found[1] or found[2]).replace(",", "")) if found else 0
 
 
+def schedule(name: str, seeds: int) -> tuple[dict[str, tuple[float, ...]], int, int]:
+    """Return the tolerances for each method, the budget and the seeds that a case can afford."""
+    size, methods = size_of(name), METHODS if name in NAMES else METHODS[:3]
+    if name.startswith(("probing", "incomplete")):
+        tight = (2e-4, 2e-5) if name.startswith("probing") else (1e-4, 5e-6)
+        return {"iterative": tight}, 8000, 2 * seeds
+    if "panels" in name or "direct" in name:
+        return {"auto": (1e-10,)}, BUDGET, seeds
+    if size > 10**6:
+        return {"iterative": (2e-4,)}, BUDGET // 3, seeds // 4
+    if size > 1000:  # the loose tolerances would all end with the pilot
+        planned = "iterative" if "stored" in name or "dense" in name else "auto"
+        tolerances = {"auto": (1e-3,), planned: (1e-3, 2e-4), "slq": (3e-3,), "subspace": (3e-3,)}
+        return {m: tolerances[m] for m in methods if m in tolerances}, BUDGET // 3, seeds
+    return dict.fromkeys(methods, TOLERANCES), BUDGET // 3 if name in SLOW else BUDGET, seeds
+
+
 def study(name: str, seeds: int) -> dict[str, list[Score]] | str:
     """Return each method's scores at the tolerances that it affords, or why there are none."""
-    size, methods = size_of(name), METHODS if name in NAMES else METHODS[:3]
-    tolerances, budget = TOLERANCES, BUDGET // 3 if name in SLOW or size > 1000 else BUDGET
-    if size > 1000:  # a large matrix meets the loose tolerances with its pilot alone
-        tolerances, seeds = (1e-3, 2e-4), seeds // 2
-    if "Cholesky" in name:
-        methods, tolerances = ("auto",), (1e-10,)
-    if name.startswith("probing"):
-        methods, tolerances, budget = ("iterative",), (2e-4, 2e-5), 8000
-    if size > 10**6:
-        methods, tolerances, seeds = ("iterative",), (5e-5,), seeds // 5
+    methods, budget, seeds = schedule(name, seeds)
     try:
         trial = partial(determinant, name) if name in NAMES else other_trials()[name]()
         results: dict[str, list[Score]] = {}
-        for method in methods:
+        for method, tolerances in methods.items():
             scores = results[method] = []
-            for rtol in tolerances[: 1 if size > 1000 and method in ("slq", "subspace") else None]:
+            for rtol in tolerances:
                 tolerance = {"atol": ABSOLUTE[name] * rtol} if name in ABSOLUTE else {"rtol": rtol}
                 scores.append(
-                    score(trial, range(seeds), method=method, max_matvecs=budget, **tolerance)
+                    score(
+                        trial,
+                        range(seeds),
+                        method=method,
+                        max_matvecs=budget,
+                        workers=1,
+                        **tolerance,
+                    )
                 )
                 if scores[-1].converged[0] < scores[-1].runs / 2:
                     break
@@ -235,7 +250,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--only", nargs="+", default=[""], help="cases whose name has one of these")
     parser.add_argument("--publish", action="store_true", help=f"write the rows to {PAGE.name}")
     arguments = parser.parse_args()

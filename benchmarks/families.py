@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, splu
 from scipy.spatial.distance import cdist
 
+import problems
 import workloads
 from operator_logdet import KernelOperator
 
@@ -184,6 +185,11 @@ def shuffled(matrix: sp.csr_array) -> sp.csr_array:
     return matrix[order][:, order]
 
 
+def unit_diagonal(matrix: sp.csr_array) -> sp.csr_array:
+    scales = sp.diags_array(matrix.diagonal() ** -0.5)
+    return sp.csr_array(scales @ matrix @ scales)
+
+
 def with_springs(count: int, stiffness: float, among: int) -> Family:
     """A grid with springs between random pairs of its first few unknowns."""
     ends = np.random.default_rng(0).integers(among, size=(2, count))
@@ -210,6 +216,12 @@ def stencil_plus_low_rank() -> Family:
         stencil.shape, *[lambda x: stencil @ x + factor @ (factor.T @ x)] * 3, float
     )
     return Family(operator, factorized(stencil).exact + float(np.linalg.slogdet(small)[1]))
+
+
+def complex_darcy() -> Family:
+    matrix, exact, _ = factorized(problems.darcy(12))
+    phases = sp.diags_array(np.exp(1j * np.arange(12**3)))
+    return Family(sp.csr_array(phases @ matrix @ phases.conj()), exact)
 
 
 #: Operators that a few columns show to be local, though they are not everywhere.
@@ -277,6 +289,15 @@ _BUILDERS: dict[str, Callable[[], Family]] = {
     "KernelOperator": kernel_operator,
     "60,000 unknowns, stored": large,
     "stiff pair, n = 60,000, stored": lambda: stiff_pair(60_000),
+    "incomplete Cholesky, darcy": lambda: factorized(problems.darcy(14)),
+    "incomplete Cholesky, shuffled spacetime": lambda: factorized(
+        shuffled(problems.spacetime(300, 8))
+    ),
+    "incomplete Cholesky, spde": lambda: factorized(problems.spde(3000, 0.5)),
+    "incomplete Cholesky, complex": complex_darcy,
+    "incomplete LU, convection": lambda: stored(workloads.convection(50)),
+    "incomplete LU, spatial lag": lambda: stored(workloads.spatial_lag(3000)),
+    "direct solvers, darcy, stored, n = 2,744": lambda: factorized(problems.darcy(14)),
     "probing, a grid": lambda: factorized(grid(60), opaque),
     **DECEPTIVE,
     "stiff triangle on a diagonal": stiff_triangle,

@@ -28,4 +28,4 @@ def test_links():
             assert (page.parent / target).exists(), (page.name, target)
             if anchor:
                 heading = "# " + anchor.replace("-", " ") + "\n"
-                assert heading in (page.parent / target).read_text(encoding="utf-8").lower()
+                assert heading in (page.parent / target).read_text("utf-8").lower().replace("'", "")

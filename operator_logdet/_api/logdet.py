@@ -59,7 +59,7 @@ def logdet(
         The probability that the interval holds the true value.
     method : str, SLQ, Subspace or Plan, optional
         ``"auto"`` takes the cheapest route to the tolerance, a factorization included.
-        ``"iterative"`` does too, but never factorizes or densifies `A`. ``"exact"`` always
+        ``"iterative"`` does too, but never factorizes `A` completely. ``"exact"`` always
         factorizes. ``"slq"`` and ``"subspace"`` run that estimator alone, and an object does so
         with some of its parameters fixed.
     preconditioner : "auto", None or object, optional
@@ -81,9 +81,10 @@ def logdet(
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Runs the blocks of probes.
     progress : bool, optional
-        Show a bar with the running value and error.
+        Show a bar with the stage, the running value and error.
     callback : callable, optional
         Given each running `Estimate`. It may raise ``StopIteration`` to make that one the result.
+        A factorization, or a sum of several parts, reports only at its end.
 
     Returns
     -------
@@ -151,7 +152,8 @@ def logabsdet(
     """Return ``log|det A|`` for any square matrix, with its error.
 
     The iterative routes estimate ``logdet(A.H @ A) / 2``, so each step takes two matvecs and the
-    condition number is squared. Use `logdet` where it applies.
+    condition number is squared, unless sparse entries allow an incomplete LU first. Use `logdet`
+    where it applies.
 
     Parameters
     ----------

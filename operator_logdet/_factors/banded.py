@@ -103,17 +103,17 @@ def offers(problem: Problem) -> Iterator[Offer]:
     flops = size * below * (below if problem.definite else 2 * (below + above))
     cost = costs.BAND_ROW * size + costs.BAND_ENTRY * places + costs.BAND_FLOP * flops
     gradient, selects = problem.solves * costs.SOLVE_ENTRY * (places + 8 * size), False
-    room = 3.0 * places * matrix.dtype.itemsize
+    space = 3.0 * places * matrix.dtype.itemsize
     if problem.graph.has_sparse_derivatives:
         natural = np.arange(size, dtype=np.int32)
         work = Work.of(eliminate(problem.graph.joined, natural, natural).counts)
         # A band has no supernodes, so its operations run at the speed of single columns.
         selection = work.selection_cost(size) + costs.COLUMN_FLOP * work.operations
         if selects := selection < gradient:
-            gradient, room = selection, room + selection_bytes(work, matrix.dtype.itemsize)
+            gradient, space = selection, space + selection_bytes(work, matrix.dtype.itemsize)
     build = (
         partial(_cholesky, matrix, below, selects)
         if problem.definite
         else partial(_lu, matrix, below, above)
     )
-    yield Offer("factorizing", cost + gradient, room, build, exact=True)
+    yield Offer("factorizing", cost + gradient, space, build, exact=True)

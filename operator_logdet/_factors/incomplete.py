@@ -21,10 +21,11 @@ from .._krylov import LEAST_STEPS
 from .._sampling import ENOUGH_PROBES, SIGNS
 from .arrangement import Arrangement, arrange
 from .coarsening import bisect, coarsening_order, local_order, patch
+from .crout import Triangle
 from .interface import Deferred, Offer, Preconditioner, Problem
 from .scaling import square
 from .substitution import Substituted
-from .threshold import Triangle, factorize_incompletely
+from .threshold import factorize_incompletely
 
 #: The two thresholds that the patch is factorized at, and the range of the ladder.
 _PATCH_THRESHOLDS = 3e-3, 3e-4
@@ -231,9 +232,11 @@ def offers(problem: Problem) -> Iterator[Offer]:
     attempts: list[Array] = []
 
     def build(name: str, threshold: float, predicted: Array) -> Preconditioner | None:
-        room = 0.8 * memory.available() / (_ENTRY_BYTES + 4) / len(order)
+        space = 0.8 * memory.available() / (_ENTRY_BYTES + 4) / len(order)
         most = _OVERRUN * scale * predicted + [10, 1000, 0]
-        attempt = _attempt(matrix(), problem.definite, threshold, min(most[0], room), most[1], cuts)
+        attempt = _attempt(
+            matrix(), problem.definite, threshold, min(most[0], space), most[1], cuts
+        )
         if attempt is None:
             return None
         attempts.append(attempt.measures / scale)

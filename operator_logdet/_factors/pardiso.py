@@ -153,9 +153,9 @@ def _analyze(problem: Problem) -> Analysis | None:
     if not factor.analyze():
         return None
     reports = factor.handle.iparm.astype(float)
-    room = 1024 * reports[_FACTOR_MEMORY] / lower.dtype.itemsize
+    space = 1024 * reports[_FACTOR_MEMORY] / lower.dtype.itemsize
     # Where the count of entries may have overflowed, the room for them stands in.
-    work = Work(reports[_ENTRIES] if room < _MOST_ENTRIES else room, 1e6 * reports[_MEGAFLOPS])
+    work = Work(reports[_ENTRIES] if space < _MOST_ENTRIES else space, 1e6 * reports[_MEGAFLOPS])
     size = 1024 * (reports[_KEPT_MEMORY] + reports[_FACTOR_MEMORY])
     return Analysis(work, size, partial(_factorize, factor, scales, work))
 

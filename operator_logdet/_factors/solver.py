@@ -66,10 +66,10 @@ def scaled_triangle(matrix: Any, index_type: type) -> tuple[Any, Array]:
     Each column starts with its diagonal entry, which is near 1.
     """
     size, scales = matrix.shape[0], unit_diagonal_scales(matrix)
-    room = matrix.nnz + size  # the half that is never written takes no memory
+    capacity = matrix.nnz + size  # the half that is never written takes no memory
     pointers: Array = np.empty(size + 1, index_type)
-    indices: Array = np.empty(room, index_type)
-    values = np.empty(room, matrix.dtype)
+    indices: Array = np.empty(capacity, index_type)
+    values = np.empty(capacity, matrix.dtype)
     _fill_triangle(csr_arrays(matrix), scales, (pointers, indices, values))
     lower = sp.csc_matrix(matrix.shape, dtype=matrix.dtype)
     # The constructor would copy them, and choose its own index type.

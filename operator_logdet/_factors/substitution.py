@@ -29,7 +29,7 @@ from operator_adapters import (
 )
 
 from .._core import costs
-from .threshold import Triangle
+from .crout import Triangle
 
 #: The columns that go together: one cache line. Twice as many take twice as long.
 _LANES = 8

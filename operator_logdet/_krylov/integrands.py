@@ -115,28 +115,28 @@ def drift(block: Tridiagonals, values: Array, rule: Callable[[Tridiagonals], Arr
 
 @dataclass(frozen=True, kw_only=True)
 class Inverse(Integrand):
-    """``1 / (x + shift)``; or, for the observer y of that number, ``z.H inv(A) y``.
+    """``1 / (x + shift)``; or, for the `derivative` dA of that number, ``z.H inv(A) dA z``.
 
     One eigenvalue near zero can outweigh all the rest, so the error is unbounded until the
     spectrum is known to keep away from there.
     """
 
     shift: float = 0.0
-    observer: int | None = None
+    derivative: int | None = None
 
     def __call__(self, x: Array) -> Array:
         return 1 / (x + self.shift)
 
     def _terms(self, block: Tridiagonals, column: Array) -> Array:
-        if self.observer is None:
+        if self.derivative is None:
             return block.weights * column[:1]
-        return np.sqrt(block.weights) * column * block.overlaps[:, self.observer]
+        return np.sqrt(block.weights) * column * block.overlaps[:, self.derivative]
 
     def form(self, block: Tridiagonals, column: Array) -> Array:
         return self._terms(block, column).sum(axis=0)
 
     def scale(self, block: Tridiagonals) -> float:
-        return 1.0 if self.observer is None else float(block.observer_norms[self.observer].max())
+        return 1.0 if self.derivative is None else float(block.image_norms[self.derivative].max())
 
     def _values(self, block: Tridiagonals) -> Array:
         return self.form(block, block.inverse_column())
@@ -158,10 +158,10 @@ class Inverse(Integrand):
             beta, corners = block.beta[-1], block.shifted(-floor).inverse_corner()
             pivot = floor + beta * (beta * np.maximum(corners - block.inverse_corner(), 0.0))
             gap = (beta * column[-1]) ** 2 / pivot
-        if self.observer is None:
+        if self.derivative is None:
             usable = column if least > noise else None
             return Quadrature(values, usable, np.zeros_like(gap), block.weights * gap, rounding)
-        # The gap is what an observer parallel to z would lack. The trend covers the rest.
-        reach = np.sqrt(block.weights) * block.observer_norms[self.observer]
+        # The gap is what an image ``dA z`` parallel to z would lack. The trend covers the rest.
+        reach = np.sqrt(block.weights) * block.image_norms[self.derivative]
         bias = drift(block, values, self._values) + reach * np.where(reach > 0, gap, 0.0)
         return Quadrature(values, None, bias, bias, rounding)

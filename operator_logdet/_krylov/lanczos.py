@@ -34,7 +34,7 @@ class Lanczos:
     """The recurrence from the columns of `start`, which it takes over.
 
     `start` has a power of two of columns, none of them zero. `weights` says what each column's
-    quadrature is multiplied by; its squared norm by default. For each block in `observers`, the
+    quadrature is multiplied by; its squared norm by default. For each block in `images`, the
     inner products with every Lanczos vector are kept. `spare` is a block of finite numbers like
     `start`, which it may take over too.
     """
@@ -44,12 +44,12 @@ class Lanczos:
         operator: Operator,
         start: Array,
         weights: Array | None = None,
-        observers: Sequence[Array] = (),
+        images: Sequence[Array] = (),
         spare: Array | None = None,
     ) -> None:
-        self.operator, self.observers = operator, observers
+        self.operator, self.images = operator, images
         self.width = start.shape[1]
-        self._norms = np.reshape([safe_norm(seen, axis=0) for seen in observers], (-1, self.width))
+        self._norms = np.reshape([safe_norm(seen, axis=0) for seen in images], (-1, self.width))
         self._current = start
         if spare is None:
             spare = empty_block(len(start), self.width, start.dtype)
@@ -90,7 +90,7 @@ class Lanczos:
         beta[ended] = 0.0
         # Past its end, a column repeats its first entry: decoupled, and inside the spectrum.
         alpha[1:] = np.where(ended[:-1], alpha[0], alpha[1:])
-        overlaps: Array = np.reshape(self._overlaps, (self.steps, len(self.observers), self.width))
+        overlaps: Array = np.reshape(self._overlaps, (self.steps, len(self.images), self.width))
         return Tridiagonals(
             alpha / self._scale, beta / self._scale, self.weights, overlaps, self._norms
         )
@@ -98,7 +98,7 @@ class Lanczos:
     def step(self) -> None:
         """Take one step, for one product with the operator."""
         current, following, pair, inverse = self._current, self._previous, self._pair, self._inverse
-        self._overlaps.append([column_dots(current, seen) * inverse for seen in self.observers])
+        self._overlaps.append([column_dots(current, seen) * inverse for seen in self.images])
         pair[0], pair[1] = self._lag, self._scale * inverse
         alpha = self.operator.accumulate(following, current, pair, current) * inverse
         if not math.isfinite(alpha.sum()):

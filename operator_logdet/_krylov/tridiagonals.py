@@ -76,10 +76,10 @@ class Tridiagonals:
     #: The off-diagonals, of the same shape. The last row is the norm of the residual.
     beta: Array
     weights: Array
-    #: Each Lanczos vector's inner product with each observer, shape (steps, observers, probes).
+    #: Each Lanczos vector's inner product with each ``dA z``: (steps, derivatives, probes).
     overlaps: Array
-    #: Each observer's norm, shape (observers, probes).
-    observer_norms: Array
+    #: The norm of each ``dA z``, shape (derivatives, probes).
+    image_norms: Array
 
     @property
     def steps(self) -> int:
@@ -95,7 +95,7 @@ class Tridiagonals:
         if len(blocks) == 1:
             return blocks[0]
         arrays = zip(
-            *((b.alpha, b.beta, b.weights, b.overlaps, b.observer_norms) for b in blocks),
+            *((b.alpha, b.beta, b.weights, b.overlaps, b.image_norms) for b in blocks),
             strict=True,
         )
         return Tridiagonals(*(np.concatenate(parts, axis=-1) for parts in arrays))

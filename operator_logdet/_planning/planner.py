@@ -10,7 +10,7 @@ Karlin, Manasse, Rudolph and Sleator, Algorithmica 3, 1988).
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import islice
 from operator import attrgetter
 from typing import TypeAlias
@@ -28,7 +28,8 @@ from .._factors import (
     Source,
     Survey,
 )
-from .._sampling import PARTITIONS, Deflation, Probes, Run
+from .._sampling import Deflation, Probes, Run
+from .partitions import partition_offers
 
 #: Even the shortest run takes the time of about this many steps, its set-up included.
 _SHORTEST_RUN = 40
@@ -38,10 +39,6 @@ _PROMISE = 0.5
 _ROUGHNESS = 1.5
 #: The share of an offer's total cost that counts as next to nothing.
 _TRIFLE = 0.05
-#: Probing is priced for a pilot at most this many times as deep as it is so far.
-_PRUDENT = 10
-#: Local structure is looked for only if the budget would pay for this many looks.
-_LOOKS_IN_BUDGET = 10
 
 #: What a run may start from.
 Reduction: TypeAlias = Preconditioner | Deflation | None
@@ -117,9 +114,8 @@ class Planner:
         problem = self.problem
         offers = [offer for source in defaults for offer in islice(source(problem), 1)]
         least = shortest_run_cost(problem.operator) + sum(offer.cost for offer in offers[:1])
-        if (
-            outcome := self.exact_within(min(max(costs.INSTANT, least), self._ceiling))
-        ) is not None:
+        at_once = min(max(costs.INSTANT, least), self._ceiling)
+        if (outcome := self.exact_within(at_once)) is not None:
             return outcome
         self._require_affordable(least)
         built = filter(None, map(self._build, offers))
@@ -218,31 +214,7 @@ class Planner:
         )
         if reduction is None or (isinstance(reduction, Preconditioner) and reduction.keeps_order):
             has_graph = reduction is None or reduction.keeps_graph
-            self._suppliers.append(_Supplier(self._probing_offers(run, has_graph), run))
-
-    def _probing_offers(self, run: Run, has_graph: bool) -> Iterator[Offer]:
-        """Offer to look for local structure, which takes a finished pilot."""
-        probing, step = run.strategy.probing, run.probes.step_cost()
-        while run.is_piloting and not run.is_over:
-            depth, pilot = run.strategy.expected_depth(), run.tracker.pilot
-            rest = (
-                sum(probing.steps(min(depth, _PRUDENT * pilot.steps)))
-                + (depth - pilot.steps) * pilot.probes
-            )
-            cost = pilot.steps * pilot.probes * step / 4
-            yield Offer("pilot", cost, 0.0, run.deepen, rest=rest * step)
-        look, cycle = probing.steps(run.tracker.pilot.steps)
-        if run.strategy.steps_left < _LOOKS_IN_BUDGET * look or run.is_over:
-            return
-        problem = self.problem
-        if (
-            has_graph
-            and problem.assembly
-            and costs.PRODUCT_ENTRY * problem.assembly.work < cycle * step
-        ):
-            yield from problem.assemble()
-        build = partial(probing.look, PARTITIONS, problem.entries if has_graph else None)
-        yield Offer("looking for local structure", look * step, 0.0, build, rest=cycle * step)
+            self._suppliers.append(_Supplier(partition_offers(self.problem, run, has_graph), run))
 
     def _best_run(self) -> Run:
         """Return the run with the least forecast. Keep the next only while that may still rise."""

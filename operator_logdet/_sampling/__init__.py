@@ -7,7 +7,7 @@ from .run import Run
 from .samples import Samples
 from .schemes import SIGNS, UNIFORM, new_key
 from .sources import PARTITIONS
-from .stopping import cancelled_mass
+from .stopping import cancelled_mass, next_depth
 from .survey import SHORT_RUN_STEPS, probes_for, remainders, short_run
 from .tally import ENOUGH_PROBES
 from .traces import Traces
@@ -28,6 +28,7 @@ __all__ = [
     "is_dask",
     "leading_subspace",
     "new_key",
+    "next_depth",
     "probes_for",
     "remainders",
     "require_executor",

@@ -86,7 +86,11 @@ class Samples:
             return constant_control(column[0].mean(), Bracket(column[0].mean() * self.size))
         if column is not None:
             return self.fitter(design.degrees[-1]).control(column, design.degrees, self.powers)
-        if design.classes > 1 and isinstance(integrand, Inverse) and integrand.observer is not None:
+        if (
+            design.classes > 1
+            and isinstance(integrand, Inverse)
+            and integrand.derivative is not None
+        ):
             # With a derivative in the form, m steps are exact only to degree m - 1.
             fit = self.fitter(design.degrees[-1]).fit(
                 self.seen.inverse_column(), design.depths[0] - 1

@@ -137,5 +137,6 @@ class Tracker:
         """Return the integrand of ``tr(inv(A) @ dA)`` for each derivative."""
         count, request = len(self.probes.derivatives), self.request
         return [
-            Inverse(precision=request.precision, low=request.low, observer=i) for i in range(count)
+            Inverse(precision=request.precision, low=request.low, derivative=i)
+            for i in range(count)
         ]

@@ -36,7 +36,7 @@ CONVECTION = workloads.convection(60)
 @pytest.fixture(autouse=True)
 def no_classes(monkeypatch):
     """On matrices this small, probing by classes is about as fast."""
-    monkeypatch.setattr("operator_logdet._planning.planner.PARTITIONS", [])
+    monkeypatch.setattr("operator_logdet._planning.partitions.PARTITIONS", [])
 
 
 def assert_preconditioned(result, exact, most=2500):

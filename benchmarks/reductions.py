@@ -1,0 +1,155 @@
+"""What probing by classes achieves, and what each variance reduction is worth.
+
+python benchmarks/reductions.py [SECTION ...]
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+import contenders
+import families
+import problems
+import workloads
+from measure import main, measure, row, table
+from operator_logdet import tracefun
+from operator_logdet._factors import incomplete, low_rank
+from operator_logdet._sampling import colourings, lattices
+from workloads import Workload
+
+_PARTITIONS, _DETERMINANT = (
+    "operator_logdet._planning.partitions",
+    "operator_logdet._planning.determinant",
+)
+#: The names to patch, and their values, that switch each technique off.
+SWITCHES: dict[str, dict[str, Any]] = {
+    "exact traces": {"operator_logdet._sampling.traces._MAX_HOPS": 0},
+    "polynomial levels": {"operator_logdet._sampling.design._SHALLOW_DEPTHS": ()},
+    "lattices": {f"{_PARTITIONS}.PARTITIONS": [colourings.offers]},
+    "colourings": {f"{_PARTITIONS}.PARTITIONS": [lattices.offers]},
+    "low rank": {f"{_DETERMINANT}.PRECONDITIONERS": [incomplete.offers]},
+    "incomplete factors": {f"{_DETERMINANT}.PRECONDITIONERS": [low_rank.offers]},
+    "Jacobi scaling": {"operator_logdet._factors.diagonal._UNEVEN": math.inf},
+    "Vecchia's factor": {f"{_DETERMINANT}.DEFAULT_PRECONDITIONERS": []},
+    "subspace": {"operator_logdet._planning.spectral._MOST_RANK": 0},
+}
+
+
+def hidden(problem: Workload) -> Workload:
+    """The same problem, with nothing but a product to go on."""
+    A = problem.operator
+    return problem._replace(
+        operator=LinearOperator(
+            A.shape, A.dot, matmat=A.dot if sp.issparse(A) else None, dtype=float
+        )
+    )
+
+
+def counts() -> None:
+    """The matvecs of the default method, through an opaque wrapper."""
+    table("problem", "unknowns", "tolerance", "matvecs", "true error", "claimed", "route")
+    for name, build, tolerance in (
+        ("deblur", workloads.deblur, {"atol": 1}),
+        ("inpainting", lambda: Workload(problems.inpainting(), math.nan), {"atol": 1}),
+        ("poisson3d", workloads.poisson3d, {"atol": 1}),
+        ("deblur", workloads.deblur, {"rtol": 1e-8}),
+    ):
+        problem = hidden(build())
+        result = contenders.ours(problem, **tolerance)
+        words = ", ".join(f"{key}={value:g}" for key, value in tolerance.items())
+        errors = abs(result.value - problem.exact), result.claimed
+        row(name, problem.operator.shape[0], words, result.matvecs, *errors, result.route)
+
+
+def _switched_off(name: str, call: Callable[[], Any]) -> Any:
+    with ExitStack() as stack:
+        for target, value in SWITCHES[name].items():
+            stack.enter_context(mock.patch(target, value))
+        return call()
+
+
+def _estrada_index() -> Callable[[], Any]:
+    laplacian = families.hubs(50_000) - sp.eye_array(50_000)
+    adjacency = families.opaque(sp.csr_array(sp.diags_array(laplacian.diagonal()) - laplacian))
+    return partial(tracefun, adjacency, np.exp, rtol=1e-4, rng=0)
+
+
+def switches() -> None:
+    """The method "iterative" with each technique and without it, where it matters most."""
+
+    def call(problem: Workload, **keywords: Any) -> Callable[[], Any]:
+        return partial(contenders.ours, problem, method="iterative", **keywords)
+
+    def unknown(matrix: Any) -> Workload:
+        return Workload(matrix, math.nan)
+
+    table("technique", "problem", "with, s", "without, s", "gain")
+    for name, words, build in (
+        ("exact traces", "crossed, atol=1", lambda: call(unknown(problems.crossed()), atol=1)),
+        (
+            "polynomial levels",
+            "poisson2d, opaque",
+            lambda: call(hidden(workloads.poisson2d(300)), rtol=2e-3),
+        ),
+        ("lattices", "deblur(128), atol=1", lambda: call(workloads.deblur(128), atol=1)),
+        (
+            "colourings",
+            "spde(50,000), shuffled, no preconditioner, atol=0.1",
+            lambda: call(
+                unknown(families.shuffled(families.unit_diagonal(problems.spde(50_000, 0.012)))),
+                atol=0.1,
+                preconditioner=None,
+            ),
+        ),
+        ("low rank", "spiked", lambda: call(workloads.spiked())),
+        (
+            "incomplete factors",
+            "darcy(40), atol=0.3",
+            lambda: call(unknown(problems.darcy(40)), atol=0.3),
+        ),
+        ("Jacobi scaling", "crossed, atol=1", lambda: call(unknown(problems.crossed()), atol=1)),
+        ("Vecchia's factor", "gp_matern(5,000)", lambda: call(workloads.gp_matern(5000))),
+        ("subspace", "tr exp of a graph with hubs, opaque", _estrada_index),
+    ):
+        function = build()
+        function()
+        on = measure(function, repeats=2)
+        off = measure(partial(_switched_off, name, function), 2 + 5 * on.seconds, repeats=1)
+        gain = "over 5" if off.note else off.seconds / on.seconds
+        row(name, words, on.seconds, off.note or off.seconds, gain)
+
+
+def plot() -> None:
+    """Error against matvecs, drawn to docs/probing.png."""
+    from matplotlib.figure import Figure
+
+    problem = hidden(workloads.deblur(128))
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    ax = figure.subplots()
+    for colour, (label, partitions, tolerances) in enumerate(
+        (
+            ("random probes, with polynomial levels", [], (100, 30, 10, 5)),
+            ("probing by classes (the default)", [lattices.offers], (100, 30, 3, 0.3, 0.03, 0.003)),
+        )
+    ):
+        with mock.patch(f"{_PARTITIONS}.PARTITIONS", partitions):
+            runs = [contenders.ours(problem, method="iterative", atol=atol) for atol in tolerances]
+        matvecs = [run.matvecs for run in runs]
+        ax.loglog(matvecs, [run.claimed for run in runs], f"o-C{colour}", label=label)
+        ax.loglog(matvecs, [abs(run.value - problem.exact) for run in runs], f"xC{colour}")
+    ax.set(xlabel="matvecs", ylabel="error: claimed (line), true (cross)")
+    ax.set_title("deblur on 128 x 128 pixels, from products alone")
+    ax.legend()
+    figure.savefig(Path(__file__).parents[1] / "docs" / "probing.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main(counts, switches, plot)
