@@ -123,8 +123,16 @@ def switches() -> None:
         function()
         on = measure(function, repeats=2)
         off = measure(partial(_switched_off, name, function), 2 + 5 * on.seconds, repeats=1)
-        gain = "over 5" if off.note else off.seconds / on.seconds
-        row(name, words, on.seconds, off.note or off.seconds, gain)
+        if off.note or off.result.converged:
+            row(
+                name,
+                words,
+                on.seconds,
+                off.note or off.seconds,
+                "over 5" if off.note else off.seconds / on.seconds,
+            )
+        else:
+            row(name, words, on.seconds, "gives up", "")
 
 
 def plot() -> None:

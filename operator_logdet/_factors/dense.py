@@ -20,11 +20,15 @@ _WHOLE_CHOLESKY = 12_000
 _NEAR_UNDERFLOW = 1e-290
 
 
-def dense_cost(operator: Operator, request: Request, flops: float) -> float:
+def dense_matvecs(operator: Operator) -> int:
+    """Return the matvecs that densifying takes."""
+    return 0 if operator.stored() is not None else operator.shape[0] * operator.products
+
+
+def dense_cost(operator: Operator, flops: float) -> float:
     """Return the cost of `flops` times n cubed on the dense matrix; infinite if out of reach."""
-    size, budget = operator.shape[0], request.budget
-    products = 0 if operator.stored() is not None else size * operator.products
-    if operator.distributed or (budget.chosen and products > budget.left):
+    size, products = operator.shape[0], dense_matvecs(operator)
+    if operator.distributed:
         return math.inf
     flops *= 4 if operator.dtype.kind == "c" else 1
     cost = costs.FLOP * flops * size**3 + costs.DENSE_ENTRY * size**2
@@ -119,8 +123,8 @@ def offers(problem: Problem) -> Iterator[Offer]:
         matrix = densify(operator, request, copies)
         return _cholesky(matrix) if problem.definite else _lu(matrix, request)
 
-    cost = dense_cost(operator, request, flops + 2 * problem.solves / problem.size)
+    cost = dense_cost(operator, flops + 2 * problem.solves / problem.size)
     cost += sum(problem.solves * d.cost for d in problem.derivatives if d.stored() is None)
     # Under "auto" it takes at most half of the memory that is left.
     size = 1.8 * copies * problem.size**2 * operator.dtype.itemsize
-    yield Offer("factorizing", cost, size, build, exact=True)
+    yield Offer("factorizing", cost, size, build, exact=True, matvecs=dense_matvecs(operator))

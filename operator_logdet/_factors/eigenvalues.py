@@ -10,7 +10,7 @@ import numpy as np
 from operator_adapters import EPS, Array, Operator
 
 from .._core import Estimate, Request, SingularError, costs, indefinite
-from .dense import dense_cost, densify
+from .dense import dense_cost, dense_matvecs, densify
 from .exact import sum_exactly
 from .interface import Offer, Problem
 
@@ -53,9 +53,9 @@ class Eigenvalues:
         return sum_exactly(terms, errors + 4 * EPS * abs(terms), request, self.name)
 
 
-def eigenvalue_cost(operator: Operator, request: Request) -> float:
+def eigenvalue_cost(operator: Operator) -> float:
     """Return the cost of all the eigenvalues."""
-    return dense_cost(operator, request, costs.EIGENVALUE_FLOPS)
+    return dense_cost(operator, costs.EIGENVALUE_FLOPS)
 
 
 def eigenvalue_bytes(operator: Operator) -> float:
@@ -79,8 +79,9 @@ def offers(problem: Problem) -> Iterator[Offer]:
 
     yield Offer(
         "diagonalizing",
-        eigenvalue_cost(operator, request),
+        eigenvalue_cost(operator),
         eigenvalue_bytes(operator),
         build,
         exact=True,
+        matvecs=dense_matvecs(operator),
     )

@@ -40,6 +40,8 @@ class Offer(NamedTuple):
     exact: bool = False
     #: The cost that is expected to remain afterwards, as far as that is known.
     rest: float = 0.0
+    #: The matvecs that it cannot do without.
+    matvecs: int = 0
 
 
 class Deferred(Generic[T]):

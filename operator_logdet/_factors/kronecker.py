@@ -7,7 +7,7 @@ import numpy as np
 from operator_adapters import EPS
 
 from .._core import adapt
-from .dense import densify
+from .dense import dense_matvecs, densify
 from .eigenvalues import Eigenvalues, diagonalize, eigenvalue_bytes, eigenvalue_cost
 from .interface import Offer, Problem
 
@@ -31,7 +31,12 @@ def offers(problem: Problem) -> Iterator[Offer]:
         noise = relative * abs(values).max() + EPS * abs(form.shift)
         return Eigenvalues(values + form.shift, noise, "eigenvalues of the Kronecker factors")
 
-    cost = sum(eigenvalue_cost(factor, request) for factor in factors)
+    cost = sum(eigenvalue_cost(factor) for factor in factors)
     yield Offer(
-        "diagonalizing the factors", cost, max(map(eigenvalue_bytes, factors)), build, exact=True
+        "diagonalizing the factors",
+        cost,
+        max(map(eigenvalue_bytes, factors)),
+        build,
+        exact=True,
+        matvecs=sum(map(dense_matvecs, factors)),
     )

@@ -170,7 +170,7 @@ class Planner:
                 continue
             self.problem.allowance = costs.STAKE * known - supplier.spent
             offer = supplier.offer
-            if offer and offer.cost < known and memory.fits(offer.bytes):
+            if offer and offer.cost < known and self._fits(offer):
                 table.append((offer, supplier))
         table.sort(key=lambda pair: pair[0].cost + pair[0].rest)
         # What costs next to nothing beside the most promising offer is worth knowing first.
@@ -186,6 +186,10 @@ class Planner:
             if not offer.exact and is_affordable and offer.cost + offer.rest <= promise:
                 return supplier.take()
         return exact[1].take() if exact else None
+
+    def _fits(self, offer: Offer) -> bool:
+        budget = self.problem.request.budget
+        return (offer.matvecs <= budget.left or not budget.chosen) and memory.fits(offer.bytes)
 
     def _build(self, offer: Offer) -> object:
         self.problem.request.monitor.show(offer.stage)

@@ -278,9 +278,12 @@ class Strategy:
         )
         can_fit = tracker.traces is not None and len(outlook.leftovers) > 1
         offers = tracker.traces.prices() if tracker.traces else ()
-        prices = takewhile(
-            lambda offer: 2 * offer[0] <= self._samples.depth, offers if can_fit else ()
-        )
+        patience = costs.PATIENCE * self.steps_left * self._step_cost + costs.INSTANT
+
+        def is_in_reach(offer: tuple[int, float]) -> bool:
+            return can_fit and 2 * offer[0] <= self._samples.depth and offer[1] <= patience
+
+        prices = takewhile(is_in_reach, offers)
         quote = cheapest_levels(outlook, chain([(0, 0.0)], prices), tracker.ladder * can_fit)
         if self.probing and sampling_tolerance > 0:
             return min(quote, self.probing.cheapest(criterion, outlook), key=attrgetter("cost"))

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 import families
 import problems
 import workloads
-from conftest import assert_converged, truth
+from conftest import assert_converged, assert_holds, truth
 from families import chain, rotated
 from operator_adapters import interruptibly
 from operator_logdet import (
@@ -160,3 +160,22 @@ def test_kronecker_factors_that_are_not_hermitian_take_the_general_route():
     left, right = np.triu(np.ones((4, 4))), rotated(np.arange(1.0, 6))
     A = pylops.Kronecker(pylops.MatrixMult(left), pylops.MatrixMult(right)) + pylops.Identity(20)
     assert_converged(logabsdet(A), truth(np.kron(left, right) + np.eye(20)))
+
+
+@pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
+@pytest.mark.parametrize("spare", [5, 40, 150])
+def test_an_exact_route_that_the_pilot_has_left_no_budget_for(spare):
+    A, eigenvalues = workloads.tridiagonal(2500, -1.0, 2.01, -1.0)
+    result = logdet(families.opaque(A.tocsr()), rtol=1e-9, max_matvecs=2500 + spare, rng=0)
+    assert result.matvecs <= 2500 + spare
+    assert_holds(result, np.log(eigenvalues).sum())
+
+
+@pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
+def test_a_short_budget_does_not_buy_long_exact_traces():
+    leaves = sp.csr_array(
+        (np.ones(19_999), (np.zeros(19_999, int), np.arange(1, 20_000))), (20_000,) * 2
+    )
+    A = sp.csgraph.laplacian(leaves + leaves.T) + chain(20_000, 2.05)
+    result = logdet(A, method="iterative", preconditioner=None, rtol=1e-7, max_matvecs=600, rng=0)
+    assert "degree 4" not in result.method and np.isfinite(result.error)
