@@ -144,7 +144,7 @@ def plot() -> None:
     ax = figure.subplots()
     for colour, (label, partitions, tolerances) in enumerate(
         (
-            ("random probes, with polynomial levels", [], (100, 30, 10, 5)),
+            ("random probes, with polynomial levels", [], (100, 30, 10)),
             ("probing by classes (the default)", [lattices.offers], (100, 30, 3, 0.3, 0.03, 0.003)),
         )
     ):

@@ -13,6 +13,13 @@ _PRUDENT = 10
 _LOOKS_IN_BUDGET = 10
 
 
+def _deepening(run: Run, rest: float) -> Offer:
+    """Offer the pilot's next stage, after which `rest` steps are expected to remain."""
+    pilot, step = run.tracker.pilot, run.probes.step_cost()
+    stage = (next_depth(pilot.steps, 0.0) - pilot.steps) * pilot.probes
+    return Offer("pilot", stage * step, 0.0, run.deepen, rest=rest * step)
+
+
 def partition_offers(problem: Problem, run: Run, has_graph: bool) -> Iterator[Offer]:
     """Offer to finish the pilot of `run`, and then to look for local structure.
 
@@ -23,8 +30,7 @@ def partition_offers(problem: Problem, run: Run, has_graph: bool) -> Iterator[Of
         depth, pilot = run.strategy.expected_depth(), run.tracker.pilot
         rest = sum(probing.steps(min(depth, _PRUDENT * pilot.steps)))
         rest += (depth - pilot.steps) * pilot.probes
-        stage = (next_depth(pilot.steps, 0.0) - pilot.steps) * pilot.probes
-        yield Offer("pilot", stage * step, 0.0, run.deepen, rest=rest * step)
+        yield _deepening(run, rest)
     look, cycle = probing.steps(run.tracker.pilot.steps)
     if run.strategy.steps_left < _LOOKS_IN_BUDGET * look or run.is_over:
         return
@@ -33,3 +39,6 @@ def partition_offers(problem: Problem, run: Run, has_graph: bool) -> Iterator[Of
         yield from problem.assemble()
     build = partial(probing.look, PARTITIONS, problem.entries if has_graph else None)
     yield Offer("looking for local structure", look * step, 0.0, build, rest=cycle * step)
+    # Until the pilot is as deep as the classes want, the run's forecast is far too high.
+    while run.wants_deeper_pilot:
+        yield _deepening(run, cycle)

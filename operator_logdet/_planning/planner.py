@@ -39,6 +39,8 @@ _PROMISE = 0.5
 _ROUGHNESS = 1.5
 #: The share of an offer's total cost that counts as next to nothing.
 _TRIFLE = 0.05
+#: A run's own offers promise on a guess, so for them only this multiple is known to be too much.
+_GUESSED = 2.0
 
 #: What a run may start from.
 Reduction: TypeAlias = Preconditioner | Deflation | None
@@ -174,8 +176,8 @@ class Planner:
                 table.append((offer, supplier))
         table.sort(key=lambda pair: pair[0].cost + pair[0].rest)
         # What costs next to nothing beside the most promising offer is worth knowing first.
-        totals = (offer.cost + offer.rest for offer, supplier in table if not supplier.run)
-        trifle = _TRIFLE * min(totals, default=0.0)
+        shares = ((o.cost + o.rest) * (_GUESSED if s.run else _TRIFLE) for o, s in table)
+        trifle = min(shares, default=0.0)
         table.sort(key=lambda pair: pair[0].exact or pair[0].cost > trifle or bool(pair[1].run))
         exact = next((pair for pair in table if pair[0].exact), None)
         promise = _PROMISE * forecast

@@ -99,7 +99,7 @@ class Run:
 
     def deepen(self) -> None:
         """Do the pilot's next stage, if it has one."""
-        if self.is_piloting:
+        if self.is_piloting or self.wants_deeper_pilot:
             self.advance()
 
     def finish_pilot(self) -> None:
@@ -136,6 +136,12 @@ class Run:
     def is_undecided(self) -> bool:
         """Whether the run has yet to choose its levels."""
         return not (self.is_over or self._pending) and len(self.samples.batches) == 1
+
+    @property
+    def wants_deeper_pilot(self) -> bool:
+        """Whether the next stage will deepen the pilot, as classes may ask after it had ended."""
+        is_open = self.is_undecided and not self._fixed.steps
+        return is_open and self.strategy.next_pilot_depth(self.tracker.pilot.probes) is not None
 
     @property
     def has_forecast(self) -> bool:

@@ -164,3 +164,19 @@ def test_a_cycle_has_each_unknown_once_whatever_the_blocking():
     part = np.empty((100, 4))
     partition.fill(5, 9, part)
     assert np.array_equal(part, block[:, 6:10])
+
+
+def test_a_tight_tolerance_waits_for_the_classes_before_it_tries_low_rank():
+    def stop_at_the_choice(estimate):
+        if estimate.matvecs > 1500:
+            raise StopIteration
+
+    A = workloads.deblur(128).operator
+    result = logdet(
+        SimpleNamespace(shape=A.shape, matvec=A.matvec),
+        atol=0.003,
+        method="iterative",
+        callback=stop_at_the_choice,
+        rng=0,
+    )
+    assert not any("rank" in step.method for step in result.history)
