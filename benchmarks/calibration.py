@@ -182,6 +182,8 @@ def schedule(name: str, seeds: int) -> tuple[dict[str, tuple[float, ...]], int, 
     if name.startswith(("probing", "incomplete")):
         tight = (2e-4, 2e-5) if name.startswith("probing") else (1e-4, 5e-6)
         return {"iterative": tight}, 8000, 2 * seeds
+    if name.startswith("fast product"):
+        return {"iterative": (1e-3, 2e-5)}, BUDGET, seeds // 2
     if "panels" in name or "direct" in name:
         return {"auto": (1e-10,)}, BUDGET, seeds
     if size > 10**6:

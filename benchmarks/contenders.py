@@ -104,6 +104,23 @@ def pardiso(workload: Workload) -> Result:
     return Result(np.log(pivots).sum(), matvecs=0)
 
 
+def gpboost(points: np.ndarray, length: float, noise: float, neighbours: int) -> Result:
+    """GPBoost's Vecchia approximation for a Matern-3/2 kernel: its likelihood of zeros."""
+    require("gpboost")
+    from gpboost import GPModel
+
+    model = GPModel(
+        gp_coords=points,
+        cov_function="matern",
+        cov_fct_shape=1.5,
+        gp_approx="vecchia",
+        num_neighbors=neighbours,
+        num_parallel_threads=THREADS,
+    )
+    value = model.neg_log_likelihood(np.array([noise, 1.0, length]), np.zeros(len(points)))
+    return Result(2 * value - len(points) * math.log(2 * math.pi))
+
+
 def imate(workload: Workload, probes: int | None = None, steps: int = 20) -> Result:
     """imate's SLQ: its defaults, or exactly `probes` probes."""
     require("imate")

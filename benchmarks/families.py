@@ -1,5 +1,6 @@
 """Families of matrices with known answers, for the calibration study and the tests."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -9,9 +10,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, splu
 from scipy.spatial.distance import cdist
 
+import point_sets
 import problems
 import workloads
 from operator_logdet import KernelOperator
+from operator_logdet._factors.dense import cholesky_in_place
 
 
 class Family(NamedTuple):
@@ -86,6 +89,23 @@ def kernel_operator() -> Family:
     s = cdist(x, x) * np.sqrt(3) / 0.5
     exact = np.linalg.slogdet((1 + s) * np.exp(-s) + 0.01 * np.eye(256))[1]
     return Family(KernelOperator(x, "matern32", lengthscale=0.5, noise=0.01), float(exact))
+
+
+def by_cholesky(K: KernelOperator) -> Family:
+    return Family(K, float(2 * np.log(cholesky_in_place(K.evaluate().T).diagonal()).sum()))
+
+
+def many_points(kernel: str, points: Callable[[int], np.ndarray]) -> Family:
+    return by_cholesky(KernelOperator(points(20_000), kernel, lengthscale=0.1, noise=0.05))
+
+
+def exponential_on_a_line(n: int) -> Family:
+    """This kernel is a Markov process, so a Kalman filter gives its determinant."""
+    x, variance, total = np.sort(point_sets.uniform(n, 1)[:, 0]), 1.0, 0.0
+    for kept in np.exp(-2 * np.diff(x, append=2.0) / 0.1).tolist():
+        total += math.log(variance + 0.05)
+        variance = 1 - kept + kept * variance * 0.05 / (variance + 0.05)
+    return Family(KernelOperator(x, "matern12", lengthscale=0.1, noise=0.05), total)
 
 
 def localized() -> Family:
@@ -287,6 +307,12 @@ _BUILDERS: dict[str, Callable[[], Family]] = {
     "spatial lag, stored": lambda: stored(workloads.spatial_lag(1000)),
     "kernel with 1e-6 jitter, stored": lambda: from_matrix(rbf_with_jitter(), hide=False),
     "KernelOperator": kernel_operator,
+    **{
+        f"fast product, {kernel}, n = 20,000": partial(many_points, kernel, point_sets.uniform)
+        for kernel in ("rbf", "matern12", "matern32", "matern52")
+    },
+    "fast product, clusters, n = 20,000": partial(many_points, "matern32", point_sets.clusters),
+    "fast product, a line, n = 60,000": partial(exponential_on_a_line, 60_000),
     "60,000 unknowns, stored": large,
     "stiff pair, n = 60,000, stored": lambda: stiff_pair(60_000),
     "incomplete Cholesky, darcy": lambda: factorized(problems.darcy(14)),

@@ -1,4 +1,4 @@
-"""A Gaussian-process covariance: on the US airports, then on 50,000 points without storing it."""
+"""A Gaussian-process covariance: on the US airports, without storing it."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,12 +15,6 @@ model = {"lengthscale": 500.0, "variance": 2.0, "noise": 0.05}
 estimate = logdet(KernelOperator(points, "matern32", **model), method="iterative", rtol=1e-4, rng=0)
 stored = 2.0 * Matern(500.0, nu=1.5)(points) + 0.05 * np.eye(len(points))
 check(f"{len(points):,} airports", estimate, np.linalg.slogdet(stored)[1])
-
-# Stations scattered around the airports. Their covariance would take 20 GB.
-rng = np.random.default_rng(0)
-count = 3000 if SMALL else 50_000
-stations = on_the_globe(rng.choice(degrees, count) + rng.normal(0, 0.5, (count, 2)))
-print(f"{count:,} stations\n   ", logdet(KernelOperator(stations, "matern32", **model), rng=0))
 
 figure = Figure(figsize=(6.5, 3.6), layout="constrained")
 ax = figure.subplots()

@@ -4,7 +4,7 @@
 `operator_logdet`. The other names are all that the estimators may know of an input, and may change.
 """
 
-from ._composite import Gram, Rescaled, Sandwich, diagonal_operator, scale
+from ._composite import Chain, Gram, Rescaled, Sandwich, diagonal_operator, scale
 from ._convert import as_operator
 from ._distributed import use_client
 from ._kernels import KernelOperator
@@ -40,6 +40,7 @@ __all__ = [
     "WIDEST",
     "Array",
     "Assembly",
+    "Chain",
     "Gram",
     "KernelOperator",
     "Neighbourhoods",

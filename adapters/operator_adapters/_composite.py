@@ -188,6 +188,23 @@ class Sandwich(Derived):
         return self.right.multiply(product, adjoint=True)
 
 
+class Chain(Operator):
+    """The product ``outer @ inner`` of two square operators."""
+
+    def __init__(self, outer: Operator, inner: Operator) -> None:
+        super().__init__(
+            np.result_type(outer.dtype, inner.dtype), outer.shape, outer.cost + inner.cost
+        )
+        self.outer, self.inner = outer, inner
+        self.narrowest = max(outer.narrowest, inner.narrowest)
+
+    def apply(self, block: Array) -> Array:
+        return self.outer.multiply(self.inner.multiply(block))
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self.inner.multiply(self.outer.multiply(block, adjoint=True), adjoint=True)
+
+
 def diagonal_operator(values: Array) -> Operator:
     """Return ``diag(values)``."""
     size = len(values)

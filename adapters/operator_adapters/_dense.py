@@ -6,7 +6,7 @@ import numpy as np
 
 from ._protocol import Neighbourhoods, Operator, require_finite, require_numbers, resolution_of
 from ._runtime import memory
-from ._runtime.blocks import Array, empty_block, require_indices, require_rows
+from ._runtime.blocks import Array, empty_block, require_indices, require_order, require_rows
 from ._runtime.compiled import compiled, in_parallel
 from ._runtime.lanes import load, splat, store
 
@@ -140,12 +140,12 @@ class Dense(Operator):
 
     def neighbourhoods(self) -> Neighbourhoods | None:
         rows, columns = self.shape
-        return Neighbourhoods(self._nearest, self._submatrices) if rows == columns else None
+        near = Neighbourhoods(self._nearest, self._submatrices, 0.7 * self.cost / max(rows, 1))
+        return near if rows == columns else None
 
     def _nearest(self, order: Array, count: int) -> Array:
         rows = self.stored() if self.matrix.flags.c_contiguous else self.stored().T
-        if order.shape != (len(rows),) or count < 1:
-            raise ValueError(f"Expected an order of all {len(rows)} rows, and a positive count.")
+        require_order(order, len(rows), count)
         out = np.full((len(rows), count), -1)
         scale = self.diagonal().real ** -0.5
         in_parallel(_strongest, len(rows), rows.size, rows, np.argsort(order), scale, out)

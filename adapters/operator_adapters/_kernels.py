@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._composite import diagonal_operator
+from ._multipole import WIDTH, Multipole, fast_product
+from ._neighbours import coarse_to_fine, nearest_before
 from ._protocol import EPS, Neighbourhoods, Operator, require_finite
 from ._runtime.blocks import Array
 from ._tiles import Profile, TiledKernel
@@ -22,6 +25,8 @@ _BUILT_IN: dict[str, tuple[float, bool, _Cubic]] = {
     "matern32": (math.sqrt(3), False, (1.0, 1.0, 0.0, 0.0)),
     "matern52": (math.sqrt(5), False, (1.0, 1.0, 1 / 3, 0.0)),
 }
+#: In more dimensions than this, an order from coarse to fine is no better than a random one.
+_SPATIAL = 3
 
 
 class _CalledKernel:
@@ -100,6 +105,43 @@ class _KernelMatrix(Operator):
     def evaluation_cost(self) -> float:
         return 64 * self.cost
 
+    def approximated(self, accuracy: float) -> Operator | None:
+        if not isinstance(self._entries, TiledKernel):
+            return None
+        product = fast_product(self._entries, self._noise, accuracy, WIDTH * self.cost)
+        return product and _FastKernel(self, *product)
+
+
+class _FastKernel(Operator):
+    """A kernel matrix whose products are approximate. All else is the `exact` one's."""
+
+    narrowest = WIDTH
+
+    def __init__(self, exact: Operator, product: Multipole, defect: float) -> None:
+        super().__init__(float, exact.shape, product.cost / WIDTH)
+        self.exact, self._product, self.defect = exact, product, defect
+
+    def apply(self, block: Array) -> Array:
+        return self._product.multiply(block)
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self.apply(block)
+
+    def diagonal(self) -> Array | None:
+        return self.exact.diagonal()
+
+    def evaluate(self) -> Array:
+        return self.exact.evaluate()
+
+    def evaluation_cost(self) -> float:
+        return self.exact.evaluation_cost()
+
+    def neighbourhoods(self) -> Neighbourhoods | None:
+        return self.exact.neighbourhoods()
+
+    def nugget(self) -> Array | None:
+        return self.exact.nugget()
+
 
 def _parameter(value: ArrayLike, name: str, length: int | None, each: str = "") -> Array:
     try:
@@ -118,7 +160,9 @@ def _parameter(value: ArrayLike, name: str, length: int | None, each: str = "") 
 class KernelOperator(_KernelMatrix):
     """The covariance matrix ``variance * K + diag(noise)``, which is never stored.
 
-    A product takes time proportional to ``n**2`` and memory proportional to ``n``.
+    A product is exact, and takes time proportional to ``n**2`` and memory proportional to ``n``.
+    For a built-in kernel with noise in up to three dimensions, the estimators use a product of
+    nearly linear cost instead, and count its error in their intervals.
 
     Parameters
     ----------
@@ -257,27 +301,17 @@ class KernelOperator(_KernelMatrix):
 
     def neighbourhoods(self) -> Neighbourhoods:
         """Return the nearest neighbours and the entries among them, for a preconditioner."""
-        return Neighbourhoods(self._nearest, self._submatrices)
+        points = (self._points - self._points[0]) / self._lengthscale
+        # In many dimensions a tree is no quicker than looking at every pair.
+        cost = min(20.0 * 2.0 ** min(points.shape[1], 30), 0.7 * self.cost / len(points))
+        spread = partial(coarse_to_fine, points) if points.shape[1] <= _SPATIAL else None
+        return Neighbourhoods(partial(nearest_before, points), self._submatrices, cost, spread)
+
+    def nugget(self) -> Array | None:
+        """Return the noise, if the kernel is known to be positive semidefinite."""
+        return None if callable(self._kernel) else self._noise
 
     def _submatrices(self, indices: Array) -> Array:
         out = self._entries.submatrices(indices)
         np.einsum("ijj->ij", out)[:] += self._noise[indices]
-        return out
-
-    def _nearest(self, order: Array, count: int) -> Array:
-        from scipy.spatial import KDTree
-
-        points = (self._points[order] - self._points[0]) / self._lengthscale
-        out = np.full((len(points), count), -1)
-        start = 1
-        while start < len(points):
-            # Most of the first `stop` points come before each of these, so a few spare suffice.
-            stop = min(len(points), max(count + 1, start * 5 // 4))
-            wanted = min(stop, count * 3 // 2 + 1)
-            found = KDTree(points[:stop]).query(points[start:stop], list(range(1, wanted + 1)))[1]
-            earlier = found < np.arange(start, stop)[:, None]
-            kept = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
-            chosen = np.take_along_axis(np.where(earlier, order[found], -1), kept, axis=1)
-            out[order[start:stop], : chosen.shape[1]] = chosen
-            start = stop
         return out

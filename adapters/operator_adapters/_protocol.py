@@ -61,6 +61,11 @@ class Neighbourhoods(NamedTuple):
     #: ``submatrices(indices)[i]`` is ``A[indices[i]][:, indices[i]]``, its lower triangle at
     #: least. What an index of -1 gives is arbitrary.
     submatrices: Callable[[Array], Array]
+    #: Nominal nanoseconds to find one neighbour.
+    cost: float
+    #: If the rows are points in space: returns an order whose every start is spread evenly, and
+    #: the half of space that each row lies in.
+    coarse_to_fine: Callable[[], tuple[Array, Array]] | None = None
 
 
 class Operator(LinearOperator, ABC):
@@ -98,6 +103,8 @@ class Operator(LinearOperator, ABC):
     opaque = False
     #: For ``B.H @ B``, the number of rows of B, which bounds the rank.
     gram_rows: int | None = None
+    #: A bound on the Frobenius norm of what the products leave out, if they are `approximated`.
+    defect = 0.0
 
     def __init__(self, dtype: DTypeLike, shape: tuple[int, int], cost: float) -> None:
         super().__init__(np.complex128 if np.dtype(dtype).kind == "c" else np.float64, shape)
@@ -153,6 +160,17 @@ class Operator(LinearOperator, ABC):
 
     def neighbourhoods(self) -> Neighbourhoods | None:
         """Return access to the strongest couplings, if the entries can be read."""
+        return None
+
+    def nugget(self) -> Array | None:
+        """Return a diagonal that may be taken away and leave the rest positive semidefinite."""
+        return None
+
+    def approximated(self, accuracy: float) -> "Operator | None":
+        """Return the same matrix with a much faster product, if one is accurate enough.
+
+        Its `defect` is at most `accuracy` times the greatest entry, the `nugget` aside.
+        """
         return None
 
     def is_triangular(self) -> bool:

@@ -108,6 +108,12 @@ class Sparse(Operator):
     def _transposed(self) -> "Sparse":
         return Sparse(self.matrix.T.conj(copy=False).tocsr())
 
+    def adjoint_operator(self) -> "Sparse":
+        """Return the adjoint, which takes this operator for its own adjoint."""
+        adjoint = Sparse(self.matrix.T.conj(copy=False).tocsr())
+        adjoint._transposed = self
+        return adjoint
+
     def apply(self, block: Array) -> Array:
         require_rows(block, self.shape[1])
         if self.dtype.kind == "c":

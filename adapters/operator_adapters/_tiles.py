@@ -33,13 +33,26 @@ class Profile(NamedTuple):
     #: If not -1, the value is multiplied by this dimension's share of the squared length.
     axis: int = -1
 
+    def at(self, steps: list[Array]) -> Array:
+        """Return the values at scaled differences, given an array for each dimension."""
+        total: Any = sum(step**2 for step in steps)
+        s = np.minimum(total if self.squared else np.sqrt(total), _FARTHEST)
+        values = np.polyval(self.coefficients[::-1], s) * np.exp(-s)
+        return values * steps[self.axis] ** 2 / (total + 1e-300) if self.axis >= 0 else values
+
+    def peak(self) -> float:
+        """Return about the greatest absolute value."""
+        return float(abs(self._replace(axis=-1).at([np.linspace(0, 5, 51)])).max())
+
 
 @inlined
-def _entries(points: Array, row: int, start: int, profile: Profile, out: Array, at: int) -> None:
-    """Write the entries of `row` in the `TILE` columns from `start` to ``out.flat[at:]``."""
+def write_entries(
+    points: Array, row: int, start: int, count: int, profile: Profile, out: Array, at: int
+) -> None:
+    """Write `row` in `count` columns from `start` to ``out.flat[at:]``, and up to 15 more."""
     dimensions, size = points.shape
     c0, c1, c2, c3 = profile.coefficients
-    for column in range(0, TILE, len(_SPAN)):
+    for column in range(0, count, len(_SPAN)):
         total = share = splat(0.0, _SPAN)
         for axis in range(dimensions):
             # Subtracting before scaling keeps full accuracy far from the origin.
@@ -99,7 +112,7 @@ def _stripe_pairs(
         for top in range(edges[upper], edges[upper + 1], TILE):
             for left in range(max(top, edges[lower]), edges[lower + 1], TILE):
                 for row in range(TILE):
-                    _entries(points, top + row, left, profile, entries, row * TILE)
+                    write_entries(points, top + row, left, TILE, profile, entries, row * TILE)
                 _tile(like, entries, top, left, source, out)
 
 
@@ -114,8 +127,7 @@ def _submatrices(
             for i in range(count):
                 local[axis, i] = points[axis, indices[item, i]]
         for i in range(count):
-            for start in range(0, i + 1, TILE):
-                _entries(local, i, start, profile, entries, start)
+            write_entries(local, i, 0, i + 1, profile, entries, 0)
             for j in range(i + 1):
                 out[item, i, j] = entries[j]
 
@@ -124,8 +136,7 @@ def _submatrices(
 def _rows(first: int, last: int, points: Array, profile: Profile, out: Array) -> None:
     entries = np.empty(points.shape[1])
     for row in range(first, last):
-        for start in range(0, len(entries), TILE):
-            _entries(points, row, start, profile, entries, start)
+        write_entries(points, row, 0, len(entries), profile, entries, 0)
         for column in range(len(out)):
             out[row, column] = entries[column]
 

@@ -86,7 +86,7 @@ class ShiftCurve:
         if isinstance(self._source, Eigenvalues):
             return self._source.logdet(self._request, t, slope)
         log = replace(self._logarithm, shift=t)
-        inverse = Inverse(precision=log.precision, low=log.low, shift=t)
+        inverse = Inverse(precision=log.precision, distortion=log.distortion, low=log.low, shift=t)
         return self._source.estimate(inverse if slope else log, self._request)
 
     def __call__(self, t: float) -> Estimate:

@@ -8,7 +8,15 @@ from typing import Any
 from operator_adapters import Operator, as_operator, raising_package
 
 from .._core import Budget, Estimate, OutOfMatvecsError, Request, adapt, check_linear, unknown
-from .._planning import Choices, determinant, gradient_of, plan_determinant, pose, value_of
+from .._planning import (
+    Choices,
+    determinant,
+    gradient_of,
+    plan_determinant,
+    pose,
+    value_of,
+    with_fast_product,
+)
 from .keywords import (
     Callback,
     CommonMethod,
@@ -19,6 +27,9 @@ from .keywords import (
     parse_choices,
     parse_method,
 )
+
+#: A derivative is about this many times as sensitive to a fast product's error as the value.
+_MARGIN = 5.0
 
 
 def logdet_and_grad(
@@ -124,6 +135,10 @@ def _solve(
             for empty in (operator, *derivatives)
         )
         return value, gradient
-    problem = pose(operator, request, choices, derivatives=derivatives)
-    outcome = plan_determinant(problem, choices)
-    return value_of(outcome, problem), gradient_of(outcome, problem)
+
+    def solve(operator: Operator, request: Request) -> tuple[Estimate, list[Estimate]]:
+        problem = pose(operator, request, choices, derivatives=derivatives)
+        outcome = plan_determinant(problem, choices)
+        return value_of(outcome, problem), gradient_of(outcome, problem)
+
+    return with_fast_product(solve, operator, request, choices.method, margin=_MARGIN)

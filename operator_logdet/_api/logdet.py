@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from operator_adapters import Operator
+
 from .._core import (
     SLQ,
     Bracket,
@@ -16,7 +18,7 @@ from .._core import (
     unknown,
 )
 from .._paper import Plan, by_the_paper
-from .._planning import determinant, pose
+from .._planning import determinant, pose, with_fast_product
 from .keywords import (
     Callback,
     Method,
@@ -208,8 +210,12 @@ def _estimate(
         choices = parse_choices(common, preconditioner, operator.shape[0])
         if isinstance(method, Route | SLQ) or operator.shape[0] == 0:
             return determinant(operator, request, choices, definite)
-        problem = pose(operator, request, choices, definite)
-        return by_the_paper(problem, method, choices.preconditioner)
+
+        def by_subspace(operator: Operator, request: Request) -> Estimate:
+            problem = pose(operator, request, choices, definite)
+            return by_the_paper(problem, method, choices.preconditioner)
+
+        return with_fast_product(by_subspace, operator, request, common)
     except OutOfMatvecsError:
         return unknown(request)
     except SingularError as error:

@@ -23,7 +23,7 @@ from .._core import (
 )
 from .._factors import Problem
 from .._krylov import Logarithm, logarithm_of
-from .._planning import plan_traces
+from .._planning import plan_traces, with_fast_product
 from .._sampling import Run, short_run
 from .curve import ShiftCurve
 from .keywords import (
@@ -105,13 +105,14 @@ def logdet_shifted(
         raise ValueError(f"shifts must be a pair of finite numbers, not {shifts!r}.")
     keywords = rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor
     with open_request(*keywords, progress, callback, definite=False) as request:
-        curve, summary = _solve(adapt(A, request), (low, high), request, how)
+        solve = partial(_solve, (low, high), how)
+        curve, summary = with_fast_product(solve, adapt(A, request), request, how, low)
         curve.converged = finish(summary, request).converged
         return curve
 
 
 def _solve(
-    operator: Operator, shifts: tuple[float, float], request: Request, method: Route | SLQ
+    shifts: tuple[float, float], method: Route | SLQ, operator: Operator, request: Request
 ) -> tuple[ShiftCurve, Estimate]:
     """Return the curve, and its value at the lowest shift with the verdict on the whole range."""
     low = shifts[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from operator_adapters import Array, Operator
@@ -18,7 +19,7 @@ from .._core import (
 )
 from .._factors import Problem, sum_exactly
 from .._krylov import Function
-from .._planning import plan_traces
+from .._planning import plan_traces, with_fast_product
 from .._sampling import Run
 from .keywords import (
     Callback,
@@ -30,6 +31,9 @@ from .keywords import (
     parse_method,
     refuse_preconditioner,
 )
+
+#: A function is at first taken to be this many times as sensitive as the logarithm.
+_STEEPNESS = 4.0
 
 
 def tracefun(
@@ -91,16 +95,25 @@ def tracefun(
     keywords = rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor
     with open_request(*keywords, progress, callback, definite=False) as request:
         try:
-            estimate = _solve(adapt(A, request), f, request, how)
+            operator = adapt(A, request)
+            # Where f is steep, any one eigenvalue may take the product's whole error.
+            margin = _STEEPNESS * operator.shape[0] ** 0.5
+            estimate = with_fast_product(partial(_solve, f, how), operator, request, how, 0, margin)
         except OutOfMatvecsError:
             estimate = unknown(request)
         return finish(estimate, request)
 
 
 def _solve(
-    operator: Operator, f: Callable[[Array], Any], request: Request, method: Route | SLQ
+    f: Callable[[Array], Any], method: Route | SLQ, operator: Operator, request: Request
 ) -> Estimate:
-    function = Function(function=f, precision=request.precision, low=request.low, high=request.high)
+    function = Function(
+        function=f,
+        defect=operator.defect,
+        precision=request.precision,
+        low=request.low,
+        high=request.high,
+    )
     if operator.shape[0]:
         request = check_hermitian(operator, request, at_zero=function.require_no_pole_at_zero)
         function = replace(function, precision=request.precision)

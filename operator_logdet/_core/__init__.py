@@ -9,6 +9,7 @@ from .errors import (
     NotPositiveDefiniteError,
     OutOfMatvecsError,
     SingularError,
+    TooCoarseError,
     TooDearError,
     indefinite,
 )
@@ -31,6 +32,7 @@ __all__ = [
     "Route",
     "SingularError",
     "Subspace",
+    "TooCoarseError",
     "TooDearError",
     "adapt",
     "check_general",

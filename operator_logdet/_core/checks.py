@@ -211,6 +211,8 @@ def check_hermitian(
         at_zero()
     if not at_zero and diagonal is not None and positive is None:
         raise indefinite(f"diagonal entry {diagonal.argmin()} is zero")
+    if (nugget := operator.nugget()) is not None and diagonal is not None:
+        request = replace(request, is_regular=nugget.min() + shift > EPS * abs(diagonal).sum())
     return _with_noise(request, operator, max(trial.noise(), asymmetry / 4))
 
 

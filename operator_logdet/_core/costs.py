@@ -36,8 +36,10 @@ LABEL_ROW, COLOUR_ENTRY = 20.0, 1.5
 
 # Factors
 
-#: A row of Vecchia's factor, for each cubed neighbour; and the search for them, in products.
-VECCHIA_ROW, VECCHIA_SEARCH = 0.15, 32
+#: A row of Vecchia's factor, for each cubed neighbour.
+VECCHIA_ROW = 0.08
+#: A row of the factor that takes the noise apart, for each squared neighbour.
+DENOISED_ROW = 14.0
 #: A banded factorization with its error estimate: each row, entry of the band, and operation.
 BAND_ROW, BAND_ENTRY, BAND_FLOP = 60.0, 15.0, 0.2
 #: Measuring the width of a graph, for each entry.

@@ -41,6 +41,10 @@ class TooDearError(Exception):
     """No route is cheaper than the request's ceiling."""
 
 
+class TooCoarseError(Exception):
+    """A fast product takes too great a share of the tolerance. That share is the argument."""
+
+
 def indefinite(reason: str) -> NotPositiveDefiniteError:
     """Return the error for a matrix with a negative eigenvalue."""
     return NotPositiveDefiniteError(

@@ -51,6 +51,12 @@ class Request:
     precision: float = EPS
     #: The part of that noise which is in the user's own products, and not amplified from them.
     product_precision: float = EPS
+    #: Whether the operator's own form shows that it has no null vector.
+    is_regular: bool = False
+    #: If the products are `approximated`: the accuracy that they were asked for, and the mean
+    #: relative change in an eigenvalue that they may make.
+    accuracy: float = 0.0
+    distortion: float = 0.0
     offset: float = 0.0
     factor: float = 1.0
     #: The part of the tolerance that this request may use.
@@ -76,6 +82,7 @@ class Request:
             route=(*self.route, words) if words else self.route,
             offset=self.offset + self.factor * offset,
             factor=self.factor * factor,
+            distortion=self.distortion / factor,
             low=(self.low and low and self.low * low) or None,
             high=(self.high and high and self.high * high) or None,
         )

@@ -14,17 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import EPS, Array, Operator, empty_block, memory, narrow_indices
+from operator_adapters import EPS, Array, Operator, empty_block, memory
 
 from .._core import Request, costs
 from .._krylov import LEAST_STEPS
 from .._sampling import ENOUGH_PROBES, SIGNS
 from .arrangement import Arrangement, arrange
 from .coarsening import bisect, coarsening_order, local_order, patch
-from .crout import Triangle
 from .interface import Deferred, Offer, Preconditioner, Problem
 from .scaling import square
-from .substitution import Substituted
+from .substitution import Substituted, times_inverse
 from .threshold import factorize_incompletely
 
 #: The two thresholds that the patch is factorized at, and the range of the ladder.
@@ -121,10 +120,8 @@ def _factor(attempt: _Attempt, name: str, arrangement: Arrangement, order: Array
     remainder, size = attempt.remainder, len(order)
     lower, upper = remainder.lower, remainder.upper
     logdet = arrangement.offset + float(np.log(abs(lower.diagonal * upper.diagonal)).sum())
-    nothing = np.zeros(2 * size, np.uint32)
-    identity = Triangle(2 * np.arange(size + 1), nothing, nothing.view(np.float32), np.ones(size))
     back = sp.csr_array((arrangement.columns, np.argsort(order), np.arange(size + 1)), (size, size))
-    inverse_factor = Substituted(identity, narrow_indices(back), upper)
+    inverse_factor = times_inverse(back, upper)
     return _IncompleteFactor(
         name, inverse_factor, logdet, remainder=remainder, factor=arrangement.factor
     )

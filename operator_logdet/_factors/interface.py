@@ -21,6 +21,7 @@ from operator_adapters import Assembly, Operator, Sandwich, as_operator
 from .._core import Request, check_preconditioned, costs
 from .._krylov import Tridiagonals
 from .graph import Graph
+from .neighbours import Neighbours
 from .scaling import balance, square
 
 T = TypeVar("T")
@@ -137,6 +138,19 @@ class Problem:
     def graph(self) -> Graph:
         """The pattern of `entries`, which must be known, with its width and its likely fill."""
         return Graph(self.entries, self.derivatives)
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        """The strongest couplings, which the operator must be able to show."""
+        near = self.operator.neighbourhoods()
+        assert near is not None
+        return Neighbours(near, self.size)
+
+    @cached_property
+    def sampled_derivatives(self) -> tuple[Operator, ...]:
+        """The derivatives, with fast products as accurate as the operator's, if it has one."""
+        accuracy = self.request.accuracy
+        return tuple((accuracy and d.approximated(accuracy)) or d for d in self.derivatives)
 
     @cached_property
     def hermitian(self) -> tuple[Operator, Request]:

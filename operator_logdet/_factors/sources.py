@@ -12,7 +12,7 @@ def _offers_of(*modules: str) -> list[Source]:
 #: Taken without a trial: the first that applies.
 DEFAULT_PRECONDITIONERS = _offers_of("vecchia", "diagonal")
 #: Tried against the best run so far, while that looks likely to pay.
-PRECONDITIONERS = _offers_of("incomplete", "low_rank")
+PRECONDITIONERS = _offers_of("incomplete", "denoised", "low_rank")
 #: Exact, and so cheap beside the whole matrix that even "iterative" takes them.
 STRUCTURES = _offers_of("triangular", "kronecker")
 FACTORIZATIONS = _offers_of("dense", "banded", "direct")

@@ -20,6 +20,7 @@ from operator_adapters import (
     in_parallel,
     inlined,
     load,
+    narrow_indices,
     require_alike,
     require_rows,
     row_times,
@@ -175,3 +176,11 @@ class Substituted(Operator):
 
     def apply_adjoint(self, block: Array) -> Array:
         return self._product(block, adjoint=True)
+
+
+def times_inverse(matrix: Any, upper: Triangle) -> Operator:
+    """Return ``matrix @ inv(U)``."""
+    size = matrix.shape[0]
+    nothing = np.zeros(2 * size, np.uint32)
+    identity = Triangle(2 * np.arange(size + 1), nothing, nothing.view(np.float32), np.ones(size))
+    return Substituted(identity, narrow_indices(matrix), upper)

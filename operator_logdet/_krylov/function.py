@@ -37,6 +37,8 @@ class Function(Integrand):
     """A vectorized function of the user's."""
 
     function: Callable[[Array], Any]
+    #: A bound on the norm of what a fast product leaves out.
+    defect: float = 0.0
 
     max_steps = 1024  # each rule takes an eigendecomposition
 
@@ -108,7 +110,7 @@ class Function(Integrand):
         """Return ``f(T)[:, 0]``, its rounding error and the Ritz values, a row for each probe."""
         parts = []
         # Ritz values that repeat an eigenvalue wander from it as the steps go on.
-        noise = self.noise(block) * max(1.0, block.steps / 16)
+        noise = self.noise(block) * max(1.0, block.steps / 16) + self.defect
         for nodes, vectors in block.eigenpairs():
             values, change = self.at_eigenvalues(nodes, noise)
             first = vectors[:, 0]

@@ -34,6 +34,8 @@ class Integrand(ABC):
     """A function f, with the noise in the operator's products and the bounds on its spectrum."""
 
     precision: float
+    #: The mean relative change that a fast product may make in an eigenvalue.
+    distortion: float = 0.0
     low: float | None = None
     high: float | None = None
     #: The interval beyond which the pilot has ruled out any eigenvalue, if f has a use for it.
@@ -152,6 +154,10 @@ class Inverse(Integrand):
         terms = self._terms(block, column)
         values = terms.sum(axis=0)
         rounding = abs(terms).sum(axis=0) * (noise / max(least, noise) + 16 * EPS)
+        if self.distortion:  # by Cauchy and Schwarz, in the Frobenius norm
+            roots = np.sqrt(block.weights)
+            norms = roots if self.derivative is None else block.image_norms[self.derivative]
+            rounding += self.distortion * roots * norms / max(least, noise)
 
         gap = np.full(block.probes, np.inf)  # the Gauss-Radau rule less the Gauss rule
         if floor > 0:

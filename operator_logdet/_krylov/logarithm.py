@@ -126,6 +126,7 @@ class Logarithm(Integrand):
 
         # Moving each eigenvalue x by d moves its logarithm by d / x.
         rounding = noise / 8 * block.inverse_column()[0] + 16 * EPS * (4 + abs(column[0]))
+        rounding += self.distortion
         weights = block.weights
         below = weights * gap if resolved else np.full(block.probes, np.inf)
         return Quadrature(
@@ -148,6 +149,7 @@ def logarithm_of(operator: Operator, request: Request, shift: float = 0.0) -> Lo
     """Return the integrand for the log-determinant of `operator`."""
     return Logarithm(
         precision=request.precision,
+        distortion=request.distortion,
         low=request.low,
         high=request.high,
         shift=shift,

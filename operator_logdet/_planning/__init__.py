@@ -10,6 +10,7 @@ from .determinant import (
     value_of,
     verify_bounds,
 )
+from .products import with_fast_product
 from .spectral import plan_traces
 
 __all__ = [
@@ -22,4 +23,5 @@ __all__ = [
     "pose",
     "value_of",
     "verify_bounds",
+    "with_fast_product",
 ]

@@ -12,6 +12,7 @@ from .._core import Bracket, Estimate
 from .._factors import Factorization, Problem, SelectedInverse
 from .._sampling import Run
 from .planner import Outcome
+from .products import least_eigenvalue
 
 #: Columns of the inverse that the exact route holds at once.
 _PANEL = 256
@@ -24,7 +25,12 @@ def gradient_of(outcome: Outcome, problem: Problem) -> list[Estimate]:
     if not isinstance(outcome, Run):
         return []  # no other route is taken if there are derivatives
     plain = replace(outcome.request, offset=0.0)
-    return [outcome.samples.estimate(f, plain) for f in outcome.tracker.derivatives()]
+    slopes = [outcome.samples.estimate(f, plain) for f in outcome.tracker.derivatives()]
+    for slope, derivative in zip(slopes, problem.sampled_derivatives, strict=True):
+        if derivative.defect:  # tr(inv(A) @ E) is at most the product of their Frobenius norms
+            error = derivative.defect * problem.size**0.5 / least_eigenvalue(problem.operator)
+            slope.interval = slope.interval[0] - error, slope.interval[1] + error
+    return slopes
 
 
 def _exact_traces(factors: Factorization, problem: Problem) -> list[Estimate]:

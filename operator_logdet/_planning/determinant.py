@@ -35,6 +35,7 @@ from .._factors import (
 from .._krylov import logarithm_of
 from .._sampling import Probes, Run, Traces, short_run
 from .planner import Outcome, Planner, Reduction
+from .products import with_fast_product
 from .structure import Split
 
 #: A product dearer than this gets a shorter check of the user's bounds.
@@ -83,7 +84,7 @@ def start_run(
     problem: Problem, fixed: SLQ | None, factor: Reduction, is_trial: bool = False
 ) -> Run:
     """Set up a run on what `factor` leaves: plain if `fixed` is given, else variance-reduced."""
-    (operator, request), derivatives, mean = problem.hermitian, problem.derivatives, None
+    (operator, request), derivatives, mean = problem.hermitian, problem.sampled_derivatives, None
     if isinstance(factor, Preconditioner):
         operator, request = factor.apply(problem)
         derivatives = tuple(map(factor.transform, derivatives))
@@ -152,5 +153,9 @@ def determinant(operator: Operator, request: Request, choices: Choices, definite
                 splits.append(split.offers)
             elif (result := split.estimate(request)) is not None:
                 return result
-    problem = pose(operator, request, choices, definite)
-    return value_of(plan_determinant(problem, choices, splits), problem)
+
+    def whole(operator: Operator, request: Request) -> Estimate:
+        problem = pose(operator, request, choices, definite)
+        return value_of(plan_determinant(problem, choices, splits), problem)
+
+    return with_fast_product(whole, operator, request, choices.method)

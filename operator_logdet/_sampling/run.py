@@ -16,7 +16,7 @@ import numpy as np
 
 from operator_adapters import Array
 
-from .._core import SLQ, Estimate, OutOfMatvecsError, Request
+from .._core import SLQ, Estimate, OutOfMatvecsError, Request, TooCoarseError
 from .._krylov import Integrand
 from .couplings import CouplingCheck
 from .design import LEAST_SHALLOW, Design, Quote
@@ -34,6 +34,8 @@ from .tracker import Tracker
 
 #: The most levels in a design.
 _LEVELS = 4
+#: A fast product may take at most this share of the tolerance.
+_COARSE = 0.3
 
 
 class Run:
@@ -168,9 +170,15 @@ class Run:
             return
         criteria = self.tracker.criteria
         converged = all(criterion.is_met for criterion in criteria)
+        if self.request.distortion and not converged:
+            self._require_fine_products()
         self.estimate = self.samples.describe(
             criteria[0], converged, getattr(self._scheme, "name", "")
         )
+
+    def _require_fine_products(self) -> None:
+        if (share := max(each.fixed_share for each in self.tracker.criteria)) > _COARSE:
+            raise TooCoarseError(share)
 
     def _work(self) -> Generator[bool, None, None]:
         """Do the run, pausing after each stage and saying whether there is anything to report."""

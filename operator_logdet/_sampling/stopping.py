@@ -80,12 +80,17 @@ class Criterion:
         return float(self.summary.result.error) / float(self.target) if self.target else math.inf
 
     @property
-    def is_reachable(self) -> bool:
-        """Whether the precision of the products allows the target, wherever the truth lies."""
+    def fixed_share(self) -> float:
+        """The least share of the target that the products' errors take, wherever the truth lies."""
         result = self.summary.result
         ends = result.value - result.below, result.value + result.above
         hopeful = max(self.request.target(end, self._cancelled) for end in ends)
-        return self.tally.resolved and self.summary.fixed < 0.95 * hopeful
+        return float(self.summary.fixed) / float(hopeful) if hopeful else math.inf
+
+    @property
+    def is_reachable(self) -> bool:
+        """Whether the precision of the products allows the target."""
+        return self.tally.resolved and self.fixed_share < 0.95
 
     def aim(self, bias_stays: bool) -> float:
         """Return the error to work towards: the target, or a little above what cannot be cut."""

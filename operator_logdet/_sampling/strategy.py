@@ -142,6 +142,7 @@ class Strategy:
         cheap = int(costs.CHEAP_PILOT / (width * self._step_cost + costs.STEP_OVERHEAD))
         return (
             criterion.tally.resolved
+            and not criterion.request.is_regular
             and self._deeper - self._samples.depth <= self.steps_left // (2 * width)
             and may_hide_null_vector(
                 self.tracker.pilot, criterion.tally.integrand, probes.operator, cheap

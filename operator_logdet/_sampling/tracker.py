@@ -137,6 +137,11 @@ class Tracker:
         """Return the integrand of ``tr(inv(A) @ dA)`` for each derivative."""
         count, request = len(self.probes.derivatives), self.request
         return [
-            Inverse(precision=request.precision, low=request.low, derivative=i)
+            Inverse(
+                precision=request.precision,
+                distortion=request.distortion,
+                low=request.low,
+                derivative=i,
+            )
             for i in range(count)
         ]

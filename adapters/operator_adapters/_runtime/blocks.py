@@ -51,6 +51,13 @@ def require_indices(indices: Array, size: int) -> None:
         raise ValueError(f"Expected a 2-D array of integers from -1 to {size - 1}.")
 
 
+def require_order(order: Array, size: int, count: int) -> None:
+    """Raise ValueError unless `order` lists every row once, and `count` neighbours is some."""
+    is_order = order.dtype.kind in "iu" and np.array_equal(np.sort(order), np.arange(size))
+    if not is_order or count < 1:
+        raise ValueError(f"Expected an order of {size} rows, and a positive count of neighbours.")
+
+
 def split_columns(count: int, widest: int = WIDEST) -> Iterator[slice]:
     """Cover ``range(count)`` with slices whose lengths are powers of two, at most `widest`."""
     start = 0

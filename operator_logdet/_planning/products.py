@@ -1,0 +1,84 @@
+"""Choosing the accuracy of an operator's fast product, and counting what it leaves out.
+
+Let E be the error, and s the bound that the noise puts on the least eigenvalue. Under any
+preconditioner, the relative changes of the eigenvalues have a 2-norm of at most
+``e = norm(E, "fro") / s``. So their mean, the *distortion*, is at most ``e / sqrt(n)``, and the
+log-determinant moves by at most n distortions.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+from operator_adapters import Operator
+
+from .._core import SLQ, Request, Route, TooCoarseError
+
+T = TypeVar("T")
+
+#: The share of the tolerance that the product is given.
+_SHARE = 0.06
+#: The greatest e, which keeps the operator well clear of singular.
+_COARSEST = 0.1
+#: Until a run knows better, each eigenvalue's logarithm is taken to be at least this large.
+_LEAST_TERM = 0.01
+#: The distortion for a run whose value must be a smooth function of the matrix.
+_UNNOTICED = 1e-9
+
+
+def least_eigenvalue(operator: Operator, shift: float = 0.0) -> float:
+    """Return what the noise guarantees of ``operator + shift * I``; zero if nothing."""
+    nugget = operator.nugget()
+    return 0.0 if nugget is None else max(0.0, float(nugget.min()) + shift)
+
+
+def approximate(
+    operator: Operator, request: Request, distortion: float, shift: float = 0.0
+) -> tuple[Operator, Request]:
+    """Return `operator` with a fast product of at most that `distortion`, if it has one."""
+    least, diagonal = least_eigenvalue(operator, shift), operator.diagonal()
+    if not least or diagonal is None:
+        return operator, request
+    root = math.sqrt(len(diagonal))
+    peak = float((diagonal - operator.nugget()).max())
+    accuracy = min(_COARSEST, distortion * root) * least / peak if peak > 0 else 0.0
+    request.monitor.show("building a fast product")
+    if not accuracy or (fast := operator.approximated(accuracy)) is None:
+        return operator, request
+    low, high = request.low, request.high
+    return fast, replace(
+        request,
+        route=(*request.route, "fast product"),
+        distortion=fast.defect / (least - fast.defect) / root,
+        accuracy=accuracy,
+        low=None if low is None or low + shift <= fast.defect else low - fast.defect,
+        high=None if high is None else high + fast.defect,
+    )
+
+
+def with_fast_product(
+    work: Callable[[Operator, Request], T],
+    operator: Operator,
+    request: Request,
+    method: Route | SLQ,
+    shift: float = 0.0,
+    margin: float = 1.0,
+) -> T:
+    """Do `work` with the fastest product that the tolerance allows, by that `margin`.
+
+    A relative tolerance is not known beforehand. If it proves tighter, the work starts again.
+    """
+    if method is Route.EXACT or not (least := least_eigenvalue(operator, shift)):
+        return work(operator, request)
+    size = operator.shape[0]
+    guess = size * max(abs(math.log(least)), _LEAST_TERM)
+    distortion = _SHARE * replace(request, offset=0.0).target(guess) / (size * margin)
+    if isinstance(method, SLQ) and method.probes and method.steps:
+        distortion = min(distortion, _UNNOTICED)
+    while True:
+        fast, fitted = approximate(operator, request, distortion, shift)
+        try:
+            return work(fast, fitted)
+        except TooCoarseError as error:
+            distortion = fitted.distortion * _SHARE / error.args[0]
