@@ -93,6 +93,8 @@ INSTANT = 2e7
 CHEAP_PILOT = 5e7
 #: A step this dear is worth a check of the quadrature after almost every one.
 DEAR_STEP = 1e6
+#: The most that a step may take only to narrow an interval that already meets the tolerance.
+COURTESY = 3e8
 #: Once the default budget is plainly too small, a run spends as much again, and then this much.
 CONSOLATION = 3e8
 #: The share of the best known route's cost that may go to any one search for a better route.

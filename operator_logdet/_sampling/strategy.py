@@ -99,6 +99,8 @@ class Strategy:
             return False
         if criterion.is_met and not criterion.target:
             return False  # an answer of zero, right to rounding
+        if criterion.is_met and in_hand * self._step_cost > costs.COURTESY:
+            return False
         sampling_tolerance = criterion.target - summary.fixed - summary.bias
         if self.fixed.probes:
             return summary.bias > min(sampling_tolerance - sampling, sampling)
