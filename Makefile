@@ -13,6 +13,7 @@ SOLVERS ?= cholmod,pardiso
 test-solvers: .venv-test/ready
 	.venv-test/bin/python -m pip install --quiet --editable ".[$(SOLVERS)]"
 	.venv-test/bin/python -m pytest tests/factors/test_direct.py
+	.venv-test/bin/python -m pytest -m solvers tests/api
 
 # The inputs and adapters on the newest SciPy. It needs a recent Python: make test-newest PYTHON=...
 test-newest: .venv-newest/ready

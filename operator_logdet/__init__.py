@@ -2,7 +2,17 @@
 
 from operator_adapters import Gram, KernelOperator, Rescaled, as_operator
 
-from ._api import ShiftCurve, logabsdet, logdet, logdet_and_grad, logdet_shifted, rescale, tracefun
+from ._api import (
+    Prepared,
+    ShiftCurve,
+    logabsdet,
+    logdet,
+    logdet_and_grad,
+    logdet_shifted,
+    prepare,
+    rescale,
+    tracefun,
+)
 from ._core import SLQ, ConvergenceWarning, Estimate, NotPositiveDefiniteError, Subspace
 from ._paper import Plan, plan
 
@@ -16,6 +26,7 @@ __all__ = [
     "KernelOperator",
     "NotPositiveDefiniteError",
     "Plan",
+    "Prepared",
     "Rescaled",
     "ShiftCurve",
     "Subspace",
@@ -25,6 +36,7 @@ __all__ = [
     "logdet_and_grad",
     "logdet_shifted",
     "plan",
+    "prepare",
     "rescale",
     "tracefun",
 ]

@@ -4,7 +4,7 @@
 `operator_logdet`. The other names are all that the estimators may know of an input, and may change.
 """
 
-from ._composite import Chain, Gram, Rescaled, Sandwich, diagonal_operator, scale
+from ._composite import Adjoint, Chain, Gram, Rescaled, Sandwich, Sum, diagonal_operator, scale
 from ._convert import as_operator
 from ._distributed import use_client
 from ._kernels import KernelOperator
@@ -38,6 +38,7 @@ __all__ = [
     "CHUNK",
     "EPS",
     "WIDEST",
+    "Adjoint",
     "Array",
     "Assembly",
     "Chain",
@@ -49,6 +50,7 @@ __all__ = [
     "Rescaled",
     "Sandwich",
     "Sparse",
+    "Sum",
     "as_operator",
     "column_dots",
     "combine",

@@ -189,12 +189,11 @@ class Sandwich(Derived):
 
 
 class Chain(Operator):
-    """The product ``outer @ inner`` of two square operators."""
+    """The product ``outer @ inner``."""
 
     def __init__(self, outer: Operator, inner: Operator) -> None:
-        super().__init__(
-            np.result_type(outer.dtype, inner.dtype), outer.shape, outer.cost + inner.cost
-        )
+        shape, cost = (outer.shape[0], inner.shape[1]), outer.cost + inner.cost
+        super().__init__(np.result_type(outer.dtype, inner.dtype), shape, cost)
         self.outer, self.inner = outer, inner
         self.narrowest = max(outer.narrowest, inner.narrowest)
 
@@ -203,6 +202,35 @@ class Chain(Operator):
 
     def apply_adjoint(self, block: Array) -> Array:
         return self.inner.multiply(self.outer.multiply(block, adjoint=True), adjoint=True)
+
+
+class Adjoint(Operator):
+    """The conjugate transpose of `inner`."""
+
+    def __init__(self, inner: Operator) -> None:
+        super().__init__(inner.dtype, inner.shape[::-1], inner.cost)
+        self.inner, self.narrowest = inner, inner.narrowest
+
+    def apply(self, block: Array) -> Array:
+        return self.inner.multiply(block, adjoint=True)
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self.inner.multiply(block)
+
+
+class Sum(Derived):
+    """The operator ``A + other``, where products with `other` cost no matvecs."""
+
+    def __init__(self, A: Operator, other: Operator) -> None:
+        super().__init__(A)
+        self.other, self.dtype, self.gram_rows = other, np.result_type(A.dtype, other.dtype), None
+        self.cost += other.cost
+
+    def apply(self, block: Array) -> Array:
+        return self.inner.multiply(block) + self.other.multiply(block)
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self.inner.multiply(block, adjoint=True) + self.other.multiply(block, adjoint=True)
 
 
 def diagonal_operator(values: Array) -> Operator:

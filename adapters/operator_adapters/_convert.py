@@ -9,6 +9,7 @@ from . import _libraries as libraries
 from ._dense import from_array
 from ._distributed import DaskArray
 from ._matmul import Matmul
+from ._multiple import Multiple
 from ._opaque import Opaque
 from ._protocol import Operator
 from ._sparse import from_sparse
@@ -51,6 +52,8 @@ def as_operator(A: Any) -> Operator:
     source = libraries.unwrap(A)
     if isinstance(source, Operator):
         return source
+    if (multiple := Multiple.of(source)) is not None:
+        return multiple
     if sp.issparse(source):
         if source.ndim != 2:
             raise ValueError(f"Expected a 2-D matrix, not a sparse array of shape {source.shape}.")

@@ -140,7 +140,7 @@ class Dense(Operator):
 
     def neighbourhoods(self) -> Neighbourhoods | None:
         rows, columns = self.shape
-        near = Neighbourhoods(self._nearest, self._submatrices, 0.7 * self.cost / max(rows, 1))
+        near = Neighbourhoods(self._nearest, self.submatrices, 0.7 * self.cost / max(rows, 1))
         return near if rows == columns else None
 
     def _nearest(self, order: Array, count: int) -> Array:
@@ -151,7 +151,7 @@ class Dense(Operator):
         in_parallel(_strongest, len(rows), rows.size, rows, np.argsort(order), scale, out)
         return out
 
-    def _submatrices(self, indices: Array) -> Array:
+    def submatrices(self, indices: Array) -> Array:
         require_indices(indices, self.shape[0])
         out = np.zeros((*indices.shape, indices.shape[1]), self.dtype)
         in_parallel(_gather, len(out), 2 * out.size, self.stored(), indices, out)

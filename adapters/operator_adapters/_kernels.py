@@ -105,6 +105,11 @@ class _KernelMatrix(Operator):
     def evaluation_cost(self) -> float:
         return 64 * self.cost
 
+    def submatrices(self, indices: Array) -> Array:
+        out = self._entries.submatrices(indices)
+        np.einsum("ijj->ij", out)[:] += self._noise[indices]
+        return out
+
     def approximated(self, accuracy: float) -> Operator | None:
         if not isinstance(self._entries, TiledKernel):
             return None
@@ -305,13 +310,8 @@ class KernelOperator(_KernelMatrix):
         # In many dimensions a tree is no quicker than looking at every pair.
         cost = min(20.0 * 2.0 ** min(points.shape[1], 30), 0.7 * self.cost / len(points))
         spread = partial(coarse_to_fine, points) if points.shape[1] <= _SPATIAL else None
-        return Neighbourhoods(partial(nearest_before, points), self._submatrices, cost, spread)
+        return Neighbourhoods(partial(nearest_before, points), self.submatrices, cost, spread)
 
     def nugget(self) -> Array | None:
         """Return the noise, if the kernel is known to be positive semidefinite."""
         return None if callable(self._kernel) else self._noise
-
-    def _submatrices(self, indices: Array) -> Array:
-        out = self._entries.submatrices(indices)
-        np.einsum("ijj->ij", out)[:] += self._noise[indices]
-        return out

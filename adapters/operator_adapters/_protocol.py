@@ -162,6 +162,10 @@ class Operator(LinearOperator, ABC):
         """Return access to the strongest couplings, if the entries can be read."""
         return None
 
+    def submatrices(self, indices: Array) -> Array | None:
+        """Return what `Neighbourhoods.submatrices` would, if the entries can be read."""
+        return None
+
     def nugget(self) -> Array | None:
         """Return a diagonal that may be taken away and leave the rest positive semidefinite."""
         return None

@@ -155,6 +155,13 @@ class Sparse(Operator):
         columns = np.bincount(matrix.indices, minlength=matrix.shape[1]).astype(float)
         return Assembly(np.diff(matrix.indptr).astype(float), columns, 0.0, lambda: matrix)
 
+    def submatrices(self, indices: Array) -> Array | None:
+        if self.matrix.nnz != np.count_nonzero(self._diagonal):
+            return None  # only a diagonal, such as a derivative by the noise, is quick to read
+        out = np.zeros((*indices.shape, indices.shape[1]), self.dtype)
+        np.einsum("ijj->ij", out)[:] = self._diagonal[indices]
+        return out
+
     def sparse_factors(self) -> list[Any]:
         return [self.matrix]
 

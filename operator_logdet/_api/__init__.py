@@ -3,16 +3,20 @@
 from .curve import ShiftCurve
 from .gradient import logdet_and_grad
 from .logdet import logabsdet, logdet
+from .prepare import prepare
+from .prepared import Prepared
 from .rescale import rescale
 from .shifted import logdet_shifted
 from .tracefun import tracefun
 
 __all__ = [
+    "Prepared",
     "ShiftCurve",
     "logabsdet",
     "logdet",
     "logdet_and_grad",
     "logdet_shifted",
+    "prepare",
     "rescale",
     "tracefun",
 ]

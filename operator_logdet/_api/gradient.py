@@ -9,7 +9,10 @@ from operator_adapters import Operator, as_operator, raising_package
 
 from .._core import Budget, Estimate, OutOfMatvecsError, Request, adapt, check_linear, unknown
 from .._planning import (
+    GRADIENT_MARGIN,
     Choices,
+    Nullspace,
+    blaming,
     determinant,
     gradient_of,
     plan_determinant,
@@ -23,13 +26,11 @@ from .keywords import (
     Seed,
     Spectrum,
     finish,
+    may_ground,
     open_request,
     parse_choices,
     parse_method,
 )
-
-#: A derivative is about this many times as sensitive to a fast product's error as the value.
-_MARGIN = 5.0
 
 
 def logdet_and_grad(
@@ -48,6 +49,7 @@ def logdet_and_grad(
     executor: Any = None,
     progress: bool = False,
     callback: Callback = None,
+    nullspace: Any = None,
 ) -> tuple[Estimate, list[Estimate]]:
     """Return ``logdet(A)`` and its derivative ``tr(inv(A) @ dA)`` for each `dA`, from one run.
 
@@ -66,6 +68,8 @@ def logdet_and_grad(
         As in `logdet`.
     progress, callback
         As in `logdet`; they follow the value.
+    nullspace : array_like or sparse matrix, optional
+        As in `logdet`. The traces are then taken with the pseudo-inverse.
 
     Returns
     -------
@@ -82,6 +86,10 @@ def logdet_and_grad(
     NotPositiveDefiniteError, ValueError, TypeError
         As in `logdet`. A fault in a derivative is reported with its index.
 
+    See Also
+    --------
+    prepare : Also solves, and takes a tolerance for the gradient.
+
     Examples
     --------
     >>> import numpy as np
@@ -91,20 +99,18 @@ def logdet_and_grad(
     (1.0986, 1.3333)
     """
     how = parse_method(method)
-    if hasattr(derivatives, "shape") and len(derivatives.shape) != 3:
-        raise TypeError("derivatives must be a sequence of matrices. Put a single one in a list.")
-    if isinstance(derivatives, str) or not isinstance(derivatives, Iterable):
-        raise TypeError(f"derivatives must be a sequence of matrices, not {derivatives!r}.")
     with open_request(
         rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor, progress, callback
     ) as request:
         operator = adapt(A, request)
-        adapted = tuple(
-            _derivative(given, i, operator, request) for i, given in enumerate(derivatives)
-        )
+        basis = Nullspace.of(nullspace, operator.shape[0])
+        adapted = adapt_derivatives(derivatives, operator.shape, request, basis)
         choices = parse_choices(how, preconditioner, operator.shape[0])
         try:
-            value, gradient = _solve(operator, adapted, request, choices)
+            with blaming(basis):
+                grounds = may_ground(how, preconditioner)
+                lifted = basis.lift(operator, request, grounds) if basis else (operator, request)
+                value, gradient = _solve(*lifted, adapted, choices)
         except OutOfMatvecsError:
             value, gradient = unknown(request), [unknown(request) for _ in adapted]
         for slope in gradient:
@@ -112,11 +118,23 @@ def logdet_and_grad(
         return finish(value, request), gradient
 
 
-def _derivative(given: Any, index: int, operator: Operator, request: Request) -> Operator:
+def adapt_derivatives(
+    derivatives: Any, shape: tuple[int, int], request: Request, nullspace: Nullspace | None
+) -> tuple[Operator, ...]:
+    """Check and adapt the user's sequence of derivatives."""
+    if hasattr(derivatives, "shape") and len(derivatives.shape) != 3:
+        raise TypeError("derivatives must be a sequence of matrices. Put a single one in a list.")
+    if isinstance(derivatives, str) or not isinstance(derivatives, Iterable):
+        raise TypeError(f"derivatives must be a sequence of matrices, not {derivatives!r}.")
+    adapted = (_derivative(given, i, shape, request) for i, given in enumerate(derivatives))
+    return tuple(map(nullspace.confine, adapted) if nullspace else adapted)
+
+
+def _derivative(given: Any, index: int, shape: tuple[int, int], request: Request) -> Operator:
     try:
         derivative = as_operator(given)
-        if derivative.shape != operator.shape:
-            raise ValueError(f"Its shape is {derivative.shape}, but that of A is {operator.shape}.")
+        if derivative.shape != shape:
+            raise ValueError(f"Its shape is {derivative.shape}, but that of A is {shape}.")
         if derivative.shape[0]:
             check_linear(derivative, replace(request, budget=Budget(None)))
     except (TypeError, ValueError) as error:
@@ -127,7 +145,7 @@ def _derivative(given: Any, index: int, operator: Operator, request: Request) ->
 
 
 def _solve(
-    operator: Operator, derivatives: tuple[Operator, ...], request: Request, choices: Choices
+    operator: Operator, request: Request, derivatives: tuple[Operator, ...], choices: Choices
 ) -> tuple[Estimate, list[Estimate]]:
     if operator.shape[0] == 0:
         value, *gradient = (
@@ -141,4 +159,4 @@ def _solve(
         outcome = plan_determinant(problem, choices)
         return value_of(outcome, problem), gradient_of(outcome, problem)
 
-    return with_fast_product(solve, operator, request, choices.method, margin=_MARGIN)
+    return with_fast_product(solve, operator, request, choices.method, margin=GRADIENT_MARGIN)

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from numbers import Real
-from typing import Any, Literal, NoReturn, TypeAlias
+from typing import Any, Literal, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -34,6 +34,21 @@ Callback: TypeAlias = Callable[[Estimate], object] | None
 #: The methods of every function, and those of `logdet` and `logabsdet`.
 CommonMethod: TypeAlias = Literal["auto", "iterative", "exact", "slq"] | SLQ
 Method: TypeAlias = CommonMethod | Literal["subspace"] | Subspace | Plan
+
+
+class Settings(NamedTuple):
+    """The arguments of `open_request`, for an object that opens several."""
+
+    rtol: float | None
+    atol: float | None
+    confidence: float
+    spectrum: Spectrum
+    max_matvecs: int | None
+    rng: Seed
+    workers: int | None
+    executor: Any
+    progress: bool
+    callback: Callback
 
 
 def require_real(value: Any, name: str) -> float:
@@ -98,6 +113,11 @@ def parse_choices(method: Route | SLQ, preconditioner: object, size: int) -> Cho
     return Choices(method, None if preconditioner is None else from_user(preconditioner, size))
 
 
+def may_ground(method: object, preconditioner: object) -> bool:
+    """Say whether a null space may be grounded, which only a factor of ours makes up for."""
+    return isinstance(method, Route) and (method is Route.EXACT or _is_auto(preconditioner))
+
+
 def refuse_preconditioner(preconditioner: object) -> None:
     """Raise ValueError for a preconditioner, which only a determinant can be corrected for."""
     if not (preconditioner is None or _is_auto(preconditioner)):
@@ -113,7 +133,8 @@ def _tolerance(value: Any, name: str) -> float | None:
     return None if value is None else float(value)
 
 
-def _generator(rng: Any) -> np.random.Generator:
+def generator(rng: Any) -> np.random.Generator:
+    """Return the generator that the keyword `rng` stands for."""
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
@@ -162,7 +183,7 @@ def open_request(
         high,
         budget,
         Monitor(callback),
-        _generator(rng),
+        generator(rng),
         executor,
     )
     with ExitStack() as stack:
@@ -176,7 +197,7 @@ def open_request(
         yield request
 
 
-def finish(estimate: Estimate, request: Request) -> Estimate:
+def finish(estimate: Estimate, request: Request, stacklevel: int = 3) -> Estimate:
     """Attach the history, and warn the public function's caller if the tolerance was missed."""
     monitor = request.monitor
     if not monitor.history or monitor.history[-1] is not estimate:
@@ -186,7 +207,7 @@ def finish(estimate: Estimate, request: Request) -> Estimate:
             f"The tolerance was not met: the result is {float(estimate):.8g} +/- "
             f"{estimate.error:.2g} after {estimate.matvecs:,} matvecs. {monitor.advice}",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=stacklevel,
         )
     result = copy.copy(estimate)
     result.history = tuple(monitor.history)

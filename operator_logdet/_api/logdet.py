@@ -18,13 +18,14 @@ from .._core import (
     unknown,
 )
 from .._paper import Plan, by_the_paper
-from .._planning import determinant, pose, with_fast_product
+from .._planning import Nullspace, blaming, determinant, pose, with_fast_product
 from .keywords import (
     Callback,
     Method,
     Seed,
     Spectrum,
     finish,
+    may_ground,
     open_request,
     parse_choices,
     parse_determinant_method,
@@ -46,6 +47,7 @@ def logdet(
     executor: Any = None,
     progress: bool = False,
     callback: Callback = None,
+    nullspace: Any = None,
 ) -> Estimate:
     """Return the log-determinant of a Hermitian positive definite matrix, with its error.
 
@@ -87,6 +89,10 @@ def logdet(
     callback : callable, optional
         Given each running `Estimate`. It may raise ``StopIteration`` to make that one the result.
         A factorization, or a sum of several parts, reports only at its end.
+    nullspace : array_like or sparse matrix, shape (n, k) or (n,), optional
+        Any basis of the null space of a positive semidefinite `A`, such as ones for the Laplacian
+        of a connected graph. The result is then the pseudo-determinant, over the nonzero
+        eigenvalues, and `spectrum` bounds those.
 
     Returns
     -------
@@ -96,10 +102,10 @@ def logdet(
     Raises
     ------
     NotPositiveDefiniteError
-        If `A` is found to be indefinite or singular.
+        If `A` is found to be indefinite or singular; outside `nullspace`, if that is given.
     ValueError, TypeError
-        If `A` is not square, Hermitian, linear and finite, if a keyword makes no sense, or if
-        the request cannot fit in memory.
+        If `A` is not square, Hermitian, linear and finite, if a keyword makes no sense, if it
+        does not annihilate `nullspace`, or if the request cannot fit in memory.
 
     Warns
     -----
@@ -109,6 +115,7 @@ def logdet(
     See Also
     --------
     logabsdet : For any square matrix.
+    prepare : Keeps the factor, for solves and gradients.
 
     Notes
     -----
@@ -132,7 +139,7 @@ def logdet(
     with open_request(
         rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor, progress, callback
     ) as request:
-        return finish(_estimate(A, request, how, preconditioner, definite=True), request)
+        return finish(_estimate(A, request, how, preconditioner, True, nullspace), request)
 
 
 def logabsdet(
@@ -194,7 +201,7 @@ def logabsdet(
     with open_request(
         rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor, progress, callback
     ) as request:
-        return finish(_estimate(A, request, how, preconditioner, definite=False), request)
+        return finish(_estimate(A, request, how, preconditioner, False), request)
 
 
 def _estimate(
@@ -203,22 +210,44 @@ def _estimate(
     method: Route | SLQ | Subspace | Plan,
     preconditioner: object,
     definite: bool,
+    basis: Any = None,
 ) -> Estimate:
     try:
         operator = adapt(A, request)
-        common = method if isinstance(method, Route | SLQ) else SLQ()
-        choices = parse_choices(common, preconditioner, operator.shape[0])
-        if isinstance(method, Route | SLQ) or operator.shape[0] == 0:
-            return determinant(operator, request, choices, definite)
-
-        def by_subspace(operator: Operator, request: Request) -> Estimate:
-            problem = pose(operator, request, choices, definite)
-            return by_the_paper(problem, method, choices.preconditioner)
-
-        return with_fast_product(by_subspace, operator, request, common)
+        with blaming(nullspace := Nullspace.of(basis, operator.shape[0])):
+            if nullspace:
+                operator, request = nullspace.lift(
+                    operator, request, may_ground(method, preconditioner)
+                )
+            return estimate_determinant(operator, request, method, preconditioner, definite)
     except OutOfMatvecsError:
         return unknown(request)
     except SingularError as error:
         if definite:
             raise
-        return request.estimate(Bracket(-math.inf), True, f"singular: {error.args[0]}")
+        return minus_infinity(error, request)
+
+
+def minus_infinity(error: SingularError, request: Request) -> Estimate:
+    """Return ``log|det A|`` for a matrix that was found to be singular."""
+    return request.estimate(Bracket(-math.inf), True, f"singular: {error.args[0]}")
+
+
+def estimate_determinant(
+    operator: Operator,
+    request: Request,
+    method: Route | SLQ | Subspace | Plan,
+    preconditioner: object,
+    definite: bool,
+) -> Estimate:
+    """Return the value alone, by any method."""
+    common = method if isinstance(method, Route | SLQ) else SLQ()
+    choices = parse_choices(common, preconditioner, operator.shape[0])
+    if isinstance(method, Route | SLQ) or operator.shape[0] == 0:
+        return determinant(operator, request, choices, definite)
+
+    def by_subspace(operator: Operator, request: Request) -> Estimate:
+        problem = pose(operator, request, choices, definite)
+        return by_the_paper(problem, method, choices.preconditioner)
+
+    return with_fast_product(by_subspace, operator, request, common)

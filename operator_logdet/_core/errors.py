@@ -24,8 +24,8 @@ class SingularError(NotPositiveDefiniteError):
     def __str__(self) -> str:
         return (
             f"The matrix is singular, so it is not positive definite: {self.args[0]}. "
-            "Add a small multiple of the identity (noise, jitter or a higher shift), or remove "
-            "the null space."
+            "Add a small multiple of the identity (noise, jitter or a higher shift). For the "
+            "product of the nonzero eigenvalues, pass a basis of the null space as nullspace=."
         )
 
 

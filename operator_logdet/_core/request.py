@@ -53,6 +53,8 @@ class Request:
     product_precision: float = EPS
     #: Whether the operator's own form shows that it has no null vector.
     is_regular: bool = False
+    #: Whether it had some, which the user claims to have listed.
+    may_be_singular: bool = False
     #: If the products are `approximated`: the accuracy that they were asked for, and the mean
     #: relative change in an eigenvalue that they may make.
     accuracy: float = 0.0

@@ -1,10 +1,13 @@
 """Factors of a matrix, from cheap and rough to dear and exact."""
 
+from .complex_step import pivot_derivatives
 from .eigenvalues import Eigenvalues
 from .exact import NO_FACTOR_REMEDY, Factorization, sum_exactly
-from .interface import Offer, Preconditioner, Problem, Source, Survey
+from .interface import Offer, Preconditioner, Problem, Slope, Source, Survey
+from .kept import Kept
 from .ordering import is_structurally_singular
 from .selected import SelectedInverse
+from .sides import Sides
 from .sources import (
     DEFAULT_PRECONDITIONERS,
     DIAGONALIZATIONS,
@@ -25,13 +28,17 @@ __all__ = [
     "STRUCTURES",
     "Eigenvalues",
     "Factorization",
+    "Kept",
     "Offer",
     "Preconditioner",
     "Problem",
     "SelectedInverse",
+    "Sides",
+    "Slope",
     "Source",
     "Survey",
     "from_user",
     "is_structurally_singular",
+    "pivot_derivatives",
     "sum_exactly",
 ]

@@ -52,6 +52,13 @@ class Arrangement(NamedTuple):
     columns: Array
     #: The log-determinant of A as a multiple of that of `matrix`.
     factor: float
+    #: What reorders the rows of A and turns their phases on the way to `matrix`, if anything.
+    left: Any = None
+
+    def with_entries(self, entries: Any) -> "Arrangement":
+        """Return the same arrangement of other entries."""
+        matrix = entries if self.left is None else self.left @ entries
+        return self._replace(matrix=interleaved(matrix) if self.factor != 1 else matrix)
 
     @property
     def offset(self) -> float:
@@ -78,14 +85,21 @@ class Arrangement(NamedTuple):
         )
 
 
+def interleaved(matrix: Any) -> Any:
+    """Make each complex entry a real 2 x 2 block, which squares the determinant's modulus."""
+    blocks = sp.kron(matrix.real, sp.eye_array(2)) + sp.kron(matrix.imag, [[0, -1], [1, 0]])
+    return as_operator(blocks).stored()
+
+
 def arrange(matrix: Any, definite: bool) -> Arrangement | None:
     """Return the arrangement of a square CSR array, or None if no rows give it a diagonal."""
+    left, identity = None, sp.eye_array(matrix.shape[0], format="csr")
     if not definite:
         rows, columns = equilibrate(matrix)
         if (order := _pivot_rows(abs(scale_entries(matrix, rows, columns)))) is None:
             return None
         if (order != np.arange(len(order))).any():
-            matrix, rows = matrix[order], rows[order]
+            matrix, rows, left = matrix[order], rows[order], identity[order]
     diagonal = matrix.diagonal()
     if definite:
         rows = columns = diagonal.real**-0.5
@@ -93,12 +107,12 @@ def arrange(matrix: Any, definite: bool) -> Arrangement | None:
         roots = abs(rows * diagonal * columns) ** -0.5
         rows, columns = rows * roots, columns * roots
     if matrix.dtype.kind != "c":
-        return Arrangement(matrix, rows * np.sign(diagonal), columns, 1.0)
-    # Each complex entry becomes a real 2 x 2 block, which squares the determinant's modulus.
+        return Arrangement(matrix, rows * np.sign(diagonal), columns, 1.0, left)
     if not definite:
-        matrix = scale_entries(matrix, abs(diagonal) / diagonal, np.ones(len(rows)))
-    blocks = sp.kron(matrix.real, sp.eye_array(2)) + sp.kron(matrix.imag, [[0, -1], [1, 0]])
-    return Arrangement(as_operator(blocks).stored(), rows.repeat(2), columns.repeat(2), 0.5)
+        turning = abs(diagonal) / diagonal, np.ones(len(rows))
+        matrix = scale_entries(matrix, *turning)
+        left = scale_entries(identity if left is None else left, *turning)
+    return Arrangement(interleaved(matrix), rows.repeat(2), columns.repeat(2), 0.5, left)
 
 
 def _pivot_rows(sizes: Any) -> Array | None:

@@ -112,7 +112,12 @@ def offers(problem: Problem) -> Iterator[Offer]:
         if selects := selection < gradient:
             gradient, space = selection, space + selection_bytes(work, matrix.dtype.itemsize)
     build = (
-        partial(_cholesky, matrix, below, selects)
+        partial(
+            _cholesky,
+            matrix,
+            below,
+            selects or (problem.kept.is_wanted and not problem.derivatives),
+        )
         if problem.definite
         else partial(_lu, matrix, below, above)
     )

@@ -55,7 +55,14 @@ def _prices(usual: costs.SolverPrices) -> costs.SolverPrices:
     return usual
 
 
-def _factorize(factor: Any, lower: Any, scales: Array, work: Work, selects: bool) -> Factorization:
+def _triangle(problem: Problem) -> tuple[Any, Array]:
+    # Narrow indices would save little, and may overflow in the factor when the input fits them.
+    return scaled_triangle(problem.graph.matrix, np.int64)
+
+
+def _factorize(symbolic: Any, work: Work, problem: Problem) -> Factorization:
+    (lower, scales), factor = _triangle(problem), symbolic.copy()
+
     def attempt() -> bool:
         try:
             # GNU OpenMP hangs in a forked child if the forking thread has used it, so use another.
@@ -78,14 +85,12 @@ def _factorize(factor: Any, lower: Any, scales: Array, work: Work, selects: bool
         return Cholesky(order, factor.L(), np.ones(len(order)))
 
     terms = np.log(factor.D().real) - 2 * np.log(scales[order])
-    row_length, shown = work.entries / len(order), cholesky if selects else None
+    row_length, shown = work.entries / len(order), cholesky if problem.shows_factor else None
     return Factorization("CHOLMOD", terms, solve, scales, scales, row_length, cholesky=shown)
 
 
 def _analyze(ordering: str, problem: Problem) -> Analysis | None:
-    library, selects = _library(), problem.graph.selects
-    # Narrow indices would save little, and may overflow in the factor when the input fits them.
-    lower, scales = scaled_triangle(problem.graph.matrix, np.int64)
+    library, selects, lower = _library(), problem.graph.selects, _triangle(problem)[0]
     try:
         # The simplicial mode computes L @ D @ L.H, which goes on past a negative pivot.
         factor = library.analyze(lower, mode="supernodal", ordering_method=ordering, use_long=True)
@@ -96,7 +101,7 @@ def _analyze(ordering: str, problem: Problem) -> Analysis | None:
     # To be read, the factor is given an index for each entry, and then copied.
     entry_bytes = 2 * (lower.dtype.itemsize + 8) if selects else lower.dtype.itemsize
     size = _PADDING * entry_bytes * work.entries + _ROW_BYTES * problem.size + 3 * lower.data.nbytes
-    return Analysis(work, size, partial(_factorize, factor, lower, scales, work, selects))
+    return Analysis(work, size, partial(_factorize, factor, work))
 
 
 #: One for each ordering. Left to itself, CHOLMOD would pay for both on a large matrix.

@@ -11,6 +11,7 @@ detail is lost in the noise needs few neighbours, so those of a dense cloud cost
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -34,7 +35,7 @@ from .._sampling import ENOUGH_PROBES, Probes
 from .interface import Deferred, Offer, Preconditioner, Problem
 from .substitution import times_inverse
 from .threshold import factorize_incompletely
-from .vecchia import NEIGHBOURS, Reordered
+from .vecchia import NEIGHBOURS
 
 #: The ladder: the most neighbours for a point, and the threshold of the incomplete factor.
 _QUALITIES = (23, 1e-3), (35, 5e-4), (47, 2e-4), (63, 6e-5), (95, 1e-5)
@@ -116,6 +117,26 @@ def _find_separator(columns: tuple[Array, ...], parts: Array) -> None:
             seen |= 1 << sides[row]
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Denoised(Preconditioner):
+    """Its remainder stays in the order of elimination."""
+
+    quality: tuple[int, float]
+    keeps_order = False
+
+    def renewed(self, problem: Problem) -> Preconditioner | None:
+        if not _applies(problem):
+            return None
+        return _build(problem, self.name, *_split_noise(problem), *self.quality)
+
+
+def _applies(problem: Problem) -> bool:
+    noise = problem.operator.nugget()
+    if noise is None or not (problem.definite and noise.any()):
+        return False
+    return bool((near := problem.operator.neighbourhoods()) and near.coarse_to_fine)
+
+
 def _split_noise(problem: Problem) -> tuple[Array, Array]:
     """Return the noise that is taken apart, and how large each point's detail is beside it."""
     operator, neighbours = problem.operator, problem.neighbours
@@ -124,7 +145,7 @@ def _split_noise(problem: Problem) -> tuple[Array, Array]:
     )
     kept = np.maximum(_JITTER * noise, 1e4 * EPS * diagonal)
     noise = np.maximum(noise - kept, 0.0)
-    factor, _ = neighbours.inverse_cholesky(operator, np.full(problem.size, _FEWEST), noise)
+    (factor,), _ = neighbours.inverse_cholesky(operator, np.full(problem.size, _FEWEST), noise)
     # What is new at a point is also observed at the later ones that it is nearest to.
     precisions = 1 / (noise + kept)
     _sum_descendants(neighbours.nearest(1)[:, 0].copy(), precisions)
@@ -137,7 +158,7 @@ def _build(
     neighbours, size = problem.neighbours, problem.size
     wanted = most * np.minimum(1.0, signals / _SIGNIFICANT) ** (1 / 3)
     counts = _FEWEST + _STEP * (np.maximum(wanted - _FEWEST, 0) / _STEP).round().astype(int)
-    factor, least = neighbours.inverse_cholesky(problem.operator, counts, noise)
+    (factor,), least = neighbours.inverse_cholesky(problem.operator, counts, noise)
     if not least.min() > 0:
         return None
     logdet = -2 * np.log(factor.data[factor.indptr[1:] - 1]).sum()
@@ -164,14 +185,13 @@ def _build(
         return None
     logdet += 2 * (np.log(upper.diagonal).sum() - np.log(scales).sum())
     inverse_factor = Chain(neighbours.restoring(), times_inverse(sp.csr_array(factor.T), upper))
-    return Reordered(name, inverse_factor, float(logdet))
+    return _Denoised(name, inverse_factor, float(logdet), quality=(most, threshold))
 
 
 def offers(problem: Problem) -> Iterator[Offer]:
     """Offer to weigh each point against the noise, and then factors of rising quality."""
-    operator, size, noise = problem.operator, problem.size, problem.operator.nugget()
-    near = operator.neighbourhoods()
-    if noise is None or not (problem.definite and noise.any() and near and near.coarse_to_fine):
+    operator, size = problem.operator, problem.size
+    if not _applies(problem):
         return
     first, plain_step = next(iter(problem.surveys.values())), Probes(operator).step_cost()
     steps = first.forecast / (plain_step + 2 * costs.SUBSTITUTION_ENTRY * NEIGHBOURS * size)

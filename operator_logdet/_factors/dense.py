@@ -124,7 +124,7 @@ def offers(problem: Problem) -> Iterator[Offer]:
         return _cholesky(matrix) if problem.definite else _lu(matrix, request)
 
     cost = dense_cost(operator, flops + 2 * problem.solves / problem.size)
-    cost += sum(problem.solves * d.cost for d in problem.derivatives if d.stored() is None)
+    cost += sum(d.evaluation_cost() for d in problem.derivatives if d.stored() is None)
     # Under "auto" it takes at most half of the memory that is left.
     size = 1.8 * copies * problem.size**2 * operator.dtype.itemsize
     yield Offer("factorizing", cost, size, build, exact=True, matvecs=dense_matvecs(operator))

@@ -16,7 +16,7 @@ _UNEVEN = 1.5
 class Jacobi(Preconditioner):
     """P is the diagonal of A. It folds into a sparse matrix, and amplifies no noise."""
 
-    keeps_graph = True
+    keeps_graph = is_smooth = True
 
     def __init__(self, diagonal: Array) -> None:
         factor, logdet = diagonal_operator(diagonal**-0.5), float(np.log(diagonal).sum())
@@ -28,6 +28,10 @@ class Jacobi(Preconditioner):
 
     def check(self, remainder: Operator, request: Request) -> Request:
         return request
+
+    def renewed(self, problem: Problem) -> Preconditioner | None:
+        diagonal = problem.hermitian[0].diagonal()
+        return None if diagonal is None else Jacobi(diagonal.real)
 
 
 def offers(problem: Problem) -> Iterator[Offer]:

@@ -2,12 +2,11 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
-from .._core import Estimate, costs
+from .._core import costs
 from . import cholmod, pardiso, superlu
-from .exact import Factorization
 from .graph import Work, forecast_work
 from .interface import Deferred, Offer, Problem
 from .selected import selection_bytes
@@ -53,37 +52,43 @@ def _forecasts(
         return solver, _ordering_cost(solver, problem, width), rest
 
     extras = [forecast(solver) for solver in _suitable(problem, selects) if solver.is_installed()]
+    if problem.kept.is_wanted:  # a gradient may follow
+        extras = [each for each in extras if each[0].shows_factor] or extras
     extras.sort(key=lambda each: sum(each[1:]))
     return extras + [forecast(superlu.SOLVER)] * superlu.SOLVER.accepts(problem)
 
 
-def _warn_and_factorize(advice: str, analysis: Analysis) -> Factorization | Estimate:
+def _warn_and_factorize(advice: str, build: Callable[[], object]) -> object:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("operator_logdet."):
         frame, level = frame.f_back, level + 1
     message = f"SuperLU will take a while to factorize this matrix. It would be {advice}."
     warnings.warn(message, SlowSolverWarning, stacklevel=level)
-    return analysis.factorize()
+    return build()
 
 
-def _factor_offer(solver: Solver, problem: Problem, analysis: Analysis) -> Offer:
+def _factor_offer(problem: Problem, solver: Solver, analysis: Analysis) -> Offer:
     selects = problem.graph.selects
     cost = _factor_cost(solver, problem, analysis.work, selects)
     size = analysis.bytes + selects * selection_bytes(analysis.work, problem.entries.dtype.itemsize)
-    offer = Offer("factorizing", cost, size, analysis.factorize, exact=True)
+    offer = Offer("factorizing", cost, size, partial(analysis.factorize, problem), exact=True)
     names = " or ".join(sorted({f'"{each.extra}"' for each in _suitable(problem, selects)}))
     if cost < costs.LONG_WAIT or not names or any(extra.is_installed() for extra in EXTRAS):
         return offer
     advice = f"faster with operator-logdet's extra {names}"
     if problem.request.monitor.bar is not None:
         return offer._replace(stage=f"factorizing ({advice})")
-    return offer._replace(build=partial(_warn_and_factorize, advice, analysis))
+    return offer._replace(build=partial(_warn_and_factorize, advice, offer.build))
 
 
 def offers(problem: Problem) -> Iterator[Offer]:
     """Offer to measure the graph, then to order it for the fastest solver, then to factorize."""
     yield from problem.assemble()
     if (matrix := problem.entries) is None:
+        return
+    purpose = "direct", matrix.dtype, problem.graph.has_sparse_derivatives
+    if kept := problem.kept.recall(purpose, problem.graph.joined):
+        yield _factor_offer(problem, *kept)
         return
     # Until it is measured, the width is taken for that of a square grid, the thinnest mesh.
     graph, width = problem.graph, problem.size**0.5
@@ -98,5 +103,6 @@ def offers(problem: Problem) -> Iterator[Offer]:
         size = _ORDERING_COPIES * graph.matrix.data.nbytes
         yield Offer("ordering", cost, size, analysis.compute, rest=rest)
         if analysis.value is not None:
-            yield _factor_offer(solver, problem, analysis.value)
+            problem.kept.remember(purpose, graph.joined, (solver, analysis.value))
+            yield _factor_offer(problem, solver, analysis.value)
             return

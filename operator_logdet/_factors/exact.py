@@ -64,6 +64,14 @@ class Factorization:
     #: Returns the sparse factor, if the gradient is to come from selected inversion.
     cholesky: Callable[[], Cholesky] | None = None
 
+    @property
+    def is_dense(self) -> bool:
+        return self.name.startswith("dense")
+
+    def inverse_times(self, block: Array) -> Array:
+        """Return ``inv(A) @ block``, for a block of A's type."""
+        return self.columns[:, None] * self.solve(self.rows[:, None] * block)
+
     @cached_property
     def _sample(self) -> tuple[Array, float]:
         """The inverse of S times two random columns, and its norm: about the Frobenius norm."""

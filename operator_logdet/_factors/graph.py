@@ -117,7 +117,7 @@ class Graph:
     @property
     def matrix(self) -> Any:
         """A, on the pattern to order."""
-        return self._choice[0]
+        return self._entries if self.joined is self._entries else self._choice[0]
 
     @property
     def work(self) -> Work:

@@ -6,23 +6,24 @@ shows which order to use and which threshold pays. Each full factor then correct
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import EPS, Array, Operator, empty_block, memory
+from operator_adapters import EPS, Adjoint, Array, Chain, Operator, as_operator, empty_block, memory
 
 from .._core import Request, costs
 from .._krylov import LEAST_STEPS
 from .._sampling import ENOUGH_PROBES, SIGNS
-from .arrangement import Arrangement, arrange
+from .arrangement import Arrangement, arrange, interleaved
 from .coarsening import bisect, coarsening_order, local_order, patch
 from .interface import Deferred, Offer, Preconditioner, Problem
 from .scaling import square
+from .sides import Sides
 from .substitution import Substituted, times_inverse
 from .threshold import factorize_incompletely
 
@@ -102,28 +103,84 @@ class _IncompleteFactor(Preconditioner):
     """Its remainder stays in the factor's own order, with the two solves and the product fused."""
 
     remainder: Substituted
-    factor: float
+    arrangement: Arrangement
+    order: Array
+    #: Factorizes other arranged entries with the same threshold and limits.
+    attempt: Callable[[Any], _Attempt | None]
     keeps_order = False
 
     def apply(self, problem: Problem) -> tuple[Operator, Request]:
-        request = problem.request.transformed(
-            self.name, self.factor * self.logdet, None, None, self.factor
-        )
+        factor = self.arrangement.factor
+        request = problem.request.transformed(self.name, factor * self.logdet, None, None, factor)
         self.remainder.products = problem.operator.products
         operator: Operator = self.remainder
         if not problem.definite:
             operator, request = square(operator, request, 1.0)
         return operator, self.check(operator, request)
 
+    def sides(self, problem: Problem) -> Sides:
+        _, rows, _, factor, left = self.arrangement
+        into: Operator = Adjoint(times_inverse(_restoring(rows, self.order), self.remainder.lower))
+        if left is not None:
+            into = Chain(into, as_operator(left if factor == 1 else interleaved(left)))
+        if not problem.definite:
+            into = Chain(Adjoint(self.remainder), into)
+        return Sides(into, self.inverse_factor, factor != 1)
 
-def _factor(attempt: _Attempt, name: str, arrangement: Arrangement, order: Array) -> Preconditioner:
-    remainder, size = attempt.remainder, len(order)
-    lower, upper = remainder.lower, remainder.upper
-    logdet = arrangement.offset + float(np.log(abs(lower.diagonal * upper.diagonal)).sum())
-    back = sp.csr_array((arrangement.columns, np.argsort(order), np.arange(size + 1)), (size, size))
-    inverse_factor = times_inverse(back, upper)
+    def _rearranged(self, problem: Problem) -> Arrangement | None:
+        for offer in problem.assemble():
+            offer.build()
+        entries, is_complex = problem.entries, self.arrangement.factor != 1
+        is_alike = entries is not None and (entries.dtype.kind == "c") == is_complex
+        return self.arrangement.with_entries(entries) if is_alike else None
+
+    def reused(self, problem: Problem) -> Preconditioner | None:
+        if (arrangement := self._rearranged(problem)) is None:
+            return None
+        remainder = Substituted(
+            self.remainder.lower, arrangement.in_order(self.order), self.remainder.upper
+        )
+        return replace(self, remainder=remainder, arrangement=arrangement)
+
+    def renewed(self, problem: Problem) -> Preconditioner | None:
+        if self._rearranged(problem) is None:
+            return None
+        if (arrangement := arrange(problem.entries, problem.definite)) is None:
+            return None
+        # The two parts that are factorized side by side must still be uncoupled.
+        if not all(
+            np.array_equal(
+                getattr(arrangement.matrix, name), getattr(self.arrangement.matrix, name)
+            )
+            for name in ("indptr", "indices")
+        ):
+            return None
+        made = self.attempt(arrangement.in_order(self.order))
+        return made and _factor(made, self.name, arrangement, self.order, self.attempt)
+
+
+def _restoring(scales: Array, order: Array) -> Any:
+    """Return the matrix that takes a vector from `order` to the given one, and scales it."""
+    size = len(order)
+    return sp.csr_array((scales, np.argsort(order), np.arange(size + 1)), (size, size))
+
+
+def _factor(
+    made: _Attempt,
+    name: str,
+    arrangement: Arrangement,
+    order: Array,
+    attempt: Callable[[Any], _Attempt | None],
+) -> Preconditioner:
+    lower, upper = made.remainder.lower, made.remainder.upper
     return _IncompleteFactor(
-        name, inverse_factor, logdet, remainder=remainder, factor=arrangement.factor
+        name,
+        times_inverse(_restoring(arrangement.columns, order), upper),
+        arrangement.offset + float(np.log(abs(lower.diagonal * upper.diagonal)).sum()),
+        remainder=made.remainder,
+        arrangement=arrangement,
+        order=order,
+        attempt=attempt,
     )
 
 
@@ -210,7 +267,7 @@ def offers(problem: Problem) -> Iterator[Offer]:
     """Offer to study a patch, and then ever lower thresholds."""
     yield from problem.assemble()
     entries, size, budget = problem.entries, problem.size, problem.request.budget
-    if entries is None or size >= 2**30 or (entries.dtype.kind == "c" and problem.derivatives):
+    if entries is None or size >= 2**30:
         return
     first = next(iter(problem.surveys.values()))
     tolerance = first.sampling_tolerance / (2 - problem.definite)
@@ -231,13 +288,18 @@ def offers(problem: Problem) -> Iterator[Offer]:
     def build(name: str, threshold: float, predicted: Array) -> Preconditioner | None:
         space = 0.8 * memory.available() / (_ENTRY_BYTES + 4) / len(order)
         most = _OVERRUN * scale * predicted + [10, 1000, 0]
-        attempt = _attempt(
-            matrix(), problem.definite, threshold, min(most[0], space), most[1], cuts
+        attempt = partial(
+            _attempt,
+            definite=problem.definite,
+            threshold=threshold,
+            entries=min(most[0], space),
+            work=most[1],
+            cuts=cuts,
         )
-        if attempt is None:
+        if (made := attempt(matrix())) is None:
             return None
-        attempts.append(attempt.measures / scale)
-        return _factor(attempt, name, arrangement, order)
+        attempts.append(made.measures / scale)
+        return _factor(made, name, arrangement, order, attempt)
 
     while threshold > 2 * _THRESHOLDS[-1] and budget.left > 8 * ENOUGH_PROBES * LEAST_STEPS:
         threshold, cost, rest, predicted = laws.best(tolerance, threshold / 2)

@@ -14,15 +14,26 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import Assembly, Operator, Sandwich, as_operator
+from operator_adapters import (
+    Adjoint,
+    Array,
+    Assembly,
+    Operator,
+    Sandwich,
+    as_operator,
+    diagonal_operator,
+)
 
 from .._core import Request, check_preconditioned, costs
 from .._krylov import Tridiagonals
 from .graph import Graph
+from .kept import Kept
 from .neighbours import Neighbours
-from .scaling import balance, square
+from .scaling import balance, balancing, divisor, square
+from .sides import Carried, Sides
 
 T = TypeVar("T")
 
@@ -84,6 +95,10 @@ class Preconditioner:
     #: Whether the remainder's unknowns are in the order of A's, and whether its graph is A's too.
     keeps_order: ClassVar[bool] = True
     keeps_graph: ClassVar[bool] = False
+    #: Whether `renewed` is cheap, and a smooth function of the operator.
+    is_smooth: ClassVar[bool] = False
+    #: Whether its `slopes` follow the derivatives, and use the remainder's exact trace.
+    follows: ClassVar[bool] = False
 
     def transform(self, operator: Operator) -> Operator:
         """Return ``M.H @ operator @ M``."""
@@ -99,6 +114,33 @@ class Preconditioner:
         remainder = self.transform(operator)
         request = request.transformed(self.name, self.logdet, self.norm and 1 / self.norm, None)
         return remainder, self.check(remainder, request)
+
+    def sides(self, problem: "Problem") -> Sides:
+        """Return the way to and from the remainder."""
+        return problem.sides.then(Adjoint(self.inverse_factor), self.inverse_factor)
+
+    def reused(self, problem: "Problem") -> "Preconditioner | None":
+        """Return this very factor for new values, if it can serve them."""
+        return self
+
+    def renewed(self, problem: "Problem") -> "Preconditioner | None":
+        """Return a factor for new values that is built with the same choices, if there is one."""
+        return None
+
+    def slopes(self, problem: "Problem", remainder: Operator) -> list["Slope"]:
+        """Return what each of the problem's derivatives is to the `remainder`."""
+        return problem.slopes(self.sides(problem), remainder)
+
+
+class Slope(NamedTuple):
+    """``tr(inv(A) @ dA) = known + tr(inv(B) @ operator)``, for the remainder B."""
+
+    operator: Operator
+    known: float = 0.0
+    #: The products with A in one with the `operator`.
+    products: int = 0
+    #: If the factor follows dA, so that `operator` has a trace of zero: what it is otherwise.
+    unfollowed: Operator | None = None
 
 
 @dataclass
@@ -120,6 +162,7 @@ class Problem:
     allowance: float = math.inf
     #: The entries as a CSR array, once they are known (see `assemble`).
     entries: Any = None
+    kept: Kept = field(default_factory=Kept)
 
     def __post_init__(self) -> None:
         if sp.issparse(self.operator.stored()):
@@ -134,17 +177,25 @@ class Problem:
         """The columns that an exact factor must solve for, if it has no selected inverse."""
         return self.size if self.derivatives else 0
 
+    @property
+    def shows_factor(self) -> bool:
+        """Whether a sparse Cholesky factor should be readable, for selected inversion."""
+        is_for_later = self.kept.is_wanted and not self.derivatives
+        return self.definite and (is_for_later or self.graph.selects)
+
     @cached_property
     def graph(self) -> Graph:
         """The pattern of `entries`, which must be known, with its width and its likely fill."""
         return Graph(self.entries, self.derivatives)
 
-    @cached_property
+    @property
     def neighbours(self) -> Neighbours:
         """The strongest couplings, which the operator must be able to show."""
-        near = self.operator.neighbourhoods()
-        assert near is not None
-        return Neighbours(near, self.size)
+        if self.kept.neighbours is None:
+            near = self.operator.neighbourhoods()
+            assert near is not None
+            self.kept.neighbours = Neighbours(near, self.size)
+        return self.kept.neighbours
 
     @cached_property
     def sampled_derivatives(self) -> tuple[Operator, ...]:
@@ -157,10 +208,30 @@ class Problem:
         """The operator that Lanczos can run on, and the request for its log-determinant."""
         if self.definite:
             return self.operator, self.request
-        balanced = self.may_balance and balance(self.operator, self.request)
-        return (
-            square(*balanced, 1.0) if balanced else square(self.operator, self.request, self.scale)
-        )
+        if self._balancing:
+            return square(*balance(self.operator, self.request, *self._balancing), 1.0)
+        return square(self.operator, self.request, self.scale)
+
+    @cached_property
+    def _balancing(self) -> tuple[Array, Array] | None:
+        return balancing(self.operator) if self.may_balance else None
+
+    @property
+    def sides(self) -> Sides:
+        """The way to and from `hermitian`."""
+        if self.definite:
+            return Sides()
+        ones = np.ones(self.size)
+        rows, columns = self._balancing or (ones / divisor(self.scale), ones)
+        scalings = Sides(diagonal_operator(rows), diagonal_operator(columns))
+        return scalings.then(Adjoint(self.hermitian[0].inner), diagonal_operator(ones))
+
+    def slopes(self, sides: Sides, remainder: Operator) -> list[Slope]:
+        """Return each derivative as it acts on a `remainder` with those `sides`."""
+        products = self.operator.products * (not self.definite)
+        return [
+            Slope(Carried(sides, d, remainder), 0.0, products) for d in self.sampled_derivatives
+        ]
 
     @cached_property
     def assembly(self) -> Assembly | None:

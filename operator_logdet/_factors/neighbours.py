@@ -1,6 +1,7 @@
 """Predicting each unknown from its strongest couplings: the rows of an inverse Cholesky factor."""
 
 import threading
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -57,6 +58,35 @@ def _last_rows(
                 row[j] -= row[i] * block[i, j]
 
 
+@compiled
+def _row_slopes(factors: Array, rows: Array, changes: Array, indices: Array, out: Array) -> None:
+    """Write the derivative of each real row g, when its block S changes by dS.
+
+    That is ``(g @ dS @ g) * g / 2 - inv(S) @ dS @ g``. `factors` are the blocks' Cholesky factors.
+    """
+    size = indices.shape[1]
+    for item in range(len(rows)):
+        factor, row, change, slope = factors[item], rows[item], changes[item], out[item]
+        slope[:], form = 0.0, 0.0
+        for i in range(size):
+            for j in range(i):
+                slope[i] += change[i, j] * row[j]
+                slope[j] += change[i, j] * row[i]
+            slope[i] += change[i, i] * row[i]
+        for i in range(size):
+            form += row[i] * slope[i]
+            value = slope[i] if indices[item, i] >= 0 else 0.0
+            for j in range(i):
+                value -= factor[i, j] * out[item, j]
+            slope[i] = value / factor[i, i]
+        for i in range(size - 1, -1, -1):
+            slope[i] /= factor[i, i]
+            for j in range(i):
+                slope[j] -= slope[i] * factor[i, j]
+        for i in range(size):
+            slope[i] = form * row[i] / 2 - slope[i]
+
+
 class Neighbours:
     """An order of the unknowns, and each one's strongest couplings among those before it.
 
@@ -103,19 +133,25 @@ class Neighbours:
         return Sparse(sp.csr_array(arrays, (self._size,) * 2))
 
     def inverse_cholesky(
-        self, operator: Operator, counts: Array, less: Array | None = None
-    ) -> tuple[Any, Array]:
+        self,
+        operator: Operator,
+        counts: Array,
+        less: Array | None = None,
+        derivatives: Sequence[Operator] = (),
+    ) -> tuple[list[Any], Array]:
         """Return G, for which ``G @ A @ G.H`` is near the identity, and the least relative pivots.
 
         Everything is in `order`. Row i predicts unknown i from ``counts[i]`` neighbours, and ends
-        with its diagonal entry. A is `operator`, with `less` taken from its diagonal.
+        with its diagonal entry. A is `operator`, with `less` taken from its diagonal. G is
+        followed by its derivative along each of the real, symmetric `derivatives`.
         """
         near, nearest = operator.neighbourhoods(), self.nearest(int(counts.max()))
         assert near is not None
         lengths = 1 + np.minimum(counts, (nearest >= 0).sum(axis=1))
         kind = np.int32 if lengths.sum() < 2**31 else np.int64
         pointers, order = np.r_[0, lengths.cumsum()].astype(kind), np.r_[self.order, -1]
-        indices, values = np.empty(pointers[-1], kind), np.empty(pointers[-1], operator.dtype)
+        indices = np.empty(pointers[-1], kind)
+        values = np.empty((1 + len(derivatives), pointers[-1]), operator.dtype)
         least, lock = np.ones(self._size), threading.Lock()  # the user's kernel takes turns
 
         def task(first: int, last: int, alike: Array, count: int) -> None:
@@ -124,15 +160,21 @@ class Neighbours:
                 places = np.c_[nearest[rows, :count], rows.astype(np.int32)]
                 with lock, use_workers(1):
                     blocks = near.submatrices(order[places])
+                    changes = [each.submatrices(order[places]) for each in derivatives]
                 if less is not None:
                     np.einsum("ijj->ij", blocks)[:] -= less[places]
-                solved, pivots = np.empty(places.shape, operator.dtype), np.ones(len(rows))
-                _last_rows(0, len(rows), blocks, places, solved, pivots)
-                is_there, at = places >= 0, pointers[rows, None] + (places >= 0).cumsum(axis=1) - 1
-                indices[at[is_there]], values[at[is_there]] = places[is_there], solved[is_there]
+                solved = np.empty((len(values), *places.shape), operator.dtype)
+                _last_rows(0, len(rows), blocks, places, solved[0], pivots := np.ones(len(rows)))
+                for change, out in zip(changes, solved[1:], strict=True):
+                    _row_slopes(blocks, solved[0], change, places, out)
+                is_there = places >= 0
+                at = (pointers[rows, None] + is_there.cumsum(axis=1) - 1)[is_there]
+                indices[at] = places[is_there]
+                for all_rows, these in zip(values, solved, strict=True):
+                    all_rows[at] = these[is_there]
                 least[rows] = pivots
 
         for count in np.unique(counts).tolist():
             alike = np.flatnonzero(counts == count)
             in_parallel(task, len(alike), len(alike) * count**3 / 8, alike, count)
-        return sp.csr_array((values, indices, pointers), operator.shape), least
+        return [sp.csr_array((each, indices, pointers), operator.shape) for each in values], least

@@ -32,10 +32,12 @@ _ANALYZE, _FACTORIZE, _SOLVE, _RELEASE = 11, 22, 33, -1
 _NO_MEMORY, _BAD_PIVOT = (-2, -9), -4
 #: The places in ``iparm``, from zero, of its reports; memory is in kilobytes.
 _PERTURBED, _KEPT_MEMORY, _FACTOR_MEMORY, _ENTRIES, _MEGAFLOPS = 13, 15, 16, 17, 18
+#: That of the setting for the order.
+_ORDER = 4
 _SETTINGS = {
     0: 1,  # take these settings, and zero for the others
     1: 2,  # order by METIS; the parallel variant is not reproducible
-    4: 2,  # return the order
+    _ORDER: 2,  # return it
     _ENTRIES: -1,
     _MEGAFLOPS: -1,
     33: os.cpu_count() or 1,  # split the work one way, so that no bit depends on the threads
@@ -65,12 +67,14 @@ def _library() -> Any:
 class _Handle:
     """PARDISO's state for one matrix, which one thread at a time may use."""
 
-    def __init__(self, lower: Any) -> None:
+    def __init__(self, lower: Any, order: Array | None) -> None:
         # A real lower triangle by columns is the upper one by rows, which is what it takes.
         self.lower, self._threads, self._lock = lower, thread_count(), threading.Lock()
         self._state, self.iparm = np.zeros(64, np.intp), np.zeros(64, np.int32)
         self.order = np.zeros(lower.shape[0], np.int32)
         self.iparm[list(_SETTINGS)] = list(_SETTINGS.values())
+        if order is not None:
+            self.order[:], self.iparm[_ORDER] = order, 1  # take it, in place of METIS's
 
     def run(self, phase: int, right: Array | None = None, out: Array | None = None) -> int:
         """Run a phase, and return its error code."""
@@ -110,8 +114,8 @@ def _require_success(error: int) -> None:
 class _Factor:
     """Owns a handle, whose memory is released when the last user, or running phase, lets go."""
 
-    def __init__(self, lower: Any) -> None:
-        self.handle = _Handle(lower)
+    def __init__(self, lower: Any, order: Array | None = None) -> None:
+        self.handle = _Handle(lower, order)
         weakref.finalize(self, self.handle.run, _RELEASE).atexit = False
 
     def _run(self, phase: int, *blocks: Array) -> int:
@@ -138,7 +142,14 @@ class _Factor:
         return out.T
 
 
-def _factorize(factor: _Factor, scales: Array, work: Work) -> Factorization:
+def _factorize(unused: list[_Factor], order: Array, work: Work, problem: Problem) -> Factorization:
+    """Use the analyzed factor once. After that a new one takes its `order`."""
+    lower, scales = scaled_triangle(problem.graph.matrix, np.int32)
+    if unused:
+        factor = unused.pop()
+        factor.handle.lower = lower
+    elif not (factor := _Factor(lower, order)).analyze():
+        raise MemoryError("PARDISO could not analyze the matrix again.")
     if not factor.attempt():
         refuse_pivot(factor.handle.lower, factor.attempt)
     terms = np.log(factor.handle.pivots()) - 2 * np.log(scales[factor.handle.order])
@@ -148,7 +159,7 @@ def _factorize(factor: _Factor, scales: Array, work: Work) -> Factorization:
 def _analyze(problem: Problem) -> Analysis | None:
     if _library() is None:
         return None
-    lower, scales = scaled_triangle(problem.graph.matrix, np.int32)
+    lower, _ = scaled_triangle(problem.graph.matrix, np.int32)
     factor = _Factor(lower)
     if not factor.analyze():
         return None
@@ -157,7 +168,7 @@ def _analyze(problem: Problem) -> Analysis | None:
     # Where the count of entries may have overflowed, the room for them stands in.
     work = Work(reports[_ENTRIES] if space < _MOST_ENTRIES else space, 1e6 * reports[_MEGAFLOPS])
     size = 1024 * (reports[_KEPT_MEMORY] + reports[_FACTOR_MEMORY])
-    return Analysis(work, size, partial(_factorize, factor, scales, work))
+    return Analysis(work, size, partial(_factorize, [factor], factor.handle.order, work))
 
 
 def _accepts(problem: Problem) -> bool:

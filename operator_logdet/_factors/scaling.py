@@ -61,22 +61,34 @@ def equilibrate(matrix: Any, sweeps: int = 0) -> tuple[Array, Array]:
     return rows * np.sqrt(left), columns * np.sqrt(right)
 
 
-def balance(operator: Operator, request: Request) -> tuple[Operator, Request] | None:
-    """Equilibrate a stored matrix, whose bad scaling ``A.H @ A`` would square."""
+def balancing(operator: Operator) -> tuple[Array, Array] | None:
+    """Return scalings that equilibrate a stored matrix, if ``A.H @ A`` would square a bad one."""
     matrix = operator.stored()
     if matrix is None or not memory.fits(4 * 16 * matrix.size, share=0.5):
         return None
     rows, columns = equilibrate(matrix, _MOST_SWEEPS)
     if rows.max() < _UNEVEN * rows.min() and columns.max() < _UNEVEN * columns.min():
         return None
+    return rows, columns
+
+
+def balance(
+    operator: Operator, request: Request, rows: Array, columns: Array
+) -> tuple[Operator, Request]:
+    """Apply those scalings."""
     offset = -float(np.log(rows).sum() + np.log(columns).sum())
     low, high = rows.min() * columns.min(), rows.max() * columns.max()
     return scale(operator, rows, columns), request.transformed("equilibrated", offset, low, high)
 
 
+def divisor(norm: float) -> float:
+    """Return what to divide a matrix of about that `norm` by before it is squared."""
+    return 1.0 if 1 / _SQUARABLE < norm < _SQUARABLE else norm
+
+
 def square(operator: Operator, request: Request, norm: float) -> tuple[Operator, Request]:
     """Turn ``log|det A|`` into ``logdet(A.H @ A) / 2``, given roughly the `norm` of A."""
-    if not 1 / _SQUARABLE < norm < _SQUARABLE:
+    if divisor(norm) != 1:
         operator = Rescaled(operator, norm)
         request = request.transformed("", operator.offset, 1 / norm, 1 / norm)
     request = request.transformed("through A.H @ A", 0.0, request.low, request.high, factor=0.5)

@@ -23,7 +23,8 @@ class Analysis(NamedTuple):
 
     work: Work
     bytes: float
-    factorize: Callable[[], Factorization | Estimate]
+    #: Takes the problem that was analyzed, or another with the same pattern.
+    factorize: Callable[[Problem], Factorization | Estimate]
 
 
 class Solver(NamedTuple):

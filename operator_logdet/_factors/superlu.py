@@ -17,7 +17,7 @@ from .scaling import equilibrate, unit_diagonal_scales
 from .solver import Analysis, Solver, negative_pivot, zero_pivot
 
 #: Bytes that SuperLU and SciPy's copy of its factors take for each entry of them, at the peak.
-_BYTES_PER_ENTRY = 36
+BYTES_PER_ENTRY = 36
 #: SuperLU counts in 32-bit integers, and starts with room for 30 times the input.
 _MOST_ENTRIES, _MOST_INPUT = 1e9, 2**31 / 30
 #: It counts its workspace's bytes in them too, and needs 36 for a row with the narrowest panel.
@@ -33,7 +33,7 @@ def _panel_width(size: int, itemsize: int) -> int:
     return max(1, min(_WIDEST_PANEL, _PANEL_BYTES // (size * itemsize)))
 
 
-def _splu(matrix: Any, pivoting: bool) -> Any:
+def factorize_in_order(matrix: Any, pivoting: bool) -> Any:
     """Factorize in the given order, or return None if a pivot underflowed."""
     factors, underflows = [], []
 
@@ -63,18 +63,19 @@ def _splu(matrix: Any, pivoting: bool) -> Any:
     return factors[0]
 
 
-def _needs_pivoting(matrix: Any) -> bool:
+def needs_pivoting(matrix: Any) -> bool:
     """Say whether elimination needs row swaps: not if the matrix is diagonally dominant."""
     magnitudes = abs(matrix)
     twice = 2 * (1 + 1e-12) * magnitudes.diagonal()
     return not any((twice >= magnitudes.sum(axis=axis)).all() for axis in (0, 1))
 
 
-def _factorize(problem: Problem, order: Array, pivoting: bool) -> Factorization | Estimate:
+def _factorize(order: Array, problem: Problem) -> Factorization | Estimate:
     matrix, definite = problem.entries, problem.definite
+    pivoting = not definite and needs_pivoting(matrix)
     rows, columns = (unit_diagonal_scales(matrix),) * 2 if definite else equilibrate(matrix)
     permuted = narrow_indices(scale_entries(matrix, rows, columns)[order][:, order].tocsc())
-    if (lu := _splu(permuted, pivoting)) is None:
+    if (lu := factorize_in_order(permuted, pivoting)) is None:
         return underflowed(problem.request)
     upper, dtype = lu.U, permuted.dtype
     pivots = upper.diagonal()
@@ -92,7 +93,7 @@ def _factorize(problem: Problem, order: Array, pivoting: bool) -> Factorization 
 
     terms = np.log(abs(pivots)) - np.log(rows[order]) - np.log(columns[order])
     growth = 1.0 if definite else max(1.0, float(abs(upper.data).max()))
-    row_length, shown = upper.nnz / len(rows), cholesky if problem.graph.selects else None
+    row_length, shown = upper.nnz / len(rows), cholesky if problem.shows_factor else None
     return Factorization("sparse LU", terms, solve, rows, columns, row_length, growth, shown)
 
 
@@ -100,12 +101,12 @@ def _analyze(problem: Problem) -> Analysis | None:
     matrix = problem.graph.matrix
     if matrix.nnz > _MOST_INPUT:
         return None
-    pivoting = not problem.definite and _needs_pivoting(matrix)
+    pivoting = not problem.definite and needs_pivoting(matrix)
     fill = interruptibly(predict_fill, matrix, pivoting)
     if fill.most_entries >= _MOST_ENTRIES:
         return None
-    size = _BYTES_PER_ENTRY * matrix.dtype.itemsize / 8 * fill.most_entries
-    build = partial(_factorize, problem, fill.order, pivoting)
+    size = BYTES_PER_ENTRY * matrix.dtype.itemsize / 8 * fill.most_entries
+    build = partial(_factorize, fill.order)
     return Analysis(Work(fill.entries / 2, fill.operations), size, build)
 
 

@@ -1,5 +1,6 @@
 """The Lanczos recurrence, and the quadrature rules that read its tridiagonal matrices."""
 
+from .conjugate_gradients import conjugate_gradients
 from .function import Function
 from .integrands import LEAST_STEPS, Integrand, Inverse, Quadrature
 from .lanczos import Lanczos, SeparateLanczos
@@ -17,6 +18,7 @@ __all__ = [
     "Quadrature",
     "SeparateLanczos",
     "Tridiagonals",
+    "conjugate_gradients",
     "logarithm_of",
     "may_hide_null_vector",
 ]

@@ -125,6 +125,8 @@ class Inverse(Integrand):
 
     shift: float = 0.0
     derivative: int | None = None
+    #: Whether that derivative is known to have a trace of zero.
+    is_traceless: bool = False
 
     def __call__(self, x: Array) -> Array:
         return 1 / (x + self.shift)

@@ -10,17 +10,29 @@ from .determinant import (
     value_of,
     verify_bounds,
 )
-from .products import with_fast_product
+from .kept_route import KeptRoute, keep_route
+from .nullspace import Nullspace, blaming
+from .products import GRADIENT_MARGIN, with_fast_product
+from .slopes import gradient
+from .solving import residual_operator, solve
 from .spectral import plan_traces
 
 __all__ = [
+    "GRADIENT_MARGIN",
     "Choices",
+    "KeptRoute",
+    "Nullspace",
+    "blaming",
     "determinant",
     "exact_planner",
+    "gradient",
     "gradient_of",
+    "keep_route",
     "plan_determinant",
     "plan_traces",
     "pose",
+    "residual_operator",
+    "solve",
     "value_of",
     "verify_bounds",
     "with_fast_product",

@@ -6,16 +6,29 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import Array, Operator, require_finite, scale_entries
+from operator_adapters import (
+    Array,
+    Operator,
+    as_operator,
+    column_dots,
+    empty_block,
+    memory,
+    require_finite,
+    safe_norm,
+    scale_entries,
+)
 
-from .._core import Bracket, Estimate
-from .._factors import Factorization, Problem, SelectedInverse
-from .._sampling import Run
+from .._core import Bracket, Estimate, Request
+from .._factors import Factorization, Problem, SelectedInverse, Slope, pivot_derivatives
+from .._sampling import SIGNS, Run
+from .determinant import remainder_of
 from .planner import Outcome
 from .products import least_eigenvalue
 
 #: Columns of the inverse that the exact route holds at once.
 _PANEL = 256
+#: A factor that follows a derivative brings a fast product's error in this many times.
+_FOLLOWING = 3
 
 
 def gradient_of(outcome: Outcome, problem: Problem) -> list[Estimate]:
@@ -24,62 +37,95 @@ def gradient_of(outcome: Outcome, problem: Problem) -> list[Estimate]:
         return _exact_traces(outcome, problem)
     if not isinstance(outcome, Run):
         return []  # no other route is taken if there are derivatives
-    plain = replace(outcome.request, offset=0.0)
-    slopes = [outcome.samples.estimate(f, plain) for f in outcome.tracker.derivatives()]
-    for slope, derivative in zip(slopes, problem.sampled_derivatives, strict=True):
-        if derivative.defect:  # tr(inv(A) @ E) is at most the product of their Frobenius norms
-            error = derivative.defect * problem.size**0.5 / least_eigenvalue(problem.operator)
-            slope.interval = slope.interval[0] - error, slope.interval[1] + error
-    return slopes
+    plain, estimates = replace(outcome.request, offset=0.0, factor=1.0), []
+    for integrand, slope, derivative in zip(
+        outcome.tracker.derivatives(),
+        remainder_of(outcome).slopes,
+        problem.sampled_derivatives,
+        strict=True,
+    ):
+        integrand = replace(integrand, is_traceless=slope.unfollowed is not None)
+        estimate = outcome.samples.estimate(integrand, replace(plain, offset=slope.known))
+        error = _product_error(problem, slope, derivative)
+        estimate.interval = estimate.interval[0] - error, estimate.interval[1] + error
+        estimates.append(estimate)
+    return estimates
+
+
+def _product_error(problem: Problem, slope: Slope, derivative: Operator) -> float:
+    """Bound what fast products add beyond the run's own count, by products of Frobenius norms."""
+    root, error = problem.size**0.5, 0.0
+    if derivative.defect:
+        error = root * derivative.defect / least_eigenvalue(problem.operator)
+    if problem.request.distortion and slope.unfollowed is not None:
+        SIGNS.fill(0, 0, signs := empty_block(problem.size, 4))
+        norm = safe_norm(slope.unfollowed.multiply(signs)) / 2
+        error += _FOLLOWING * root * problem.request.distortion * norm
+    return error
+
+
+def is_selectable(factors: Factorization, problem: Problem) -> bool:
+    """Say whether a sparse factor gives the gradient without a solve for each column."""
+    if problem.entries is None or not problem.graph.has_sparse_derivatives:
+        return False
+    return bool(factors.cholesky) if problem.definite else not factors.is_dense
 
 
 def _exact_traces(factors: Factorization, problem: Problem) -> list[Estimate]:
     """Sum ``dA * inv(A).T`` for each derivative, with the error that rounding leaves."""
-    derivatives, request = problem.derivatives, problem.request
-    if factors.cholesky:
-        inverse = SelectedInverse(factors.cholesky(), problem.graph.joined)
-        sums, sizes = np.transpose(
-            [_selected_sums(factors, inverse, matrix) for matrix in problem.graph.derivatives]
-        )
+    if not is_selectable(factors, problem):
+        sums, sizes = _solved_sums(factors, problem.derivatives)
     else:
-        sums, sizes = _solved_sums(factors, derivatives)
+        if factors.cholesky:
+            inverse = SelectedInverse(factors.cholesky(), problem.graph.joined)
+            terms = [_selected(factors, inverse, matrix) for matrix in problem.graph.derivatives]
+        else:
+            terms = pivot_derivatives(factors, problem)
+        sums, sizes = np.transpose([(each.sum().real, abs(each).sum()) for each in terms])
     require_finite(sums, "the product of a derivative")
-    relative = 4 * factors.solve_error(request.precision)
-    errors = sizes * (relative + np.array([other.precision for other in derivatives]))
+    relative = 4 * factors.solve_error(problem.request.precision)
+    errors = sizes * (relative + np.array([other.precision for other in problem.derivatives]))
+    request: Request = replace(problem.request, offset=0.0, factor=1.0)
     return [
         request.estimate(Bracket(total, error, error), True, f"exact, {factors.name}")
         for total, error in zip(sums, errors, strict=True)
     ]
 
 
-def _selected_sums(
-    factors: Factorization, inverse: SelectedInverse, derivative: Any
-) -> tuple[float, float]:
-    """Return the sum of the terms and of their sizes, from the inverse at a sparse derivative."""
+def _selected(factors: Factorization, inverse: SelectedInverse, derivative: Any) -> Array:
+    """Return the terms, from the inverse at a sparse derivative's entries."""
     scaled = scale_entries(derivative, factors.rows, factors.columns)
-    terms = scaled.data * inverse.at(derivative).conj()  # the inverse is Hermitian
-    return terms.sum().real, abs(terms).sum()
+    return scaled.data * inverse.at(derivative).conj()  # the inverse is Hermitian
 
 
 def _solved_sums(factors: Factorization, derivatives: tuple[Operator, ...]) -> tuple[Array, Array]:
-    """Return the same for every derivative, solving for a panel of the inverse at a time."""
+    """Return the sums of the terms and of their sizes, from a panel of the inverse at a time."""
     size = len(factors.rows)
     sums, sizes = np.zeros(len(derivatives)), np.zeros(len(derivatives))
+    derivatives = tuple(map(_with_entries, derivatives))
     for first in range(0, size if derivatives else 0, _PANEL):
         rows = slice(first, first + _PANEL)
-        units = np.eye(size, min(_PANEL, size - first), -first)
-        panel = factors.columns[:, None] * factors.solve(factors.rows[:, None] * units)
+        panel = factors.inverse_times(np.eye(size, min(_PANEL, size - first), -first))
         for index, derivative in enumerate(derivatives):
-            matrix = derivative.stored()
-            if matrix is None:
-                lines = derivative.multiply(units).T
-                terms = lines * panel.conj().T  # the inverse is Hermitian
-            else:
-                terms = (
-                    matrix[rows].multiply(panel.T)
-                    if sp.issparse(matrix)
-                    else matrix[rows] * panel.T
-                )
+            if (matrix := derivative.stored()) is None:
+                image = derivative.multiply(panel)
+                sums[index] += image[rows].trace().real
+                sizes[index] += np.sqrt(column_dots(image, image)).sum()
+                continue
+            terms = (
+                matrix[rows].multiply(panel.T) if sp.issparse(matrix) else matrix[rows] * panel.T
+            )
             sums[index] += terms.sum().real
             sizes[index] += abs(terms).sum()
     return sums, sizes
+
+
+def _with_entries(derivative: Operator) -> Operator:
+    """Work out the entries, if that is quicker than a product with each column."""
+    size = derivative.shape[0]
+    is_quicker = (
+        derivative.stored() is None and derivative.evaluation_cost() < size * derivative.cost
+    )
+    if is_quicker and memory.fits(size**2 * derivative.dtype.itemsize, share=0.5):
+        return as_operator(derivative.evaluate())
+    return derivative

@@ -1,6 +1,6 @@
 """From an adapted operator to its log-determinant, and to its derivatives."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -29,6 +29,8 @@ from .._factors import (
     Factorization,
     Preconditioner,
     Problem,
+    Sides,
+    Slope,
     Source,
     is_structurally_singular,
 )
@@ -40,6 +42,9 @@ from .structure import Split
 
 #: A product dearer than this gets a shorter check of the user's bounds.
 _FEW_STEPS, _MORE_STEPS = 8, 32
+#: A fit by the gradient of N probes loses ``1 / (2 N)`` in log-likelihood for each parameter. Under
+#: a factor that is kept as it is, that gradient is the slope of the value from the same probes.
+_FOR_A_GRADIENT = 64
 
 
 class Choices(NamedTuple):
@@ -50,6 +55,8 @@ class Choices(NamedTuple):
     preconditioner: Preconditioner | None = None
     #: Whether the planner may choose one.
     may_precondition: bool = False
+    #: Whether the route must leave something to solve with.
+    must_solve: bool = False
 
 
 def pose(
@@ -80,30 +87,60 @@ def verify_bounds(problem: Problem) -> None:
             logarithm_of(operator, request).check_bounds(short_run(operator, request, steps))
 
 
+class Remainder(NamedTuple):
+    """What a run probes, and how that came from the problem."""
+
+    factor: Preconditioner | None
+    sides: Sides
+    slopes: list[Slope]
+
+
+def remainder_of(run: Run) -> Remainder:
+    """Return what `start_run` set a run up on."""
+    assert isinstance(run.origin, Remainder)
+    return run.origin
+
+
 def start_run(
-    problem: Problem, fixed: SLQ | None, factor: Reduction, is_trial: bool = False
+    problem: Problem,
+    fixed: SLQ | None,
+    factor: Reduction,
+    is_trial: bool = False,
+    kind: Callable[..., Run] = Run,
+    exact_traces: bool = True,
 ) -> Run:
     """Set up a run on what `factor` leaves: plain if `fixed` is given, else variance-reduced."""
-    (operator, request), derivatives, mean = problem.hermitian, problem.sampled_derivatives, None
+    (operator, request), mean, least = problem.hermitian, None, 1
     if isinstance(factor, Preconditioner):
         operator, request = factor.apply(problem)
-        derivatives = tuple(map(factor.transform, derivatives))
-        mean = 1.0 if factor.unit_diagonal else None
-    return Run(
-        Probes(operator, derivatives=derivatives),
+        mean, sides = 1.0 if factor.unit_diagonal else None, factor.sides(problem)
+        least = _FOR_A_GRADIENT if problem.kept.is_wanted and not factor.is_smooth else 1
+    else:
+        factor, sides = None, problem.sides
+    if factor and problem.kept.is_wanted:
+        slopes = factor.slopes(problem, operator)
+    else:
+        slopes = problem.slopes(sides, operator)
+    run = kind(
+        Probes(operator, derivatives=tuple(slope.operator for slope in slopes)),
         [logarithm_of(operator, request)],
         request,
         fixed or SLQ(),
-        None if fixed else Traces(operator, mean),
-        pole=0.0 if derivatives else None,
+        None if fixed else Traces(operator, mean, exact_traces),
+        pole=0.0 if slopes else None,
         is_trial=is_trial,
+        least_probes=least,
     )
+    run.origin = Remainder(factor, sides, slopes)
+    return run
 
 
-def exact_planner(problem: Problem, may_factorize: bool = True) -> Planner:
+def exact_planner(
+    problem: Problem, may_factorize: bool = True, must_solve: bool = False
+) -> Planner:
     """Return the planner for `problem`, knowing of the exact routes that are allowed."""
     # Structure gives the value alone, with nothing to solve with.
-    exact = STRUCTURES * (not problem.derivatives) + FACTORIZATIONS * may_factorize
+    exact = STRUCTURES * (not (problem.derivatives or must_solve)) + FACTORIZATIONS * may_factorize
     return Planner(problem, exact, partial(start_run, problem, None))
 
 
@@ -114,7 +151,7 @@ def plan_determinant(problem: Problem, choices: Choices, splits: Iterable[Source
         verify_bounds(problem)
     if isinstance(method, SLQ):
         return start_run(problem, method, given).finish()
-    planner = exact_planner(problem, may_factorize=method is not Route.ITERATIVE)
+    planner = exact_planner(problem, method is not Route.ITERATIVE, choices.must_solve)
     if method is Route.EXACT:
         return planner.factorize()
     if choices.may_precondition:

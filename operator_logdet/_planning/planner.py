@@ -66,6 +66,10 @@ class _Supplier:
         return offer
 
 
+def _discounted(offers: Iterator[Offer], share: float) -> Iterator[Offer]:
+    return (offer._replace(cost=share * offer.cost, rest=share * offer.rest) for offer in offers)
+
+
 def shortest_run_cost(operator: Operator) -> float:
     """Return what sampling costs at the very least."""
     step = max(operator.narrowest, 4) * Probes(operator).step_cost() + costs.STEP_OVERHEAD
@@ -79,7 +83,11 @@ class Planner:
         self, problem: Problem, exact: Iterable[Source], start: Callable[[Reduction, bool], Run]
     ) -> None:
         self.problem, self._start = problem, start
-        self._suppliers = [_Supplier(source(problem)) for source in exact]
+        # A sparse exact factor that is kept also gives solves and gradients for little.
+        is_kept = problem.kept.is_wanted and not problem.derivatives
+        is_sparse = is_kept and (problem.entries is not None or problem.assembly is not None)
+        share = costs.KEPT_FACTOR if is_sparse else 1.0
+        self._suppliers = [_Supplier(_discounted(source(problem), share)) for source in exact]
         #: The runs that are still in contention. The first is the best.
         self._runs: list[Run] = []
 

@@ -25,6 +25,8 @@ _COARSEST = 0.1
 _LEAST_TERM = 0.01
 #: The distortion for a run whose value must be a smooth function of the matrix.
 _UNNOTICED = 1e-9
+#: A derivative is about this many times as sensitive to the product's error as the value.
+GRADIENT_MARGIN = 5.0
 
 
 def least_eigenvalue(operator: Operator, shift: float = 0.0) -> float:

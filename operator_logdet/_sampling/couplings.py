@@ -43,9 +43,10 @@ def check_degree(outlook: Outlook, size: int) -> int:
 
 
 class CouplingCheck:
-    """The check for the partition of one `quote`."""
+    """The check for the partition of one `quote`, with the signs that `key` gives."""
 
-    def __init__(self, tracker: Tracker, criterion: Criterion, quote: Quote) -> None:
+    def __init__(self, tracker: Tracker, criterion: Criterion, quote: Quote, key: int) -> None:
+        self._rng = np.random.default_rng(key)
         self._request, self._allowed = tracker.request, math.sqrt(quote.variance)
         self._polynomial = tracker.fit(criterion, quote.check_degree)
         full = tracker.fit(criterion, quote.design.degrees[1]).heights()
@@ -57,7 +58,7 @@ class CouplingCheck:
     def _diagonals(
         self, partition: Partition, dispatcher: Dispatcher
     ) -> Generator[bool, None, Array]:
-        probes, key = dispatcher.probes, new_key(self._request.rng)
+        probes, key = dispatcher.probes, new_key(self._rng)
         spans = [
             (p.start, p.stop - p.start) for ps in dispatcher.pieces(partition.classes) for p in ps
         ]

@@ -8,6 +8,10 @@ from scipy.special import stdtrit
 
 from operator_adapters import Array
 
+#: A quadratic form in random signs has kurtosis at most 15, so the variance of N samples is about
+#: as uncertain as that of N / 7 normal ones.
+_SKEW_PENALTY = 7.0
+
 
 @lru_cache(maxsize=4096)
 def quantile(confidence: float, freedom: float) -> float:
@@ -33,6 +37,13 @@ class Moments:
 
     def standard_error(self) -> float:
         return self._deviation / math.sqrt(self.count * (self.count - 1))
+
+    def half_width(self, confidence: float) -> float:
+        """Return the half-width from the samples' own spread, allowing for the worst skew."""
+        if self.count < 2:
+            return math.inf
+        freedom = min(self.count / _SKEW_PENALTY + 0.75, 1000.0)
+        return quantile(confidence, freedom) * self.standard_error()
 
     def upper_bound(self, confidence: float) -> float:
         """Bound the mean of non-negative samples."""

@@ -10,6 +10,7 @@ import copy
 import math
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -17,13 +18,14 @@ import numpy as np
 from operator_adapters import Array
 
 from .._core import SLQ, Estimate, OutOfMatvecsError, Request, TooCoarseError
-from .._krylov import Integrand
+from .._krylov import Integrand, Tridiagonals
 from .couplings import CouplingCheck
 from .design import LEAST_SHALLOW, Design, Quote
 from .executors import Dispatcher
 from .polynomials import Control
 from .probes import Probes
 from .probing import REPEATED_CLASSES, typical_variance
+from .recipe import Classes, Draw, Recipe
 from .samples import Samples
 from .schemes import SIGNS, UNIFORM, Partition, Scheme, new_key
 from .strategy import Strategy
@@ -55,9 +57,13 @@ class Run:
         The point p, below the spectrum, at which ``1 / (x - p)`` will be read from this run.
     is_trial
         Whether the run may well be dropped, so that its pilot should be small.
+    least_probes
+        The fewest deep probes, whatever the tolerance.
     """
 
     estimate: Estimate
+    #: For whoever starts the run, to note where its operator came from.
+    origin: object = None
 
     def __init__(
         self,
@@ -69,6 +75,7 @@ class Run:
         control: Control | None = None,
         pole: float | None = None,
         is_trial: bool = False,
+        least_probes: int = 1,
     ) -> None:
         self.probes, self.request, self._fixed = probes, request, fixed
         self._dispatcher = Dispatcher(probes, request.executor)
@@ -77,11 +84,15 @@ class Run:
         self.samples = Samples(probes.size, bool(fixed.probes), control)
         self.tracker = Tracker(probes, integrands, request, self.samples, traces)
         self.strategy = Strategy(self.tracker, fixed, self._dispatcher.widest, pole, is_trial)
+        self.strategy.least_probes = least_probes
         self.is_piloting, self.is_over = True, False
         #: The scheme of the first level.
         self._scheme: Scheme = SIGNS
         #: The quote for levels that have no estimate yet.
         self._pending: Quote | None = None
+        #: Where each batch came from, by its identity; and what checked the classes.
+        self._draws: dict[int, Draw] = {}
+        self._classes: Classes | None = None
         self._stages = self._work()
 
     # What the planner asks
@@ -161,6 +172,37 @@ class Run:
         affordable = self.strategy.steps_left * self.probes.step_cost()
         return self.is_piloting or self.samples.design.is_plain or self.forecast() <= affordable
 
+    def use_mean(self) -> None:
+        """Let a finished plain run use the exact trace of the operator, which costs nothing."""
+        criterion = self.tracker.criteria[0]
+        can_fit = len(self.tracker.leftovers(criterion)) > 1 and self.samples.depth > 1
+        if self.samples.design.is_plain and can_fit and not self.request.monitor.stopped:
+            self.tracker.refit()
+            self.tracker.adopt(Design(exact_degree=1))
+            self._update()
+
+    def relax(self, share: float) -> None:
+        """Judge the finished run by a larger `share` of the tolerance than it aimed for."""
+        if not (self.estimate.converged or self.request.monitor.stopped):
+            for criterion in self.tracker.criteria:
+                criterion.request = replace(criterion.request, share=share)
+            self._update()
+
+    def recipe(self) -> Recipe:
+        """Return the choices that the finished run has made."""
+        samples, criterion = self.samples, self.tracker.criteria[0]
+        pilot = replace(samples, batches=samples.batches[:1], fitted=1, design=Design())
+        alone = pilot.summary(criterion.tally.integrand, self.request)
+        return Recipe(
+            [self._draws[id(batch)] for batch in samples.batches],
+            samples.fitted,
+            samples.design,
+            self._classes if samples.design.classes > 1 else None,
+            alone.sampling,
+            criterion.summary.sampling,
+            self._keys,
+        )
+
     # The loop
 
     def _update(self) -> None:
@@ -214,13 +256,19 @@ class Run:
             if depth := strategy.next_pilot_depth(width):
                 self._pay(width * (depth - samples.depth))
                 samples.depth = depth
-                self.tracker.begin(Batch(DEEP, 0, lanczos.advance(depth), scheme is UNIFORM))
+                pilot = Draw(DEEP, self._keys[DEEP], 0, width, depth, scheme)
+                self._begin(pilot, lanczos.advance(depth))
                 strategy.checks.append((depth, self.tracker.hardest.summary.bias))
             elif not self.is_piloting:
                 return
             # The planner may now find classes to probe, which can want a deeper pilot.
             self.is_piloting &= bool(depth)
             yield bool(depth)
+
+    def _begin(self, pilot: Draw, block: Tridiagonals) -> None:
+        batch = Batch(DEEP, 0, block, pilot.scheme is UNIFORM)
+        self._draws[id(batch)] = pilot
+        self.tracker.begin(batch)
 
     def _sample_levels(self, quote: Quote) -> Iterator[bool]:
         """Sample the levels of `quote` until the run is over or their fit is refuted."""
@@ -248,15 +296,15 @@ class Run:
         assert quote.partition is not None
         tracker, probing, criterion = self.tracker, self.strategy.probing, self.tracker.hardest
         index, self._pending = tracker.criteria.index(criterion), quote
-        couplings = CouplingCheck(tracker, criterion, quote)
+        key = new_key(self.request.rng)
+        couplings = CouplingCheck(tracker, criterion, quote, key)
         partition = quote.partition.build(0)
 
         deviations = yield from self._repeat_classes(quote.design, partition, index)
         if not probing.accepts(quote, typical_variance(deviations, partition.classes), True):
             return False
-        mended, unseen = yield from couplings.mend(
-            partition, quote.partition.build(1), self._dispatcher
-        )
+        self._classes = Classes(quote, (partition, quote.partition.build(1)), key)
+        mended, unseen = yield from couplings.mend(*self._classes.partitions, self._dispatcher)
         design = quote.design._replace(classes=mended.classes, unseen=unseen)
         if mended is partition:
             tracker.adopt(design)
@@ -294,12 +342,18 @@ class Run:
         scheme = scheme or (self._scheme if level == 0 else SIGNS)
         first, depth = self._drawn[level], self.samples.depths[level]
         self._drawn[level] += count
-        with closing(
-            self._dispatcher.blocks(self._keys[level], first, count, depth, scheme)
-        ) as blocks:
+        yield from self._draw(Draw(level, self._keys[level], first, count, depth, scheme))
+
+    def _draw(self, draw: Draw) -> Iterator[bool]:
+        level, key, first, count, depth, scheme = draw
+        if count * depth * self.probes.operator.products > self.request.budget.left:
+            raise OutOfMatvecsError
+        with closing(self._dispatcher.blocks(key, first, count, depth, scheme)) as blocks:
             for block in blocks:
                 self._pay(block.probes * depth)
-                self.tracker.add(Batch(level, first, block, scheme is UNIFORM))
+                batch = Batch(level, first, block, scheme is UNIFORM)
+                self._draws[id(batch)] = draw._replace(first=first, probes=block.probes)
+                self.tracker.add(batch)
                 first += block.probes
                 yield True
                 if self.tracker.is_refuted:

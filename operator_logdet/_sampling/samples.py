@@ -17,7 +17,7 @@ from .._krylov import Integrand, Inverse, Quadrature, Tridiagonals
 from .design import Design
 from .polynomials import Control, Fitter, constant_control
 from .stopping import Criterion, cancelled_mass
-from .tally import DEEP, Batch, Tally
+from .tally import DEEP, Batch, Summary, Tally
 
 
 @dataclass
@@ -86,17 +86,17 @@ class Samples:
             return constant_control(column[0].mean(), Bracket(column[0].mean() * self.size))
         if column is not None:
             return self.fitter(design.degrees[-1]).control(column, design.degrees, self.powers)
-        if (
-            design.classes > 1
-            and isinstance(integrand, Inverse)
-            and integrand.derivative is not None
-        ):
-            # With a derivative in the form, m steps are exact only to degree m - 1.
-            fit = self.fitter(design.degrees[-1]).fit(
-                self.seen.inverse_column(), design.depths[0] - 1
-            )
-            return Control(fit.domain, [np.zeros(1), fit.coefficients], Bracket(0.0))
+        is_slope = isinstance(integrand, Inverse) and integrand.derivative is not None
+        is_traceless = isinstance(integrand, Inverse) and integrand.is_traceless
+        if is_slope and (design.depths or is_traceless):
+            return self._derivative_control(is_traceless)
         return constant_control(0.0, Bracket(0.0))
+
+    def _derivative_control(self, is_traceless: bool) -> Control:
+        """Fit ``1 / x``. With a derivative in the form, m steps are exact only to degree m - 1."""
+        fitter, column = self.fitter(self.design.degrees[-1]), self.seen.inverse_column()
+        fits = [fitter.fit(column, depth - 1).coefficients for depth in (1, *self.design.depths)]
+        return Control(fitter.domain, [fits[0] * is_traceless, *fits[1:]], Bracket(0.0))
 
     def tally(self, integrand: Integrand, rule: Quadrature, confidence: float) -> Tally:
         """Count every batch for an informed `integrand`, given its `rule` on `seen`."""
@@ -122,10 +122,18 @@ class Samples:
             words += f", exact traces to degree {design.exact_degree}"
         return criterion.request.estimate(criterion.summary.result, converged, words)
 
+    def _whole_tally(self, integrand: Integrand, request: Request) -> Tally:
+        integrand = self.informed(integrand)
+        return self.tally(integrand, integrand.integrate(self.seen), request.confidence)
+
+    def summary(self, integrand: Integrand, request: Request) -> Summary:
+        """Return any trace with its error by source."""
+        return self._whole_tally(integrand, request).summary()
+
     def estimate(self, integrand: Integrand, request: Request) -> Estimate:
         """Return the estimate of any trace, at no cost in matvecs."""
-        integrand = self.informed(integrand)
-        tally = self.tally(integrand, integrand.integrate(self.seen), request.confidence)
+        tally = self._whole_tally(integrand, request)
+        integrand = tally.integrand
         criterion = Criterion(
             tally, request, self.size, cancelled_mass(integrand, self.pilot, request)
         )

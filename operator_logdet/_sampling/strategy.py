@@ -28,6 +28,8 @@ _HOPELESS = 10
 #: Convergence usually speeds up, so an extrapolation of the depth is damped beyond the first of
 #: these factors, and ends at the second.
 _FAR_GUESS, _FARTHEST_GUESS = 10.0, 30.0
+#: The depth that a null vector is worth looking for, where there is reason to expect one.
+_SUSPICIOUS_STEPS = 1500
 
 
 def _power_of_two(most: int) -> int:
@@ -54,6 +56,7 @@ class Strategy:
         self.checks: list[tuple[int, float]] = []
         #: The forecast that made the run give up early, if one did.
         self._hopeless_steps = 0.0
+        self.least_probes = 1
 
     @property
     def steps_left(self) -> int:
@@ -88,6 +91,13 @@ class Strategy:
         affordable = steps // (self.fixed.probes or width) or steps // width
         depth = min(self._deeper, affordable, tracker.integrands[0].max_steps)
         return depth if depth > self._samples.depth else None
+
+    def depth_for_safety(self, width: int) -> int:
+        """Return the pilot's next depth if a tiny eigenvalue may still hide from it, or else 0."""
+        if not (self._derivatives_want_depth() or self._null_vector_wants_depth(width)):
+            return 0
+        is_affordable = width * (self._deeper - self._samples.depth) <= self.steps_left // 2
+        return self._deeper if is_affordable and self._can_deepen else 0
 
     def _wants_depth(self, criterion: Criterion) -> bool:
         """Say whether a deeper pilot is needed, or would make the whole run cheaper."""
@@ -142,6 +152,7 @@ class Strategy:
     def _null_vector_wants_depth(self, width: int) -> bool:
         criterion, probes = self.tracker.criteria[0], self._probes
         cheap = int(costs.CHEAP_PILOT / (width * self._step_cost + costs.STEP_OVERHEAD))
+        cheap = max(cheap, _SUSPICIOUS_STEPS * criterion.request.may_be_singular)
         return (
             criterion.tally.resolved
             and not criterion.request.is_regular
@@ -248,7 +259,7 @@ class Strategy:
         )
         if self._probes.derivatives:  # a derivative's interval rests on the spread alone
             return ENOUGH_FOR_SPREAD
-        return ENOUGH_PROBES if blind else 1
+        return max(self.least_probes, ENOUGH_PROBES if blind else 1)
 
     # Costs
 

@@ -15,9 +15,6 @@ from .polynomials import Control, Polynomial
 
 #: Stopping as soon as the interval is narrow favours runs that underrate their spread.
 _STOPPING_MARGIN = 1.15
-#: A quadratic form in random signs has kurtosis at most 15, so the variance of N samples is about
-#: as uncertain as that of N / 7 normal ones.
-_SKEW_PENALTY = 7.0
 #: A quadratic form in random signs can take one wrong value three times in four, as that of a
 #: triangle's Laplacian does. This many samples all agree on it once in 10,000 runs.
 ENOUGH_FOR_SPREAD = 32
@@ -160,13 +157,6 @@ class Tally:
         factor = quantile(self.confidence, min(int(deep * terms), 1000))
         return float(factor * norm * math.sqrt(2 / self._levels[level].count))
 
-    def _by_spread(self, samples: Moments) -> float:
-        """Return the half-width from the samples' own spread, allowing for the worst skew."""
-        if samples.count < 2:
-            return math.inf
-        freedom = min(samples.count / _SKEW_PENALTY + 0.75, 1000.0)
-        return quantile(self.confidence, freedom) * samples.standard_error()
-
     def _estimate(self, level: int) -> tuple[float, float]:
         """Return one level's half-width and mean, by the narrower of two intervals.
 
@@ -181,9 +171,9 @@ class Tally:
         if samples.count > 1:
             normal = quantile(self.confidence, 1000) * samples.standard_error()
             if width == math.inf or normal > (1 + 3 / math.sqrt(samples.count)) * width:
-                width = self._by_spread(samples)
+                width = samples.half_width(self.confidence)
         if signs.count >= (_LEAST_FOR_SPREAD if self._fixed else ENOUGH_FOR_SPREAD):
-            return min((width, samples.mean), (self._by_spread(signs), signs.mean))
+            return min((width, samples.mean), (signs.half_width(self.confidence), signs.mean))
         return width, samples.mean
 
     def _blind_spot(self) -> float:

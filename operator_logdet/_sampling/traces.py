@@ -89,17 +89,18 @@ def _extend_walks(pointers: Array, indices: Array, walks: Array) -> Array:
 class Traces:
     """The traces of powers of a Hermitian operator that can be had without products.
 
-    `mean` is the mean of the diagonal, where that is known but the diagonal is not.
+    `mean` is the mean of the diagonal, where that is known but the diagonal is not. If they
+    are not `wanted`, none is offered.
     """
 
-    def __init__(self, operator: Operator, mean: float | None = None) -> None:
+    def __init__(self, operator: Operator, mean: float | None = None, wanted: bool = True) -> None:
         self.operator, self.size = operator, operator.shape[0]
-        self._mean = mean
+        self._mean, self._wanted = mean if wanted else None, wanted
         self._prices: list[float] = []
 
     @cached_property
     def _factors(self) -> tuple[tuple[Array, ...], ...]:
-        factors = self.operator.sparse_factors() or []
+        factors = (self._wanted and self.operator.sparse_factors()) or []
         if len({(factor.dtype, factor.indices.dtype) for factor in factors}) > 1:
             factors = [
                 sp.csr_array(factor, dtype=self.operator.dtype, copy=True) for factor in factors

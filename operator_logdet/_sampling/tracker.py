@@ -5,6 +5,7 @@ range. Every later batch, and every exact trace, is held against both.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
@@ -135,13 +136,6 @@ class Tracker:
 
     def derivatives(self) -> list[Inverse]:
         """Return the integrand of ``tr(inv(A) @ dA)`` for each derivative."""
-        count, request = len(self.probes.derivatives), self.request
-        return [
-            Inverse(
-                precision=request.precision,
-                distortion=request.distortion,
-                low=request.low,
-                derivative=i,
-            )
-            for i in range(count)
-        ]
+        request = self.request
+        plain = Inverse(precision=request.precision, distortion=request.distortion, low=request.low)
+        return [replace(plain, derivative=i) for i in range(len(self.probes.derivatives))]

@@ -15,9 +15,10 @@ KEYWORDS = (
     "callback=None"
 )
 SIGNATURES = {
-    "logdet": f"(A, {KEYWORDS})",
+    "logdet": f"(A, {KEYWORDS}, nullspace=None)",
+    "prepare": f"(A, *, hermitian=True, nullspace=None, {KEYWORDS[3:]})",
     "logabsdet": f"(A, {KEYWORDS})",
-    "logdet_and_grad": f"(A, derivatives, {KEYWORDS})",
+    "logdet_and_grad": f"(A, derivatives, {KEYWORDS}, nullspace=None)",
     "logdet_shifted": f"(A, shifts, {KEYWORDS})",
     "tracefun": f"(A, f, {KEYWORDS})",
     "plan": "(n, spectrum, *, epsilon, delta, bound='pcps', trace=None)",
@@ -34,7 +35,13 @@ SIGNATURES = {
 
 
 def test_names():
-    names = {*SIGNATURES, "ConvergenceWarning", "NotPositiveDefiniteError", "ShiftCurve"}
+    names = {
+        *SIGNATURES,
+        "ConvergenceWarning",
+        "NotPositiveDefiniteError",
+        "ShiftCurve",
+        "Prepared",
+    }
     assert set(operator_logdet.__all__) == names
     assert {name for name in vars(operator_logdet) if not name.startswith("_")} == names
 

@@ -1,0 +1,88 @@
+"""All the choices of a finished run, so that they can be made again for another operator."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .design import Design, Quote
+from .schemes import SIGNS, Partition, Scheme
+from .tally import DEEP
+
+
+class Draw(NamedTuple):
+    """Some consecutive probes of the sequence `key`."""
+
+    level: int
+    key: int
+    first: int
+    probes: int
+    depth: int
+    scheme: Scheme
+
+
+class Classes(NamedTuple):
+    """What the check for strong couplings was given."""
+
+    quote: Quote
+    partitions: tuple[Partition, Partition]
+    key: int
+
+
+class Recipe(NamedTuple):
+    """The draws of a run. The first is its pilot, and polynomials rest on the first `fitted`."""
+
+    draws: list[Draw]
+    fitted: int
+    design: Design
+    classes: Classes | None
+    #: The sampling error of the pilot alone, and that of the whole run.
+    pilot_error: float
+    error: float
+    #: The keys of the levels.
+    keys: list[int]
+
+    @property
+    def counts(self) -> list[int]:
+        """The probes on each level, the deep one last."""
+        levels = *range(len(self.design.depths)), DEEP
+        return [sum(draw.probes for draw in self.draws if draw.level == n) for n in levels]
+
+    @property
+    def steps(self) -> int:
+        return sum(draw.probes * draw.depth for draw in self.draws)
+
+    def with_counts(self, counts: Sequence[float]) -> "Recipe":
+        """Return the recipe with at least so many probes on each level."""
+        draws, levels = list(self.draws), (*range(len(self.design.depths)), DEEP)
+        for level, have, wanted in zip(levels, self.counts, counts, strict=True):
+            last = [draw for draw in self.draws if draw.level == level][-1]
+            scheme = SIGNS if level == DEEP else last.scheme
+            granule = scheme.classes if scheme.classes > 1 else 16
+            if more := granule * math.ceil(max(wanted - have, 0) / granule):
+                draws.append(
+                    last._replace(first=last.first + last.probes, probes=more, scheme=scheme)
+                )
+        return self._replace(draws=draws)
+
+    def deepened(self, deep: int, shallow_by: int = 0) -> "Recipe":
+        """Return the recipe with deep probes of at least `deep` steps, and longer shallow ones."""
+        draws = [
+            draw._replace(
+                depth=max(deep, draw.depth) if draw.level == DEEP else draw.depth + shallow_by
+            )
+            for draw in self.draws
+        ]
+        depths = tuple(depth + shallow_by for depth in self.design.depths)
+        return self._replace(draws=draws, design=self.design._replace(depths=depths))
+
+
+def joined(draws: Sequence[Draw]) -> list[Draw]:
+    """Join the draws that continue one another, so that an executor can spread them."""
+    result: list[Draw] = []
+    for draw in draws:
+        last = result[-1] if result else None
+        if last and draw == last._replace(first=last.first + last.probes, probes=draw.probes):
+            result[-1] = last._replace(probes=last.probes + draw.probes)
+        else:
+            result.append(draw)
+    return result

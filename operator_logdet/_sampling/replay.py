@@ -1,0 +1,89 @@
+"""A run that repeats the choices of another, so that its value is smooth in the operator."""
+
+from collections.abc import Generator, Iterator
+from typing import Any
+
+from .couplings import CouplingCheck
+from .design import Quote
+from .recipe import Draw, Recipe, joined
+from .run import Run
+from .tally import DEEP
+
+#: The pilot may show this many times more error than the tolerance allows, and the run go on.
+_HOPEFUL = 1.2
+#: If it shows this many times less variation than before, a new run would be far cheaper.
+_WASTEFUL = 4.0
+
+
+class Replay(Run):
+    """Draws the probes of `recipe`. The other arguments are those of `Run`.
+
+    Nothing is taken on trust: the range of the spectrum, the fits and the classes are checked as
+    in any run. If it `may_give_up`, it ends as soon as the pilot shows that the recipe is unfit.
+    """
+
+    def __init__(self, *arguments: Any, recipe: Recipe, may_give_up: bool, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self._recipe, self._may_give_up, self._keys = recipe, may_give_up, recipe.keys
+        #: Whether every draw was made and counted.
+        self.is_complete = False
+
+    def _work(self) -> Generator[bool, None, None]:
+        recipe, tracker = self._recipe, self.tracker
+        self.request.budget.allow(2 * recipe.steps * self.probes.operator.products)
+        yield from self._repeat_pilot(recipe.draws[0])
+        if self._may_give_up and self._is_unfit():
+            return
+        recipe = recipe.deepened(self.samples.depth)
+        for draw in recipe.draws[1 : recipe.fitted]:
+            yield from self._draw(draw)
+        tracker.refit()
+        design, draws = recipe.design, joined(recipe.draws[recipe.fitted :])
+        self._pending = Quote()
+        if classes := recipe.classes:
+            check = CouplingCheck(tracker, tracker.criteria[0], classes.quote, classes.key)
+            mended, unseen = yield from check.mend(*classes.partitions, self._dispatcher)
+            design = design._replace(classes=mended.classes, unseen=unseen)
+            self._classes = classes
+            draws, self._scheme = [_over(mended, draw) for draw in draws], mended
+        if not design.is_plain:
+            tracker.adopt(design)
+        for draw in draws:
+            # If the fit is refuted, the deep probes still give an estimate.
+            if draw.level == DEEP or not tracker.is_refuted:
+                yield from self._draw(draw)
+        self._pending, self.is_complete = None, not tracker.is_refuted
+        yield True
+
+    def _repeat_pilot(self, pilot: Draw) -> Iterator[bool]:
+        samples, strategy = self.samples, self.strategy
+        lanczos = self.probes.start(pilot.key, 0, pilot.probes, pilot.scheme)
+        depth = min(pilot.depth, max(1, strategy.steps_left // pilot.probes))
+        while depth:
+            self._pay(pilot.probes * (depth - samples.depth))
+            samples.depth = depth
+            self._begin(pilot._replace(depth=depth), lanczos.advance(depth))
+            yield True
+            depth = 0 if self._fixed.steps else strategy.depth_for_safety(pilot.probes)
+        self.is_piloting = False
+
+    def _is_unfit(self) -> bool:
+        criterion, recipe = self.tracker.criteria[0], self._recipe
+        summary = criterion.summary
+        growth = summary.sampling / recipe.pilot_error if recipe.pilot_error else 1.0
+        is_long = recipe.steps > _WASTEFUL**2 * recipe.draws[0].probes * recipe.draws[0].depth
+        expected = growth * recipe.error + summary.bias
+        return expected > _HOPEFUL * criterion.target or (is_long and _WASTEFUL * growth < 1)
+
+
+def _over(partition: Any, draw: Draw) -> Draw:
+    """Return a draw of the first level for a `partition` that may have other classes."""
+    if draw.level:
+        return draw
+
+    def scaled(number: int) -> int:
+        cycles, rest = divmod(number, draw.scheme.classes)
+        return cycles * partition.classes + min(rest, partition.classes)
+
+    first, stop = scaled(draw.first), scaled(draw.first + draw.probes)
+    return draw._replace(first=first, probes=stop - first, scheme=partition)

@@ -1,0 +1,107 @@
+"""The pseudo-determinant, against the nonzero eigenvalues."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.csgraph import laplacian
+
+from conftest import METHODS, assert_converged
+from families import opaque
+from operator_logdet import Gram, NotPositiveDefiniteError, logdet, logdet_and_grad, prepare
+
+
+def lattice(*sides):
+    """The Laplacian of a grid, and its nonzero eigenvalues."""
+    matrix, values = sp.csr_array((1, 1)), np.zeros(1)
+    for n in sides:
+        path = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(n, n))
+        matrix = sp.kronsum(laplacian(path), matrix)
+        values = np.add.outer(values, 2 - 2 * np.cos(np.pi * np.arange(n) / n)).ravel()
+    return sp.csr_array(matrix), values[1:]
+
+
+ONE, VALUES = lattice(12, 15)
+ISLANDS = sp.csr_array(sp.block_diag([ONE, lattice(9)[0], [[0.0]]]))
+INDICATORS = sp.csr_array(sp.block_diag([np.ones((n, 1)) for n in (180, 9, 1)]))
+FORMS = {"sparse": sp.csr_array, "dense": lambda A: A.toarray(), "opaque": opaque}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("form", FORMS)
+def test_any_basis_on_any_route(method, form):
+    exact = np.log(VALUES).sum() + np.log(lattice(9)[1]).sum()
+    mixing = np.array([[1, 2, 0], [0, 1e6, 1], [3, 0, -1e-3]])
+    for basis in INDICATORS, INDICATORS @ mixing, sp.coo_matrix(INDICATORS @ (1j * mixing)):
+        result = logdet(FORMS[form](ISLANDS), nullspace=basis, method=method, rtol=0.02, rng=0)
+        assert_converged(result, exact)
+
+
+def test_an_intrinsic_prior():
+    second = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(58, 60))
+    exact = np.linalg.slogdet((second @ second.T).toarray())[1]
+    basis = np.vander(2000 + np.arange(60.0), 2)
+    for A in second.T @ second, Gram(second), Gram(opaque(second)):
+        assert logdet(A, nullspace=basis) == pytest.approx(exact, abs=1e-6)
+
+
+def test_a_basis_from_an_eigensolver():
+    rough = 1 + 1e-8 * np.random.default_rng(0).standard_normal(180)
+    assert logdet(ONE, nullspace=rough) == pytest.approx(np.log(VALUES).sum(), abs=1e-10)
+
+
+@pytest.mark.parametrize("form", ["sparse", "opaque"])
+def test_a_large_graph(form):
+    L, values = lattice(40, 40, 40)
+    keywords = {"atol": 1 if form == "sparse" else 60, "method": "iterative", "rng": 0}
+    result = logdet(FORMS[form](L), nullspace=np.ones(40**3), **keywords)
+    assert_converged(result, np.log(values).sum())
+
+
+@pytest.mark.parametrize("method", ["exact", "iterative"])
+@pytest.mark.parametrize("form", FORMS)
+def test_solves_and_gradients_are_those_of_the_pseudo_inverse(method, form):
+    inverse, b = np.linalg.pinv(ISLANDS.toarray()), np.arange(190.0)
+    derivatives = [ISLANDS @ ISLANDS, sp.eye_array(190), sp.eye_array(190, k=1)]
+    keywords = {"nullspace": INDICATORS, "method": method, "rtol": 0.01, "rng": 0}
+    p = prepare(FORMS[form](2 * ISLANDS), **keywords).update(FORMS[form](ISLANDS))
+    assert p.solve(b) == pytest.approx(inverse @ b, abs=1e-3)
+    at_once = logdet_and_grad(FORMS[form](ISLANDS), derivatives, **keywords)[1]
+    for slopes in p.gradient(derivatives), at_once:
+        for slope, derivative in zip(slopes, derivatives, strict=True):
+            assert_converged(slope, (inverse @ derivative).trace())
+
+
+@pytest.mark.parametrize("method", ["auto", "exact", "iterative", "slq"])
+@pytest.mark.parametrize("form", FORMS)
+def test_a_basis_that_is_too_small(method, form):
+    two = sp.csr_array(sp.block_diag([ONE, lattice(20, 20)[0]]))
+    with pytest.raises(NotPositiveDefiniteError, match=r"nullspace.*too small"):
+        logdet(FORMS[form](two), nullspace=np.ones(580), method=method, rng=0)
+
+
+@pytest.mark.parametrize("form", ["sparse", "opaque"])
+def test_a_missing_island_in_a_large_graph(form):
+    A = sp.csr_array(sp.block_diag([lattice(230, 230)[0], lattice(3)[0]]))
+    with pytest.raises(NotPositiveDefiniteError, match="too small"):
+        logdet(FORMS[form](A), nullspace=np.ones(A.shape[0]), rng=0)
+
+
+def test_bad_bases():
+    for basis, words in (
+        (np.arange(180.0), "does not annihilate"),
+        (np.c_[np.ones(180), np.eye(180, 1)], "does not annihilate"),
+        (np.ones((180, 2)), "independent"),
+        (sp.csr_array((180, 1)), "independent"),
+        (np.ones((1, 180)), "a row for each"),
+        (np.full(180, np.nan), "nullspace"),
+        ("ones", "nullspace"),
+    ):
+        with pytest.raises((TypeError, ValueError), match=words):
+            logdet(ONE, nullspace=basis)
+    with pytest.raises(NotPositiveDefiniteError, match="nullspace="):
+        logdet(ONE)
+
+
+def test_no_null_space_and_nothing_else():
+    assert logdet(2 * np.eye(3), nullspace=np.zeros((3, 0))) == pytest.approx(3 * np.log(2))
+    assert logdet(np.zeros((3, 3)), nullspace=np.eye(3)) == pytest.approx(0, abs=1e-12)

@@ -1,0 +1,268 @@
+"""`prepare` on every route, against dense linear algebra."""
+
+import pickle
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from types import SimpleNamespace
+
+import numpy as np
+import pylops
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+import problems
+from conftest import Counting, assert_converged, assert_holds
+from families import chain, grid, opaque, rotated, shuffled
+from operator_logdet import SLQ, ConvergenceWarning, KernelOperator, logdet, prepare
+from operator_logdet._factors import cholmod, direct, ordering, superlu
+from point_sets import uniform
+
+ITERATIVE = {"method": "iterative"}
+
+
+def line(base, slope, form=lambda matrix: matrix):
+    """The family ``base + t * slope``, as a function that gives it and its derivative."""
+    return lambda t: (form(base + t * slope), form(slope))
+
+
+def kernel(points, name="matern32", length=0.2):
+    def at(t):
+        K = KernelOperator(points, name, lengthscale=length * (1 + t), noise=0.05)
+        return K, length * K.derivatives()[0]
+
+    return at
+
+
+def turned(matrix, hermitian=True):
+    phases = sp.diags_array(np.exp(1j * np.arange(matrix.shape[0])))
+    return sp.csr_array(phases @ matrix @ (phases.conj() if hermitian else phases))
+
+
+def spikes():
+    factor = np.random.default_rng(0).standard_normal((900, 12))
+    return line(30 * factor @ factor.T + np.eye(900), np.eye(900), opaque)
+
+
+def kronecker(t):
+    factors = (pylops.MatrixMult(chain(n, 2.5 + t).toarray()) for n in (20, 30))
+    slope = sp.kron(sp.eye_array(20), chain(30, 2.5 + t)) + sp.kron(
+        chain(20, 2.5 + t), sp.eye_array(30)
+    )
+    return pylops.Kronecker(*factors), slope
+
+
+DARCY, W, GRID = problems.darcy(11), problems.weights(1200), grid(34)
+EYE, MASS = sp.eye_array(1200), sp.diags_array(np.linspace(0.1, 0.4, 11**3))
+UNEVEN = sp.diags_array(np.geomspace(1, 30, 34**2))
+DENSE = rotated(np.geomspace(1, 40, 200), complex)
+SHIFT = sp.eye_array(34**2)
+MINE = SimpleNamespace(inverse_factor=SHIFT / 2, logdet=34**2 * np.log(4))
+GENERAL = {"hermitian": False}
+ROLLED = np.roll(np.arange(1200), 7)
+
+#: The words in the route's name, the family, and the keywords.
+ROUTES = {
+    "dense": ("dense Cholesky", line(DENSE, np.eye(200)), {}),
+    "banded": ("banded", line(chain(900, 2.1), sp.eye_array(900)), {}),
+    "sparse": ("sparse LU", line(GRID, UNEVEN), {"method": "exact"}),
+    "sparse complex": ("sparse LU", line(turned(GRID), turned(GRID)), {"method": "exact"}),
+    "diagonal": ("diagonal", line(UNEVEN, SHIFT), {}),
+    "Kronecker": ("Kronecker", kronecker, {}),
+    "multiple": ("multiple", line(GRID, SHIFT, lambda A: 3 * aslinearoperator(A)), ITERATIVE),
+    "plain": ("SLQ", line(GRID, SHIFT, opaque), {"atol": 20, **ITERATIVE}),
+    "classes": ("lattice", line(GRID, SHIFT, opaque), {"atol": 0.2, **ITERATIVE}),
+    "Jacobi": ("Jacobi", line(UNEVEN @ GRID @ UNEVEN, UNEVEN), {"atol": 5, **ITERATIVE}),
+    "incomplete": ("incomplete", line(shuffled(DARCY), MASS), {"atol": 0.004, **ITERATIVE}),
+    "incomplete complex": ("incomplete", line(turned(DARCY), MASS), {"atol": 0.01, **ITERATIVE}),
+    "low rank": ("rank-", spikes(), {"atol": 1e-3, **ITERATIVE}),
+    "Vecchia": ("sparse inverse", kernel(uniform(1000)), ITERATIVE),
+    "denoised": ("denoised", kernel(uniform(1500, 1), length=0.5), {"atol": 0.01, **ITERATIVE}),
+    "the user's": ("your", line(GRID, SHIFT), {"preconditioner": MINE, "atol": 9, **ITERATIVE}),
+    "fixed": ("SLQ", line(GRID, SHIFT), {"method": SLQ(probes=40, steps=40), "atol": 50}),
+    "subspace": ("subspace", spikes(), {"method": "subspace"}),
+    "general dense": ("dense LU", line(np.triu(DENSE, -3), DENSE), GENERAL),
+    "general sparse": ("sparse LU", line(EYE - 0.6 * W, -W), {"method": "exact", **GENERAL}),
+    "general complex": (
+        "sparse LU",
+        line(turned(EYE - 0.6 * W, False), turned(W)),
+        {"method": "exact", **GENERAL},
+    ),
+    "triangular": ("diagonal", line(sp.tril(GRID), SHIFT), {**ITERATIVE, **GENERAL}),
+    "squared": ("A.H @ A", line(EYE - 0.6 * W, -W, opaque), {"atol": 2, **ITERATIVE, **GENERAL}),
+    "equilibrated": (
+        "equilibrated",
+        line(UNEVEN @ GRID, SHIFT),
+        {"atol": 20, **ITERATIVE, **GENERAL},
+    ),
+    "incomplete LU": (
+        "incomplete LU",
+        line(sp.csr_array(EYE - 0.9 * W)[ROLLED], -W[ROLLED] / 9),
+        {"atol": 0.01, **ITERATIVE, **GENERAL},
+    ),
+    "incomplete LU complex": (
+        "incomplete LU",
+        line(turned(EYE - 0.9 * W, False)[ROLLED], turned(W / 9, False)[ROLLED]),
+        {"atol": 0.01, **ITERATIVE, **GENERAL},
+    ),
+}
+every_route = pytest.mark.parametrize("name", ROUTES)
+
+
+def dense(A):
+    return A.toarray() if sp.issparse(A) else A @ np.eye(A.shape[0])
+
+
+@cache
+def prepared(name):
+    words, family, keywords = ROUTES[name]
+    p = prepare(family(0.0)[0], rng=0, **keywords)
+    assert words in p.logdet.method
+    return p
+
+
+@every_route
+def test_value_solve_and_gradient_before_and_after_an_update(name):
+    for t in 0.0, 0.3:
+        A, dA = ROUTES[name][1](t)
+        p, matrix = prepared(name).update(A) if t else prepared(name), dense(A)
+        assert_converged(p.logdet, np.linalg.slogdet(matrix)[1])
+        b = np.random.default_rng(0).standard_normal((len(matrix), 3)) * [1e-200, 0, 1e200]
+        x = p.solve(b)
+        assert (abs(matrix @ x - b).max(axis=0) <= 1e-6 * abs(b).max(axis=0)).all()
+        assert matrix @ p.solve(1j + b[:, 1]) == pytest.approx(np.full(len(b), 1j), abs=1e-6)
+        (slope,), exact = p.gradient([dA]), np.linalg.solve(matrix, dense(dA)).trace().real
+        assert_converged(slope, exact)
+        assert slope.error < 0.25 * abs(exact)
+
+
+@pytest.mark.parametrize("name", [name for name in ROUTES if name != "subspace"])
+def test_updates_are_smooth(name):
+    p, family = prepared(name), ROUTES[name][1]
+    assert p.update(family(0.0)[0]).logdet == pytest.approx(p.logdet, rel=1e-11, abs=1e-9)
+    wide, narrow = ((p.update(family(h)[0]).logdet - p.logdet) / h for h in (1e-5, 1e-6))
+    (slope,) = p.gradient([family(0.0)[1]])
+    assert narrow == pytest.approx(wide, rel=2e-3)
+    assert abs(narrow - slope) <= 4 * slope.error + 1e-3 * abs(slope)
+
+
+def test_vecchias_factor_follows_the_derivatives():
+    K = KernelOperator(uniform(3600, 1), "matern32", lengthscale=0.003, noise=0.05)
+    p = prepare(K, atol=0.5, rng=0, **ITERATIVE)
+    inverse = np.linalg.inv(K.evaluate())
+    assert "fast product" in p.logdet.method
+    for slope, dK, scale in zip(
+        p.gradient(K.derivatives()), K.derivatives(), (0.003, 1, 0.05), strict=True
+    ):
+        assert_converged(slope, np.vdot(inverse, dK.evaluate()))
+        assert scale * slope.error < 1
+    y = np.random.default_rng(0).standard_normal(3600)
+    assert np.linalg.norm(K @ p.solve(y) - y) <= 1.5e-8 * np.linalg.norm(y)
+
+
+@pytest.mark.parametrize(
+    ("name", "atol"),
+    [("plain", 0.3), ("Jacobi", 0.05), ("incomplete", 1), ("Vecchia", 0.01), ("squared", 2)],
+)
+def test_a_gradient_takes_its_own_tolerance(name, atol):
+    p, (A, dA) = prepared(name), ROUTES[name][1](0.0)
+    (slope,) = p.gradient([dA], atol=atol)
+    assert_converged(slope, np.linalg.solve(dense(A), dense(dA)).trace())
+    assert slope.error <= atol < p.gradient([dA])[0].error
+
+
+def test_a_tight_gradient_factorizes_or_says_that_it_fell_short():
+    A = grid(150)
+    p = prepare(A, rtol=0.01, rng=0)
+    (slope,) = p.gradient([A], atol=1e-6)
+    assert "SLQ" in p.logdet.method and slope == pytest.approx(150**2)
+    assert "exact" in p.gradient([sp.eye_array(150**2)], atol=1e-4)[0].method
+    counting = Counting(GRID)
+    p = prepare(counting, rtol=0.01, max_matvecs=3000, rng=0, **ITERATIVE)
+    with pytest.warns(ConvergenceWarning, match=r"derivatives\[0\]"):
+        (slope,) = p.gradient([SHIFT], atol=1e-9)
+    assert not slope.converged and counting.count - p.logdet.matvecs == slope.matvecs <= 3000
+    assert_holds(slope, np.linalg.inv(dense(GRID)).trace())
+
+
+def test_an_opaque_derivative_on_a_large_sparse_factor_is_probed():
+    A, shift = grid(120), sp.eye_array(120**2)
+    p = prepare(A, method="exact", rng=0)
+    (probed,), (exact,) = p.gradient([opaque(shift)], rtol=1e-3), p.gradient([shift])
+    assert "probes" in probed.method
+    assert_converged(probed, exact)
+
+
+def test_a_derivative_outside_the_pattern():
+    far = sp.eye_array(34**2, k=70)
+    (slope,) = prepared("sparse").gradient([far])
+    assert_converged(slope, np.linalg.solve(dense(GRID), dense(far)).trace())
+
+
+@pytest.mark.parametrize("extra", ["", "cholmod", "pardiso"])
+@pytest.mark.solvers
+def test_an_update_repeats_no_ordering(extra, use_extras, monkeypatch):
+    use_extras(extra)
+    A, shift = problems.spde(4000, 0.2), sp.eye_array(63**2)
+    p = prepare(A, method="exact")
+    expected = logdet(A + shift, method="exact"), *p.gradient([shift]), p.solve(np.ones(63**2))
+    for module, name in (superlu, "predict_fill"), (cholmod, "eliminate"), (ordering, "_ordering"):
+        monkeypatch.setattr(module, name, None)
+    monkeypatch.setattr(direct, "_forecasts", None)
+    q = p.update(A + shift)
+    assert q.logdet == pytest.approx(expected[0], rel=1e-12) and q.logdet.method == p.logdet.method
+    assert (A + shift) @ q.solve(np.ones(63**2)) == pytest.approx(np.ones(63**2))
+    assert q.update(A).gradient([shift])[0] == pytest.approx(expected[1])
+    assert p.solve(np.ones(63**2)) == pytest.approx(expected[2])
+
+
+def test_an_update_is_held_to_the_tolerance_whatever_changed():
+    ends = np.random.default_rng(0).integers(34**2, size=(2, 12))
+    springs = sp.csr_array((np.full(12, 0.4), tuple(ends)), GRID.shape)
+    for name in "classes", "sparse", "plain":
+        for A in (
+            GRID + sp.csgraph.laplacian(springs + springs.T),
+            GRID - 0.49 * SHIFT,
+            turned(GRID),
+        ):
+            result = prepared(name).update(A if name == "sparse" else opaque(A)).logdet
+            assert_converged(result, np.linalg.slogdet(dense(A))[1])
+
+
+def test_a_solve_that_falls_short_warns():
+    p = prepare(opaque(chain(3000, 2.0)), method=SLQ(probes=2, steps=5), max_matvecs=50, rng=0)
+    with pytest.warns(ConvergenceWarning, match="max_matvecs"):
+        p.solve(np.ones(3000))
+    with pytest.warns(ConvergenceWarning, match="Rounding"):
+        prepared("dense").solve(np.ones(200), rtol=1e-20)
+
+
+def test_bad_input():
+    p = prepared("dense")
+    with pytest.raises(ValueError, match=r"same shape, \(200, 200\), not \(3, 3\)"):
+        p.update(np.eye(3))
+    for b in np.ones(3), np.ones((200, 1, 1)), np.full(200, np.nan), "b":
+        with pytest.raises((TypeError, ValueError), match=r"\bb\b"):
+            p.solve(b)
+    with pytest.raises(ValueError, match=r"derivatives\[0\]"):
+        p.gradient([np.eye(3)])
+    with pytest.raises(ValueError, match="Hermitian"):
+        prepare(np.triu(DENSE))
+    singular = prepare(np.ones((3, 3)), hermitian=False)
+    assert singular.logdet == -np.inf and singular.update(np.eye(3)).logdet == 0
+    with pytest.raises(np.linalg.LinAlgError, match="singular"):
+        singular.solve(np.ones(3))
+
+
+def test_empty_input():
+    p = prepare(np.zeros((0, 0)))
+    assert p.logdet == 0 and p.solve([]).shape == (0,) and p.gradient([np.zeros((0, 0))]) == [0]
+    assert prepared("dense").gradient([]) == []
+
+
+def test_on_an_executor():
+    A, dA = ROUTES["incomplete LU"][1](0.0)
+    with ProcessPoolExecutor(2) as executor:
+        p = prepare(A, executor=executor, rng=0, **ROUTES["incomplete LU"][2])
+        assert p.gradient([dA]) == pytest.approx(prepared("incomplete LU").gradient([dA]))
+    assert pickle.loads(pickle.dumps(p.logdet)) == prepared("incomplete LU").logdet
