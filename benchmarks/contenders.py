@@ -8,6 +8,7 @@ import ctypes
 import importlib.util
 import math
 import warnings
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 from unittest import mock
@@ -70,10 +71,12 @@ def direct(workload: Workload) -> Result:
     return Result(np.log(abs(lu.U.diagonal())).sum(), matvecs=0)
 
 
-def without_extras(workload: Workload, **keywords: Any) -> Result:
-    """Ourselves, as if neither optional solver were installed."""
-    with mock.patch("operator_logdet._factors.direct.EXTRAS", ()):
-        return ours(workload, **keywords)
+def no_extras(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `function` run as if neither optional solver were installed."""
+    return mock.patch("operator_logdet._factors.direct.EXTRAS", ())(function)
+
+
+without_extras = no_extras(ours)
 
 
 def cholmod(workload: Workload) -> Result:

@@ -13,7 +13,14 @@ from ._api import (
     rescale,
     tracefun,
 )
-from ._core import SLQ, ConvergenceWarning, Estimate, NotPositiveDefiniteError, Subspace
+from ._core import (
+    SLQ,
+    ConvergenceWarning,
+    Estimate,
+    EstimateArray,
+    NotPositiveDefiniteError,
+    Subspace,
+)
 from ._paper import Plan, plan
 
 __version__ = "0.1.0"
@@ -22,6 +29,7 @@ __all__ = [
     "SLQ",
     "ConvergenceWarning",
     "Estimate",
+    "EstimateArray",
     "Gram",
     "KernelOperator",
     "NotPositiveDefiniteError",

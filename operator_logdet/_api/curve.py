@@ -2,14 +2,25 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
-from operator_adapters import EPS
+from operator_adapters import EPS, Array
 
-from .._core import Budget, ConvergenceWarning, Estimate, Monitor, Request, unknown
+from .._core import (
+    Budget,
+    ConvergenceWarning,
+    Estimate,
+    EstimateArray,
+    Monitor,
+    Request,
+    estimate_array,
+    plot_curve,
+    unknown,
+)
 from .._factors import Eigenvalues
 from .._krylov import Inverse, Logarithm
 from .._sampling import Samples
@@ -17,6 +28,8 @@ from .keywords import require_real
 
 #: The layout of a pickled curve.
 _FORMAT = 1
+#: The shifts that a picture shows.
+_PLOTTED = 100
 #: What reading a curve needs of its request.
 _KEPT = "rtol", "atol", "confidence", "low", "high", "precision", "product_precision", "route"
 
@@ -84,23 +97,38 @@ class ShiftCurve:
         if self._source is None:
             return unknown(self._request)
         if isinstance(self._source, Eigenvalues):
-            return self._source.logdet(self._request, t, slope)
-        log = replace(self._logarithm, shift=t)
-        inverse = Inverse(precision=log.precision, distortion=log.distortion, low=log.low, shift=t)
-        return self._source.estimate(inverse if slope else log, self._request)
+            estimate = self._source.logdet(self._request, t, slope)
+        else:
+            log = replace(self._logarithm, shift=t)
+            inverse = Inverse(
+                precision=log.precision, distortion=log.distortion, low=log.low, shift=t
+            )
+            estimate = self._source.estimate(inverse if slope else log, self._request)
+        if slope:
+            estimate.converged = self.converged and estimate.error < math.inf
+        return estimate
 
-    def __call__(self, t: float) -> Estimate:
+    def _read_all(self, t: Any, slope: bool) -> Any:
+        if not np.ndim(t):
+            return self._read(t, slope)
+        return estimate_array([self._read(each, slope) for each in np.ravel(t)], np.shape(t))
+
+    @overload
+    def __call__(self, t: float) -> Estimate: ...
+    @overload
+    def __call__(self, t: Array | Sequence[float]) -> EstimateArray: ...
+    def __call__(self, t: Any) -> Estimate | EstimateArray:
         """Return ``logdet(A + t I)``.
 
         Parameters
         ----------
-        t : float
-            A shift within `shifts`.
+        t : float or array_like
+            A shift within `shifts`, or an array of them.
 
         Returns
         -------
-        Estimate
-            The value and its interval.
+        Estimate or EstimateArray
+            The value and its interval, of the shape of `t`.
 
         Warns
         -----
@@ -108,32 +136,58 @@ class ShiftCurve:
             If the run converged and yet the tolerance is missed here, as a relative one must be
             where the curve crosses zero.
         """
-        estimate = self._read(t, slope=False)
-        if self.converged and not estimate.converged:
-            message = (
-                f"The tolerance is not met at t = {t:g}, where the curve is near zero. Pass atol."
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return estimate
+        values = self._read_all(t, slope=False)
+        if self.converged and not np.all(values.converged):
+            where = np.ravel(t)[np.argmin(values.converged)]
+            message = f"The tolerance is not met at t = {where:g}, where the curve is near zero."
+            warnings.warn(f"{message} Pass atol.", ConvergenceWarning, stacklevel=2)
+        return values
 
-    def derivative(self, t: float) -> Estimate:
+    @overload
+    def derivative(self, t: float) -> Estimate: ...
+    @overload
+    def derivative(self, t: Array | Sequence[float]) -> EstimateArray: ...
+    def derivative(self, t: Any) -> Estimate | EstimateArray:
         """Return the curve's slope, ``tr(inv(A + t I))``.
 
         Parameters
         ----------
-        t : float
-            A shift within `shifts`.
+        t : float or array_like
+            A shift within `shifts`, or an array of them.
 
         Returns
         -------
-        Estimate
+        Estimate or EstimateArray
             The slope, with its own interval and the curve's ``converged``. On a large matrix the
             interval grows without bound as t nears `low`, unless `spectrum` has a lower bound:
             the run cannot rule out an eigenvalue just above ``-low``.
         """
-        estimate = self._read(t, slope=True)
-        estimate.converged = self.converged and estimate.error < math.inf
-        return estimate
+        return self._read_all(t, slope=True)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the curve and its interval over the whole range of shifts.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. A new figure by default.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on.
+
+        Raises
+        ------
+        ImportError
+            If Matplotlib, the extra ``plot``, is not installed.
+        """
+        # The curve bends most at its low end, so the points crowd there.
+        low, high = self.shifts
+        shares = np.linspace(0, 1, _PLOTTED)
+        shifts = np.geomspace(low, high, _PLOTTED) if low > 0 else low + (high - low) * shares**3
+        values = self._read_all(shifts.clip(low, high), slope=False)
+        return plot_curve(shifts, values[:], values.interval, ax)
 
     def __repr__(self) -> str:
         verdict = "" if self.converged else ", not converged"

@@ -83,8 +83,8 @@ def logdet_shifted(
     -------
     ShiftCurve
         ``curve(t)`` is the `Estimate` of ``logdet(A + t I)`` and ``curve.derivative(t)`` that of
-        its slope; a t outside the range is a ValueError. The curve also has ``shifts``,
-        ``matvecs`` and ``converged``.
+        its slope; t may be an array, and one outside the range is a ValueError. The curve also has
+        ``shifts``, ``matvecs``, ``converged`` and ``plot()``.
 
     Raises
     ------

@@ -14,8 +14,10 @@ from .errors import (
     indefinite,
 )
 from .estimate import Bracket, Estimate
+from .estimate_array import EstimateArray, estimate_array
 from .methods import SLQ, Route, Subspace, require_count
 from .monitor import Monitor
+from .plotting import plot_curve
 from .request import Request, unknown
 
 __all__ = [
@@ -24,6 +26,7 @@ __all__ = [
     "Budget",
     "ConvergenceWarning",
     "Estimate",
+    "EstimateArray",
     "Monitor",
     "NotHermitianError",
     "NotPositiveDefiniteError",
@@ -40,7 +43,9 @@ __all__ = [
     "check_linear",
     "check_preconditioned",
     "costs",
+    "estimate_array",
     "indefinite",
+    "plot_curve",
     "require_count",
     "unknown",
 ]

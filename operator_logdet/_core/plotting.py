@@ -65,6 +65,18 @@ def plot_history(steps: Sequence["Estimate"], label: str, ax: Any) -> Any:
     return ax
 
 
+def plot_curve(shifts: Array, values: Array, ends: tuple[Array, Array], ax: Any) -> Any:
+    """Draw a curve over its `shifts`, with the `ends` of its intervals."""
+    ax = axes(ax)
+    label = f"estimate, +/- {abs(np.subtract(ends, values)).max():.2g} at most"
+    ax.fill_between(shifts, *ends, alpha=0.25, label="interval")
+    ax.plot(shifts, values, marker="." if shifts[0] == shifts[-1] else None, label=label)
+    is_wide = 0 < _LOGARITHMIC_SPAN * shifts[0] <= shifts[-1]
+    ax.set(xlabel="shift t", ylabel="logdet(A + t I)", xscale="log" if is_wide else "linear")
+    ax.legend()
+    return ax
+
+
 def _view(rows: Array) -> tuple[float, float] | None:
     """Return the range to show, given each running value with its ends; None if none is finite.
 

@@ -1,8 +1,11 @@
 """Gradients, shift curves and other traces, against dense linear algebra."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from matplotlib.figure import Figure
 
 import workloads
 from conftest import FIXED, Counting, assert_converged, assert_holds, truth
@@ -159,3 +162,23 @@ def test_tracefun_errors(method):
         tracefun(sp.triu(GRID), np.exp, method=method)
     with pytest.raises(ValueError, match="method"):
         tracefun(GRID, np.exp, method="subspace")
+
+
+@pytest.mark.parametrize("method", ["exact", "iterative"])
+def test_a_curve_takes_an_array_and_draws_itself(method):
+    curve = logdet_shifted(GRID, (0.1, 10), method=method, rtol=0.01, rng=0)
+    shifts = np.geomspace(0.1, 10, 6).reshape(2, 3)
+    for read, f in (curve, np.log), (curve.derivative, np.reciprocal):
+        values = pickle.loads(pickle.dumps(read(shifts)))
+        exact = f(EIGENVALUES + shifts[..., None]).sum(axis=-1)
+        assert (abs(values - exact) <= 1.5 * values.error + 1e-12).all()
+        assert (values.interval[0] <= values).all() and values.converged.shape == (2, 3)
+        assert values[1, 2] == read(10) and values[1, 2].interval == read(10).interval
+        assert (
+            type(2 * values) is type(values[0]) is np.ndarray and type(values.sum()) is np.float64
+        )
+    assert curve([]).shape == (0,)
+    with pytest.raises(ValueError, match="outside"):
+        curve([1, 11])
+    t, drawn = curve.plot(Figure().subplots()).lines[0].get_data()
+    assert (t[0], t[-1]) == (0.1, 10) and drawn == pytest.approx(np.asarray(curve(t)))

@@ -41,6 +41,7 @@ def test_names():
         "NotPositiveDefiniteError",
         "ShiftCurve",
         "Prepared",
+        "EstimateArray",
     }
     assert set(operator_logdet.__all__) == names
     assert {name for name in vars(operator_logdet) if not name.startswith("_")} == names
@@ -63,7 +64,9 @@ def test_attributes():
     A = np.eye(2) + 1
     for value, names in (
         (operator_logdet.logdet(A), "interval error converged matvecs method history plot"),
-        (operator_logdet.logdet_shifted(A, (0, 1)), "derivative shifts matvecs converged"),
+        (operator_logdet.logdet_shifted(A, (0, 1)), "derivative shifts matvecs converged plot"),
+        (operator_logdet.logdet_shifted(A, (0, 1))([0, 1]), "error interval converged"),
+        (operator_logdet.prepare(A), "logdet shape solve gradient update"),
         (operator_logdet.plan(2, (1, 3), epsilon=0.1, delta=0.1), "matvecs exact_is_cheaper"),
         (operator_logdet.Rescaled(A, 1), "lambda_min offset"),
         (
