@@ -12,7 +12,7 @@ from .tally import DEEP
 #: The pilot may show this many times more error than the tolerance allows, and the run go on.
 _HOPEFUL = 1.2
 #: If it shows this many times less variation than before, a new run would be far cheaper.
-_WASTEFUL = 4.0
+_WASTEFUL = 2.5
 
 
 class Replay(Run):
@@ -69,10 +69,10 @@ class Replay(Run):
 
     def _is_unfit(self) -> bool:
         criterion, recipe = self.tracker.criteria[0], self._recipe
-        summary = criterion.summary
-        growth = summary.sampling / recipe.pilot_error if recipe.pilot_error else 1.0
-        is_long = recipe.steps > _WASTEFUL**2 * recipe.draws[0].probes * recipe.draws[0].depth
-        expected = growth * recipe.error + summary.bias
+        error, pilot = self._pilot_error(recipe.design), recipe.draws[0]
+        growth = error / recipe.pilot_error if recipe.pilot_error else 1.0
+        is_long = recipe.steps > _WASTEFUL * pilot.probes * pilot.depth
+        expected = growth * recipe.error + criterion.summary.bias
         return expected > _HOPEFUL * criterion.target or (is_long and _WASTEFUL * growth < 1)
 
 

@@ -191,17 +191,24 @@ class Run:
     def recipe(self) -> Recipe:
         """Return the choices that the finished run has made."""
         samples, criterion = self.samples, self.tracker.criteria[0]
-        pilot = replace(samples, batches=samples.batches[:1], fitted=1, design=Design())
-        alone = pilot.summary(criterion.tally.integrand, self.request)
         return Recipe(
             [self._draws[id(batch)] for batch in samples.batches],
             samples.fitted,
             samples.design,
             self._classes if samples.design.classes > 1 else None,
-            alone.sampling,
+            self._pilot_error(samples.design),
             criterion.summary.sampling,
             self._keys,
         )
+
+    def _pilot_error(self, design: Design) -> float:
+        """Return the sampling error of the pilot alone, given the exact traces of `design`."""
+        samples, integrand = self.samples, self.tracker.criteria[0].tally.integrand
+        pilot = replace(samples, batches=samples.batches[:1], fitted=1, design=Design())
+        error, degree = pilot.summary(integrand, self.request).sampling, design.exact_degree
+        column = integrand.integrate(pilot.seen).column
+        assert column is not None
+        return error * math.sqrt(pilot.fitter(degree).leftovers(column)[degree])
 
     # The loop
 
