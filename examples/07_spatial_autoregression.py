@@ -1,52 +1,72 @@
-"""Profile the likelihood of a spatial autoregression, ``y = rho W y + X b + e``, from one curve.
+"""Fit a spatial lag, ``y = rho W y + X b + e``, to 200,000 units by maximum likelihood.
 
-For row-standardized contiguity weights ``W = inv(D) C``, the matrix ``S = D**-0.5 C D**-0.5`` is
-symmetric and similar to W. So ``log|I - rho W| = n log(rho) + logdet(-S + I / rho)``: one matrix,
-shifted by ``1 / rho``.
+W averages over each unit's six nearest neighbours. My neighbour need not have me for a neighbour,
+so ``I - rho W`` is not symmetric, and the likelihood needs ``log|det(I - rho W)|``.
+Neighbours on a map make a sparse LU factor cheap.
 """
 
 import numpy as np
 import scipy.sparse as sp
 from matplotlib.figure import Figure
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize, minimize_scalar
 from scipy.sparse.linalg import splu
-from scipy.spatial import Delaunay
+from scipy.spatial import KDTree
 
-from operator_logdet import logdet_shifted
-from support import SMALL, check, save
+from operator_logdet import prepare
+from support import SMALL, save
 
 rng = np.random.default_rng(0)
-n = 2000 if SMALL else 50_000
-starts, neighbours = Delaunay(rng.random((n, 2))).vertex_neighbor_vertices
-contiguity, degrees = sp.csr_array((np.ones(len(neighbours)), neighbours, starts)), np.diff(starts)
-W = sp.diags_array(1 / degrees) @ contiguity
-S = sp.diags_array(degrees**-0.5) @ contiguity @ sp.diags_array(degrees**-0.5)
+n = 2000 if SMALL else 200_000
+places = rng.random((n, 2))
+neighbours = KDTree(places).query(places, 7)[1][:, 1:]
+W = sp.csr_array((np.full(6 * n, 1 / 6), neighbours.ravel(), 6 * np.arange(n + 1)), shape=(n, n))
+identity = sp.eye_array(n)
 
-system = splu((sp.eye_array(n) - 0.7 * W).tocsc())
 X = np.c_[np.ones(n), rng.standard_normal(n)]
-y = system.solve(X @ [1.0, 0.5] + rng.standard_normal(n))
+p = prepare(identity - 0.7 * W, hermitian=False, method="exact")
+y = p.solve(X @ [1.0, 0.5] + rng.standard_normal(n))
 
-lowest, highest = 0.05, 0.95
-curve = logdet_shifted(-S, shifts=(1 / highest, 1 / lowest), atol=1.0, rng=0)
-print(curve)
-exact = np.log(abs(system.U.diagonal())).sum() - n * np.log(0.7)
-check("The curve at rho = 0.7", curve(1 / 0.7), exact)
-
+# Given rho, least squares gives b and the noise variance, which leaves a search over rho alone.
 own, lagged = (v - X @ np.linalg.lstsq(X, v)[0] for v in (y, W @ y))
 
 
-def profile(rho):
-    """The log-likelihood with b and the noise variance at their best, less a constant."""
-    return n * np.log(rho) + curve(1 / rho) - n / 2 * np.log(np.mean((own - rho * lagged) ** 2))
+def log_likelihood(rho, logdet):
+    return logdet - n / 2 * np.log(2 * np.pi * np.e * np.mean((own - rho * lagged) ** 2))
 
 
-best = minimize_scalar(lambda rho: -profile(rho), bounds=(lowest, highest)).x
-print(f"rho = {best:.4f}; the data were drawn with 0.7")
-assert abs(best - 0.7) < 5 / np.sqrt(n)
+def cost(parameters):
+    """The negative log-likelihood and its slope."""
+    global p
+    (rho,) = parameters
+    p = p.update(identity - rho * W)
+    residual = own - rho * lagged
+    slope = p.gradient([-W])[0] + lagged @ residual / np.mean(residual**2)
+    tried[rho] = log_likelihood(rho, p.logdet), slope
+    return -log_likelihood(rho, p.logdet), -slope
 
-figure = Figure(figsize=(5, 3.6), layout="constrained")
-ax = figure.subplots(subplot_kw={"xlabel": "rho", "ylabel": "profile log-likelihood"})
-grid = np.linspace(lowest, highest, 100)
-ax.plot(grid, [profile(rho) for rho in grid])
-ax.axvline(best, color="grey", linestyle=":")
+
+tried = {}
+fit = minimize(cost, [0.3], jac=True, method="L-BFGS-B", bounds=[(-0.95, 0.95)])
+(rho,) = fit.x
+intercept, effect = np.linalg.lstsq(X, y - rho * W @ y)[0]
+print(f"rho {rho:.4f}, b ({intercept:.3f}, {effect:.3f}), log-likelihood {-fit.fun:.2f}")
+print(f"in {fit.nfev} evaluations; the data were drawn with 0.7 and (1, 0.5)")
+
+if SMALL:
+
+    def exact(rho):
+        """The negative log-likelihood from SuperLU."""
+        pivots = splu(sp.csc_array(identity - rho * W)).U.diagonal()
+        return -log_likelihood(rho, np.log(abs(pivots)).sum())
+
+    assert exact(rho) - minimize_scalar(exact, bounds=(-0.95, 0.95)).fun < 0.1
+
+figure = Figure(figsize=(5.6, 3.8), layout="constrained")
+ax = figure.subplots(subplot_kw={"xlabel": "rho", "ylabel": "log-likelihood per unit"})
+rhos, (values, slopes) = np.array([*tried]), np.array([*tried.values()]).T / n
+step = np.array([[-0.04], [0.04]])
+ax.plot(rhos + step, values + step * slopes, color="grey", linewidth=1)
+ax.plot(rhos, values, "o", label="evaluations, with their slopes")
+ax.axvline(rho, color="C1", linestyle=":", label=f"fitted rho = {rho:.3f}")
+ax.legend()
 save(figure, "spatial_autoregression")

@@ -1,0 +1,86 @@
+"""Fit the range, variance and noise of a Matern field on a mesh, by marginal likelihood.
+
+The field solves a stochastic PDE, so its precision Q is sparse (Lindgren, Rue and Lindstrom, 2011).
+So is ``P = Q + seen / noise``, its precision given the data. The likelihood needs both
+log-determinants and one solve.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from matplotlib.figure import Figure
+from scipy.optimize import minimize
+from scipy.sparse.linalg import spsolve
+from skfem import Basis, ElementTriP1, MeshTri
+from skfem.models import laplace, unit_load
+
+from operator_logdet import prepare
+from support import SMALL, save
+
+ticks = np.linspace(-1, 1, 16 if SMALL else 150)
+mesh = MeshTri.init_tensor(ticks, ticks)
+basis, n = Basis(mesh, ElementTriP1()), mesh.nvertices
+mass, G = unit_load.assemble(basis), sp.csr_array(laplace.assemble(basis))
+C, GG = sp.diags_array(mass), G @ sp.diags_array(1 / mass) @ G
+
+# Draw a field of range 0.5 and variance 1, and see it through noise at half of the vertices.
+rng = np.random.default_rng(0)
+kappa2 = 8 / 0.5**2
+field = spsolve(kappa2 * C + G, np.sqrt(4 * np.pi * kappa2 * mass) * rng.standard_normal(n))
+sites = rng.choice(n, n // 2, replace=False)
+y = field[sites] + np.sqrt(0.1) * rng.standard_normal(len(sites))
+pick = sp.eye_array(n, format="csr")[sites]
+seen = pick.T @ pick
+
+
+def precision(span, variance):
+    """Q, and its derivative by the logarithm of the range."""
+    kappa2, scale = 8 / span**2, 4 * np.pi * variance
+    return (kappa2 * C + 2 * G + GG / kappa2) / scale, 2 * (GG / kappa2 - kappa2 * C) / scale
+
+
+start = np.array([0.25, 0.5, 0.3])
+Q, _ = precision(*start[:2])
+prior, posterior = (prepare(A, atol=0.5, rng=0) for A in (Q, Q + seen / start[2]))
+
+
+def cost(logs):
+    """The negative log-likelihood, less a constant, and its gradient by the logarithms."""
+    global prior, posterior
+    span, variance, noise = np.exp(logs)
+    Q, dQ = precision(span, variance)
+    prior, posterior = prior.update(Q), posterior.update(Q + seen / noise)
+    mean = posterior.solve(pick.T @ y / noise)
+    misfit, roughness = np.sum((y - mean[sites]) ** 2) / noise, mean @ Q @ mean
+
+    value = posterior.logdet - prior.logdet + len(y) * np.log(noise) + misfit + roughness
+    slopes = np.array(posterior.gradient([dQ, -Q, -seen / noise]))
+    slopes += [mean @ dQ @ mean - prior.gradient([dQ])[0], n - roughness, len(y) - misfit]
+    return value / 2, slopes / 2
+
+
+fit = minimize(cost, np.log(start), jac=True, method="L-BFGS-B", bounds=[(-4, 1.5)] * 3)
+span, variance, noise = np.exp(fit.x)
+print(f"range {span:.3f}, variance {variance:.2f}, noise {noise:.4f}, on {n:,} vertices")
+print(f"in {fit.nfev} evaluations; the data were drawn with 0.5, 1 and 0.1")
+
+if SMALL:
+
+    def exact(logs):
+        """The negative log-likelihood from the dense covariance of the data."""
+        span, variance, noise = np.exp(logs)
+        K = spsolve(precision(span, variance)[0], pick.T.toarray())[sites]
+        K += noise * np.eye(len(y))
+        return (np.linalg.slogdet(K)[1] + y @ np.linalg.solve(K, y)) / 2
+
+    assert exact(fit.x) - minimize(exact, fit.x, method="L-BFGS-B").fun < 0.1
+
+mean = posterior.update(precision(span, variance)[0] + seen / noise).solve(pick.T @ y / noise)
+figure = Figure(figsize=(11, 3.6), layout="constrained")
+axes, colours = figure.subplots(1, 3), {"vmin": field.min(), "vmax": field.max()}
+axes[0].tripcolor(*mesh.p, mesh.t.T, field, shading="gouraud", **colours)
+dots = axes[1].scatter(*mesh.p[:, sites], c=y, s=30_000 / n, linewidths=0, **colours)
+axes[2].tripcolor(*mesh.p, mesh.t.T, mean, shading="gouraud", **colours)
+for ax, title in zip(axes, ("true field", "data", "fitted mean"), strict=True):
+    ax.set(title=title, xlabel="east", ylabel="north", aspect="equal")
+figure.colorbar(dots, ax=axes, label="value")
+save(figure, "fit_spde_field")
