@@ -1,7 +1,7 @@
 # Each target makes its own virtual environment on first use.
 PYTHON ?= python3
 
-.PHONY: demo test test-solvers test-newest lint bench
+.PHONY: demo test test-solvers test-torch test-newest lint bench
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
@@ -14,6 +14,13 @@ test-solvers: .venv-test/ready
 	.venv-test/bin/python -m pip install --quiet --editable ".[$(SOLVERS)]"
 	.venv-test/bin/python -m pytest tests/factors/test_direct.py
 	.venv-test/bin/python -m pytest -m solvers tests/api
+
+# The bridge to PyTorch, whose tests `make test` skips, and the types with PyTorch installed.
+TORCH ?= torch==2.13.0
+test-torch: .venv-test/ready
+	.venv-test/bin/python -m pip install --quiet "$(TORCH)"
+	.venv-test/bin/python -m pytest tests/api/test_torch.py operator_logdet/torch.py
+	.venv-test/bin/mypy
 
 # The inputs and adapters on the newest SciPy. It needs a recent Python: make test-newest PYTHON=...
 test-newest: .venv-newest/ready

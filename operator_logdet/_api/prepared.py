@@ -99,7 +99,10 @@ class Prepared:
                 if self._hermitian:
                     raise
                 value = minus_infinity(error, request)
-            self.logdet = finish(value, request, stacklevel)
+            self.logdet = self._finish(value, request, stacklevel)
+
+    def _finish(self, value: Estimate, request: Request, stacklevel: int) -> Estimate:
+        return finish(value, request, stacklevel + 1)
 
     def _plan(self, operator: Operator, request: Request) -> Estimate:
         before, self._kept, self._operator, self._unit = self._kept, None, operator, 1.0

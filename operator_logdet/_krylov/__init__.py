@@ -1,6 +1,7 @@
 """The Lanczos recurrence, and the quadrature rules that read its tridiagonal matrices."""
 
 from .conjugate_gradients import conjugate_gradients
+from .frechet import logarithm_slopes
 from .function import Function
 from .integrands import LEAST_STEPS, Integrand, Inverse, Quadrature
 from .lanczos import Lanczos, SeparateLanczos
@@ -20,5 +21,6 @@ __all__ = [
     "Tridiagonals",
     "conjugate_gradients",
     "logarithm_of",
+    "logarithm_slopes",
     "may_hide_null_vector",
 ]

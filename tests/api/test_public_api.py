@@ -44,7 +44,8 @@ def test_names():
         "EstimateArray",
     }
     assert set(operator_logdet.__all__) == names
-    assert {name for name in vars(operator_logdet) if not name.startswith("_")} == names
+    public = {name for name in vars(operator_logdet) if not name.startswith("_")}
+    assert public - {"jax", "torch"} == names  # a bridge appears once it has been imported
 
 
 @pytest.mark.parametrize("name", SIGNATURES)

@@ -1,0 +1,275 @@
+"""The log-determinant and solves for JAX, under ``jit``, ``grad`` and ``vmap``."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+try:
+    import jax
+    import jax.numpy as jnp
+    from jax.experimental import sparse
+
+    from ._jax_host import TracedMatvec, is_traced, on_host
+except ImportError as error:
+    raise ImportError(
+        'operator_logdet.jax needs JAX 0.10 or later: pip install "operator-logdet[jax]".'
+    ) from error
+
+from operator_adapters import Array
+
+from ._api import bridge
+
+__all__ = ["logdet", "solve"]
+
+
+class _Matrix(NamedTuple):
+    """Any form of input, as a list of arrays and what to do with them."""
+
+    arrays: list[Any]
+    size: int
+    dtype: Any
+    #: Multiplies a block in JAX.
+    times: Callable[[Any], Any]
+    #: Turns the arrays' values into the host's matrix.
+    to_host: Callable[..., bridge.Matrix]
+    #: From a plan, the arrays' values and some of their indices: the gradient by each of those.
+    gradients: Callable[[bridge.Plan, tuple[Array, ...], tuple[int, ...]], list[Array]]
+
+
+def _float_type(*dtypes: Any) -> Any:
+    """Return the common type, which is the default float if there are only integers."""
+    dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(float, *dtypes))
+    if dtype not in (np.float32, np.float64, np.complex64, np.complex128):
+        raise TypeError(f"Single or double precision is needed, not {dtype}.")
+    return dtype
+
+
+def _from_dense(A: Any) -> _Matrix:
+    if not isinstance(A, jax.Array | np.ndarray | list | tuple):
+        raise TypeError(
+            f"A must be an array, a BCOO, a BCSR or a function matvec(params, x), not "
+            f"{type(A).__name__}."
+        )
+    A = jnp.asarray(A)
+    size, A = bridge.require_square(A.shape), A.astype(_float_type(A.dtype))
+    return _Matrix([A], size, A.dtype, A.__matmul__, np.asarray, lambda p, *_: [p.inverse().conj()])
+
+
+def _from_sparse(A: Any) -> _Matrix:
+    size = bridge.require_square(A.shape)
+    if A.n_batch or A.n_dense:
+        raise ValueError("A sparse matrix must have n_batch=0 and n_dense=0.")
+    A = A.to_bcoo() if isinstance(A, sparse.BCSR) else A
+    data = A.data.astype(_float_type(A.dtype))
+    A = sparse.BCOO((data, A.indices), shape=A.shape)
+
+    def is_entry(indices: Array) -> Any:
+        return (indices < size).all(axis=1)  # an index out of range marks padding
+
+    def to_host(values: Array, indices: Array) -> bridge.Entries:
+        rows, columns = indices[kept := is_entry(indices)].T
+        return bridge.Entries(values[kept], rows, columns, size)
+
+    def gradients(plan: bridge.Plan, values: tuple[Array, ...], _: object) -> list[Array]:
+        gradient = np.zeros_like(values[0])
+        gradient[is_entry(values[1])] = plan.inverse().conj()
+        return [gradient]
+
+    def times(block: Any) -> Any:
+        return A.astype(block.dtype) @ block
+
+    return _Matrix([data, A.indices], size, data.dtype, times, to_host, gradients)
+
+
+def _from_matvec(matvec: Callable[..., Any], params: Any, size: int, *dtypes: Any) -> _Matrix:
+    def trace(dtype: Any) -> tuple[Any, Any]:
+        vector = jax.ShapeDtypeStruct((size,), dtype)
+        closed, image = jax.make_jaxpr(lambda x: matvec(params, x), return_shape=True)(vector)
+        if (shape := getattr(image, "shape", None)) != (size,):
+            found = type(image).__name__ if shape is None else shape
+            raise ValueError(f"matvec must return a vector of shape ({size},), not {found}.")
+        return closed, image.dtype
+
+    leaves = [leaf for leaf in jax.tree.leaves(params) if isinstance(leaf, jax.Array | np.ndarray)]
+    dtype = _float_type(*dtypes, *(x for x in leaves if jnp.issubdtype(x.dtype, jnp.inexact)))
+    closed, returned = trace(dtype)
+    if returned != dtype:  # it closes over numbers of another type
+        closed, returned = trace(dtype := _float_type(returned))
+        if returned != dtype:
+            raise TypeError(f"matvec must keep the type of x, but turns {dtype} into {returned}.")
+    traced, arrays = TracedMatvec(closed.jaxpr), list(map(jnp.asarray, closed.consts))
+
+    def to_host(*values: Array) -> bridge.Products:
+        return bridge.Products(partial(traced.multiply, traced.place(values)), size, dtype)
+
+    def gradients(
+        plan: bridge.Plan, values: tuple[Array, ...], wanted: tuple[int, ...]
+    ) -> list[Array]:
+        placed = traced.place(values)
+        totals = [np.zeros(values[i].shape, np.result_type(values[i], np.float64)) for i in wanted]
+        for left, right in plan.pairs():
+            terms = traced.pull_back(placed, wanted, left.astype(dtype), right.conj().astype(dtype))
+            for total, term in zip(totals, terms, strict=True):
+                total += term
+        return totals
+
+    return _Matrix(arrays, size, dtype, partial(traced, arrays), to_host, gradients)
+
+
+def _from_stored(A: Any) -> _Matrix:
+    return _from_sparse(A) if isinstance(A, sparse.BCOO | sparse.BCSR) else _from_dense(A)
+
+
+def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: Any) -> jax.Array:
+    """Return the log-determinant of a Hermitian positive definite matrix, differentiably.
+
+    The gradient is exact if the value is. Otherwise it is a mean over the value's probes, 64 at
+    least. Its cost does not grow with the number of parameters. There is no second derivative.
+
+    Parameters
+    ----------
+    A : jax.Array, BCOO, BCSR or callable
+        The matrix, or a function ``matvec(params, x)`` that multiplies one vector by it.
+    params : pytree, optional
+        The first argument of a matvec. The result is differentiable in it, and in any traced
+        value that the matvec closes over.
+    size : int, optional
+        The length of ``x``. A matvec needs it.
+    **keywords
+        Those of `operator_logdet.prepare`, except `hermitian` and `nullspace`. They cannot be
+        traced. `rng` is a NumPy seed, and is 0 by default.
+
+    Returns
+    -------
+    jax.Array
+        A real scalar, in the precision of the matrix.
+
+    Raises
+    ------
+    NotPositiveDefiniteError, ValueError, TypeError
+        As in `operator_logdet.logdet`. A fault in the values of a traced matrix comes as a
+        ``jax.errors.JaxRuntimeError`` with the same message.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the tolerance is out of reach.
+
+    Examples
+    --------
+    >>> import jax, jax.numpy as jnp
+    >>> from operator_logdet.jax import logdet
+    >>> matvec = lambda shift, x: shift * x + x.sum()
+    >>> value, slope = jax.value_and_grad(lambda s: logdet(matvec, s, size=2))(1.0)
+    >>> print(f"{value:.4f} {slope:.4f}")  # log 3, and 1 + 1/3
+    1.0986 1.3333
+    """
+    options = bridge.Options.of(keywords)
+    if callable(A):
+        matrix = _from_matvec(A, params, bridge.require_size(size))
+    elif params is not None or size is not None:
+        raise TypeError("params and size go with a function matvec(params, x), not with a matrix.")
+    else:
+        matrix = _from_stored(A)
+    scalar = jax.ShapeDtypeStruct((), jnp.finfo(matrix.dtype).dtype)
+    # The rule below may run after this trace has ended, so it must hold no traced value.
+    to_host, gradients = matrix.to_host, matrix.gradients
+
+    def evaluate(arrays: Any, wanted: tuple[int, ...]) -> list[Any]:
+        def work(*values: Array) -> list[Any]:
+            with bridge.planned(to_host(*values), options) as plan:
+                return [plan.value(), *(gradients(plan, values, wanted) if wanted else ())]
+
+        shapes = [jax.ShapeDtypeStruct(arrays[i].shape, arrays[i].dtype) for i in wanted]
+        return on_host(work, [scalar, *shapes], list(arrays))
+
+    @jax.custom_jvp
+    def value(*arrays: Any) -> Any:
+        return evaluate(arrays, ())[0]
+
+    @partial(value.defjvp, symbolic_zeros=True)
+    def _(arrays: Any, tangents: Any) -> Any:
+        wanted = tuple(
+            index
+            for index, tangent in enumerate(tangents)
+            if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+            and tangent.dtype != jax.dtypes.float0
+        )
+        result, *slopes = evaluate(arrays, wanted)
+        terms = (jnp.sum(s * tangents[i]).real for i, s in zip(wanted, slopes, strict=True))
+        return result, sum((term.astype(result.dtype) for term in terms), jnp.zeros_like(result))
+
+    return value(*matrix.arrays)
+
+
+def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -> jax.Array:
+    """Return x with ``A @ x = b``, as ``solve(A, b)`` or ``solve(matvec, params, b)``.
+
+    It is differentiable in the matrix or the parameters, and in `b`. It plans as `logdet` does,
+    and shares the plan of a `logdet` of the same matrix with the same keywords.
+
+    Parameters
+    ----------
+    A : jax.Array, BCOO, BCSR or callable
+        A Hermitian positive definite matrix, or a function ``matvec(params, x)``.
+    *arguments
+        ``b``, or ``params, b`` for a matvec. `b` has shape (n,) or (n, k).
+    rtol : float, optional
+        The norm allowed for each column of ``b - A @ x``, relative to that of `b`. The default
+        is 1e-8, or 1e-4 for a matvec in single precision.
+    **keywords
+        As in `logdet`.
+
+    Returns
+    -------
+    jax.Array
+        The solution, of the shape of `b`.
+
+    Raises
+    ------
+    NotPositiveDefiniteError, ValueError, TypeError
+        As in `logdet`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the budget or rounding leaves a larger residual.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> from operator_logdet.jax import solve
+    >>> print(solve(jnp.array([[2.0, 1.0], [1.0, 2.0]]), jnp.array([3.0, 3.0])))
+    [1. 1.]
+    """
+    options = bridge.Options.of(keywords)
+    bridge.require_solve_call(len(arguments), callable(A), rtol)
+    b = jnp.asarray(arguments[-1])
+    if callable(A):
+        matrix = _from_matvec(A, arguments[0], bridge.require_right_side(b.shape, None), b)
+    else:
+        matrix = _from_stored(A)
+        bridge.require_right_side(b.shape, matrix.size)
+    block = (b if b.ndim == 2 else b[:, None]).astype(_float_type(matrix.dtype, b))
+    to_host = matrix.to_host
+
+    def work(right: Array, *values: Array) -> list[Array]:
+        with bridge.planned(to_host(*values), options) as plan:
+            return [plan.solution(right, rtol)]
+
+    def inverse_times(_: object, right: Any) -> Any:
+        shape = jax.ShapeDtypeStruct(right.shape, right.dtype)
+        return on_host(work, [shape], [right, *matrix.arrays])[0]
+
+    if not is_traced([block, *matrix.arrays]):
+        return inverse_times(None, block).reshape(b.shape)
+    solution = jax.lax.custom_linear_solve(
+        matrix.times,
+        block,
+        inverse_times,
+        lambda _, right: inverse_times(None, right.conj()).conj(),
+        symmetric=not jnp.iscomplexobj(block),
+    )
+    return solution.reshape(b.shape)
