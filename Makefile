@@ -6,7 +6,7 @@ demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
 test: .venv-test/ready
-	.venv-test/bin/python -m pytest
+	.venv-test/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 # The optional direct solvers, whose tests `make test` skips. CHOLMOD needs SuiteSparse's headers.
 SOLVERS ?= cholmod,pardiso

@@ -268,7 +268,7 @@ def main() -> int:
             rows[name] = line
             print(line, f"{seconds:.0f} s", flush=True)
     if arguments.publish:
-        text, _, table = PAGE.read_text(encoding="utf-8").partition("| case |")
+        text, _, table = PAGE.read_text(encoding="utf-8").partition(head[0])
         old = {
             line.split(" | ")[0][2:].removesuffix(" **missed**"): line for line in table.split("\n")
         }

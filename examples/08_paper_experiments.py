@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatterSciNotation
 from scipy.sparse.linalg import eigsh
 
 from operator_logdet import Subspace, logdet, plan
@@ -27,11 +28,12 @@ def theory(bound, field, **keywords):
     return np.array([getattr(p, field) for p in plans], float)
 
 
-def panels(*titles):
+def panels(*labels):
     figure = Figure(figsize=(11, 3.6), layout="constrained")
     axes = figure.subplots(1, 3, subplot_kw={"xlabel": "epsilon", "yscale": "log"})
-    for ax, title in zip(axes, titles, strict=True):
-        ax.set_title(title)
+    for ax, label in zip(axes, labels, strict=True):
+        ax.set_ylabel(label)
+        ax.yaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1.5, 0.5)))
     return figure, axes
 
 
@@ -52,8 +54,17 @@ for bound, label, keywords in (
 ):
     for ax, field in zip(axes, ("probes", "steps", "matvecs"), strict=True):
         ax.plot(epsilons, theory(bound, field, **keywords), label=label)
+# Their Theorem 5 knows the off-diagonal part B of log A, where Lemma 6 only bounds it.
+values, vectors = np.linalg.eigh(A @ np.eye(n))
+B = (vectors * np.log(values)) @ vectors.T
+np.fill_diagonal(B, 0.0)
+norms, errors = (np.linalg.norm(B), abs(eigsh(B, 1, v0=np.ones(n))[0][0])), epsilons * exact
+probes = np.ceil((32 * norms[0] ** 2 / errors**2 + 16 * norms[1] / errors) * np.log(2 / 0.1))
+steps = theory("cortinovis", "steps", trace=exact)
+for ax, counts in zip(axes, (probes, steps, probes * steps), strict=True):
+    ax.plot(epsilons, counts, ":", label="Cortinovis and Kressner, Theorem 5")
 axes[1].plot(epsilons, theory("pcps", "subspace_steps"), "C0--")
-axes[1].set_title("steps (dashed: in the subspace)")
+axes[1].set_ylabel("steps (dashed: in the subspace)")
 axes[0].legend(fontsize="small")
 save(figure, "paper_bounds")
 

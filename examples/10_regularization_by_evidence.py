@@ -15,7 +15,7 @@ from operator_logdet import prepare
 from support import SMALL, save
 
 rng = np.random.default_rng(0)
-side = 24 if SMALL else 64
+side = 16 if SMALL else 96
 n, shape = side**2, (side, side)
 u, v = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
 image = np.cos(7 * np.hypot(u - 0.2, v + 0.1)) * np.exp(-(u**2) - v**2) + (u + v > 0.8)
@@ -26,7 +26,7 @@ D = pylops.Gradient(shape, kind="forward")
 y = B @ image.ravel() + sigma * rng.standard_normal(m)
 BB, DD = B.H @ B, D.H @ D
 
-p = prepare(BB + DD, atol=2, method="iterative", rng=0)
+p = prepare(BB + DD, atol=2 if SMALL else 0.5, method="iterative", rng=0)
 
 
 def cost(logs):

@@ -9,6 +9,7 @@ from ._convert import as_operator
 from ._distributed import use_client
 from ._kernels import KernelOperator
 from ._libraries import raising_package
+from ._multiple import Multiple
 from ._protocol import EPS, Assembly, Neighbourhoods, Operator, Parts, require_finite
 from ._runtime import memory
 from ._runtime.blocks import (
@@ -44,6 +45,7 @@ __all__ = [
     "Chain",
     "Gram",
     "KernelOperator",
+    "Multiple",
     "Neighbourhoods",
     "Operator",
     "Parts",

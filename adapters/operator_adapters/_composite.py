@@ -90,6 +90,9 @@ class Gram(Derived):
         inner = self.inner.assembly()
         return inner and gram_assembly(inner)
 
+    def __repr__(self) -> str:
+        return f"Gram({self.inner!r})"
+
     def sparse_factors(self) -> list[Any] | None:
         factors = self.inner.sparse_factors()
         return factors and [factor.T.conj().tocsr() for factor in reversed(factors)] + factors
@@ -166,6 +169,9 @@ class Rescaled(Derived):
 
     def parts(self) -> Parts:
         return Parts("scalar multiple", -self.offset, [(1, self.inner)], True)
+
+    def __repr__(self) -> str:
+        return f"Rescaled({self.inner!r}, lambda_min={self.lambda_min:g})"
 
 
 class Sandwich(Derived):

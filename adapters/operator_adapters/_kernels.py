@@ -252,6 +252,17 @@ class KernelOperator(_KernelMatrix):
         """The noise variance at each point."""
         return self._noise
 
+    def __repr__(self) -> str:
+        size, dimensions = self._points.shape
+        lengths = ", ".join(f"{length:g}" for length in self._lengthscale.flat)
+        least, greatest = self._noise.min(), self._noise.max()
+        return (
+            f"KernelOperator(<{size:,} points in {dimensions}-D>, {self._kernel!r}, "
+            f"lengthscale={f'[{lengths}]' if self._lengthscale.ndim else lengths}, "
+            f"variance={self._variance:g}, "
+            f"noise={f'{least:g}' if least == greatest else f'<{least:g} to {greatest:g}>'})"
+        )
+
     def _times(self, factor: float) -> TiledKernel | _CalledKernel:
         """Return ``factor * K``."""
         if callable(self._kernel):

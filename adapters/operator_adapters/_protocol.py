@@ -237,6 +237,13 @@ class Operator(LinearOperator, ABC):
     def _rmatmat(self, vectors: Any) -> Array:
         return self._multiply_along(vectors, -2, adjoint=True)
 
+    def __repr__(self) -> str:
+        matrix, kind = self.stored(), "operator"
+        if matrix is not None:
+            is_dense = isinstance(matrix, np.ndarray)
+            kind = "dense matrix" if is_dense else f"sparse matrix with {matrix.nnz:,} entries"
+        return f"<{self.shape[0]:,} x {self.shape[1]:,} {self.dtype} {kind}>"
+
     def __getstate__(self) -> dict[str, Any]:
         """Leave out SciPy's array namespace, so that a pickle opens under any SciPy."""
         return {name: value for name, value in vars(self).items() if name != "_xp"}

@@ -212,8 +212,8 @@ class Prepared:
         """Return the derivative ``tr(inv(A) @ dA)`` of the log-determinant for each `dA`.
 
         On an exact sparse factor, sparse derivatives cost a few factorizations. Otherwise the
-        value's probes are used again, which makes the result the slope of the values that
-        `update` gives, as nearly as an optimizer needs.
+        value's probes are used again, and for up to four derivatives the result is the slope of
+        the values that `update` gives, as a line search needs.
 
         Parameters
         ----------

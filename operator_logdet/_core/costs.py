@@ -100,6 +100,6 @@ CONSOLATION = 3e8
 #: The share of the best known route's cost that may go to any one search for a better route.
 STAKE = 0.4
 #: The share of a sparse factorization that counts against the value, if the factor is kept.
-KEPT_FACTOR = 0.3
+KEPT_FACTOR = 0.1
 #: The budget also limits time: no route may cost more than this many times its matvecs would.
 PATIENCE = 10

@@ -17,6 +17,8 @@ class Monitor:
     stopped: bool = False
     #: Why the tolerance was missed and what would help, or "" if that calls for no warning.
     advice: str = ""
+    #: The error that the run in hand aims for, once there is one.
+    target: float | None = None
 
     def show(self, stage: str) -> None:
         """Say in the progress bar what the call is doing."""
@@ -26,9 +28,9 @@ class Monitor:
     def report(self, estimate: Estimate) -> None:
         self.history.append(estimate)
         if self.bar is not None:
-            self.bar.set_postfix_str(
-                f"{float(estimate):.8g} +/- {estimate.error:.2g}", refresh=False
-            )
+            aim = "" if self.target is None else f", target {self.target:.2g}"
+            figures = f"{float(estimate):.8g} +/- {estimate.error:.2g}{aim}"
+            self.bar.set_postfix_str(figures, refresh=False)
             self.bar.update(estimate.matvecs - self.bar.n)
         if self.callback is not None:
             try:

@@ -110,7 +110,7 @@ def _follow(before: KeptRoute, problem: Problem) -> Outcome | None:
     if isinstance(before.choices.method, Route) or before.choices.preconditioner:
         verify_bounds(problem)
     is_final = bool(before.fixed and before.fixed.probes and before.fixed.steps)
-    for factor in _factors_for(before, problem):
+    for factor in factors_for(before, problem):
         with suppress(OutOfMatvecsError):
             run = replay(problem, before.fixed, factor, before.recipe, may_give_up=not is_final)
             if is_final or problem.request.monitor.stopped:
@@ -126,7 +126,7 @@ def _is_no_denser(problem: Problem, before: Problem) -> bool:
     return problem.entries is not None and problem.entries.nnz <= before.entries.nnz
 
 
-def _factors_for(before: KeptRoute, problem: Problem) -> Iterator[Preconditioner | None]:
+def factors_for(before: KeptRoute, problem: Problem) -> Iterator[Preconditioner | None]:
     """Yield the factors to try, the smoothest first."""
     if (factor := before.factor) is None:
         yield None

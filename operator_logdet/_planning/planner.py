@@ -66,8 +66,13 @@ class _Supplier:
         return offer
 
 
-def _discounted(offers: Iterator[Offer], share: float) -> Iterator[Offer]:
-    return (offer._replace(cost=share * offer.cost, rest=share * offer.rest) for offer in offers)
+def _discounted(offers: Iterator[Offer]) -> Iterator[Offer]:
+    """Count only part of each cost, as long as the wait is short."""
+
+    def less(cost: float) -> float:
+        return max(costs.KEPT_FACTOR * cost, cost - costs.LONG_WAIT)
+
+    return (offer._replace(cost=less(offer.cost), rest=less(offer.rest)) for offer in offers)
 
 
 def shortest_run_cost(operator: Operator) -> float:
@@ -86,8 +91,8 @@ class Planner:
         # A sparse exact factor that is kept also gives solves and gradients for little.
         is_kept = problem.kept.is_wanted and not problem.derivatives
         is_sparse = is_kept and (problem.entries is not None or problem.assembly is not None)
-        share = costs.KEPT_FACTOR if is_sparse else 1.0
-        self._suppliers = [_Supplier(_discounted(source(problem), share)) for source in exact]
+        priced = _discounted if is_sparse else iter
+        self._suppliers = [_Supplier(priced(source(problem))) for source in exact]
         #: The runs that are still in contention. The first is the best.
         self._runs: list[Run] = []
 

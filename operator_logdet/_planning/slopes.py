@@ -10,6 +10,7 @@ from operator_adapters import Operator, column_dots, empty_block, require_finite
 from .._core import Bracket, Estimate, OutOfMatvecsError, Request, Route, costs
 from .._factors import Factorization, Problem
 from .._sampling import ENOUGH_FOR_SPREAD, SIGNS, Moments, Recipe, Run, new_key
+from .alignment import MOST_ALIGNED, aligned
 from .derivatives import gradient_of, is_selectable
 from .determinant import exact_planner, remainder_of, start_run
 from .kept_route import KeptRoute, replay
@@ -99,8 +100,11 @@ def _probed(factors: Factorization, problem: Problem, request: Request) -> list[
 
 
 def _for_derivatives(recipe: Recipe, is_fixed: bool) -> Recipe:
-    """Adapt the value's recipe. Its probes stay, so that the gradient is the value's slope."""
-    recipe = recipe._replace(design=recipe.design._replace(exact_degree=0)).deepened(0, 1)
+    """Adapt the value's recipe. Its probes stay, so that the two err alike.
+
+    With a derivative in the form, a polynomial of the same degree takes twice the steps.
+    """
+    recipe = recipe._replace(design=recipe.design._replace(exact_degree=0)).deepened(0, 2)
     counts = [0] * len(recipe.design.depths)
     return recipe if is_fixed else recipe.with_counts([*counts, ENOUGH_FOR_SPREAD])
 
@@ -119,6 +123,11 @@ def _from_runs(route: KeptRoute, problem: Problem, request: Request) -> list[Est
         if (factors := exact_planner(problem).exact_within(cost)) is not None:
             return gradient_of(factors, problem)
     run, slopes = _sample(route, problem, recipe)
+    if len(slopes) <= MOST_ALIGNED and all(_shortfall(slope, request) <= 1 for slope in slopes):
+        for index, carried in enumerate(remainder_of(run).slopes):
+            if carried.unfollowed is None:  # a factor that follows gives the value's slope already
+                slope = aligned(route, problem, index, slopes[index])
+                slopes[index] = slope if _shortfall(slope, request) <= 1 else slopes[index]
     may_redesign = route.fixed is None
     for _ in range(0 if is_fixed or request.has_default_tolerance else _MOST_ROUNDS):
         if (shortfall := max(_shortfall(slope, request) for slope in slopes)) <= 1:

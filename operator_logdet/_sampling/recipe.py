@@ -64,15 +64,15 @@ class Recipe(NamedTuple):
                 )
         return self._replace(draws=draws)
 
-    def deepened(self, deep: int, shallow_by: int = 0) -> "Recipe":
+    def deepened(self, deep: int, shallow_times: int = 1) -> "Recipe":
         """Return the recipe with deep probes of at least `deep` steps, and longer shallow ones."""
         draws = [
             draw._replace(
-                depth=max(deep, draw.depth) if draw.level == DEEP else draw.depth + shallow_by
+                depth=max(deep, draw.depth) if draw.level == DEEP else draw.depth * shallow_times
             )
             for draw in self.draws
         ]
-        depths = tuple(depth + shallow_by for depth in self.design.depths)
+        depths = tuple(depth * shallow_times for depth in self.design.depths)
         return self._replace(draws=draws, design=self.design._replace(depths=depths))
 
 

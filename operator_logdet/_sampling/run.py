@@ -219,6 +219,7 @@ class Run:
             return
         criteria = self.tracker.criteria
         converged = all(criterion.is_met for criterion in criteria)
+        self.request.monitor.target = self.request.factor * criteria[0].target
         if self.request.distortion and not converged:
             self._require_fine_products()
         self.estimate = self.samples.describe(

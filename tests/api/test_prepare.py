@@ -143,7 +143,7 @@ def test_updates_are_smooth(name):
     wide, narrow = ((p.update(family(h)[0]).logdet - p.logdet) / h for h in (1e-5, 1e-6))
     (slope,) = p.gradient([family(0.0)[1]])
     assert narrow == pytest.approx(wide, rel=2e-3)
-    assert abs(narrow - slope) <= 4 * slope.error + 1e-3 * abs(slope)
+    assert slope == pytest.approx(narrow, rel=2e-4)
 
 
 def test_vecchias_factor_follows_the_derivatives():
