@@ -5,8 +5,9 @@ PYTHON ?= python3
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
+# One process for each core, so BLAS gets one thread in each.
 test: .venv-test/ready
-	.venv-test/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 .venv-test/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 # The optional direct solvers, whose tests `make test` skips. CHOLMOD needs SuiteSparse's headers.
 SOLVERS ?= cholmod,pardiso

@@ -42,7 +42,7 @@ def cost(logs):
     return value / 2, slope / 2
 
 
-fit = minimize(cost, [0.0], jac=True, method="L-BFGS-B", bounds=[(-2, 3)])
+fit = minimize(cost, [2.0], jac=True, method="L-BFGS-B", bounds=[(-2, 3)])
 weight = np.exp(fit.x[0])
 p = p.update(BB + weight * DD)
 restored = p.solve(B.H @ y)

@@ -71,10 +71,8 @@ def test_threads_columns_and_pickling_change_nothing():
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_cost_is_nearly_linear(shape):
-    few, many = (
-        KernelOperator(SHAPES[shape](n), "matern12", lengthscale=0.1, noise=0.1).approximated(0.1)
-        for n in (30_000, 120_000)
-    )
+    profile = KernelOperator(SHAPES[shape](9), "matern12", lengthscale=0.1)._entries.profile
+    few, many = (grow(SHAPES[shape](n), profile, 0.1, np.inf) for n in (100_000, 400_000))
     assert many.cost < 9 * few.cost
 
 

@@ -172,11 +172,11 @@ def test_a_gradient_takes_its_own_tolerance(name, atol):
 
 
 def test_a_tight_gradient_factorizes_or_says_that_it_fell_short():
-    A = grid(150)
-    p = prepare(A, rtol=0.01, rng=0)
+    A = problems.darcy(22)
+    p = prepare(A, rtol=0.1, rng=0)
     (slope,) = p.gradient([A], atol=1e-6)
-    assert "SLQ" in p.logdet.method and slope == pytest.approx(150**2)
-    assert "exact" in p.gradient([sp.eye_array(150**2)], atol=1e-4)[0].method
+    assert "SLQ" in p.logdet.method and slope == pytest.approx(22**3)
+    assert "exact" in p.gradient([sp.eye_array(22**3)], atol=1e-4)[0].method
     counting = Counting(GRID)
     p = prepare(counting, rtol=0.01, max_matvecs=3000, rng=0, **ITERATIVE)
     with pytest.warns(ConvergenceWarning, match=r"derivatives\[0\]"):

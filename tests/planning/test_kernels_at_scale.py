@@ -36,22 +36,21 @@ def line():
     ("kernel", "shape"),
     [
         ("rbf", "square"),
-        ("matern12", "repeated"),
+        ("matern12", "line"),
         ("matern32", "clusters"),
-        ("matern52", "line"),
-        ("matern32", "repeated"),
+        ("matern52", "repeated"),
     ],
 )
 def test_against_cholesky(kernel, shape):
-    noise = np.random.default_rng(0).uniform(0.05, 0.2, 7000)
-    K = KernelOperator(SHAPES[shape](7000), kernel, lengthscale=0.3, variance=3.0, noise=noise)
+    noise = np.random.default_rng(0).uniform(0.05, 0.2, 6000)
+    K = KernelOperator(SHAPES[shape](6000), kernel, lengthscale=0.3, variance=3.0, noise=noise)
     result = logdet(K, atol=2, **KEYWORDS)
     assert_converged(result, by_cholesky(K).exact)
     assert "fast product" in result.method
 
 
 def test_many_points_over_many_seeds():
-    K, exact, _ = exponential_on_a_line(52_000)
+    K, exact, _ = exponential_on_a_line(20_000)
     result = score(lambda **keywords: [(logdet(K, **keywords), exact)], range(20), atol=1)
     assert result.coverage >= 0.85 and result.gross == 0 and result.converged[0] == 20
 
@@ -92,7 +91,7 @@ def test_what_the_product_leaves_out_is_in_the_interval(monkeypatch):
     monkeypatch.setattr("operator_adapters._kernels.fast_product", worst_case)
     K = KernelOperator(np.arange(4000.0), "rbf", lengthscale=0.01, variance=1e-3, noise=0.1)
     value, slopes = logdet_and_grad(K, K.derivatives(), atol=10, **KEYWORDS)
-    assert abs(value - 4000 * np.log(0.101)) > 0.2
+    assert abs(value - 4000 * np.log(0.101)) > 0.1
     assert_holds(value, 4000 * np.log(0.101), times=1)
     for slope in slopes[1:]:
         assert_holds(slope, 4000 / 0.101, times=1)

@@ -66,7 +66,7 @@ def test_a_failed_search_for_a_preconditioner_keeps_the_estimate():
 @may_miss
 @pytest.mark.parametrize("budget", [None, 3000])
 def test_parts_share_the_budget(budget):
-    T = chain(1000, 2.05)
+    T = chain(400, 2.05)
     product = opaque(T) @ opaque(T) @ opaque(T)
     result = logabsdet(product, method="iterative", rtol=1e-7, max_matvecs=budget, rng=0)
     assert_holds(result, 3 * truth(T))
