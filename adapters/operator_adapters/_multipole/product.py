@@ -27,7 +27,7 @@ _HALVING_LEVELS = 4
 #: Nominal nanoseconds to move a point's columns into the tree's order and back.
 _MOVING_COST = 60.0
 #: It is used only if it takes at most this share of the direct product's time.
-_WORTHWHILE = 0.5
+_WORTHWHILE = 0.75
 #: A direct product that takes fewer nanoseconds than this, by dimension, is not worth a tree.
 _QUICK = {1: 3e6, 2: 8e6, 3: 1e8}
 #: The exact rows that check it, and the margin on the error that so few measure.
