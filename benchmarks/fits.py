@@ -13,11 +13,12 @@ from scipy.optimize import minimize
 
 import contenders
 import problems
-from measure import main, measure, row, table
+from measure import Measurement, main, measure, row, table
 from operator_logdet import KernelOperator, logdet, logdet_and_grad, prepare
 from point_sets import uniform
 
 START, BOUNDS = np.log([0.2, 0.5, 0.2]), [(-5, 2)] * 3
+HEADINGS = "points", "who", "seconds", "peak MB", "evaluations", "length, variance, noise"
 
 
 def field(count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -89,20 +90,24 @@ def by_scikit_learn(x: np.ndarray, y: np.ndarray) -> Any:
     return GaussianProcessRegressor(kernel, alpha=0).fit(x, y).kernel_.theta[[1, 0, 2]], np.nan
 
 
+def report(count: int, who: str, run: Measurement) -> None:
+    logs, evaluations = (np.zeros(0), "") if run.note else run.result
+    found = ", ".join(f"{value:.3g}" for value in np.exp(logs))
+    row(count, who, run.note or run.seconds, run.megabytes, evaluations, found)
+
+
 def whole_fit() -> None:
-    """The same model with the default method. scikit-learn is stopped at 11 times our time."""
-    table("points", "who", "seconds", "peak MB", "evaluations", "length, variance, noise")
-
-    def report(count: int, who: str, run: Any) -> None:
-        logs, evaluations = (np.zeros(0), "") if run.note else run.result
-        found = ", ".join(f"{value:.3g}" for value in np.exp(logs))
-        row(count, who, run.note or run.seconds, run.megabytes, evaluations, found)
-
+    """The same model with the default method. scikit-learn is stopped at 10 times our time."""
+    table(*HEADINGS)
     x, y = field(10_000)
     report(10_000, "ours, atol=0.5", ours := measure(partial(fit, x, y, atol=0.5, rng=0), 600, 1))
-    report(10_000, "scikit-learn", measure(partial(by_scikit_learn, x, y), 11 * ours.seconds, 1))
-    x, y = field(100_000)
-    report(100_000, "ours, atol=2", measure(partial(fit, x, y, atol=2, rng=0), 1800, 1))
+    report(10_000, "scikit-learn", measure(partial(by_scikit_learn, x, y), 10 * ours.seconds, 1))
+
+
+def large_fit() -> None:
+    """The same on 100,000 points."""
+    table(*HEADINGS)
+    report(100_000, "ours, atol=5", measure(partial(fit, *field(100_000), atol=5, rng=0), 1800, 1))
 
 
 def sparse_gradient() -> None:
@@ -127,5 +132,6 @@ def sparse_gradient() -> None:
 
 
 if __name__ == "__main__":
-    fit(*field(300), atol=0.5, method="iterative", rng=0)
-    main(optimum, whole_fit, sparse_gradient)
+    fit(*field(300), atol=0.5, method="iterative", rng=0)  # to load the compiled code
+    prepare(covariance(uniform(30_000), START), atol=1, rng=0)
+    main(optimum, whole_fit, large_fit, sparse_gradient)

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from operator_adapters import Multiple, Operator, Sum, as_operator
 
-from .._core import Estimate, Monitor, OutOfMatvecsError, TooCoarseError
+from .._core import Estimate, Monitor, NotPositiveDefiniteError, OutOfMatvecsError, TooCoarseError
 from .._factors import Problem
 from .._sampling import Run
 from .kept_route import KeptRoute, factors_for, replay
@@ -66,7 +66,7 @@ def aligned(route: KeptRoute, problem: Problem, index: int, slope: Estimate) -> 
         return slope
     is_central = len(problem.derivatives) <= _FEW
     step = (_CENTRAL_STEP if is_central else _FORWARD_STEP) / rate
-    with suppress(OutOfMatvecsError, TooCoarseError):
+    with suppress(NotPositiveDefiniteError, OutOfMatvecsError, TooCoarseError):
         up = _value(route, problem, _stepped(problem, index, step))
         down = (
             _value(route, problem, _stepped(problem, index, -step)) if is_central else run.estimate

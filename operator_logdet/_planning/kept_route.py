@@ -110,6 +110,11 @@ def _follow(before: KeptRoute, problem: Problem) -> Outcome | None:
     if isinstance(before.choices.method, Route) or before.choices.preconditioner:
         verify_bounds(problem)
     is_final = bool(before.fixed and before.fixed.probes and before.fixed.steps)
+    budget, matvecs = problem.request.budget, before.recipe.steps * problem.operator.products
+    if not is_final and (
+        not before.value.converged or (budget.chosen and 2 * matvecs > budget.left)
+    ):
+        return None  # a replay that failed would leave a new plan too little
     for factor in factors_for(before, problem):
         with suppress(OutOfMatvecsError):
             run = replay(problem, before.fixed, factor, before.recipe, may_give_up=not is_final)

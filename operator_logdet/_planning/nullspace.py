@@ -37,12 +37,15 @@ from operator_adapters import (
     safe_norm,
 )
 
-from .._core import NotPositiveDefiniteError, Request, SingularError
+from .._core import Budget, NotPositiveDefiniteError, Request, SingularError
+from .._krylov import conjugate_gradients
 
 #: A basis may miss the null space by this much, as one from an eigensolver does.
 _TOLERATED = 1e-6
 #: Grounding is wrong to first order in that miss, so it needs one this small.
 _EXACT = 100 * EPS
+#: The most steps that are spent on measuring that miss as an angle.
+_ANGLE_STEPS = 200
 #: Columns this close to the span of the others count as dependent.
 _DEPENDENT = 1e-11
 #: Entries are assembled, to be grounded, if that takes at most this many times the size.
@@ -171,15 +174,38 @@ class Nullspace:
             lifted, offset = Sum(operator, projector), -rank * math.log(level)
             if isinstance(entries := operator.stored(), np.ndarray):
                 lifted = as_operator(entries + projector.evaluate())
+            if miss > max(_EXACT, 4 * operator.resolution, 4 * self.resolution):
+                self._require_close(operator, lifted, request)
         lifted.resolution = operator.resolution
         return lifted, request.transformed("outside the null space", float(offset), 1.0, 1.0)
 
+    def _require_close(self, operator: Operator, lifted: Operator, request: Request) -> None:
+        """Measure the angle to the true null space, whose square the value would be off by.
+
+        A vector can be all but annihilated and yet far from that space, if it leans towards small
+        eigenvalues. Its distance is ``inv(lifted) @ A @ q``, which conjugate gradients soon show.
+        """
+        rank = self.basis.shape[1]
+        inside = self.basis.multiply(np.random.default_rng(1).standard_normal((rank, 2)))
+        request.budget.spend(2 * operator.products)
+        residual = np.ascontiguousarray(operator.multiply(inside), lifted.dtype)
+        unit = abs(residual).max() or 1.0
+        budget = Budget(max(1, min(2 * _ANGLE_STEPS, request.budget.left // 4)))
+        distance = unit * conjugate_gradients(lifted, residual / unit, np.full(2, 1e-6), budget)
+        request.budget.spend(budget.spent)
+        if not (angle := safe_norm(distance) / safe_norm(inside)) <= _TOLERATED:
+            raise ValueError(
+                "A does not annihilate the columns of nullspace: their angle to its null space is "
+                f"{angle:.0e} or more. Compute them to {_TOLERATED:.0e} or better."
+            )
+
     def confine(self, derivative: Operator) -> Operator:
         """Return a derivative that acts only outside the null space, as the pseudo-inverse does."""
-        stored = derivative.stored()
-        if self._test(derivative)[0] <= _EXACT and (
-            stored is None or self._test(Adjoint(derivative))[0] <= _EXACT
-        ):
+        image = derivative.multiply(
+            np.random.default_rng(0).standard_normal((self.basis.shape[0], 2))
+        )
+        reaches = safe_norm(self.basis.multiply(image, adjoint=True)) > _EXACT * safe_norm(image)
+        if self._test(derivative)[0] <= _EXACT and not reaches:
             return derivative
         negative = Chain(
             self.basis, Chain(diagonal_operator(-np.ones(len(self.grounded))), Adjoint(self.basis))

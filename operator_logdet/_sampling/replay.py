@@ -1,12 +1,15 @@
 """A run that repeats the choices of another, so that its value is smooth in the operator."""
 
 from collections.abc import Generator, Iterator
+from itertools import takewhile
 from typing import Any
 
+from .._core import costs
 from .couplings import CouplingCheck
-from .design import Quote
+from .design import Design, Quote
 from .recipe import Draw, Recipe, joined
 from .run import Run
+from .schemes import SIGNS
 from .tally import DEEP
 
 #: The pilot may show this many times more error than the tolerance allows, and the run go on.
@@ -40,7 +43,14 @@ class Replay(Run):
         tracker.refit()
         design, draws = recipe.design, joined(recipe.draws[recipe.fitted :])
         self._pending = Quote()
-        if classes := recipe.classes:
+        if sum(draw.probes * draw.depth for draw in draws) > self.strategy.steps_left:
+            # The levels are of no use unfinished, so take the deep probes that the budget allows.
+            deep = recipe.draws[recipe.fitted - 1]
+            wanted = sum(draw.probes for draw in draws if draw.level == DEEP)
+            count = min(wanted, self.strategy.steps_left // deep.depth)
+            design, first = Design(), deep.first + deep.probes
+            draws = [deep._replace(first=first, probes=count, scheme=SIGNS)] * bool(count)
+        elif classes := recipe.classes:
             check = CouplingCheck(tracker, tracker.criteria[0], classes.quote, classes.key)
             mended, unseen = yield from check.mend(*classes.partitions, self._dispatcher)
             design = design._replace(classes=mended.classes, unseen=unseen)
@@ -67,8 +77,16 @@ class Replay(Run):
             depth = 0 if self._fixed.steps else strategy.depth_for_safety(pilot.probes)
         self.is_piloting = False
 
+    def _has_traces(self, degree: int) -> bool:
+        """Say whether this operator too has exact traces of that degree, at a bearable price."""
+        most = costs.PATIENCE * self._recipe.steps * self.probes.step_cost() + costs.LONG_WAIT
+        prices = self.tracker.traces.prices() if self.tracker.traces else ()
+        return any(each >= degree for each, _ in takewhile(lambda pair: pair[1] <= most, prices))
+
     def _is_unfit(self) -> bool:
         criterion, recipe = self.tracker.criteria[0], self._recipe
+        if (degree := recipe.design.exact_degree) and not self._has_traces(degree):
+            return True
         error, pilot = self._pilot_error(recipe.design), recipe.draws[0]
         growth = error / recipe.pilot_error if recipe.pilot_error else 1.0
         is_long = recipe.steps > _WASTEFUL * pilot.probes * pilot.depth

@@ -105,3 +105,18 @@ def test_bad_bases():
 def test_no_null_space_and_nothing_else():
     assert logdet(2 * np.eye(3), nullspace=np.zeros((3, 0))) == pytest.approx(3 * np.log(2))
     assert logdet(np.zeros((3, 3)), nullspace=np.eye(3)) == pytest.approx(0, abs=1e-12)
+
+
+def test_a_basis_that_is_only_nearly_annihilated():
+    smooth = 1 + 0.1 * np.cos(np.pi * (np.arange(1500) + 0.5) / 1500)
+    scaled = sp.block_diag([1e8 * lattice(20)[0], lattice(20)[0]])
+    ramp = sp.block_diag([np.ones((20, 1)), np.arange(1.0, 21)[:, None]])
+    for A, basis in (lattice(1500)[0], smooth), (scaled, ramp):
+        with pytest.raises(ValueError, match="angle"):
+            logdet(A, nullspace=basis)
+
+
+def test_a_derivative_that_annihilates_the_basis_from_one_side():
+    derivative = sp.diags_array(np.arange(180.0)) @ ONE
+    (slope,) = prepare(ONE, nullspace=np.ones(180)).gradient([opaque(derivative)])
+    assert slope == pytest.approx((np.linalg.pinv(ONE.toarray()) @ derivative).trace())

@@ -266,3 +266,26 @@ def test_on_an_executor():
         p = prepare(A, executor=executor, rng=0, **ROUTES["incomplete LU"][2])
         assert p.gradient([dA]) == pytest.approx(prepared("incomplete LU").gradient([dA]))
     assert pickle.loads(pickle.dumps(p.logdet)) == prepared("incomplete LU").logdet
+
+
+def test_an_update_that_takes_the_entries_away():
+    p = prepare(GRID, preconditioner=None, rtol=3e-4, rng=0, **ITERATIVE)
+    assert "exact traces" in p.logdet.method
+    for A in opaque(GRID), dense(GRID):
+        assert_converged(p.update(A).logdet, np.linalg.slogdet(dense(GRID))[1])
+
+
+def test_a_derivative_whose_trace_is_zero():
+    A = sp.diags_array(np.linspace(1, 2, 5000)) + 1e-9 * chain(5000, 2.0)
+    skew = sp.diags_array([1.0, -1.0], offsets=[1, -1], shape=A.shape)
+    assert_holds(prepare(A, rng=0, **ITERATIVE).gradient([skew])[0], 0.0)
+
+
+@pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
+def test_small_budgets():
+    A = opaque(GRID - 0.4 * SHIFT)
+    p = prepare(A, max_matvecs=60, rng=0)
+    assert p.update(A).logdet == p.logdet
+    (slope,) = prepare(A, max_matvecs=1000, rtol=0.02, rng=0).gradient([SHIFT])
+    assert slope.matvecs <= 1000 and np.isfinite(slope)
+    assert_holds(slope, np.linalg.inv(dense(A)).trace())
