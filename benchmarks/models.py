@@ -10,9 +10,8 @@ import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
 import workloads
-from measure import main, measure, resident, row, table
+from measure import main, measure, row, table
 from operator_logdet import KernelOperator, logdet, logdet_and_grad, logdet_shifted
-from operator_logdet._factors.dense import cholesky_in_place
 
 LENGTH, NOISE = 0.3, 0.01
 
@@ -52,37 +51,6 @@ def product() -> None:
     row(ours.seconds, theirs.seconds, theirs.seconds / ours.seconds)
 
 
-def by_cholesky(x: np.ndarray) -> float:
-    matrix = np.zeros((len(x), len(x)))
-    for start in range(0, len(x), 64):
-        matrix[start : start + 64, start:] = matern(x[start : start + 64], x[start:])
-    matrix.flat[:: len(x) + 1] += NOISE
-    return 2 * np.log(cholesky_in_place(matrix.T).diagonal()).sum()
-
-
-def matrix_free() -> None:
-    """logdet of a Matern-3/2 covariance with the defaults, against building and factorizing it."""
-    table(
-        "points",
-        "ours, s",
-        "whole process, MB",
-        "converged",
-        "Cholesky, s",
-        "ratio",
-        "miss / error",
-    )
-    for count in 20_000, 50_000:
-        x = points(count)
-        run = measure(lambda x=x: (logdet(covariance(x), rng=0), resident("VmHWM")))
-        estimate, megabytes = run.result
-        comparison = ["", "", ""]
-        if count == 20_000:
-            direct = measure(partial(by_cholesky, x), 300)
-            miss = abs(estimate - direct.result) / estimate.error
-            comparison = [direct.seconds, direct.seconds / run.seconds, miss]
-        row(count, run.seconds, megabytes, str(estimate.converged), *comparison)
-
-
 def gradient() -> None:
     """The value with three gradients against the value alone, on a stored 10,000-point kernel."""
     x = points(10_000)
@@ -111,4 +79,4 @@ def curve() -> None:
 
 
 if __name__ == "__main__":
-    main(product, matrix_free, gradient, curve)
+    main(product, gradient, curve)
