@@ -14,7 +14,7 @@ try:
     from ._jax_host import TracedMatvec, is_traced, on_host
 except ImportError as error:
     raise ImportError(
-        'operator_logdet.jax needs JAX 0.10 or later: pip install "operator-logdet[jax]".'
+        'operator_logdet.jax needs JAX 0.10 or later: pip install "jax>=0.10".'
     ) from error
 
 from operator_adapters import Array
@@ -35,7 +35,7 @@ class _Matrix(NamedTuple):
     #: Turns the arrays' values into the host's matrix.
     to_host: Callable[..., bridge.Matrix]
     #: From a plan, the arrays' values and some of their indices: the gradient by each of those.
-    gradients: Callable[[bridge.Plan, tuple[Array, ...], tuple[int, ...]], list[Array]]
+    gradients: Callable[[bridge.SharedPlan, tuple[Array, ...], tuple[int, ...]], list[Array]]
 
 
 def _float_type(*dtypes: Any) -> Any:
@@ -72,7 +72,7 @@ def _from_sparse(A: Any) -> _Matrix:
         rows, columns = indices[kept := is_entry(indices)].T
         return bridge.Entries(values[kept], rows, columns, size)
 
-    def gradients(plan: bridge.Plan, values: tuple[Array, ...], _: object) -> list[Array]:
+    def gradients(plan: bridge.SharedPlan, values: tuple[Array, ...], _: object) -> list[Array]:
         gradient = np.zeros_like(values[0])
         gradient[is_entry(values[1])] = plan.inverse().conj()
         return [gradient]
@@ -105,7 +105,7 @@ def _from_matvec(matvec: Callable[..., Any], params: Any, size: int, *dtypes: An
         return bridge.Products(partial(traced.multiply, traced.place(values)), size, dtype)
 
     def gradients(
-        plan: bridge.Plan, values: tuple[Array, ...], wanted: tuple[int, ...]
+        plan: bridge.SharedPlan, values: tuple[Array, ...], wanted: tuple[int, ...]
     ) -> list[Array]:
         placed = traced.place(values)
         totals = [np.zeros(values[i].shape, np.result_type(values[i], np.float64)) for i in wanted]

@@ -9,9 +9,7 @@ try:
     import torch
     from torch.utils import _pytree as pytree
 except ImportError as error:
-    raise ImportError(
-        'operator_logdet.torch needs PyTorch: pip install "operator-logdet[torch]".'
-    ) from error
+    raise ImportError("operator_logdet.torch needs PyTorch: pip install torch.") from error
 
 from operator_adapters import Array
 
@@ -55,7 +53,7 @@ class _Matrix(ABC):
     def pull_back(self, left: Array, right: Array) -> list[Any]:
         """Return the gradient of the real part of ``tr(right.H @ A @ left)`` by each tensor."""
 
-    def gradients(self, plan: bridge.Plan) -> list[Any]:
+    def gradients(self, plan: bridge.SharedPlan) -> list[Any]:
         """Return the gradient of the log-determinant by each tensor."""
         return [_like(plan.inverse(), self.tensors[0])]
 
@@ -149,7 +147,7 @@ class _Matvec(_Matrix):
             torch.autograd.backward(image, _like(right, image), inputs=wanted)
         return [tensor.grad for tensor in fresh]
 
-    def gradients(self, plan: bridge.Plan) -> list[Any]:
+    def gradients(self, plan: bridge.SharedPlan) -> list[Any]:
         totals: list[Any] = [None] * len(self.tensors)
         for pair in plan.pairs():
             for index, term in enumerate(self.pull_back(*pair)):

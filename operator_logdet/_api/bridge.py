@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from operator_adapters import Array
 
-from .._core import Estimate, Request, require_count
-from .._planning import UnsolvedError, inverse_entries, inverse_pairs
+from .._core import Estimate, OutOfMatvecsError, Request, require_count
+from .._planning import inverse_entries, inverse_pairs
 from .keywords import (
     Settings,
     finish,
@@ -129,7 +129,7 @@ def _witness(matrix: Matrix) -> tuple[Array, ...]:
     return tuple(map(np.asarray, matrix)) if isinstance(matrix, Entries) else (matrix,)
 
 
-class Plan(Prepared):
+class SharedPlan(Prepared):
     """A `Prepared` that owns its entries, and warns of its value only when that is asked for."""
 
     def __init__(self, matrix: Matrix, witness: tuple[Array, ...], options: Options) -> None:
@@ -173,7 +173,7 @@ class Plan(Prepared):
         with open_request(*self._settings._replace(progress=False, callback=None)) as request:
             try:
                 yield request
-            except UnsolvedError:
+            except OutOfMatvecsError:
                 raise np.linalg.LinAlgError(
                     f"The gradient's solves did not converge in {request.budget.spent:,} matvecs. "
                     "Raise max_matvecs, or regularize or precondition the matrix."
@@ -204,12 +204,14 @@ class Plan(Prepared):
             return inverse_entries(self._route, pattern, request)[where] / self._unit
 
 
-_plans: list[Plan] = []
+_plans: list[SharedPlan] = []
 _plans_lock = threading.Lock()
 
 
 @contextmanager
-def planned(matrix: Matrix, options: Options, plan: Plan | None = None) -> Iterator[Plan]:
+def planned(
+    matrix: Matrix, options: Options, plan: SharedPlan | None = None
+) -> Iterator[SharedPlan]:
     """Hold the plan for `matrix`: the one given, a recent one that serves, or a new one.
 
     A plan depends on the matrix and the options alone, so sharing it changes no result.
@@ -222,7 +224,7 @@ def planned(matrix: Matrix, options: Options, plan: Plan | None = None) -> Itera
             _plans[:] = ([plan] if plan else []) + others[: _KEPT_PLANS - 1]
             del others  # the oldest factor is freed before a new one is built
         if plan is None:
-            plan = Plan(matrix, witness, options)
+            plan = SharedPlan(matrix, witness, options)
             with _plans_lock:
                 _plans[:] = [plan, *_plans][:_KEPT_PLANS]
     with plan.lock:

@@ -31,7 +31,17 @@ _FORMAT = 1
 #: The shifts that a picture shows.
 _PLOTTED = 100
 #: What reading a curve needs of its request.
-_KEPT = "rtol", "atol", "confidence", "low", "high", "precision", "product_precision", "route"
+_KEPT = (
+    "rtol",
+    "atol",
+    "confidence",
+    "low",
+    "high",
+    "precision",
+    "product_precision",
+    "accuracy",
+    "route",
+)
 
 
 class ShiftCurve:

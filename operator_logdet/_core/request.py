@@ -131,7 +131,8 @@ class Request:
             interval=interval,
             converged=converged,
             matvecs=self.budget.spent,
-            method="; ".join((method, *reversed(self.route))),
+            method="; ".join((method, *reversed(self.route)))
+            + "; fast product" * bool(self.accuracy),
         )
 
 

@@ -88,7 +88,9 @@ def _cholesky(matrix: Array) -> Factorization:
         return roots[:, None] * (solution.conj() if flipped else solution)
 
     terms = 2 * np.log(factor.diagonal().real)
-    return Factorization("dense Cholesky", terms, solve, 1 / roots, 1 / roots, len(roots))
+    return Factorization(
+        "dense Cholesky", terms, solve, 1 / roots, 1 / roots, len(roots), is_dense=True
+    )
 
 
 def _lu(matrix: Array, request: Request) -> Factorization | Estimate:
@@ -111,6 +113,7 @@ def _lu(matrix: Array, request: Request) -> Factorization | Estimate:
         columns,
         len(rows),
         max(1.0, float(abs(factor).max())),
+        is_dense=True,
     )
 
 

@@ -1,7 +1,7 @@
 """What the exact factors share: the estimate of their rounding error, and the advice."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -63,14 +63,18 @@ class Factorization:
     growth: float = 1.0
     #: Returns the sparse factor, if the gradient is to come from selected inversion.
     cholesky: Callable[[], Cholesky] | None = None
-
-    @property
-    def is_dense(self) -> bool:
-        return self.name.startswith("dense")
+    is_dense: bool = False
 
     def inverse_times(self, block: Array) -> Array:
         """Return ``inv(A) @ block``, for a block of A's type."""
         return self.columns[:, None] * self.solve(self.rows[:, None] * block)
+
+    def inverse_panels(self, width: int) -> Iterator[tuple[slice, Array]]:
+        """Yield the columns of ``inv(A)``, at most `width` at a time, and which they are."""
+        size = len(self.rows)
+        for first in range(0, size, width):
+            count = min(width, size - first)
+            yield slice(first, first + count), self.inverse_times(np.eye(size, count, -first))
 
     @cached_property
     def _sample(self) -> tuple[Array, float]:

@@ -128,9 +128,7 @@ class _IncompleteFactor(Preconditioner):
         return Sides(into, self.inverse_factor, factor != 1)
 
     def _rearranged(self, problem: Problem) -> Arrangement | None:
-        for offer in problem.assemble():
-            offer.build()
-        entries, is_complex = problem.entries, self.arrangement.factor != 1
+        entries, is_complex = problem.assembled(), self.arrangement.factor != 1
         is_alike = entries is not None and (entries.dtype.kind == "c") == is_complex
         return self.arrangement.with_entries(entries) if is_alike else None
 

@@ -249,5 +249,11 @@ class Problem:
                 "assembling", costs.PRODUCT_ENTRY * assembly.work, 24 * assembly.work, build
             )
 
+    def assembled(self) -> Any:
+        """Return `entries`, working them out whatever that costs; None if there are none."""
+        for offer in self.assemble():
+            offer.build()
+        return self.entries
+
 
 Source: TypeAlias = Callable[[Problem], Iterator[Offer]]

@@ -9,40 +9,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from operator_adapters import EPS, Array, Operator, require_finite
+from operator_adapters import Array, Operator
 
 from .._core import indefinite
+from .lanczos import Lanczos
 
 #: Eigenvalues of F below this share of the greatest are left out.
 _NEGLIGIBLE = 1e-7
 
 
-def _lanczos(operator: Operator, block: Array, steps: int) -> tuple[Array, Array]:
-    """Return the bases (steps, n, probes) and the matrices T (probes, steps, steps)."""
-    width = block.shape[1]
-    basis = np.zeros((steps, *block.shape), block.dtype)
-    T, beta = np.zeros((width, steps, steps)), np.ones(width)
-    basis[0] = block / np.linalg.norm(block, axis=0)
-    for k in range(steps):
-        image = operator.multiply(basis[k])
-        require_finite(image, "the operator's product with a finite vector")
-        if k:
-            image = image - beta * basis[k - 1]
-        alpha = np.einsum("ij,ij->j", basis[k].conj(), image).real
-        T[:, k, k] = np.where(beta > 0, alpha, T[:, 0, 0])  # a finished column is decoupled
-        if k + 1 < steps:
-            image = image - alpha * basis[k]
-            beta = np.linalg.norm(image, axis=0)
-            beta[beta <= 100 * EPS * abs(alpha)] = 0.0
-            T[:, k + 1, k] = T[:, k, k + 1] = beta
-            np.divide(image, beta, out=basis[k + 1], where=beta > 0)
-    return basis, T
-
-
 def logarithm_slopes(operator: Operator, block: Array, steps: int) -> Iterator[Array]:
     """Yield blocks X whose ``X @ X.H`` add up to the derivative, summed over the probes z."""
-    basis, T = _lanczos(operator, block, steps)
-    nodes, vectors = np.linalg.eigh(T)
+    lanczos, basis = Lanczos(operator, block.copy()), np.empty((steps, *block.shape), block.dtype)
+    for vectors in basis:
+        vectors[:] = lanczos.vectors()
+        lanczos.step()
+    nodes, vectors = map(np.concatenate, zip(*lanczos.advance(steps).eigenpairs(), strict=True))
     if nodes.min() <= 0:
         raise indefinite("Lanczos found a Ritz value that is not positive")
     below = nodes[:, None, :]

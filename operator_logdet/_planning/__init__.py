@@ -10,7 +10,7 @@ from .determinant import (
     value_of,
     verify_bounds,
 )
-from .inverse import UnsolvedError, inverse_entries, inverse_pairs
+from .inverse import inverse_entries, inverse_pairs
 from .kept_route import KeptRoute, keep_route
 from .nullspace import Nullspace, blaming
 from .products import GRADIENT_MARGIN, with_fast_product
@@ -23,7 +23,6 @@ __all__ = [
     "Choices",
     "KeptRoute",
     "Nullspace",
-    "UnsolvedError",
     "blaming",
     "determinant",
     "exact_planner",

@@ -9,6 +9,7 @@ that can be vouched for.
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -18,8 +19,8 @@ from operator_adapters import Multiple, Operator, Sum, as_operator
 
 from .._core import Estimate, Monitor, NotPositiveDefiniteError, OutOfMatvecsError, TooCoarseError
 from .._factors import Problem
-from .._sampling import Run
-from .kept_route import KeptRoute, factors_for, replay
+from .._sampling import Recipe, Run
+from .kept_route import KeptRoute, factors_for, start_replay
 
 #: Each costs a run, so for more derivatives than this a few wasted evaluations are cheaper.
 MOST_ALIGNED = 4
@@ -42,16 +43,14 @@ def _stepped(problem: Problem, index: int, step: float) -> Operator:
     return Sum(problem.operator, Multiple(problem.sampled_derivatives[index], step))
 
 
-def _value(route: KeptRoute, problem: Problem, operator: Operator) -> float:
+def _value(route: KeptRoute, problem: Problem, recipe: Recipe, operator: Operator) -> float:
     """Return what an update would give for a nearby `operator`; NaN if it would plan anew."""
-    assert isinstance(route.outcome, Run)
-    recipe = route.outcome.recipe()._replace(classes=None)
     if recipe.design.exact_degree and operator.stored() is None:
         return math.nan  # the value's exact traces need entries
     request = replace(problem.request, monitor=Monitor())
     stepped = replace(problem, operator=operator, request=request, derivatives=(), entries=None)
     for factor in islice(factors_for(route, stepped), 1):
-        if (run := replay(stepped, route.fixed, factor, recipe)).is_complete:
+        if (run := start_replay(stepped, route.fixed, factor, recipe).finish()).is_complete:
             return run.estimate
     return math.nan
 
@@ -66,11 +65,10 @@ def aligned(route: KeptRoute, problem: Problem, index: int, slope: Estimate) -> 
         return slope
     is_central = len(problem.derivatives) <= _FEW
     step = (_CENTRAL_STEP if is_central else _FORWARD_STEP) / rate
+    value_at = partial(_value, route, problem, run.recipe()._replace(classes=None))
     with suppress(NotPositiveDefiniteError, OutOfMatvecsError, TooCoarseError):
-        up = _value(route, problem, _stepped(problem, index, step))
-        down = (
-            _value(route, problem, _stepped(problem, index, -step)) if is_central else run.estimate
-        )
+        up = value_at(_stepped(problem, index, step))
+        down = value_at(_stepped(problem, index, -step)) if is_central else run.estimate
         value, (low, high) = (up - down) / (step * (1 + is_central)), slope.interval
         if abs(value - slope) <= _PLAUSIBLE * slope.error:
             return Estimate(

@@ -21,7 +21,7 @@ from operator_adapters import (
 from .._core import Bracket, Estimate, Request
 from .._factors import Factorization, Problem, SelectedInverse, Slope, pivot_derivatives
 from .._sampling import SIGNS, Run
-from .determinant import remainder_of
+from .determinant import exact_planner, remainder_of
 from .planner import Outcome
 from .products import least_eigenvalue
 
@@ -71,6 +71,15 @@ def is_selectable(factors: Factorization, problem: Problem) -> bool:
     return bool(factors.cholesky) if problem.definite else not factors.is_dense
 
 
+def for_selection(factors: Factorization, problem: Problem) -> Factorization:
+    """Return sparse `factors` if they show the derivatives' entries, or else new ones that may."""
+    if factors.cholesky and problem.graph.joined is problem.entries:
+        return factors
+    again = exact_planner(problem).factorize()  # on a wider pattern, or by another solver
+    assert isinstance(again, Factorization)
+    return again
+
+
 def _exact_traces(factors: Factorization, problem: Problem) -> list[Estimate]:
     """Sum ``dA * inv(A).T`` for each derivative, with the error that rounding leaves."""
     if not is_selectable(factors, problem):
@@ -100,12 +109,9 @@ def _selected(factors: Factorization, inverse: SelectedInverse, derivative: Any)
 
 def _solved_sums(factors: Factorization, derivatives: tuple[Operator, ...]) -> tuple[Array, Array]:
     """Return the sums of the terms and of their sizes, from a panel of the inverse at a time."""
-    size = len(factors.rows)
     sums, sizes = np.zeros(len(derivatives)), np.zeros(len(derivatives))
     derivatives = tuple(map(_with_entries, derivatives))
-    for first in range(0, size if derivatives else 0, _PANEL):
-        rows = slice(first, first + _PANEL)
-        panel = factors.inverse_times(np.eye(size, min(_PANEL, size - first), -first))
+    for rows, panel in factors.inverse_panels(_PANEL) if derivatives else ():
         for index, derivative in enumerate(derivatives):
             if (matrix := derivative.stored()) is None:
                 image = derivative.multiply(panel)

@@ -1,8 +1,8 @@
 """From an adapted operator to its log-determinant, and to its derivatives."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import scipy.sparse as sp
@@ -87,12 +87,25 @@ def verify_bounds(problem: Problem) -> None:
             logarithm_of(operator, request).check_bounds(short_run(operator, request, steps))
 
 
-class Remainder(NamedTuple):
-    """What a run probes, and how that came from the problem."""
+@dataclass(frozen=True)
+class Remainder:
+    """The `operator` that a run probes, and how that came from the problem."""
 
+    problem: Problem
     factor: Preconditioner | None
-    sides: Sides
-    slopes: list[Slope]
+    operator: Operator
+
+    @cached_property
+    def sides(self) -> Sides:
+        return self.factor.sides(self.problem) if self.factor else self.problem.sides
+
+    @cached_property
+    def slopes(self) -> list[Slope]:
+        if not self.problem.derivatives:
+            return []
+        if self.factor and self.problem.kept.is_wanted:
+            return self.factor.slopes(self.problem, self.operator)
+        return self.problem.slopes(self.sides, self.operator)
 
 
 def remainder_of(run: Run) -> Remainder:
@@ -113,25 +126,20 @@ def start_run(
     (operator, request), mean, least = problem.hermitian, None, 1
     if isinstance(factor, Preconditioner):
         operator, request = factor.apply(problem)
-        mean, sides = 1.0 if factor.unit_diagonal else None, factor.sides(problem)
+        mean = 1.0 if factor.unit_diagonal else None
         least = _FOR_A_GRADIENT if problem.kept.is_wanted and not factor.is_smooth else 1
-    else:
-        factor, sides = None, problem.sides
-    if factor and problem.kept.is_wanted:
-        slopes = factor.slopes(problem, operator)
-    else:
-        slopes = problem.slopes(sides, operator)
+    remainder = Remainder(problem, factor if isinstance(factor, Preconditioner) else None, operator)
     run = kind(
-        Probes(operator, derivatives=tuple(slope.operator for slope in slopes)),
+        Probes(operator, derivatives=tuple(slope.operator for slope in remainder.slopes)),
         [logarithm_of(operator, request)],
         request,
         fixed or SLQ(),
         None if fixed else Traces(operator, mean, exact_traces),
-        pole=0.0 if slopes else None,
+        pole=0.0 if problem.derivatives else None,
         is_trial=is_trial,
         least_probes=least,
     )
-    run.origin = Remainder(factor, sides, slopes)
+    run.origin = remainder
     return run
 
 

@@ -6,19 +6,18 @@ The derivative of the log-determinant is ``tr(inv(A) @ dA)``. With ``inv(A) = su
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from operator_adapters import Array, as_operator, empty_block, scale_entries, split_columns
 
-from .._core import Request
+from .._core import OutOfMatvecsError, Request
 from .._factors import Factorization, SelectedInverse
 from .._krylov import conjugate_gradients, logarithm_slopes
 from .._sampling import Recipe, Run
-from .derivatives import is_selectable
-from .determinant import exact_planner, remainder_of
+from .derivatives import for_selection, is_selectable
+from .determinant import remainder_of
 from .kept_route import KeptRoute
 
 #: Columns of the inverse that the exact route holds at once.
@@ -33,25 +32,17 @@ _BASIS_BYTES = 1 << 28
 _GATHERED = 1 << 20
 
 
-class UnsolvedError(Exception):
-    """The budget ended before the probes were solved for."""
-
-
 def inverse_pairs(route: KeptRoute, request: Request) -> Iterator[tuple[Array, Array]]:
     """Yield blocks U and V whose ``U @ V.H`` add up to ``inv(A)``: exactly, or in the mean."""
     if isinstance(route.outcome, Factorization):
-        return _panels(route.outcome, route.problem.operator.dtype)
+        return (
+            (panel, np.eye(len(panel), panel.shape[1], -columns.start, panel.dtype))
+            for columns, panel in route.outcome.inverse_panels(_PANEL)
+        )
     assert isinstance(route.outcome, Run) and route.recipe is not None
     if route.fixed and route.fixed.probes:
         return _slope_pairs(route.outcome, route.recipe)
     return _probed_pairs(route.outcome, route.recipe, request)
-
-
-def _panels(factors: Factorization, dtype: Any) -> Iterator[tuple[Array, Array]]:
-    size = len(factors.rows)
-    for first in range(0, size, _PANEL):
-        units = np.eye(size, min(_PANEL, size - first), -first, dtype)
-        yield factors.inverse_times(units), units
 
 
 def _probe_blocks(run: Run, recipe: Recipe) -> Iterator[tuple[int, float, Array]]:
@@ -109,7 +100,7 @@ def _probed_pairs(run: Run, recipe: Recipe, request: Request) -> Iterator[tuple[
                 remainder, probes.copy(), np.full(width, _REDUCTION), budget
             )
             if budget.left < width * remainder.products:
-                raise UnsolvedError
+                raise OutOfMatvecsError
         if level:
             image -= fits[level - 1].times(remainder, probes)
         share = weight / 2 if sides.is_interleaved else weight
@@ -125,10 +116,9 @@ def inverse_entries(route: KeptRoute, pattern: Any, request: Request) -> Array:
     rows = np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
     total = np.zeros(pattern.nnz, route.operator.dtype)
     if isinstance(route.outcome, Factorization):  # rows of a Hermitian inverse, from its columns
-        for number, (panel, _) in enumerate(_panels(route.outcome, total.dtype)):
-            first = number * _PANEL
-            part = slice(pattern.indptr[first], pattern.indptr[first + panel.shape[1]])
-            total[part] = panel[pattern.indices[part], rows[part] - first].conj()
+        for columns, panel in route.outcome.inverse_panels(_PANEL):
+            part = slice(pattern.indptr[columns.start], pattern.indptr[columns.stop])
+            total[part] = panel[pattern.indices[part], rows[part] - columns.start].conj()
         return total
     for left, right in inverse_pairs(route, request):
         left, right = left / 2, right.conj()
@@ -144,20 +134,10 @@ def _selected_entries(
     route: KeptRoute, factors: Factorization, pattern: Any, request: Request
 ) -> Array | None:
     """Read the entries by selected inversion, unless the pattern would fill in too much."""
-    fresh = {name: getattr(request, name) for name in ("budget", "monitor", "rng", "executor")}
-    problem = replace(
-        route.problem,
-        request=replace(route.problem.request, **fresh),
-        derivatives=(as_operator(pattern),),
-        surveys={},
-    )
+    problem = route.problem_for((as_operator(pattern),), request)
     if problem.entries is None or not problem.graph.selects:
         return None
-    if not factors.cholesky or problem.graph.joined is not problem.entries:
-        # Factorize again: on a wider pattern, or with a solver that shows its factor.
-        again = exact_planner(problem).factorize()
-        assert isinstance(again, Factorization)
-        factors = again
+    factors = for_selection(factors, problem)
     if not (factors.cholesky and is_selectable(factors, problem)):
         return None
     scales = scale_entries(pattern, factors.rows, factors.columns).data

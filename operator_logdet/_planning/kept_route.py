@@ -51,17 +51,23 @@ class KeptRoute:
     def fixed(self) -> SLQ | None:
         return self.choices.method if isinstance(self.choices.method, SLQ) else None
 
+    def problem_for(self, derivatives: tuple[Operator, ...], request: Request) -> Problem:
+        """Return the problem with `derivatives`, under the budget of a later `request`."""
+        fresh = {name: getattr(request, name) for name in ("budget", "monitor", "rng", "executor")}
+        own = replace(self.problem.request, **fresh)
+        return replace(self.problem, request=own, derivatives=derivatives, surveys={})
 
-def replay(
+
+def start_replay(
     problem: Problem,
     fixed: SLQ | None,
     factor: Preconditioner | None,
     recipe: Recipe,
     may_give_up: bool = False,
 ) -> Replay:
-    """Return a finished run of `recipe` on what `factor` leaves."""
+    """Set up a run of `recipe` on what `factor` leaves."""
     kind = partial(Replay, recipe=recipe, may_give_up=may_give_up)
-    run = start_run(problem, fixed, factor, kind=kind).finish()
+    run = start_run(problem, fixed, factor, kind=kind)
     assert isinstance(run, Replay)
     return run
 
@@ -117,7 +123,7 @@ def _follow(before: KeptRoute, problem: Problem) -> Outcome | None:
         return None  # a replay that failed would leave a new plan too little
     for factor in factors_for(before, problem):
         with suppress(OutOfMatvecsError):
-            run = replay(problem, before.fixed, factor, before.recipe, may_give_up=not is_final)
+            run = start_replay(problem, before.fixed, factor, before.recipe, not is_final).finish()
             if is_final or problem.request.monitor.stopped:
                 return run
             if run.is_complete and run.estimate.converged:
@@ -126,9 +132,7 @@ def _follow(before: KeptRoute, problem: Problem) -> Outcome | None:
 
 
 def _is_no_denser(problem: Problem, before: Problem) -> bool:
-    for offer in problem.assemble():
-        offer.build()
-    return problem.entries is not None and problem.entries.nnz <= before.entries.nnz
+    return (entries := problem.assembled()) is not None and entries.nnz <= before.entries.nnz
 
 
 def factors_for(before: KeptRoute, problem: Problem) -> Iterator[Preconditioner | None]:

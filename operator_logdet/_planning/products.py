@@ -51,7 +51,6 @@ def approximate(
     low, high = request.low, request.high
     return fast, replace(
         request,
-        route=(*request.route, "fast product"),
         distortion=fast.defect / (least - fast.defect) / root,
         accuracy=accuracy,
         low=None if low is None or low + shift <= fast.defect else low - fast.defect,

@@ -11,9 +11,9 @@ from .._core import Bracket, Estimate, OutOfMatvecsError, Request, Route, costs
 from .._factors import Factorization, Problem
 from .._sampling import ENOUGH_FOR_SPREAD, SIGNS, Moments, Recipe, Run, new_key
 from .alignment import MOST_ALIGNED, aligned
-from .derivatives import gradient_of, is_selectable
+from .derivatives import for_selection, gradient_of, is_selectable
 from .determinant import exact_planner, remainder_of, start_run
-from .kept_route import KeptRoute, replay
+from .kept_route import KeptRoute, start_replay
 from .planner import Planner
 from .products import approximate
 
@@ -43,13 +43,7 @@ def gradient(
     route: KeptRoute, derivatives: tuple[Operator, ...], request: Request
 ) -> list[Estimate]:
     """Return ``tr(inv(A) @ dA)`` for each derivative, within the tolerance of `request`."""
-    fresh = {name: getattr(request, name) for name in ("budget", "monitor", "rng", "executor")}
-    problem = replace(
-        route.problem,
-        request=replace(route.problem.request, **fresh),
-        derivatives=derivatives,
-        surveys={},
-    )
+    problem = route.problem_for(derivatives, request)
     if isinstance(route.outcome, Factorization):
         slopes = _from_factor(route.outcome, problem, request)
     else:
@@ -64,10 +58,7 @@ def _from_factor(factors: Factorization, problem: Problem, request: Request) -> 
     if factors.is_dense:
         return gradient_of(factors, problem)
     if problem.definite and problem.graph.selects:
-        if not factors.cholesky or problem.graph.joined is not problem.entries:
-            # Factorize again: on a wider pattern, or with a solver that shows its factor.
-            return gradient_of(exact_planner(problem).factorize(), problem)
-        return gradient_of(factors, problem)
+        return gradient_of(for_selection(factors, problem), problem)
     factors = replace(factors, cholesky=None)
     column = costs.SOLVE_ENTRY * 2 * factors.row_length * size
     column += sum(derivative.cost for derivative in problem.derivatives)
@@ -110,35 +101,45 @@ def _for_derivatives(recipe: Recipe, is_fixed: bool) -> Recipe:
 
 
 def _from_runs(route: KeptRoute, problem: Problem, request: Request) -> list[Estimate]:
-    """Repeat the value's run with the derivatives; then enlarge it, or find a cheaper way."""
-    assert route.recipe is not None
+    """Repeat the value's run with the derivatives, and go on only if that misses the tolerance."""
+    assert route.recipe is not None and isinstance(route.outcome, Run)
     is_fixed = bool(route.fixed and route.fixed.probes)
-    recipe, may_factorize = (
-        _for_derivatives(route.recipe, is_fixed),
-        route.choices.method is Route.AUTO,
-    )
-    if may_factorize and not request.has_default_tolerance:
-        assert isinstance(route.outcome, Run)
-        cost = _FIRST_TRY * recipe.steps * route.outcome.probes.step_cost()
-        if (factors := exact_planner(problem).exact_within(cost)) is not None:
-            return gradient_of(factors, problem)
+    recipe = _for_derivatives(route.recipe, is_fixed)
+    cost = _FIRST_TRY * recipe.steps * route.outcome.probes.step_cost()
+    if not request.has_default_tolerance and (slopes := _factorized(route, problem, cost)):
+        return slopes
     run, slopes = _sample(route, problem, recipe)
-    if len(slopes) <= MOST_ALIGNED and all(_shortfall(slope, request) <= 1 for slope in slopes):
-        for index, carried in enumerate(remainder_of(run).slopes):
-            if carried.unfollowed is None:  # a factor that follows gives the value's slope already
-                slope = aligned(route, problem, index, slopes[index])
-                slopes[index] = slope if _shortfall(slope, request) <= 1 else slopes[index]
-    may_redesign = route.fixed is None
-    for _ in range(0 if is_fixed or request.has_default_tolerance else _MOST_ROUNDS):
+    if any(_shortfall(slope, request) > 1 for slope in slopes):
+        is_final = is_fixed or request.has_default_tolerance
+        return slopes if is_final else _refined(route, problem, request, run, slopes)
+    for index, carried in enumerate(remainder_of(run).slopes * (len(slopes) <= MOST_ALIGNED)):
+        if carried.unfollowed is None:  # a factor that follows gives the value's slope already
+            slope = aligned(route, problem, index, slopes[index])
+            slopes[index] = slope if _shortfall(slope, request) <= 1 else slopes[index]
+    return slopes
+
+
+def _factorized(route: KeptRoute, problem: Problem, cost: float) -> list[Estimate] | None:
+    """Return the exact gradient, if the method allows it and it is cheaper than `cost`."""
+    if route.choices.method is not Route.AUTO:
+        return None
+    factors = exact_planner(problem).exact_within(cost)
+    return None if factors is None else gradient_of(factors, problem)
+
+
+def _refined(
+    route: KeptRoute, problem: Problem, request: Request, run: Run, slopes: list[Estimate]
+) -> list[Estimate]:
+    """Deepen, redesign or enlarge the `run` that gave `slopes`, or else factorize."""
+    may_redesign, budget = route.fixed is None, request.budget
+    for _ in range(_MOST_ROUNDS):
         if (shortfall := max(_shortfall(slope, request) for slope in slopes)) <= 1:
             break
-        shortfall = min(shortfall / _AIM, 1e15)
-        recipe, budget = run.recipe(), request.budget
+        shortfall, recipe = min(shortfall / _AIM, 1e15), run.recipe()
         matvecs = shortfall**2 * _matvecs(run, recipe)
-        if may_factorize:
-            cost = min(matvecs, costs.PATIENCE * budget.left) * run.probes.step_cost()
-            if (factors := exact_planner(problem).exact_within(cost)) is not None:
-                return gradient_of(factors, problem)
+        cost = min(matvecs, costs.PATIENCE * budget.left) * run.probes.step_cost()
+        if exact := _factorized(route, problem, cost):
+            return exact
         if _is_shallow(run):
             recipe = recipe.deepened(2 * run.samples.depth)
         elif other := may_redesign and _redesigned(route, problem, run, shortfall):
@@ -159,8 +160,15 @@ def _from_runs(route: KeptRoute, problem: Problem, request: Request) -> list[Est
 
 
 def _sample(route: KeptRoute, problem: Problem, recipe: Recipe) -> tuple[Run, list[Estimate]]:
-    run = replay(problem, route.fixed, route.factor, recipe)
-    problem.request.budget.spent += _products_in_images(run) * sum(run.recipe().counts)
+    """Replay `recipe` with the derivatives, whose own products with A are paid for first."""
+    run, budget = start_replay(problem, route.fixed, route.factor, recipe), problem.request.budget
+    checked = sum(each.classes for each in recipe.classes.partitions) if recipe.classes else 0
+    # The check of the classes may add three for each, and those count in every cycle.
+    most = (4 if checked else 1) * sum(recipe.counts) + checked
+    budget.allow(reserved := _products_in_images(run) * most)
+    budget.spend(reserved)
+    run.finish()
+    budget.spent += _products_in_images(run) * (sum(run.recipe().counts) + checked) - reserved
     return run, gradient_of(run, problem)
 
 
@@ -183,8 +191,7 @@ def _is_shallow(run: Run) -> bool:
 def _with_finer_products(route: KeptRoute, problem: Problem, shortfall: float) -> Problem:
     """Cut a fast product's error in step with that of sampling."""
     request = problem.request
-    words = tuple(word for word in request.route if word != "fast product")
-    exact = replace(request, distortion=0.0, accuracy=0.0, route=words)
+    exact = replace(request, distortion=0.0, accuracy=0.0)
     operator, request = approximate(route.operator, exact, request.distortion / shortfall)
     return replace(problem, operator=operator, request=request)
 

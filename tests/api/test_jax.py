@@ -236,7 +236,7 @@ for name in "jax", "torch":
     try:
         importlib.import_module(f"operator_logdet.{name}")
     except ImportError as error:
-        assert f"operator-logdet[{name}]" in str(error)
+        assert "pip install" in str(error) and name in str(error).partition(":")[2]
     else:
         raise AssertionError(name)
 """
