@@ -6,10 +6,12 @@
 
 from ._composite import Adjoint, Chain, Gram, Rescaled, Sandwich, Sum, diagonal_operator, scale
 from ._convert import as_operator
+from ._csr import csr_arrays, local_order, narrow_indices, row_times, scale_entries
 from ._distributed import use_client
 from ._kernels import KernelOperator
 from ._libraries import raising_package
 from ._multiple import Multiple
+from ._one_pass import OnePass
 from ._protocol import EPS, Assembly, Neighbourhoods, Operator, Parts, require_finite
 from ._runtime import memory
 from ._runtime.blocks import (
@@ -33,7 +35,7 @@ from ._runtime.compiled import (
     use_workers,
 )
 from ._runtime.lanes import load, prefetch, splat, store
-from ._sparse import Sparse, csr_arrays, narrow_indices, row_times, scale_entries
+from ._sparse import Sparse
 
 __all__ = [
     "CHUNK",
@@ -47,6 +49,7 @@ __all__ = [
     "KernelOperator",
     "Multiple",
     "Neighbourhoods",
+    "OnePass",
     "Operator",
     "Parts",
     "Rescaled",
@@ -64,6 +67,7 @@ __all__ = [
     "inlined",
     "interruptibly",
     "load",
+    "local_order",
     "memory",
     "narrow_indices",
     "prefetch",

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
+from ._one_pass import OnePass
 from ._runtime.blocks import Array, combine, require_rows
 
 EPS = float(np.finfo(np.float64).eps)
@@ -123,6 +124,14 @@ class Operator(LinearOperator, ABC):
     ) -> Array:
         """Do `combine` with ``A @ source``: a Lanczos step, which a subclass may fuse."""
         return combine(target, self.multiply(source, adjoint), weights, other)
+
+    def one_pass(self) -> OnePass | None:
+        """Return a quicker Lanczos step for a Hermitian operator, if there is one."""
+        return None
+
+    def reordered(self) -> "tuple[Array, Operator] | None":
+        """Return an order that makes a Hermitian operator's products quicker, and A in it."""
+        return None
 
     def diagonal(self) -> Array | None:
         """Return the diagonal, if it is known without products."""

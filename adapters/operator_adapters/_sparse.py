@@ -6,28 +6,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ._csr import csr_arrays, is_local, local_order, row_times, scale_entries
+from ._one_pass import OnePass
 from ._protocol import Assembly, Operator, require_finite, require_numbers, resolution_of
+from ._runtime import memory
 from ._runtime.blocks import CHUNK, RUN, Array, by_columns, empty_block, require_rows, sweep
-from ._runtime.compiled import compiled, in_parallel, inlined
+from ._runtime.compiled import compiled, in_parallel
 from ._runtime.lanes import load, splat, store
 
-
-@inlined
-def row_times(row: int, like: tuple[int, ...], source: Array, csr: tuple[Array, ...]) -> Any:
-    """Return a row of a CSR array times a block."""
-    pointers, indices, values = csr
-    # Two partial sums, so that a long row does not wait on each addition in turn.
-    even = odd = splat(0.0, like)
-    entry, end = np.int64(pointers[row]), np.int64(pointers[row + 1])
-    while entry + 1 < end:
-        at, after = np.uint64(entry), np.uint64(entry + 1)
-        even += splat(values[at], like) * load(source, np.int64(indices[at]) * len(like), like)
-        odd += splat(values[after], like) * load(source, np.int64(indices[after]) * len(like), like)
-        entry += 2
-    if entry < end:
-        at = np.uint64(entry)
-        even += splat(values[at], like) * load(source, np.int64(indices[at]) * len(like), like)
-    return even + odd
+#: Blocks of fewer rows than this stay in the cache, whatever the order.
+_CACHED_ROWS = 50_000
 
 
 @compiled
@@ -65,38 +53,12 @@ def _accumulate(
         store(sums, chunk * width, total)
 
 
-def csr_arrays(matrix: Any) -> tuple[Array, Array, Array]:
-    """Return the row pointers, column indices and values, as the kernels take them."""
-    unsigned = f"u{matrix.indices.itemsize}"  # spares each access a test for negative indices
-    arrays = matrix.indptr.view(unsigned), matrix.indices.view(unsigned), matrix.data.view()
-    for array in arrays:
-        array.flags.writeable = False  # one compiled signature, whatever the input's flags
-    return arrays
-
-
-def narrow_indices(matrix: Any) -> Any:
-    """Give a compressed matrix of our own the 32-bit indices that SciPy's own code takes."""
-    matrix.indices = matrix.indices.astype(np.int32, copy=False)
-    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
-    return matrix
-
-
-def scale_entries(matrix: Any, rows: Array, columns: Array) -> Any:
-    """Return a new array, dense or CSR like `matrix`, with its rows and columns multiplied."""
-    if not sp.issparse(matrix):
-        result = matrix * rows[:, None]
-        result *= columns
-        return result
-    values = matrix.data * rows.repeat(np.diff(matrix.indptr)) * columns[matrix.indices]
-    return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
-
-
 class Sparse(Operator):
     """A well-formed CSR array of float64 or complex128, without duplicate entries."""
 
     def __init__(self, matrix: Any) -> None:
         cost = 0.1 * matrix.nnz + 0.2 * matrix.shape[0]
-        super().__init__(matrix.dtype, matrix.shape, cost if matrix.dtype == float else 20 * cost)
+        super().__init__(matrix.dtype, matrix.shape, cost if matrix.dtype == float else 4 * cost)
         self.matrix = matrix
         self._csr = csr_arrays(matrix)
         self.narrowest = 4
@@ -116,14 +78,13 @@ class Sparse(Operator):
 
     def apply(self, block: Array) -> Array:
         require_rows(block, self.shape[1])
-        if self.dtype.kind == "c":
-            return np.ascontiguousarray(self.matrix @ block)
         return by_columns(self._apply_compiled, block)
 
     def _apply_compiled(self, block: Array) -> Array:
         rows, width = self.shape[0], block.shape[1]
-        out = empty_block(rows, width)
-        in_parallel(_product, rows, self.cost * width, (0,) * width, out, block, self._csr)
+        out = empty_block(rows, width, self.dtype)
+        lanes = out.view(np.float64), block.astype(self.dtype, copy=False).view(np.float64)
+        in_parallel(_product, rows, self.cost * width, (0,) * lanes[0].shape[1], *lanes, self._csr)
         return out
 
     def apply_adjoint(self, block: Array) -> Array:
@@ -132,13 +93,39 @@ class Sparse(Operator):
     def accumulate(
         self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False
     ) -> Array:
-        if self.dtype.kind == "c":
+        if not np.can_cast(self.dtype, target.dtype):
             return super().accumulate(target, source, weights, other, adjoint)
         side = self._transposed if adjoint else self
         rows, columns = side.shape
         for block, length in (target, rows), (source, columns), (other, rows):
             require_rows(block, length)
         return sweep(_accumulate, self.cost, weights, (target, source, other), side._csr)
+
+    def one_pass(self) -> OnePass | None:
+        return self._one_pass
+
+    @cached_property
+    def _one_pass(self) -> OnePass | None:
+        return OnePass(self.matrix, self.cost) if self.shape[0] >= _CACHED_ROWS else None
+
+    def reordered(self) -> tuple[Array, Operator] | None:
+        return self._reordered
+
+    @cached_property
+    def _reordered(self) -> tuple[Array, Operator] | None:
+        matrix = self.matrix
+        if self.shape[0] < _CACHED_ROWS or not memory.fits(6 * matrix.data.nbytes, share=0.3):
+            return None
+        if (order := local_order(matrix)) is None:
+            return None
+        places = np.empty(len(order), matrix.indices.dtype)
+        places[order] = np.arange(len(order))
+        if not is_local(matrix, places):
+            return None  # the graph has no small separators
+        rows = matrix[order]
+        moved = sp.csr_array((rows.data, places[rows.indices], rows.indptr), self.shape)
+        moved.sort_indices()
+        return order, Sparse(moved)
 
     def diagonal(self) -> Array:
         return self._diagonal

@@ -9,17 +9,13 @@ and not for fill: a complete factor in it would be dense.
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from operator_adapters import Array, compiled, narrow_indices
+from operator_adapters import Array, compiled, local_order
 
 #: The distances, in edges, between the survivors of each scale: each is twice the next.
 _RADII = 2 ** np.arange(6, 0, -1) - 1
 #: A row with this many times the mean number of entries is a hub, and comes last.
 _HUB = 10
-#: An order is local if the typical entry lies within this share of the size from the diagonal.
-_LOCAL = 1 / 16
 
 
 @compiled
@@ -70,17 +66,10 @@ def _hub_degree(matrix: Any) -> int:
     return int(_HUB * (1 + matrix.nnz / matrix.shape[0]))
 
 
-def local_order(matrix: Any) -> Array:
-    """Return the given order if it keeps neighbours together, or else one that does; hubs last."""
-    size, lengths = matrix.shape[0], np.diff(matrix.indptr)
-    entries = np.linspace(0, matrix.nnz - 1, 1000).astype(int)
-    distances = abs(np.searchsorted(matrix.indptr, entries, "right") - 1 - matrix.indices[entries])
-    order = np.arange(size)
-    if np.median(distances) > _LOCAL * size and matrix.nnz < 2**31:
-        graph = narrow_indices(
-            sp.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
-        )
-        order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.int64)
+def hubs_last(matrix: Any) -> Array:
+    """Return an order that keeps neighbours together, with the hubs at its end."""
+    order, lengths = local_order(matrix), np.diff(matrix.indptr)
+    order = np.arange(len(lengths)) if order is None else order
     return order[np.argsort(lengths[order] > _hub_degree(matrix), kind="stable")]
 
 

@@ -20,7 +20,7 @@ from .._core import Request, costs
 from .._krylov import LEAST_STEPS
 from .._sampling import ENOUGH_PROBES, SIGNS
 from .arrangement import Arrangement, arrange, interleaved
-from .coarsening import bisect, coarsening_order, local_order, patch
+from .coarsening import bisect, coarsening_order, hubs_last, patch
 from .interface import Deferred, Offer, Preconditioner, Problem
 from .scaling import square
 from .sides import Sides
@@ -231,7 +231,7 @@ def _study_patch(
     """Factorize a patch in both orders, and return the better order with its cuts and its laws."""
     if (arrangement := arrange(problem.entries, problem.definite)) is None:
         return None
-    order = local_order(arrangement.matrix)
+    order = hubs_last(arrangement.matrix)
     size = _patch_size(len(order))
     work = min(_PATCH_WORK, _OVERRUN * problem.allowance / (costs.INCOMPLETE_UPDATE * problem.size))
     plain = arrangement.in_order(patch(arrangement.matrix, order, size))

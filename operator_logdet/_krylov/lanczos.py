@@ -16,6 +16,7 @@ import numpy as np
 
 from operator_adapters import (
     Array,
+    OnePass,
     Operator,
     column_dots,
     combine,
@@ -28,6 +29,8 @@ from .tridiagonals import Tridiagonals
 
 #: A residual this small, relative to the operator, is an exact zero that must not be divided by.
 _VANISHED = 1e-100
+#: A squared norm that is a difference of squares has lost four bits if it is this share of them.
+_CANCELLED = 1 / 16
 
 
 class Lanczos:
@@ -84,7 +87,11 @@ class Lanczos:
     def advance(self, steps: int) -> Tridiagonals:
         """Go on to a depth of `steps`, and return the tridiagonal matrices so far."""
         while self.steps < steps:
-            self.step()
+            is_plain = 0 < self.steps < steps - 1 and not self.images and self._inverse.all()
+            if is_plain and (fused := self.operator.one_pass()):
+                self._steps_in_one_pass(fused, steps)
+            else:
+                self.step()
         alpha, beta = np.array(self._alpha), np.array(self._beta)
         ended = np.logical_or.accumulate(beta <= _VANISHED)
         beta[ended] = 0.0
@@ -101,20 +108,55 @@ class Lanczos:
         self._overlaps.append([column_dots(current, seen) * inverse for seen in self.images])
         pair[0], pair[1] = self._lag, self._scale * inverse
         alpha = self.operator.accumulate(following, current, pair, current) * inverse
-        if not math.isfinite(alpha.sum()):
-            require_finite(alpha, f"the operator's product at Lanczos step {self.steps + 1}")
+        self._require_finite(alpha)
         pair[0] = 1.0
         if not self._alpha:
             size = abs(alpha).max() or abs(following).max() or 1.0
             pair[0] = self._scale = 2.0 ** -max(-1000, math.frexp(size)[1])
             alpha *= self._scale
         pair[1] = -alpha * inverse
-        beta = np.sqrt(combine(following, current, pair, following))
         self._alpha.append(alpha)
-        self._beta.append(beta)
-        self._lag = -beta * inverse
-        self._inverse = (beta > _VANISHED) / (beta + _VANISHED**2)
-        self._current, self._previous = following, current
+        self._end_step(np.sqrt(combine(following, current, pair, following)))
+
+    def _require_finite(self, alpha: Array) -> None:
+        if not math.isfinite(alpha.sum()):
+            require_finite(alpha, f"the operator's product at Lanczos step {self.steps + 1}")
+
+    def _end_step(self, norms: Array, factor: Array | float = 1.0) -> None:
+        """Move on to the newest block, which has these `norms`, and lacks a `factor`."""
+        self._beta.append(beta := factor * norms)
+        self._lag = -beta * self._inverse
+        self._inverse = (beta > _VANISHED) / (norms + _VANISHED**2)
+        self._current, self._previous = self._previous, self._current
+
+    def _steps_in_one_pass(self, fused: OnePass, steps: int) -> None:
+        """Take steps towards that depth, ending each in the pass that starts the next.
+
+        That pass needs the norm of the block that it is about to make. Pythagoras predicts it, to
+        rounding unless most of the block cancels; the steps end where it would. The norms that are
+        recorded are the measured ones.
+        """
+        weights = np.array([self._lag, self._scale * self._inverse, np.zeros(self.width)])
+        norms, factor, is_first = 1 / self._inverse, np.ones(self.width), True
+        while True:
+            squares, overlaps, wholes = fused.step(self._previous, self._current, weights)
+            if not is_first:
+                self._beta.append(factor * np.sqrt(squares))
+            self._inverse, is_first = squares**-0.5, False
+            factor = norms * self._inverse
+            self._require_finite(alpha := factor * overlaps * self._inverse)
+            self._alpha.append(alpha)
+            self._overlaps.append([])
+            weights[2] = -overlaps / squares
+            left = wholes + weights[2] * overlaps
+            if self.steps == steps or not (left > _CANCELLED * wholes + _VANISHED).all():
+                break
+            norms = np.sqrt(left)
+            weights[0], weights[1] = -factor * norms * self._inverse, self._scale / norms
+            self._current, self._previous = self._previous, self._current
+        self._pair[0], self._pair[1] = 1.0, weights[2]
+        squares = combine(self._previous, self._current, self._pair, self._previous)
+        self._end_step(np.sqrt(squares), factor)
 
 
 class SeparateLanczos:

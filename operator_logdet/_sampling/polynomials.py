@@ -70,6 +70,10 @@ class Polynomial(NamedTuple):
     def degree(self) -> int:
         return len(self.coefficients) - 1
 
+    def less(self, other: "Polynomial") -> "Polynomial":
+        """Return the difference from another on the same domain."""
+        return self._replace(coefficients=chebyshev.chebsub(self.coefficients, other.coefficients))
+
     def heights(self) -> Array:
         """Return its values at evenly spaced points of the domain."""
         return chebyshev.chebval(np.linspace(-1, 1, 1025), self.coefficients)

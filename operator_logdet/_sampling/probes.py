@@ -90,7 +90,12 @@ class Probes:
             weights = column_dots(projected, projected)
             np.copyto(block, projected, where=weights > 0)  # a vanished probe runs at weight zero
         images = [derivative.multiply(block) for derivative in self.derivatives]
-        return Lanczos(self.operator, block, weights, images, spare)
+        order, operator = self.operator.reordered() or (None, self.operator)
+        if order is not None:  # every inner product stays the same
+            moved = empty_block(self.size, count, block.dtype) if spare is None else spare
+            block, spare = block.take(order, 0, moved, "clip"), block
+            images = [image[order] for image in images]
+        return Lanczos(operator, block, weights, images, spare)
 
     def run(
         self, key: int, first: int, count: int, steps: int, scheme: Scheme = SIGNS
@@ -101,6 +106,11 @@ class Probes:
         if isinstance(lanczos, Lanczos) and self.operator.dtype.kind == "f":
             self.spare.append(lanczos.blocks)
         return result
+
+    def row_squares(self, key: int, first: int, count: int, polynomial: Polynomial) -> Array:
+        """Return about `count` times the squared norm of each row of p(A)."""
+        image = polynomial.times(self.operator, self._blocks(key, first, count, UNIFORM)[0])
+        return column_dots(image.T, image.T)
 
     def diagonals(
         self, key: int, first: int, count: int, polynomial: Polynomial, partition: Partition

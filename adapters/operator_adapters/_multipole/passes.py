@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .._csr import row_times
 from .._runtime.blocks import Array
 from .._runtime.compiled import compiled, inlined
 from .._runtime.lanes import load, splat, store
-from .._sparse import row_times
 from .._tiles import TILE, Profile, write_entries
 from .expansions import GROUP
 

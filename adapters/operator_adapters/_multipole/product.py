@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._csr import csr_arrays
 from .._runtime import memory
 from .._runtime.blocks import Array, empty_block, require_rows
 from .._runtime.compiled import in_parallel
-from .._sparse import csr_arrays
 from .._tiles import TILE, Profile, TiledKernel
 from .expansions import Basis, basis_in
 from .passes import WIDTH, add_direct, at_points, gather, scatter, shift_terms, translate

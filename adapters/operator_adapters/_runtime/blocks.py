@@ -76,7 +76,7 @@ def by_columns(product: Callable[[Array], Array], block: Array, widest: int = WI
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
-def require_alike(blocks: tuple[Array, ...], weights: Array) -> None:
+def require_alike(blocks: tuple[Array, ...], weights: Array, terms: int = 2) -> None:
     """Raise ValueError unless the blocks have one type and width, which `weights` matches."""
     width, dtype = blocks[0].shape[1], blocks[0].dtype
     for block in blocks:
@@ -84,8 +84,22 @@ def require_alike(blocks: tuple[Array, ...], weights: Array) -> None:
             raise ValueError(f"Every block must be C-contiguous, with {width} columns of {dtype}.")
     if dtype not in (np.float64, np.complex128) or not blocks[0].flags.writeable:
         raise ValueError("The target must be a writable array of float64 or complex128.")
-    if weights.shape != (2, width):
-        raise ValueError(f"The weights must have shape {(2, width)}, not {weights.shape}.")
+    if weights.shape != (terms, width):
+        raise ValueError(f"The weights must have shape {(terms, width)}, not {weights.shape}.")
+
+
+def as_lanes(weights: Array, blocks: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+    """Return complex `blocks` as real ones of twice the width, with the `weights` to match."""
+    if blocks[0].dtype.kind != "c":
+        return weights, blocks
+    return weights.repeat(2, axis=1), tuple(block.view(np.float64) for block in blocks)
+
+
+def sum_chunks(sums: Array, width: int) -> Array:
+    """Add up the chunks along the first axis, and along the last the lanes of each column."""
+    # NumPy sums pairwise only along the last axis.
+    total = sums[0] if len(sums) == 1 else np.moveaxis(sums, 0, -1).copy().sum(axis=-1)
+    return total if total.shape[-1] == width else total[..., ::2] + total[..., 1::2]
 
 
 def sweep(
@@ -99,15 +113,11 @@ def sweep(
     """
     require_alike(blocks, weights)
     rows, width = blocks[0].shape
-    paired = blocks[0].dtype.kind == "c"
-    if paired:
-        blocks = tuple(block.view(np.float64) for block in blocks)
-        weights = weights.repeat(2, axis=1)
+    weights, blocks = as_lanes(weights, blocks)
     lanes = weights.shape[1]
     sums = np.empty((-(-rows // CHUNK), lanes))
     in_parallel(task, len(sums), cost * width, (0,) * lanes, weights, sums, *blocks, *extra)
-    total = sums[0] if len(sums) == 1 else sums.T.copy().sum(axis=1)  # NumPy sums rows pairwise
-    return total[::2] + total[1::2] if paired else total
+    return sum_chunks(sums, width)
 
 
 @compiled

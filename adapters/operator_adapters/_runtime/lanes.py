@@ -52,6 +52,13 @@ def _vector(count: int) -> Any:
     return ir.VectorType(ir.DoubleType(), count)
 
 
+def _spread(builder: Any, scalar: Any, count: int) -> Any:
+    empty = ir.Constant(_vector(count), ir.Undefined)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    zeros = ir.Constant(ir.VectorType(ir.IntType(32), count), None)
+    return builder.shuffle_vector(first, empty, zeros)
+
+
 def _holds_doubles(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float64 and array.is_c_contig
 
@@ -101,11 +108,7 @@ def splat(typing: Any, value: Any, like: Any) -> _Lowering:
     """Put `value` in every lane."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        scalar = context.cast(builder, args[0], value, types.float64)
-        empty = ir.Constant(_vector(like.count), ir.Undefined)
-        first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-        zeros = ir.Constant(ir.VectorType(ir.IntType(32), like.count), None)
-        return builder.shuffle_vector(first, empty, zeros)
+        return _spread(builder, context.cast(builder, args[0], value, types.float64), like.count)
 
     return Lanes(like.count)(value, like), lower
 
@@ -123,7 +126,7 @@ def _overload_arithmetic(symbols: tuple[Any, Any], instruction: str) -> None:
         def implementation(left: Any, right: Any) -> Any:
             return lanewise(left, right)
 
-        return implementation if isinstance(left, Lanes) else None
+        return implementation if isinstance(left, Lanes) and isinstance(right, Lanes) else None
 
     for symbol in symbols:
         overload(symbol)(choose)
@@ -133,6 +136,36 @@ _overload_arithmetic((operator.add, operator.iadd), "fadd")
 _overload_arithmetic((operator.sub, operator.isub), "fsub")
 _overload_arithmetic((operator.mul, operator.imul), "fmul")
 _overload_arithmetic((operator.truediv, operator.itruediv), "fdiv")
+
+
+@intrinsic
+def _times(typing: Any, number: Any, lanes: Any) -> _Lowering:
+    """Multiply by a number. A complex one takes the lanes for real and imaginary parts in turn."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def product(scalar: Any, vector: Any) -> Any:
+            return builder.fmul(_spread(builder, scalar, lanes.count), vector, flags=("contract",))
+
+        if not isinstance(number, types.Complex):
+            return product(context.cast(builder, args[0], number, types.float64), args[1])
+        parts, kind = context.make_complex(builder, number, args[0]), args[1].type
+        order = [lane ^ 1 for lane in range(lanes.count)]
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), lanes.count), order)
+        signs = product(parts.imag, ir.Constant(kind, [-1.0, 1.0] * (lanes.count // 2)))
+        turned = builder.shuffle_vector(args[1], args[1], mask)
+        turned = builder.fmul(signs, turned, flags=("contract",))
+        return builder.fadd(product(parts.real, args[1]), turned, flags=("contract",))
+
+    return lanes(number, lanes), lower
+
+
+@overload(operator.mul)
+def _choose_times(number: Any, lanes: Any) -> Any:
+    def implementation(number: Any, lanes: Any) -> Any:
+        return _times(number, lanes)
+
+    is_number = isinstance(number, types.Float) or number == types.complex128
+    return implementation if is_number and isinstance(lanes, Lanes) else None
 
 
 @intrinsic

@@ -1,0 +1,76 @@
+"""What the code on CSR arrays shares: their raw arrays, a row's product, scaling and order."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ._runtime.blocks import Array
+from ._runtime.compiled import inlined
+from ._runtime.lanes import load, splat
+
+#: An order is local if the typical entry lies within this share of the size from the diagonal.
+_LOCAL = 1 / 16
+#: So many lanes fill several vector registers.
+_WIDE = 16
+
+
+@inlined
+def row_times(row: int, like: tuple[int, ...], source: Array, csr: tuple[Array, ...]) -> Any:
+    """Return a row of a CSR array times a block, whose lanes are in pairs if complex."""
+    pointers, indices, values = csr
+    even = odd = splat(0.0, like)
+    entry, end = pointers[np.uint64(row)], pointers[np.uint64(row + 1)]
+    # A narrow block takes two partial sums, so as not to wait on each addition in turn.
+    pairs = (np.int64(end) - np.int64(entry)) // 2 if len(like) < _WIDE else 0
+    for pair in range(pairs):
+        at = np.uint64(entry) + np.uint64(2 * pair)
+        after = at + np.uint64(1)
+        even += values[at] * load(source, np.int64(indices[at]) * len(like), like)
+        odd += values[after] * load(source, np.int64(indices[after]) * len(like), like)
+    for single in range(np.uint64(entry) + np.uint64(2 * pairs), np.uint64(end)):
+        even += values[single] * load(source, np.int64(indices[single]) * len(like), like)
+    return even + odd if len(like) < _WIDE else even
+
+
+def csr_arrays(matrix: Any) -> tuple[Array, Array, Array]:
+    """Return the row pointers, column indices and values, as the kernels take them."""
+    unsigned = f"u{matrix.indices.itemsize}"  # spares each access a test for negative indices
+    arrays = matrix.indptr.view(unsigned), matrix.indices.view(unsigned), matrix.data.view()
+    for array in arrays:
+        array.flags.writeable = False  # one compiled signature, whatever the input's flags
+    return arrays
+
+
+def narrow_indices(matrix: Any) -> Any:
+    """Give a compressed matrix of our own the 32-bit indices that SciPy's own code takes."""
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def scale_entries(matrix: Any, rows: Array, columns: Array) -> Any:
+    """Return a new array, dense or CSR like `matrix`, with its rows and columns multiplied."""
+    if not sp.issparse(matrix):
+        result = matrix * rows[:, None]
+        result *= columns
+        return result
+    values = matrix.data * rows.repeat(np.diff(matrix.indptr)) * columns[matrix.indices]
+    return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def is_local(matrix: Any, places: Array | None = None) -> bool:
+    """Say whether neighbours lie close together, once the unknowns are moved to their `places`."""
+    entries = np.linspace(0, matrix.nnz - 1, min(1000, matrix.nnz)).astype(int)
+    ends = np.array([np.searchsorted(matrix.indptr, entries, "right") - 1, matrix.indices[entries]])
+    rows, columns = ends if places is None else places[ends]
+    return not len(entries) or bool(np.median(abs(rows - columns)) <= _LOCAL * matrix.shape[0])
+
+
+def local_order(matrix: Any) -> Array | None:
+    """Return the reverse order of Cuthill and McKee (1969), unless the given one is local."""
+    if is_local(matrix) or matrix.nnz >= 2**31:
+        return None
+    graph = narrow_indices(sp.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape))
+    return reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.int64)
