@@ -229,6 +229,22 @@ def linked_chain() -> Family:
     return factorized(chain(2000, 4.0) + 4 * ends.T @ ends, opaque)
 
 
+def soft_chain() -> Family:
+    """Scattered unknowns form a nearly singular chain, along which log A reaches very far."""
+    path, outside = np.random.default_rng(0).choice(3600, 40, replace=False), np.ones(3600)
+    outside[path] = 0
+    links = sp.csr_array((np.full(39, 2.0), (path[:-1], path[1:])), (3600, 3600))
+    rest = sp.diags_array(outside) @ (grid(60) + sp.eye_array(3600)) @ sp.diags_array(outside)
+    soft = sp.csgraph.laplacian(links + links.T) + sp.diags_array(1e-4 * (1 - outside))
+    return factorized(rest + soft, opaque)
+
+
+def mirrored() -> Family:
+    """Each unknown is tied to its mirror image, so a few classes of any lattice hold many pairs."""
+    identity = sp.eye_array(3600, format="csr")
+    return factorized(grid(60) + 1.5 * identity - identity[::-1], opaque)
+
+
 def stencil_plus_low_rank() -> Family:
     stencil, factor = grid(60), np.random.default_rng(0).standard_normal((3600, 3)) / 150
     small = np.eye(3) + factor.T @ splu(stencil.tocsc()).solve(factor)
@@ -254,6 +270,8 @@ DECEPTIVE: dict[str, Callable[[], Family]] = {
     ),
     "probing, a chain with one link": linked_chain,
     "probing, periodic coefficients": periodic,
+    "probing, a soft chain": soft_chain,
+    "probing, mirror images": mirrored,
     "probing, stencil plus low rank": stencil_plus_low_rank,
     "probing, shuffled grid": lambda: factorized(shuffled(grid(60)), opaque),
     "probing, shuffled grid, stored": lambda: factorized(shuffled(grid(60))),

@@ -26,7 +26,7 @@ D = pylops.Gradient(shape, kind="forward")
 y = B @ image.ravel() + sigma * rng.standard_normal(m)
 BB, DD = B.H @ B, D.H @ D
 
-p = prepare(BB + DD, atol=2 if SMALL else 0.5, method="iterative", rng=0)
+p = prepare(BB + DD, atol=5 if SMALL else 0.5, method="iterative", rng=0)
 
 
 def cost(logs):

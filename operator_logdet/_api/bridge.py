@@ -170,7 +170,7 @@ class SharedPlan(Prepared):
 
     @contextmanager
     def _gradient_request(self) -> Iterator[Request]:
-        with open_request(*self._settings._replace(progress=False, callback=None)) as request:
+        with open_request(*self._settings.unwatched()) as request:
             try:
                 yield request
             except OutOfMatvecsError:
@@ -183,7 +183,7 @@ class SharedPlan(Prepared):
         """Yield blocks U and V whose ``U @ V.H`` add up to the inverse, exactly or in the mean."""
         if self.shape[0]:
             with self._gradient_request() as request:
-                for left, right in inverse_pairs(self._route, request):
+                for left, right in inverse_pairs(self._route(request), request):
                     yield left / self._unit, right
 
     def inverse(self) -> Array:
@@ -193,7 +193,8 @@ class SharedPlan(Prepared):
         size = self.shape[0]
         if not sp.issparse(self.source):
             lefts, rights = zip(*self.pairs(), strict=True)
-            is_exact = self._route.recipe is None  # the right blocks then make up the identity
+            with self._gradient_request() as request:
+                is_exact = self._route(request).recipe is None  # V is then the identity
             total = np.hstack(lefts) if is_exact else np.hstack(lefts) @ np.hstack(rights).conj().T
             return (total + total.conj().T) / 2
         _, rows, columns, _ = self.witness
@@ -201,7 +202,7 @@ class SharedPlan(Prepared):
         starts = np.searchsorted(places, size * np.arange(size + 1))
         pattern = sp.csr_array((np.ones(len(places)), places % size, starts), self.shape)
         with self._gradient_request() as request:
-            return inverse_entries(self._route, pattern, request)[where] / self._unit
+            return inverse_entries(self._route(request), pattern, request)[where] / self._unit
 
 
 _plans: list[SharedPlan] = []

@@ -5,9 +5,18 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from operator_adapters import Operator, as_operator, raising_package
+from operator_adapters import Operator, as_operator
 
-from .._core import Budget, Estimate, OutOfMatvecsError, Request, adapt, check_linear, unknown
+from .._core import (
+    Budget,
+    Estimate,
+    OutOfMatvecsError,
+    Request,
+    adapt,
+    check_linear,
+    is_our_own,
+    unknown,
+)
 from .._planning import (
     GRADIENT_MARGIN,
     Choices,
@@ -138,7 +147,7 @@ def _derivative(given: Any, index: int, shape: tuple[int, int], request: Request
         if derivative.shape[0]:
             check_linear(derivative, replace(request, budget=Budget(None)))
     except (TypeError, ValueError) as error:
-        if raising_package(error) in ("operator_logdet", "operator_adapters"):
+        if is_our_own(error):
             raise type(error)(f"derivatives[{index}]: {error}") from None
         raise
     return derivative

@@ -21,6 +21,7 @@ from .._core import (
     Request,
     Route,
     Subspace,
+    progress_bar,
     require_count,
 )
 from .._factors import from_user
@@ -49,6 +50,10 @@ class Settings(NamedTuple):
     executor: Any
     progress: bool
     callback: Callback
+
+    def unwatched(self, **changes: Any) -> "Settings":
+        """Return them with `changes`, for work that the bar and the callback do not follow."""
+        return self._replace(progress=False, callback=None, **changes)
 
 
 def require_real(value: Any, name: str) -> float:
@@ -191,9 +196,7 @@ def open_request(
         if is_dask(executor):  # a Dask array is multiplied on the cluster that was named
             stack.enter_context(use_client(executor))
         if progress:
-            from tqdm.auto import tqdm
-
-            request.monitor.bar = stack.enter_context(tqdm(unit=" matvecs", miniters=0))
+            request.monitor.bar = stack.enter_context(progress_bar())
         yield request
 
 

@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Iterable
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,8 @@ class Prepared:
             if shape is None:
                 self._nullspace = Nullspace.of(self._basis, operator.shape[0])
             self.shape = operator.shape
+            self._second_route: KeptRoute | None = None
+            self._residual_operators: dict[float, Operator] = {}
             try:
                 with blaming(self._nullspace):
                     value = self._plan(operator, request)
@@ -125,27 +127,30 @@ class Prepared:
         self._kept = keep_route(operator, request, choices, self._hermitian, before)
         return self._kept.value
 
-    @cached_property
-    def _route(self) -> KeptRoute:
-        """The value's route, or a new one if that left nothing to solve with."""
+    def _route(self, later: Request) -> KeptRoute:
+        """Return the value's route. If that cannot solve, plan one within the `later` budget."""
         if self.logdet == -math.inf:
             raise np.linalg.LinAlgError(f"The matrix is {self.logdet.method}.")
-        if self._kept and self._kept.can_solve:
-            return self._kept
+        if route := self._kept if self._kept and self._kept.can_solve else self._second_route:
+            return route
         method = self._method if isinstance(self._method, Route) else Route.ITERATIVE
         choices = parse_choices(method, self._given, self.shape[0])._replace(must_solve=True)
-        loose = self._settings._replace(
-            rtol=None, atol=None, spectrum=None, max_matvecs=None, callback=None
-        )
-        with open_request(*loose) as request, blaming(self._nullspace):
+        loose = self._settings.unwatched(rtol=None, atol=None, spectrum=None)
+        with open_request(*loose) as request, blaming(self._nullspace), later.budget.portion(2):
+            request = replace(request, budget=later.budget)
             route = keep_route(self._operator, request, choices, self._hermitian)
         if not route.can_solve:
             raise np.linalg.LinAlgError("The matrix is too ill-conditioned to be factorized.")
+        self._second_route = route
         return route
 
-    @cached_property
-    def _residual_operators(self) -> dict[float, Operator]:
-        return {}
+    def _solve(self, block: Array, rtol: float, request: Request) -> tuple[Array, Array]:
+        route = self._route(request)
+        if (operator := self._residual_operators.get(rtol)) is None:
+            operator = residual_operator(route, request, rtol)
+            self._residual_operators = {rtol: operator}
+        with blaming(self._nullspace):
+            return solve(route, operator, block, rtol, request)
 
     def solve(self, b: ArrayLike, *, rtol: float = 1e-8) -> Array:
         """Return x with ``A @ x = b``.
@@ -186,16 +191,15 @@ class Prepared:
         require_finite(right, "b")
         if not right.size:
             return np.zeros(right.shape, np.result_type(right, float))
-        block, route = right.reshape(len(right), -1), self._route
+        block = right.reshape(len(right), -1)
         project = self._nullspace.project if self._nullspace else np.asarray
-        with open_request(*self._settings._replace(progress=False, callback=None)) as request:
-            if rtol not in (operators := self._residual_operators):
-                operators.clear()
-                operators[rtol] = residual_operator(route, request, rtol)
+        with open_request(*self._settings.unwatched()) as request:
             request.budget.allow(request.budget.limit * block.shape[1])
-            with blaming(self._nullspace):
-                solution, residuals = solve(route, operators[rtol], project(block), rtol, request)
-            is_spent = request.budget.left < 0.01 * request.budget.limit + 2 * block.shape[1]
+            try:
+                solution, residuals = self._solve(project(block), rtol, request)
+                is_spent = request.budget.left < 0.01 * request.budget.limit + 4 * block.shape[1]
+            except OutOfMatvecsError:
+                solution, residuals, is_spent = np.zeros(block.shape), np.ones(1), True
         if not residuals.max() <= rtol:
             cause = "Raise max_matvecs" if is_spent else "Rounding allows no better. Loosen rtol"
             warnings.warn(
@@ -241,7 +245,7 @@ class Prepared:
             If a tolerance is out of reach. The intervals still hold.
         """
         scaled = atol if atol is None else require_real(atol, "atol") * self._unit
-        settings = self._settings._replace(rtol=rtol, atol=scaled, callback=None)
+        settings = self._settings.unwatched(rtol=rtol, atol=scaled)
         with open_request(*settings) as request, blaming(self._nullspace):
             adapted = adapt_derivatives(derivatives, self.shape, request, self._nullspace)
             if not (adapted and self.shape[0]):
@@ -249,7 +253,8 @@ class Prepared:
                     request.estimate(Bracket(0.0), True, "exact, an empty matrix") for _ in adapted
                 ]
             try:
-                slopes = [_divided(s, self._unit) for s in gradient(self._route, adapted, request)]
+                slopes = gradient(self._route(request), adapted, request)
+                slopes = [_divided(slope, self._unit) for slope in slopes]
             except OutOfMatvecsError:
                 request.monitor.history.clear()
                 slopes = [unknown(request) for _ in adapted]
@@ -285,8 +290,6 @@ class Prepared:
             If `A` has another shape, and as in `prepare`.
         """
         new = copy.copy(self)
-        for name in "_route", "_residual_operators":
-            vars(new).pop(name, None)
         new._estimate(A, self.shape, stacklevel=4)
         return new
 

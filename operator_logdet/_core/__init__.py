@@ -12,11 +12,12 @@ from .errors import (
     TooCoarseError,
     TooDearError,
     indefinite,
+    is_our_own,
 )
 from .estimate import Bracket, Estimate
 from .estimate_array import EstimateArray, estimate_array
 from .methods import SLQ, Route, Subspace, require_count
-from .monitor import Monitor
+from .monitor import Monitor, progress_bar
 from .plotting import plot_curve
 from .request import Request, unknown
 
@@ -45,7 +46,9 @@ __all__ = [
     "costs",
     "estimate_array",
     "indefinite",
+    "is_our_own",
     "plot_curve",
+    "progress_bar",
     "require_count",
     "unknown",
 ]

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from operator_adapters import raising_package
+
 
 class NotPositiveDefiniteError(np.linalg.LinAlgError):
     """The matrix is indefinite, negative definite, or singular to working precision."""
@@ -52,3 +54,8 @@ def indefinite(reason: str) -> NotPositiveDefiniteError:
         "if it is indefinite, logabsdet gives log|det A|; if it should be positive definite, "
         "add a small multiple of the identity (for a curve, raise the lowest shift)."
     )
+
+
+def is_our_own(error: Exception) -> bool:
+    """Say whether this library raised `error`, and not the user's operator or callback."""
+    return raising_package(error) in ("operator_logdet", "operator_adapters")

@@ -1,10 +1,27 @@
 """Showing a call's progress."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 from .estimate import Estimate
+
+
+@contextmanager
+def progress_bar() -> Iterator[Any]:
+    """Hold a bar that counts matvecs: a widget in a notebook that has them, and else text."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+
+    with tqdm(unit=" matvecs", miniters=0) as bar:
+        try:
+            yield bar
+        except BaseException:
+            bar.set_description_str("failed")
+            raise
 
 
 @dataclass
@@ -23,7 +40,7 @@ class Monitor:
     def show(self, stage: str) -> None:
         """Say in the progress bar what the call is doing."""
         if self.bar is not None:
-            self.bar.set_description(stage)
+            self.bar.set_description_str(stage)
 
     def report(self, estimate: Estimate) -> None:
         self.history.append(estimate)

@@ -15,7 +15,7 @@ from operator_adapters import (
     scale_entries,
 )
 
-from .scaling import equilibrate
+from .scaling import MOST_SWEEPS, equilibrate
 
 #: A diagonal entry this small beside the greatest in its row will not do as a pivot.
 _WEAK_PIVOT = 0.05
@@ -96,6 +96,8 @@ def arrange(matrix: Any, definite: bool) -> Arrangement | None:
     left, identity = None, sp.eye_array(matrix.shape[0], format="csr")
     if not definite:
         rows, columns = equilibrate(matrix)
+        if abs(rows * matrix.diagonal() * columns).min() < _WEAK_PIVOT:
+            rows, columns = equilibrate(matrix, MOST_SWEEPS)  # it may only be badly scaled
         if (order := _pivot_rows(abs(scale_entries(matrix, rows, columns)))) is None:
             return None
         if (order != np.arange(len(order))).any():

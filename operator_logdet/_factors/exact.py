@@ -95,14 +95,20 @@ class Factorization:
     def _backward_error(self, precision: float) -> float:
         return (precision + 3 * EPS * self.growth) * self.row_length**0.5
 
-    def solve_error(self, precision: float) -> float:
-        """Return the backward error over the distance from S to a singular matrix."""
-        return self._backward_error(precision) * self._inverse_radius
+    def solve_error(self, precision: float, is_hermitian: bool) -> float:
+        """Return the relative error of a solve: the backward error times the inverse's norm.
+
+        For a matrix that is far from normal, that norm is far above the spectral radius.
+        """
+        norm = self._inverse_radius if is_hermitian else self._sample[1]
+        error = self._backward_error(precision) * norm
+        return error if error < _TOO_CLOSE else math.inf
 
     def closeness(self, precision: float) -> float:
-        """Return `solve_error`, or a bound that spares a solve if it shows S far from singular."""
-        bound = _UNLUCKY * self._backward_error(precision) * self._sample[1]
-        return bound if bound < _TOO_CLOSE else self.solve_error(precision)
+        """Return the backward error over the least eigenvalue, or a bound if that is small."""
+        error = self._backward_error(precision)
+        bound = _UNLUCKY * error * self._sample[1]
+        return bound if bound < _TOO_CLOSE else error * self._inverse_radius
 
     def estimate(self, request: Request) -> Estimate:
         """Return the log-determinant, which a change E to S moves by ``tr(inv(S) @ E)``."""

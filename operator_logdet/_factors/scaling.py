@@ -10,7 +10,7 @@ from operator_adapters import Array, Gram, Operator, Rescaled, memory, scale, sc
 from .._core import Request
 
 #: Sinkhorn's iteration ends after this many sweeps, or once one changes the scalings this little.
-_MOST_SWEEPS, _SETTLED = 300, 0.002
+MOST_SWEEPS, _SETTLED = 300, 0.002
 #: The scalings of a structurally singular matrix grow without end.
 _DIVERGED = 1e60
 #: Scalings that vary less than this are not worth a copy of the entries.
@@ -66,7 +66,7 @@ def balancing(operator: Operator) -> tuple[Array, Array] | None:
     matrix = operator.stored()
     if matrix is None or not memory.fits(4 * 16 * matrix.size, share=0.5):
         return None
-    rows, columns = equilibrate(matrix, _MOST_SWEEPS)
+    rows, columns = equilibrate(matrix, MOST_SWEEPS)
     if rows.max() < _UNEVEN * rows.min() and columns.max() < _UNEVEN * columns.min():
         return None
     return rows, columns

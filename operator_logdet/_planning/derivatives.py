@@ -1,5 +1,6 @@
 """Reading ``tr(inv(A) @ dA)`` from the route that gave the value."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -92,11 +93,12 @@ def _exact_traces(factors: Factorization, problem: Problem) -> list[Estimate]:
             terms = pivot_derivatives(factors, problem)
         sums, sizes = np.transpose([(each.sum().real, abs(each).sum()) for each in terms])
     require_finite(sums, "the product of a derivative")
-    relative = 4 * factors.solve_error(problem.request.precision)
-    errors = sizes * (relative + np.array([other.precision for other in problem.derivatives]))
+    relative = 4 * factors.solve_error(problem.request.precision, problem.definite)
+    precisions = np.array([derivative.precision for derivative in problem.derivatives])
+    errors = sizes * (relative + precisions) if relative < math.inf else precisions + math.inf
     request: Request = replace(problem.request, offset=0.0, factor=1.0)
     return [
-        request.estimate(Bracket(total, error, error), True, f"exact, {factors.name}")
+        request.estimate(Bracket(total, error, error), error < math.inf, f"exact, {factors.name}")
         for total, error in zip(sums, errors, strict=True)
     ]
 

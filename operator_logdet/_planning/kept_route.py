@@ -1,13 +1,12 @@
 """A route that is kept: for solves, for gradients, and for new values of the same operator."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 from operator_adapters import Operator
 
-from .._core import SLQ, Estimate, OutOfMatvecsError, Request, Route
+from .._core import SLQ, Estimate, OutOfMatvecsError, Request, Route, is_our_own
 from .._factors import Factorization, Kept, Preconditioner, Problem
 from .._sampling import Recipe, Replay, Run
 from .determinant import (
@@ -122,12 +121,17 @@ def _follow(before: KeptRoute, problem: Problem) -> Outcome | None:
     ):
         return None  # a replay that failed would leave a new plan too little
     for factor in factors_for(before, problem):
-        with suppress(OutOfMatvecsError):
+        try:
             run = start_replay(problem, before.fixed, factor, before.recipe, not is_final).finish()
-            if is_final or problem.request.monitor.stopped:
-                return run
-            if run.is_complete and run.estimate.converged:
-                return run
+        except (OutOfMatvecsError, ValueError) as error:
+            # An old factor may leave a sound matrix singular to rounding. A new plan will tell.
+            if not is_our_own(error):
+                raise
+            continue
+        if is_final or problem.request.monitor.stopped:
+            return run
+        if run.is_complete and run.estimate.converged:
+            return run
     return None
 
 

@@ -67,27 +67,27 @@ def _parse(nullspace: Any, size: int) -> Any:
     return basis.evaluate() if basis.stored() is None else basis.stored()
 
 
-def _orthonormal(block: Array) -> tuple[Array, Array]:
-    """Return an orthonormal basis of a dense block, and rows on which it is far from singular."""
+def _orthonormal(block: Array) -> Array:
+    """Return an orthonormal basis of a dense block."""
     peaks = abs(block).max(axis=0, initial=0.0)
     basis, triangle = np.linalg.qr(block / np.where(peaks > 0, peaks, 1.0))
     pivots = abs(triangle.diagonal())
     if len(pivots) < len(peaks) or not (pivots > _DEPENDENT * safe_norm(triangle, axis=0)).all():
         raise ValueError("The columns of nullspace must be linearly independent, and none zero.")
-    return basis, scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: len(peaks)]
+    return basis
 
 
-def _orthonormal_by_groups(basis: Any) -> tuple[Any, Array, float]:
+def _orthonormal_by_groups(basis: Any) -> tuple[Any, list[tuple[Array, Array]]]:
     """Do the same for a sparse basis, each group of overlapping columns apart.
 
-    Also return the logarithm of the squared determinant on those rows.
+    Also return the rows of each group, and its block of the result.
     """
     basis = sp.csc_array(basis)
     pattern = narrow_indices(sp.csr_array(basis.T.astype(bool) @ basis.astype(bool)))
     labels = connected_components(pattern, directed=False)[1]
     order = np.argsort(labels, kind="stable")
     basis, edges = basis[:, order], np.r_[0, np.bincount(labels).cumsum()]
-    values, indices, grounded, total = [], [], [], 0.0
+    values, indices, groups = [], [], []
     for first, last in pairwise(edges):
         entries = slice(basis.indptr[first], basis.indptr[last])
         rows, places = np.unique(basis.indices[entries], return_inverse=True)
@@ -95,25 +95,24 @@ def _orthonormal_by_groups(basis: Any) -> tuple[Any, Array, float]:
         block = np.zeros((len(rows), last - first), basis.dtype)
         columns = np.arange(last - first).repeat(np.diff(basis.indptr[first : last + 1]))
         block[places, columns] = basis.data[entries]
-        block, chosen = _orthonormal(block)
+        groups.append((rows, block := _orthonormal(block)))
         values += list(block.T)
         indices += [rows] * (last - first)
-        grounded.append(rows[chosen])
-        total += 2 * np.linalg.slogdet(block[chosen])[1]
     pointers = np.r_[0, np.cumsum([len(column) for column in values])]
     arrays = np.concatenate(values), np.concatenate(indices), pointers
-    return sp.csc_array(arrays, basis.shape), np.concatenate(grounded), total
+    return sp.csc_array(arrays, basis.shape), groups
 
 
-@dataclass(frozen=True)
+@dataclass
 class Nullspace:
-    """An orthonormal basis Q, the rows to ground, and ``log(abs(det(Q[grounded]))**2)``."""
+    """An orthonormal basis Q, and its `groups`: rows, and the dense block that it has on them."""
 
     basis: Operator
-    grounded: Array
-    log_overlap: float
+    groups: list[tuple[Array, Array]]
     #: The precision to which the user stored it.
     resolution: float
+    #: The rows to ground, and ``log(abs(det(Q[rows]))**2)``. They are chosen once.
+    _grounding: tuple[Array, float] | None = None
 
     @staticmethod
     def of(nullspace: Any, size: int) -> "Nullspace | None":
@@ -121,12 +120,22 @@ class Nullspace:
         if nullspace is None or not (given := _parse(nullspace, size)).shape[1]:
             return None
         if sp.issparse(given):
-            basis, grounded, overlap = _orthonormal_by_groups(given)
+            basis, groups = _orthonormal_by_groups(given)
         else:
-            basis, grounded = _orthonormal(given)
-            overlap = 2 * np.linalg.slogdet(basis[grounded])[1]
+            groups = [(np.arange(size), basis := _orthonormal(given))]
         is_single = getattr(nullspace, "dtype", None) in (np.float32, np.complex64)
-        return Nullspace(as_operator(basis), grounded, float(overlap), 1e-7 if is_single else EPS)
+        return Nullspace(as_operator(basis), groups, 1e-7 if is_single else EPS)
+
+    def _ground(self, diagonal: Array) -> tuple[Array, float]:
+        """Choose rows on which Q is far from singular, and which A holds firmly to the others."""
+        if self._grounding is None:
+            scales, grounded, overlap = np.sqrt(diagonal), [], 0.0
+            for rows, block in self.groups:
+                pivots = scipy.linalg.qr(block.T * scales[rows], mode="r", pivoting=True)[1]
+                grounded.append(rows[chosen := pivots[: block.shape[1]]])
+                overlap += 2 * np.linalg.slogdet(block[chosen])[1]
+            self._grounding = np.concatenate(grounded), overlap
+        return self._grounding
 
     def project(self, block: Array) -> Array:
         """Take the null space out of each column."""
@@ -163,9 +172,10 @@ class Nullspace:
         request = replace(request, may_be_singular=True)
         is_exact = miss <= _EXACT and not (request.low or request.high)
         if may_ground and is_exact and (entries := _sparse_entries(operator)) is not None:
-            weights = np.zeros(size)
-            weights[self.grounded] = np.maximum(entries.diagonal().real[self.grounded], EPS * level)
-            offset = -np.log(weights[self.grounded]).sum() - self.log_overlap
+            weights, diagonal = np.zeros(size), np.maximum(entries.diagonal().real, EPS * level)
+            grounded, overlap = self._ground(diagonal)
+            weights[grounded] = diagonal[grounded]
+            offset = -np.log(weights[grounded]).sum() - overlap
             lifted = as_operator(entries + sp.diags_array(weights))
             _require_grounded(lifted.stored())
         else:
@@ -208,7 +218,7 @@ class Nullspace:
         if self._test(derivative)[0] <= _EXACT and not reaches:
             return derivative
         negative = Chain(
-            self.basis, Chain(diagonal_operator(-np.ones(len(self.grounded))), Adjoint(self.basis))
+            self.basis, Chain(diagonal_operator(-np.ones(self.basis.shape[1])), Adjoint(self.basis))
         )
         outside = Sum(diagonal_operator(np.ones(derivative.shape[0])), negative)
         return Sandwich(outside, derivative, outside)
@@ -247,6 +257,6 @@ def blaming(nullspace: Nullspace | None) -> Iterator[None]:
         reason = error.args[0].partition(": ")[2].partition(". If")[0] or error.args[0]
         raise NotPositiveDefiniteError(
             f"The matrix is singular or indefinite outside nullspace: {reason}. Most likely the "
-            f"basis, of {len(nullspace.grounded):,} columns, is too small. A graph Laplacian has "
+            f"basis, of {nullspace.basis.shape[1]:,} columns, is too small. A graph Laplacian has "
             "one null vector for each connected component."
         ) from error

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from operator_adapters import Operator, column_dots, empty_block, require_finite
+from operator_adapters import EPS, Operator, column_dots, empty_block, require_finite
 
 from .._core import Bracket, Estimate, OutOfMatvecsError, Request, Route, costs
 from .._factors import Factorization, Problem
@@ -77,8 +77,8 @@ def _probed(factors: Factorization, problem: Problem, request: Request) -> list[
         for total, derivative in zip(totals, problem.derivatives, strict=True):
             require_finite(forms := column_dots(signs, derivative.multiply(solved)), "a derivative")
             total.add(forms)
-        rounding = 4 * factors.solve_error(problem.request.precision)
-        errors = [t.half_width(request.confidence) + rounding * abs(t.mean) for t in totals]
+        rounding = 4 * factors.solve_error(problem.request.precision, problem.definite)
+        errors = [t.half_width(request.confidence) + rounding * (abs(t.mean) + EPS) for t in totals]
         slopes = [
             request.estimate(Bracket(t.mean, error, error), True, f"{count} probes; {factors.name}")
             for t, error in zip(totals, errors, strict=True)

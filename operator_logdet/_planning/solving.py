@@ -56,12 +56,14 @@ def _solve_block(
     right = right / np.where(units > 0, units, 1.0)
     norms = np.maximum(safe_norm(right, axis=0), 1.0)
     solution, residuals, sizes = np.zeros_like(right), right, 1.0 * (units > 0)
+    # A round multiplies by A for its residual, and by the adjoint on its way to A.H @ A.
+    calls = 2 - route.problem.definite if isinstance(route.outcome, Run) else 1
     is_free = isinstance(route.outcome, Factorization) and operator.stored() is not None
-    matvecs = 0 if is_free else right.shape[1] * operator.products
+    matvecs = 0 if is_free else calls * right.shape[1] * operator.products
     for _ in range(_MOST_ROUNDS):
         if (sizes <= rtol).all() or matvecs > request.budget.left:
             break
-        request.budget.spend(matvecs)  # for the residual
+        request.budget.spend(matvecs)
         better = solution + _correction(route, residuals, rtol / np.maximum(sizes, rtol), request)
         left = right - operator.multiply(better)
         before, after = sizes, safe_norm(left, axis=0) / norms

@@ -117,6 +117,11 @@ def offers(locality: Locality) -> Iterator[PartitionOffer]:
             entries.nnz + 4 * size
         )
         yield PartitionOffer(
-            "a colouring", count, variance, cost, partial(_colouring, entries, count)
+            "a colouring",
+            count,
+            variance,
+            cost,
+            partial(_colouring, entries, count),
+            follows_graph=True,
         )
         count = math.ceil(_RATIO * count)

@@ -5,6 +5,9 @@ them. But a cycle of probes also estimates the whole diagonal of a polynomial of
 Kokiopoulou and Saad, Appl. Numer. Math. 57, 2007), and is wrong on a row by just the entries that
 couple it to its own class. So two partitions disagree on such rows, and a polynomial of low degree
 will do. Each of those rows then gets a class of its own.
+
+So does a row on which that polynomial is far from f, as in a small soft part of the operator. Many
+moderate couplings that gather in a few classes are left there, and counted in the error.
 """
 
 import math
@@ -34,6 +37,10 @@ _ABOVE_NOISE, _ABOVE_THE_FEW = 8.0, 3.0
 _MOST_APART = 3
 #: Rows are set apart until the rest could add at most this share of the error allowed.
 _NEGLIGIBLE = 0.25
+#: The probes that measure each row of what the polynomial misses.
+RESIDUAL_PROBES = 4
+#: A class stands out at this multiple of the most that any holds if the rows are dealt at random.
+_ABOVE_CHANCE = 1.5
 
 
 def check_degree(outlook: Outlook, size: int) -> int:
@@ -49,8 +56,9 @@ class CouplingCheck:
         self._rng = np.random.default_rng(key)
         self._request, self._allowed = tracker.request, math.sqrt(quote.variance)
         self._polynomial = tracker.fit(criterion, quote.check_degree)
-        full = tracker.fit(criterion, quote.design.degrees[1]).heights()
-        rough = self._polynomial.heights()
+        whole = tracker.fit(criterion, quote.design.degrees[1])
+        self._residual = whole.less(self._polynomial)
+        full, rough = whole.heights(), self._polynomial.heights()
         self._range, self._rough_range = np.ptp(full), np.ptp(rough) or 1.0
         #: The most that a coupling can be worth in f, for each unit that it is in the polynomial.
         self._gain = abs(np.diff(full)).max() * len(full) / self._rough_range
@@ -73,6 +81,27 @@ class CouplingCheck:
                 yield True
         return diagonals
 
+    def _blind_rows(self, classes: int, dispatcher: Dispatcher) -> tuple[Array, float]:
+        """Return rows that the check cannot speak for, and the worth of any beyond the most."""
+        probes, key = dispatcher.probes, new_key(self._rng)
+        self._request.budget.spend(
+            RESIDUAL_PROBES * self._residual.degree * probes.operator.products
+        )
+        pieces = [piece for block in dispatcher.pieces(RESIDUAL_PROBES) for piece in block]
+        tasks = [(key, piece.start, piece.stop - piece.start, self._residual) for piece in pieces]
+        norms = np.sqrt(sum(dispatcher.results(Probes.row_squares, tasks)) / RESIDUAL_PROBES)
+        rows = _outliers(norms, _FEW_ROWS * classes, _NEGLIGIBLE * self._allowed)[0]
+        most = _MOST_APART * classes
+        # Any one coupling falls within a class once in so many times.
+        return rows[:most], 2 * math.sqrt(2 * np.sum(norms[rows[most:]] ** 2) / classes)
+
+    def _gathered(self, gaps: Array, partition: Partition) -> float:
+        """Return two standard deviations of what the classes that stand out would add."""
+        squares = (gaps / (unit := gaps.max() or 1.0)) ** 2
+        chance = np.bincount(self._rng.permutation(partition.labels), squares).max()
+        sums = np.bincount(partition.labels, squares)
+        return 2 * unit * math.sqrt(2 * sums[sums > _ABOVE_CHANCE * chance].sum())
+
     def mend(
         self, partition: Partition, other: Partition, dispatcher: Dispatcher
     ) -> Generator[bool, None, tuple[Partition, float]]:
@@ -81,11 +110,13 @@ class CouplingCheck:
         It pauses after each block, as a run does.
         """
         steps = (partition.classes + other.classes) * self._polynomial.degree
+        steps += RESIDUAL_PROBES * self._residual.degree
         if steps * dispatcher.probes.operator.products > self._request.budget.left:
             return partition, math.inf
         one = yield from self._diagonals(partition, dispatcher)
         two = yield from self._diagonals(other, dispatcher)
-        apart, unseen = [], 0.0
+        blind, beyond = self._blind_rows(partition.classes, dispatcher)
+        apart, unseen = [blind], 0.0
         for index, (gaps, unit) in enumerate(
             zip(abs(one - two), abs(one).max(axis=1), strict=True)
         ):
@@ -100,8 +131,11 @@ class CouplingCheck:
             count = min(int(matters.sum()), _MOST_APART * partition.classes)
             apart.append(rows[:count])
             if index == 0:
-                unseen = math.hypot(2 * level, *tails[count : count + 1]) / self._rough_range
-        unseen = math.hypot(unseen, _RESOLUTION * self._allowed / (self._range or 1.0))
+                gaps[np.concatenate(apart)] = 0.0
+                left = 2 * level, *tails[count : count + 1], self._gathered(gaps, partition)
+                unseen = math.hypot(*left) / self._rough_range
+        unresolved = math.hypot(_RESOLUTION * self._allowed, beyond)
+        unseen = math.hypot(unseen, unresolved / (self._range or 1.0))
         if not len(rows := np.unique(np.concatenate(apart))):
             return partition, unseen
         labels = partition.labels.copy()

@@ -13,7 +13,7 @@ import numpy as np
 
 from operator_adapters import Array
 
-from .couplings import check_degree
+from .couplings import RESIDUAL_PROBES, check_degree
 from .design import DEEPEST_SHALLOW, DEPTH_RATIO, Design, Outlook, Quote
 from .schemes import Locality, PartitionOffer, PartitionSource
 from .stopping import Criterion
@@ -106,7 +106,8 @@ class Probing:
             for share in _SHARES:
                 allowed = share * (outlook.sampling_tolerance / _QUANTILE) ** 2
                 cycles = np.maximum(1.0, (variances + spread) / max(allowed, 1e-250))
-                steps = classes * (cycles * depth + 2 * check) + REPEATED_CLASSES * depth
+                steps = classes * (cycles * depth + 2 * check)
+                steps += (REPEATED_CLASSES + 2 * RESIDUAL_PROBES) * depth
                 # More classes do at least as well as more cycles, and usually far better.
                 best = int((steps * np.sqrt(cycles) * outlook.step_cost + building).argmin())
                 rest, more = min(

@@ -319,7 +319,10 @@ class Run:
         else:
             deviations = yield from self._repeat_classes(design, mended, index)
         variance = mended.classes * np.mean(deviations**2) + couplings.variance(unseen)
-        rest = mended.classes - self._drawn[0]
+        # Where some couplings defy the pattern, weaker ones beyond the check's reach may gather in
+        # a few classes too. Then no sample of the classes will do, and all are probed twice.
+        cycles = 1 if mended is partition or quote.partition.follows_graph else 2
+        rest = cycles * mended.classes - self._drawn[0]
         needed = rest * design.depths[0] + LEAST_SHALLOW * sum(design.depths[1:])
         if not probing.accepts(
             quote, variance if needed <= self.strategy.steps_left else math.inf, False

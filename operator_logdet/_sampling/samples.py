@@ -112,8 +112,8 @@ class Samples:
         """Return the estimate that `criterion` holds, with the route in words."""
         design = self.design
         levels = [
-            f"{n} probes x {steps} steps"
-            for n, steps in zip(criterion.counts[::-1], self.depths[::-1], strict=False)
+            f"{n} probe{'s' * (n != 1)} x {steps} step{'s' * (steps != 1)}"
+            for n, steps in zip(criterion.tally.counts[::-1], self.depths[::-1], strict=False)
         ]
         words = "SLQ, " + " + ".join(levels)
         if criterion.tally.classes:

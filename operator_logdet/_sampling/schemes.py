@@ -161,6 +161,8 @@ class PartitionOffer(NamedTuple):
     #: Given 0, returns each unknown's class. Given 1, does so for a partition about as good that
     #: pairs other unknowns.
     labels: Callable[[int], Array]
+    #: Whether the classes come from the couplings themselves, and not from a guess at a pattern.
+    follows_graph: bool = False
 
     def build(self, variant: int) -> Partition:
         return Partition(self.name, self.labels(variant))

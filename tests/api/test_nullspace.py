@@ -120,3 +120,13 @@ def test_a_derivative_that_annihilates_the_basis_from_one_side():
     derivative = sp.diags_array(np.arange(180.0)) @ ONE
     (slope,) = prepare(ONE, nullspace=np.ones(180)).gradient([opaque(derivative)])
     assert slope == pytest.approx((np.linalg.pinv(ONE.toarray()) @ derivative).trace())
+
+
+@pytest.mark.parametrize("place", [0, 90, 179])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_a_weakly_attached_node_is_not_the_one_grounded(place, form):
+    weights = sp.diags_array(np.where(np.arange(180) == place, 1e-14, 1.0))
+    L = sp.csr_array(laplacian(weights @ (sp.diags_array(ONE.diagonal()) - ONE) @ weights))
+    others = np.delete(np.arange(180), 50)
+    exact = np.log(180) + np.linalg.slogdet(L[others][:, others].toarray())[1]  # Kirchhoff
+    assert_converged(logdet(L, nullspace=form(np.ones((180, 1))), atol=1e-6), exact)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import problems
+import workloads
 from conftest import Counting, assert_converged, assert_holds
 from families import chain, grid, opaque, rotated, shuffled
 from operator_logdet import SLQ, ConvergenceWarning, KernelOperator, logdet, prepare
@@ -289,3 +290,56 @@ def test_small_budgets():
     (slope,) = prepare(A, max_matvecs=1000, rtol=0.02, rng=0).gradient([SHIFT])
     assert slope.matvecs <= 1000 and np.isfinite(slope)
     assert_holds(slope, np.linalg.inv(dense(A)).trace())
+
+
+@pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
+@pytest.mark.parametrize("budget", [7, 20, 150, 333, 1500])
+def test_later_calls_keep_to_the_budget(budget):
+    A = Counting(EYE - 0.7 * W)
+    p = prepare(A, hermitian=False, atol=3, method="iterative", max_matvecs=budget, rng=0)
+    A.count = 0
+    (slope,) = p.gradient([W], atol=2)
+    assert A.count <= slope.matvecs <= budget
+    exact = np.linalg.solve(A.matrix.toarray(), W.toarray()).trace()
+    assert slope.error == np.inf or abs(slope - exact) <= 2 * slope.error
+    A.count = 0
+    p.solve(np.random.default_rng(0).random((1200, 16)), rtol=1e-12)
+    assert A.count <= budget
+
+
+def test_a_route_that_is_planned_for_a_solve_keeps_to_the_budget():
+    A = Counting(GRID)
+    p = prepare(A, method="subspace", rtol=0.1, max_matvecs=400, rng=0)
+    A.count, b = 0, np.ones(34**2)
+    np.testing.assert_allclose(GRID @ p.solve(b), b, rtol=1e-6)
+    assert A.count <= 400
+
+
+@pytest.mark.parametrize("change", ["penalty", "one unknown", "tiny", "huge"])
+@pytest.mark.parametrize("hermitian", [True, False])
+def test_an_old_factor_passes_no_verdict_on_a_new_matrix(change, hermitian):
+    first = np.arange(34**2) == 0
+    scales = sp.diags_array(np.where(first, 1e-12, 1.0))
+    new = {
+        "penalty": GRID + sp.diags_array(1e17 * first),
+        "one unknown": scales @ GRID @ scales,
+        "tiny": 1e-170 * GRID,
+        "huge": 1e160 * GRID,
+    }[change]
+    p = prepare(GRID, hermitian=hermitian, atol=5, rng=0, **ITERATIVE)
+    assert_converged(p.update(new).logdet, np.linalg.slogdet(new.toarray())[1])
+    if hermitian:
+        with pytest.raises(np.linalg.LinAlgError, match="not positive definite"):
+            p.update(GRID - 2 * SHIFT)
+
+
+@pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("side", "wind", "middle"), [(20, 2.0, 6.0), (40, 2.0, 4.9), (50, 4.0, 7.7), (60, 4.0, 8.2)]
+)
+def test_an_exact_gradient_far_from_normal(side, wind, middle):
+    T, eigenvalues = workloads.tridiagonal(side, -wind, middle / 2, -1.0)
+    p = prepare(sp.kronsum(T, T), hermitian=False, method="exact")
+    (slope,) = p.gradient([sp.eye_array(side**2)])
+    assert_holds(slope, (1 / np.add.outer(eigenvalues, eigenvalues)).sum())
+    assert side > 20 or slope.error < 1e-8

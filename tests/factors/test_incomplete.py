@@ -224,3 +224,12 @@ def test_composites_get_incomplete_and_exact_factors():
 def test_a_product_that_would_fill_in_is_not_assembled():
     row = sp.vstack([np.ones((1, 60_000)), sp.eye_array(60_000)]).tocsr()
     assert_converged(logdet(Gram(row), atol=5.0, rng=0), np.log(60_001))
+
+
+def test_rows_and_columns_of_very_different_sizes():
+    A, exact, _ = workloads.convection(70)
+    scales = 10 ** np.random.default_rng(0).uniform(-4, 4, (2, 70**2))
+    A = sp.diags_array(scales[0]) @ A @ sp.diags_array(scales[1])
+    result = logabsdet(A, atol=0.1, method="iterative", max_matvecs=6000, rng=0)
+    assert "incomplete LU" in result.method
+    assert_converged(result, exact + np.log(scales).sum())

@@ -64,7 +64,7 @@ def test_a_failed_search_for_a_preconditioner_keeps_the_estimate():
 
 
 @may_miss
-@pytest.mark.parametrize("budget", [None, 3000])
+@pytest.mark.parametrize("budget", [100_000, 3000])
 def test_parts_share_the_budget(budget):
     T = chain(400, 2.05)
     product = opaque(T) @ opaque(T) @ opaque(T)

@@ -1,10 +1,18 @@
 """An adapter shows its parameters, and the progress bar its stage and its target."""
 
 import numpy as np
+import pytest
 import scipy.sparse as sp
 
 from families import grid, opaque
-from operator_logdet import Gram, KernelOperator, Rescaled, logdet
+from operator_logdet import (
+    Gram,
+    KernelOperator,
+    NotPositiveDefiniteError,
+    Rescaled,
+    logdet,
+    prepare,
+)
 
 
 def test_reprs():
@@ -22,3 +30,13 @@ def test_the_progress_bar(capsys):
     logdet(opaque(grid(40)), atol=0.7, method="iterative", progress=True, rng=0)
     shown = capsys.readouterr().err
     assert all(words in shown for words in ("pilot", "probing by classes", "target 0.7"))
+
+
+def test_the_bar_follows_the_value_alone_and_shows_a_failure(capsys):
+    p = prepare(opaque(A := grid(40)), atol=5, method="iterative", progress=True, rng=0)
+    assert ": :" not in capsys.readouterr().err
+    p.gradient([A])
+    assert not capsys.readouterr().err
+    with pytest.raises(NotPositiveDefiniteError):
+        logdet(-A, progress=True)
+    assert "failed" in capsys.readouterr().err
