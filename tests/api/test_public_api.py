@@ -1,8 +1,11 @@
 """The released names and signatures. Add to this file; never change or remove what is in it."""
 
+import ast
 import inspect
 import pickle
 import re
+from operator import attrgetter
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -32,6 +35,20 @@ SIGNATURES = {
     "Plan": "(*, rank, sketch, probes, steps, subspace_steps, n, spectrum, epsilon, delta, bound)",
     "Estimate": "(value, *, interval, converged, matvecs, method, history=())",
 }
+METHODS = {
+    "Estimate.plot": "(ax=None)",
+    "KernelOperator.derivatives": "()",
+    "Prepared.solve": "(b, *, rtol=1e-08)",
+    "Prepared.gradient": "(derivatives, *, rtol=None, atol=None)",
+    "Prepared.update": "(A)",
+    "ShiftCurve.__call__": "(t)",
+    "ShiftCurve.derivative": "(t)",
+    "ShiftCurve.plot": "(ax=None)",
+}
+BRIDGES = {
+    "logdet": "A, params=None, *, size=None, **keywords",
+    "solve": "A, *arguments, rtol=None, **keywords",
+}
 
 
 def test_names():
@@ -48,17 +65,29 @@ def test_names():
     assert public - {"jax", "torch"} == names  # a bridge appears once it has been imported
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
+@pytest.mark.parametrize("name", SIGNATURES | METHODS)
 def test_signature_and_docstring(name):
-    member = getattr(operator_logdet, name)
+    member = attrgetter(name)(operator_logdet)
     is_adapter = isinstance(member, type) and hasattr(member, "matvec")
     parameters = list(
         inspect.signature(member.__init__ if is_adapter else member).parameters.values()
     )
     bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    assert str(inspect.Signature(bare)) == SIGNATURES[name]
+    assert str(inspect.Signature(bare)) == (SIGNATURES | METHODS)[name]
     for parameter in bare:
         assert re.search(rf"\b{parameter.name}\b", member.__doc__), parameter.name
+
+
+@pytest.mark.parametrize("framework", ["jax", "torch"])
+def test_the_bridges(framework):
+    """Read from the source, so that it holds where the framework is not installed too."""
+    source = Path(operator_logdet.__file__).with_name(f"{framework}.py").read_text("utf-8")
+    public = {
+        node.name: re.sub(r": [\w |]+", "", ast.unparse(node.args))
+        for node in ast.parse(source).body
+        if isinstance(node, ast.FunctionDef) and not node.name.startswith("_")
+    }
+    assert public == BRIDGES
 
 
 def test_attributes():
