@@ -7,8 +7,8 @@ import numpy as np
 from ._protocol import Neighbourhoods, Operator, require_finite, require_numbers, resolution_of
 from ._runtime import memory
 from ._runtime.blocks import Array, empty_block, require_indices, require_order, require_rows
-from ._runtime.compiled import compiled, in_parallel
-from ._runtime.lanes import load, splat, store
+from ._runtime.compiled import compiled, in_parallel, inlined
+from ._runtime.lanes import fitting, load, splat, store
 
 #: The compiled product works on tiles this size, whose share of the block stays in the L2 cache.
 _ROWS, _COLUMNS = 64, 2048
@@ -16,25 +16,35 @@ _ROWS, _COLUMNS = 64, 2048
 _CACHED = 1 << 23
 
 
+@inlined
+def _add_four_rows(
+    i: int, left: int, lane: int, like: tuple[int, ...], matrix: Array, source: Array, out: Array
+) -> None:
+    (rows, columns), width = matrix.shape, source.shape[1]
+    i1, i2, i3 = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
+    y0 = y1 = y2 = y3 = splat(0.0, like)
+    for j in range(np.uint64(left), np.uint64(min(left + _COLUMNS, columns))):
+        x = load(source, np.int64(j) * width + lane, like)
+        y0 += matrix[i, j] * x
+        y1 += matrix[i1, j] * x
+        y2 += matrix[i2, j] * x
+        y3 += matrix[i3, j] * x
+    for k, y in enumerate((y0, y1, y2, y3)):
+        at = (i + k) * width + lane
+        store(out, at, load(out, at, like) + y)
+
+
 @compiled
 def _product(
     first: int, last: int, like: tuple[int, ...], matrix: Array, source: Array, out: Array
 ) -> None:
     """Add ``matrix @ source`` to `out`, which has spare rows, reading the matrix once, in place."""
-    (rows, columns), width = matrix.shape, len(like)
+    rows, columns = matrix.shape
     for top in range(first * _ROWS, min(last * _ROWS, rows), _ROWS):
         for left in range(0, columns, _COLUMNS):
             for i in range(top, min(top + _ROWS, rows), 4):
-                i1, i2, i3 = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
-                y0 = y1 = y2 = y3 = splat(0.0, like)
-                for j in range(np.uint64(left), np.uint64(min(left + _COLUMNS, columns))):
-                    x = load(source, np.int64(j) * width, like)
-                    y0 += splat(matrix[i, j], like) * x
-                    y1 += splat(matrix[i1, j], like) * x
-                    y2 += splat(matrix[i2, j], like) * x
-                    y3 += splat(matrix[i3, j], like) * x
-                for k, y in enumerate((y0, y1, y2, y3)):
-                    store(out, (i + k) * width, load(out, (i + k) * width, like) + y)
+                for lane in range(0, source.shape[1], len(like)):
+                    _add_four_rows(i, left, lane, like, matrix, source, out)
 
 
 @compiled
@@ -111,7 +121,7 @@ class Dense(Operator):
         source, out = empty_block(*block.shape), empty_block(rows + 3, width)
         source[:], out[:] = block, 0.0
         in_parallel(
-            _product, -(-rows // _ROWS), self.cost * width, (0,) * width, matrix, source, out
+            _product, -(-rows // _ROWS), self.cost * width, fitting(4, width), matrix, source, out
         )
         return out[:rows]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ._runtime.blocks import Array, by_columns, empty_block, require_indices, require_rows
 from ._runtime.compiled import compiled, in_parallel, inlined
-from ._runtime.lanes import decay, load, minimum, splat, sqrt, store
+from ._runtime.lanes import decay, fitting, load, minimum, splat, sqrt, store
 
 #: Points on a side of a tile. A tile's points and its rows of both blocks stay in the L1 cache.
 TILE = 64
@@ -71,19 +71,19 @@ def write_entries(
 
 @inlined
 def _tile(
-    like: tuple[int, ...], entries: Array, top: int, left: int, source: Array, out: Array
+    like: tuple[int, ...], lane: int, entries: Array, top: int, left: int, source: Array, out: Array
 ) -> None:
     """Add a tile's product to `out`, and its mirror image's too, four rows at a time."""
-    width = len(like)
+    width = source.shape[1]
     for row in range(0, TILE, 4):
-        at = (top + row) * width
+        at = (top + row) * width + lane
         x0, x1 = load(source, at, like), load(source, at + width, like)
         x2, x3 = load(source, at + 2 * width, like), load(source, at + 3 * width, like)
         y0 = y1 = y2 = y3 = splat(0.0, like)
         for column in range(TILE):
             k0, k1 = splat(entries[row, column], like), splat(entries[row + 1, column], like)
             k2, k3 = splat(entries[row + 2, column], like), splat(entries[row + 3, column], like)
-            across = (left + column) * width
+            across = (left + column) * width + lane
             x = load(source, across, like)
             y0, y1, y2, y3 = y0 + k0 * x, y1 + k1 * x, y2 + k2 * x, y3 + k3 * x
             if top != left:
@@ -113,7 +113,8 @@ def _stripe_pairs(
             for left in range(max(top, edges[lower]), edges[lower + 1], TILE):
                 for row in range(TILE):
                     write_entries(points, top + row, left, TILE, profile, entries, row * TILE)
-                _tile(like, entries, top, left, source, out)
+                for lane in range(0, source.shape[1], len(like)):
+                    _tile(like, lane, entries, top, left, source, out)
 
 
 @compiled
@@ -171,7 +172,9 @@ class TiledKernel:
         # have the same sum share no stripe, so threads never collide and the order is fixed.
         for total in range(stripes):
             pairs = [(i, j) for i in range(stripes) if i <= (j := (total - i) % stripes)]
-            in_parallel(_stripe_pairs, len(pairs), cost, (0,) * width, np.array(pairs), *shared)
+            in_parallel(
+                _stripe_pairs, len(pairs), cost, fitting(8, width), np.array(pairs), *shared
+            )
         return out[: self.size]
 
     def evaluate(self) -> Array:

@@ -37,7 +37,9 @@ def partition_offers(problem: Problem, run: Run, has_graph: bool) -> Iterator[Of
     assembly = problem.assembly if has_graph else None
     if assembly and costs.PRODUCT_ENTRY * assembly.work < cycle * step:
         yield from problem.assemble()
-    build = partial(probing.look, PARTITIONS, problem.entries if has_graph else None)
+    build = partial(
+        probing.look, PARTITIONS, problem.entries if has_graph else None, run.dispatcher
+    )
     yield Offer("looking for local structure", look * step, 0.0, build, rest=cycle * step)
     # Until the pilot is as deep as the classes want, the run's forecast is far too high.
     while run.wants_deeper_pilot:

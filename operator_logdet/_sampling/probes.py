@@ -107,6 +107,13 @@ class Probes:
             self.spare.append(lanczos.blocks)
         return result
 
+    def column_squares(self, indices: Array, polynomial: Polynomial) -> Array:
+        """Return the squared entries in some columns of p(A)."""
+        units = np.zeros((self.size, len(indices)), self.operator.dtype)
+        units[indices, np.arange(len(indices))] = 1.0
+        with np.errstate(over="ignore"):
+            return abs(polynomial.times(self.operator, units)) ** 2
+
     def row_squares(self, key: int, first: int, count: int, polynomial: Polynomial) -> Array:
         """Return about `count` times the squared norm of each row of p(A)."""
         image = polynomial.times(self.operator, self._blocks(key, first, count, UNIFORM)[0])

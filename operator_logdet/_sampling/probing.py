@@ -6,6 +6,7 @@ probes correct the quadrature of them all.
 
 import math
 from collections.abc import Iterable
+from itertools import chain
 from operator import attrgetter
 from typing import Any
 
@@ -15,6 +16,8 @@ from operator_adapters import Array
 
 from .couplings import RESIDUAL_PROBES, check_degree
 from .design import DEEPEST_SHALLOW, DEPTH_RATIO, Design, Outlook, Quote
+from .executors import Dispatcher
+from .probes import Probes
 from .schemes import Locality, PartitionOffer, PartitionSource
 from .stopping import Criterion
 from .tracker import Tracker
@@ -66,7 +69,9 @@ class Probing:
         # The farther f(A) reaches, the deeper the probes, and the more classes it takes too.
         return _COLUMNS * pilot_steps, max(4 * REPEATED_CLASSES * depth, pilot_steps**2)
 
-    def look(self, sources: Iterable[PartitionSource], entries: Any) -> None:
+    def look(
+        self, sources: Iterable[PartitionSource], entries: Any, dispatcher: Dispatcher
+    ) -> None:
         """Work out a few columns of f(A), and collect the offers that `sources` make from them."""
         tracker, operator = self._tracker, self._tracker.probes.operator
         criterion, size, request = tracker.hardest, tracker.probes.size, tracker.request
@@ -79,11 +84,9 @@ class Probing:
         request.budget.spend(count * polynomial.degree * operator.products)
         # One from each stretch of the unknowns, so that stacked fields are all seen.
         indices = ((np.arange(count) + request.rng.random(count)) * size / count).astype(int)
-        units, diagonal = np.zeros((size, count), operator.dtype), (indices, np.arange(count))
-        units[diagonal] = 1.0
-        with np.errstate(over="ignore"):
-            squares = abs(polynomial.times(operator, units)) ** 2
-        squares[diagonal] = 0.0
+        tasks = [(indices[piece], polynomial) for piece in chain(*dispatcher.pieces(count))]
+        squares = np.hstack(list(dispatcher.results(Probes.column_squares, tasks)))
+        squares[indices, np.arange(count)] = 0.0
         most = min(size // _SMALLEST_CLASS, request.budget.left // (2 * operator.products))
         if np.isfinite(squares.sum()):
             locality = Locality(indices, squares, entries, most)

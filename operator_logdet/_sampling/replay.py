@@ -52,7 +52,7 @@ class Replay(Run):
             draws = [deep._replace(first=first, probes=count, scheme=SIGNS)] * bool(count)
         elif classes := recipe.classes:
             check = CouplingCheck(tracker, tracker.criteria[0], classes.quote, classes.key)
-            mended, unseen = yield from check.mend(*classes.partitions, self._dispatcher)
+            mended, unseen = yield from check.mend(*classes.partitions, self.dispatcher)
             design = design._replace(classes=mended.classes, unseen=unseen)
             self._classes = classes
             draws, self._scheme = [_over(mended, draw) for draw in draws], mended

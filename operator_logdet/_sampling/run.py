@@ -78,12 +78,12 @@ class Run:
         least_probes: int = 1,
     ) -> None:
         self.probes, self.request, self._fixed = probes, request, fixed
-        self._dispatcher = Dispatcher(probes, request.executor)
+        self.dispatcher = Dispatcher(probes, request.executor)
         self._keys = [new_key(request.rng) for _ in range(_LEVELS)]
         self._drawn = [0] * _LEVELS
         self.samples = Samples(probes.size, bool(fixed.probes), control)
         self.tracker = Tracker(probes, integrands, request, self.samples, traces)
-        self.strategy = Strategy(self.tracker, fixed, self._dispatcher.widest, pole, is_trial)
+        self.strategy = Strategy(self.tracker, fixed, self.dispatcher.widest, pole, is_trial)
         self.strategy.least_probes = least_probes
         self.is_piloting, self.is_over = True, False
         #: The scheme of the first level.
@@ -142,7 +142,7 @@ class Run:
         """Free the blocks, and the copies of the operator."""
         self.is_over = True
         self._stages.close()
-        self._dispatcher.close()
+        self.dispatcher.close()
         self.probes.spare.clear()
 
     @property
@@ -312,7 +312,7 @@ class Run:
         if not probing.accepts(quote, typical_variance(deviations, partition.classes), True):
             return False
         self._classes = Classes(quote, (partition, quote.partition.build(1)), key)
-        mended, unseen = yield from couplings.mend(*self._classes.partitions, self._dispatcher)
+        mended, unseen = yield from couplings.mend(*self._classes.partitions, self.dispatcher)
         design = quote.design._replace(classes=mended.classes, unseen=unseen)
         if mended is partition:
             tracker.adopt(design)
@@ -359,7 +359,7 @@ class Run:
         level, key, first, count, depth, scheme = draw
         if count * depth * self.probes.operator.products > self.request.budget.left:
             raise OutOfMatvecsError
-        with closing(self._dispatcher.blocks(key, first, count, depth, scheme)) as blocks:
+        with closing(self.dispatcher.blocks(key, first, count, depth, scheme)) as blocks:
             for block in blocks:
                 self._pay(block.probes * depth)
                 batch = Batch(level, first, block, scheme is UNIFORM)

@@ -7,13 +7,13 @@ import numpy as np
 from .._csr import row_times
 from .._runtime.blocks import Array
 from .._runtime.compiled import compiled, inlined
-from .._runtime.lanes import load, splat, store
+from .._runtime.lanes import fitting, load, splat, store
 from .._tiles import TILE, Profile, write_entries
 from .expansions import GROUP
 
 #: Every product takes this many columns: fewer would save little, as the entries cost the most.
 WIDTH = 16
-_LIKE = (0,) * WIDTH
+_LIKE, _PART = (0,) * WIDTH, fitting(GROUP, WIDTH)
 
 
 @inlined
@@ -25,20 +25,22 @@ def _add_product(
     `layout` is where they start and the steps to the next row and column. `source` and `target`
     are each a block and its first row.
     """
-    (at, down, across), (block, first), (out, top) = layout, source, target
-    y0, y1 = load(out, top * WIDTH, _LIKE), load(out, (top + 1) * WIDTH, _LIKE)
-    y2, y3 = load(out, (top + 2) * WIDTH, _LIKE), load(out, (top + 3) * WIDTH, _LIKE)
-    for row in range(first, first + count):
-        x = load(block, row * WIDTH, _LIKE)
-        y0 += splat(matrix[np.uint64(at)], _LIKE) * x
-        y1 += splat(matrix[np.uint64(at + down)], _LIKE) * x
-        y2 += splat(matrix[np.uint64(at + 2 * down)], _LIKE) * x
-        y3 += splat(matrix[np.uint64(at + 3 * down)], _LIKE) * x
-        at += across
-    store(out, top * WIDTH, y0)
-    store(out, (top + 1) * WIDTH, y1)
-    store(out, (top + 2) * WIDTH, y2)
-    store(out, (top + 3) * WIDTH, y3)
+    (start, down, across), (block, first), (out, top) = layout, source, target
+    for lane in range(0, WIDTH, len(_PART)):
+        at, to = start, top * WIDTH + lane
+        y0, y1 = load(out, to, _PART), load(out, to + WIDTH, _PART)
+        y2, y3 = load(out, to + 2 * WIDTH, _PART), load(out, to + 3 * WIDTH, _PART)
+        for row in range(first, first + count):
+            x = load(block, row * WIDTH + lane, _PART)
+            y0 += matrix[np.uint64(at)] * x
+            y1 += matrix[np.uint64(at + down)] * x
+            y2 += matrix[np.uint64(at + 2 * down)] * x
+            y3 += matrix[np.uint64(at + 3 * down)] * x
+            at += across
+        store(out, to, y0)
+        store(out, to + WIDTH, y1)
+        store(out, to + 2 * WIDTH, y2)
+        store(out, to + 3 * WIDTH, y3)
 
 
 @inlined

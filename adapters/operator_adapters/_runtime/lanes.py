@@ -11,15 +11,30 @@ of a contiguous array, and nothing checks them.
 
 import operator
 from collections.abc import Callable
+from functools import cache
 from math import factorial
 from typing import Any, NoReturn
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import config, extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 _Lowering = tuple[Any, Callable[..., Any]] | None
+
+
+@cache
+def _register_bytes() -> int:
+    """Return the size of all the vector registers: AVX-512's, or else AVX2's and NEON's."""
+    try:
+        return 2048 if binding.get_host_cpu_features().get("avx512f") else 512
+    except RuntimeError:  # LLVM cannot tell
+        return 512
+
+
+def fitting(vectors: int, most: int = 16) -> tuple[int, ...]:
+    """Return the widest `like` of which so many `vectors` leave half the registers free."""
+    return (0,) * min(most, _register_bytes() // (16 * vectors))
 
 
 def _refuse(*args: Any) -> NoReturn:
