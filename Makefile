@@ -1,7 +1,7 @@
 # Each target makes its own virtual environment on first use.
 PYTHON ?= python3
 
-.PHONY: demo test test-solvers test-torch test-newest lint bench
+.PHONY: demo test test-solvers test-torch test-newest lint bench publish
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
@@ -35,7 +35,14 @@ lint: .venv-test/ready
 
 # To compare with a peer, install it into .venv-bench.
 bench: .venv-bench/ready
-	.venv-bench/bin/python benchmarks/run.py
+	.venv-bench/bin/python benchmarks/run.py everything
+
+# Every table and picture in docs/. It takes about three hours, and needs an idle machine.
+SCRIPTS = $(addprefix benchmarks/,run kernels fits reductions accuracy engine models calibration)
+PICTURES = 06_fit_gaussian_process 08_paper_experiments 10_regularization_by_evidence 13_fit_spde_field
+publish: .venv-bench/ready
+	for name in $(SCRIPTS) $(addprefix examples/,$(PICTURES)); do \
+		.venv-bench/bin/python $$name.py --publish || exit; done
 
 extras-demo = pylops
 extras-test = test,lint

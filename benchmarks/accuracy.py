@@ -1,17 +1,18 @@
 """The time to a given accuracy, beside the peers.
 
-python benchmarks/accuracy.py [SECTION ...]
+python benchmarks/accuracy.py [SECTION ...] [--publish]
 """
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import contenders
 from contenders import ours
-from measure import Measurement, available, main, measure, row, table, workload
+from measure import Measurement, available, measure, workload
+from report import main, row, save, table
 from workloads import MATRICES, WORKLOADS, Workload
 
 
@@ -117,6 +118,7 @@ def defaults() -> None:
 def plot() -> None:
     """Error against time, drawn to docs/error_against_time.png."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     figure = Figure(figsize=(11, 3.8), layout="constrained")
     work = [{"probes": p, "steps": s} for p, s in ((4, 10), (10, 20), (16, 60), (32, 120))]
@@ -139,13 +141,16 @@ def plot() -> None:
             claimed = [run.result.claimed / abs(problem.exact) for run in runs]
             ax.loglog(seconds, [missed(run, problem) for run in runs], f"o-C{color}", label=label)
             ax.loglog(seconds, claimed, f":C{color}")
-        if not (direct := measure(partial(contenders.direct, problem), 20)).note:
-            ax.axvline(direct.seconds, color="grey", label="direct factorization")
-        ax.set(title=name, xlabel="seconds")
+        solver = contenders.cholmod if sp.issparse(problem.operator) else contenders.lapack
+        if not (direct := measure(partial(solver, problem), 20)).note:
+            ax.axvline(direct.seconds, color="grey", label="CHOLMOD or LAPACK")
+        ax.set_title(f"{name}, {problem.operator.shape[0]:,} unknowns")
+        ax.set(xlabel="seconds", ylabel="relative error: true (solid), claimed (dotted)")
+        ax.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}")
         ax.tick_params(which="minor", labelbottom=False)
-    figure.axes[0].set_ylabel("relative error: true (solid), claimed (dotted)")
+        ax.tick_params(labelleft=True)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
-    figure.savefig(Path(__file__).parents[1] / "docs" / "error_against_time.png", dpi=100)
+    save(figure, "error_against_time")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,6 +33,8 @@ BUDGET = 6000
 SLOW = (*workloads.MATRICES, "eigenvalue count", "spectral density")
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4)
 METHODS = ("auto", "iterative", "slq", "subspace")
+HEADINGS = "case", *METHODS, "least", "gross", "width"
+HEAD = f"| {' | '.join(HEADINGS)} |", "| --- " * len(HEADINGS) + "|"
 #: Where relative error means nothing, the tolerance is this many times as much, absolute.
 ABSOLUTE = {
     "logs that cancel": 1000.0,
@@ -258,23 +260,26 @@ def main() -> int:
     arguments = parser.parse_args()
     every = [*NAMES, *other_trials()]
     names = [name for name in every if any(word in name for word in arguments.only)]
-    headings = "case", *METHODS, "least", "gross", "width"
-    head = [f"| {' | '.join(headings)} |", "| --- " * len(headings) + "|"]
-    print(*head, sep="\n")
-    rows = {}
+    print(*HEAD, sep="\n")
+    misses = 0
     with ProcessPoolExecutor(initializer=single_threaded) as pool:
-        results = pool.map(partial(timed_row, seeds=arguments.seeds), names)
-        for name, (line, seconds) in zip(names, results, strict=True):
-            rows[name] = line
+        futures = {pool.submit(timed_row, name, arguments.seeds): name for name in names}
+        for future in as_completed(futures):
+            line, seconds = future.result()
             print(line, f"{seconds:.0f} s", flush=True)
-    if arguments.publish:
-        text, _, table = PAGE.read_text(encoding="utf-8").partition(head[0])
-        old = {
-            line.split(" | ")[0][2:].removesuffix(" **missed**"): line for line in table.split("\n")
-        }
-        lines = [(old | rows)[name] for name in every if name in old | rows]
-        PAGE.write_text(text + "\n".join([*head, *lines]) + "\n", encoding="utf-8")
-    return int(any("missed" in line for line in rows.values()))
+            misses += "**missed**" in line
+            if arguments.publish:
+                publish(futures[future], line, every)
+    return int(misses > 0)
+
+
+def publish(name: str, line: str, every: list[str]) -> None:
+    """Put one row in its place in the table."""
+    text, _, table = PAGE.read_text(encoding="utf-8").partition(HEAD[0])
+    rows = {old.split(" | ")[0][2:].removesuffix(" **missed**"): old for old in table.split("\n")}
+    rows[name] = line
+    lines = [*HEAD, *(rows[each] for each in every if each in rows)]
+    PAGE.write_text(text + "\n".join(lines) + "\n", encoding="utf-8")
 
 
 def single_threaded() -> None:

@@ -48,6 +48,12 @@ def stored(workload: Workload) -> Any:
     return workload.operator
 
 
+def sparse(workload: Workload) -> Any:
+    if not sp.issparse(workload.operator):
+        raise Unsupported("needs a sparse matrix")
+    return workload.operator
+
+
 def ours(workload: Workload, rng: int = 0, **keywords: Any) -> Result:
     function = operator_logdet.logdet if workload.hermitian else operator_logdet.logabsdet
     with warnings.catch_warnings():
@@ -56,19 +62,30 @@ def ours(workload: Workload, rng: int = 0, **keywords: Any) -> Result:
     return Result(float(r), r.error, r.matvecs, r.converged, r.method)
 
 
-def direct(workload: Workload) -> Result:
-    """LAPACK's Cholesky or SuperLU, with the options that suit the matrix."""
-    A = stored(workload)
-    if not sp.issparse(A):
-        factor = scipy.linalg.cholesky(A.T, lower=True, check_finite=False)
-        return Result(2 * np.log(factor.diagonal()).sum(), matvecs=0)
+def lapack(workload: Workload) -> Result:
+    """A dense Cholesky factorization. A small operator is first multiplied by the identity."""
+    A, size = workload.operator, workload.operator.shape[0]
+    if sp.issparse(A) or not (isinstance(A, np.ndarray) or size <= 10_000):
+        raise Unsupported("needs a dense matrix")
+    dense = A if isinstance(A, np.ndarray) else A @ np.eye(size)
+    factor = scipy.linalg.cholesky(dense.T, lower=True, check_finite=False)
+    return Result(2 * np.log(factor.diagonal()).sum(), matvecs=0)
+
+
+def superlu(workload: Workload) -> Result:
+    """SuperLU, with the options that suit the matrix."""
     symmetric = {
         "permc_spec": "MMD_AT_PLUS_A",
         "diag_pivot_thresh": 0.0,
         "options": {"SymmetricMode": True},
     }
-    lu = splu(A.tocsc(), **(symmetric if workload.hermitian else {}))
+    lu = splu(sparse(workload).tocsc(), **(symmetric if workload.hermitian else {}))
     return Result(np.log(abs(lu.U.diagonal())).sum(), matvecs=0)
+
+
+def direct(workload: Workload) -> Result:
+    """The factorization that SciPy brings."""
+    return (superlu if sp.issparse(workload.operator) else lapack)(workload)
 
 
 def no_extras(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -84,42 +101,44 @@ def cholmod(workload: Workload) -> Result:
     require("sksparse")
     from sksparse.cholmod import cholesky
 
-    return Result(cholesky(sp.csc_matrix(stored(workload).T)).logdet(), matvecs=0)
+    if not workload.hermitian:
+        raise Unsupported("needs a symmetric matrix")
+    return Result(cholesky(sp.csc_matrix(sparse(workload).T)).logdet(), matvecs=0)
 
 
 def pardiso(workload: Workload) -> Result:
-    """PARDISO's Cholesky factorization of the upper triangle, in its default order."""
+    """PARDISO's Cholesky factorization of the upper triangle, or its LU, in its default order."""
     require("pypardiso")
     import pypardiso
 
-    solver, upper = pypardiso.PyPardisoSolver(mtype=2), sp.csr_matrix(sp.triu(stored(workload)))
-    for index, value in (1, 1), (2, 2), (56, 1):  # our settings: METIS, and keep the pivots
+    A, solver = sparse(workload), pypardiso.PyPardisoSolver(mtype=2 if workload.hermitian else 11)
+    # Our settings: METIS, its usual least pivot for LU, and keep the pivots.
+    for index, value in (1, 1), (2, 2), (10, 13), (56, 1):
         solver.set_iparm(index, value)
-    solver.factorize(upper)
-    pivots, unused, error = (
-        np.empty(upper.shape[0]),
-        np.empty(upper.shape[0]),
-        np.zeros(1, np.int32),
-    )
+    solver.factorize(sp.csr_matrix(sp.triu(A) if workload.hermitian else A.sorted_indices()))
+    (pivots, unused), error = np.empty((2, A.shape[0])), np.zeros(1, np.int32)
     arrays = solver.pt, pivots, unused, np.ones(1, np.int32), error
     solver.libmkl.pardiso_getdiag(*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
     solver.free_memory(everything=True)
-    return Result(np.log(pivots).sum(), matvecs=0)
+    return Result(np.log(abs(pivots)).sum(), matvecs=0)
 
 
-def gpboost(points: np.ndarray, length: float, noise: float, neighbours: int) -> Result:
-    """GPBoost's Vecchia approximation for a Matern-3/2 kernel: its likelihood of zeros."""
+def gpboost(
+    points: np.ndarray, kernel: str, length: float, noise: float, neighbours: int
+) -> Result:
+    """GPBoost's Vecchia approximation for "rbf" or "matern32": its likelihood of zeros."""
     require("gpboost")
     from gpboost import GPModel
 
     model = GPModel(
         gp_coords=points,
-        cov_function="matern",
+        cov_function="gaussian" if kernel == "rbf" else "matern",
         cov_fct_shape=1.5,
         gp_approx="vecchia",
         num_neighbors=neighbours,
         num_parallel_threads=THREADS,
     )
+    length *= math.sqrt(2) if kernel == "rbf" else 1
     value = model.neg_log_likelihood(np.array([noise, 1.0, length]), np.zeros(len(points)))
     return Result(2 * value - len(points) * math.log(2 * math.pi))
 

@@ -1,49 +1,72 @@
 """The cost of the machinery: equal work beside the peers, overheads, scaling and start-up.
 
-python benchmarks/engine.py [SECTION ...]
+python benchmarks/engine.py [SECTION ...] [--publish]
 """
 
+import math
 import os
 import pickle
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from functools import partial
-from statistics import geometric_mean
+from itertools import chain
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import contenders
+import families
+import problems
 import workloads
-from measure import available, main, measure, row, table, workload
+from measure import available, measure, workload
 from operator_adapters._runtime.blocks import empty_block
 from operator_adapters._runtime.compiled import in_parallel, use_workers
 from operator_logdet import SLQ, as_operator, logdet
 from operator_logdet._sampling.probes import Probes
+from report import main, row, table
+from workloads import Workload
 
 EQUAL = SLQ(probes=16, steps=30)
 SPARSE = "poisson2d", "poisson3d", "stiffness"
 
 
+def sparse_matrices() -> Iterator[tuple[str, Workload]]:
+    """Short rows and long ones, in the cache and beyond it, in a good order and in none."""
+    yield from available([*SPARSE, "extruded_mesh"])
+    for name, build in (
+        ("poisson2d", lambda: workloads.poisson2d(300).operator),
+        ("poisson2d, shuffled", lambda: families.shuffled(workloads.poisson2d(600).operator)),
+        ("spde", problems.spde),
+        ("crossed", problems.crossed),
+    ):
+        yield name, Workload(build(), math.nan)
+
+
 def equal_work() -> None:
     """16 probes of 30 steps, in double precision on two threads, with no preconditioner."""
-    table("workload", "ours, s", "peer", "peer, s", "ratio")
-    ratios = []
-    for name, problem in available([*SPARSE, "gp_matern"]):
-        peer = contenders.imate if name in SPARSE else contenders.matfree
-        ours = measure(partial(contenders.ours, problem, method=EQUAL))
-        theirs = measure(partial(peer, problem, probes=16, steps=30))
-        row(
-            name,
-            ours.seconds,
-            peer.__name__,
-            theirs.note or theirs.seconds,
-            theirs.seconds / ours.seconds,
-        )
-        ratios += [theirs.seconds / ours.seconds] * (name in SPARSE)
-    row("geometric mean", "", "imate", "", geometric_mean(ratios))
+    table("matrix", "unknowns", "ours, s", "peer", "peer, s", "ratio")
+    for name, problem in chain(sparse_matrices(), available(["gp_matern"])):
+        peer = contenders.matfree if name == "gp_matern" else contenders.imate
+        ours = measure(partial(contenders.ours, problem, method=EQUAL), repeats=5)
+        theirs = measure(partial(peer, problem, probes=16, steps=30), repeats=2)
+        times = ours.seconds, peer.__name__, theirs.note or theirs.seconds
+        row(name, problem.operator.shape[0], *times, theirs.seconds / ours.seconds)
+
+
+def complex_step() -> None:
+    """A step of 16 probes on a magnetic Laplacian, against SciPy's product alone."""
+    hop = sp.diags_array([-np.exp(0.3j), 2, -np.exp(-0.3j)], offsets=[-1, 0, 1], shape=(600, 600))
+    A = sp.csr_array(sp.kronsum(hop, hop))
+    block = np.ones((A.shape[0], 16), complex)
+    with use_workers(contenders.THREADS):
+        ours = step_seconds(A)
+    theirs = best_seconds(lambda: A @ block)
+    table("unknowns", "our whole step, ms", "SciPy's product, ms", "ratio")
+    row(A.shape[0], 1e3 * ours, 1e3 * theirs, theirs / ours)
 
 
 def best_seconds(call, repeats: int = 10) -> float:
@@ -55,8 +78,14 @@ def best_seconds(call, repeats: int = 10) -> float:
     return min(times)
 
 
+def step_seconds(A: sp.csr_array) -> float:
+    """Return the time of a step of 16 probes, in a run of twenty."""
+    lanczos = Probes(as_operator(A)).start(0, 0, 16)
+    return best_seconds(lambda: lanczos.advance(lanczos.steps + 20), 4) / 20
+
+
 def bandwidth() -> None:
-    """A sparse step reads the matrix and moves six blocks. The yardstick is ``x += y`` in NumPy."""
+    """A sparse step reads the matrix and moves four blocks. The yardstick is ``x += y``."""
     x, y = empty_block(10**6, 16), empty_block(10**6, 16)
     x[:] = y[:] = 1.0
 
@@ -65,13 +94,13 @@ def bandwidth() -> None:
 
     with use_workers(contenders.THREADS):
         machine = 3 * x.nbytes / best_seconds(lambda: in_parallel(add, len(x), 1e9)) / 1e9
-        table("workload", "ms a step", "GB/s", "machine, GB/s", "share")
+        table("workload", "unknowns", "ms a step", "GB/s", "machine, GB/s", "share")
         for name, problem in available(SPARSE):
             A = problem.operator
-            seconds = best_seconds(Probes(as_operator(A)).start(0, 0, 16).step)
-            moved = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes + 6 * 16 * 8 * A.shape[0]
+            seconds = step_seconds(A)
+            moved = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes + 4 * 16 * 8 * A.shape[0]
             rate = moved / seconds / 1e9
-            row(name, 1e3 * seconds, rate, machine, f"{rate / machine:.0%}")
+            row(name, A.shape[0], 1e3 * seconds, rate, machine, f"{rate / machine:.0%}")
 
 
 def overhead() -> None:
@@ -136,20 +165,16 @@ def _cluster_seconds(count: int, A: LinearOperator, method: SLQ | str, **keyword
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=count, **options) as cluster, Client(cluster) as client:
         logdet(A, method=SLQ(probes=32, steps=2), executor=client)
-        return best_seconds(lambda: logdet(A, method=method, rng=0, executor=client, **keywords), 2)
+        return best_seconds(lambda: logdet(A, method=method, rng=0, executor=client, **keywords), 1)
 
 
 def cluster() -> None:
-    """One single-threaded Dask worker against two, on deblur, whose matvec dominates."""
-    A = workloads.deblur(256).operator
-    table("run", "one worker, s", "two workers, s", "speed-up")
-    for label, method, keywords in (
-        ("32 probes of 30 steps", SLQ(probes=32, steps=30), {}),
-        ('"slq" at rtol=4e-4', "slq", {"rtol": 4e-4}),
-    ):
-        one, two = (_cluster_seconds(count, A, method, **keywords) for count in (1, 2))
-        row(label, one, two, one / two)
-    probes, tasks = Probes(as_operator(A)), 400
+    """One single-threaded Dask worker against two, on deblur at atol=1 by the default method."""
+    A = workload("deblur").operator
+    table("one worker, s", "two workers, s", "speed-up")
+    one, two = (_cluster_seconds(count, A, "auto", atol=1) for count in (1, 2))
+    row(one, two, one / two)
+    probes, tasks = Probes(as_operator(A)), 200
     trivial = _cluster_seconds(2, np.eye(4) + 1, SLQ(probes=64 * tasks, steps=2))
     table("operator, bytes", "result of 16 probes x 30 steps, bytes", "serial ms a task")
     row(
@@ -160,4 +185,4 @@ def cluster() -> None:
 
 
 if __name__ == "__main__":
-    main(equal_work, bandwidth, overhead, scaling, startup, cluster)
+    main(equal_work, complex_step, bandwidth, overhead, scaling, startup, cluster)

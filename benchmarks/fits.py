@@ -1,6 +1,6 @@
 """Whole fits by maximum likelihood, with L-BFGS-B at its default settings.
 
-python benchmarks/fits.py [SECTION ...]
+python benchmarks/fits.py [SECTION ...] [--publish]
 """
 
 from functools import partial
@@ -13,9 +13,10 @@ from scipy.optimize import minimize
 
 import contenders
 import problems
-from measure import Measurement, main, measure, row, table
+from measure import Measurement, measure
 from operator_logdet import KernelOperator, logdet, logdet_and_grad, prepare
 from point_sets import uniform
+from report import main, row, table
 
 START, BOUNDS = np.log([0.2, 0.5, 0.2]), [(-5, 2)] * 3
 HEADINGS = "points", "who", "seconds", "peak MB", "evaluations", "length, variance, noise"
@@ -97,11 +98,11 @@ def report(count: int, who: str, run: Measurement) -> None:
 
 
 def whole_fit() -> None:
-    """The same model with the default method. scikit-learn is stopped at 10 times our time."""
+    """The same model with the default method. scikit-learn is stopped at 5 times our time."""
     table(*HEADINGS)
     x, y = field(10_000)
     report(10_000, "ours, atol=0.5", ours := measure(partial(fit, x, y, atol=0.5, rng=0), 600, 1))
-    report(10_000, "scikit-learn", measure(partial(by_scikit_learn, x, y), 10 * ours.seconds, 1))
+    report(10_000, "scikit-learn", measure(partial(by_scikit_learn, x, y), 5 * ours.seconds, 1))
 
 
 def large_fit() -> None:

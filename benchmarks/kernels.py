@@ -1,6 +1,6 @@
 """Gaussian processes on many points: Matern-3/2, length scale 0.1 and noise 0.05.
 
-python benchmarks/kernels.py [SECTION ...]
+python benchmarks/kernels.py [SECTION ...] [--publish]
 """
 
 import math
@@ -9,9 +9,10 @@ from functools import partial
 import numpy as np
 
 import contenders
-from measure import main, measure, row, table
+from measure import measure
 from operator_logdet import KernelOperator
 from point_sets import SHAPES
+from report import main, row, table
 from workloads import Workload
 
 LENGTH, NOISE = 0.1, 0.05
@@ -50,8 +51,14 @@ def beside_gpboost() -> None:
     for name, call in (
         ("ours, atol=1", partial(ours, points, atol=1)),
         ("ours, default", partial(ours, points)),
-        ("GPBoost, 50 neighbours", partial(contenders.gpboost, points, LENGTH, NOISE, 50)),
-        ("GPBoost, 20 neighbours", partial(contenders.gpboost, points, LENGTH, NOISE, 20)),
+        (
+            "GPBoost, 50 neighbours",
+            partial(contenders.gpboost, points, "matern32", LENGTH, NOISE, 50),
+        ),
+        (
+            "GPBoost, 20 neighbours",
+            partial(contenders.gpboost, points, "matern32", LENGTH, NOISE, 20),
+        ),
     ):
         run = measure(call, repeats=2)
         error = abs(run.result.value - reference)

@@ -1,16 +1,16 @@
 """Timing one call in a process of its own. Needs Linux, for fork and for the peak of memory."""
 
 import ctypes
-import inspect
 import math
 import multiprocessing
 import re
-import sys
 import time
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from numba.core import event
 
 import workloads
 from contenders import Result, Unsupported
@@ -50,15 +50,18 @@ def resident(field: str) -> float:
 
 def _child(call: Callable[[], Any], repeats: int, pipe: Any) -> None:
     try:
-        for _ in range(repeats):
+        while repeats:
             ctypes.CDLL(None).malloc_trim(0)
             Path("/proc/self/clear_refs").write_text("5")
             before, start = resident("VmRSS"), time.perf_counter()
-            result = call()
+            with event.install_recorder("numba:compile") as compilations:
+                result = call()
             seconds = time.perf_counter() - start
+            if compilations.buffer:
+                pipe.send(None)  # that call does not count, and the next has the whole time limit
+                continue
             pipe.send(Measurement(seconds, resident("VmHWM") - before, result))
-            if seconds > REPEAT_BELOW:
-                break
+            repeats = 0 if seconds > REPEAT_BELOW else repeats - 1
     except (Unsupported, MemoryError) as error:
         note = "out of memory" if isinstance(error, MemoryError) else str(error)
         pipe.send(Measurement(math.inf, note=note))
@@ -79,33 +82,6 @@ def measure(call: Callable[[], Any], limit: float = 90.0, repeats: int = 3) -> M
         note = "failed"
     process.kill()
     process.join()
-    return min(runs, key=lambda run: run.seconds, default=Measurement(math.inf, note=note))
-
-
-def table(*headings: str) -> None:
-    print()
-    row(*headings)
-    row(*["---"] * len(headings))
-
-
-def row(*cells: Any) -> None:
-    def text(cell: Any) -> str:
-        if not isinstance(cell, float):
-            return f"{cell:,}" if isinstance(cell, int) else str(cell)
-        if not math.isfinite(cell):
-            return ""
-        if cell >= 100:
-            return f"{cell:,.0f}"
-        return f"{cell:.0e}" if 0 < cell < 0.005 else f"{cell:.3g}"
-
-    print("|", " | ".join(map(text, cells)), "|", flush=True)
-
-
-def main(*sections: Callable[[], None]) -> None:
-    """Run the sections named on the command line, or all of them."""
-    by_name = {section.__name__: section for section in sections}
-    if unknown := set(sys.argv[1:]) - set(by_name):
-        sys.exit(f"No section {', '.join(unknown)}. Choose from {', '.join(by_name)}.")
-    for name in sys.argv[1:] or by_name:
-        print(f"\n## {name}\n\n{inspect.getdoc(by_name[name])}")
-        by_name[name]()
+    return min(
+        filter(None, runs), key=lambda run: run.seconds, default=Measurement(math.inf, note=note)
+    )

@@ -1,6 +1,6 @@
 """Matrix-free kernels, gradients and shift curves.
 
-python benchmarks/models.py [SECTION ...]
+python benchmarks/models.py [SECTION ...] [--publish]
 """
 
 from functools import partial
@@ -10,8 +10,9 @@ import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
 import workloads
-from measure import main, measure, row, table
+from measure import measure
 from operator_logdet import KernelOperator, logdet, logdet_and_grad, logdet_shifted
+from report import main, row, table
 
 LENGTH, NOISE = 0.3, 0.01
 

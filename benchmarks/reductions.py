@@ -1,13 +1,12 @@
 """What probing by classes achieves, and what each variance reduction is worth.
 
-python benchmarks/reductions.py [SECTION ...]
+python benchmarks/reductions.py [SECTION ...] [--publish]
 """
 
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -19,10 +18,11 @@ import contenders
 import families
 import problems
 import workloads
-from measure import main, measure, row, table
+from measure import measure
 from operator_logdet import tracefun
 from operator_logdet._factors import incomplete, low_rank
 from operator_logdet._sampling import colourings, lattices
+from report import main, row, save, table
 from workloads import Workload
 
 _PARTITIONS, _DETERMINANT = (
@@ -57,10 +57,8 @@ def counts() -> None:
     """The matvecs of the default method, through an opaque wrapper."""
     table("problem", "unknowns", "tolerance", "matvecs", "true error", "claimed", "route")
     for name, build, tolerance in (
-        ("deblur", workloads.deblur, {"atol": 1}),
-        ("inpainting", lambda: Workload(problems.inpainting(), math.nan), {"atol": 1}),
         ("poisson3d", workloads.poisson3d, {"atol": 1}),
-        ("deblur", workloads.deblur, {"rtol": 1e-8}),
+        ("deblur", lambda: workloads.deblur(128), {"rtol": 1e-8}),
     ):
         problem = hidden(build())
         result = contenders.ours(problem, **tolerance)
@@ -93,31 +91,39 @@ def switches() -> None:
 
     table("technique", "problem", "with, s", "without, s", "gain")
     for name, words, build in (
-        ("exact traces", "crossed, atol=1", lambda: call(unknown(problems.crossed()), atol=1)),
+        (
+            "exact traces",
+            "crossed (100,000), atol=1",
+            lambda: call(unknown(problems.crossed()), atol=1),
+        ),
         (
             "polynomial levels",
-            "poisson2d, opaque",
+            "poisson2d (90,000), opaque, rtol=2e-3",
             lambda: call(hidden(workloads.poisson2d(300)), rtol=2e-3),
         ),
-        ("lattices", "deblur(128), atol=1", lambda: call(workloads.deblur(128), atol=1)),
+        ("lattices", "deblur (16,384), atol=1", lambda: call(workloads.deblur(128), atol=1)),
         (
             "colourings",
-            "spde(50,000), shuffled, no preconditioner, atol=0.1",
+            "spde (50,176), shuffled, no preconditioner, atol=0.1",
             lambda: call(
                 unknown(families.shuffled(families.unit_diagonal(problems.spde(50_000, 0.012)))),
                 atol=0.1,
                 preconditioner=None,
             ),
         ),
-        ("low rank", "spiked", lambda: call(workloads.spiked())),
+        ("low rank", "spiked (5,000)", lambda: call(workloads.spiked())),
         (
             "incomplete factors",
-            "darcy(40), atol=0.3",
+            "darcy (64,000), atol=0.3",
             lambda: call(unknown(problems.darcy(40)), atol=0.3),
         ),
-        ("Jacobi scaling", "crossed, atol=1", lambda: call(unknown(problems.crossed()), atol=1)),
-        ("Vecchia's factor", "gp_matern(5,000)", lambda: call(workloads.gp_matern(5000))),
-        ("subspace", "tr exp of a graph with hubs, opaque", _estrada_index),
+        (
+            "Jacobi scaling",
+            "crossed (100,000), atol=1",
+            lambda: call(unknown(problems.crossed()), atol=1),
+        ),
+        ("Vecchia's factor", "gp_matern (5,000)", lambda: call(workloads.gp_matern(5000))),
+        ("subspace", "tr exp of a graph with hubs (50,000), opaque", _estrada_index),
     ):
         function = build()
         function()
@@ -156,7 +162,7 @@ def plot() -> None:
     ax.set(xlabel="matvecs", ylabel="error: claimed (line), true (cross)")
     ax.set_title("deblur on 128 x 128 pixels, from products alone")
     ax.legend()
-    figure.savefig(Path(__file__).parents[1] / "docs" / "probing.png", dpi=100)
+    save(figure, "probing")
 
 
 if __name__ == "__main__":

@@ -111,20 +111,30 @@ def stiffness(copies: int = 50) -> Workload:
     return Workload(sp.csr_array(sp.kron(t, a)), float(exact))
 
 
+#: The seed and dimensions of the points, the kernel, its length scale and the noise.
+KERNELS = {"gp_rbf": (1, 2, "rbf", 0.1, 1e-2), "gp_matern": (2, 3, "matern32", 0.3, 1e-2)}
+
+
+def kernel_of(name: str, n: int) -> tuple[np.ndarray, str, float, float]:
+    """The points, kernel, length scale and noise of one of the two covariance matrices."""
+    seed, dimensions, *rest = KERNELS[name]
+    return np.random.default_rng(seed).random((n, dimensions)), *rest
+
+
 def gp_rbf(n: int = 10_000) -> Workload:
     """A dense squared-exponential covariance plus noise: fast spectral decay."""
-    x = np.random.default_rng(1).random((n, 2))
-    k = np.exp(cdist(x, x, "sqeuclidean") / (-2 * 0.1**2))
-    k.flat[:: n + 1] += 1e-2
+    x, _, length, noise = kernel_of("gp_rbf", n)
+    k = np.exp(cdist(x, x, "sqeuclidean") / (-2 * length**2))
+    k.flat[:: n + 1] += noise
     return Workload(k, cholesky_logdet(k))
 
 
 def gp_matern(n: int = 10_000) -> Workload:
     """A dense Matern-3/2 covariance plus noise: slow spectral decay."""
-    x = np.random.default_rng(2).random((n, 3))
-    k = cdist(x, x) * (np.sqrt(3) / 0.3)
+    x, _, length, noise = kernel_of("gp_matern", n)
+    k = cdist(x, x) * (np.sqrt(3) / length)
     k = (1 + k) * np.exp(-k)
-    k.flat[:: n + 1] += 1e-2
+    k.flat[:: n + 1] += noise
     return Workload(k, cholesky_logdet(k))
 
 

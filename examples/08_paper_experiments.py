@@ -1,6 +1,6 @@
 """The three experiments of Han, Li, Huang and Zhu, on their matrix, for delta = 0.1.
 
-The third takes 100 runs and about eight minutes.
+The third takes 100 runs and several minutes.
 """
 
 import sys
@@ -65,7 +65,7 @@ for ax, counts in zip(axes, (probes, steps, probes * steps), strict=True):
     ax.plot(epsilons, counts, ":", label="Cortinovis and Kressner, Theorem 5")
 axes[1].plot(epsilons, theory("pcps", "subspace_steps"), "C0--")
 axes[1].set_ylabel("steps (dashed: in the subspace)")
-axes[0].legend(fontsize="small")
+figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
 save(figure, "paper_bounds")
 
 # What is really needed. Each error must stay within the share of epsilon that the proof gives it.

@@ -36,8 +36,9 @@ def check(label: str, estimate, exact: float) -> None:
 
 
 def save(figure, name: str) -> None:
-    """Write a picture to figures/, under the current folder."""
-    path = Path("figures") / f"{name}.png"
+    """Write a picture to figures/, under the current folder; with --publish, to the manual."""
+    folder = Path(__file__).parents[1] / "docs" if "--publish" in sys.argv else Path("figures")
+    path = folder / f"{name}.png"
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=110)
     print(f"Drew {path}")
