@@ -6,7 +6,14 @@
 
 from ._composite import Adjoint, Chain, Gram, Rescaled, Sandwich, Sum, diagonal_operator, scale
 from ._convert import as_operator
-from ._csr import csr_arrays, local_order, narrow_indices, row_times, scale_entries
+from ._csr import (
+    csr_arrays,
+    inverse_permutation,
+    local_order,
+    narrow_indices,
+    row_times,
+    scale_entries,
+)
 from ._distributed import use_client
 from ._kernels import KernelOperator
 from ._libraries import raising_package
@@ -66,6 +73,7 @@ __all__ = [
     "in_parallel",
     "inlined",
     "interruptibly",
+    "inverse_permutation",
     "load",
     "local_order",
     "memory",

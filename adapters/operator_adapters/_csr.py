@@ -60,6 +60,13 @@ def scale_entries(matrix: Any, rows: Array, columns: Array) -> Any:
     return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
+def inverse_permutation(order: Array) -> Array:
+    """Return the place of each index in `order`."""
+    rank = np.empty(len(order), np.int32 if len(order) < 2**31 else np.int64)
+    rank[order] = np.arange(len(order), dtype=rank.dtype)
+    return rank
+
+
 def is_local(matrix: Any, places: Array | None = None) -> bool:
     """Say whether neighbours lie close together, once the unknowns are moved to their `places`."""
     entries = np.linspace(0, matrix.nnz - 1, min(1000, matrix.nnz)).astype(int)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._csr import csr_arrays, is_local, local_order, row_times, scale_entries
+from ._csr import csr_arrays, inverse_permutation, is_local, local_order, row_times, scale_entries
 from ._one_pass import OnePass
 from ._protocol import Assembly, Operator, require_finite, require_numbers, resolution_of
 from ._runtime import memory
@@ -118,9 +118,7 @@ class Sparse(Operator):
             return None
         if (order := local_order(matrix)) is None:
             return None
-        places = np.empty(len(order), matrix.indices.dtype)
-        places[order] = np.arange(len(order))
-        if not is_local(matrix, places):
+        if not is_local(matrix, places := inverse_permutation(order)):
             return None  # the graph has no small separators
         rows = matrix[order]
         moved = sp.csr_array((rows.data, places[rows.indices], rows.indptr), self.shape)

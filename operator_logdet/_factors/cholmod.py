@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from operator_adapters import Array, interruptibly
+from operator_adapters import Array, interruptibly, inverse_permutation
 
 from .._core import costs
 from .exact import Cholesky, Factorization
 from .graph import Work
 from .interface import Problem
-from .ordering import eliminate, inverse_permutation
+from .ordering import eliminate
 from .solver import Analysis, Solver, refuse_pivot, scaled_triangle
 
 #: A symbol of each optimized BLAS: OpenBLAS, MKL, BLIS, FlexiBLAS, ATLAS and Arm's.

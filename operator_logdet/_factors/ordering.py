@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import spilu
 
-from operator_adapters import Array, compiled, csr_arrays, narrow_indices
+from operator_adapters import Array, compiled, csr_arrays, inverse_permutation, narrow_indices
 
 #: A row with more entries than this many times the root of n is set aside as dense.
 _DENSE_ROW = 10
@@ -112,13 +112,6 @@ def _triangle(
                 ends[line] -= 1
                 out[ends[line]] = other
     return ends, out
-
-
-def inverse_permutation(order: Array) -> Array:
-    """Return the place of each index in `order`."""
-    rank = np.empty(len(order), np.int32 if len(order) < 2**31 else np.int64)
-    rank[order] = np.arange(len(order), dtype=rank.dtype)
-    return rank
 
 
 def eliminate(matrix: Any, rows: Array, columns: Array) -> Elimination:

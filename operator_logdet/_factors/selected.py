@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from operator_adapters import Array, compiled, csr_arrays, interruptibly
+from operator_adapters import Array, compiled, csr_arrays, interruptibly, inverse_permutation
 
 from .exact import Cholesky
 from .graph import Work
-from .ordering import eliminate, inverse_permutation
+from .ordering import eliminate
 
 #: Supernodes are cut to this width, since their triangles are inverted without BLAS.
 _WIDEST = 96

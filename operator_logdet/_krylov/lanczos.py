@@ -137,12 +137,12 @@ class Lanczos:
         recorded are the measured ones.
         """
         weights = np.array([self._lag, self._scale * self._inverse, np.zeros(self.width)])
-        norms, factor, is_first = 1 / self._inverse, np.ones(self.width), True
+        norms, factor = 1 / self._inverse, np.ones(self.width)
         while True:
             squares, overlaps, wholes = fused.step(self._previous, self._current, weights)
-            if not is_first:
+            if len(self._beta) < self.steps:
                 self._beta.append(factor * np.sqrt(squares))
-            self._inverse, is_first = squares**-0.5, False
+            self._inverse = squares**-0.5
             factor = norms * self._inverse
             self._require_finite(alpha := factor * overlaps * self._inverse)
             self._alpha.append(alpha)
