@@ -58,7 +58,7 @@ def counts() -> None:
     table("problem", "unknowns", "tolerance", "matvecs", "true error", "claimed", "route")
     for name, build, tolerance in (
         ("poisson3d", workloads.poisson3d, {"atol": 1}),
-        ("deblur", lambda: workloads.deblur(128), {"rtol": 1e-8}),
+        ("deblur", workloads.deblur, {"rtol": 1e-8}),
     ):
         problem = hidden(build())
         result = contenders.ours(problem, **tolerance)

@@ -11,8 +11,9 @@ moderate couplings that gather in a few classes are left there, and counted in t
 """
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from operator_adapters import EPS, Array
 
 from .design import Outlook, Quote
 from .executors import Dispatcher
+from .polynomials import Polynomial
 from .probes import Probes
 from .schemes import Partition, new_key
 from .stopping import Criterion
@@ -33,6 +35,8 @@ _RESOLUTION = 0.7
 _FEW_ROWS = 4
 #: A row stands out at these multiples of the others' root mean square and of their greatest.
 _ABOVE_NOISE, _ABOVE_THE_FEW = 8.0, 3.0
+#: Noise has a long tail, in which a row may stand out by up to this multiple of the next.
+_STARK = 2.0
 #: The most rows that are set apart, for each class.
 _MOST_APART = 3
 #: Rows are set apart until the rest could add at most this share of the error allowed.
@@ -49,10 +53,53 @@ def check_degree(outlook: Outlook, size: int) -> int:
     return max(2, int((errors > _ACCURACY * outlook.sampling_tolerance).sum()))
 
 
+class Mended(NamedTuple):
+    """What the check makes of a partition."""
+
+    partition: Partition
+    #: The error that the couplings left in it may add, over the range of f.
+    unseen: float
+    #: Whether some rows plainly defied its pattern.
+    is_irregular: bool = False
+
+
+class _Outliers(NamedTuple):
+    """The rows that stand out and their values, the greatest first; and the greatest other one."""
+
+    rows: Array
+    values: Array
+    level: float
+
+    @property
+    def is_stark(self) -> bool:
+        return bool((self.values > _STARK * self.level).any())
+
+    @property
+    def tails(self) -> Array:
+        """Two standard deviations of what the rows from each one on would add."""
+        return 2 * np.sqrt(2 * np.cumsum(self.values[::-1] ** 2))[::-1]
+
+    def leading(self) -> Array:
+        """Return the rows that carry nearly all of that."""
+        return self.rows[self.tails > _NEGLIGIBLE * self.tails.max(initial=0.0) / 4]
+
+
+def _outliers(values: Array, floor: float, classes: int) -> _Outliers:
+    few = min(_FEW_ROWS * classes, len(values) // 2)
+    order = np.argpartition(-values, few)
+    top, others = order[:few][np.argsort(-values[order[:few]])], values[order[few:]]
+    level = max(_ABOVE_NOISE * np.sqrt(np.mean(others**2)), _ABOVE_THE_FEW * others.max(), floor)
+    rows = top[values[top] > level]
+    return _Outliers(rows, values[rows], float(values[top[len(rows) :]].max(initial=others.max())))
+
+
 class CouplingCheck:
     """The check for the partition of one `quote`, with the signs that `key` gives."""
 
-    def __init__(self, tracker: Tracker, criterion: Criterion, quote: Quote, key: int) -> None:
+    def __init__(
+        self, tracker: Tracker, criterion: Criterion, quote: Quote, key: int, dispatcher: Dispatcher
+    ) -> None:
+        self._dispatcher, self._probes = dispatcher, dispatcher.probes
         self._rng = np.random.default_rng(key)
         self._request, self._allowed = tracker.request, math.sqrt(quote.variance)
         self._polynomial = tracker.fit(criterion, quote.check_degree)
@@ -63,37 +110,40 @@ class CouplingCheck:
         #: The most that a coupling can be worth in f, for each unit that it is in the polynomial.
         self._gain = abs(np.diff(full)).max() * len(full) / self._rough_range
 
-    def _diagonals(
-        self, partition: Partition, dispatcher: Dispatcher
-    ) -> Generator[bool, None, Array]:
-        probes, key = dispatcher.probes, new_key(self._rng)
-        spans = [
-            (p.start, p.stop - p.start) for ps in dispatcher.pieces(partition.classes) for p in ps
-        ]
-        tasks = [(key, *span, self._polynomial, partition) for span in spans]
-        diagonals = np.empty((1 + len(probes.derivatives), probes.size))
-        with closing(dispatcher.results(Probes.diagonals, tasks)) as results:
-            for span, values in zip(spans, results, strict=True):
-                self._request.budget.spend(
-                    span[1] * self._polynomial.degree * probes.operator.products
-                )
-                diagonals[:, partition.rows(*span)] = values
-                yield True
+    def _results(
+        self,
+        method: Callable[..., Array],
+        count: int,
+        polynomial: Polynomial,
+        *others: Partition,
+    ) -> Iterator[tuple[tuple[int, int], Array]]:
+        """Pay for a `method` of `Probes` on `count` new probes; yield each span and its result."""
+        key, spans = new_key(self._rng), self._dispatcher.spans(count)
+        tasks = [(key, *span, polynomial, *others) for span in spans]
+        matvecs = polynomial.degree * self._probes.operator.products
+        with closing(self._dispatcher.results(method, tasks)) as results:
+            for span, result in zip(spans, results, strict=True):
+                self._request.budget.spend(span[1] * matvecs)
+                yield span, result
+
+    def _diagonals(self, partition: Partition) -> Generator[bool, None, Array]:
+        diagonals = np.empty((1 + len(self._probes.derivatives), self._probes.size))
+        arguments = Probes.diagonals, partition.classes, self._polynomial, partition
+        for span, values in self._results(*arguments):
+            diagonals[:, partition.rows(*span)] = values
+            yield True
         return diagonals
 
-    def _blind_rows(self, classes: int, dispatcher: Dispatcher) -> tuple[Array, float]:
+    def _blind_rows(self, classes: int) -> Generator[bool, None, tuple[Array, float]]:
         """Return rows that the check cannot speak for, and the worth of any beyond the most."""
-        probes, key = dispatcher.probes, new_key(self._rng)
-        self._request.budget.spend(
-            RESIDUAL_PROBES * self._residual.degree * probes.operator.products
-        )
-        pieces = [piece for block in dispatcher.pieces(RESIDUAL_PROBES) for piece in block]
-        tasks = [(key, piece.start, piece.stop - piece.start, self._residual) for piece in pieces]
-        norms = np.sqrt(sum(dispatcher.results(Probes.row_squares, tasks)) / RESIDUAL_PROBES)
-        rows = _outliers(norms, _FEW_ROWS * classes, _NEGLIGIBLE * self._allowed)[0]
+        squares = np.zeros(self._probes.size)
+        for _, values in self._results(Probes.row_squares, RESIDUAL_PROBES, self._residual):
+            squares += values
+            yield True
+        blind = _outliers(np.sqrt(squares / RESIDUAL_PROBES), _NEGLIGIBLE * self._allowed, classes)
         most = _MOST_APART * classes
         # Any one coupling falls within a class once in so many times.
-        return rows[:most], 2 * math.sqrt(2 * np.sum(norms[rows[most:]] ** 2) / classes)
+        return blind.rows[:most], blind.tails[most:].max(initial=0.0) / math.sqrt(classes)
 
     def _gathered(self, gaps: Array, partition: Partition) -> float:
         """Return two standard deviations of what the classes that stand out would add."""
@@ -102,56 +152,39 @@ class CouplingCheck:
         sums = np.bincount(partition.labels, squares)
         return 2 * unit * math.sqrt(2 * sums[sums > _ABOVE_CHANCE * chance].sum())
 
-    def mend(
-        self, partition: Partition, other: Partition, dispatcher: Dispatcher
-    ) -> Generator[bool, None, tuple[Partition, float]]:
-        """Set the rows that stand out apart. Also return what may be left, over the range of f.
+    def _coupled_rows(
+        self, outliers: _Outliers, gaps: Array, partition: Partition, blind: Array
+    ) -> tuple[Array, float]:
+        """Return the rows that matter to the value, and two deviations of what the others add."""
+        tails = outliers.tails
+        matters = self._gain * tails > _NEGLIGIBLE * self._allowed
+        rows = outliers.rows[matters][: _MOST_APART * partition.classes]
+        gaps[blind] = gaps[rows] = 0.0
+        left = 2 * outliers.level, *tails[len(rows) :][:1], self._gathered(gaps, partition)
+        return rows, math.hypot(*left)
 
-        It pauses after each block, as a run does.
-        """
-        steps = (partition.classes + other.classes) * self._polynomial.degree
+    def mend(self, partition: Partition, other: Partition) -> Generator[bool, None, Mended]:
+        """Set the rows that stand out apart. It pauses after each block, as a run does."""
+        classes = partition.classes
+        steps = (classes + other.classes) * self._polynomial.degree
         steps += RESIDUAL_PROBES * self._residual.degree
-        if steps * dispatcher.probes.operator.products > self._request.budget.left:
-            return partition, math.inf
-        one = yield from self._diagonals(partition, dispatcher)
-        two = yield from self._diagonals(other, dispatcher)
-        blind, beyond = self._blind_rows(partition.classes, dispatcher)
-        apart, unseen = [blind], 0.0
-        for index, (gaps, unit) in enumerate(
-            zip(abs(one - two), abs(one).max(axis=1), strict=True)
-        ):
-            rows, level = _outliers(gaps, _FEW_ROWS * partition.classes, EPS**0.5 * unit)
-            # Two standard deviations of what the rows from each one on would add.
-            tails = 2 * np.sqrt(2 * np.cumsum(gaps[rows[::-1]] ** 2))[::-1]
-            matters = (
-                self._gain * tails > _NEGLIGIBLE * self._allowed
-                if index == 0
-                else tails > _NEGLIGIBLE * tails.max(initial=0.0) / 4
-            )
-            count = min(int(matters.sum()), _MOST_APART * partition.classes)
-            apart.append(rows[:count])
-            if index == 0:
-                gaps[np.concatenate(apart)] = 0.0
-                left = 2 * level, *tails[count : count + 1], self._gathered(gaps, partition)
-                unseen = math.hypot(*left) / self._rough_range
+        if steps * self._probes.operator.products > self._request.budget.left:
+            return Mended(partition, math.inf)
+        one = yield from self._diagonals(partition)
+        gaps = abs(one - (yield from self._diagonals(other)))
+        blind, beyond = yield from self._blind_rows(classes)
+        roundings = EPS**0.5 * abs(one).max(axis=1)
+        value, *slopes = (_outliers(*pair, classes) for pair in zip(gaps, roundings, strict=True))
+        coupled, left = self._coupled_rows(value, gaps[0], partition, blind)
+        apart = [blind, coupled, *(each.leading()[: _MOST_APART * classes] for each in slopes)]
         unresolved = math.hypot(_RESOLUTION * self._allowed, beyond)
-        unseen = math.hypot(unseen, unresolved / (self._range or 1.0))
-        if not len(rows := np.unique(np.concatenate(apart))):
-            return partition, unseen
-        labels = partition.labels.copy()
-        labels[rows] = partition.classes + np.arange(len(rows))
-        return Partition(partition.name, labels), unseen
+        return Mended(
+            partition.setting_apart(np.unique(np.concatenate(apart))),
+            math.hypot(left / self._rough_range, unresolved / (self._range or 1.0)),
+            bool(len(blind) or (len(coupled) and value.is_stark))
+            or any(each.is_stark for each in slopes),
+        )
 
     def variance(self, unseen: float) -> float:
         """Return the variance that `unseen` is worth."""
         return float(unseen * self._range / 2) ** 2
-
-
-def _outliers(gaps: Array, few: int, rounding: float) -> tuple[Array, float]:
-    """Return the rows that stand out, the greatest first; and the greatest gap of the others."""
-    few = min(few, len(gaps) // 2)
-    order = np.argpartition(-gaps, few)
-    top, others = order[:few][np.argsort(-gaps[order[:few]])], gaps[order[few:]]
-    level = max(_ABOVE_NOISE * np.sqrt(np.mean(others**2)), _ABOVE_THE_FEW * others.max(), rounding)
-    is_outlier = gaps[top] > level
-    return top[is_outlier], float(gaps[top][~is_outlier].max(initial=others.max()))

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 from operator_adapters import split_columns
@@ -84,14 +84,17 @@ class Dispatcher:
             self._registered = False
             executor.unregister_worker_plugin(self._token)
 
-    def pieces(self, count: int) -> list[list[slice]]:
-        """Cut `count` probes into blocks, and each block into tasks."""
+    def spans(self, count: int) -> list[tuple[int, int]]:
+        """Cut `count` probes into tasks. Return the first probe of each, and how many it has."""
+        return list(chain(*self._spans_by_block(count)))
+
+    def _spans_by_block(self, count: int) -> list[list[tuple[int, int]]]:
         width = self.widest
         if self.executor is not None:
             width = min(width, max(count // _LEAST_TASKS, self.probes.operator.narrowest))
         return [
             [
-                slice(block.start + piece.start, block.start + piece.stop)
+                (block.start + piece.start, piece.stop - piece.start)
                 for piece in split_columns(block.stop - block.start, width)
             ]
             for block in split_columns(count, self.widest)
@@ -101,13 +104,10 @@ class Dispatcher:
         self, key: int, first: int, count: int, steps: int, scheme: Scheme
     ) -> Generator[Tridiagonals, None, None]:
         """Yield the blocks that cover `count` probes from `first` on, in order."""
-        pieces = self.pieces(count)
-        tasks = [
-            (key, first + p.start, p.stop - p.start, steps, scheme) for ps in pieces for p in ps
-        ]
+        tasks = [(key, first + start, width, steps, scheme) for start, width in self.spans(count)]
         with closing(self.results(Probes.run, tasks)) as results:
-            for parts in pieces:
-                yield Tridiagonals.joined(list(islice(results, len(parts))))
+            for spans in self._spans_by_block(count):
+                yield Tridiagonals.joined(list(islice(results, len(spans))))
 
     def _submit(self, method: Callable[..., Any], task: tuple[Any, ...]) -> Any:
         if not self._payload:

@@ -6,7 +6,6 @@ probes correct the quadrature of them all.
 
 import math
 from collections.abc import Iterable
-from itertools import chain
 from operator import attrgetter
 from typing import Any
 
@@ -32,6 +31,8 @@ _QUANTILE = 2.4
 _SHARES = 0.3, 0.6, 0.85
 #: A partition is kept if it needs at most this many times the cycles that were planned.
 _TOLERATED = 2.0
+#: Once it has been checked, this many: a finer one would need its own check.
+_TOLERATED_AFTER_CHECK = 4.0
 #: After this many partitions have failed, the operator is taken to have no local structure.
 _MOST_FAILURES = 5
 #: A prediction that is too low by more than this factor has the wrong shape, not just level.
@@ -84,7 +85,7 @@ class Probing:
         request.budget.spend(count * polynomial.degree * operator.products)
         # One from each stretch of the unknowns, so that stacked fields are all seen.
         indices = ((np.arange(count) + request.rng.random(count)) * size / count).astype(int)
-        tasks = [(indices[piece], polynomial) for piece in chain(*dispatcher.pieces(count))]
+        tasks = [(indices[at : at + width], polynomial) for at, width in dispatcher.spans(count)]
         squares = np.hstack(list(dispatcher.results(Probes.column_squares, tasks)))
         squares[indices, np.arange(count)] = 0.0
         most = min(size // _SMALLEST_CLASS, request.budget.left // (2 * operator.products))
@@ -137,7 +138,7 @@ class Probing:
         """
         failed = quote.partition
         assert failed is not None
-        if variance <= _TOLERATED * quote.variance:
+        if variance <= (_TOLERATED if is_typical else _TOLERATED_AFTER_CHECK) * quote.variance:
             return True
         self._failures += 1
 

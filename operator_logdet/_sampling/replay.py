@@ -51,8 +51,10 @@ class Replay(Run):
             design, first = Design(), deep.first + deep.probes
             draws = [deep._replace(first=first, probes=count, scheme=SIGNS)] * bool(count)
         elif classes := recipe.classes:
-            check = CouplingCheck(tracker, tracker.criteria[0], classes.quote, classes.key)
-            mended, unseen = yield from check.mend(*classes.partitions, self.dispatcher)
+            check = CouplingCheck(
+                tracker, tracker.criteria[0], classes.quote, classes.key, self.dispatcher
+            )
+            mended, unseen, _ = yield from check.mend(*classes.partitions)
             design = design._replace(classes=mended.classes, unseen=unseen)
             self._classes = classes
             draws, self._scheme = [_over(mended, draw) for draw in draws], mended

@@ -286,6 +286,7 @@ class Run:
                 return
             self._pending, self._scheme = None, SIGNS
             tracker.refit()
+            yield False  # the forecast has risen, and another route may now be cheaper
             quote = strategy.choose()
         if not quote.design.is_plain:
             self._pending = quote
@@ -305,14 +306,14 @@ class Run:
         tracker, probing, criterion = self.tracker, self.strategy.probing, self.tracker.hardest
         index, self._pending = tracker.criteria.index(criterion), quote
         key = new_key(self.request.rng)
-        couplings = CouplingCheck(tracker, criterion, quote, key)
+        couplings = CouplingCheck(tracker, criterion, quote, key, self.dispatcher)
         partition = quote.partition.build(0)
 
         deviations = yield from self._repeat_classes(quote.design, partition, index)
         if not probing.accepts(quote, typical_variance(deviations, partition.classes), True):
             return False
         self._classes = Classes(quote, (partition, quote.partition.build(1)), key)
-        mended, unseen = yield from couplings.mend(*self._classes.partitions, self.dispatcher)
+        mended, unseen, is_irregular = yield from couplings.mend(*self._classes.partitions)
         design = quote.design._replace(classes=mended.classes, unseen=unseen)
         if mended is partition:
             tracker.adopt(design)
@@ -321,7 +322,7 @@ class Run:
         variance = mended.classes * np.mean(deviations**2) + couplings.variance(unseen)
         # Where some couplings defy the pattern, weaker ones beyond the check's reach may gather in
         # a few classes too. Then no sample of the classes will do, and all are probed twice.
-        cycles = 1 if mended is partition or quote.partition.follows_graph else 2
+        cycles = 2 if is_irregular and not quote.partition.follows_graph else 1
         rest = cycles * mended.classes - self._drawn[0]
         needed = rest * design.depths[0] + LEAST_SHALLOW * sum(design.depths[1:])
         if not probing.accepts(

@@ -131,6 +131,14 @@ class Partition(Scheme):
             _class_signs, len(block), block.size, key, first, self.labels, self.classes, block
         )
 
+    def setting_apart(self, rows: Array) -> "Partition":
+        """Return the partition in which each of `rows` has a class of its own."""
+        if not len(rows):
+            return self
+        labels = self.labels.copy()
+        labels[rows] = self.classes + np.arange(len(rows))
+        return Partition(self.name, labels)
+
     def rows(self, first: int, count: int) -> Array:
         """Return the members of `count` classes from `first` on."""
         return np.flatnonzero((first <= self.labels) & (self.labels < first + count))

@@ -21,7 +21,7 @@ from operator_logdet import (
     logdet_shifted,
     tracefun,
 )
-from operator_logdet._sampling.couplings import CouplingCheck
+from operator_logdet._sampling.couplings import CouplingCheck, Mended, _outliers
 from operator_logdet._sampling.schemes import Partition
 from operator_logdet._sampling.sources import PARTITIONS
 
@@ -149,11 +149,24 @@ def test_operators_that_only_look_local(name):
 def test_strong_couplings_would_slip_through_without_their_check(monkeypatch):
     def trust(self, partition, *_):
         yield True
-        return partition, 0.0
+        return Mended(partition, 0.0)
 
     monkeypatch.setattr(CouplingCheck, "mend", trust)
     trial = partial(determinant, "probing, long-range couplings")
     assert score(trial, range(30), method="iterative", atol=0.3, max_matvecs=6000).gross > 0
+
+
+def test_a_failed_partition_gives_way_to_a_cheaper_factorization():
+    operator, exact, _ = families.mirrored()
+    for seed in range(3):
+        result = logdet(operator, atol=0.03, rng=seed)
+        assert result == pytest.approx(exact) and result.matvecs < 2.5 * operator.shape[0]
+
+
+@pytest.mark.parametrize(("greatest", "is_stark"), [(9.0, False), (90.0, True)])
+def test_a_row_in_the_tail_of_the_noise_is_set_apart_but_is_no_sign_of_more(greatest, is_stark):
+    outliers = _outliers(np.r_[np.ones(1000), 7.0, greatest], 0.0, classes=10)
+    assert outliers.rows.tolist() == [1001] and outliers.is_stark == is_stark
 
 
 def test_a_cycle_has_each_unknown_once_whatever_the_blocking():
