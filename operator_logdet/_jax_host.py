@@ -52,7 +52,9 @@ def on_host(work: Callable[..., Sequence[Any]], results: list[Any], arrays: list
 
 @cache
 def _own_device() -> Any:
-    return jax.sharding.SingleDeviceSharding(make_cpu_client(asynchronous=False).devices()[0])
+    sharding = getattr(jax.sharding, "make_single_device_sharding", None)  # the later name
+    device = make_cpu_client(asynchronous=False).devices()[0]
+    return (sharding or jax.sharding.SingleDeviceSharding)(device)
 
 
 class TracedMatvec:

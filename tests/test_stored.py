@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import LinearOperator
 
 import workloads
 from conftest import assert_converged, assert_holds, truth
@@ -17,8 +18,23 @@ POINTS = np.arange(6.0)
 MATRIX = np.exp(-abs(POINTS - POINTS[:, None]))
 
 
+class UsersOperator(type(LinearOperator((1, 1), abs))):
+    """The SciPy operator inside an adapter. SciPy 1.18 cannot open those of earlier versions."""
+
+    def __setstate__(self, state):
+        self.__init__(state["shape"], state["_CustomLinearOperator__matvec_impl"], dtype=float)
+        vars(self).update(state)
+
+
+class Unpickler(pickle.Unpickler):
+    def find_class(self, module, name):
+        found = super().find_class(module, name)
+        return UsersOperator if found is UsersOperator.__base__ else found
+
+
 def stored(name):
-    return pickle.loads((Path(__file__).parent / "stored" / f"{name}.pickle").read_bytes())
+    with (Path(__file__).parent / "stored" / f"{name}.pickle").open("rb") as file:
+        return Unpickler(file).load()
 
 
 @pytest.mark.parametrize(

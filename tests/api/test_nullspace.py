@@ -22,7 +22,7 @@ def lattice(*sides):
 
 ONE, VALUES = lattice(12, 15)
 ISLANDS = sp.csr_array(sp.block_diag([ONE, lattice(9)[0], [[0.0]]]))
-INDICATORS = sp.csr_array(sp.block_diag([np.ones((n, 1)) for n in (180, 9, 1)]))
+INDICATORS = sp.csr_array(np.repeat(np.eye(3), (180, 9, 1), axis=0))
 FORMS = {"sparse": sp.csr_array, "dense": lambda A: A.toarray(), "opaque": opaque}
 
 
@@ -60,7 +60,7 @@ def test_a_large_graph(form):
 @pytest.mark.parametrize("method", ["exact", "iterative"])
 @pytest.mark.parametrize("form", FORMS)
 def test_solves_and_gradients_are_those_of_the_pseudo_inverse(method, form):
-    inverse, b = np.linalg.pinv(ISLANDS.toarray()), np.arange(190.0)
+    inverse, b = np.linalg.pinv(ISLANDS.toarray(), 1e-12), np.arange(190.0)
     derivatives = [ISLANDS @ ISLANDS, sp.eye_array(190), sp.eye_array(190, k=1)]
     keywords = {"nullspace": INDICATORS, "method": method, "rtol": 0.01, "rng": 0}
     p = prepare(FORMS[form](2 * ISLANDS), **keywords).update(FORMS[form](ISLANDS))
@@ -119,7 +119,7 @@ def test_a_basis_that_is_only_nearly_annihilated():
 def test_a_derivative_that_annihilates_the_basis_from_one_side():
     derivative = sp.diags_array(np.arange(180.0)) @ ONE
     (slope,) = prepare(ONE, nullspace=np.ones(180)).gradient([opaque(derivative)])
-    assert slope == pytest.approx((np.linalg.pinv(ONE.toarray()) @ derivative).trace())
+    assert slope == pytest.approx((np.linalg.pinv(ONE.toarray(), 1e-12) @ derivative).trace())
 
 
 @pytest.mark.parametrize("place", [0, 90, 179])

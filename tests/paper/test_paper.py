@@ -62,7 +62,7 @@ def test_memory_does_not_grow_with_the_steps():
         logdet(A, method=Subspace(rank=16, probes=16, steps=steps, subspace_steps=steps), rng=0)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 1.1 * peaks[1] < 5 * 8 * 8000 * 48
+    assert peaks[2] < 1.1 * peaks[1] < 6 * 8 * 8000 * 48  # SciPy 1.18's SVD takes five sketches
 
 
 def test_rescale():
