@@ -37,7 +37,7 @@ lint: .venv-test/ready
 bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/run.py everything
 
-# Every table and picture in docs/. It takes about three hours, and needs an idle machine.
+# Every table and picture in docs/. It takes about five hours on two cores, and needs an idle machine.
 SCRIPTS = $(addprefix benchmarks/,run kernels fits reductions accuracy engine models calibration)
 PICTURES = 06_fit_gaussian_process 08_paper_experiments 10_regularization_by_evidence 13_fit_spde_field
 publish: .venv-bench/ready

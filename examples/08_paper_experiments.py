@@ -1,6 +1,6 @@
 """The three experiments of Han, Li, Huang and Zhu, on their matrix, for delta = 0.1.
 
-The third takes 100 runs and several minutes.
+The third takes 100 runs and about half an hour.
 """
 
 import sys
