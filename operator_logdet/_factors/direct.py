@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 
 from .._core import costs
@@ -81,17 +81,26 @@ def _factor_offer(problem: Problem, solver: Solver, analysis: Analysis) -> Offer
     return offer._replace(build=partial(_warn_and_factorize, advice, offer.build))
 
 
+def _purpose(problem: Problem) -> Hashable:
+    """Return all that an analysis depends on besides the pattern; None if none is ever kept."""
+    if not problem.kept.is_wanted:
+        return None
+    # An order that is chosen for elimination without row swaps fills in badly under them.
+    pivoting = not problem.definite and superlu.needs_pivoting(problem.entries)
+    return "direct", problem.entries.dtype, problem.definite, problem.graph.selects, pivoting
+
+
 def offers(problem: Problem) -> Iterator[Offer]:
     """Offer to measure the graph, then to order it for the fastest solver, then to factorize."""
     yield from problem.assemble()
     if (matrix := problem.entries) is None:
         return
-    purpose = "direct", matrix.dtype, problem.graph.has_sparse_derivatives
-    if kept := problem.kept.recall(purpose, problem.graph.joined):
+    graph, purpose = problem.graph, _purpose(problem)
+    if purpose and (kept := problem.kept.recall(purpose, graph.matrix)):
         yield _factor_offer(problem, *kept)
         return
     # Until it is measured, the width is taken for that of a square grid, the thinnest mesh.
-    graph, width = problem.graph, problem.size**0.5
+    width = problem.size**0.5
     hoped = _forecasts(problem, forecast_work(matrix, width), width, graph.has_sparse_derivatives)
     if not hoped:
         return
@@ -103,6 +112,6 @@ def offers(problem: Problem) -> Iterator[Offer]:
         size = _ORDERING_COPIES * graph.matrix.data.nbytes
         yield Offer("ordering", cost, size, analysis.compute, rest=rest)
         if analysis.value is not None:
-            problem.kept.remember(purpose, graph.joined, (solver, analysis.value))
+            problem.kept.remember(purpose, graph.matrix, (solver, analysis.value))
             yield _factor_offer(problem, solver, analysis.value)
             return
