@@ -17,6 +17,13 @@ from typing import Any
 
 import numba
 
+from .disk_cache import cache_on_disk
+
+#: Numba's options. Entry points that nothing calls take up to a third of the time to compile.
+_SHARED: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_COMPILED = _SHARED | {"nogil": True}
+_INLINED = _SHARED | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
+
 #: Below about this many nanoseconds of work, waking a thread costs more than it saves.
 _WORTH_A_THREAD = 150_000
 
@@ -25,21 +32,19 @@ _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` at its first call, cached on disk where any place is writable."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # a read-only install and a read-only home
-        return numba.njit(**options)(function)
+    kernel = numba.njit(**_COMPILED)(function)
+    cache_on_disk(kernel, (_COMPILED, _INLINED))
+    return kernel
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that kernels call in their hot loops, and that allocates nothing.
 
     It is inlined, and does without Numba's reference counts: two threads counting references to
-    the same arrays on every call make a sparse product several times slower.
+    the same arrays on every call make a sparse product several times slower. It has no entry
+    point for Python, so only compiled code may call it.
     """
-    options: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
-    return numba.njit(**options)(function)
+    return numba.njit(**_INLINED)(function)
 
 
 def usable_cores() -> int:

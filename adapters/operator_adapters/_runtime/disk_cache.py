@@ -1,0 +1,105 @@
+"""Keeping compiled kernels on disk, so that no state of the disk can stop or mislead a run.
+
+Numba still chooses the folder, and turns a kernel into data and back. Only its files are replaced.
+Its own are numbered in an index that is written first and without a lock, so a full disk or a
+second process can leave the index pointing at the code for other argument types.
+"""
+
+import hashlib
+import inspect
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import serialize
+
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+def _sources(function: Any, seen: set[str]) -> Iterator[bytes]:
+    """Yield a function's file, its global numbers, and the same for the helpers that it imports.
+
+    Numba copies all of these into a kernel, but watches only the first.
+    """
+    seen.add(function.__module__)
+    yield Path(inspect.getfile(function)).read_bytes()
+    for value in list(function.__globals__.values()):
+        if isinstance(value, int | float):
+            yield repr(value).encode()
+        # Numba's compiled functions and its intrinsics both wrap the function that defines them.
+        elif type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__"):
+            helper = value.__wrapped__
+            if helper.__module__ not in seen:
+                yield from _sources(helper, seen)
+
+
+class _Files:
+    """A file for each specialization of a kernel. Numba's `key` names its types and processor."""
+
+    def __init__(self, folder: str, function: Any, options: object) -> None:
+        self._folder = Path(folder)
+        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self._stamp = hashlib.sha256(
+            b"\0".join([repr(options).encode(), *_sources(function, set())])
+        )
+
+    def _path(self, key: object) -> Path:
+        identity = repr((key, sys.implementation.cache_tag, numba.__version__))
+        return (
+            self._folder / f"{self._name}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.nbc"
+        )
+
+    def _checksum(self, content: bytes) -> bytes:
+        """Return a digest that changes with the sources too, so that stale counts as damaged."""
+        checksum = self._stamp.copy()
+        checksum.update(content)
+        return checksum.digest()
+
+    def load(self, key: object) -> Any:
+        stored = self._path(key).read_bytes()
+        content = stored[_CHECKSUM_BYTES:]
+        # LLVM would abort the process on damaged machine code, or run it.
+        if stored[:_CHECKSUM_BYTES] != self._checksum(content):
+            return None
+        stored_key, data = pickle.loads(content)
+        return data if stored_key == key else None
+
+    def save(self, key: object, data: object) -> None:
+        path, content = self._path(key), serialize.dumps((key, data))
+        draft = path.with_suffix(f".{uuid.uuid4().hex[:16]}")
+        try:
+            draft.write_bytes(self._checksum(content) + content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        for path in self._folder.glob(f"{self._name}-*.nbc"):
+            path.unlink(missing_ok=True)
+
+
+def _optional(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a method return None when it fails, which Numba takes for a miss."""
+
+    def attempt(*args: Any, **keywords: Any) -> Any:
+        with suppress(Exception):
+            return method(*args, **keywords)
+
+    return attempt
+
+
+def cache_on_disk(kernel: Any, options: object) -> None:
+    """Cache a Numba function where any place is writable. Other `options` make the files stale."""
+    # With no writable folder the kernel stays uncached. The private attributes are those of
+    # Numba 0.61 to 0.68, and a version that lacks them keeps its own cache.
+    with suppress(Exception):
+        kernel.enable_caching()
+        cache = kernel._cache
+        cache.load_overload = _optional(cache.load_overload)
+        cache.save_overload = _optional(cache.save_overload)
+        cache._cache_file = _Files(cache.cache_path, kernel.py_func, options)
