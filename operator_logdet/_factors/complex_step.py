@@ -41,6 +41,6 @@ def pivot_derivatives(factors: Factorization, problem: Problem) -> list[Array]:
         step = _STEP / (abs(derivative.data).max(initial=0.0) or 1.0)
         stepped = narrow_indices(sp.csc_array(matrix + 1j * step * derivative))
         lu = factorize_in_order(stepped, pivoting or is_complex)
-        pivots = np.full(1, np.nan + 0j) if lu is None else lu.U.diagonal()
+        pivots = np.full(1, np.nan + 0j) if lu is None else lu.pivots
         terms.append(pivots.imag / pivots.real / step / (1 + is_complex))
     return terms

@@ -139,10 +139,11 @@ def _ordering(matrix: Any, pivoting: bool) -> Array:
     longest = max(np.diff(matrix.indptr).max(), np.diff(harmless.indptr).max())
     name = "COLAMD" if pivoting or longest > _DENSE_ROW * size**0.5 else "MMD_AT_PLUS_A"
     options = {"SymmetricMode": not pivoting, "PanelSize": 1, "Relax": 1}
-    factor = spilu(
+    # SciPy frees a factor only on the thread that made it, so no name or view may keep this one.
+    places = spilu(
         narrow_indices(harmless), 1.0, 1.0, permc_spec=name, diag_pivot_thresh=0.0, options=options
-    )
-    return inverse_permutation(factor.perm_c)
+    ).perm_c.copy()
+    return inverse_permutation(places)
 
 
 @compiled

@@ -12,6 +12,7 @@ from .._core import Estimate, costs
 from .exact import Cholesky, Factorization, underflowed
 from .graph import Work
 from .interface import Problem
+from .lu_factors import LUFactors
 from .ordering import predict_fill
 from .scaling import equilibrate, unit_diagonal_scales
 from .solver import Analysis, Solver, negative_pivot, zero_pivot
@@ -33,7 +34,7 @@ def _panel_width(size: int, itemsize: int) -> int:
     return max(1, min(_WIDEST_PANEL, _PANEL_BYTES // (size * itemsize)))
 
 
-def factorize_in_order(matrix: Any, pivoting: bool) -> Any:
+def factorize_in_order(matrix: Any, pivoting: bool) -> LUFactors | None:
     """Factorize in the given order, or return None if a pivot underflowed."""
     factors, underflows = [], []
 
@@ -46,10 +47,15 @@ def factorize_in_order(matrix: Any, pivoting: bool) -> Any:
                 panel_size=_panel_width(matrix.shape[0], matrix.dtype.itemsize),
                 options={"SymmetricMode": not pivoting, "Equil": False},
             )
-            factors.append(lu)
         except RuntimeError as error:
             if "singular" not in str(error):
                 raise
+            return
+        try:
+            # The permutations are views, which would keep SciPy's object alive.
+            factors.append(LUFactors(lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy()))
+        finally:
+            del lu  # A traceback must not carry it to another thread either.
 
     # NumPy reads the processor's underflow flag after any ufunc.
     with np.errstate(all="ignore", under="call", call=lambda *flag: underflows.append(flag)):
@@ -77,19 +83,18 @@ def _factorize(order: Array, problem: Problem) -> Factorization | Estimate:
     permuted = narrow_indices(scale_entries(matrix, rows, columns)[order][:, order].tocsc())
     if (lu := factorize_in_order(permuted, pivoting)) is None:
         return underflowed(problem.request)
-    upper, dtype = lu.U, permuted.dtype
-    pivots = upper.diagonal()
+    upper, pivots = lu.upper, lu.pivots
     # Without row swaps the pivots have the signs of the eigenvalues (Sylvester's law).
-    if definite and ((lu.perm_r != lu.perm_c).any() or (pivots.real <= 0).any()):
+    if definite and ((lu.rows != lu.columns).any() or (pivots.real <= 0).any()):
         raise negative_pivot()
 
     def solve(block: Array) -> Array:
-        out = np.empty(block.shape, dtype)
-        out[order] = lu.solve(block[order].astype(dtype))
+        out = np.empty(block.shape, pivots.dtype)
+        out[order] = lu.solve(block[order])
         return out
 
     def cholesky() -> Cholesky:
-        return Cholesky(order[np.argsort(lu.perm_c)], lu.L, np.sqrt(pivots.real))
+        return Cholesky(order[lu.columns], lu.lower, np.sqrt(pivots.real))
 
     terms = np.log(abs(pivots)) - np.log(rows[order]) - np.log(columns[order])
     growth = 1.0 if definite else max(1.0, float(abs(upper.data).max()))
