@@ -11,7 +11,14 @@ try:
     import jax.numpy as jnp
     from jax.experimental import sparse
 
-    from ._jax_host import TracedMatvec, is_traced, on_host
+    from ._autodiff.jax_host import (
+        is_traced,
+        on_host,
+        own_array,
+        split_matvec,
+        vary_with,
+        varying_axes,
+    )
 except ImportError as error:
     raise ImportError(
         'operator_logdet.jax needs JAX 0.10 or later: pip install "jax>=0.10".'
@@ -19,9 +26,24 @@ except ImportError as error:
 
 from operator_adapters import Array
 
-from ._api import bridge
+from ._autodiff import (
+    Entries,
+    Matrix,
+    Options,
+    Products,
+    SharedPlan,
+    first_accepted,
+    or_nan,
+    planned,
+    require_right_side,
+    require_size,
+    require_solve_call,
+    require_square,
+)
 
 __all__ = ["logdet", "solve"]
+
+_FLOATS = (np.float32, np.float64, np.complex64, np.complex128)
 
 
 class _Matrix(NamedTuple):
@@ -30,18 +52,30 @@ class _Matrix(NamedTuple):
     arrays: list[Any]
     size: int
     dtype: Any
-    #: Multiplies a block in JAX.
-    times: Callable[[Any], Any]
+    #: From the arrays and a block: their product, in JAX.
+    times: Callable[[Any, Any], Any]
     #: Turns the arrays' values into the host's matrix.
-    to_host: Callable[..., bridge.Matrix]
+    to_host: Callable[..., Matrix]
     #: From a plan, the arrays' values and some of their indices: the gradient by each of those.
-    gradients: Callable[[bridge.SharedPlan, tuple[Array, ...], tuple[int, ...]], list[Array]]
+    gradients: Callable[[SharedPlan, tuple[Array, ...], tuple[int, ...]], list[Array]]
+    #: From the arrays and the same indices: does the tracing that `gradients` must not put off.
+    trace_rules: Callable[[Any, tuple[int, ...]], None] = lambda arrays, wanted: None
+
+
+def _on_host(
+    work: Callable[..., list[Any]], results: list[Any], arrays: list[Any], options: Options
+) -> list[Any]:
+    """Call `on_host`, and treat a fault in the values as the keyword `errors` asks."""
+    nans = [np.broadcast_to(np.nan, result.shape) for result in results]
+    return on_host(
+        lambda *values: or_nan(partial(work, *values), options.errors, nans), results, arrays
+    )
 
 
 def _float_type(*dtypes: Any) -> Any:
     """Return the common type, which is the default float if there are only integers."""
     dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(float, *dtypes))
-    if dtype not in (np.float32, np.float64, np.complex64, np.complex128):
+    if dtype not in _FLOATS:
         raise TypeError(f"Single or double precision is needed, not {dtype}.")
     return dtype
 
@@ -52,38 +86,44 @@ def _from_dense(A: Any) -> _Matrix:
             f"A must be an array, a BCOO, a BCSR or a function matvec(params, x), not "
             f"{type(A).__name__}."
         )
-    A = jnp.asarray(A)
-    size, A = bridge.require_square(A.shape), A.astype(_float_type(A.dtype))
-    return _Matrix([A], size, A.dtype, A.__matmul__, np.asarray, lambda p, *_: [p.inverse().conj()])
+    A = own_array(A)
+    size, A = require_square(A.shape), A.astype(_float_type(A.dtype))
+
+    def times(arrays: Any, block: Any) -> Any:
+        return arrays[0] @ block
+
+    return _Matrix([A], size, A.dtype, times, np.asarray, lambda p, *_: [p.inverse().conj()])
 
 
 def _from_sparse(A: Any) -> _Matrix:
-    size = bridge.require_square(A.shape)
+    size = require_square(A.shape)
     if A.n_batch or A.n_dense:
         raise ValueError("A sparse matrix must have n_batch=0 and n_dense=0.")
     A = A.to_bcoo() if isinstance(A, sparse.BCSR) else A
     data = A.data.astype(_float_type(A.dtype))
-    A = sparse.BCOO((data, A.indices), shape=A.shape)
 
     def is_entry(indices: Array) -> Any:
         return (indices < size).all(axis=1)  # an index out of range marks padding
 
-    def to_host(values: Array, indices: Array) -> bridge.Entries:
+    def to_host(values: Array, indices: Array) -> Entries:
         rows, columns = indices[kept := is_entry(indices)].T
-        return bridge.Entries(values[kept], rows, columns, size)
+        return Entries(values[kept], rows, columns, size)
 
-    def gradients(plan: bridge.SharedPlan, values: tuple[Array, ...], _: object) -> list[Array]:
+    def gradients(plan: SharedPlan, values: tuple[Array, ...], _: object) -> list[Array]:
         gradient = np.zeros_like(values[0])
         gradient[is_entry(values[1])] = plan.inverse().conj()
         return [gradient]
 
-    def times(block: Any) -> Any:
-        return A.astype(block.dtype) @ block
+    def times(arrays: Any, block: Any) -> Any:
+        # This is BCOO's own product, which cannot be differentiated inside shard_map.
+        values, (rows, columns) = arrays[0].astype(block.dtype), arrays[1].T
+        terms = values[:, None] * block.at[columns].get(mode="fill", fill_value=0)
+        return jnp.zeros_like(block).at[rows].add(terms, mode="drop")
 
     return _Matrix([data, A.indices], size, data.dtype, times, to_host, gradients)
 
 
-def _from_matvec(matvec: Callable[..., Any], params: Any, size: int, *dtypes: Any) -> _Matrix:
+def _from_matvec(matvec: Callable[..., Any], params: Any, size: int, *right_side: Any) -> _Matrix:
     def trace(dtype: Any) -> tuple[Any, Any]:
         vector = jax.ShapeDtypeStruct((size,), dtype)
         closed, image = jax.make_jaxpr(lambda x: matvec(params, x), return_shape=True)(vector)
@@ -93,19 +133,26 @@ def _from_matvec(matvec: Callable[..., Any], params: Any, size: int, *dtypes: An
         return closed, image.dtype
 
     leaves = [leaf for leaf in jax.tree.leaves(params) if isinstance(leaf, jax.Array | np.ndarray)]
-    dtype = _float_type(*dtypes, *(x for x in leaves if jnp.issubdtype(x.dtype, jnp.inexact)))
-    closed, returned = trace(dtype)
+    dtype = _float_type(*right_side, *(x for x in leaves if jnp.issubdtype(x.dtype, jnp.inexact)))
+    others = map(jax.dtypes.canonicalize_dtype, _FLOATS)
+    closed, returned = first_accepted(trace, [dtype, *others], TypeError)
+    dtype = closed.in_avals[0].dtype
     if returned != dtype:  # it closes over numbers of another type
         closed, returned = trace(dtype := _float_type(returned))
         if returned != dtype:
             raise TypeError(f"matvec must keep the type of x, but turns {dtype} into {returned}.")
-    traced, arrays = TracedMatvec(closed.jaxpr), list(map(jnp.asarray, closed.consts))
+    traced, arrays = split_matvec(closed)
+    if varying_axes([*arrays, *right_side]):
+        raise NotImplementedError(
+            "Inside shard_map, a matvec whose data differ by device needs check_vma=False. Each "
+            "device then has a matrix of its own, so the matvec must use no collective."
+        )
 
-    def to_host(*values: Array) -> bridge.Products:
-        return bridge.Products(partial(traced.multiply, traced.place(values)), size, dtype)
+    def to_host(*values: Array) -> Products:
+        return Products(partial(traced.multiply, traced.place(values)), size, dtype)
 
     def gradients(
-        plan: bridge.SharedPlan, values: tuple[Array, ...], wanted: tuple[int, ...]
+        plan: SharedPlan, values: tuple[Array, ...], wanted: tuple[int, ...]
     ) -> list[Array]:
         placed = traced.place(values)
         totals = [np.zeros(values[i].shape, np.result_type(values[i], np.float64)) for i in wanted]
@@ -115,7 +162,7 @@ def _from_matvec(matvec: Callable[..., Any], params: Any, size: int, *dtypes: An
                 total += term
         return totals
 
-    return _Matrix(arrays, size, dtype, partial(traced, arrays), to_host, gradients)
+    return _Matrix(arrays, size, dtype, traced, to_host, gradients, traced.trace_rules)
 
 
 def _from_stored(A: Any) -> _Matrix:
@@ -139,7 +186,12 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
         The length of ``x``. A matvec needs it.
     **keywords
         Those of `operator_logdet.prepare`, except `hermitian` and `nullspace`. They cannot be
-        traced. `rng` is a NumPy seed, and is 0 by default.
+        traced. `rng` is a NumPy seed, and is 0 by default. There is one more:
+
+        errors : {"raise", "nan"}, optional
+            With "nan", a fault in the values gives NaN in the result and in its gradient: a
+            matrix that is indefinite, singular, not Hermitian or not finite, or solves for the
+            gradient that fail. Any other fault still raises. The default is "raise".
 
     Returns
     -------
@@ -166,24 +218,24 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
     >>> print(f"{value:.4f} {slope:.4f}")  # log 3, and 1 + 1/3
     1.0986 1.3333
     """
-    options = bridge.Options.of(keywords)
+    options = Options.of(keywords)
     if callable(A):
-        matrix = _from_matvec(A, params, bridge.require_size(size))
+        matrix = _from_matvec(A, params, require_size(size))
     elif params is not None or size is not None:
         raise TypeError("params and size go with a function matvec(params, x), not with a matrix.")
     else:
         matrix = _from_stored(A)
     scalar = jax.ShapeDtypeStruct((), jnp.finfo(matrix.dtype).dtype)
     # The rule below may run after this trace has ended, so it must hold no traced value.
-    to_host, gradients = matrix.to_host, matrix.gradients
+    to_host, gradients, trace_rules = matrix.to_host, matrix.gradients, matrix.trace_rules
 
     def evaluate(arrays: Any, wanted: tuple[int, ...]) -> list[Any]:
         def work(*values: Array) -> list[Any]:
-            with bridge.planned(to_host(*values), options) as plan:
+            with planned(to_host(*values), options) as plan:
                 return [plan.value(), *(gradients(plan, values, wanted) if wanted else ())]
 
-        shapes = [jax.ShapeDtypeStruct(arrays[i].shape, arrays[i].dtype) for i in wanted]
-        return on_host(work, [scalar, *shapes], list(arrays))
+        shapes = [scalar, *(jax.ShapeDtypeStruct(arrays[i].shape, arrays[i].dtype) for i in wanted)]
+        return _on_host(work, shapes, list(arrays), options)
 
     @jax.custom_jvp
     def value(*arrays: Any) -> Any:
@@ -197,6 +249,8 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
             if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
             and tangent.dtype != jax.dtypes.float0
         )
+        if wanted and is_traced(arrays):
+            trace_rules(arrays, wanted)
         result, *slopes = evaluate(arrays, wanted)
         terms = (jnp.sum(s * tangents[i]).real for i, s in zip(wanted, slopes, strict=True))
         return result, sum((term.astype(result.dtype) for term in terms), jnp.zeros_like(result))
@@ -220,7 +274,8 @@ def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -
         The norm allowed for each column of ``b - A @ x``, relative to that of `b`. The default
         is 1e-8, or 1e-4 for a matvec in single precision.
     **keywords
-        As in `logdet`.
+        As in `logdet`. With ``errors="nan"``, a `b` or a cotangent that is not finite gives NaN
+        too.
 
     Returns
     -------
@@ -244,29 +299,30 @@ def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -
     >>> print(solve(jnp.array([[2.0, 1.0], [1.0, 2.0]]), jnp.array([3.0, 3.0])))
     [1. 1.]
     """
-    options = bridge.Options.of(keywords)
-    bridge.require_solve_call(len(arguments), callable(A), rtol)
-    b = jnp.asarray(arguments[-1])
+    options = Options.of(keywords)
+    require_solve_call(len(arguments), callable(A), rtol)
+    b = own_array(arguments[-1])
     if callable(A):
-        matrix = _from_matvec(A, arguments[0], bridge.require_right_side(b.shape, None), b)
+        matrix = _from_matvec(A, arguments[0], require_right_side(b.shape, None), b)
     else:
         matrix = _from_stored(A)
-        bridge.require_right_side(b.shape, matrix.size)
+        require_right_side(b.shape, matrix.size)
     block = (b if b.ndim == 2 else b[:, None]).astype(_float_type(matrix.dtype, b))
-    to_host = matrix.to_host
+    operands, to_host = [block, *matrix.arrays], matrix.to_host
+    block, *arrays = vary_with(operands, operands)
 
     def work(right: Array, *values: Array) -> list[Array]:
-        with bridge.planned(to_host(*values), options) as plan:
+        with planned(to_host(*values), options) as plan:
             return [plan.solution(right, rtol)]
 
     def inverse_times(_: object, right: Any) -> Any:
         shape = jax.ShapeDtypeStruct(right.shape, right.dtype)
-        return on_host(work, [shape], [right, *matrix.arrays])[0]
+        return _on_host(work, [shape], [right, *arrays], options)[0]
 
-    if not is_traced([block, *matrix.arrays]):
+    if not is_traced(operands):
         return inverse_times(None, block).reshape(b.shape)
     solution = jax.lax.custom_linear_solve(
-        matrix.times,
+        partial(matrix.times, arrays),
         block,
         inverse_times,
         lambda _, right: inverse_times(None, right.conj()).conj(),

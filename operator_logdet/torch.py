@@ -1,220 +1,160 @@
 """The log-determinant and solves for PyTorch, as autograd functions."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 try:
     import torch
-    from torch.utils import _pytree as pytree
+
+    from ._autodiff.torch_matrices import (
+        Gradients,
+        TorchMatrix,
+        float_type,
+        from_stored,
+        like,
+        to_numpy,
+    )
+    from ._autodiff.torch_matvec import NO_FORWARD_MODE, Matvec
 except ImportError as error:
     raise ImportError("operator_logdet.torch needs PyTorch: pip install torch.") from error
 
 from operator_adapters import Array
 
-from ._api import bridge
+from ._autodiff import (
+    Options,
+    or_nan,
+    planned,
+    require_right_side,
+    require_size,
+    require_solve_call,
+)
 
 __all__ = ["logdet", "solve"]
 
 
-def _to_numpy(tensor: torch.Tensor) -> Array:
-    return tensor.numpy(force=True)
-
-
-def _like(values: Any, tensor: torch.Tensor) -> torch.Tensor:
-    """Return `values` with the type and device of `tensor`; for a real one, their real part."""
-    values = torch.as_tensor(values)
-    return (values if tensor.is_complex() else values.real).to(tensor.device, tensor.dtype)
-
-
-def _float_type(dtypes: Iterable[torch.dtype]) -> torch.dtype:
-    """Return the common type, which is the default float if there are only integers."""
-    inexact = [dtype for dtype in dtypes if dtype.is_floating_point or dtype.is_complex]
-    dtype = reduce(torch.promote_types, inexact or [torch.get_default_dtype()])
-    if dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
-        raise TypeError(f"Single or double precision is needed, not {dtype}.")
-    return dtype
-
-
-class _Matrix(ABC):
-    """Any form of input, as a function of its `tensors`."""
-
-    tensors: list[torch.Tensor]
-    size: int
-    dtype: torch.dtype
-    device: torch.device
-
-    @abstractmethod
-    def to_host(self) -> bridge.Matrix:
-        """Return the matrix for NumPy."""
-
-    @abstractmethod
-    def pull_back(self, left: Array, right: Array) -> list[Any]:
-        """Return the gradient of the real part of ``tr(right.H @ A @ left)`` by each tensor."""
-
-    def gradients(self, plan: bridge.SharedPlan) -> list[Any]:
-        """Return the gradient of the log-determinant by each tensor."""
-        return [_like(plan.inverse(), self.tensors[0])]
-
-
-class _Dense(_Matrix):
-    def __init__(self, A: torch.Tensor) -> None:
-        self.size, self.dtype = bridge.require_square(A.shape), _float_type([A.dtype])
-        self.tensors, self.device = [A.to(self.dtype)], A.device
-
-    def to_host(self) -> bridge.Matrix:
-        return _to_numpy(self.tensors[0])
-
-    def pull_back(self, left: Array, right: Array) -> list[Any]:
-        return [_like(right @ left.conj().T, self.tensors[0])]
-
-
-class _Sparse(_Matrix):
-    def __init__(self, A: torch.Tensor) -> None:
-        self.size, self.dtype = bridge.require_square(A.shape), _float_type([A.dtype])
-        if A.layout not in (torch.sparse_coo, torch.sparse_csr) or A.dense_dim():
-            raise TypeError("A sparse matrix must be COO or CSR, with no dense dimension.")
-        if A.layout == torch.sparse_coo:
-            A = A.coalesce()
-            rows, columns = A.indices()
-        else:
-            rows, columns = torch.repeat_interleave(A.crow_indices().diff()), A.col_indices()
-        self._rows, self._columns = _to_numpy(rows), _to_numpy(columns)
-        self.tensors, self.device = [A.values().to(self.dtype)], A.device
-
-    def to_host(self) -> bridge.Matrix:
-        return bridge.Entries(_to_numpy(self.tensors[0]), self._rows, self._columns, self.size)
-
-    def pull_back(self, left: Array, right: Array) -> list[Any]:
-        total = torch.zeros_like(self.tensors[0])
-        for one, other in zip(right.T, left.T.conj(), strict=True):
-            total += _like(one[self._rows] * other[self._columns], total)
-        return [total]
-
-
-class _Matvec(_Matrix):
-    def __init__(self, matvec: Callable[..., Any], params: Any, size: int, *others: Any) -> None:
-        self._matvec, self.size = matvec, size
-        self._leaves, self._tree = pytree.tree_flatten(params)
-        self.tensors = [leaf for leaf in self._leaves if isinstance(leaf, torch.Tensor)]
-        self._values = [tensor.detach() for tensor in self.tensors]
-        known = [*self.tensors, *others]
-        self.device = known[0].device if known else torch.get_default_device()
-        self.dtype = _float_type(tensor.dtype for tensor in known)
-        vector = torch.ones(size, dtype=self.dtype, device=self.device)
-        image = matvec(self._params(self._values), vector)
-        if not isinstance(image, torch.Tensor) or image.shape != (size,):
-            found = tuple(image.shape) if isinstance(image, torch.Tensor) else type(image).__name__
-            raise ValueError(f"matvec must return a tensor of shape ({size},), not {found}.")
-        if image.requires_grad:
-            raise ValueError(
-                "matvec uses a tensor that requires grad and does not come from its params, so "
-                "that gradient would be lost. Pass it in params, or detach it."
-            )
-        self.dtype, self._can_map = _float_type([image.dtype]), True
-
-    def _params(self, tensors: Sequence[torch.Tensor]) -> Any:
-        rest = iter(tensors)
-        leaves = [next(rest) if isinstance(x, torch.Tensor) else x for x in self._leaves]
-        return pytree.tree_unflatten(leaves, self._tree)
-
-    def _times(self, tensors: Sequence[torch.Tensor], block: Array) -> torch.Tensor:
-        params = self._params(tensors)
-        vectors = torch.tensor(block, dtype=self.dtype, device=self.device)
-        if self._can_map:
-            try:
-                return torch.vmap(lambda x: self._matvec(params, x), 1, 1)(vectors)
-            except RuntimeError:  # it is beyond vmap; a real fault is raised again by the loop
-                self._can_map = False
-        return torch.stack([self._matvec(params, x.clone()) for x in vectors.T], dim=1)
-
-    def to_host(self) -> bridge.Matrix:
-        def multiply(block: Array) -> Array:
-            with torch.no_grad():
-                return _to_numpy(self._times(self._values, block))
-
-        return bridge.Products(multiply, self.size, str(self.dtype).removeprefix("torch."))
-
-    def pull_back(self, left: Array, right: Array) -> list[Any]:
-        fresh = [tensor.detach().requires_grad_(tensor.requires_grad) for tensor in self.tensors]
-        wanted = [tensor for tensor in fresh if tensor.requires_grad]
-        if not (wanted and left.size):
-            return [None] * len(fresh)
-        with torch.enable_grad():
-            image = self._times(fresh, left)
-        if image.requires_grad:
-            torch.autograd.backward(image, _like(right, image), inputs=wanted)
-        return [tensor.grad for tensor in fresh]
-
-    def gradients(self, plan: bridge.SharedPlan) -> list[Any]:
-        totals: list[Any] = [None] * len(self.tensors)
-        for pair in plan.pairs():
-            for index, term in enumerate(self.pull_back(*pair)):
-                if term is not None:
-                    totals[index] = term if totals[index] is None else totals[index] + term
-        return totals
-
-
-def _from_stored(A: Any) -> _Matrix:
-    if not isinstance(A, torch.Tensor):
-        raise TypeError(
-            f"A must be a tensor or a function matvec(params, x), not {type(A).__name__}."
-        )
-    return _Dense(A) if A.layout == torch.strided else _Sparse(A)
-
-
-def _begin_backward(ctx: Any) -> None:
-    if torch.is_grad_enabled():
+def _refuse_transforms() -> None:
+    if torch._C._are_functorch_transforms_active():
         raise NotImplementedError(
-            "operator_logdet.torch has first derivatives only: do not pass create_graph=True."
+            "operator_logdet.torch does not support the transforms of torch.func, such as vmap "
+            "and grad. Loop over the batch, and use backward or torch.autograd.grad."
         )
-    _ = ctx.saved_tensors  # autograd raises here if one has been changed in place
 
 
-class _Logdet(torch.autograd.Function):
+def _is_wanted(*tensors: torch.Tensor) -> bool:
+    """Say whether autograd may ask for a gradient by one of `tensors`."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def _nans(tensors: list[torch.Tensor]) -> Gradients:
+    return [each.detach() * torch.nan if each.requires_grad else None for each in tensors]
+
+
+def _call_now(work: Callable[[], Any]) -> Callable[[], Any]:
+    """Do `work` now, but hand over its result, or its exception, only to one who asks.
+
+    A program that never calls ``backward`` must not fail for a gradient that it has no use for.
+    """
+    try:
+        result = work()
+    except Exception as error:
+        failure = error
+
+        def fail() -> None:
+            raise failure
+
+        return fail
+    return lambda: result
+
+
+class _FirstOrder(torch.autograd.Function):
+    """A result that is computed already, with the function that maps its cotangent to gradients."""
+
     @staticmethod
-    def forward(ctx: Any, matrix: _Matrix, options: bridge.Options, *tensors: Any) -> torch.Tensor:
+    def forward(ctx: Any, result: Any, pull_back: Any, *tensors: Any) -> torch.Tensor:
         ctx.save_for_backward(*tensors)
-        with bridge.planned(matrix.to_host(), options) as plan:
-            ctx.matrix, ctx.plan = matrix, plan
-            return torch.tensor(plan.value(), dtype=matrix.dtype.to_real(), device=matrix.device)
+        ctx.pull_back = pull_back
+        return result.clone()
 
     @staticmethod
+    @torch.compiler.disable
     def backward(ctx: Any, cotangent: Any) -> tuple[Any, ...]:  # type: ignore[override]
-        _begin_backward(ctx)
-        with bridge.planned(ctx.matrix.to_host(), ctx.plan.options, ctx.plan) as plan:
-            gradients = ctx.matrix.gradients(plan)
-        return None, None, *(g if g is None else g * cotangent.item() for g in gradients)
-
-
-class _Solve(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, matrix: _Matrix, options: bridge.Options, rtol: Any, block: Any, *tensors: Any
-    ) -> torch.Tensor:
-        ctx.save_for_backward(*tensors)
-        with bridge.planned(matrix.to_host(), options) as plan:
-            ctx.matrix, ctx.plan, ctx.rtol = matrix, plan, rtol
-            ctx.solution = plan.solution(_to_numpy(block), rtol)
-        return _like(ctx.solution.copy(), block)
+        if torch.is_grad_enabled():
+            raise NotImplementedError(
+                "operator_logdet.torch has first derivatives only: do not pass create_graph=True."
+            )
+        _ = ctx.saved_tensors  # Autograd raises here if one has been changed in place.
+        return None, None, *ctx.pull_back(cotangent)
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Any) -> tuple[Any, ...]:  # type: ignore[override]
-        _begin_backward(ctx)
-        with bridge.planned(ctx.matrix.to_host(), ctx.plan.options, ctx.plan) as plan:
-            adjoint = plan.solution(_to_numpy(cotangent), ctx.rtol)
-        gradients = [None] * len(ctx.matrix.tensors)
-        if any(ctx.needs_input_grad[4:]):
-            gradients = ctx.matrix.pull_back(ctx.solution, -adjoint)
-        return None, None, None, _like(adjoint, cotangent), *gradients
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        raise NotImplementedError(NO_FORWARD_MODE)
 
 
+def _logdet(
+    matrix: TorchMatrix, options: Options, is_wanted: bool
+) -> tuple[float, Callable[[], Gradients]]:
+    """Return the value, and a function that gives its gradient by each of the matrix's tensors."""
+    with planned(host := matrix.to_host(), options) as plan:
+        value = plan.value()
+
+    def gradients() -> Gradients:
+        with planned(host if matrix.has_hidden_state else plan.matrix, options, plan) as held:
+            return matrix.gradients(held)
+
+    def checked() -> Gradients:
+        return or_nan(gradients, "raise", [])
+
+    if is_wanted and options.errors == "nan":
+        # A gradient that fails makes the value NaN too, so it cannot wait.
+        found = gradients()
+        return value, lambda: found
+    if is_wanted and matrix.has_hidden_state:
+        return value, _call_now(checked)
+    return value, checked
+
+
+def _solve(
+    matrix: TorchMatrix, options: Options, rtol: float | None, block: torch.Tensor, is_wanted: bool
+) -> tuple[torch.Tensor, Callable[[torch.Tensor], Gradients]]:
+    """Return the solution, and the map from its cotangent to gradients by `block` and the rest."""
+    with planned(matrix.to_host(), options) as plan:
+        solution = plan.solution(to_numpy(block), rtol)
+    if not is_wanted:
+        return like(solution, block), lambda _: []
+    recorded = _call_now(partial(matrix.record, solution, plan))
+
+    def pull_back(cotangent: torch.Tensor) -> Gradients:
+        right, record = _cotangent_to_numpy(cotangent), recorded()
+        with planned(record.matrix(), options, plan) as held:
+            adjoint = held.solution(right, rtol)
+        return [like(adjoint, cotangent), *record.pull_back(-adjoint)]
+
+    def checked(cotangent: torch.Tensor) -> Gradients:
+        gradients: Gradients = or_nan(partial(pull_back, cotangent), options.errors, [])
+        return gradients or _nans([block, *matrix.tensors])
+
+    return like(solution, block), checked
+
+
+def _cotangent_to_numpy(cotangent: torch.Tensor) -> Array:
+    try:
+        return to_numpy(cotangent)
+    except RuntimeError as error:  # A batched tensor has no memory of its own to share.
+        raise NotImplementedError(
+            "operator_logdet.torch.solve takes one cotangent at a time: do not pass "
+            "vectorize=True or is_grads_batched=True."
+        ) from error
+
+
+@torch.compiler.disable
 def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: Any) -> torch.Tensor:
     """Return the log-determinant of a Hermitian positive definite matrix, differentiably.
 
     The gradient is exact if the value is. Otherwise it is a mean over the value's probes, 64 at
     least. Its cost does not grow with the number of parameters. There is no second derivative.
+    A matvec's gradient is computed with the value, so call it under ``torch.no_grad()`` if you
+    want the value alone.
 
     Parameters
     ----------
@@ -226,7 +166,12 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
         The length of ``x``. A matvec needs it.
     **keywords
         Those of `operator_logdet.prepare`, except `hermitian` and `nullspace`. `rng` is a NumPy
-        seed, and is 0 by default.
+        seed, and is 0 by default. There is one more:
+
+        errors : {"raise", "nan"}, optional
+            With "nan", a fault in the values gives NaN in the result and in its gradient: a
+            matrix that is indefinite, singular, not Hermitian or not finite, or solves for the
+            gradient that fail. Any other fault still raises. The default is "raise".
 
     Returns
     -------
@@ -253,16 +198,27 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
     >>> print(f"{value:.4f} {shift.grad:.4f}")  # log 3, and 1 + 1/3
     1.0986 1.3333
     """
-    options = bridge.Options.of(keywords)
+    options = Options.of(keywords)
+    _refuse_transforms()
     if callable(A):
-        matrix: _Matrix = _Matvec(A, params, bridge.require_size(size))
+        matrix: TorchMatrix = Matvec(A, params, require_size(size))
     elif params is not None or size is not None:
         raise TypeError("params and size go with a function matvec(params, x), not with a matrix.")
     else:
-        matrix = _from_stored(A)
-    return _Logdet.apply(matrix, options, *matrix.tensors)
+        matrix = from_stored(A)
+    work = partial(_logdet, matrix, options, _is_wanted(*matrix.tensors))
+    failed: tuple[float, Callable[[], Gradients]] = torch.nan, partial(_nans, matrix.tensors)
+    with torch.no_grad():
+        value, gradients = or_nan(work, options.errors, failed)
+
+    def pull_back(cotangent: torch.Tensor) -> Gradients:
+        return [None if each is None else each * cotangent for each in gradients()]
+
+    result = torch.tensor(value, dtype=matrix.dtype.to_real(), device=matrix.device)
+    return _FirstOrder.apply(result, pull_back, *matrix.tensors)
 
 
+@torch.compiler.disable
 def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -> torch.Tensor:
     """Return x with ``A @ x = b``, as ``solve(A, b)`` or ``solve(matvec, params, b)``.
 
@@ -279,7 +235,8 @@ def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -
         The norm allowed for each column of ``b - A @ x``, relative to that of `b`. The default
         is 1e-8, or 1e-4 for a matvec in single precision.
     **keywords
-        As in `logdet`.
+        As in `logdet`. With ``errors="nan"``, a `b` or a cotangent that is not finite gives NaN
+        too.
 
     Returns
     -------
@@ -303,14 +260,20 @@ def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -
     >>> solve(torch.tensor([[2.0, 1.0], [1.0, 2.0]]), torch.tensor([3.0, 3.0]))
     tensor([1., 1.])
     """
-    options = bridge.Options.of(keywords)
-    bridge.require_solve_call(len(arguments), callable(A), rtol)
+    options = Options.of(keywords)
+    _refuse_transforms()
+    require_solve_call(len(arguments), callable(A), rtol)
     if not isinstance(b := arguments[-1], torch.Tensor) or b.layout != torch.strided:
         raise TypeError(f"b must be a dense tensor, not {type(b).__name__}.")
     if callable(A):
-        matrix: _Matrix = _Matvec(A, arguments[0], bridge.require_right_side(b.shape, None), b)
+        matrix: TorchMatrix = Matvec(A, arguments[0], require_right_side(b.shape, None), b)
     else:
-        matrix = _from_stored(A)
-        bridge.require_right_side(b.shape, matrix.size)
-    block = (b if b.ndim == 2 else b[:, None]).to(_float_type([matrix.dtype, b.dtype]))
-    return _Solve.apply(matrix, options, rtol, block, *matrix.tensors).reshape(b.shape)
+        matrix = from_stored(A)
+        require_right_side(b.shape, matrix.size)
+    block = (b if b.ndim == 2 else b[:, None]).to(float_type([matrix.dtype, b.dtype]))
+    tensors = [block, *matrix.tensors]
+    work = partial(_solve, matrix, options, rtol, block, _is_wanted(*tensors))
+    with torch.no_grad():
+        failed = torch.full_like(block, torch.nan), lambda _: _nans(tensors)
+        solution, pull_back = or_nan(work, options.errors, failed)
+    return _FirstOrder.apply(solution, pull_back, *tensors).reshape(b.shape)

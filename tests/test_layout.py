@@ -9,7 +9,7 @@ import pytest
 import operator_adapters
 import operator_logdet
 
-LAYERS = ["_api", "_paper", "_planning", "_factors", "_sampling", "_krylov", "_core"]
+LAYERS = ["_autodiff", "_api", "_paper", "_planning", "_factors", "_sampling", "_krylov", "_core"]
 ROOT = Path(operator_logdet.__file__).parent
 
 

@@ -2,6 +2,14 @@
 
 from .curve import ShiftCurve
 from .gradient import logdet_and_grad
+from .keywords import (
+    Settings,
+    finish,
+    generator,
+    open_request,
+    parse_determinant_method,
+    require_real,
+)
 from .logdet import logabsdet, logdet
 from .prepare import prepare
 from .prepared import Prepared
@@ -11,12 +19,18 @@ from .tracefun import tracefun
 
 __all__ = [
     "Prepared",
+    "Settings",
     "ShiftCurve",
+    "finish",
+    "generator",
     "logabsdet",
     "logdet",
     "logdet_and_grad",
     "logdet_shifted",
+    "open_request",
+    "parse_determinant_method",
     "prepare",
+    "require_real",
     "rescale",
     "tracefun",
 ]

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import warnings
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ import scipy.sparse as sp
 
 import operator_logdet
 from operator_logdet import SLQ, ConvergenceWarning, NotPositiveDefiniteError
-from operator_logdet._api import bridge
+from operator_logdet._autodiff import plans
 
 jax = pytest.importorskip("jax")
 import jax.numpy as jnp  # noqa: E402
@@ -23,6 +24,9 @@ from jax.test_util import check_grads  # noqa: E402
 from operator_logdet.jax import logdet, solve  # noqa: E402
 
 POOLS = []
+FORMS = ["dense", "BCOO", "matvec"]
+#: The Laplacian of a path.
+BASE = np.array([[1.0, -1, 0, 0], [-1, 2, -1, 0], [0, -1, 2, -1], [0, 0, -1, 1]])
 
 
 def run(name, is_x64, keywords):
@@ -84,6 +88,7 @@ def arguments(form, M):
     return (BCOO((data, np.transpose(pattern.nonzero())), shape=A.shape) if form == "BCOO" else A,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "unit"), [("dense", 1j), ("BCOO", 1j), ("BCSR", 0), ("matvec", 0), ("matvec", 1j)]
 )
@@ -109,6 +114,7 @@ def test_gradients_on_the_exact_route(form, unit):
     check_grads(both, (M, b), order=1)
 
 
+@pytest.mark.slow
 @elsewhere
 def test_the_iterative_route_agrees_with_dense_algebra():
     params, b = ring_params(400), jnp.cos(jnp.arange(400.0))
@@ -122,16 +128,17 @@ def test_the_iterative_route_agrees_with_dense_algebra():
 
     truth, slopes = jax.jit(jax.value_and_grad(exact))(params)
     compiled = jax.jit(jax.value_and_grad(estimated))
-    bridge._plans.clear()
+    plans._plans.clear()
     value, gradient = compiled(params)
-    assert len(bridge._plans) == 1  # for the value, the solve and the adjoint solve
+    assert len(plans._plans) == 1  # for the value, the solve and the adjoint solve
     assert abs(value - truth) < 0.75
     np.testing.assert_allclose(gradient["shift"], slopes["shift"], rtol=0.01)
     np.testing.assert_allclose(gradient["weights"], slopes["weights"], atol=0.15)
-    bridge._plans.clear()
+    plans._plans.clear()
     jax.tree.map(np.testing.assert_array_equal, compiled(params), (value, gradient))
 
 
+@pytest.mark.slow
 @in_single_precision
 def test_single_precision_closures_and_vmap():
     params, b = ring_params(16), jnp.ones(16).at[0].set(2.0)
@@ -162,6 +169,9 @@ def test_padding_repeated_entries_and_stored_zeros():
     A = np.array([[3.0, 1, 0], [1, 3, 1], [0, 1, 3]])
     gradient = jax.grad(lambda data: logdet(BCOO((data, indices), shape=(3, 3))))(data)
     np.testing.assert_allclose(gradient, [*np.linalg.inv(A)[*indices[:-1].T], 0])
+    b, x = jnp.ones(3), np.linalg.solve(A, np.ones(3))
+    gradient = jax.jit(jax.grad(lambda data: b @ solve(BCOO((data, indices), shape=(3, 3)), b)))
+    np.testing.assert_allclose(gradient(data), [*-np.outer(x, x)[*indices[:-1].T], 0])
 
 
 @elsewhere
@@ -181,6 +191,12 @@ def test_bad_input():
         (ValueError, "NaN", lambda: logdet(A * jnp.nan)),
         (ValueError, "square", lambda: jax.jit(logdet)(A[:2])),
         (ValueError, "negative", lambda: jax.jit(lambda A: logdet(A, atol=-1))(A)),
+        (NotPositiveDefiniteError, 'zero. To get NaN.*errors="nan". Add', lambda: logdet(0 * A)),
+        (ValueError, 'errors="nan"', lambda: solve(A, A * jnp.inf)),
+        (Exception, 'errors="nan"', lambda: float(jax.jit(logdet)(-A))),
+        (ValueError, '"raise" or "nan"', lambda: logdet(A, errors="ignore")),
+        (ValueError, "square", lambda: logdet(A[:2], errors="nan")),
+        (ValueError, "not linear", lambda: logdet(lambda _, x: x + 1, size=3, errors="nan")),
         (TypeError, "nullspace", lambda: logdet(A, nullspace=A[0])),
         (TypeError, "precision", lambda: logdet(A.astype(jnp.bfloat16))),
         (TypeError, "BCOO", lambda: logdet(sp.eye_array(3))),
@@ -204,6 +220,199 @@ def test_a_missed_tolerance_warns_under_jit_and_only_for_the_value():
         jax.jit(lambda A: logdet(A, **keywords))(A).block_until_ready()
 
 
+def shifted(form, shift, **keywords):
+    """``logdet(A) + b @ solve(A, b)`` for ``A = BASE + shift * I``, in each form and by LAPACK."""
+    A, b = BASE + shift * jnp.eye(4), jnp.arange(4.0)
+    if form == "truth":
+        return jnp.linalg.slogdet(A)[1] + b @ jnp.linalg.solve(A, b)
+    if form == "matvec":
+        given, size = (lambda shift, x: BASE @ x + shift * x, shift), {"size": 4}
+    elif form == "BCOO":
+        given, size = (BCOO((A[BASE.nonzero()], np.argwhere(BASE)), shape=A.shape),), {}
+    else:
+        given, size = (A,), {}
+    return logdet(*given, **size, **keywords) + b @ solve(*given, b, **keywords)
+
+
+def truth_at(*shifts):
+    return np.transpose([jax.value_and_grad(lambda s: shifted("truth", s))(s) for s in shifts])
+
+
+@pytest.mark.parametrize("form", FORMS)
+@elsewhere
+def test_a_fault_in_the_values_gives_nan_for_that_matrix_alone(form):
+    function = jax.value_and_grad(lambda shift: shifted(form, shift, errors="nan"))
+    shifts = jnp.array([1.0, -0.5, -9.0, 0.0, jnp.nan, jnp.inf])  # BASE is singular.
+    found = np.array(jax.jit(jax.vmap(function))(shifts))
+    np.testing.assert_allclose(found[:, :1], truth_at(1.0))
+    assert np.isnan(found[:, 1:]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", FORMS)
+@elsewhere
+def test_nan_in_control_flow(form):
+    def function(shift):
+        return shifted(form, shift, errors="nan")
+
+    def guarded(shift):
+        return jax.lax.cond(shift > 0, function, lambda _: 0.0, shift)
+
+    def scanned(shifts):
+        return jax.lax.scan(lambda _, s: (None, jax.checkpoint(function)(s)), None, shifts)[1]
+
+    shifts, (value, slope) = jnp.array([1.0, -1.0]), truth_at(1.0)[:, 0]
+    found = jax.vmap(jax.value_and_grad(guarded))(shifts)
+    np.testing.assert_allclose(found, [[value, 0], [slope, 0]])
+    found = jax.jit(scanned)(shifts), jax.grad(lambda s: scanned(s).sum())(shifts)
+    np.testing.assert_allclose(found, [[value, np.nan], [slope, np.nan]])
+    assert np.isnan(jax.value_and_grad(function)(-1.0)).all()
+
+
+@elsewhere
+def test_nan_for_asymmetry_b_and_a_cotangent():
+    A, b = BASE + np.eye(4), np.ones(4)
+    assert np.isnan(logdet(np.triu(A), errors="nan"))
+    assert np.isnan(solve(A, b * np.inf, errors="nan")).all()
+    pull_back = jax.vjp(lambda A, b: solve(A, b, errors="nan"), A, b)[1]
+    assert all(np.isnan(each).all() for each in pull_back(b * np.nan))
+
+
+@pytest.mark.slow
+@elsewhere
+def test_solves_for_the_gradient_that_fail():
+    def function(errors):
+        keywords = {"method": SLQ(steps=5), "atol": 1e5, "max_matvecs": 400, "errors": errors}
+        return lambda d: logdet(jnp.multiply, d, size=200, **keywords)
+
+    diagonal = jnp.logspace(-11, 0, 200)
+    assert np.isfinite(function("nan")(diagonal))
+    with pytest.raises(np.linalg.LinAlgError, match=r'did not converge.*errors="nan"'):
+        jax.grad(function("raise"))(diagonal)
+    value, gradient = jax.value_and_grad(function("nan"))(diagonal)
+    assert np.isnan(value) and np.isnan(gradient).all()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not find_spec("numpyro"), reason="needs NumPyro")
+@elsewhere
+def test_nuts_survives_proposals_that_are_not_positive_definite():
+    import numpyro
+
+    # A conditional autoregression on a ring, whose precision is definite for |rho| < 1 only.
+    size, rng = 16, np.random.default_rng(0)
+    mean = (np.roll(np.eye(size), 1, 0) + np.roll(np.eye(size), -1, 0)) / 2
+    y = rng.multivariate_normal(np.zeros(size), np.linalg.inv(np.eye(size) - 0.7 * mean))
+
+    def draws(log_determinant):
+        def model():
+            rho = numpyro.sample("rho", numpyro.distributions.Normal(0, 1))
+            tau = numpyro.sample("tau", numpyro.distributions.LogNormal(0, 1))
+            Q = tau * (jnp.eye(size) - rho * mean)
+            numpyro.factor("y", (log_determinant(Q) - y @ Q @ y) / 2)
+
+        sampler = numpyro.infer.MCMC(
+            numpyro.infer.NUTS(model),
+            num_warmup=100,
+            num_samples=150,
+            num_chains=8,  # Each chain has its own seed, and starts anywhere in (-2, 2).
+            chain_method=lambda chain: jax.jit(lambda seeds: jax.lax.map(chain, seeds)),
+            progress_bar=False,
+        )
+        sampler.run(jax.random.key(0))
+        found = sampler.get_samples(group_by_chain=True)
+        return np.stack([found["rho"], found["tau"]]), sampler.get_extra_fields()["diverging"].sum()
+
+    ours, divergences = draws(lambda Q: logdet(Q, errors="nan"))
+    theirs, _ = draws(lambda Q: 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(Q))).sum())
+    assert divergences > 0 and (abs(ours[0]) < 1).all()
+    spread = theirs.std(axis=(1, 2))
+    assert (ours.std(axis=2) > spread[:, None] / 2).all()  # No chain is stuck.
+    assert (abs(ours.mean(axis=(1, 2)) - theirs.mean(axis=(1, 2))) < 0.2 * spread).all()
+    np.testing.assert_allclose(ours.std(axis=(1, 2)), spread, rtol=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", ["none", "jit", "disable_jit"])
+@elsewhere
+def test_random_keys_integers_and_booleans_in_a_matvec(transform):
+    def diagonal(p):
+        noise = jax.random.uniform(p["key"], (4,)) + jax.random.uniform(closed_over, (4,))
+        return p["scale"] * jnp.where(p["mask"], p["counts"], 1) + noise
+
+    def function(scale, p):
+        given = (lambda p, x: diagonal(p) * x), p | {"scale": scale}
+        return logdet(*given, size=4) + solve(*given, jnp.ones(4)).sum()
+
+    def truth(scale, p):
+        return (jnp.log(d := diagonal(p | {"scale": scale})) + 1 / d).sum()
+
+    closed_over = jax.random.key(1, impl="rbg")
+    params = {"key": jax.random.key(0), "counts": jnp.arange(1, 5), "mask": jnp.arange(4) > 1}
+    both = jax.value_and_grad(function)
+    with jax.disable_jit(transform == "disable_jit"):
+        found = (jax.jit(both) if transform == "jit" else both)(2.0, params)
+    np.testing.assert_allclose(found, jax.value_and_grad(truth)(2.0, params))
+
+
+@pytest.mark.slow
+@elsewhere
+def test_a_hessian_product_of_a_closure_in_another_precision():
+    weights = jnp.arange(1, 5, dtype=jnp.float32)
+    slope = jax.grad(lambda w: (w**3).sum())
+    value = logdet(lambda _, x: jax.jvp(slope, (weights,), (x,))[1], size=4)
+    assert value.dtype == np.float32
+    np.testing.assert_allclose(value, np.log(6 * weights).sum(), rtol=1e-6)
+
+
+@pytest.mark.slow
+@elsewhere
+def test_a_rule_in_a_matvec_sees_the_loop_variable_of_its_own_round():
+    def total(a):
+        result = 0.0
+        for c in 1.0, 2.0, 3.0:
+
+            @jax.custom_jvp
+            def scaled(a):
+                return c * a  # noqa: B023
+
+            scaled.defjvps(lambda tangent, *_: c * tangent)  # noqa: B023
+            result += logdet(lambda a, x: (1 + scaled(a)) * x, a, size=20)
+        return result
+
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(1.0), 20 * (1 / 2 + 2 / 3 + 3 / 4))
+
+
+SHARDED = """
+import jax, jax.numpy as jnp, numpy as np, pytest
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_x64", True)
+from jax.sharding import Mesh, PartitionSpec as P
+from test_jax import shifted, truth_at
+
+mesh, shifts = Mesh(np.array(jax.devices()), ("i",)), jnp.array([1.0, 3.0])
+
+def sharded(function, check):
+    each = lambda shifts: function(shifts[0])[None]
+    return jax.shard_map(each, mesh=mesh, in_specs=P("i"), out_specs=P("i"), check_vma=check)
+
+for form, check in ("dense", True), ("BCOO", True), ("matvec", False):
+    function, (values, slopes) = (lambda shift: shifted(form, shift)), truth_at(1.0, 3.0)
+    np.testing.assert_allclose(sharded(function, check)(shifts), values)
+    np.testing.assert_allclose(jax.jit(sharded(jax.grad(function), check))(shifts), slopes)
+    outside = jax.grad(lambda shifts: sharded(function, check)(shifts).sum())
+    np.testing.assert_allclose(jax.jit(outside)(shifts), slopes)
+with pytest.raises(NotImplementedError, match="check_vma=False"):
+    sharded(function, True)(shifts)
+"""
+
+
+@pytest.mark.slow
+def test_shard_map():
+    here = os.path.dirname(__file__)
+    subprocess.run([sys.executable, "-c", SHARDED], check=True, timeout=300, cwd=here)
+
+
 CROWDED = """
 import os
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
@@ -222,6 +431,7 @@ for _ in range(3):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="pins a process to one core")
 def test_callbacks_that_hold_every_thread_do_not_deadlock():
     subprocess.run([sys.executable, "-c", CROWDED], check=True, timeout=300)

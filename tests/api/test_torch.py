@@ -1,12 +1,21 @@
 """The bridge to PyTorch. `make test-torch` installs it."""
 
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from operator_logdet import SLQ, ConvergenceWarning, NotPositiveDefiniteError
-from operator_logdet._api import bridge
+from operator_logdet._autodiff import plans
 
 torch = pytest.importorskip("torch")
+from torch.autograd import forward_ad  # noqa: E402
+from torch.autograd.functional import hvp, jacobian  # noqa: E402
+from torch.utils.checkpoint import checkpoint  # noqa: E402
+
+from operator_logdet._autodiff import torch_graphs  # noqa: E402
 from operator_logdet.torch import logdet, solve  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse:UserWarning")
@@ -64,6 +73,7 @@ def test_gradients_on_the_exact_route(form, dtype):
     assert torch.autograd.gradcheck(both, (M, b))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("form", ["dense", "COO", "ring"])
 def test_the_iterative_route_agrees_with_dense_algebra(form, dtype):
@@ -72,11 +82,11 @@ def test_the_iterative_route_agrees_with_dense_algebra(form, dtype):
     keywords = {"method": "iterative", "atol": 0.5, "rng": 3}
 
     def estimated():
-        bridge._plans.clear()
+        plans._plans.clear()
         A = (ring, params) if form == "ring" else arguments(form, dense(params))
         size = {"size": 400} if form == "ring" else {}
         value = logdet(*A, **size, **keywords) + b @ solve(*A, b, **keywords)
-        assert len(bridge._plans) == 1
+        assert len(plans._plans) == 1
         return value, *torch.autograd.grad(value, leaves)
 
     value, by_weights, by_shift = first = estimated()
@@ -120,6 +130,11 @@ def test_a_shared_plan_follows_hidden_state_and_steps_in_place():
         before.backward()
 
 
+def forward_mode(function, A):
+    with forward_ad.dual_level():
+        return function(forward_ad.make_dual(A, A))
+
+
 def test_bad_input():
     A = torch.eye(3) + 1
     free = A.clone().requires_grad_()
@@ -135,6 +150,23 @@ def test_bad_input():
         (ValueError, r"shape \(3,\)", lambda: logdet(torch.matmul, A[:2], size=3)),
         (ValueError, "Pass it in params", lambda: logdet(lambda _, x: free @ x, size=3)),
         (ValueError, "b must have shape", lambda: solve(A, torch.ones(2))),
+        (NotPositiveDefiniteError, 'errors="nan"', lambda: solve(-A, A)),
+        (ValueError, 'errors="nan"', lambda: solve(free, A).backward(A * torch.nan)),
+        (ValueError, "square", lambda: logdet(A[:2], errors="nan")),
+        (NotImplementedError, "torch.func", lambda: torch.func.grad(logdet)(A)),
+        (NotImplementedError, "torch.func", lambda: torch.vmap(solve)(A[None], A[None])),
+        (NotImplementedError, "forward mode", lambda: forward_mode(logdet, A)),
+        (
+            NotImplementedError,
+            "forward mode",
+            lambda: forward_mode(lambda A: logdet(lambda _, x: A @ x, size=3), A),
+        ),
+        (
+            NotImplementedError,
+            "vectorize",
+            lambda: jacobian(lambda b: solve(A, b), A, vectorize=True),
+        ),
+        (RuntimeError, "size", lambda: logdet(lambda _, x: A @ x, size=4)),
         (ValueError, "rtol", lambda: solve(A, A, rtol=0)),
         (
             NotImplementedError,
@@ -149,3 +181,263 @@ def test_bad_input():
 def test_a_missed_tolerance_warns():
     with pytest.warns(ConvergenceWarning, match="tolerance was not met"):
         logdet(ring, ring_params(100)[0], size=100, method="slq", atol=1e-6, max_matvecs=500)
+
+
+#: The Laplacian of a path, which is singular.
+BASE = torch.tensor([[1.0, -1, 0, 0], [-1, 2, -1, 0], [0, -1, 2, -1], [0, 0, -1, 1]]).double()
+EYE, RIGHT = torch.eye(4).double(), torch.arange(4).double()
+
+
+def leaf(value):
+    return torch.tensor(value, dtype=torch.float64, requires_grad=True)
+
+
+def likelihood(*A, **keywords):
+    size = {"size": 4} if callable(A[0]) else {}
+    return logdet(*A, **size, **keywords) + RIGHT @ solve(*A, RIGHT, **keywords)
+
+
+def exact(A):
+    return A.logdet() + RIGHT @ torch.linalg.solve(A, RIGHT)
+
+
+def assert_agree(found, truth, *leaves):
+    """The values agree, and so do their gradients."""
+    torch.testing.assert_close(found, truth)
+    torch.testing.assert_close(*(torch.autograd.grad(each, leaves) for each in (found, truth)))
+
+
+@pytest.mark.parametrize("change", ["rebound", "in place", "data", "buffer"])
+@pytest.mark.parametrize("is_loop", [False, True])
+def test_a_closure_that_changes_before_backward(change, is_loop):
+    a, module, total = leaf(1.0), torch.nn.Module(), 0
+    module.register_buffer("c", torch.zeros(()).double())
+    c = module.c
+
+    def matvec(a, x):
+        if is_loop:
+            x[0].item()  # This is beyond vmap.
+        return BASE @ x + (module.c if change == "buffer" else c) * a * x
+
+    for value in 1.0, 2.0, 3.0:
+        if change == "rebound":
+            c = value
+        else:
+            (c.data if change == "data" else c).fill_(value)
+        total = total + likelihood(matvec, a)
+    assert_agree(total, sum(exact(BASE + value * a * EYE) for value in (1, 2, 3)), a)
+
+
+def test_a_change_that_leaves_the_matrix_but_not_its_derivative():
+    a = leaf(0.0)
+    total = sum(likelihood(lambda a, x: (1 + c * a) * x, a) for c in (1, 2))  # noqa: B023
+    assert_agree(total, sum(exact((1 + c * a) * EYE) for c in (1, 2)), a)
+
+
+@pytest.mark.parametrize("obstacle", ["NumPy", "size"])
+def test_a_solve_whose_matrix_cannot_be_recovered_says_how_to_bind(obstacle, monkeypatch):
+    monkeypatch.setattr(torch_graphs, "_COPIED_BYTES", 0)
+    a, K = leaf(1.0), BASE.clone()
+
+    def matvec(a, x):
+        if obstacle == "NumPy":
+            return a * x + torch.from_numpy(K.numpy() @ x.detach().numpy())
+        return a * x + K @ x
+
+    assert_agree(likelihood(matvec, a), exact(K + a * EYE), a)
+    value, x = logdet(matvec, a, size=4), solve(matvec, a, RIGHT)
+    K *= 2
+    assert_agree(value, (BASE + a * EYE).logdet(), a)
+    with pytest.raises(RuntimeError, match="c=c"):
+        x.sum().backward()
+
+
+def test_a_stored_matrix_that_changes_behind_autograd():
+    A = (BASE + EYE).requires_grad_()
+    (truth,) = torch.autograd.grad(exact(A), A)
+    value = likelihood(A)
+    A.data *= 2
+    torch.testing.assert_close(torch.autograd.grad(value, A)[0], truth)
+
+
+def test_a_plan_is_not_shared_once_an_option_has_changed_in_place():
+    A, spectrum = dense(ring_params(40)[0]).detach(), [0.1, 100.0]
+    given = SimpleNamespace(inverse_factor=np.eye(40), logdet=0.0)
+    keywords = {"method": SLQ(probes=4, steps=20), "preconditioner": given}
+    assert abs(logdet(A, **keywords) - A.logdet()) > 0.01
+    given.inverse_factor[:] = np.linalg.inv(np.linalg.cholesky(A.numpy())).T
+    given.logdet = A.logdet().item()
+    torch.testing.assert_close(logdet(A, **keywords), A.logdet())
+    logdet(A, method="slq", atol=5, spectrum=spectrum)
+    spectrum[1] = 1.0
+    with pytest.raises(ValueError, match="spectrum does not bound"):
+        logdet(A, method="slq", atol=5, spectrum=spectrum)
+
+
+def test_a_plan_that_a_callback_stopped_is_not_shared():
+    A, state = dense(ring_params(100)[0]).detach(), {"stop": True, "calls": 0}
+
+    def callback(estimate):
+        state["calls"] += 1
+        if state["stop"]:
+            raise StopIteration
+
+    logdet(A, method="slq", atol=0.5, callback=callback)
+    state.update(stop=False, calls=0)
+    assert abs(logdet(A, method="slq", atol=0.5, callback=callback) - A.logdet()) < 0.75
+    assert state["calls"]
+
+
+@pytest.mark.parametrize("form", ["dense", "COO", "matvec"])
+def test_a_fault_in_the_values_gives_nan(form):
+    for shift in -0.5, -9.0, 0.0, torch.nan, torch.inf, 1.0:
+        a, b = leaf(shift), RIGHT.clone().requires_grad_()
+        A = arguments(form, BASE + a.expand(4).diag())
+        value = logdet(*A, errors="nan", **({"size": 4} if form == "matvec" else {}))
+        x = solve(*A, b, errors="nan")
+        found = [value, x, *torch.autograd.grad(value, a, retain_graph=True)]
+        found += torch.autograd.grad(x.sum(), (a, b), retain_graph=True)
+        assert all((each.isfinite() if shift == 1 else each.isnan()).all() for each in found)
+    assert all(each.isnan().all() for each in torch.autograd.grad(x, (a, b), x * torch.nan))
+    assert solve(*A, b * torch.inf, errors="nan").isnan().all()
+    assert solve(*arguments(form, (BASE + EYE).triu()), b, errors="nan").isnan().all()
+
+
+@pytest.mark.parametrize("error", [np.linalg.LinAlgError("mine"), NotPositiveDefiniteError("mine")])
+def test_the_users_own_exception_is_not_turned_into_nan(error):
+    calls = iter(range(100))
+
+    def matvec(_, x):
+        if next(calls) == 4:  # The trial products are over.
+            raise error
+        return x
+
+    with pytest.raises(type(error), match=r"^mine$"):
+        logdet(matvec, size=4, errors="nan")
+
+
+@pytest.mark.slow
+def test_solves_for_the_gradient_that_fail():
+    diagonal = torch.logspace(-11, 0, 200, dtype=torch.float64, requires_grad=True)
+    keywords = {"size": 200, "method": SLQ(steps=5), "atol": 1e5, "max_matvecs": 400}
+    value = logdet(torch.mul, diagonal, **keywords)
+    assert value.isfinite()
+    with pytest.raises(np.linalg.LinAlgError, match=r'did not converge.*errors="nan"'):
+        value.backward()
+    value = logdet(torch.mul, diagonal, errors="nan", **keywords)
+    assert value.isnan() and torch.autograd.grad(value, diagonal)[0].isnan().all()
+
+
+def energy(w):
+    return (w**4).sum() + w @ BASE @ w / 2
+
+
+def hessian(w):
+    return BASE + (12 * w**2).diag()
+
+
+def by_autograd(w, x, create_graph=True):
+    (slope,) = torch.autograd.grad(energy(w), w, create_graph=True)
+    return torch.autograd.grad(slope, w, x, create_graph=create_graph)[0]
+
+
+def by_functional(w, x, create_graph=True):
+    return hvp(energy, w, x, create_graph=create_graph)[1]
+
+
+def by_func(w, x):
+    return torch.func.vjp(torch.func.grad(energy), w)[1](x)[0]
+
+
+@pytest.mark.parametrize("product", [by_autograd, by_functional, by_func])
+def test_hessian_products(product):
+    w = leaf([1.0, 2, 3, 4])
+    total = sum(likelihood(lambda w, x: c * product(w, x), w) for c in (1, 2))  # noqa: B023
+    assert_agree(total, exact(hessian(w)) + exact(2 * hessian(w)), w)
+    for mode in torch.no_grad, torch.inference_mode:
+        with mode():
+            torch.testing.assert_close(likelihood(product, w), exact(hessian(w)))
+    assert w.grad is None
+
+
+@pytest.mark.parametrize("product", [by_autograd, by_functional])
+def test_a_hessian_product_without_a_graph(product):
+    w, damping = leaf([1.0, 2, 3, 4]), leaf(0.5)
+
+    def matvec(params, x):
+        return product(params[0], x, create_graph=False) + params[1] * x
+
+    truth = exact(hessian(w) + damping * EYE)
+    for result in logdet(matvec, (w, damping), size=4), solve(matvec, (w, damping), RIGHT).sum():
+        with pytest.raises(ValueError, match="create_graph=True"):
+            result.backward()
+    assert_agree(likelihood(lambda d, x: matvec((w, d), x), damping), truth, damping)
+
+
+@pytest.mark.parametrize("unit", [1, 1 + 0j])
+def test_the_type_of_a_closure_is_found(unit):
+    A = (BASE + EYE) * unit
+    torch.testing.assert_close(logdet(lambda _, x: A @ x, size=4), (BASE + EYE).logdet())
+    a, b = leaf(1.0), torch.tensor([1, 2j, 3, 4j], dtype=torch.complex128)
+    x = solve(lambda a, x: A @ x + a * x, a, b)
+    assert_agree(x.abs().sum(), torch.linalg.solve(A + a * EYE + 0j, b).abs().sum(), a)
+
+
+def with_integers(a):
+    params = {"a": a, "order": torch.arange(4), "mask": torch.ones(4, dtype=torch.bool)}
+    return likelihood(lambda p, x: BASE @ x[p["order"]] + p["a"] * p["mask"] * x, params)
+
+
+@pytest.mark.parametrize("function", [with_integers, lambda a: likelihood(BASE + a * EYE)])
+@pytest.mark.parametrize(
+    "tool",
+    [
+        lambda f, a: checkpoint(f, a, use_reentrant=False),
+        lambda f, a: checkpoint(f, a, use_reentrant=True),
+        pytest.param(lambda f, a: torch.compile(f, backend="aot_eager")(a), marks=pytest.mark.slow),
+    ],
+)
+def test_checkpoint_and_compile(function, tool):
+    a = leaf(0.5)
+    tool(function, a).backward()
+    torch.testing.assert_close(a.grad, torch.autograd.grad(exact(BASE + a * EYE), a)[0])
+
+
+@pytest.mark.slow
+def test_a_compiled_matvec_in_a_compiled_step():
+    a = leaf(0.5)
+    matvec = torch.compile(lambda a, x: BASE @ x + a.exp() * x, backend="aot_eager")
+    torch.compile(lambda: likelihood(matvec, a).backward(), backend="aot_eager")()
+    torch.testing.assert_close(a.grad, torch.autograd.grad(exact(BASE + a.exp() * EYE), a)[0])
+
+
+@pytest.mark.parametrize("function", [with_integers, lambda a: likelihood(BASE + a * EYE)])
+def test_backward_twice_and_no_backward(function):
+    a = leaf(0.5)
+    value, truth = function(a), exact(BASE + a * EYE)
+    value.backward(retain_graph=True)
+    value.backward()
+    torch.testing.assert_close(a.grad, 2 * torch.autograd.grad(truth, a)[0])
+    for mode in torch.no_grad, torch.inference_mode:
+        with mode():
+            torch.testing.assert_close(function(a), truth)
+
+
+def test_a_vectorized_jacobian_of_logdet():
+    def pair(a):
+        return torch.stack([logdet(a.diag()), logdet(torch.mul, 2 * a, size=4)])
+
+    a = RIGHT + 1
+    torch.testing.assert_close(jacobian(pair, a, vectorize=True), (1 / a).expand(2, 4))
+
+
+def test_the_manual():
+    """The other pages' tests pass over a block marked `py`, which needs PyTorch."""
+    page = (Path(__file__).parents[2] / "docs/autodiff.md").read_text(encoding="utf-8")
+    namespace = {}
+    for code in re.findall(r"```py\n(.*?)```", page, re.DOTALL):
+        exec(compile(code, "autodiff.md", "exec"), namespace)
+    # The matrix is circulant, and y is its eigenvector for the eigenvalue 0.5.
+    eigenvalues = 2.5 - 2 * np.cos(2 * np.pi * np.arange(1000) / 1000)
+    slope = (1 / eigenvalues).sum() - 1000 / 0.5**2
+    assert namespace["shift"].grad.item() == pytest.approx(slope, rel=0.01)

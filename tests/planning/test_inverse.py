@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from operator_logdet._api import bridge
+from operator_logdet._autodiff import Entries, Options, planned
 from operator_logdet._factors import Factorization
 
 
@@ -14,8 +14,8 @@ def grid(side, shift, phase=1.0):
 
 
 def entries_of_inverse(A, **keywords):
-    entries = bridge.Entries(A.data, A.row, A.col, A.shape[0])
-    with bridge.planned(entries, bridge.Options.of(keywords)) as plan:
+    entries = Entries(A.data, A.row, A.col, A.shape[0])
+    with planned(entries, Options.of(keywords)) as plan:
         return plan.inverse(), plan.logdet.method
 
 

@@ -1,0 +1,32 @@
+"""What `jax.py` and `torch.py` share: values, solves and gradients on NumPy arrays.
+
+The modules named after a framework import it, so they are left out here.
+"""
+
+from .arguments import (
+    Options,
+    first_accepted,
+    require_right_side,
+    require_size,
+    require_solve_call,
+    require_square,
+)
+from .faults import or_nan
+from .matrices import Entries, Matrix, Products, witness_of
+from .plans import SharedPlan, planned
+
+__all__ = [
+    "Entries",
+    "Matrix",
+    "Options",
+    "Products",
+    "SharedPlan",
+    "first_accepted",
+    "or_nan",
+    "planned",
+    "require_right_side",
+    "require_size",
+    "require_solve_call",
+    "require_square",
+    "witness_of",
+]

@@ -1,0 +1,117 @@
+"""Checking the arguments of `logdet` and `solve`, before any value of the matrix is known."""
+
+from collections.abc import Callable, Iterable
+from numbers import Integral
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._api import (
+    Settings,
+    generator,
+    open_request,
+    parse_determinant_method,
+    require_real,
+)
+from .._core import require_count
+
+T = TypeVar("T")
+
+
+class Options(NamedTuple):
+    """The keywords, checked, and with an integer for a seed."""
+
+    settings: Settings
+    method: Any
+    preconditioner: Any
+    errors: str
+
+    @staticmethod
+    def of(keywords: dict[str, Any]) -> "Options":
+        given: dict[str, Any] = dict.fromkeys(Settings._fields) | {
+            "confidence": 0.95,
+            "rng": 0,
+            "progress": False,
+            "method": "auto",
+            "preconditioner": "auto",
+            "errors": "raise",
+        }
+        if unknown := sorted(keywords.keys() - given.keys()):
+            raise TypeError(f"Unexpected keyword {unknown[0]!r}. Choose from {', '.join(given)}.")
+        given |= keywords
+        if not (isinstance(given["errors"], str) and given["errors"] in ("raise", "nan")):
+            raise ValueError(f'errors must be "raise" or "nan", not {given["errors"]!r}.')
+        given["rng"] = int(generator(given["rng"]).integers(2**63))
+        settings = Settings(*(given[name] for name in Settings._fields))
+        parse_determinant_method(given["method"])
+        # Opening a request checks the settings, so a bad one is refused while JAX is tracing.
+        with open_request(*settings._replace(progress=False)) as request:
+            # A plan outlives the call, so it must not hold a list or array that the user can edit.
+            settings = settings._replace(
+                rtol=request.rtol, atol=request.atol, confidence=request.confidence
+            )
+        if settings.spectrum is not None:
+            low, high = (None if end is None else float(end) for end in settings.spectrum)
+            settings = settings._replace(spectrum=(low, high))
+        return Options(settings, given["method"], given["preconditioner"], given["errors"])
+
+    def matches(self, other: "Options") -> bool:
+        """Say whether both ask for the same plan, which `errors` has no bearing on.
+
+        Plain values are compared by value, and the user's objects by identity.
+        """
+        pairs: Any = zip(
+            (*self.settings, self.method), (*other.settings, other.method), strict=True
+        )
+        return self.preconditioner is other.preconditioner and all(
+            np.array_equal(one, two) for one, two in pairs
+        )
+
+
+def require_size(size: Any) -> int:
+    """Return the keyword `size` of a matvec."""
+    if size is None:
+        raise TypeError("A matvec needs the number of unknowns: logdet(matvec, params, size=n).")
+    return 0 if isinstance(size, Integral) and size == 0 else require_count(size, "size")
+
+
+def require_square(shape: tuple[int, ...]) -> int:
+    """Return the size of a matrix of this shape."""
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"The matrix must be 2-D and square, but its shape is {tuple(shape)}.")
+    return shape[0]
+
+
+def require_right_side(shape: tuple[int, ...], size: int | None) -> int:
+    """Return the rows of a `b` of this shape, which must be `size` if that is given."""
+    if len(shape) not in (1, 2) or size not in (None, shape[0]):
+        rows = "n" if size is None else size
+        raise ValueError(f"b must have shape ({rows},) or ({rows}, k), not {tuple(shape)}.")
+    return shape[0]
+
+
+def require_solve_call(arguments: int, is_matvec: bool, rtol: Any) -> None:
+    """Check how many `arguments` follow the matrix, and the tolerance."""
+    if arguments != 1 + is_matvec:
+        raise TypeError("Call solve(A, b) with a matrix, or solve(matvec, params, b).")
+    if rtol is not None and not require_real(rtol, "rtol") > 0:
+        raise ValueError(f"rtol must be positive, not {rtol!r}.")
+
+
+def first_accepted(trial: Callable[[Any], T], dtypes: Iterable[Any], refusal: type[Exception]) -> T:
+    """Return ``trial(dtype)`` for the first type of vector that the matvec does not refuse.
+
+    The arguments do not show the type of what a matvec closes over, and many operations refuse
+    to mix types. If every type fails, the cause is likely another, and the first error is raised.
+    """
+    errors: dict[Any, Exception] = {}
+    for dtype in dict.fromkeys(dtypes):
+        try:
+            return trial(dtype)
+        except refusal as error:
+            errors[dtype] = error
+    first = next(iter(errors.values()))
+    for dtype, other in errors.items():
+        if str(other) != str(first):
+            first.add_note(f"With x of type {dtype}, the matvec failed too: {other}")
+    raise first

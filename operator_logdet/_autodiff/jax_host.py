@@ -1,0 +1,163 @@
+"""Getting from a JAX program to the host, and from there to the user's matvec, without deadlock.
+
+XLA runs a callback on a thread of its pool. Once callbacks hold every thread, whatever waits for
+that pool waits for ever: a nested JAX computation, and even the copy that ``jax.pure_callback``
+makes of a large argument. So a callback here reads XLA's buffers as they are, and the matvec runs
+on a CPU client with a pool of its own.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxlib.xla_client import make_cpu_client
+
+from operator_adapters import Array
+
+
+def is_traced(arrays: Sequence[Any]) -> bool:
+    """Say whether some array has no value yet."""
+    return any(isinstance(array, jax.core.Tracer) for array in arrays)
+
+
+def varying_axes(arrays: Sequence[Any]) -> frozenset[Any]:
+    """Return the axes of an enclosing ``shard_map`` along which some array differs by device."""
+    return frozenset().union(*(jax.typeof(array).manual_axis_type.varying for array in arrays))
+
+
+def vary_with(arrays: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    """Mark each array as differing by device wherever one of `others` does, as JAX's own do."""
+    axes, marked = varying_axes(others), []
+    for array in arrays:
+        missing = tuple(axes - varying_axes([array]))
+        marked.append(jax.lax.pcast(array, missing, to="varying") if missing else array)
+    return marked
+
+
+def on_host(work: Callable[..., Sequence[Any]], results: list[Any], arrays: list[Any]) -> list[Any]:
+    """Return ``work(*arrays)`` from NumPy, with the shapes and types of `results`.
+
+    Known values go straight there, so that an exception keeps its type.
+    """
+    if not is_traced(arrays):
+        values = work(*map(np.asarray, arrays))
+        return [jax.numpy.asarray(v, like.dtype) for v, like in zip(values, results, strict=True)]
+
+    def fill(context: Any, outputs: list[Any], *buffers: Any) -> None:
+        # XLA reuses its buffers, and a plan outlives the call.
+        values = work(*(np.asarray(buffer).copy() for buffer in buffers))
+        for output, value in zip(outputs, values, strict=True):
+            np.asarray(output)[...] = value
+
+    @jax.custom_jvp
+    def call(*arrays: Any) -> list[Any]:
+        return vary_with(buffer_callback(fill, results, vmap_method="sequential")(*arrays), arrays)
+
+    @call.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        raise NotImplementedError("operator_logdet.jax.logdet has first derivatives only.")
+
+    return call(*arrays)
+
+
+@cache
+def _own_device() -> Any:
+    sharding = getattr(jax.sharding, "make_single_device_sharding", None)  # the later name
+    device = make_cpu_client(asynchronous=False).devices()[0]
+    return (sharding or jax.sharding.SingleDeviceSharding)(device)
+
+
+def _is_key(array: Any) -> bool:
+    return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def own_array(array: Any) -> Any:
+    """Return a JAX array. It would share a NumPy array's memory, which may change before use."""
+    return jax.numpy.array(array) if isinstance(array, np.ndarray) else jax.numpy.asarray(array)
+
+
+def split_matvec(closed: Any) -> tuple["TracedMatvec", list[Any]]:
+    """Return a traced product as a pure function, and the arrays to call it with.
+
+    NumPy has no type for a random key, so one travels as its raw bits.
+    """
+    impls, arrays = {}, []
+    for index, constant in enumerate(closed.consts):
+        if _is_key(constant):
+            impls[index], constant = jax.random.key_impl(constant), jax.random.key_data(constant)
+        arrays.append(own_array(constant))
+    return TracedMatvec(closed.jaxpr, impls), arrays
+
+
+class TracedMatvec:
+    """A product as a pure function of arrays: the parameters, and all else that it closes over."""
+
+    def __init__(self, jaxpr: Any, key_impls: dict[int, Any]) -> None:
+        self._jaxpr, self._key_impls = jaxpr, key_impls
+        self._is_x64 = jax.config.jax_enable_x64
+        self._compiled: dict[Any, Any] = {}
+
+    def __call__(self, arrays: Sequence[Any], block: Any) -> Any:
+        """Multiply a block, in JAX."""
+        constants = list(arrays)
+        for index, impl in self._key_impls.items():
+            constants[index] = jax.random.wrap_key_data(constants[index], impl=impl)
+        product = jaxpr_as_fun(ClosedJaxpr(self._jaxpr, constants))
+        return jax.vmap(product, 1, 1)(block)[0]
+
+    def place(self, arrays: Sequence[Array]) -> list[Any]:
+        """Copy arrays to the device that `multiply` and `pull_back` run on."""
+        with self._on_own_device(), jax.ensure_compile_time_eval():
+            return [jax.device_put(array, _own_device()) for array in arrays]
+
+    def multiply(self, placed: list[Any], block: Array) -> Array:
+        """Multiply a block, from the host."""
+        return np.asarray(self._run(None, self.__call__, placed, block))
+
+    def pull_back(
+        self, placed: list[Any], wanted: tuple[int, ...], block: Array, cotangent: Array
+    ) -> list[Array]:
+        """Return the vector-Jacobian product for the `wanted` arrays, from the host."""
+        terms = self._run(wanted, partial(self._pull, wanted), placed, block, cotangent)
+        return [np.asarray(term) for term in terms]
+
+    def trace_rules(self, arrays: Sequence[Any], wanted: tuple[int, ...]) -> None:
+        """Trace the matvec's ``custom_jvp`` rules now, when JAX itself would.
+
+        JAX traces such a rule on first use, and keeps the result. Under ``jit`` that use would
+        be in the callback, by when a variable that the rule closes over may have changed.
+        """
+        (vector,) = self._jaxpr.invars
+        block = jax.ShapeDtypeStruct((*vector.aval.shape, 1), vector.aval.dtype)
+        jax.eval_shape(partial(self._pull, wanted), list(arrays), block, block)
+
+    def _pull(self, wanted: tuple[int, ...], arrays: list[Any], block: Any, cotangent: Any) -> Any:
+        def product(*chosen: Any) -> Any:
+            changed = dict(zip(wanted, chosen, strict=True))
+            return self([changed.get(i, array) for i, array in enumerate(arrays)], block)
+
+        return jax.vjp(product, *(arrays[i] for i in wanted))[1](cotangent)
+
+    @contextmanager
+    def _on_own_device(self) -> Iterator[None]:
+        """Set aside the caller's mesh and ``disable_jit``, which would move the work elsewhere."""
+        no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+        with jax.enable_x64(self._is_x64), jax.disable_jit(False), no_mesh:
+            yield
+
+    def _run(self, purpose: Any, function: Any, placed: list[Any], *blocks: Array) -> Any:
+        with self._on_own_device():
+            if (key := (purpose, blocks[0].shape)) not in self._compiled:
+                device = _own_device()
+                shapes = jax.tree.map(
+                    lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=device),
+                    (placed, *blocks),
+                )
+                lowered = jax.jit(function, out_shardings=device).lower(*shapes)
+                self._compiled[key] = lowered.compile()
+            return self._compiled[key](placed, *blocks)

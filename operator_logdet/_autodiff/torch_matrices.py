@@ -1,0 +1,127 @@
+"""What `torch.py` needs of a matrix, and the dense and sparse tensors that provide it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeAlias
+
+import torch
+
+from operator_adapters import Array
+
+from .arguments import require_square
+from .matrices import Entries, Matrix
+from .plans import SharedPlan
+
+#: One for each tensor, or None where there is none.
+Gradients: TypeAlias = list[Any]
+
+
+def to_numpy(tensor: torch.Tensor) -> Array:
+    return tensor.numpy(force=True)
+
+
+def like(values: Any, tensor: torch.Tensor) -> torch.Tensor:
+    """Return `values` with the type and device of `tensor`; for a real one, their real part."""
+    values = torch.as_tensor(values)
+    return (values if tensor.is_complex() else values.real).to(tensor.device, tensor.dtype)
+
+
+def float_type(dtypes: Iterable[torch.dtype]) -> torch.dtype:
+    """Return the common type, which is the default float if there are only integers."""
+    inexact = [dtype for dtype in dtypes if dtype.is_floating_point or dtype.is_complex]
+    dtype = reduce(torch.promote_types, inexact or [torch.get_default_dtype()])
+    if dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
+        raise TypeError(f"Single or double precision is needed, not {dtype}.")
+    return dtype
+
+
+class Record(NamedTuple):
+    """What the backward pass of a solve needs, as it was in the forward pass."""
+
+    #: Returns the matrix, for the adjoint solve.
+    matrix: Callable[[], Matrix]
+    #: Maps V to the gradient of the real part of ``tr(V.H @ A @ solution)`` by each tensor.
+    pull_back: Callable[[Array], Gradients]
+
+
+class TorchMatrix(ABC):
+    """Any form of input, as a function of its `tensors`."""
+
+    tensors: list[torch.Tensor]
+    size: int
+    dtype: torch.dtype
+    device: torch.device
+    #: Whether it may also depend on things that can change without autograd noticing.
+    has_hidden_state = False
+
+    @abstractmethod
+    def to_host(self) -> Matrix:
+        """Return the matrix for NumPy."""
+
+    @abstractmethod
+    def gradients(self, plan: SharedPlan) -> Gradients:
+        """Return the gradient of the log-determinant by each tensor."""
+
+    @abstractmethod
+    def record(self, solution: Array, plan: SharedPlan) -> Record:
+        """Keep what the backward pass of a solve by `plan` needs."""
+
+
+class _Stored(TorchMatrix):
+    """A matrix whose entries are its one tensor."""
+
+    @abstractmethod
+    def pull_back(self, left: Array, right: Array) -> Gradients:
+        """Return the gradient of the real part of ``tr(right.H @ A @ left)`` by the entries."""
+
+    def gradients(self, plan: SharedPlan) -> Gradients:
+        return [like(plan.inverse(), self.tensors[0])]
+
+    def record(self, solution: Array, plan: SharedPlan) -> Record:
+        if not self.tensors[0].requires_grad:
+            return Record(lambda: plan.matrix, lambda _: [None])
+        return Record(lambda: plan.matrix, partial(self.pull_back, solution))
+
+
+class _Dense(_Stored):
+    def __init__(self, A: torch.Tensor) -> None:
+        self.size, self.dtype = require_square(A.shape), float_type([A.dtype])
+        self.tensors, self.device = [A.to(self.dtype)], A.device
+
+    def to_host(self) -> Matrix:
+        return to_numpy(self.tensors[0])
+
+    def pull_back(self, left: Array, right: Array) -> Gradients:
+        return [like(right @ left.conj().T, self.tensors[0])]
+
+
+class _Sparse(_Stored):
+    def __init__(self, A: torch.Tensor) -> None:
+        self.size, self.dtype = require_square(A.shape), float_type([A.dtype])
+        if A.layout not in (torch.sparse_coo, torch.sparse_csr) or A.dense_dim():
+            raise TypeError("A sparse matrix must be COO or CSR, with no dense dimension.")
+        if A.layout == torch.sparse_coo:
+            A = A.coalesce()
+            rows, columns = A.indices()
+        else:
+            rows, columns = torch.repeat_interleave(A.crow_indices().diff()), A.col_indices()
+        self._rows, self._columns = to_numpy(rows).copy(), to_numpy(columns).copy()
+        self.tensors, self.device = [A.values().to(self.dtype)], A.device
+
+    def to_host(self) -> Matrix:
+        return Entries(to_numpy(self.tensors[0]), self._rows, self._columns, self.size)
+
+    def pull_back(self, left: Array, right: Array) -> Gradients:
+        total = torch.zeros_like(self.tensors[0])
+        for one, other in zip(right.T, left.T.conj(), strict=True):
+            total += like(one[self._rows] * other[self._columns], total)
+        return [total]
+
+
+def from_stored(A: Any) -> TorchMatrix:
+    if not isinstance(A, torch.Tensor):
+        raise TypeError(
+            f"A must be a tensor or a function matvec(params, x), not {type(A).__name__}."
+        )
+    return _Dense(A) if A.layout == torch.strided else _Sparse(A)
