@@ -7,6 +7,8 @@ either after a fork or when two threads call it at once.
 
 import os
 import threading
+import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import contextmanager, suppress
@@ -28,6 +30,8 @@ _INLINED = _SHARED | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": 
 _WORTH_A_THREAD = 150_000
 
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
+#: The system's ids of the latest threads of `interruptibly` to have finished their calls.
+_ending: deque[int] = deque(maxlen=64)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -75,9 +79,21 @@ def _pool() -> futures.Executor:
     return futures.ThreadPoolExecutor(usable_cores(), thread_name_prefix="operator-logdet")
 
 
+def _await_ending_threads() -> None:
+    """Wait, for at most a second, until Linux has seen the last of the threads in `_ending`.
+
+    MKL takes a lock to clean up after a thread, later than `Thread.join` would return. A child
+    that is forked just then would wait for that lock for ever.
+    """
+    deadline = time.monotonic() + 1
+    for thread in _ending.copy():
+        while os.path.exists(f"/proc/self/task/{thread}") and time.monotonic() < deadline:
+            time.sleep(1e-4)
+
+
 if hasattr(os, "register_at_fork"):
     # A forked child inherits the pool but none of its threads.
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(before=_await_ending_threads, after_in_child=_pool.cache_clear)
 
 
 class _Slice:
@@ -135,8 +151,13 @@ def interruptibly(function: Callable[..., Any], *args: Any) -> Any:
         except BaseException as error:
             result.set_exception(error)
 
+    thread = threading.Thread(target=work, daemon=True)
     try:
-        threading.Thread(target=work, daemon=True).start()
+        thread.start()
     except RuntimeError:  # no thread is to be had
         work()
-    return result.result()
+    try:
+        return result.result()
+    finally:
+        if thread.native_id and result.done():
+            _ending.append(thread.native_id)
