@@ -14,9 +14,11 @@ import numpy as np
 from operator_adapters import Array, interruptibly, inverse_permutation
 
 from .._core import costs
+from . import sksparse
 from .exact import Cholesky, Factorization
 from .graph import Work
 from .interface import Problem
+from .optional import OptionalLibrary
 from .ordering import eliminate
 from .solver import Analysis, Solver, refuse_pivot, scaled_triangle
 
@@ -34,22 +36,14 @@ _PADDING = 1.8
 #: Bytes of workspace for each row.
 _ROW_BYTES = 200
 
-
-@cache
-def _library() -> Any:
-    """Return scikit-sparse's module, or None if it is missing, broken, or 0.5 with its new API."""
-    try:
-        from sksparse import cholmod
-    except ImportError:
-        return None
-    return cholmod if hasattr(cholmod, "analyze") else None
+_LIBRARY = OptionalLibrary("sksparse", sksparse.load)
 
 
 @cache
 def _prices(usual: costs.SolverPrices) -> costs.SolverPrices:
     """Return the prices for its BLAS: Linux distributions link the reference one by default."""
     if sys.platform == "linux":
-        scopes = ctypes.CDLL(_library().__file__), ctypes.CDLL(None)
+        scopes = ctypes.CDLL(_LIBRARY.loaded.module.__file__), ctypes.CDLL(None)
         if not any(hasattr(scope, symbol) for scope in scopes for symbol in _FAST_BLAS):
             return usual._replace(flop=costs.REFERENCE_BLAS_FLOP)
     return usual
@@ -61,45 +55,51 @@ def _triangle(problem: Problem) -> tuple[Any, Array]:
 
 
 def _factorize(symbolic: Any, work: Work, problem: Problem) -> Factorization:
-    (lower, scales), factor = _triangle(problem), symbolic.copy()
+    library, (lower, scales) = _LIBRARY.loaded, _triangle(problem)
+    factor: Any = None
 
     def attempt() -> bool:
+        nonlocal factor
+        factor = symbolic.copy()  # A failed attempt may leave its copy simplicial, which is slow.
         try:
             # GNU OpenMP hangs in a forked child if the forking thread has used it, so use another.
-            interruptibly(factor.cholesky_inplace, lower)
-        except _library().CholmodNotPositiveDefiniteError:
+            interruptibly(library.factorize, factor, lower)
+        except library.module.CholmodNotPositiveDefiniteError:
             return False
-        except _library().CholmodOutOfMemoryError as error:
+        except library.module.CholmodOutOfMemoryError as error:
             raise MemoryError("CHOLMOD ran out of memory.") from error
         # Some builds of LAPACK let a pivot of NaN through.
-        return bool((factor.D().real > 0).all())
+        return bool((library.pivots(factor) > 0).all())
 
     if not attempt():
         refuse_pivot(lower, attempt)
-    order, dtype = factor.P(), lower.dtype
+    order, dtype = library.order(factor), lower.dtype
 
     def solve(block: Array) -> Array:
-        return factor.solve_A(np.asfortranarray(block, dtype))
+        return library.solve(factor, np.asfortranarray(block, dtype))
 
     def cholesky() -> Cholesky:
-        return Cholesky(order, factor.L(), np.ones(len(order)))
+        return Cholesky(order, library.triangle(factor), np.ones(len(order)))
 
-    terms = np.log(factor.D().real) - 2 * np.log(scales[order])
+    terms = np.log(library.pivots(factor)) - 2 * np.log(scales[order])
     row_length, shown = work.entries / len(order), cholesky if problem.shows_factor else None
     return Factorization("CHOLMOD", terms, solve, scales, scales, row_length, cholesky=shown)
 
 
 def _analyze(ordering: str, problem: Problem) -> Analysis | None:
-    library, selects, lower = _library(), problem.graph.selects, _triangle(problem)[0]
+    library, lower = _LIBRARY.loaded, _triangle(problem)[0]
     try:
-        # The simplicial mode computes L @ D @ L.H, which goes on past a negative pivot.
-        factor = library.analyze(lower, mode="supernodal", ordering_method=ordering, use_long=True)
-    except library.CholmodError:
+        factor = library.analyze(lower, ordering)
+    except library.module.CholmodError:
         return None
-    rank = inverse_permutation(factor.P())
+    rank = inverse_permutation(library.order(factor))
     work = Work.of(eliminate(lower, rank, rank).counts)
-    # To be read, the factor is given an index for each entry, and then copied.
-    entry_bytes = 2 * (lower.dtype.itemsize + 8) if selects else lower.dtype.itemsize
+    entry_bytes = lower.dtype.itemsize
+    if problem.graph.selects:
+        # To be read, the factor is given an index for each entry, and then copied.
+        entry_bytes = 2 * (entry_bytes + 8)
+    elif library.indexes_entries:
+        entry_bytes += 8
     size = _PADDING * entry_bytes * work.entries + _ROW_BYTES * problem.size + 3 * lower.data.nbytes
     return Analysis(work, size, partial(_factorize, factor, work))
 
@@ -108,10 +108,11 @@ def _analyze(ordering: str, problem: Problem) -> Analysis | None:
 SOLVERS = tuple(
     Solver(
         "cholmod",
-        lambda: _library() is not None,
+        lambda: _LIBRARY.loaded is not None,
         lambda problem: problem.definite,
         partial(_prices, prices),
         partial(_analyze, ordering),
+        failure=_LIBRARY.failure,
     )
     for ordering, prices in (("amd", costs.CHOLMOD_AMD), ("metis", costs.CHOLMOD_METIS))
 )

@@ -58,6 +58,18 @@ def _forecasts(
     return extras + [forecast(superlu.SOLVER)] * superlu.SOLVER.accepts(problem)
 
 
+def _advice(suitable: list[Solver]) -> str:
+    """Name the extras to repair, or else those to install if the user has none."""
+    names = {
+        f'"{each.extra}", which is installed but cannot be loaded ({each.failure()})'
+        for each in suitable
+        if each.failure()
+    }
+    if not names and not any(extra.is_installed() for extra in EXTRAS):
+        names = {f'"{each.extra}"' for each in suitable}
+    return f"faster with operator-logdet's extra {' or '.join(sorted(names))}" if names else ""
+
+
 def _warn_and_factorize(advice: str, build: Callable[[], object]) -> object:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("operator_logdet."):
@@ -72,10 +84,10 @@ def _factor_offer(problem: Problem, solver: Solver, analysis: Analysis) -> Offer
     cost = _factor_cost(solver, problem, analysis.work, selects)
     size = analysis.bytes + selects * selection_bytes(analysis.work, problem.entries.dtype.itemsize)
     offer = Offer("factorizing", cost, size, partial(analysis.factorize, problem), exact=True)
-    names = " or ".join(sorted({f'"{each.extra}"' for each in _suitable(problem, selects)}))
-    if cost < costs.LONG_WAIT or not names or any(extra.is_installed() for extra in EXTRAS):
+    if cost < costs.LONG_WAIT or solver is not superlu.SOLVER:
         return offer
-    advice = f"faster with operator-logdet's extra {names}"
+    if not (advice := _advice(_suitable(problem, selects))):
+        return offer
     if problem.request.monitor.bar is not None:
         return offer._replace(stage=f"factorizing ({advice})")
     return offer._replace(build=partial(_warn_and_factorize, advice, offer.build))

@@ -9,8 +9,7 @@ import platform
 import threading
 import weakref
 from ctypes import byref, c_int32
-from functools import cache, partial
-from importlib.util import find_spec
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from .._core import costs
 from .exact import Factorization
 from .graph import Work
 from .interface import Problem
+from .optional import OptionalLibrary
 from .solver import Analysis, Solver, refuse_pivot, scaled_triangle
 
 #: Its indices and its reports are 32-bit integers.
@@ -30,6 +30,8 @@ _DEFINITE = 2
 #: Its phases, and its errors.
 _ANALYZE, _FACTORIZE, _SOLVE, _RELEASE = 11, 22, 33, -1
 _NO_MEMORY, _BAD_PIVOT = (-2, -9), -4
+#: Its number among the parts of MKL, each of which may have its own limit on threads.
+_DOMAIN = 4
 #: The places in ``iparm``, from zero, of its reports; memory is in kilobytes.
 _PERTURBED, _KEPT_MEMORY, _FACTOR_MEMORY, _ENTRIES, _MEGAFLOPS = 13, 15, 16, 17, 18
 #: That of the setting for the order.
@@ -46,22 +48,19 @@ _SETTINGS = {
 }
 
 
-@cache
-def _is_installed() -> bool:
-    """Look for it without importing it, which takes half a second."""
-    return find_spec("pypardiso") is not None
-
-
-@cache
-def _library() -> Any:
-    """Return MKL, or None if it cannot be loaded with 32-bit integers."""
+def _load() -> Any:
+    """Return MKL, which takes half a second."""
     if "ILP64" in os.environ.get("MKL_INTERFACE_LAYER", "").upper():
-        return None
-    try:
-        import pypardiso
-    except (ImportError, OSError):
-        return None
-    return pypardiso.ps.libmkl
+        raise ImportError("MKL_INTERFACE_LAYER asks for 64-bit integers")
+    import pypardiso
+
+    mkl = pypardiso.ps.libmkl
+    for name in "pardiso_getdiag", "MKL_Set_Num_Threads_Local", "MKL_Domain_Get_Max_Threads":
+        getattr(mkl, name)  # A missing function must fail here, where another solver can step in.
+    return mkl
+
+
+_MKL = OptionalLibrary("pypardiso", _load)
 
 
 class _Handle:
@@ -69,16 +68,18 @@ class _Handle:
 
     def __init__(self, lower: Any, order: Array | None) -> None:
         # A real lower triangle by columns is the upper one by rows, which is what it takes.
-        self.lower, self._threads, self._lock = lower, thread_count(), threading.Lock()
+        self.lower, self._lock = lower, threading.Lock()
         self._state, self.iparm = np.zeros(64, np.intp), np.zeros(64, np.int32)
         self.order = np.zeros(lower.shape[0], np.int32)
         self.iparm[list(_SETTINGS)] = list(_SETTINGS.values())
         if order is not None:
             self.order[:], self.iparm[_ORDER] = order, 1  # take it, in place of METIS's
 
-    def run(self, phase: int, right: Array | None = None, out: Array | None = None) -> int:
+    def run(
+        self, phase: int, threads: int, right: Array | None = None, out: Array | None = None
+    ) -> int:
         """Run a phase, and return its error code."""
-        library, lower, error = _library(), self.lower, c_int32(0)
+        library, lower, error = _MKL.loaded, self.lower, c_int32(0)
         one, kind, step, size, columns, quiet = (
             byref(c_int32(number))
             for number in (1, _DEFINITE, phase, lower.shape[0], 1 if out is None else len(out), 0)
@@ -87,7 +88,7 @@ class _Handle:
         blocks = (None if block is None else block.ctypes for block in (right, out))
         arguments = self._state.ctypes, one, one, kind, step, size, *matrix, columns
         with self._lock:
-            before = library.MKL_Set_Num_Threads_Local(self._threads)
+            before = library.MKL_Set_Num_Threads_Local(threads)
             try:
                 # Indexing gives a function of our own, free of pypardiso's argument types.
                 library["pardiso"](*arguments, self.iparm.ctypes, quiet, *blocks, byref(error))
@@ -99,7 +100,7 @@ class _Handle:
         """Return the squared diagonal of the factor, in the order of elimination."""
         (pivots, diagonal), error = np.empty((2, self.lower.shape[0])), c_int32(0)
         arguments = self._state.ctypes, pivots.ctypes, diagonal.ctypes, byref(c_int32(1))
-        _library()["pardiso_getdiag"](*arguments, byref(error))
+        _MKL.loaded["pardiso_getdiag"](*arguments, byref(error))
         _require_success(error.value)
         return pivots
 
@@ -116,14 +117,16 @@ class _Factor:
 
     def __init__(self, lower: Any, order: Array | None = None) -> None:
         self.handle = _Handle(lower, order)
-        weakref.finalize(self, self.handle.run, _RELEASE).atexit = False
+        weakref.finalize(self, self.handle.run, _RELEASE, 1).atexit = False
 
     def _run(self, phase: int, *blocks: Array) -> int:
         """Run a phase on another thread, which keeps this object alive after a Ctrl-C.
 
         That also spares this thread an OpenMP team, which a forked child would wait for in vain.
         """
-        return interruptibly(lambda: self.handle.run(phase, *blocks))
+        # MKL's limit reflects MKL_NUM_THREADS and threadpoolctl, and may hold for this thread only.
+        threads = min(thread_count(), _MKL.loaded.MKL_Domain_Get_Max_Threads(_DOMAIN))
+        return interruptibly(lambda: self.handle.run(phase, threads, *blocks))
 
     def analyze(self) -> bool:
         return not self._run(_ANALYZE)
@@ -157,7 +160,7 @@ def _factorize(unused: list[_Factor], order: Array, work: Work, problem: Problem
 
 
 def _analyze(problem: Problem) -> Analysis | None:
-    if _library() is None:
+    if _MKL.loaded is None:
         return None
     lower, _ = scaled_triangle(problem.graph.matrix, np.int32)
     factor = _Factor(lower)
@@ -178,5 +181,11 @@ def _accepts(problem: Problem) -> bool:
 
 
 SOLVER = Solver(
-    "pardiso", _is_installed, _accepts, lambda: costs.PARDISO, _analyze, shows_factor=False
+    "pardiso",
+    _MKL.may_load,
+    _accepts,
+    lambda: costs.PARDISO,
+    _analyze,
+    shows_factor=False,
+    failure=_MKL.failure,
 )

@@ -40,6 +40,8 @@ class Solver(NamedTuple):
     analyze: Callable[[Problem], Analysis | None]
     #: Whether its factor can be read, as selected inversion needs.
     shows_factor: bool = True
+    #: Why it could not be loaded, once that has been tried. It then counts as not installed.
+    failure: Callable[[], str] = lambda: ""
 
 
 @compiled

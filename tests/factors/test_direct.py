@@ -1,9 +1,13 @@
 """The sparse direct solvers, and gradients by selected inversion."""
 
 import gc
+import importlib.util
 import multiprocessing
+import os
 import subprocess
 import sys
+import threading
+import time
 import warnings
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -12,22 +16,24 @@ import numpy as np
 import pylops
 import pytest
 import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
 
 import problems
 import workloads
 from conftest import EXTRAS, assert_converged, truth
 from families import opaque
-from operator_adapters import memory
+from operator_adapters import interruptibly, memory
 from operator_logdet import (
     ConvergenceWarning,
     NotPositiveDefiniteError,
     logabsdet,
     logdet,
     logdet_and_grad,
+    prepare,
 )
 from operator_logdet._core import costs
 from operator_logdet._core.monitor import Monitor
-from operator_logdet._factors import cholmod, dense, direct, graph, pardiso
+from operator_logdet._factors import cholmod, dense, direct, graph, ordering, pardiso, superlu
 from operator_logdet._planning import derivatives as derivatives_module
 
 NAMES = {"": "sparse LU", "cholmod": "CHOLMOD", "pardiso": "PARDISO"}
@@ -68,6 +74,12 @@ def twisted(matrix):
 def scattered(size, count, seed=0):
     rng = np.random.default_rng(seed)
     return sp.csr_array((rng.normal(size=count), rng.integers(size, size=(2, count))), (size, size))
+
+
+def any_is_held(objects):
+    """Say whether anything but this list refers to one of its items."""
+    control = [object()]
+    return max(map(sys.getrefcount, objects)) > max(map(sys.getrefcount, control))
 
 
 def assert_gradient(matrix, derivatives, given=None):
@@ -156,14 +168,30 @@ def test_a_forked_child_can_factorize(solver):
         assert pool.apply_async(logdet, (matrix,), {"method": "exact"}).get(20) == before
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_fork_waits_for_a_solver_to_clean_up_after_its_thread():
+    storage, cleaned = threading.local(), []
+
+    class Buffers:
+        def __del__(self):
+            time.sleep(0.1)
+            cleaned.append(True)
+
+    interruptibly(lambda: setattr(storage, "buffers", Buffers()))
+    if not (child := os.fork()):
+        os._exit(len(cleaned))
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 1
+
+
 def test_pardiso_releases_its_memory_at_once(use_extras, grid, monkeypatch):
     use_extras("pardiso")
     handles, phases, run = weakref.WeakSet(), [], pardiso._Handle.run
 
-    def spy(handle, phase, *blocks):
+    def spy(handle, phase, *arguments):
         handles.add(handle)
         phases.append(phase)
-        return run(handle, phase, *blocks)
+        return run(handle, phase, *arguments)
 
     monkeypatch.setattr(pardiso._Handle, "run", spy)
     gc.disable()
@@ -172,6 +200,132 @@ def test_pardiso_releases_its_memory_at_once(use_extras, grid, monkeypatch):
         assert phases == [11, 22, 33, -1] and not handles
     finally:
         gc.enable()
+
+
+def test_pardiso_obeys_the_limits_on_threads_at_each_call(use_extras, monkeypatch):
+    use_extras("pardiso")
+    matrix, mkl, asked = workloads.poisson3d(16).operator, pardiso._MKL.loaded, []
+    if mkl.MKL_Get_Max_Threads() < 2:
+        pytest.skip("MKL has one thread already")
+    set_threads = mkl.MKL_Set_Num_Threads_Local
+
+    def spy(count):
+        asked.append(count)
+        return set_threads(count)
+
+    def observe(call, limit):
+        with threadpool_limits(limit), monkeypatch.context() as patch:
+            patch.setattr(mkl, "MKL_Set_Num_Threads_Local", spy)
+            asked.clear()
+            return call(), max(asked[::2])  # Every second call restores the setting.
+
+    prepared, most = observe(lambda: prepare(matrix, method="exact", workers=2), 2)
+    assert most == 2
+    block = np.random.default_rng(0).normal(size=(4096, 3))
+    (serial, one), (parallel, two) = (observe(lambda: prepared.solve(block), n) for n in (1, 2))
+    assert (one, two) == (1, 2) and (serial == parallel).all()
+    assert observe(lambda: logdet(matrix, method="exact", workers=2), 1) == (prepared.logdet, 1)
+    assert observe(lambda: logdet(matrix, method="exact", workers=1), 2) == (prepared.logdet, 1)
+
+
+@pytest.mark.slow
+def test_pardiso_obeys_mkl_num_threads(use_extras):
+    use_extras("pardiso")
+    code = """
+import scipy.sparse as sp
+from operator_adapters import use_workers
+from operator_logdet._factors import pardiso
+pardiso._Handle.run = lambda handle, phase, threads: print(threads)
+with use_workers(2):
+    pardiso._Factor(sp.eye_array(3, format="csc")).analyze()
+"""
+    environment = os.environ | {"MKL_NUM_THREADS": "1"}
+    output = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    assert set(output.split()) == {"1"}
+
+
+def test_cholmod_frees_its_factors_at_once(use_extras, grid, monkeypatch):
+    use_extras("cholmod")
+    library, factors = cholmod._LIBRARY.loaded, []
+    order = library.order
+
+    def spy(factor):
+        factors.append(factor)
+        return order(factor)
+
+    monkeypatch.setattr(library, "order", spy)
+    logdet_and_grad(grid[0], [grid[0]], method="exact")
+    gc.collect()
+    assert len(factors) == 2 and not any_is_held(factors)
+
+
+@pytest.mark.parametrize("form", [lambda matrix: matrix, twisted], ids=["real", "complex"])
+def test_an_analysis_serves_new_values(solver, form, grid, stages):
+    first = prepare(form(grid[0]), method="exact")
+    stages.clear()
+    shifted = form(grid[0] + sp.eye_array(900))
+    assert_converged(first.update(shifted).logdet, truth(shifted))
+    assert "factorizing" in stages and "ordering" not in stages
+    assert np.allclose(form(grid[0]) @ first.solve(np.ones(900)), 1)
+
+
+def test_a_nearly_singular_matrix_brings_no_foreign_warning(solver, grid):
+    block = np.array([[1, 1], [1, 1 + 2.0**-44]])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        result = logdet(sp.block_diag([grid[0], block], format="csr"), method="exact", atol=100)
+    assert result == pytest.approx(grid[1] - 44 * np.log(2), abs=0.1)
+
+
+@pytest.fixture
+def superlu_objects(monkeypatch):
+    """Collect SciPy's factors, which leak unless the thread that made them drops them."""
+    made = []
+
+    def spying(function):
+        def spy(*arguments, **keywords):
+            made.append(function(*arguments, **keywords))
+            return made[-1]
+
+        return spy
+
+    monkeypatch.setattr(superlu, "splu", spying(superlu.splu))
+    monkeypatch.setattr(ordering, "spilu", spying(ordering.spilu))
+    return made
+
+
+@pytest.mark.parametrize("hermitian", [True, False])
+def test_no_result_holds_a_superlu_object(hermitian, superlu_objects, grid):
+    with ThreadPoolExecutor(1) as pool:
+        prepared = pool.submit(prepare, grid[0], hermitian=hermitian, method="exact").result()
+    assert prepared.gradient([grid[0]])[0] == pytest.approx(900)
+    assert len(superlu_objects) >= 2 and not any_is_held(superlu_objects)
+
+
+@pytest.mark.parametrize(
+    ("module", "step"),
+    [(ordering, "inverse_permutation"), (superlu, "LUFactors"), (superlu, "Factorization")],
+)
+def test_no_traceback_holds_a_superlu_object(module, step, superlu_objects, grid, monkeypatch):
+    def fail(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(module, step, fail)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        logdet(grid[0], method="exact")
+    assert caught.tb and superlu_objects and not any_is_held(superlu_objects)
+
+
+@pytest.mark.parametrize("width", [1, 3, 70])
+@pytest.mark.parametrize("factor", [1, 1 + 2j])
+def test_solves_with_swapped_rows(factor, width):
+    matrix = sp.csc_array(factor * scattered(200, 2000) + sp.eye_array(200) / 100)
+    lu = superlu.factorize_in_order(superlu.narrow_indices(matrix), pivoting=True)
+    block = np.random.default_rng(0).normal(size=(200, width))
+    before = block.copy()
+    assert (lu.rows != lu.columns).any()
+    assert np.allclose(matrix @ lu.solve(block), before) and (block == before).all()
 
 
 @pytest.mark.parametrize("each", cholmod.SOLVERS, ids=["AMD", "METIS"])
@@ -216,6 +370,35 @@ def test_a_long_factorization_names_the_missing_extra(grid, monkeypatch, capsys)
     assert '"cholmod"' in str(warning.message) and warning.filename == __file__
     assert issubclass(warning.category, UserWarning)
     assert not issubclass(warning.category, ConvergenceWarning)
+
+
+@pytest.mark.parametrize(
+    ("module", "package", "source", "reason"),
+    [
+        (cholmod, "sksparse", "raise ValueError('dtype size')", "ValueError: dtype size"),
+        (cholmod, "sksparse", "import libcholmod", "No module named 'libcholmod'"),
+        (cholmod, "sksparse", "cholmod = object()", "neither the interface"),
+        (pardiso, "pypardiso", "raise RuntimeError('no MKL')", "RuntimeError: no MKL"),
+        (pardiso, "pypardiso", "class ps: libmkl = object()", "pardiso_getdiag"),
+    ],
+)
+def test_a_broken_extra_gives_way(module, package, source, reason, grid, tmp_path, monkeypatch):
+    (tmp_path / f"{package}.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    # Setting it first makes the teardown remove the mock, even if the real one was not imported.
+    monkeypatch.setitem(sys.modules, package, None)
+    monkeypatch.delitem(sys.modules, package)
+    monkeypatch.setattr(pardiso.platform, "machine", lambda: "x86_64")
+    # A second copy of the module has not yet looked for its library.
+    fresh = importlib.util.module_from_spec(module.__spec__)
+    module.__spec__.loader.exec_module(fresh)
+    monkeypatch.setattr(direct, "EXTRAS", fresh.SOLVERS if module is cholmod else (fresh.SOLVER,))
+    monkeypatch.setattr(costs, "LONG_WAIT", 0)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match=f"installed but cannot be loaded .*{reason}"):
+            result = logdet(grid[0], method="exact")
+        assert result.method == "exact, sparse LU"
+        assert_converged(result, grid[1])
 
 
 def test_the_forecast_tells_planes_from_cubes_and_expanders():

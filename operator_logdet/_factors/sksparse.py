@@ -1,0 +1,111 @@
+"""One interface to CHOLMOD's factors for scikit-sparse 0.4 and 0.5, whose methods differ.
+
+Both ask for the supernodal mode. The simplicial one may compute ``L @ D @ L.H``, which goes on
+past a negative pivot.
+"""
+
+import ctypes
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from operator_adapters import EPS, Array
+
+
+class Version04:
+    """The calls on a factor of scikit-sparse 0.4. Matrices are lower triangles, as CSC."""
+
+    #: Whether reading the pivots gives the factor an index for each entry.
+    indexes_entries = False
+
+    def __init__(self, module: Any) -> None:
+        self.module = module
+
+    def analyze(self, lower: Any, ordering: str) -> Any:
+        return self.module.analyze(
+            lower, mode="supernodal", ordering_method=ordering, use_long=True
+        )
+
+    def order(self, factor: Any) -> Array:
+        return factor.P()
+
+    def factorize(self, factor: Any, lower: Any) -> None:
+        factor.cholesky_inplace(lower)
+
+    def pivots(self, factor: Any) -> Array:
+        """Return the squared diagonal of the triangular factor."""
+        return factor.D().real
+
+    def triangle(self, factor: Any) -> Any:
+        return factor.L()
+
+    def solve(self, factor: Any, block: Array) -> Array:
+        return factor.solve_A(block)
+
+
+class Version05(Version04):
+    """The same calls on a factor of scikit-sparse 0.5."""
+
+    indexes_entries = True
+
+    def __init__(self, module: Any) -> None:
+        super().__init__(module)
+        # This version lets CHOLMOD print each failed pivot, and has no setting for that. Only
+        # SuiteSparse's own hook can stop it, where the system's loader shows us that hook.
+        self._set_printer: Any = lambda printer: None
+        self._printer = None
+        with suppress(AttributeError, OSError):
+            library = ctypes.CDLL(module.__file__)
+            library.SuiteSparse_config_printf_func_get.restype = ctypes.c_void_p
+            self._printer = ctypes.c_void_p(library.SuiteSparse_config_printf_func_get())
+            self._set_printer = library.SuiteSparse_config_printf_func_set
+
+    def _view(self, factor: Any, name: str) -> Any:
+        view = getattr(factor, name)
+        # In 0.5.0 a factor keeps its views, which keep it. The collector cannot see a cycle
+        # through an array, so the factor would never be freed.
+        if hasattr(factor, "_clear_cache"):
+            factor._clear_cache()
+        return view
+
+    def analyze(self, lower: Any, ordering: str) -> Any:
+        return self.module.CholeskyFactor(
+            lower, lower=True, order=ordering, supernodal_mode="supernodal"
+        )
+
+    def order(self, factor: Any) -> Array:
+        return np.array(self._view(factor, "perm"))
+
+    def factorize(self, factor: Any, lower: Any) -> None:
+        self._set_printer(None)
+        try:
+            factor.factorize(lower, ldl=False)
+        finally:
+            self._set_printer(self._printer)
+
+    def pivots(self, factor: Any) -> Array:
+        triangle = self.triangle(factor)
+        return triangle.data[triangle.indptr[:-1]].real ** 2
+
+    def triangle(self, factor: Any) -> Any:
+        return self._view(factor, "factor")
+
+    def solve(self, factor: Any, block: Array) -> Array:
+        if factor.rcond < len(block) * EPS:
+            # It would warn of the conditioning, which our error bar already covers. This filter
+            # matches only calls from here, and unlike `catch_warnings` is safe among threads.
+            warnings.filterwarnings("ignore", category=self.module.CholmodWarning, module=__name__)
+        return factor.solve(block)
+
+
+def load() -> Version04:
+    """Import scikit-sparse, and return the calls for its version."""
+    from sksparse import cholmod
+
+    if hasattr(cholmod, "CholeskyFactor"):
+        return Version05(cholmod)
+    if hasattr(cholmod, "analyze"):
+        return Version04(cholmod)
+    raise ImportError("this scikit-sparse has neither the interface of 0.4 nor that of 0.5")
