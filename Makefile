@@ -1,20 +1,28 @@
 # Each target makes its own virtual environment on first use.
 PYTHON ?= python3
 
-.PHONY: demo test test-solvers test-torch test-newest lint bench publish
+.PHONY: demo test test-all test-solvers test-torch test-newest lint bench publish
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
-# One process for each core, so BLAS gets one thread in each.
+# There is a process for each core, so the libraries get one thread in each.
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1
+PYTEST = $(ONE_THREAD) .venv-test/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+# Every route and public name, on small inputs.
 test: .venv-test/ready
-	OPENBLAS_NUM_THREADS=1 .venv-test/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+# Then the tests on many seeds and large inputs, the examples, and the manual's snippets.
+test-all: test
+	$(PYTEST) -m slow
 
 # The optional direct solvers, whose tests `make test` skips. CHOLMOD needs SuiteSparse's headers.
 SOLVERS ?= cholmod,pardiso
 test-solvers: .venv-test/ready
 	.venv-test/bin/python -m pip install --quiet --editable ".[$(SOLVERS)]"
 	.venv-test/bin/python -m pytest tests/factors/test_direct.py
-	.venv-test/bin/python -m pytest -m solvers tests/api
+	.venv-test/bin/python -m pytest -m solvers tests/api tests/planning
 
 # The bridge to PyTorch, whose tests `make test` skips, and the types with PyTorch installed.
 TORCH ?= torch==2.13.0

@@ -23,6 +23,7 @@ import scipy.sparse as sp
 
 import families
 import operator_logdet as ol
+import problems
 import workloads
 from families import NAMES, family, opaque, rbf_with_jitter, rotated
 from operator_logdet import Estimate
@@ -144,17 +145,41 @@ def by_shift(matrix: Any, eigenvalues: np.ndarray) -> Trial:
     return trial
 
 
+def prepared(matrix: Any, slope: Any, form: Callable[[Any], Any], **choices: Any) -> Trial:
+    """Prepare `matrix`, update it a little along `slope`, and take the gradient there."""
+    moved, identity = matrix + 0.02 * slope, sp.eye_array(*matrix.shape)
+    first, second, derivative = (sp.csr_array(each).toarray() for each in (matrix, moved, slope))
+    inverse = np.linalg.inv(second)
+    exact = [np.linalg.slogdet(each)[1] for each in (first, second)]
+    exact += [np.sum(inverse * derivative.T), inverse.trace()]
+
+    def trial(**keywords: Any) -> list[tuple[Estimate, float]]:
+        p = ol.prepare(form(matrix), **choices, **keywords)
+        q = p.update(form(moved))
+        return list(zip([p.logdet, q.logdet, *q.gradient([slope, identity])], exact, strict=True))
+
+    return trial
+
+
 def other_trials() -> dict[str, Callable[[], Trial]]:
     matrix = workloads.poisson2d(20).operator
     grid = matrix, np.linalg.eigvalsh(matrix.toarray())
     beside, impure = partial(families.beside_chain, 60_000), partial(families.impurities, 60_000)
     kernel = rbf_with_jitter()
     identity, noisy = np.eye(200), kernel + 0.05 * np.eye(200)
+    plane, ramp = families.grid(30), sp.diags_array(np.linspace(0, 1, 900))
+    cube, weights = problems.darcy(9), problems.weights(400)
     return {
         "gradient, stored kernel": lambda: gradient(noisy, [kernel, identity], hide=False),
         "gradient, opaque kernel": lambda: gradient(noisy, [kernel, identity], hide=True),
         "gradient, condition 300": lambda: gradient(
             rotated(np.geomspace(1, 300, 200)), [identity, np.diag(np.linspace(-1, 1, 200))], True
+        ),
+        "prepare, opaque grid": lambda: prepared(plane, ramp, opaque),
+        "prepare, stored kernel": lambda: prepared(noisy, kernel, np.asarray),
+        "prepare, incomplete factor": lambda: prepared(cube, sp.triu(sp.tril(cube)), sp.csr_array),
+        "prepare, nonsymmetric": lambda: prepared(
+            sp.eye_array(400) - 0.7 * weights, -weights, sp.csr_array, hermitian=False
         ),
         "shift curve and slope": lambda: curve(*grid, (0.0, 10.0)),
         "trace of the inverse": lambda: trace(*grid, np.reciprocal),

@@ -1,8 +1,12 @@
+import os
+
 import numpy as np
 import pytest
+import scipy
 import scipy.sparse as sp
 
 import workloads
+from operator_adapters._runtime import compiled
 from operator_logdet import SLQ
 from operator_logdet._factors import direct
 
@@ -16,13 +20,41 @@ def truth(A):
 
 
 def assert_holds(estimate, exact, times=1.5):
-    """The truth lies within `times` the 95% error; 1.5 leaves seeded tests room to be reseeded."""
-    assert abs(estimate - exact) <= times * estimate.error + 1e-13 * abs(exact), (estimate, exact)
+    """The truth lies in the 95% interval, which is bounded, with each side stretched `times`.
+
+    1.5 leaves seeded tests room to be reseeded.
+    """
+    assert np.isfinite(estimate.error), estimate
+    assert_holds_if_bounded(estimate, exact, times)
+
+
+def assert_holds_if_bounded(estimate, exact, times=1.5):
+    """The same, for a run that may rightly say of either side that it does not know."""
+    (low, high), slack = estimate.interval, 1e-13 * abs(exact)
+    if (low, high) != (-np.inf, np.inf):
+        below, above = times * (estimate - low) + slack, times * (high - estimate) + slack
+        assert -below <= exact - estimate <= above, (estimate, estimate.interval, exact)
 
 
 def assert_converged(estimate, exact):
     assert estimate.converged, estimate
     assert_holds(estimate, exact)
+
+
+def slow_but(quick, every):
+    """The parameters in `every`, with all but the `quick` ones marked as slow."""
+    return [each if each in quick else pytest.param(each, marks=pytest.mark.slow) for each in every]
+
+
+def seeds(quick, every):
+    """The seeds of a property test: `every` with the slow tests, or those that LOGDET_SEEDS names.
+
+    ``LOGDET_SEEDS=200:1000`` runs that range of them, and ``LOGDET_SEEDS=417`` just one.
+    """
+    if "LOGDET_SEEDS" not in os.environ:
+        return slow_but(quick, every)
+    first, _, stop = os.environ["LOGDET_SEEDS"].partition(":")
+    return range(int(first), int(stop or int(first) + 1))
 
 
 def public_matrix(name):
@@ -48,12 +80,20 @@ class Counting:
         return self.matrix.conj().T @ x
 
 
+SCIPY = tuple(map(int, scipy.__version__.split(".")[:2]))
 FIXED = SLQ(probes=16, steps=25)
 ITERATIVE = ["slq", "subspace", "iterative"]
 METHODS = ["auto", "exact", *ITERATIVE]
 
 
 EXTRAS = direct.EXTRAS
+
+
+@pytest.fixture(autouse=True)
+def one_thread_for_each_process(monkeypatch):
+    """Under pytest-xdist every core has a process. A test that wants threads passes `workers`."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        monkeypatch.setattr(compiled, "usable_cores", lambda: 1)
 
 
 @pytest.fixture(autouse=True)

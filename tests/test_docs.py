@@ -13,6 +13,7 @@ def snippets(page):
     return re.findall(r"```python\n(.*?)```", PAGES[page].read_text(encoding="utf-8"), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(filter(snippets, PAGES)))
 def test_snippets(page):
     namespace = {"__name__": "__main__"}

@@ -10,7 +10,7 @@ import pytest
 from scipy.sparse.linalg import LinearOperator
 
 import workloads
-from conftest import assert_converged, assert_holds, truth
+from conftest import SCIPY, assert_converged, assert_holds, truth
 from families import opaque
 from operator_logdet import SLQ, Subspace, logdet, logdet_shifted, plan
 
@@ -34,7 +34,7 @@ class Unpickler(pickle.Unpickler):
 
 def stored(name):
     with (Path(__file__).parent / "stored" / f"{name}.pickle").open("rb") as file:
-        return Unpickler(file).load()
+        return Unpickler(file).load() if SCIPY >= (1, 18) else pickle.load(file)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@
 """
 
 from ._composite import Adjoint, Chain, Gram, Rescaled, Sandwich, Sum, diagonal_operator, scale
-from ._convert import as_operator
+from ._convert import as_operator, convert
 from ._csr import (
     csr_arrays,
     inverse_permutation,
@@ -19,7 +19,15 @@ from ._kernels import KernelOperator
 from ._libraries import raising_package
 from ._multiple import Multiple
 from ._one_pass import OnePass
-from ._protocol import EPS, Assembly, Neighbourhoods, Operator, Parts, require_finite
+from ._protocol import (
+    EPS,
+    Assembly,
+    Neighbourhoods,
+    NotFiniteError,
+    Operator,
+    Parts,
+    require_finite,
+)
 from ._runtime import memory
 from ._runtime.blocks import (
     CHUNK,
@@ -56,6 +64,7 @@ __all__ = [
     "KernelOperator",
     "Multiple",
     "Neighbourhoods",
+    "NotFiniteError",
     "OnePass",
     "Operator",
     "Parts",
@@ -67,6 +76,7 @@ __all__ = [
     "column_dots",
     "combine",
     "compiled",
+    "convert",
     "csr_arrays",
     "diagonal_operator",
     "empty_block",

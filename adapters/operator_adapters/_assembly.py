@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._libraries import kind_of, unwrap
+from ._libraries import kind_of, operation_of, unwrap
 from ._protocol import Assembly, Operator
 from ._sparse import from_sparse
+
+_PYLOPS_BLOCKS = {f"pylops.{name}": name for name in ("VStack", "HStack", "BlockDiag", "Kronecker")}
 
 
 def _sum(left: Assembly, right: Assembly) -> Assembly:
@@ -56,10 +58,9 @@ def assembly_of(source: Any) -> Assembly | None:
         return source.assembly()
     if sp.issparse(source):
         return from_sparse(source).assembly()
-    library, _, kind = kind_of(type(source)).partition(".")
-    kind = kind.removeprefix("_").removesuffix("LinearOperator")
-    if library not in ("scipy", "pylops") or not getattr(source, "clinear", True):
+    if not getattr(source, "clinear", True):
         return None
+    kind = operation_of(source) or _PYLOPS_BLOCKS.get(kind_of(type(source)), "")
     match kind:
         case "Sum" | "Product":
             operands = source.args

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from ._assembly import gram_assembly
 from ._convert import as_operator
+from ._opaque import Opaque
 from ._protocol import Assembly, Neighbourhoods, Operator, Parts
 from ._runtime.blocks import Array, column_dots
 from ._sparse import Sparse
@@ -18,7 +19,7 @@ class Derived(Operator):
     """An operator each of whose products takes `calls` products with `inner`."""
 
     def __init__(self, A: Any, calls: int = 1) -> None:
-        self.inner = inner = as_operator(A)
+        self.inner = inner = A if isinstance(A, Operator) else as_operator(A)
         super().__init__(inner.dtype, inner.shape, calls * inner.cost)
         self.products = calls * inner.products
         self.precision, self.resolution = inner.precision, inner.resolution
@@ -52,6 +53,9 @@ class Gram(Derived):
         super().__init__(A, calls=2)
         self.gram_rows, size = self.inner.shape
         self.shape = size, size
+        # An operator of ours has had its products counted, so only the user's own is tried here.
+        if self.inner is not A and isinstance(self.inner, Opaque) and self.dtype.kind == "c":
+            self.real_domain = self.real_domain or self.inner.has_real_adjoint()
         if self.real_domain:
             self.gram_rows *= 2  # the real and the imaginary parts
             self.dtype, self.real_domain = np.dtype(np.float64), False

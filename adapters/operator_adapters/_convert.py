@@ -11,6 +11,7 @@ from ._distributed import DaskArray
 from ._matmul import Matmul
 from ._multiple import Multiple
 from ._opaque import Opaque
+from ._origin import Origin
 from ._protocol import Operator
 from ._sparse import from_sparse
 
@@ -26,8 +27,9 @@ def as_operator(A: Any) -> Operator:
     A : operator, sparse matrix or array_like
         A SciPy ``LinearOperator``, a PyLops operator, a sparse array or matrix, a Dask array,
         anything that NumPy reads as a 2-D array, or any object with ``shape`` and either
-        ``matvec`` or ``@``. It is never modified. Its memory may be shared, so do not change it
-        while the result is in use.
+        ``matvec`` or ``@``. It is never modified. The result shares the memory of a contiguous
+        array or a canonical CSR matrix in double precision, and so follows values that are changed
+        in place between calls. Any other matrix is copied, and changing it is then an error.
 
     Returns
     -------
@@ -49,11 +51,20 @@ def as_operator(A: Any) -> Operator:
     >>> as_operator([[2, 1], [1, 3]]) @ [1, 1]
     array([3., 4.])
     """
+    operator = convert(source := libraries.unwrap(A))
+    if operator is not source:
+        # PyLops's Diagonal is unwrapped to a new matrix, so its own array is the one to watch.
+        watched = A.diag if libraries.kind_of(type(A)) == "pylops.Diagonal" else source
+        operator.origin = Origin.of(watched, operator.stored())
+    return operator
+
+
+def convert(A: Any) -> Operator:
+    """Do the same for the length of one call, in which `A` cannot change."""
     source = libraries.unwrap(A)
-    if isinstance(source, Operator):
-        return source
-    if (multiple := Multiple.of(source)) is not None:
-        return multiple
+    if adapter := source if isinstance(source, Operator) else Multiple.of(source):
+        adapter.refresh()
+        return adapter
     if sp.issparse(source):
         if source.ndim != 2:
             raise ValueError(f"Expected a 2-D matrix, not a sparse array of shape {source.shape}.")
@@ -71,7 +82,7 @@ def as_operator(A: Any) -> Operator:
 
 def _from_matmul(source: Any) -> Operator:
     """Take the entries of an object that hands them over whole, and multiply by any other."""
-    if not hasattr(source, "__array__"):
+    if not hasattr(source, "__array__") or libraries.wants_tensors(source):
         return Opaque(Matmul(source))
     try:
         entries = np.asanyarray(source)

@@ -36,8 +36,14 @@ def row_times(row: int, like: tuple[int, ...], source: Array, csr: tuple[Array, 
 
 def csr_arrays(matrix: Any) -> tuple[Array, Array, Array]:
     """Return the row pointers, column indices and values, as the kernels take them."""
-    unsigned = f"u{matrix.indices.itemsize}"  # spares each access a test for negative indices
-    arrays = matrix.indptr.view(unsigned), matrix.indices.view(unsigned), matrix.data.view()
+    # Indices are narrowed where they fit, so that each kernel is compiled for one type of them.
+    width = 4 if max(*matrix.shape, len(matrix.indices)) < 2**31 else 8
+    # Unsigned ones spare each access a test for negative values.
+    pointers, indices = (
+        each.astype(f"i{width}", copy=False).view(f"u{width}")
+        for each in (matrix.indptr, matrix.indices)
+    )
+    arrays = pointers, indices, matrix.data.view()
     for array in arrays:
         array.flags.writeable = False  # one compiled signature, whatever the input's flags
     return arrays

@@ -7,6 +7,7 @@ import numpy as np
 from ._protocol import Neighbourhoods, Operator, require_finite, require_numbers, resolution_of
 from ._runtime import memory
 from ._runtime.blocks import Array, empty_block, require_indices, require_order, require_rows
+from ._runtime.checksum import checksum
 from ._runtime.compiled import compiled, in_parallel, inlined
 from ._runtime.lanes import fitting, load, splat, store
 
@@ -141,6 +142,9 @@ class Dense(Operator):
                 "Call as_operator on it again."
             )
         return self.matrix
+
+    def fingerprint(self) -> int:
+        return checksum(self.stored())
 
     def is_triangular(self) -> bool:
         rows = range(len(self.matrix))

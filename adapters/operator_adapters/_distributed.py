@@ -75,6 +75,12 @@ class DaskArray(Operator):
     def apply_adjoint(self, block: Array) -> Array:
         return self._times(block.conj(), transpose=True).conj()
 
+    def refresh(self) -> None:
+        self.__dict__.pop("_diagonal", None)
+
+    def fingerprint(self) -> str:
+        return str(self.array.name)  # Dask renames an array when it is assigned to
+
     def diagonal(self) -> Array:
         return self._diagonal
 

@@ -105,6 +105,13 @@ class _KernelMatrix(Operator):
     def evaluation_cost(self) -> float:
         return 64 * self.cost
 
+    def fingerprint(self) -> bytes:
+        """Return the entries among a few points, since a callable kernel may have parameters."""
+        if isinstance(self._entries, TiledKernel):
+            return b""
+        points = np.r_[np.arange(min(8, self.shape[0])), np.linspace(0, self.shape[0] - 1, 24)]
+        return self._entries.submatrices(points.astype(int)[None]).tobytes()
+
     def submatrices(self, indices: Array) -> Array:
         out = self._entries.submatrices(indices)
         np.einsum("ijj->ij", out)[:] += self._noise[indices]

@@ -5,6 +5,8 @@ no library need be imported. Whatever is not recognized takes the general route.
 """
 
 import math
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,12 +17,23 @@ from ._protocol import Kronecker, Parts
 from ._runtime.blocks import Array
 
 _LIBRARIES = ("scipy", "pylops")
-_COMPOSITES = tuple(f"._{name}LinearOperator" for name in ("Sum", "Product", "Scaled", "Power"))
+#: The classes that both libraries build for ``A + B``, ``A @ B``, ``c * A``, ``A**k``, ``A.H`` and
+#: ``A.T``. Each holds its operands in ``args``.
+_ALGEBRA = {
+    f"{library}._{operation}LinearOperator": operation
+    for library in _LIBRARIES
+    for operation in ("Sum", "Product", "Scaled", "Power", "Adjoint", "Transposed")
+}
 
 
 def kind_of(cls: type) -> str:
     """Return, say, ``"pylops.Kronecker"`` for that very class."""
     return f"{cls.__module__.partition('.')[0]}.{cls.__name__}"
+
+
+def operation_of(source: Any) -> str | None:
+    """Return, say, ``"Sum"`` if `source` is what SciPy or PyLops makes of ``A + B``."""
+    return _ALGEBRA.get(kind_of(type(source)))
 
 
 def _is_pylops(source: Any) -> bool:
@@ -34,6 +47,8 @@ def is_dask_array(source: Any) -> bool:
 
 def _own_method(source: Any, name: str) -> bool:
     """Say whether something other than a library's base class defines the method."""
+    if name in getattr(source, "__dict__", ()):  # some classes choose their methods when built
+        return True
     owner = next((cls for cls in type(source).__mro__ if name in vars(cls)), None)
     return owner is not None and kind_of(owner) not in (
         f"{lib}.LinearOperator" for lib in _LIBRARIES
@@ -45,18 +60,29 @@ def _lacks_callable(source: Any, name: str) -> bool:
     return getattr(source, f"_CustomLinearOperator__{name}_impl", ...) is None
 
 
+def wants_tensors(source: Any) -> bool:
+    """Say whether the operator is written in PyTorch, as its dtype shows."""
+    return kind_of(type(getattr(source, "dtype", None))) == "torch.dtype"
+
+
 def declared_dtype(source: Any) -> np.dtype[Any]:
     """Return the dtype that the operator claims, or float64 if NumPy knows no such type."""
+    dtype = getattr(source, "dtype", None)
     try:
-        return np.dtype(getattr(source, "dtype", None))
+        return np.dtype(str(dtype).removeprefix("torch.") if wants_tensors(source) else dtype)
     except TypeError:
         return np.dtype(np.float64)
 
 
-def native_array(source: Any, vectors: Array) -> Any:
-    """Return `vectors` as an array of the library that ``LinearOperator(..., xp=...)`` names."""
+def call_natively(source: Any, method: Callable[[Any], Any], vectors: Array) -> Any:
+    """Call a method of `source` with `vectors` as an array of the library that it is written in."""
+    if wants_tensors(source):
+        device = getattr(source, "device", None)
+        product = method(sys.modules["torch"].tensor(vectors, dtype=source.dtype, device=device))
+        return product.numpy(force=True) if hasattr(product, "numpy") else product
+    # SciPy's ``LinearOperator(..., xp=...)`` names its library.
     namespace = getattr(source, "_xp", np) if isinstance(source, LinearOperator) else np
-    return namespace.asarray(vectors)
+    return method(namespace.asarray(vectors))
 
 
 def has_block_product(source: Any, adjoint: bool) -> bool:
@@ -71,7 +97,7 @@ def has_block_product(source: Any, adjoint: bool) -> bool:
     if not isinstance(source, LinearOperator):
         return callable(getattr(source, name, None))
     kind = kind_of(type(source))
-    flips = kind in ("scipy._AdjointLinearOperator", "scipy._TransposedLinearOperator")
+    flips = operation_of(source) in ("Adjoint", "Transposed")
     operands = getattr(source, "args", ()) if kind.startswith("scipy.") else ()
     return (
         (_own_method(source, f"_{name}") or kind == "scipy.MatrixLinearOperator")
@@ -87,17 +113,15 @@ def has_block_product(source: Any, adjoint: bool) -> bool:
 def method_name(source: Any, name: str) -> str:
     """Return what to call for `name`: not SciPy's wrapper, whose reshape hides a wrong shape."""
     wrapped = isinstance(source, LinearOperator) and not _own_method(source, name)
-    return f"_{name}" if wrapped and name not in vars(source) else name
+    return f"_{name}" if wrapped else name
 
 
 def lacks_adjoint(source: Any) -> bool:
     """Say whether the operator plainly has no adjoint. Some show it only when called."""
     if _is_pylops(source) and not _own_method(source, "_rmatvec"):
         return getattr(source, "Op", None) is None
-    if _is_pylops(source) or isinstance(source, LinearOperator):
-        operands = [arg for arg in getattr(source, "args", ()) if hasattr(arg, "matvec")]
-        if kind_of(type(source)).endswith(_COMPOSITES) and any(map(lacks_adjoint, operands)):
-            return True
+    if operation_of(source) in ("Sum", "Product", "Scaled", "Power"):
+        return any(lacks_adjoint(arg) for arg in source.args if hasattr(arg, "matvec"))
     if _lacks_callable(source, "rmatvec"):
         return _lacks_callable(source, "rmatmat")
     return not (hasattr(source, "rmatvec") or hasattr(source, "rmatmat"))
@@ -105,7 +129,7 @@ def lacks_adjoint(source: Any) -> bool:
 
 def vector_entries(source: Any) -> int:
     """Return the entries of all the vectors that go in and out of the pieces of a product."""
-    if kind_of(type(source)).endswith(("._SumLinearOperator", "._ProductLinearOperator")):
+    if operation_of(source) in ("Sum", "Product"):
         return sum(map(vector_entries, source.args))
     return int(sum(source.shape))
 
@@ -126,6 +150,14 @@ def _from_bcoo(matrix: Any) -> Any:
     return sp.coo_array((values[kept], tuple(indices[kept].T)), matrix.shape)
 
 
+def _from_tensor(tensor: Any) -> Any:
+    """Return PyTorch's dense or sparse matrix as NumPy's or SciPy's."""
+    if tensor.layout == sys.modules["torch"].strided:
+        return tensor.numpy()
+    entries = tensor.to_sparse_coo().coalesce()
+    return sp.coo_array((entries.values().numpy(), tuple(entries.indices().numpy())), tensor.shape)
+
+
 def unwrap(source: Any) -> Any:
     """Return the matrix or operator that `source` merely wraps, or else `source` itself."""
     match kind_of(type(source)):
@@ -133,8 +165,10 @@ def unwrap(source: Any) -> Any:
             return unwrap(source.A)
         case "pylops.MatrixMult" if source.A.shape == source.shape:
             return unwrap(source.A)
-        case "pylops.LinearOperator" if getattr(source, "clinear", True) and hasattr(source, "Op"):
-            return unwrap(source.Op)
+        case "pylops.LinearOperator" | "pylops.Block" if hasattr(source, "Op"):
+            return unwrap(source.Op) if getattr(source, "clinear", True) else source
+        case "pylops.Zero":
+            return sp.csr_array(source.shape)
         case "pylops.Diagonal" if isinstance(source.diag, np.ndarray):
             return sp.diags_array(np.broadcast_to(source.diag, source.dims).ravel() * 1.0)
         case "pylops.Identity" if source.dims == source.dimsd:
@@ -143,6 +177,8 @@ def unwrap(source: Any) -> Any:
             return unwrap(source.data)
         case "sparse.COO" | "sparse.GCXS" | "sparse.DOK" if source.ndim == 2:
             return source.asformat("coo").to_scipy_sparse()
+        case "torch.Tensor" | "torch.Parameter":
+            return _from_tensor(source.detach().cpu().resolve_conj())
         case "jax.BCSR":
             return unwrap(source.to_bcoo())
         case "jax.BCOO" if source.ndim == 2:
@@ -166,7 +202,7 @@ def parts_of(source: Any) -> Parts | None:
             terms = [(right.shape[0], left), (left.shape[0], right)]
             parts = Parts("Kronecker product", 0.0, terms, True)
         case "pylops.BlockDiag":
-            parts = Parts("block diagonal", 0.0, [(1, block) for block in source.ops], True)
+            parts = Parts("block diagonal", 0.0, [(1, block) for block in source.ops], True, True)
         case _:
             return None
     usable = all(
@@ -177,7 +213,7 @@ def parts_of(source: Any) -> Parts | None:
 
 def _multiple_of_identity(source: Any) -> float | None:
     """Return c if `source` is ``c * I`` for a real c."""
-    if kind_of(type(source)).endswith("._ScaledLinearOperator"):
+    if operation_of(source) == "Scaled":
         operand, factor = source.args
         inner = _multiple_of_identity(operand)
         return None if inner is None or factor.imag else inner * float(factor.real)

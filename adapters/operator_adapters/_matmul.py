@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ._runtime.blocks import Array
+from ._libraries import wants_tensors
 
 
-def _call(matrix: Any, method: str, vector: Array) -> Array:
+def _call(matrix: Any, method: str, vector: Any) -> Any:
     """Call a method of ``@`` by name. The symbol falls back on NumPy, which reads every entry."""
     product = getattr(matrix, method)(vector)
     if product is NotImplemented:
@@ -16,7 +16,7 @@ def _call(matrix: Any, method: str, vector: Array) -> Array:
             f"The {type(matrix).__name__} cannot multiply a NumPy vector by `@`. Convert it to a "
             "NumPy or SciPy matrix, or wrap it as LinearOperator(shape, matvec=f)."
         )
-    return np.asarray(product)
+    return product if hasattr(product, "conj") else np.asarray(product)
 
 
 class Matmul:
@@ -24,19 +24,30 @@ class Matmul:
 
     def __init__(self, matrix: Any) -> None:
         self.matrix, self.shape, self.dtype = matrix, matrix.shape, getattr(matrix, "dtype", None)
+        if wants_tensors(matrix):  # PyTorch's operators all take blocks
+            self.device = getattr(matrix, "device", None)
+            self.matmat, self.rmatmat = self.matvec, self.rmatvec
 
     @cached_property
     def _transposed(self) -> Any:
         return getattr(self.matrix, "T", None)
 
-    def matvec(self, vector: Array) -> Array:
+    def refresh(self) -> None:
+        """Forget the transpose, which may be a copy of entries that have since been changed."""
+        self.__dict__.pop("_transposed", None)
+
+    def matvec(self, vector: Any) -> Any:
         return _call(self.matrix, "__matmul__", vector)
 
-    def rmatvec(self, vector: Array) -> Array:
+    def rmatvec(self, vector: Any) -> Any:
         if self._transposed is not None:
             return _call(self._transposed, "__matmul__", vector.conj()).conj()
+        if callable(getattr(self.matrix, "adjoint", None)):
+            return _call(self.matrix.adjoint(), "__matmul__", vector)
         if hasattr(self.matrix, "__rmatmul__"):
-            return _call(self.matrix, "__rmatmul__", vector.conj()).conj()
+            rows = vector.conj() if vector.ndim == 1 else vector.conj().T
+            image = _call(self.matrix, "__rmatmul__", rows).conj()
+            return image if vector.ndim == 1 else image.T
         raise TypeError(
             f"The {type(self.matrix).__name__} has no adjoint: give it a transpose `T`, or a "
             "`matvec` and an `rmatvec`."

@@ -83,38 +83,43 @@ class _SearchTree(NamedTuple):
 @compiled
 def _split_nodes(first: int, last: int, start: int, tree: _SearchTree) -> None:
     """Measure some nodes from `start` on, and halve each along its longest side."""
+    # These are plain loops because Numba takes ten times as long to compile operations on slices.
     points, places, nodes, boxes = tree
     for node in range(start + first, start + last):
-        top, end = nodes[node, 0], nodes[node, 1]
-        nodes[node, 2] = places[top:end].min()
+        top, end, longest = nodes[node, 0], nodes[node, 1], 0
+        nodes[node, 2] = places[top]
+        for row in range(top, end):
+            nodes[node, 2] = min(nodes[node, 2], places[row])
         for axis in range(points.shape[1]):
-            boxes[node, 0, axis] = points[top:end, axis].min()
-            boxes[node, 1, axis] = points[top:end, axis].max()
+            low = high = points[top, axis]
+            for row in range(top, end):
+                low, high = min(low, points[row, axis]), max(high, points[row, axis])
+            boxes[node, 0, axis], boxes[node, 1, axis] = low, high
+            if high - low > boxes[node, 1, longest] - boxes[node, 0, longest]:
+                longest = axis
         if 2 * node < len(nodes):
-            half, axis = (end - top) // 2, (boxes[node, 1] - boxes[node, 0]).argmax()
-            turn = top + _around_rank(points[top:end, axis].copy(), half)
-            points[top:end], places[top:end] = points[turn], places[turn]
-            nodes[2 * node, 0], nodes[2 * node, 1] = top, top + half
-            nodes[2 * node + 1, 0], nodes[2 * node + 1, 1] = top + half, end
+            middle = top + (end - top) // 2
+            _select(points, places, longest, top, end - 1, middle)
+            nodes[2 * node, 0], nodes[2 * node, 1] = top, middle
+            nodes[2 * node + 1, 0], nodes[2 * node + 1, 1] = middle, end
 
 
-@compiled
-def _around_rank(keys: Array, rank: int) -> Array:
-    """Return an order with the least `rank` keys first, by Hoare's selection: ties are harmless."""
-    turn, low, high = np.arange(len(keys)), 0, len(keys) - 1
+@inlined
+def _select(points: Array, places: Array, axis: int, low: int, high: int, rank: int) -> None:
+    """Move the rows that are least along `axis` before row `rank`, by Hoare's selection."""
     while low < high:
-        pivot, left, right = keys[(low + high) // 2], low, high
+        pivot, left, right = points[(low + high) // 2, axis], low, high
         while left <= right:
-            while keys[left] < pivot:
+            while points[left, axis] < pivot:
                 left += 1
-            while keys[right] > pivot:
+            while points[right, axis] > pivot:
                 right -= 1
             if left <= right:
-                keys[left], keys[right] = keys[right], keys[left]
-                turn[left], turn[right] = turn[right], turn[left]
+                for k in range(points.shape[1]):
+                    points[left, k], points[right, k] = points[right, k], points[left, k]
+                places[left], places[right] = places[right], places[left]
                 left, right = left + 1, right - 1
         low, high = (left if rank > right else low), (right if rank < left else high)
-    return turn
 
 
 @inlined

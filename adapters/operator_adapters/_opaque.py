@@ -7,6 +7,7 @@ import numpy as np
 
 from . import _libraries as libraries
 from ._assembly import assembly_of
+from ._matmul import Matmul
 from ._protocol import (
     Assembly,
     Kronecker,
@@ -25,6 +26,16 @@ _NO_ADJOINT = (
 )
 
 
+def _random_vector(size: int, dtype: np.dtype[Any]) -> Array:
+    real, imaginary = np.random.default_rng(0).standard_normal((2, size))
+    return (real + 1j * imaginary if dtype.kind == "c" else real).astype(dtype)
+
+
+def _is_real(product: Array, precision: float) -> bool:
+    """Say whether a product is real to rounding, and not just zero."""
+    return bool(abs(product.imag).max(initial=0) < 100 * precision * abs(product).max(initial=0))
+
+
 class Opaque(Operator):
     """Any object with ``shape`` and ``matvec``.
 
@@ -35,6 +46,8 @@ class Opaque(Operator):
 
     setup_products = 1
     opaque = True
+    #: Whether its first product had a real dtype, so that an imaginary part would be news.
+    _returns_real = False
 
     def __init__(self, source: Any) -> None:
         try:
@@ -52,23 +65,25 @@ class Opaque(Operator):
         self._methods = {name: libraries.method_name(source, name) for name in names}
 
         declared = libraries.declared_dtype(source)
-        complex_linear = getattr(source, "clinear", True)
+        self.complex_linear = getattr(source, "clinear", True)
         self._real = np.dtype(np.float32 if declared in (np.float32, np.complex64) else np.float64)
         self._complex = np.result_type(self._real, np.complex64)
-        given = self._complex if declared.kind == "c" and complex_linear else self._real
+        given = self._complex if declared.kind == "c" and self.complex_linear else self._real
         memory.require(
             48 * max(rows, columns),
             f"An operator of shape {self.shape}",
             "Use a machine with more.",
         )
-        sample = np.random.default_rng(0).standard_normal(columns).astype(given)
+        sample = _random_vector(columns, given)
         product = self._call(sample, adjoint=False) if rows and columns else sample
         require_finite(product, "the operator's product with a finite vector")
         precision = max(resolution_of(given), resolution_of(product.dtype))
         is_complex = product.dtype.kind == "c"
-        if is_complex and not complex_linear:
-            is_complex = abs(product.imag).max() > 100 * precision * abs(product.real).max()
-            self.real_domain = is_complex
+        if given.kind == "c" and _is_real(product, precision):
+            self.complex_linear = False  # no complex matrix maps a random vector to a real one
+        if not self.complex_linear:
+            self.real_domain = is_complex = is_complex and not _is_real(product, precision)
+        self._returns_real = product.dtype.kind != "c" and self.complex_linear
 
         # The true cost is unknown. This is about that of a sparse product in NumPy, for each piece.
         cost = 5.0 * libraries.vector_entries(source) + 5000 * (not self._blockwise[0])
@@ -92,7 +107,7 @@ class Opaque(Operator):
             raise TypeError(_NO_ADJOINT)
         method = getattr(self.source, self._methods[name])
         try:
-            product = np.asarray(method(libraries.native_array(self.source, vectors)))
+            product = np.asarray(libraries.call_natively(self.source, method, vectors))
         except NotImplementedError as error:
             if adjoint and libraries.raising_package(error) in ("scipy", "pylops"):
                 raise TypeError(_NO_ADJOINT) from error
@@ -116,6 +131,11 @@ class Opaque(Operator):
 
         def product(vectors: Array) -> Array:
             result = self._call(vectors, adjoint)
+            if self._returns_real and not adjoint and np.iscomplexobj(result) and result.imag.any():
+                raise ValueError(
+                    "The operator's products were real when it was adapted, and are now complex. "
+                    "Pass the operator itself, or adapt it again."
+                )
             drop = self.dtype.kind == "f" or (self.real_domain and adjoint)
             return result.real if drop else result
 
@@ -144,11 +164,24 @@ class Opaque(Operator):
         with self._lock:
             return combine(target, self._product(source, adjoint, copy=None), weights, other)
 
+    def refresh(self) -> None:
+        if isinstance(self.source, Matmul):
+            self.source.refresh()
+
+    def has_real_adjoint(self) -> bool:
+        """Say, for one product, whether the adjoint takes complex vectors to real ones."""
+        if self._lacks_adjoint or not all(self.shape):
+            return False
+        with self._lock:
+            product = self._call(_random_vector(self.shape[0], self._complex), adjoint=True)
+            return _is_real(product, self.precision)
+
     def parts(self) -> Parts | None:
-        return libraries.parts_of(self.source)
+        # Taking a real part on the way spoils every rule for the determinant of a composite.
+        return libraries.parts_of(self.source) if self.complex_linear else None
 
     def kronecker(self) -> Kronecker | None:
-        return libraries.kronecker_of(self.source)
+        return libraries.kronecker_of(self.source) if self.complex_linear else None
 
     def assembly(self) -> Assembly | None:
         return assembly_of(self.source)

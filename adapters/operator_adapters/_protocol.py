@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from ._one_pass import OnePass
+from ._origin import Origin
 from ._runtime.blocks import Array, combine, require_rows
 
 EPS = float(np.finfo(np.float64).eps)
@@ -24,6 +25,8 @@ class Parts(NamedTuple):
     terms: list[tuple[int, Any]]
     #: Whether A is Hermitian positive definite when every part is.
     keeps_definite: bool
+    #: Whether the parts are the diagonal blocks of A, in order.
+    are_blocks: bool = False
 
 
 class Kronecker(NamedTuple):
@@ -98,6 +101,8 @@ class Operator(LinearOperator, ABC):
     narrowest = 1
     #: Whether the operator acts on real vectors alone, though its products are complex.
     real_domain = False
+    #: False for one that is declared complex, and yet is linear over the real numbers alone.
+    complex_linear = True
     #: Whether the products already run on a cluster, from which the entries must not be gathered.
     distributed = False
     #: Whether products come from the user's code, so that even linearity needs a check.
@@ -106,6 +111,8 @@ class Operator(LinearOperator, ABC):
     gram_rows: int | None = None
     #: A bound on the Frobenius norm of what the products leave out, if they are `approximated`.
     defect = 0.0
+    #: The user's matrix, if this is an adapter that they may keep while they change that.
+    origin: Origin | None = None
 
     def __init__(self, dtype: DTypeLike, shape: tuple[int, int], cost: float) -> None:
         super().__init__(np.complex128 if np.dtype(dtype).kind == "c" else np.float64, shape)
@@ -194,9 +201,27 @@ class Operator(LinearOperator, ABC):
         """Return smaller problems that add up to the log-determinant, if any are known."""
         return None
 
+    def is_piece_of(self, whole: "Operator") -> bool:
+        """Say whether this, one of the `parts` of `whole`, loses no imaginary part inside it."""
+        return self.complex_linear and np.can_cast(self.dtype, whole.dtype)
+
     def scaled(self, rows: Array, columns: Array) -> "Operator | None":
         """Return ``diag(rows) @ A @ diag(columns)``, if folding the scaling in is cheap."""
         return None
+
+    def refresh(self) -> None:
+        """Forget whatever was worked out from entries that the user has since changed in place."""
+        if self.origin:
+            self.origin.require_unchanged()
+        for operand in self._operands():
+            operand.refresh()
+
+    def fingerprint(self) -> Hashable:
+        """Return a value that changes with the stored entries. It says nothing of `opaque` ones."""
+        return tuple(operand.fingerprint() for operand in self._operands())
+
+    def _operands(self) -> list["Operator"]:
+        return [value for value in vars(self).values() if isinstance(value, Operator)]
 
     def multiply(self, vectors: Any, adjoint: bool = False) -> Array:
         """Multiply by a 2-D array of any layout and any numeric type, and return a block."""
@@ -224,6 +249,9 @@ class Operator(LinearOperator, ABC):
 
     def _multiply_along(self, array: Any, axis: int, adjoint: bool) -> Array:
         """Multiply each vector that lies along `axis`. From SciPy 1.18, arrays come in stacks."""
+        if adjoint or self.products > 1:
+            # Only an adjoint reads a copy of the entries, and a Gram operator multiplies by one.
+            self.refresh()
         vectors = np.moveaxis(np.asarray(array), axis, 0)
         stack = vectors.shape[1:]
         product = self.multiply(vectors.reshape(len(vectors), math.prod(stack)), adjoint)
@@ -255,7 +283,7 @@ class Operator(LinearOperator, ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out SciPy's array namespace, so that a pickle opens under any SciPy."""
-        return {name: value for name, value in vars(self).items() if name != "_xp"}
+        return {name: value for name, value in vars(self).items() if name not in ("_xp", "origin")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -274,7 +302,11 @@ def require_numbers(dtype: DTypeLike, what: str) -> None:
         raise TypeError(f"{what} must hold real or complex numbers, not {np.dtype(dtype)}.")
 
 
+class NotFiniteError(ValueError):
+    """An input or a product has a NaN or an infinity."""
+
+
 def require_finite(values: Array, what: str) -> None:
     """Raise ValueError if `values` has a NaN or an infinity."""
     if not np.isfinite(values).all():
-        raise ValueError(f"Found NaN or infinity in {what}; every value must be finite.")
+        raise NotFiniteError(f"Found NaN or infinity in {what}; every value must be finite.")

@@ -11,6 +11,7 @@ from ._one_pass import OnePass
 from ._protocol import Assembly, Operator, require_finite, require_numbers, resolution_of
 from ._runtime import memory
 from ._runtime.blocks import CHUNK, RUN, Array, by_columns, empty_block, require_rows, sweep
+from ._runtime.checksum import checksum
 from ._runtime.compiled import compiled, in_parallel
 from ._runtime.lanes import load, splat, store
 
@@ -56,6 +57,9 @@ def _accumulate(
 class Sparse(Operator):
     """A well-formed CSR array of float64 or complex128, without duplicate entries."""
 
+    #: The checksums of the column indices and of the values, when they were last looked at.
+    _checksums: tuple[int, int] | None = None
+
     def __init__(self, matrix: Any) -> None:
         cost = 0.1 * matrix.nnz + 0.2 * matrix.shape[0]
         super().__init__(matrix.dtype, matrix.shape, cost if matrix.dtype == float else 4 * cost)
@@ -65,6 +69,25 @@ class Sparse(Operator):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sparse, (self.matrix,), {"resolution": self.resolution}
+
+    def fingerprint(self) -> tuple[int, int]:
+        return checksum(self.matrix.indices), checksum(self.matrix.data)
+
+    def refresh(self) -> None:
+        if self.origin:
+            self.origin.require_unchanged()
+        before, now = self._checksums, self.fingerprint()
+        if now == before:
+            return
+        if before is not None and now[0] != before[0]:
+            raise ValueError(
+                "The sparse matrix's pattern was changed in place after it was adapted, as "
+                "eliminate_zeros does. Pass the matrix itself, or adapt it again."
+            )
+        for copy_of_entries in "_transposed", "_reordered", "_diagonal":
+            self.__dict__.pop(copy_of_entries, None)
+        require_finite(self.matrix.data, "the entries of the matrix")
+        self._checksums = now
 
     @cached_property
     def _transposed(self) -> "Sparse":
@@ -206,7 +229,7 @@ def from_sparse(matrix: Any) -> Sparse:
         csr = csr.copy()
         csr.sum_duplicates()
     csr = csr.astype(dtype, copy=False)
-    require_finite(csr.data, "the entries of the matrix")
     operator = Sparse(csr)
+    operator.refresh()
     operator.resolution = resolution_of(matrix.dtype)
     return operator

@@ -36,6 +36,7 @@ from .keywords import (
     Spectrum,
     finish,
     may_ground,
+    noting_choices,
     open_request,
     parse_choices,
     parse_method,
@@ -111,6 +112,7 @@ def logdet_and_grad(
     with open_request(
         rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor, progress, callback
     ) as request:
+        request = noting_choices(request, how, preconditioner)
         operator = adapt(A, request)
         basis = Nullspace.of(nullspace, operator.shape[0])
         adapted = adapt_derivatives(derivatives, operator.shape, request, basis)

@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal, NamedTuple, NoReturn, TypeAlias
 
@@ -121,6 +122,21 @@ def parse_choices(method: Route | SLQ, preconditioner: object, size: int) -> Cho
 def may_ground(method: object, preconditioner: object) -> bool:
     """Say whether a null space may be grounded, which only a factor of ours makes up for."""
     return isinstance(method, Route) and (method is Route.EXACT or _is_auto(preconditioner))
+
+
+def noting_choices(request: Request, method: object, preconditioner: object) -> Request:
+    """Return `request` with what the user has tried, so that no warning advises it.
+
+    A `preconditioner` of False stands for a function that takes none.
+    """
+    tried = {method.value} if isinstance(method, Route) else set()
+    if method is Route.EXACT:
+        tried.add("auto")
+    if not (preconditioner is None or _is_auto(preconditioner)):
+        tried.add("preconditioner")
+    if request.low is not None:
+        tried.add("spectrum")
+    return replace(request, tried=frozenset(tried))
 
 
 def refuse_preconditioner(preconditioner: object) -> None:

@@ -26,6 +26,7 @@ from .keywords import (
     Spectrum,
     finish,
     may_ground,
+    noting_choices,
     open_request,
     parse_choices,
     parse_determinant_method,
@@ -212,6 +213,7 @@ def _estimate(
     definite: bool,
     basis: Any = None,
 ) -> Estimate:
+    request = noting_choices(request, method, preconditioner)
     try:
         operator = adapt(A, request)
         with blaming(nullspace := Nullspace.of(basis, operator.shape[0])):

@@ -33,8 +33,8 @@ def prepare(
     Parameters
     ----------
     A : operator, sparse matrix or array_like
-        Anything square that `as_operator` accepts. Its memory may be shared, so do not change it
-        while the result is in use.
+        Anything square that `as_operator` accepts. Its memory may be shared, so after changing it
+        in place, call ``update`` before anything else.
     hermitian : bool, optional
         True for a Hermitian positive definite `A`, as in `logdet`. False for ``log|det A|`` of any
         square matrix, as in `logabsdet`.

@@ -21,9 +21,11 @@ from .._core import (
     Request,
     Route,
     SingularError,
+    Witness,
     adapt,
     unknown,
 )
+from .._factors import Factorization
 from .._planning import (
     KeptRoute,
     Nullspace,
@@ -38,6 +40,7 @@ from .keywords import (
     Settings,
     finish,
     may_ground,
+    noting_choices,
     open_request,
     parse_choices,
     parse_determinant_method,
@@ -81,6 +84,7 @@ class Prepared:
 
     def _estimate(self, A: Any, shape: tuple[int, int] | None, stacklevel: int) -> None:
         with open_request(*self._settings) as request:
+            request = noting_choices(request, self._method, self._given)
             operator = adapt(A, request)
             if shape not in (None, operator.shape):
                 raise ValueError(
@@ -90,11 +94,16 @@ class Prepared:
             if shape is None:
                 self._nullspace = Nullspace.of(self._basis, operator.shape[0])
             self.shape = operator.shape
+            before, self._kept = self._kept, None
+            self._source = self._operator = operator
+            self._unit = 1.0
+            self._witness: Witness | None = None
             self._second_route: KeptRoute | None = None
             self._residual_operators: dict[float, Operator] = {}
             try:
+                self._witness = Witness(operator, request)
                 with blaming(self._nullspace):
-                    value = self._plan(operator, request)
+                    value = self._plan(operator, request, before)
             except OutOfMatvecsError:
                 value = unknown(request)
             except SingularError as error:
@@ -106,8 +115,7 @@ class Prepared:
     def _finish(self, value: Estimate, request: Request, stacklevel: int) -> Estimate:
         return finish(value, request, stacklevel + 1)
 
-    def _plan(self, operator: Operator, request: Request) -> Estimate:
-        before, self._kept, self._operator, self._unit = self._kept, None, operator, 1.0
+    def _plan(self, operator: Operator, request: Request, before: KeptRoute | None) -> Estimate:
         method = self._method
         if self._nullspace:
             grounds = may_ground(method, self._given)
@@ -121,14 +129,36 @@ class Prepared:
                 request = request.transformed(parts.name, parts.constant, ratio, ratio)
                 operator, self._unit = adapt(parts.terms[0][1], request), self._unit / ratio
         self._operator = operator
-        if not (isinstance(method, Route | SLQ) and self.shape[0]) or _is_structured(operator):
+        if not (isinstance(method, Route | SLQ) and self.shape[0]) or self._is_split(operator):
             return estimate_determinant(operator, request, method, self._given, self._hermitian)
         choices = parse_choices(method, self._given, self.shape[0])
         self._kept = keep_route(operator, request, choices, self._hermitian, before)
         return self._kept.value
 
+    def _is_split(self, operator: Operator) -> bool:
+        """Say whether exact parts give the value far sooner than a route that can solve would."""
+        if (parts := operator.parts()) is None:
+            return False
+        if any(repeats > 1 for repeats, _ in parts.terms):
+            return True  # the small factors of a Kronecker product
+        is_product = not (self._hermitian or parts.keeps_definite)
+        return is_product and self._method in (Route.AUTO, Route.EXACT) and not operator.assembly()
+
+    def _require_unchanged(self, request: Request) -> None:
+        """Refuse to mix what was kept with a matrix that has since been changed in place."""
+        precision = (self._kept.problem.request if self._kept else self._source).precision
+        if self._witness and not self._witness.still_holds(request, precision):
+            raise ValueError(
+                "The matrix was changed in place after it was prepared. Call update with it, and "
+                "use the result; or prepare a copy."
+            )
+        for route in self._kept, self._second_route:
+            if route and route.choices.preconditioner:
+                route.choices.preconditioner.inverse_factor.refresh()
+
     def _route(self, later: Request) -> KeptRoute:
         """Return the value's route. If that cannot solve, plan one within the `later` budget."""
+        self._require_unchanged(later)
         if self.logdet == -math.inf:
             raise np.linalg.LinAlgError(f"The matrix is {self.logdet.method}.")
         if route := self._kept if self._kept and self._kept.can_solve else self._second_route:
@@ -146,8 +176,11 @@ class Prepared:
 
     def _solve(self, block: Array, rtol: float, request: Request) -> tuple[Array, Array]:
         route = self._route(request)
-        if (operator := self._residual_operators.get(rtol)) is None:
-            operator = residual_operator(route, request, rtol)
+        if self._nullspace:
+            # The route's own operator is grounded or lifted, and has another residual.
+            operator = self._nullspace.outside(self._source)
+        else:
+            operator = self._residual_operators.get(rtol) or residual_operator(route, request, rtol)
             self._residual_operators = {rtol: operator}
         with blaming(self._nullspace):
             return solve(route, operator, block, rtol, request)
@@ -174,6 +207,8 @@ class Prepared:
         ------
         numpy.linalg.LinAlgError
             If the matrix is singular.
+        ValueError
+            If it has been changed in place.
 
         Warns
         -----
@@ -235,7 +270,8 @@ class Prepared:
         Raises
         ------
         ValueError, TypeError
-            If a derivative is not a linear map of A's shape. The message has its index.
+            If a derivative is not a linear map of A's shape. The message has its index. Also if
+            the matrix has been changed in place.
         numpy.linalg.LinAlgError
             If the matrix is singular.
 
@@ -252,16 +288,22 @@ class Prepared:
                 return [
                     request.estimate(Bracket(0.0), True, "exact, an empty matrix") for _ in adapted
                 ]
+            route = None
             try:
-                slopes = gradient(self._route(request), adapted, request)
+                slopes = gradient(route := self._route(request), adapted, request)
                 slopes = [_divided(slope, self._unit) for slope in slopes]
             except OutOfMatvecsError:
                 request.monitor.history.clear()
                 slopes = [unknown(request) for _ in adapted]
         if missed := [index for index, slope in enumerate(slopes) if not slope.converged]:
+            slope = slopes[missed[0]]
+            advice = "Rounding allows no better. Loosen rtol or atol, or regularize the matrix."
+            if not (route and isinstance(route.outcome, Factorization)):
+                request = noting_choices(request, self._method, self._given)
+                remedies = request.remedies("budget", "auto", "exact")
+                advice = f"Loosen rtol or atol; or, in prepare, {remedies}."
             warnings.warn(
-                f"The tolerance was not met for derivatives[{missed[0]}]: {slopes[missed[0]]!r}. "
-                'Loosen rtol or atol; or prepare with a larger max_matvecs or method="exact".',
+                f"The tolerance was not met for derivatives[{missed[0]}]: {slope!r}. {advice}",
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -277,7 +319,7 @@ class Prepared:
         Parameters
         ----------
         A : operator, sparse matrix or array_like
-            The new matrix.
+            The new matrix. It may be the old one, changed in place.
 
         Returns
         -------
@@ -295,12 +337,6 @@ class Prepared:
 
     def __repr__(self) -> str:
         return f"Prepared(shape={self.shape}, logdet={self.logdet!r})"
-
-
-def _is_structured(operator: Operator) -> bool:
-    """Say whether the value follows from a few small parts, as a Kronecker product's does."""
-    parts = operator.parts()
-    return parts is not None and any(repeats > 1 for repeats, _ in parts.terms)
 
 
 def _divided(estimate: Estimate, unit: float) -> Estimate:

@@ -32,6 +32,7 @@ from .keywords import (
     Seed,
     Spectrum,
     finish,
+    noting_choices,
     open_request,
     parse_method,
     refuse_preconditioner,
@@ -105,6 +106,7 @@ def logdet_shifted(
         raise ValueError(f"shifts must be a pair of finite numbers, not {shifts!r}.")
     keywords = rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor
     with open_request(*keywords, progress, callback, definite=False) as request:
+        request = noting_choices(request, how, False)
         solve = partial(_solve, (low, high), how)
         curve, summary = with_fast_product(solve, adapt(A, request), request, how, low)
         curve.converged = finish(summary, request).converged

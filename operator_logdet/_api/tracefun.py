@@ -27,6 +27,7 @@ from .keywords import (
     Seed,
     Spectrum,
     finish,
+    noting_choices,
     open_request,
     parse_method,
     refuse_preconditioner,
@@ -94,6 +95,7 @@ def tracefun(
         raise TypeError(f"f must be a vectorized function, not {f!r}.")
     keywords = rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor
     with open_request(*keywords, progress, callback, definite=False) as request:
+        request = noting_choices(request, how, False)
         try:
             operator = adapt(A, request)
             # Where f is steep, any one eigenvalue may take the product's whole error.

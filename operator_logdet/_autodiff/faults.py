@@ -5,6 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from operator_adapters import NotFiniteError
+
 from .._core import NotHermitianError, is_our_own
 
 T = TypeVar("T")
@@ -14,11 +16,8 @@ _ADVICE = 'To get NaN in place of this error, as a sampler needs, pass errors="n
 
 def _is_fault_in_values(error: ValueError) -> bool:
     """Say whether other numbers, of the same shapes and types, could have avoided `error`."""
-    if not is_our_own(error):
-        return False
-    if isinstance(error, np.linalg.LinAlgError | NotHermitianError):
-        return True
-    return str(error).startswith("Found NaN or infinity")
+    is_fault = isinstance(error, np.linalg.LinAlgError | NotHermitianError | NotFiniteError)
+    return is_fault and is_our_own(error)
 
 
 def or_nan(work: Callable[[], T], errors: str, nan: T) -> T:

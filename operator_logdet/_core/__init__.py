@@ -20,6 +20,7 @@ from .methods import SLQ, Route, Subspace, require_count
 from .monitor import Monitor, progress_bar
 from .plotting import plot_curve
 from .request import Request, unknown
+from .witness import Witness
 
 __all__ = [
     "SLQ",
@@ -38,6 +39,7 @@ __all__ = [
     "Subspace",
     "TooCoarseError",
     "TooDearError",
+    "Witness",
     "adapt",
     "check_general",
     "check_hermitian",

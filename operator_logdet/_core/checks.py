@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from operator_adapters import EPS, Array, Operator, as_operator, memory, require_finite, safe_norm
+from operator_adapters import EPS, Array, Operator, convert, memory, require_finite, safe_norm
 
 from .errors import NotHermitianError, OutOfMatvecsError, SingularError, indefinite
 from .request import Request
@@ -20,6 +20,8 @@ from .request import Request
 #: The third test vector is this combination of the first two. Its coefficients do not sum to
 #: one, so an affine map fails the test, and they differ in sign, so a clipped one does.
 _MIXTURE = (0.625, -1.25)
+#: That for a complex operator, which one that conjugates or takes a real part fails too.
+_COMPLEX_MIXTURE = (0.625, -0.75 + 1j)
 #: Relative asymmetry up to this much is rounding, such as an explicit inverse leaves.
 _ASYMMETRY = EPS**0.5
 #: Products that are this far from linear are not merely noisy.
@@ -36,12 +38,17 @@ def adapt(A: Any, request: Request) -> Operator:
     """Return `A` as a square operator."""
     if request.budget.left < 1 and hasattr(A, "matvec"):
         raise OutOfMatvecsError
-    operator = as_operator(A)
+    operator = convert(A)
     rows, columns = operator.shape
     if rows != columns:
         raise ValueError(
             f"The matrix must be square, but its shape is {operator.shape}. "
             "For the log-determinant of A.H @ A, pass Gram(A)."
+        )
+    if operator.real_domain:
+        raise ValueError(
+            "The operator maps real vectors to complex ones and is linear over the reals only, so "
+            "it has no determinant. Pass Gram(A) to logdet."
         )
     if operator is not A:
         request.budget.spend(operator.setup_products)
@@ -72,7 +79,8 @@ class _Trial:
         vectors[:2].view(float)[:] -= 0.5
         if scale is not None:
             vectors[:2] *= scale
-        np.dot(_MIXTURE, vectors[:2], out=vectors[2])
+        self._mixture = _COMPLEX_MIXTURE if operator.dtype.kind == "c" else _MIXTURE
+        np.dot(self._mixture, vectors[:2], out=vectors[2])
         vectors[3] = 1.0
         self.images = self._multiply(vectors)
         require_finite(self.images, "the operator's product with a finite vector")
@@ -89,14 +97,15 @@ class _Trial:
         """Return the relative error in a product, as far as linearity shows it."""
         if self.operator.stored() is not None or not self.norm:
             return 0.0
-        return safe_norm(self.scaled[2] - np.dot(_MIXTURE, self.scaled[:2])) / self.norm
+        return safe_norm(self.scaled[2] - np.dot(self._mixture, self.scaled[:2])) / self.norm
 
     def require_linear(self) -> None:
         if self.operator.opaque and self.noise() > max(_NONLINEAR, 1e3 * self.operator.precision):
             raise ValueError(
                 f"The operator's {'r' * self.adjoint}matvec is not linear: A(a x + b y) differs "
                 f"from a A(x) + b A(y) by {self.noise():.0e} of its size. Remove any constant "
-                "term, clipping or randomness, and make sure that complex input stays complex."
+                "term, clipping or randomness, and make sure that complex input stays complex: "
+                "a conjugate or a real part is linear over the real numbers alone."
             )
 
     def mismatch(self, other: "_Trial") -> float:
@@ -218,11 +227,6 @@ def check_hermitian(
 
 def check_general(operator: Operator, request: Request) -> tuple[Request, float]:
     """Refuse what has no true adjoint, and spot null vectors. Also return the operator's scale."""
-    if operator.real_domain:
-        raise ValueError(
-            "The operator maps real vectors to complex ones and is linear over the reals only, so "
-            "it has no determinant. Pass Gram(A) to logdet."
-        )
     forward = _Trial(operator, request, adjoint=False)
     forward.require_linear()
     backward = _Trial(operator, request, adjoint=True)

@@ -36,6 +36,8 @@ LABEL_ROW, COLOUR_ENTRY = 20.0, 1.5
 
 # Factors
 
+#: Planning and checking one block of a block-diagonal operator, whatever its size.
+PART = 3e5
 #: A row of Vecchia's factor, for each cubed neighbour.
 VECCHIA_ROW = 0.08
 #: A row of the factor that takes the noise apart, for each squared neighbour.

@@ -21,6 +21,15 @@ _UNAVOIDABLE = 500 * EPS
 _HALF_THE_DIGITS = EPS**0.5
 #: Noisy products have fewer digits than that. A term may then be off by this many times the noise.
 _NOISE_MULTIPLE = 32
+#: What a warning may advise, if the user has not tried it.
+_REMEDIES = {
+    "budget": "raise max_matvecs",
+    "preconditioner": "pass a preconditioner",
+    "spectrum": "give a lower bound in `spectrum`",
+    "auto": 'try method="auto"',
+    "exact": 'try method="exact"',
+    "regularize": "regularize the matrix",
+}
 
 
 class Executor(Protocol):
@@ -67,10 +76,25 @@ class Request:
     ceiling: float = math.inf
     #: What was done to the user's operator on the way here, in words.
     route: tuple[str, ...] = ()
+    #: The remedies that the user has tried already, or that this function does not offer.
+    tried: frozenset[str] = frozenset()
+    #: A bound on the error in `offset`.
+    offset_error: float = 0.0
 
     @property
     def has_default_tolerance(self) -> bool:
         return self.rtol is None and self.atol is None
+
+    @property
+    def loosening(self) -> str:
+        """The advice to loosen the tolerance."""
+        return "Loosen the tolerance" + ("" if self.atol else " (with atol, for a value near zero)")
+
+    def remedies(self, *names: str) -> str:
+        """Return those of the named remedies that are still open, as a phrase."""
+        open_ones = [_REMEDIES[name] for name in names if name not in self.tried]
+        *others, last = open_ones or [_REMEDIES["regularize"]]
+        return f"{', '.join(others)}, or {last}" if others else last
 
     def transformed(
         self, words: str, offset: float, low: float | None, high: float | None, factor: float = 1.0
@@ -100,7 +124,7 @@ class Request:
             allowed = DEFAULT_RTOL * (size + self.factor * cancelled)
         else:
             allowed = max(self.atol or 0.0, self.rtol * size if self.rtol else 0.0)
-        return self.share * allowed / self.factor
+        return self.share * max(allowed - self.offset_error, 0.0) / self.factor
 
     def is_met(
         self, result: Bracket, size: int, cancelled: float = 0.0, rounding: float = 0.0
@@ -122,6 +146,7 @@ class Request:
         """Return the user's estimate, given `result` for x."""
         value = self.offset + self.factor * result.value
         slack = 2 * EPS * (abs(self.offset) + abs(value)) if self.offset else 0.0
+        slack += self.offset_error
         below, above = self.factor * result.below + slack, self.factor * result.above + slack
         interval = value - below, value + above
         if not math.isfinite(value):

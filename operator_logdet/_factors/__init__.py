@@ -1,8 +1,10 @@
 """Factors of a matrix, from cheap and rough to dear and exact."""
 
 from .complex_step import pivot_derivatives
+from .dense import dense_cost, dense_matvecs
 from .eigenvalues import Eigenvalues
 from .exact import NO_FACTOR_REMEDY, Factorization, sum_exactly
+from .graph import covers, sparse_cost
 from .interface import Offer, Preconditioner, Problem, Slope, Source, Survey
 from .kept import Kept
 from .ordering import is_structurally_singular
@@ -37,8 +39,12 @@ __all__ = [
     "Slope",
     "Source",
     "Survey",
+    "covers",
+    "dense_cost",
+    "dense_matvecs",
     "from_user",
     "is_structurally_singular",
     "pivot_derivatives",
+    "sparse_cost",
     "sum_exactly",
 ]

@@ -29,8 +29,8 @@ def _bandwidths(pointers: Array, indices: Array) -> tuple[int, int]:
     for row in range(len(pointers) - 1):
         start, end = pointers[row], pointers[row + 1]
         if start < end:
-            below = max(below, row - indices[start])
-            above = max(above, indices[end - 1] - row)
+            below = max(below, row - int(np.int64(indices[start])))
+            above = max(above, int(np.int64(indices[end - 1])) - row)
     return below, above
 
 
@@ -96,7 +96,7 @@ def offers(problem: Problem) -> Iterator[Offer]:
     yield from problem.assemble()
     if (matrix := problem.entries) is None:
         return
-    below, above = _bandwidths(matrix.indptr, matrix.indices)
+    below, above = _bandwidths(*csr_arrays(matrix)[:2])
     size, places = problem.size, problem.size * (below + above + 1)
     if places > min(_EMPTIEST * matrix.nnz, np.iinfo(np.int32).max / 2):
         return

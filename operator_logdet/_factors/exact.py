@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from operator_adapters import EPS, Array
+from operator_adapters import EPS, Array, Operator, safe_norm
 
 from .._core import Bracket, Estimate, Request
 
@@ -24,7 +24,7 @@ _IMPRECISE = 1e3 * EPS
 #: What may magnify rounding, and what would help.
 _CONDITIONING = (
     "The matrix is so ill-conditioned that rounding in a factorization exceeds the tolerance. "
-    "Loosen it (with atol, if the value is near zero), or regularize the matrix."
+    "{loosening}, or regularize the matrix."
 )
 _GROWTH = (
     "The pivots grew so large that rounding in the factorization exceeds the tolerance. Reorder "
@@ -32,8 +32,8 @@ _GROWTH = (
 )
 _STEEPNESS = (
     "The function is so steep at an eigenvalue that rounding it exceeds the tolerance, as at a "
-    "jump, or for the logarithm of an ill-conditioned matrix. Loosen the tolerance (with atol, if "
-    "the value is near zero), or move the spectrum away from that point."
+    "jump, or for the logarithm of an ill-conditioned matrix. {loosening}, or move the spectrum "
+    "away from that point."
 )
 
 
@@ -104,6 +104,17 @@ class Factorization:
         error = self._backward_error(precision) * norm
         return error if error < _TOO_CLOSE else math.inf
 
+    def trace_error(self, derivative: Operator, terms: float, precision: float) -> float:
+        """Bound the rounding error in ``tr(inv(A) @ dA)``, whose `terms` have this absolute sum.
+
+        With dS the scaled derivative, a backward error E moves the trace by
+        ``tr(E @ inv(S) @ dS @ inv(S))``. By Cauchy and Schwarz that is at most ``norm(E)`` times
+        the Frobenius norms of ``inv(S)`` and ``dS @ inv(S)``, however much the terms cancel.
+        """
+        once, norm = self._sample
+        image = self.rows[:, None] * derivative.multiply(self.columns[:, None] * once)
+        return 2 * self._backward_error(precision) * (norm * safe_norm(image) + terms)
+
     def closeness(self, precision: float) -> float:
         """Return the backward error over the least eigenvalue, or a bound if that is small."""
         error = self._backward_error(precision)
@@ -150,11 +161,8 @@ def _advice(request: Request, result: Bracket, scale: float, cause: str) -> str:
             "precision?). Compute them in double precision, or loosen the tolerance."
         )
     if result.error > _MAGNIFIED * request.precision * scale:
-        return cause
-    return (
-        "The tolerance is finer than double precision allows. Loosen it (with atol, if the value "
-        "is near zero)."
-    )
+        return cause.format(loosening=request.loosening)
+    return f"The tolerance is finer than double precision allows. {request.loosening}."
 
 
 def sum_exactly(terms: Array, errors: Array, request: Request, name: str) -> Estimate:

@@ -51,9 +51,21 @@ def forecast_work(matrix: Any, width: float) -> Work:
     return Work(entries, min(operations, size**3 / 3))
 
 
+def sparse_cost(matrix: Any) -> float:
+    """Guess what factorizing a CSR matrix costs, before a solver is chosen."""
+    work, prices = forecast_work(matrix, graph_width(matrix)), costs.SUPERLU
+    return (
+        prices.row * matrix.shape[0] + prices.entry * work.entries + prices.flop * work.operations
+    )
+
+
+def covers(matrix: Any, other: Any) -> bool:
+    """Say whether one CSR matrix has an entry wherever the `other` has."""
+    return bool(_covers(*csr_arrays(matrix)[:2], *csr_arrays(other)[:2]))
+
+
 @compiled
 def _covers(pointers: Array, indices: Array, other_pointers: Array, other_indices: Array) -> bool:
-    """Say whether the first pattern has every entry of the other."""
     seen_in = np.full(len(pointers) - 1, -1)
     for row in range(len(seen_in)):
         for entry in range(pointers[row], pointers[row + 1]):
@@ -81,7 +93,8 @@ class Graph:
             work = assembly.work if assembly else math.inf
             return work <= _DEAREST_ASSEMBLY * self._entries.nnz and memory.fits(24 * work)
 
-        return bool(self._derivatives) and all(map(is_sparse, self._derivatives))
+        is_possible = self._entries is not None and bool(self._derivatives)
+        return is_possible and all(map(is_sparse, self._derivatives))
 
     @cached_property
     def derivatives(self) -> list[Any]:
@@ -91,9 +104,9 @@ class Graph:
     @cached_property
     def joined(self) -> Any:
         """A, with zeros stored wherever a sparse derivative or its transpose has an entry."""
-        matrix, pattern = self._entries, csr_arrays(self._entries)[:2]
+        matrix = self._entries
         others = self.derivatives if self.has_sparse_derivatives else []
-        outside = [d.tocoo() for d in others if not _covers(*pattern, *csr_arrays(d)[:2])]
+        outside = [d.tocoo() for d in others if not covers(matrix, d)]
         if not outside:
             return matrix
         own = matrix.tocoo()

@@ -21,6 +21,7 @@ from .._krylov import LEAST_STEPS
 from .._sampling import ENOUGH_PROBES, SIGNS
 from .arrangement import Arrangement, arrange, interleaved
 from .coarsening import bisect, coarsening_order, hubs_last, patch
+from .graph import covers
 from .interface import Deferred, Offer, Preconditioner, Problem
 from .scaling import square
 from .sides import Sides
@@ -146,14 +147,9 @@ class _IncompleteFactor(Preconditioner):
         if (arrangement := arrange(problem.entries, problem.definite)) is None:
             return None
         # The two parts that are factorized side by side must still be uncoupled.
-        if not all(
-            np.array_equal(
-                getattr(arrangement.matrix, name), getattr(self.arrangement.matrix, name)
-            )
-            for name in ("indptr", "indices")
-        ):
+        if not covers(self.remainder.matrix, matrix := arrangement.in_order(self.order)):
             return None
-        made = self.attempt(arrangement.in_order(self.order))
+        made = self.attempt(matrix)
         return made and _factor(made, self.name, arrangement, self.order, self.attempt)
 
 

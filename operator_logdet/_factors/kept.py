@@ -20,6 +20,10 @@ class Kept:
     neighbours: Neighbours | None = None
     _analyses: dict[Hashable, tuple[Array, Array, Any]] = field(default_factory=dict)
 
+    def copy(self) -> "Kept":
+        """Return the same for another problem, which may then replace an analysis with its own."""
+        return Kept(self.is_wanted, self.neighbours, dict(self._analyses))
+
     def remember(self, purpose: Hashable, matrix: Any, analysis: Any) -> None:
         """Keep an `analysis` of the pattern of a CSR `matrix`, if it is wanted."""
         if self.is_wanted:

@@ -103,8 +103,8 @@ def _subspace(operator: Operator, request: Request, method: Subspace) -> Estimat
         request.monitor.advice = "max_matvecs cannot pay for the subspace asked for. Raise it."
     elif request.monitor.advice and math.inf > request.factor * inside.error > estimate.error / 2:
         request.monitor.advice = (
-            "The quadrature inside the subspace is not deep enough. Raise `subspace_steps` or "
-            "max_matvecs, or pass a preconditioner."
+            "The quadrature inside the subspace is not deep enough. Raise `subspace_steps`; or "
+            f"{request.remedies('budget', 'preconditioner')}."
         )
     return estimate
 

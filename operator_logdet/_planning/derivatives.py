@@ -93,14 +93,24 @@ def _exact_traces(factors: Factorization, problem: Problem) -> list[Estimate]:
             terms = pivot_derivatives(factors, problem)
         sums, sizes = np.transpose([(each.sum().real, abs(each).sum()) for each in terms])
     require_finite(sums, "the product of a derivative")
-    relative = 4 * factors.solve_error(problem.request.precision, problem.definite)
-    precisions = np.array([derivative.precision for derivative in problem.derivatives])
-    errors = sizes * (relative + precisions) if relative < math.inf else precisions + math.inf
+    errors = [
+        _rounding(factors, problem, derivative, size)
+        for derivative, size in zip(problem.derivatives, sizes, strict=True)
+    ]
     request: Request = replace(problem.request, offset=0.0, factor=1.0)
     return [
         request.estimate(Bracket(total, error, error), error < math.inf, f"exact, {factors.name}")
         for total, error in zip(sums, errors, strict=True)
     ]
+
+
+def _rounding(factors: Factorization, problem: Problem, derivative: Operator, size: float) -> float:
+    """Return the lesser of two bounds on the error of a trace whose terms add up to `size`."""
+    precision = problem.request.precision
+    if (relative := 4 * factors.solve_error(precision, problem.definite)) == math.inf:
+        return math.inf
+    error = min(size * relative, factors.trace_error(derivative, size, precision))
+    return error + size * derivative.precision
 
 
 def _selected(factors: Factorization, inverse: SelectedInverse, derivative: Any) -> Array:

@@ -36,6 +36,7 @@ from .._factors import (
 )
 from .._krylov import logarithm_of
 from .._sampling import Probes, Run, Traces, short_run
+from .blocks import block_offers
 from .planner import Outcome, Planner, Reduction
 from .products import with_fast_product
 from .structure import Split
@@ -148,8 +149,14 @@ def exact_planner(
 ) -> Planner:
     """Return the planner for `problem`, knowing of the exact routes that are allowed."""
     # Structure gives the value alone, with nothing to solve with.
-    exact = STRUCTURES * (not (problem.derivatives or must_solve)) + FACTORIZATIONS * may_factorize
+    exact = [] if problem.derivatives or must_solve else [*STRUCTURES]
+    if may_factorize:
+        exact += [*FACTORIZATIONS, partial(block_offers, _factorize)]
     return Planner(problem, exact, partial(start_run, problem, None))
+
+
+def _factorize(problem: Problem) -> Outcome:
+    return exact_planner(problem, must_solve=True).factorize()
 
 
 def plan_determinant(problem: Problem, choices: Choices, splits: Iterable[Source] = ()) -> Outcome:

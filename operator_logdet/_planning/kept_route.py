@@ -1,5 +1,6 @@
 """A route that is kept: for solves, for gradients, and for new values of the same operator."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,7 +8,7 @@ from functools import partial
 from operator_adapters import Operator
 
 from .._core import SLQ, Estimate, OutOfMatvecsError, Request, Route, is_our_own
-from .._factors import Factorization, Kept, Preconditioner, Problem
+from .._factors import Factorization, Kept, Preconditioner, Problem, covers
 from .._sampling import Recipe, Replay, Run
 from .determinant import (
     Choices,
@@ -82,8 +83,8 @@ def keep_route(
 
     def work(fast: Operator, request: Request) -> KeptRoute:
         problem = pose(fast, request, choices, definite)
-        problem.kept = replace(before.problem.kept) if before else Kept(is_wanted=True)
-        if before and (outcome := _follow(before, problem)) is not None:
+        problem.kept = before.problem.kept.copy() if before else Kept(is_wanted=True)
+        if before and (outcome := _follow(before, problem, choices.preconditioner)) is not None:
             return KeptRoute(
                 operator, problem, choices, outcome, value_of(outcome, problem), before.recipe
             )
@@ -102,14 +103,14 @@ def keep_route(
     return with_fast_product(work, operator, request, choices.method, margin=GRADIENT_MARGIN)
 
 
-def _follow(before: KeptRoute, problem: Problem) -> Outcome | None:
+def _follow(before: KeptRoute, problem: Problem, given: Preconditioner | None) -> Outcome | None:
     if problem.operator.dtype != before.problem.operator.dtype:
         return None
     if isinstance(before.outcome, Factorization):
-        if not (before.outcome.is_dense or _is_no_denser(problem, before.problem)):
+        if not (before.outcome.is_dense or _has_no_new_entries(problem, before.problem)):
             return None
         verify_bounds(problem)
-        return exact_planner(problem, must_solve=True).factorize()
+        return exact_planner(problem, must_solve=True).exact_within(math.inf)
     if before.recipe is None:
         return None
     if isinstance(before.choices.method, Route) or before.choices.preconditioner:
@@ -120,7 +121,8 @@ def _follow(before: KeptRoute, problem: Problem) -> Outcome | None:
         not before.value.converged or (budget.chosen and 2 * matvecs > budget.left)
     ):
         return None  # a replay that failed would leave a new plan too little
-    for factor in factors_for(before, problem):
+    # The user may have changed their preconditioner in place, so it is read again.
+    for factor in [given] if given else factors_for(before, problem):
         try:
             run = start_replay(problem, before.fixed, factor, before.recipe, not is_final).finish()
         except (OutOfMatvecsError, ValueError) as error:
@@ -135,8 +137,11 @@ def _follow(before: KeptRoute, problem: Problem) -> Outcome | None:
     return None
 
 
-def _is_no_denser(problem: Problem, before: Problem) -> bool:
-    return (entries := problem.assembled()) is not None and entries.nnz <= before.entries.nnz
+def _has_no_new_entries(problem: Problem, before: Problem) -> bool:
+    """Say whether the fill is no worse than before. A few new entries can multiply it."""
+    if before.entries is None or (entries := problem.assembled()) is None:
+        return False
+    return covers(before.entries, entries)
 
 
 def factors_for(before: KeptRoute, problem: Problem) -> Iterator[Preconditioner | None]:

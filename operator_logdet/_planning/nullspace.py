@@ -13,8 +13,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -39,6 +38,7 @@ from operator_adapters import (
 
 from .._core import Budget, NotPositiveDefiniteError, Request, SingularError
 from .._krylov import conjugate_gradients
+from .null_basis import Group, read_basis
 
 #: A basis may miss the null space by this much, as one from an eigensolver does.
 _TOLERATED = 1e-6
@@ -46,96 +46,66 @@ _TOLERATED = 1e-6
 _EXACT = 100 * EPS
 #: The most steps that are spent on measuring that miss as an angle.
 _ANGLE_STEPS = 200
-#: Columns this close to the span of the others count as dependent.
-_DEPENDENT = 1e-11
+#: That error is at most this many times the miss, for each column.
+_FIRST_ORDER = 16
+#: The most that it may be as a share of `atol`, or in all under a relative tolerance.
+_NEGLIGIBLE_SHARE, _NEGLIGIBLE = 0.01, 1e-6
+#: The grounded rows are chosen anew once the logarithms of the diagonal have moved apart this far.
+_DRIFT = 7.0
 #: Entries are assembled, to be grounded, if that takes at most this many times the size.
 _DEAREST_ASSEMBLY = 2000
 
 
-def _parse(nullspace: Any, size: int) -> Any:
-    """Return the basis as a dense or a CSR array."""
-    try:
-        is_vector = np.ndim(nullspace) == 1
-        basis = as_operator(np.reshape(nullspace, (-1, 1)) if is_vector else nullspace)
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"nullspace: {error}") from None
-    if basis.shape[0] != size:
-        raise ValueError(
-            f"nullspace must have a row for each of the {size:,} unknowns and a column for each "
-            f"null vector, but its shape is {basis.shape}."
-        )
-    return basis.evaluate() if basis.stored() is None else basis.stored()
+class _Grounding(NamedTuple):
+    """The rows to ground, ``log(abs(det(Q[rows]))**2)``, and the diagonal that they suit."""
 
-
-def _orthonormal(block: Array) -> Array:
-    """Return an orthonormal basis of a dense block."""
-    peaks = abs(block).max(axis=0, initial=0.0)
-    basis, triangle = np.linalg.qr(block / np.where(peaks > 0, peaks, 1.0))
-    pivots = abs(triangle.diagonal())
-    if len(pivots) < len(peaks) or not (pivots > _DEPENDENT * safe_norm(triangle, axis=0)).all():
-        raise ValueError("The columns of nullspace must be linearly independent, and none zero.")
-    return basis
-
-
-def _orthonormal_by_groups(basis: Any) -> tuple[Any, list[tuple[Array, Array]]]:
-    """Do the same for a sparse basis, each group of overlapping columns apart.
-
-    Also return the rows of each group, and its block of the result.
-    """
-    basis = sp.csc_array(basis)
-    pattern = narrow_indices(sp.csr_array(basis.T.astype(bool) @ basis.astype(bool)))
-    labels = connected_components(pattern, directed=False)[1]
-    order = np.argsort(labels, kind="stable")
-    basis, edges = basis[:, order], np.r_[0, np.bincount(labels).cumsum()]
-    values, indices, groups = [], [], []
-    for first, last in pairwise(edges):
-        entries = slice(basis.indptr[first], basis.indptr[last])
-        rows, places = np.unique(basis.indices[entries], return_inverse=True)
-        memory.require(64.0 * len(rows) * (last - first), "This nullspace", "Pass a sparser basis.")
-        block = np.zeros((len(rows), last - first), basis.dtype)
-        columns = np.arange(last - first).repeat(np.diff(basis.indptr[first : last + 1]))
-        block[places, columns] = basis.data[entries]
-        groups.append((rows, block := _orthonormal(block)))
-        values += list(block.T)
-        indices += [rows] * (last - first)
-    pointers = np.r_[0, np.cumsum([len(column) for column in values])]
-    arrays = np.concatenate(values), np.concatenate(indices), pointers
-    return sp.csc_array(arrays, basis.shape), groups
+    rows: Array
+    overlap: float
+    diagonal: Array
 
 
 @dataclass
 class Nullspace:
-    """An orthonormal basis Q, and its `groups`: rows, and the dense block that it has on them."""
+    """An orthonormal basis Q, and its groups of columns."""
 
     basis: Operator
-    groups: list[tuple[Array, Array]]
+    groups: list[Group]
     #: The precision to which the user stored it.
     resolution: float
-    #: The rows to ground, and ``log(abs(det(Q[rows]))**2)``. They are chosen once.
-    _grounding: tuple[Array, float] | None = None
+    _grounding: _Grounding | None = None
 
     @staticmethod
     def of(nullspace: Any, size: int) -> "Nullspace | None":
         """Check the user's basis. Return None if there is none, or it has no columns."""
-        if nullspace is None or not (given := _parse(nullspace, size)).shape[1]:
+        if nullspace is None:
             return None
-        if sp.issparse(given):
-            basis, groups = _orthonormal_by_groups(given)
-        else:
-            groups = [(np.arange(size), basis := _orthonormal(given))]
+        basis, groups = read_basis(nullspace, size)
         is_single = getattr(nullspace, "dtype", None) in (np.float32, np.complex64)
-        return Nullspace(as_operator(basis), groups, 1e-7 if is_single else EPS)
+        return Nullspace(as_operator(basis), groups, 1e-7 if is_single else EPS) if groups else None
 
-    def _ground(self, diagonal: Array) -> tuple[Array, float]:
-        """Choose rows on which Q is far from singular, and which A holds firmly to the others."""
-        if self._grounding is None:
-            scales, grounded, overlap = np.sqrt(diagonal), [], 0.0
-            for rows, block in self.groups:
-                pivots = scipy.linalg.qr(block.T * scales[rows], mode="r", pivoting=True)[1]
-                grounded.append(rows[chosen := pivots[: block.shape[1]]])
-                overlap += 2 * np.linalg.slogdet(block[chosen])[1]
-            self._grounding = np.concatenate(grounded), overlap
-        return self._grounding
+    @property
+    def _condition(self) -> float:
+        return max(group.condition for group in self.groups)
+
+    @property
+    def _rounding(self) -> float:
+        """The miss that is explained by rounding, that of the user's own columns included."""
+        return min(_EXACT * self._condition, _TOLERATED)
+
+    def _ground(self, diagonal: Array) -> _Grounding:
+        """Choose rows on which Q is far from singular, and which A holds firmly to the others.
+
+        They are kept while they still suit the diagonal, so that updates are smooth.
+        """
+        if (kept := self._grounding) and np.ptp(np.log(diagonal / kept.diagonal)) < _DRIFT:
+            return kept
+        scales, grounded, overlap = np.sqrt(diagonal), [], 0.0
+        for rows, block, _ in self.groups:
+            pivots = scipy.linalg.qr(block.T * scales[rows], mode="r", pivoting=True)[1]
+            grounded.append(rows[chosen := pivots[: block.shape[1]]])
+            overlap += 2 * np.linalg.slogdet(block[chosen])[1]
+        self._grounding = grounding = _Grounding(np.concatenate(grounded), overlap, diagonal)
+        return grounding
 
     def project(self, block: Array) -> Array:
         """Take the null space out of each column."""
@@ -170,14 +140,18 @@ class Nullspace:
             )
         level = mean if mean > 0 and rank < size else 1.0
         request = replace(request, may_be_singular=True)
-        is_exact = miss <= _EXACT and not (request.low or request.high)
-        if may_ground and is_exact and (entries := _sparse_entries(operator)) is not None:
+        error = 0.0 if miss <= _EXACT else _FIRST_ORDER * rank * miss
+        allowed = _NEGLIGIBLE_SHARE * request.atol if request.atol else _NEGLIGIBLE
+        is_exact = miss <= self._rounding and error <= allowed
+        may_ground = may_ground and is_exact and not (request.low or request.high)
+        if may_ground and (entries := _sparse_entries(operator)) is not None:
             weights, diagonal = np.zeros(size), np.maximum(entries.diagonal().real, EPS * level)
-            grounded, overlap = self._ground(diagonal)
+            grounded, overlap, _ = self._ground(diagonal)
             weights[grounded] = diagonal[grounded]
             offset = -np.log(weights[grounded]).sum() - overlap
             lifted = as_operator(entries + sp.diags_array(weights))
             _require_grounded(lifted.stored())
+            request = replace(request, offset_error=error)
         else:
             level = min(max(level, request.low or 0.0), request.high or math.inf)
             projector = Rescaled(Chain(self.basis, Adjoint(self.basis)), 1 / level)
@@ -214,14 +188,19 @@ class Nullspace:
         image = derivative.multiply(
             np.random.default_rng(0).standard_normal((self.basis.shape[0], 2))
         )
-        reaches = safe_norm(self.basis.multiply(image, adjoint=True)) > _EXACT * safe_norm(image)
-        if self._test(derivative)[0] <= _EXACT and not reaches:
+        reach = safe_norm(self.basis.multiply(image, adjoint=True)) / (safe_norm(image) or 1.0)
+        if max(reach, self._test(derivative)[0]) <= self._rounding:
             return derivative
-        negative = Chain(
-            self.basis, Chain(diagonal_operator(-np.ones(self.basis.shape[1])), Adjoint(self.basis))
-        )
-        outside = Sum(diagonal_operator(np.ones(derivative.shape[0])), negative)
-        return Sandwich(outside, derivative, outside)
+        confined = self.outside(derivative)
+        confined.precision = max(confined.precision, EPS * self._condition)
+        return confined
+
+    def outside(self, operator: Operator) -> Operator:
+        """Return `operator` with the null space projected out on both sides."""
+        size, rank = self.basis.shape
+        negative = Chain(self.basis, Chain(diagonal_operator(-np.ones(rank)), Adjoint(self.basis)))
+        projector = Sum(diagonal_operator(np.ones(size)), negative)
+        return Sandwich(projector, operator, projector)
 
 
 def _sparse_entries(operator: Operator) -> Any:
@@ -235,6 +214,10 @@ def _sparse_entries(operator: Operator) -> Any:
     return None
 
 
+class _MissingComponentError(SingularError):
+    """A connected part of the graph has a null vector of its own, which the basis lacks."""
+
+
 def _require_grounded(entries: Any) -> None:
     """Look for the commonest null vector that is left out: one constant on a connected part."""
     graph = narrow_indices(sp.csr_array(entries != 0))
@@ -243,20 +226,29 @@ def _require_grounded(entries: Any) -> None:
     is_held = abs(entries @ ones) > 32 * EPS * (abs(entries) @ ones)
     if not (held := np.bincount(labels, is_held, count)).all():
         row = np.flatnonzero(labels == held.argmin())[0]
-        raise SingularError(f"the rows that are connected to row {row} all sum to zero")
+        raise _MissingComponentError(f"the rows that are connected to row {row} all sum to zero")
 
 
 @contextmanager
 def blaming(nullspace: Nullspace | None) -> Iterator[None]:
-    """Explain an error of definiteness by a basis that is too small."""
+    """Explain an error of definiteness in terms of the basis."""
     try:
         yield
     except NotPositiveDefiniteError as error:
         if nullspace is None:
             raise
         reason = error.args[0].partition(": ")[2].partition(". If")[0] or error.args[0]
+        cause = (
+            f"the basis, of {nullspace.basis.shape[1]:,} columns, is too small: a graph Laplacian "
+            "has one null vector for each connected component"
+        )
+        if not isinstance(error, _MissingComponentError):
+            cause = (
+                "if the basis is complete, the other eigenvalues have a condition number near 1e15 "
+                "or beyond, as high differences on many points do, and the least is lost in "
+                f"rounding. Use fewer points or a lower order. Otherwise {cause}"
+            )
         raise NotPositiveDefiniteError(
-            f"The matrix is singular or indefinite outside nullspace: {reason}. Most likely the "
-            f"basis, of {nullspace.basis.shape[1]:,} columns, is too small. A graph Laplacian has "
-            "one null vector for each connected component."
+            f"The matrix is singular or indefinite outside nullspace: {reason}. "
+            f"{cause[0].upper()}{cause[1:]}."
         ) from error

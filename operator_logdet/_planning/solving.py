@@ -22,8 +22,8 @@ from .products import approximate
 _MOST_ROUNDS, _PROGRESS = 12, 0.5
 #: The remainder's residual differs from the true one, so it is cut this much further.
 _OVERSHOOT = 0.2
-#: The least and the most that a round asks of conjugate gradients.
-_REDUCTIONS = 1e-13, 0.01
+#: The least that a round asks of the true residual, and the most of the remainder's.
+_LEAST_REDUCTION, _MOST_REDUCTION = 0.05, 1e-13
 
 
 def residual_operator(route: KeptRoute, request: Request, rtol: float) -> Operator:
@@ -44,8 +44,7 @@ def _correction(route: KeptRoute, residuals: Array, reductions: Array, request: 
     units = np.maximum(abs(right).max(axis=0), 1e-300)
     right = np.ascontiguousarray(right / units, remainder.dtype)
     # Beyond the error of a fast product, more steps would gain nothing.
-    least = max(_REDUCTIONS[0], route.problem.request.distortion)
-    reductions = np.clip(_OVERSHOOT * reductions, least, max(least, _REDUCTIONS[1]))
+    reductions = np.maximum(reductions, max(_MOST_REDUCTION, route.problem.request.distortion))
     return sides.leave(conjugate_gradients(remainder, right, reductions, request.budget) * units)
 
 
@@ -56,15 +55,17 @@ def _solve_block(
     right = right / np.where(units > 0, units, 1.0)
     norms = np.maximum(safe_norm(right, axis=0), 1.0)
     solution, residuals, sizes = np.zeros_like(right), right, 1.0 * (units > 0)
+    overshoots = np.full(right.shape[1], _OVERSHOOT)
     # A round multiplies by A for its residual, and by the adjoint on its way to A.H @ A.
     calls = 2 - route.problem.definite if isinstance(route.outcome, Run) else 1
-    is_free = isinstance(route.outcome, Factorization) and operator.stored() is not None
+    is_free = isinstance(route.outcome, Factorization) and route.operator.stored() is not None
     matvecs = 0 if is_free else calls * right.shape[1] * operator.products
     for _ in range(_MOST_ROUNDS):
         if (sizes <= rtol).all() or matvecs > request.budget.left:
             break
         request.budget.spend(matvecs)
-        better = solution + _correction(route, residuals, rtol / np.maximum(sizes, rtol), request)
+        wanted = np.minimum(rtol / np.maximum(sizes, rtol), _LEAST_REDUCTION)
+        better = solution + _correction(route, residuals, overshoots * wanted, request)
         left = right - operator.multiply(better)
         before, after = sizes, safe_norm(left, axis=0) / norms
         # A first solve is kept whatever its residual: its error is smaller than that of zero.
@@ -76,6 +77,9 @@ def _solve_block(
         sizes = np.where(is_kept, after, before)
         if not ((after < _PROGRESS * before) | (before == 1))[before > rtol].any():
             break
+        # A column that fell short asks for that much more in the next round.
+        shortfalls = after / np.maximum(wanted * before, rtol)
+        overshoots = overshoots / np.maximum(shortfalls, 1.0)
     return solution * units, sizes
 
 

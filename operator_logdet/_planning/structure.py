@@ -93,7 +93,7 @@ class Split:
             return None  # bounds on the whole say nothing of a factor
         else:
             split._gather(parts, 1, request, {})
-        return split
+        return split if all(part.operator.is_piece_of(operator) for part in split.parts) else None
 
     def _gather(self, parts: Parts, outer: int, request: Request, places: dict[int, int]) -> None:
         self.constant += outer * parts.constant
@@ -200,6 +200,8 @@ class Split:
             total, met = self._total(request, solved)
         # The default tolerance counts what cancels, which only the parts have seen.
         met |= request.has_default_tolerance and all(part.estimate.converged for part in solved)
-        request.monitor.advice = max(solved, key=by_error).advice or "The parts cancel. Pass atol."
+        request.monitor.advice = max(solved, key=by_error).advice or (
+            f"The parts cancel. {request.loosening}."
+        )
         routes = " | ".join(list(dict.fromkeys(part.estimate.method for part in solved))[:3])
         return request.estimate(total, met, f"{self.name} of {count} parts ({routes})")

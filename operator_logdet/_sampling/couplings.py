@@ -163,12 +163,18 @@ class CouplingCheck:
         left = 2 * outliers.level, *tails[len(rows) :][:1], self._gathered(gaps, partition)
         return rows, math.hypot(*left)
 
+    def steps(self, partition: Partition, other: Partition) -> int:
+        """Return the products with the run's operator that `mend` takes."""
+        diagonals = (partition.classes + other.classes) * self._polynomial.degree
+        return diagonals + RESIDUAL_PROBES * self._residual.degree
+
     def mend(self, partition: Partition, other: Partition) -> Generator[bool, None, Mended]:
         """Set the rows that stand out apart. It pauses after each block, as a run does."""
         classes = partition.classes
-        steps = (classes + other.classes) * self._polynomial.degree
-        steps += RESIDUAL_PROBES * self._residual.degree
-        if steps * self._probes.operator.products > self._request.budget.left:
+        if (
+            self.steps(partition, other) * self._probes.operator.products
+            > self._request.budget.left
+        ):
             return Mended(partition, math.inf)
         one = yield from self._diagonals(partition)
         gaps = abs(one - (yield from self._diagonals(other)))

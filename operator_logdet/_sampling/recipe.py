@@ -21,11 +21,13 @@ class Draw(NamedTuple):
 
 
 class Classes(NamedTuple):
-    """What the check for strong couplings was given."""
+    """What the check for strong couplings was given, and what it found."""
 
     quote: Quote
     partitions: tuple[Partition, Partition]
     key: int
+    #: Whether it found rows that defy the classes, so that the run has allowed for such.
+    is_irregular: bool
 
 
 class Recipe(NamedTuple):

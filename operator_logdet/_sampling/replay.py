@@ -39,25 +39,31 @@ class Replay(Run):
             return
         recipe = recipe.deepened(self.samples.depth)
         for draw in recipe.draws[1 : recipe.fitted]:
-            yield from self._draw(draw)
+            if self._can_pay([draw]):
+                yield from self._draw(draw)
         tracker.refit()
         design, draws = recipe.design, joined(recipe.draws[recipe.fitted :])
         self._pending = Quote()
-        if sum(draw.probes * draw.depth for draw in draws) > self.strategy.steps_left:
-            # The levels are of no use unfinished, so take the deep probes that the budget allows.
-            deep = recipe.draws[recipe.fitted - 1]
-            wanted = sum(draw.probes for draw in draws if draw.level == DEEP)
-            count = min(wanted, self.strategy.steps_left // deep.depth)
-            design, first = Design(), deep.first + deep.probes
-            draws = [deep._replace(first=first, probes=count, scheme=SIGNS)] * bool(count)
-        elif classes := recipe.classes:
+        is_affordable = self._can_pay(draws)
+        if is_affordable and (classes := recipe.classes):
             check = CouplingCheck(
                 tracker, tracker.criteria[0], classes.quote, classes.key, self.dispatcher
             )
-            mended, unseen, _ = yield from check.mend(*classes.partitions)
-            design = design._replace(classes=mended.classes, unseen=unseen)
-            self._classes = classes
-            draws, self._scheme = [_over(mended, draw) for draw in draws], mended
+            if is_affordable := self._can_pay(draws, check.steps(*classes.partitions)):
+                mended, unseen, is_irregular = yield from check.mend(*classes.partitions)
+                if self._may_give_up and is_irregular and not classes.is_irregular:
+                    self._pending = None
+                    return  # a new run would probe every class twice, or choose others
+                design = design._replace(classes=mended.classes, unseen=unseen)
+                self._classes = classes
+                draws, self._scheme = [_over(mended, draw) for draw in draws], mended
+                is_affordable = self._can_pay(draws)
+        if not is_affordable:
+            # The levels are of no use unfinished, so take the deep probes that the budget allows.
+            deep = recipe.draws[recipe.fitted - 1]
+            count = self.strategy.steps_left // deep.depth
+            design, first, self._scheme = Design(), deep.first + deep.probes, SIGNS
+            draws = [deep._replace(first=first, probes=count, scheme=SIGNS)] if count else []
         if not design.is_plain:
             tracker.adopt(design)
         for draw in draws:
@@ -66,6 +72,10 @@ class Replay(Run):
                 yield from self._draw(draw)
         self._pending, self.is_complete = None, not tracker.is_refuted
         yield True
+
+    def _can_pay(self, draws: list[Draw], more_steps: int = 0) -> bool:
+        steps = sum(draw.probes * draw.depth for draw in draws)
+        return steps + more_steps <= self.strategy.steps_left
 
     def _repeat_pilot(self, pilot: Draw) -> Iterator[bool]:
         samples, strategy = self.samples, self.strategy

@@ -312,8 +312,9 @@ class Run:
         deviations = yield from self._repeat_classes(quote.design, partition, index)
         if not probing.accepts(quote, typical_variance(deviations, partition.classes), True):
             return False
-        self._classes = Classes(quote, (partition, quote.partition.build(1)), key)
-        mended, unseen, is_irregular = yield from couplings.mend(*self._classes.partitions)
+        partitions = partition, quote.partition.build(1)
+        mended, unseen, is_irregular = yield from couplings.mend(*partitions)
+        self._classes = Classes(quote, partitions, key, is_irregular)
         design = quote.design._replace(classes=mended.classes, unseen=unseen)
         if mended is partition:
             tracker.adopt(design)

@@ -107,10 +107,10 @@ class Criterion:
         if operator.gram_rows is not None and not self.tally.resolved:
             return (
                 "A.H @ A squares the condition number past what double precision resolves; A may "
-                'be singular. Scale or precondition A, or use method="exact".'
+                f"be singular. Scale it; or {self.request.remedies('preconditioner', 'exact')}."
             )
         return (
-            "Rounding errors are larger than this tolerance. Loosen it (with atol, if the value is "
-            "near zero). If the matrix is ill-conditioned, regularize it: more noise or jitter, "
-            "a higher shift, better scaling."
+            f"Rounding errors are larger than this tolerance. {self.request.loosening}. If the "
+            "matrix is ill-conditioned, regularize it: more noise or jitter, a higher shift, "
+            "better scaling."
         )

@@ -351,19 +351,18 @@ class Strategy:
         if not unfinished and (fixed.steps if deep else fixed.probes):
             field = "steps" if deep else "probes"
             return f"The method fixes too few {field}: raise `{field}`, or leave it out to adapt."
+        request = criterion.request
         if self._hopeless_steps:
             return (
                 f"The run gave up early, since it would take some {self._hopeless_steps:.0e} more "
-                'steps. Loosen rtol or atol, pass a preconditioner, or try method="exact"; or set '
-                "max_matvecs to spend that many all the same."
+                f"steps. Loosen rtol or atol; or {request.remedies('preconditioner', 'exact')}; or "
+                "set max_matvecs to spend that many all the same."
             )
         if deep:
-            return (
-                f"The quadrature has not converged in {depth:,} steps. A preconditioner, a lower "
-                f"bound in `spectrum`, {'a larger max_matvecs, ' * self._can_deepen}"
-                'or method="exact" would help.'
-            )
+            budget = ["budget"] if self._can_deepen else []
+            remedies = request.remedies("preconditioner", "spectrum", *budget, "exact")
+            return f"The quadrature has not converged in {depth:,} steps. To help it, {remedies}."
         return (
-            "The budget is too small for the probes that this tolerance needs. Raise max_matvecs, "
-            'loosen rtol or atol, pass a preconditioner, or try method="auto" or "exact".'
+            "The budget is too small for the probes that this tolerance needs. Loosen rtol or "
+            f"atol; or {request.remedies('budget', 'preconditioner', 'auto', 'exact')}."
         )

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from operator_adapters import CHUNK, Array, Operator, compiled, csr_arrays, in_parallel
 
@@ -33,7 +32,9 @@ def _walk(
     For Hermitian X, row i of ``X**h`` and of ``X**(h + 1)`` give entry (i, i) of both
     ``X**(2h + 1)`` and ``X**(2h + 2)``. Each row is a sparse vector: a list of columns and values.
     """
-    size = max([len(factor[0]) for factor in factors])
+    size = 0
+    for factor in factors:
+        size = max(size, len(factor[0]))
     place = np.full(size, -1, np.int64)
     columns, values = np.empty((3, size), np.int64), np.empty((3, size), factors[0][2].dtype)
     for chunk in range(first, last):
@@ -101,15 +102,7 @@ class Traces:
     @cached_property
     def _factors(self) -> tuple[tuple[Array, ...], ...]:
         factors = (self._wanted and self.operator.sparse_factors()) or []
-        if len({(factor.dtype, factor.indices.dtype) for factor in factors}) > 1:
-            factors = [
-                sp.csr_array(factor, dtype=self.operator.dtype, copy=True) for factor in factors
-            ]
-            for factor in factors:
-                factor.indices, factor.indptr = (
-                    factor.indices.astype(int),
-                    factor.indptr.astype(int),
-                )
+        factors = [factor.astype(self.operator.dtype, copy=False) for factor in factors]
         return tuple(map(csr_arrays, factors))
 
     def _sums(

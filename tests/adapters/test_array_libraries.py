@@ -60,6 +60,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_estimator(form):
     check_every_estimator(FORMS[form])
@@ -74,6 +75,7 @@ def test_chunks_of_any_kind_and_size(kind):
     assert operator.H @ matrix == pytest.approx(matrix.conj().T @ matrix)
 
 
+@pytest.mark.slow
 def test_the_diagonal_of_pydata_chunks():
     assert as_operator(chunked(SKEW, sparse.COO)).diagonal() == pytest.approx(SKEW.diagonal())
 
@@ -112,6 +114,7 @@ def elsewhere():
         yield pool
 
 
+@pytest.mark.slow
 def test_jax_matrices(elsewhere):
     elsewhere.submit(check_jax_matrices).result(timeout=300)  # raises what failed there
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from conftest import slow_but
 from operator_adapters import use_workers
 from operator_adapters._multipole import Multipole, product
 from operator_adapters._multipole.tree import grow
@@ -29,6 +30,7 @@ def error_of(fast, operator):
     return np.linalg.norm(fast.multiply(signs) - operator @ signs) / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("shape", SHAPES)
 def test_any_points_at_any_length_scale(kernel, shape):
@@ -41,7 +43,7 @@ def test_any_points_at_any_length_scale(kernel, shape):
         assert error_of(fast, operator) <= bound < 1e-3, length
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", slow_but(["rbf"], KERNELS))
 @pytest.mark.parametrize("length", [0.2, [0.05, 0.6]])
 def test_derivatives(kernel, length):
     operator = KernelOperator(SHAPES["square"](9000), kernel, lengthscale=length, noise=0.1)
@@ -69,6 +71,7 @@ def test_threads_columns_and_pickling_change_nothing():
     assert np.array_equal(fast @ block[:, 17], alone[:, 17])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_cost_is_nearly_linear(shape):
     profile = KernelOperator(SHAPES[shape](9), "matern12", lengthscale=0.1)._entries.profile

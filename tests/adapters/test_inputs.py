@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import LaplacianNd, LinearOperator, aslinearoperator
 
-from conftest import FIXED, METHODS, Counting, assert_converged, assert_holds, truth
+from conftest import FIXED, METHODS, Counting, assert_converged, assert_holds, slow_but, truth
 from families import opaque, rotated
 from operator_logdet import SLQ, Gram, as_operator, logabsdet, logdet
 
@@ -252,7 +252,7 @@ def test_extreme_scales(scale, method, form, function):
     assert_converged(result, truth(CLEAN) + N * np.log(scale))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.complex64, np.complex128])
+@pytest.mark.parametrize("dtype", slow_but([np.float32], [np.float32, np.complex64, np.complex128]))
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csr_array, opaque])
 def test_dtypes(dtype, method, form):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.gaussian_process.kernels import RBF, Matern, RationalQuadratic, WhiteKernel
 
-from conftest import assert_converged, truth
+from conftest import assert_converged, slow_but, truth
 from operator_logdet import KernelOperator, logdet
 
 REFERENCES = {
@@ -21,7 +21,7 @@ def dense(operator):
     return operator @ np.eye(operator.shape[0])
 
 
-@pytest.mark.parametrize("kernel", REFERENCES)
+@pytest.mark.parametrize("kernel", slow_but(["matern32"], REFERENCES))
 @pytest.mark.parametrize("scale", [0.3, [0.02, 0.5, 4.0]])
 @pytest.mark.parametrize("called", [False, True])
 def test_entries_and_derivatives(kernel, scale, called):

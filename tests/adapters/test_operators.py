@@ -40,6 +40,7 @@ def dense(operator):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PYLOPS)
 def test_pylops_operators(name):
     op, M = PYLOPS[name], dense(PYLOPS[name])
@@ -114,6 +115,7 @@ def test_adjoints_of_rectangles(form, unit):
     assert operator.T @ left == pytest.approx(unit * TALL.T @ left)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [1, 4, 8, 16])
 def test_products_with_a_dense_matrix_too_large_for_the_cache(columns):
     rng = np.random.default_rng(0)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from matplotlib.figure import Figure
 
 import workloads
-from conftest import FIXED, Counting, assert_converged, assert_holds, truth
+from conftest import FIXED, Counting, assert_converged, assert_holds, slow_but, truth
 from families import opaque, rotated
 from operator_logdet import (
     SLQ,
@@ -29,7 +29,7 @@ ADJACENCY = 4 * sp.eye_array(400) - GRID
 
 @every_method
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, opaque])
-@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("dtype", slow_but([float], [float, complex]))
 def test_gradient(method, form, dtype):
     A = rotated(np.geomspace(1, 30, 150), dtype)
     skew = np.triu(A) * (1 + 1j)
@@ -121,7 +121,9 @@ def test_curve_out_of_budget():
     assert_holds(curve(0), np.log(EIGENVALUES).sum())
 
 
-@every_method
+@pytest.mark.parametrize(
+    "method", slow_but(["auto", "iterative"], ["auto", "exact", "slq", "iterative"])
+)
 @pytest.mark.parametrize(
     ("shift", "f", "atol"),
     [

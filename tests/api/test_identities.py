@@ -23,6 +23,7 @@ def estimate(function, A, method):
     return function(A, method=method, atol=1.0, confidence=0.9999, rng=0)
 
 
+@pytest.mark.slow
 @quick
 @given(matrices, forms, st.floats(-150, 150))
 def test_scaling(A, form, exponent):
@@ -31,6 +32,7 @@ def test_scaling(A, form, exponent):
     assert scaled == pytest.approx(logdet(form(A), method=method, rng=0), abs=1e-8)
 
 
+@pytest.mark.slow
 @quick
 @given(matrices, forms, methods, st.randoms(use_true_random=False))
 def test_permutation(A, form, method, random):

@@ -174,6 +174,7 @@ def test_padding_repeated_entries_and_stored_zeros():
     np.testing.assert_allclose(gradient(data), [*-np.outer(x, x)[*indices[:-1].T], 0])
 
 
+@pytest.mark.slow
 @elsewhere
 def test_a_seed_gives_the_value_of_prepare():
     A, keywords = dense(ring_params(100)), {"method": SLQ(probes=8, steps=10), "rng": 5}
@@ -238,6 +239,7 @@ def truth_at(*shifts):
     return np.transpose([jax.value_and_grad(lambda s: shifted("truth", s))(s) for s in shifts])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @elsewhere
 def test_a_fault_in_the_values_gives_nan_for_that_matrix_alone(form):
@@ -437,6 +439,7 @@ def test_callbacks_that_hold_every_thread_do_not_deadlock():
     subprocess.run([sys.executable, "-c", CROWDED], check=True, timeout=300)
 
 
+@pytest.mark.slow
 def test_the_frameworks_are_optional():
     code = """
 import importlib, sys, operator_logdet

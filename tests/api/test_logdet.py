@@ -38,6 +38,7 @@ SMALL = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 def test_workloads(name):
     try:
@@ -51,6 +52,7 @@ def test_workloads(name):
     assert not result.method.startswith("exact")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", workloads.MATRICES)
 def test_public_matrices(name):
     A, (listed, definite) = public_matrix(name), workloads.MATRICES[name]
@@ -59,6 +61,7 @@ def test_public_matrices(name):
     assert logabsdet(A, method="exact") == pytest.approx(listed, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ITERATIVE)
 def test_tolerances(grid, method):
     A, exact = grid
@@ -174,6 +177,7 @@ def test_estimate(grid):
         assert type(copy) is Estimate and copy == result and vars(copy) == vars(result)
 
 
+@pytest.mark.slow
 def test_memory_is_four_blocks_whatever_the_depth():
     A = workloads.poisson2d(150).operator
     block = 8 * 16 * A.shape[0]
@@ -230,6 +234,7 @@ def test_plot(grid, monkeypatch):
         result.plot()
 
 
+@pytest.mark.slow
 def test_import_loads_no_extra_and_compiles_nothing():
     script = """
 import sys

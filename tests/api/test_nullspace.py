@@ -26,6 +26,7 @@ INDICATORS = sp.csr_array(np.repeat(np.eye(3), (180, 9, 1), axis=0))
 FORMS = {"sparse": sp.csr_array, "dense": lambda A: A.toarray(), "opaque": opaque}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("form", FORMS)
 def test_any_basis_on_any_route(method, form):
@@ -49,6 +50,7 @@ def test_a_basis_from_an_eigensolver():
     assert logdet(ONE, nullspace=rough) == pytest.approx(np.log(VALUES).sum(), abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["sparse", "opaque"])
 def test_a_large_graph(form):
     L, values = lattice(40, 40, 40)
@@ -79,6 +81,7 @@ def test_a_basis_that_is_too_small(method, form):
         logdet(FORMS[form](two), nullspace=np.ones(580), method=method, rng=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["sparse", "opaque"])
 def test_a_missing_island_in_a_large_graph(form):
     A = sp.csr_array(sp.block_diag([lattice(230, 230)[0], lattice(3)[0]]))
@@ -130,3 +133,66 @@ def test_a_weakly_attached_node_is_not_the_one_grounded(place, form):
     others = np.delete(np.arange(180), 50)
     exact = np.log(180) + np.linalg.slogdet(L[others][:, others].toarray())[1]  # Kirchhoff
     assert_converged(logdet(L, nullspace=form(np.ones((180, 1))), atol=1e-6), exact)
+
+
+def differences(order, size):
+    return sp.csr_array(np.diff(np.eye(size), order, axis=0))
+
+
+STEPS = np.arange(30.0)
+
+
+@pytest.mark.parametrize(
+    ("x", "y"),
+    [
+        (1900 + STEPS, 1900 + STEPS),
+        (5e5 + STEPS, 4e6 + STEPS),
+        (5e5 + 0.1 + 303.3 * STEPS, 4e6 + 303.3 * STEPS),
+        (np.linspace(-122.5, -122.3, 30), np.linspace(37.6, 37.8, 30)),
+    ],
+    ids=["years", "whole metres", "rounded metres", "degrees"],
+)
+def test_a_basis_in_large_coordinates_keeps_the_entries_sparse(x, y):
+    line = differences(2, 30).T @ differences(2, 30)
+    values = np.r_[0, 0, np.linalg.eigvalsh(line.toarray())[2:]]
+    exact = np.log(np.sort(np.add.outer(values, values), axis=None)[4:]).sum()
+    basis, A = np.kron(np.vander(x, 2), np.vander(y, 2)), sp.kronsum(line, line)
+    p = prepare(A, nullspace=basis, atol=1, method="exact", max_matvecs=100)
+    assert abs(p.logdet - exact) < 1e-6
+    assert_converged(p.gradient([A], atol=1e-3)[0], 896)
+
+
+def test_a_cubic_trend_in_years():
+    D = differences(4, 30)
+    result = logdet(D.T @ D, nullspace=np.vander(2000 + STEPS, 4), atol=1e-4)
+    assert_converged(result, np.linalg.slogdet((D @ D.T).toarray())[1])
+
+
+@pytest.mark.slow
+def test_a_complete_basis_is_not_blamed_for_the_conditioning():
+    D = differences(3, 1000)
+    with pytest.raises(NotPositiveDefiniteError, match=r"basis is complete.*condition number"):
+        logdet(D.T @ D, nullspace=np.vander(np.arange(1000.0), 3), method="exact")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["sparse", "opaque"])
+def test_a_solve_meets_its_tolerance_on_the_matrix_itself(form):
+    rng, size = np.random.default_rng(0), 6000
+    ends = tuple(rng.integers(size, size=(2, 6 * size)))
+    W = sp.csr_array((rng.random(6 * size), ends), (size, size)) + sp.eye_array(size, k=1)
+    L, b = sp.csr_array(laplacian(W + W.T)), rng.normal(size=size)
+    p = prepare(FORMS[form](L), nullspace=np.ones(size), method="iterative", rng=0)
+    b -= b.mean()
+    for rtol in 0.3, 1e-4, 1e-11:
+        assert np.linalg.norm(L @ p.solve(b, rtol=rtol) - b) <= rtol * np.linalg.norm(b)
+
+
+def test_an_update_grounds_anew_a_node_that_came_loose():
+    p = prepare(ONE, nullspace=np.ones(180), atol=1e-6)
+    is_inner = ONE.diagonal() == 4
+    for node in np.flatnonzero(is_inner)[[0, -1]]:
+        weights = sp.diags_array(np.where(np.arange(180) == node, 1e-14, 1.0))
+        L = sp.csr_array(laplacian(weights @ (sp.diags_array(ONE.diagonal()) - ONE) @ weights))
+        exact = np.log(180) + np.linalg.slogdet(L[1:][:, 1:].toarray())[1]  # Kirchhoff
+        assert_converged(p.update(L).logdet, exact)

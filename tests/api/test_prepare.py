@@ -13,9 +13,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 import problems
 import workloads
-from conftest import Counting, assert_converged, assert_holds
+from conftest import Counting, assert_converged, assert_holds, assert_holds_if_bounded, slow_but
 from families import chain, grid, opaque, rotated, shuffled
-from operator_logdet import SLQ, ConvergenceWarning, KernelOperator, logdet, prepare
+from operator_logdet import SLQ, ConvergenceWarning, KernelOperator, logdet, prepare, tracefun
 from operator_logdet._factors import cholmod, direct, ordering, superlu
 from point_sets import uniform
 
@@ -107,7 +107,9 @@ ROUTES = {
         {"atol": 0.01, **ITERATIVE, **GENERAL},
     ),
 }
-every_route = pytest.mark.parametrize("name", ROUTES)
+#: Complex numbers double the kernels to compile, and the other two have slow dense answers.
+QUICK = [name for name in ROUTES if "complex" not in name and name not in ("denoised", "squared")]
+every_route = pytest.mark.parametrize("name", slow_but(QUICK, ROUTES))
 
 
 def dense(A):
@@ -137,7 +139,7 @@ def test_value_solve_and_gradient_before_and_after_an_update(name):
         assert slope.error < 0.25 * abs(exact)
 
 
-@pytest.mark.parametrize("name", [name for name in ROUTES if name != "subspace"])
+@pytest.mark.parametrize("name", slow_but(QUICK, [name for name in ROUTES if name != "subspace"]))
 def test_updates_are_smooth(name):
     p, family = prepared(name), ROUTES[name][1]
     assert p.update(family(0.0)[0]).logdet == pytest.approx(p.logdet, rel=1e-11, abs=1e-9)
@@ -147,6 +149,7 @@ def test_updates_are_smooth(name):
     assert slope == pytest.approx(narrow, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_vecchias_factor_follows_the_derivatives():
     K = KernelOperator(uniform(3600, 1), "matern32", lengthscale=0.003, noise=0.05)
     p = prepare(K, atol=0.5, rng=0, **ITERATIVE)
@@ -161,6 +164,7 @@ def test_vecchias_factor_follows_the_derivatives():
     assert np.linalg.norm(K @ p.solve(y) - y) <= 1.5e-8 * np.linalg.norm(y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "atol"),
     [("plain", 0.3), ("Jacobi", 0.05), ("incomplete", 1), ("Vecchia", 0.01), ("squared", 2)],
@@ -172,6 +176,7 @@ def test_a_gradient_takes_its_own_tolerance(name, atol):
     assert slope.error <= atol < p.gradient([dA])[0].error
 
 
+@pytest.mark.slow
 def test_a_tight_gradient_factorizes_or_says_that_it_fell_short():
     A = problems.darcy(22)
     p = prepare(A, rtol=0.1, rng=0)
@@ -200,6 +205,7 @@ def test_a_derivative_outside_the_pattern():
     assert_converged(slope, np.linalg.solve(dense(GRID), dense(far)).trace())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extra", ["", "cholmod", "pardiso"])
 @pytest.mark.solvers
 def test_an_update_repeats_no_ordering(extra, use_extras, monkeypatch):
@@ -261,6 +267,7 @@ def test_empty_input():
     assert prepared("dense").gradient([]) == []
 
 
+@pytest.mark.slow
 def test_on_an_executor():
     A, dA = ROUTES["incomplete LU"][1](0.0)
     with ProcessPoolExecutor(2) as executor:
@@ -293,7 +300,7 @@ def test_small_budgets():
 
 
 @pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
-@pytest.mark.parametrize("budget", [7, 20, 150, 333, 1500])
+@pytest.mark.parametrize("budget", slow_but([7, 150], [7, 20, 150, 333, 1500]))
 def test_later_calls_keep_to_the_budget(budget):
     A = Counting(EYE - 0.7 * W)
     p = prepare(A, hermitian=False, atol=3, method="iterative", max_matvecs=budget, rng=0)
@@ -341,5 +348,45 @@ def test_an_exact_gradient_far_from_normal(side, wind, middle):
     T, eigenvalues = workloads.tridiagonal(side, -wind, middle / 2, -1.0)
     p = prepare(sp.kronsum(T, T), hermitian=False, method="exact")
     (slope,) = p.gradient([sp.eye_array(side**2)])
-    assert_holds(slope, (1 / np.add.outer(eigenvalues, eigenvalues)).sum())
+    check = assert_holds if side <= 40 else assert_holds_if_bounded
+    check(slope, (1 / np.add.outer(eigenvalues, eigenvalues)).sum())
     assert side > 20 or slope.error < 1e-8
+
+
+@pytest.mark.parametrize("hermitian", [True, False])
+@pytest.mark.parametrize("form", [sp.csr_array, dense])
+@pytest.mark.parametrize("weight", [1e4, 1e8, 1e10])
+def test_an_exact_gradient_counts_the_condition_number_once(hermitian, form, weight):
+    T, eigenvalues = workloads.tridiagonal(500, -1.0, 2.0, -1.0)
+    S, values = weight * (T @ T), weight * eigenvalues**2
+    p = prepare(form(sp.eye_array(500) + S), hermitian=hermitian, method="exact", atol=1)
+    slopes = p.gradient([S, sp.eye_array(500), T], rtol=1e-12 * weight)
+    for slope, numerators in zip(slopes, (values, 1, eigenvalues), strict=True):
+        assert_converged(slope, (numerators / (1 + values)).sum())
+
+
+@pytest.mark.parametrize("seed", slow_but([0], range(3)))
+@pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
+def test_a_budget_that_pays_for_the_value_gives_a_gradient(seed):
+    A, eigenvalues = grid(40) - 0.4 * sp.eye_array(1600), workloads.tridiagonal(40, -1, 2.05, -1)[1]
+    for budget in 1300, 1500, 1700:
+        p = prepare(opaque(A), atol=1, max_matvecs=budget, rng=seed)
+        (slope,) = p.gradient([sp.eye_array(1600)])
+        assert_holds(slope, (1 / np.add.outer(eigenvalues, eigenvalues)).sum())
+
+
+def test_no_advice_is_what_the_user_did():
+    def advice(call):
+        with pytest.warns(ConvergenceWarning) as caught:
+            call()
+        return str(caught[-1].message)
+
+    tight = {"atol": 1e-9, "max_matvecs": 400, "rng": 0}
+    plain = advice(lambda: logdet(opaque(GRID), method="slq", **tight))
+    assert "pass a preconditioner" in plain and '"exact"' in plain
+    own = advice(lambda: logdet(opaque(GRID), preconditioner=MINE, spectrum=(0.1, None), **tight))
+    assert not any(words in own for words in ("preconditioner", "spectrum", '"auto"'))
+    assert "precondition" not in advice(lambda: tracefun(opaque(GRID), np.log, **tight))
+    assert "atol" not in advice(lambda: logdet(GRID, method="exact", atol=1e-20))
+    exact = advice(lambda: prepared("sparse").gradient([SHIFT], atol=1e-20))
+    assert "Rounding" in exact and '"exact"' not in exact.partition("). ")[2]

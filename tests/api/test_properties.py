@@ -1,11 +1,9 @@
 """Every estimator and method, on random matrices with known answers: the interval always holds.
 
-A seed determines its whole case. ``LOGDET_SEEDS=200:1000`` runs that range of them, and
-``LOGDET_SEEDS=417`` just one.
+A seed determines its whole case.
 """
 
 import math
-import os
 import warnings
 from dataclasses import dataclass
 
@@ -14,6 +12,7 @@ import pytest
 import scipy.sparse as sp
 
 from assembled import DENSE_MATRIX, EPS, Known, assemble, pick
+from conftest import seeds
 from families import opaque
 from operator_logdet import (
     SLQ,
@@ -22,10 +21,10 @@ from operator_logdet import (
     logdet,
     logdet_and_grad,
     logdet_shifted,
+    prepare,
     tracefun,
 )
 
-DEFAULT_SEEDS = "0:175"
 #: So high that a miss among thousands of intervals is a fault, and not bad luck.
 CONFIDENCE = 1 - 1e-5
 SIZES = [1, 2, 3, 7, 30, 101, 250, 600, 600, 2500, 2500, 9000, 60_000, 60_000]
@@ -84,6 +83,17 @@ def check_gradient(case):
     check_interval(slopes[2], (known.size, 0.0))
 
 
+def check_prepared(case):
+    """`prepare` and one update on matrices too large for the dense checks of test_sequences.py."""
+    known = case.known
+    p = case.run(prepare)
+    case.check_value(p.logdet, case.logdet())
+    case.check_value((p := p.update(known.operator)).logdet, case.logdet())
+    slopes = p.gradient([sp.diags_array(case.scales**2), known.operator])
+    check_interval(slopes[0], known.trace(np.reciprocal))
+    check_interval(slopes[1], (known.size, 0.0))
+
+
 def check_curve(case):
     least, typical = case.known.eigenvalues.min(), np.median(case.known.eigenvalues)
     low = pick(case.rng, [-least / 2, 0.0, 1e-6 * typical, 0.1 * typical])
@@ -139,7 +149,7 @@ PAIRINGS = [
     *((check, method) for check in DETERMINANTS for method in ("subspace", "auto")),
     *(
         (check, method)
-        for check in (*DETERMINANTS, check_gradient, *SPECTRAL)
+        for check in (*DETERMINANTS, check_gradient, check_prepared, *SPECTRAL)
         for method in ("auto", "iterative", "exact", "slq", SLQ(probes=16, steps=12))
     ),
 ]
@@ -168,12 +178,7 @@ def draw(seed):
     return check, Case(rng, known, scales, keywords)
 
 
-def seeds():
-    first, _, stop = os.environ.get("LOGDET_SEEDS", DEFAULT_SEEDS).partition(":")
-    return range(int(first), int(stop or int(first) + 1))
-
-
-@pytest.mark.parametrize("seed", seeds())
+@pytest.mark.parametrize("seed", seeds(quick=(), every=range(195)))
 def test_the_interval_holds(seed):
     check, case = draw(seed)
     with warnings.catch_warnings():

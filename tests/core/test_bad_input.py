@@ -304,6 +304,7 @@ def test_malformed_sparse_matrix(layout, array, position, value):
         logdet(A, method="slq")
 
 
+@pytest.mark.slow
 def test_a_disabled_compiler_is_named():
     script = "import scipy.sparse as sp, operator_logdet; operator_logdet.logdet(sp.eye_array(9))"
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
@@ -313,6 +314,7 @@ def test_a_disabled_compiler_is_named():
     assert "RuntimeError: operator-logdet cannot run with NUMBA_DISABLE_JIT" in run.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS and /proc")
 def test_requests_too_large_are_refused_under_a_memory_cap():
     script = """

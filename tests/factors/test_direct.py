@@ -71,6 +71,12 @@ def twisted(matrix):
     return sp.csr_array(upper + upper.conj().T + sp.diags_array(matrix.diagonal()))
 
 
+REAL_AND_COMPLEX = [
+    pytest.param(lambda matrix: matrix, id="real"),
+    pytest.param(twisted, id="complex", marks=pytest.mark.slow),
+]
+
+
 def scattered(size, count, seed=0):
     rng = np.random.default_rng(seed)
     return sp.csr_array((rng.normal(size=count), rng.integers(size, size=(2, count))), (size, size))
@@ -259,7 +265,7 @@ def test_cholmod_frees_its_factors_at_once(use_extras, grid, monkeypatch):
     assert len(factors) == 2 and not any_is_held(factors)
 
 
-@pytest.mark.parametrize("form", [lambda matrix: matrix, twisted], ids=["real", "complex"])
+@pytest.mark.parametrize("form", REAL_AND_COMPLEX)
 def test_an_analysis_serves_new_values(solver, form, grid, stages):
     first = prepare(form(grid[0]), method="exact")
     stages.clear()
@@ -350,6 +356,7 @@ def test_the_next_solver_takes_over(stages, grid, monkeypatch):
     assert stages == ["pricing", "ordering", "ordering", "factorizing"]
 
 
+@pytest.mark.slow
 def test_importing_the_package_imports_no_solver():
     code = "import sys, operator_logdet; print({'sksparse', 'pypardiso'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
@@ -409,7 +416,7 @@ def test_the_forecast_tells_planes_from_cubes_and_expanders():
     assert 400 * flops[0] < 20 * flops[1] < flops[2]
 
 
-@pytest.mark.parametrize("form", [lambda matrix: matrix, twisted], ids=["real", "complex"])
+@pytest.mark.parametrize("form", REAL_AND_COMPLEX)
 def test_gradients_by_selected_inversion(solver, form, no_solves):
     cube = workloads.poisson3d(10).operator
     matrix = form(sp.block_diag([cube, 3 * sp.eye_array(5), cube[:40, :40]], format="csr"))
@@ -423,7 +430,7 @@ def test_gradients_by_selected_inversion(solver, form, no_solves):
         assert method == ("exact, CHOLMOD" if solver == "CHOLMOD" else "exact, sparse LU")
 
 
-@pytest.mark.parametrize("form", [lambda matrix: matrix, twisted], ids=["real", "complex"])
+@pytest.mark.parametrize("form", REAL_AND_COMPLEX)
 def test_banded_gradients(form, no_solves):
     band = sp.diags_array([-1, -1, 5, -1, -1.0], offsets=[-3, -1, 0, 1, 3], shape=(600, 600))
     derivatives = [sp.eye_array(600), sp.eye_array(600, k=5), sp.eye_array(600, k=-599) + band]

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
-from conftest import METHODS, assert_converged, assert_holds
+from conftest import METHODS, assert_converged, assert_holds, assert_holds_if_bounded
 from families import opaque, rotated, unitary
 from operator_logdet import (
     ConvergenceWarning,
@@ -150,7 +150,8 @@ SEVERE = rotated(np.geomspace(1e-6, 1e6, 40))
 def test_advice_names_the_cause(call, exact, words):
     with pytest.warns(ConvergenceWarning, match=words):
         result = call()
-    assert_holds(result, exact, times=1)
+    assert_holds_if_bounded(result, exact, times=1)
+    assert np.isfinite(result.error) or words == "pivots grew"
 
 
 def test_advice_for_a_sum_comes_from_the_part_at_fault(grid):

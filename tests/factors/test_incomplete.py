@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 import families
 import problems
 import workloads
-from conftest import assert_converged, assert_holds, public_matrix, truth
+from conftest import assert_converged, assert_holds, assert_holds_if_bounded, public_matrix, truth
 from families import factorized, shuffled
 from operator_adapters import memory
 from operator_logdet import (
@@ -82,6 +82,7 @@ def test_an_attempt_keeps_within_its_storage():
     assert factorize_incompletely(A, None, 1e-9, 0.0, 5000, np.inf).lower is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -104,6 +105,7 @@ def test_bad_scaling():
     assert_preconditioned(result, factorized(DARCY).exact)
 
 
+@pytest.mark.slow
 def test_a_tighter_tolerance_climbs_higher():
     exact = factorized(DARCY).exact
     loose, tight = (logdet(DARCY, atol=atol, **KEYWORDS) for atol in (0.1, 1e-3))
@@ -116,6 +118,7 @@ def test_the_result_does_not_depend_on_the_threads():
     assert len({(float(result), result.interval) for result in results}) == 1
 
 
+@pytest.mark.slow
 def test_general_matrices():
     A, exact, _ = CONVECTION
     rng = np.random.default_rng(0)
@@ -129,12 +132,14 @@ def test_general_matrices():
         assert_preconditioned(logabsdet(matrix, atol=0.05, **KEYWORDS), exact + offset)
 
 
+@pytest.mark.slow
 def test_a_complex_hermitian_matrix():
     phases = sp.diags_array(np.exp(1j * np.arange(8000)))
     result = logdet(phases @ DARCY @ phases.conj(), atol=0.05, **KEYWORDS)
     assert_preconditioned(result, factorized(DARCY).exact)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
 @pytest.mark.parametrize("name", workloads.MATRICES)
 def test_public_matrices(name):
@@ -147,7 +152,9 @@ def test_public_matrices(name):
 @pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
 def test_an_unstable_factor_gives_no_false_answer():
     A, eigenvalues = workloads.tridiagonal(20_000, 2.0, 1.0, 0.1)
-    assert_holds(logabsdet(A, atol=1, max_matvecs=5000, **KEYWORDS), np.log(eigenvalues).sum())
+    result = logabsdet(A, atol=1, max_matvecs=5000, **KEYWORDS)
+    assert np.isfinite(result.interval[1])
+    assert_holds_if_bounded(result, np.log(eigenvalues).sum())
 
 
 def test_an_indefinite_matrix_is_still_refused():
@@ -209,6 +216,7 @@ def test_one_opaque_piece_hides_the_entries():
     assert as_operator(PYLOPS @ pylops.FirstDerivative(9, dtype=complex)).assembly() is None
 
 
+@pytest.mark.slow
 def test_composites_get_incomplete_and_exact_factors():
     pieces = [pylops.MatrixMult(DARCY), 0.01 * pylops.Identity(8000)]
     A, exact = (

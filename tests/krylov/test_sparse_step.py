@@ -52,6 +52,7 @@ def test_complex_products(width):
     np.testing.assert_allclose(as_operator(A).H @ y, A.conj().T @ y, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["real", "complex", "shuffled"])
 @pytest.mark.parametrize("unit", [1.0, 1e-200, 1e200])
 def test_the_recurrence_on_any_number_of_threads(kind, unit):
@@ -75,6 +76,7 @@ def test_a_recurrence_that_ends_early():
     assert_holds(long, 20_000 * np.log(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["shuffled", "complex, shuffled"])
 def test_reordering_changes_no_result(kind):
     A, weights = matrix(kind), sp.diags_array(np.linspace(0, 1, SIDE**2))
@@ -87,6 +89,7 @@ def test_reordering_changes_no_result(kind):
     assert stored[1] == pytest.approx(hidden[1], rel=1e-11)
 
 
+@pytest.mark.slow
 def test_the_interval_holds_over_many_seeds():
     operator, exact = as_operator(matrix("shuffled")), np.log(eigenvalues()).sum()
     runs = [logdet(operator, method=SLQ(probes=16, steps=30), rng=seed) for seed in range(60)]

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import workloads
-from conftest import Counting, assert_converged, assert_holds, truth
+from conftest import SCIPY, Counting, assert_converged, assert_holds, truth
 from families import mixed, opaque, rotated, unitary
 from operator_logdet import SLQ, Subspace, logabsdet, logdet, plan, rescale
 from operator_logdet._planning.planner import Planner
@@ -21,6 +21,7 @@ def spiked():
     return workloads.spiked()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 1e-3])
 def test_accuracy_on_the_papers_matrix(spiked, scale):
     exact = spiked.exact + 5000 * np.log(scale)
@@ -34,6 +35,7 @@ def test_adaptive_fields(spiked):
     assert result.matvecs < 20_000  # plain probes take about a million
 
 
+@pytest.mark.slow
 def test_a_poor_lambda_min_costs_variance_but_adds_no_bias():
     A = rotated(np.r_[50, 20, np.linspace(1, 2, 58)])
     method = Subspace(rank=4, sketch=4, probes=64, steps=14, subspace_steps=14)
@@ -55,6 +57,7 @@ def test_complex_and_nonsymmetric():
         assert result.error < 1e-4
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps():
     A, peaks = mixed(np.geomspace(1, 1e3, 8000)), []
     for steps in 4, 4, 80:
@@ -62,7 +65,8 @@ def test_memory_does_not_grow_with_the_steps():
         logdet(A, method=Subspace(rank=16, probes=16, steps=steps, subspace_steps=steps), rng=0)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 1.1 * peaks[1] < 6 * 8 * 8000 * 48  # SciPy 1.18's SVD takes five sketches
+    sketches = 6 if SCIPY >= (1, 18) else 5  # from then on, the SVD takes one more copy
+    assert peaks[2] < 1.1 * peaks[1] < sketches * 8 * 8000 * 48
 
 
 def test_rescale():
@@ -115,6 +119,7 @@ def test_depths_bound_the_quadrature_error(ends, bound):
         assert p.steps == 1 or ends[0] < ends[1]
 
 
+@pytest.mark.slow
 def test_three_sketch_columns_for_each_rank_are_enough():
     A, exact, _ = workloads.spiked(600)
     p = plan(600, (1, 300), epsilon=0.2, delta=0.1)

@@ -27,6 +27,7 @@ from operator_logdet import (
 )
 from operator_logdet._core import costs
 from operator_logdet._core.monitor import Monitor
+from operator_logdet._factors import low_rank
 from operator_logdet._factors.ordering import graph_width
 from operator_logdet._sampling.traces import Traces
 
@@ -70,15 +71,19 @@ def test_foreign_code_does_not_deafen_ctrl_c():
     signal.signal(signal.SIGINT, previous)
 
 
-def test_a_slowly_decaying_spectrum_gets_no_great_basis(stages):
+@pytest.mark.slow
+def test_a_slowly_decaying_spectrum_gets_no_great_basis(monkeypatch):
+    ranks, grow = [], low_rank._KrylovBasis.grow
+    monkeypatch.setattr(low_rank._KrylovBasis, "grow", lambda *a: ranks.append(a[1]) or grow(*a))
     rng, n = np.random.default_rng(0), 6000
     levels = np.r_[np.minimum(rng.zipf(1.3, n), 1000) - 1, 1000 + rng.integers(200, size=n)]
     Z = sp.csr_array((np.ones(2 * n), (np.tile(np.arange(n), 2), levels)))
     A = LinearOperator((n, n), *[lambda x: x + Z @ (Z.T @ x)] * 3, dtype=float)
     assert_converged(logdet(A, rtol=5e-3, rng=0), truth(Z.T @ Z + sp.eye_array(Z.shape[1])))
-    assert all(int(stage.split()[-1]) <= 128 for stage in stages if "rank" in stage)
+    assert ranks and max(ranks) <= 128
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_repeated", [False, True])
 def test_nested_parts_do_not_multiply_the_work(is_repeated):
     T, eigenvalues = workloads.tridiagonal(10_000, -1.0, 3.0, -1.0)
@@ -101,6 +106,7 @@ def test_gram_of_sparse_entries_is_assembled():
     assert_converged(result, np.log(12_001))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, np.exp(0.3j)])
 def test_banded_matrices(unit):
     rng, n = np.random.default_rng(0), 2000

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from conftest import slow_but
 from operator_logdet._autodiff import Entries, Options, planned
 from operator_logdet._factors import Factorization
 
@@ -19,7 +20,7 @@ def entries_of_inverse(A, **keywords):
         return plan.inverse(), plan.logdet.method
 
 
-@pytest.mark.parametrize("phase", [1.0, np.exp(0.3j)])
+@pytest.mark.parametrize("phase", slow_but([1.0], [1.0, np.exp(0.3j)]))
 @pytest.mark.parametrize("is_diagonal", [False, True])
 def test_an_exact_sparse_factor_solves_for_no_column(phase, is_diagonal, monkeypatch):
     A = grid(36, 0.1, phase)
@@ -35,7 +36,9 @@ def test_an_exact_sparse_factor_solves_for_no_column(phase, is_diagonal, monkeyp
         (0.1, 1.0, {"atol": 5, "method": "slq"}, "SLQ", 0.1),
         (0.5, 1.0, {"atol": 1e-3, "preconditioner": None}, "classes", 0.01),
         (0.001, 1.0, {"atol": 0.05}, "incomplete", 0.1),
-        (0.001, np.exp(0.3j), {"atol": 0.05}, "incomplete", 0.1),
+        pytest.param(
+            0.001, np.exp(0.3j), {"atol": 0.05}, "incomplete", 0.1, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_probes_give_the_entries_in_the_mean(shift, phase, keywords, word, error):

@@ -20,7 +20,8 @@ from operator_logdet import (
     logdet_shifted,
     tracefun,
 )
-from point_sets import SHAPES
+from operator_logdet._factors import low_rank
+from point_sets import SHAPES, uniform
 
 KEYWORDS = {"method": "iterative", "rng": 0}
 
@@ -32,6 +33,7 @@ def line():
     return K, scipy.linalg.eigvalsh(K.evaluate())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "shape"),
     [
@@ -49,12 +51,14 @@ def test_against_cholesky(kernel, shape):
     assert "fast product" in result.method
 
 
+@pytest.mark.slow
 def test_many_points_over_many_seeds():
     K, exact, _ = exponential_on_a_line(20_000)
     result = score(lambda **keywords: [(logdet(K, **keywords), exact)], range(20), atol=1)
     assert result.coverage >= 0.85 and result.gross == 0 and result.converged[0] == 20
 
 
+@pytest.mark.slow
 def test_dense_points_get_the_denoised_factor():
     K = KernelOperator(SHAPES["square"](30_000), "matern32", lengthscale=0.3, noise=0.05)
     result = logdet(K, atol=1, rng=0)
@@ -62,6 +66,7 @@ def test_dense_points_get_the_denoised_factor():
     assert_holds(logdet(K, rng=1), result)
 
 
+@pytest.mark.slow
 def test_every_estimator_uses_it():
     K, values = line()
     value, (_, by_variance, by_noise) = logdet_and_grad(K, K.derivatives(), atol=0.5, **KEYWORDS)
@@ -98,6 +103,7 @@ def test_what_the_product_leaves_out_is_in_the_interval(monkeypatch):
     assert_holds(tracefun(K, np.log, atol=10, **KEYWORDS), 4000 * np.log(0.101), times=1)
 
 
+@pytest.mark.slow
 def test_a_value_near_zero_gets_a_finer_product():
     _, values = line()
     scale = np.exp(-np.log(values).mean() + 2 / 3500)
@@ -109,6 +115,7 @@ def test_a_value_near_zero_gets_a_finer_product():
     assert "fast product" in result.method
 
 
+@pytest.mark.slow
 def test_fixed_probes_stay_smooth():
     def value_at(length):
         K = KernelOperator(SHAPES["line"](5000), "matern32", lengthscale=length, noise=1.0)
@@ -119,6 +126,7 @@ def test_fixed_probes_stay_smooth():
     assert narrow == pytest.approx(wide, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "method"), [(0.0, "iterative"), (1e-13, "iterative"), (0.1, "exact")]
 )
@@ -134,3 +142,11 @@ def test_on_an_executor():
         assert logdet(K, atol=0.02, executor=executor, **KEYWORDS) == logdet(
             K, atol=0.02, **KEYWORDS
         )
+
+
+def test_the_denoised_factor_on_few_points(monkeypatch):
+    monkeypatch.setattr(low_rank, "_MAX_RANK", 0)
+    K = KernelOperator(uniform(900, 1), "matern32", lengthscale=0.5, noise=0.05)
+    result = logdet(K, atol=0.02, method="iterative", rng=0)
+    assert "denoised" in result.method
+    assert_converged(result, np.linalg.slogdet(K.evaluate())[1])

@@ -16,6 +16,7 @@ from operator_logdet import Gram, logabsdet, logdet
 A, B = rotated(np.geomspace(1, 50, 30)), rotated(np.geomspace(0.1, 2, 20))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 1e-7, 3e9])
 def test_low_rank_plus_an_unknown_shift(scale):
     operator, exact, _ = workloads.spiked()

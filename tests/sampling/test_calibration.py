@@ -9,7 +9,11 @@ from calibration import determinant, other_trials, score
 from operator_logdet import SLQ
 from operator_logdet._krylov.logarithm import Logarithm
 
+pytestmark = pytest.mark.slow
+
 SHALLOW = "0.3% at 1e-9 below a wide bulk", SLQ(probes=64, steps=10), 1e-2
+#: The cases in which the quadrature or rounding sets the error, so that there is no width to test.
+NOT_BY_SAMPLING = set()
 
 
 def outcome(name, method, rtol, seeds=50):
@@ -34,13 +38,15 @@ def outcome(name, method, rtol, seeds=50):
         ("nonsymmetric", "iterative", 2e-2),
         ("n = 2", "slq", 1e-1),
         ("gradient, stored kernel", "iterative", 1e-2),
+        ("prepare, incomplete factor", "iterative", 1e-4),
         ("shift curve and slope", "iterative", 1e-2),
         ("trace of exp", "iterative", 1e-3),
     ],
 )
 def test_intervals_hold_and_are_not_wide(name, method, rtol):
     result = outcome(name, method, rtol)
-    assert result.coverage >= 0.88 and result.gross == 0 and not result.width > 3.5, result
+    assert result.coverage >= 0.88 and result.gross == 0, result
+    assert result.width <= 3.5 or (name, method) in NOT_BY_SAMPLING, result
 
 
 def test_the_slice_fails_without_the_bias_term(monkeypatch):

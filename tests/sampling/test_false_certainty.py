@@ -36,6 +36,7 @@ def penalized(weight, diagonal=1.0):
     return matrix
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spectrum", [None, (1e-7, 30)])
 def test_one_tiny_eigenvalue_dominates_a_derivative(spectrum):
     eigenvalues = np.r_[1e-7, np.linspace(1, 30, 59_999)]
@@ -63,6 +64,7 @@ def test_a_failed_search_for_a_preconditioner_keeps_the_estimate():
     assert result.error < 0.1 * abs(result)
 
 
+@pytest.mark.slow
 @may_miss
 @pytest.mark.parametrize("budget", [100_000, 3000])
 def test_parts_share_the_budget(budget):

@@ -32,6 +32,7 @@ from operator_logdet._sampling.tracker import Tracker
 N = 50_010
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "keywords", "seeds"),
     [
@@ -50,6 +51,7 @@ def test_intervals_hold(name, keywords, seeds):
     assert result.coverage >= 0.88 and result.gross == 0 and result.converged[0] == seeds, result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [sp.csr_array, opaque])
 def test_a_refuted_fit_is_made_anew(monkeypatch, form):
     """Four sign probes all miss the pair once in 16 runs. Later probes or exact traces find it."""
@@ -78,6 +80,7 @@ def test_negative_eigenvalues_are_counted(spectrum):
     assert_converged(tracefun(A, lambda x: x < 0, atol=1.5, spectrum=spectrum, rng=0), 5)
 
 
+@pytest.mark.slow
 def test_one_outlier_found_does_not_hide_the_others():
     A, _ = beside_chain(N, 3.0, [[-4.0]], np.diag([0.9, 0.91, 0.92]))
     assert_converged(tracefun(A, lambda x: x < 0.95, atol=1.0, rng=0), 4)
@@ -89,6 +92,7 @@ def test_an_eigenvalue_beside_a_pole():
     assert_converged(result, (1 / (eigenvalues - 1)).sum())
 
 
+@pytest.mark.slow
 def test_a_few_fixed_probes_claim_nothing_of_an_unbounded_function():
     A, eigenvalues = beside_chain(400, 4.0, clique(2, -0.5, 1 + 1e-6))
     method, identity = SLQ(probes=3, steps=40), sp.eye_array(400)
@@ -101,6 +105,7 @@ def test_a_few_fixed_probes_claim_nothing_of_an_unbounded_function():
             assert_holds(result, (1 / eigenvalues).sum(), times=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "slq", "subspace"])
 @pytest.mark.parametrize("taps", [(1.0, 2.0), (1.0, -1.2)])
 def test_a_filter_with_a_singular_value_below_rounding(method, taps):
@@ -124,6 +129,7 @@ def test_a_minimum_phase_filter_converges():
     assert_converged(logabsdet(A, rng=0), exact)
 
 
+@pytest.mark.slow
 def test_every_estimator_finds_a_null_vector_clear_of_the_bulk():
     A = opaque(beside_chain(N, 4.0, [[1.0, 2.0], [2.0, 4.0]])[0])
     for call in (
@@ -146,6 +152,7 @@ def test_every_estimator_knows_a_laplacian():
         tracefun(laplacian, np.log)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "iterative"])
 @pytest.mark.parametrize("seed", range(4))
 def test_functions_at_eigenvalues_that_are_zero_to_rounding(method, seed):
@@ -169,6 +176,7 @@ def test_repeated_ritz_values():
     assert result == pytest.approx(np.sqrt(diagonal).sum())
 
 
+@pytest.mark.slow
 def test_amplified_rounding_is_blamed_on_conditioning():
     K = KernelOperator(
         np.random.default_rng(0).random((1200, 2)), "rbf", lengthscale=0.2, noise=1e-9

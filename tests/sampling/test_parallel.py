@@ -35,6 +35,7 @@ def assert_same(first, second):
     assert first.matvecs == second.matvecs
 
 
+@pytest.mark.slow
 def test_any_number_of_threads_gives_identical_results():
     kernel = KernelOperator(np.random.default_rng(0).random((5000, 2)), "matern32", noise=0.1)
     for A in LARGE, kernel:
@@ -47,6 +48,7 @@ def test_calls_from_several_threads():
         assert list(pool.map(seeded, range(6))) == list(map(seeded, range(6)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("start", multiprocessing.get_all_start_methods()[:2])
 def test_processes_started_after_a_call(start):
@@ -55,11 +57,13 @@ def test_processes_started_after_a_call(start):
         assert pool.map_async(seeded, [0, 1]).get(timeout=120) == expected
 
 
+@pytest.mark.slow
 def test_joblib_workers():
     calls = [joblib.delayed(logdet)(LARGE, method=FIXED, rng=seed) for seed in (0, 1)]
     assert joblib.Parallel(2, timeout=120)(calls) == [seeded(0), seeded(1)]
 
 
+@pytest.mark.slow
 def test_a_call_from_a_thread_that_outlives_the_main_one():
     script = """
 import threading
@@ -151,6 +155,7 @@ def executor(request):
     return request.getfixturevalue(request.param)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [SLQ(probes=37, steps=20), "slq", "iterative", "subspace"])
 @pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
 def test_any_executor_gives_the_same_result(grid, executor, method):
@@ -159,6 +164,7 @@ def test_any_executor_gives_the_same_result(grid, executor, method):
         assert_same(function(A, executor=executor, **keywords), function(A, **keywords))
 
 
+@pytest.mark.slow
 def test_gradient_on_an_executor(executor):
     K = KernelOperator(np.random.default_rng(0).random((200, 2)), "rbf", noise=0.1)
     there, here = (
@@ -198,6 +204,7 @@ def traveller(matrix, log, fatal_call=None):
     return Traveller()
 
 
+@pytest.mark.slow
 def test_the_operator_travels_once_to_each_worker(grid, client, tmp_path):
     result = logdet(traveller(grid[0], tmp_path), method="slq", rtol=5e-3, rng=0, executor=client)
     assert_converged(result, grid[1])
@@ -207,6 +214,7 @@ def test_the_operator_travels_once_to_each_worker(grid, client, tmp_path):
     assert len(arrivals) == len(set(arrivals)) == 2
 
 
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(grid, client, tmp_path):
     A, method = traveller(grid[0], tmp_path, fatal_call=400), SLQ(probes=128, steps=20)
     result = logdet(A, method=method, rng=0, executor=client)
@@ -238,6 +246,7 @@ def test_overlapping_calls_leave_the_dask_configuration_alone(client):
     assert dask.config.get("scheduler", None) == before
 
 
+@pytest.mark.slow
 def test_dask_work_goes_to_the_client_that_was_named(client):
     A = client.persist(
         dask.array.from_array(sp.csr_array(2 * np.eye(40)), chunks=20, asarray=False)
@@ -250,6 +259,7 @@ def test_dask_work_goes_to_the_client_that_was_named(client):
     assert result == pytest.approx(40 * np.log(2))
 
 
+@pytest.mark.slow
 def test_a_dask_array_is_never_gathered(client, monkeypatch):
     matrix = workloads.gp_rbf(300).operator
     A = client.persist(dask.array.from_array(matrix + np.eye(300), chunks=150))

@@ -43,6 +43,7 @@ def test_each_digit_costs_little_more():
         assert_probed(logdet(opaque(A), atol=atol, **KEYWORDS), EXACT, most=most)
 
 
+@pytest.mark.slow
 def test_a_pylops_operator():
     operator, exact, _ = workloads.deblur(64)
     counting = Counting(operator)
@@ -51,6 +52,7 @@ def test_a_pylops_operator():
     assert result.matvecs == counting.count
 
 
+@pytest.mark.slow
 def test_complex_nonsymmetric_and_stacked_operators():
     phases = sp.diags_array(np.exp(1j * np.arange(N)))
     assert_probed(logdet(opaque(phases @ A @ phases.conj()), atol=0.1, **KEYWORDS), EXACT)
@@ -88,6 +90,7 @@ def test_gradients_curves_and_traces():
     assert_probed(tracefun(opaque(A), np.sqrt, atol=0.02, **KEYWORDS), np.sqrt(EIGENVALUES).sum())
 
 
+@pytest.mark.slow
 def test_a_derivative_that_couples_one_distant_pair():
     chain, pair = families.chain(2000, 3.0), sp.csr_array(([1e3], ([50], [1051])), (2000, 2000))
     for seed in range(20):
@@ -105,6 +108,7 @@ def test_an_executor_gives_the_same_result():
     assert (there, *there.interval) == pytest.approx((here, *here.interval), rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [500, 900, 1500, 2500])
 def test_a_short_budget_gives_an_honest_estimate(budget):
     with pytest.warns(ConvergenceWarning):
@@ -126,6 +130,7 @@ def test_every_running_estimate_holds_and_can_end_the_run():
     assert_holds(curve(0), EXACT, times=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords", [{"atol": 2.0}, {}])
 def test_no_locality_costs_little(keywords):
     operator = opaque(families.shuffled(A))
@@ -138,6 +143,7 @@ def test_no_locality_costs_little(keywords):
         PARTITIONS[:] = sources
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", families.DECEPTIVE)
 def test_operators_that_only_look_local(name):
     result = score(
@@ -146,6 +152,7 @@ def test_operators_that_only_look_local(name):
     assert result.coverage > 0.8 and result.gross == 0, result
 
 
+@pytest.mark.slow
 def test_strong_couplings_would_slip_through_without_their_check(monkeypatch):
     def trust(self, partition, *_):
         yield True
@@ -156,6 +163,7 @@ def test_strong_couplings_would_slip_through_without_their_check(monkeypatch):
     assert score(trial, range(30), method="iterative", atol=0.3, max_matvecs=6000).gross > 0
 
 
+@pytest.mark.slow
 def test_a_failed_partition_gives_way_to_a_cheaper_factorization():
     operator, exact, _ = families.mirrored()
     for seed in range(3):
@@ -179,6 +187,7 @@ def test_a_cycle_has_each_unknown_once_whatever_the_blocking():
     assert np.array_equal(part, block[:, 6:10])
 
 
+@pytest.mark.slow
 def test_a_tight_tolerance_waits_for_the_classes_before_it_tries_low_rank():
     def stop_at_the_choice(estimate):
         if estimate.matvecs > 1500:

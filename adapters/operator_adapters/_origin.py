@@ -1,0 +1,44 @@
+"""Noticing that the user has changed a matrix of which an adapter holds a copy."""
+
+import weakref
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._runtime.blocks import Array
+from ._runtime.checksum import checksum
+
+
+def _values(matrix: Any) -> Array | None:
+    values = matrix.data if sp.issparse(matrix) and matrix.format != "dok" else matrix
+    return values if isinstance(values, np.ndarray) and values.dtype.kind in "biufc" else None
+
+
+class Origin:
+    """The user's `matrix` as it was when it was adapted. This does not keep it alive."""
+
+    def __init__(self, matrix: Any, values: Array, adapted: Array) -> None:
+        self._matrix, self._shape, self._adapted = weakref.ref(matrix), matrix.shape, adapted
+        self._checksum = checksum(values)
+
+    @staticmethod
+    def of(matrix: Any, stored: Any) -> "Origin | None":
+        """Return the origin of an adapter's `stored` entries, if `matrix` is an array of values."""
+        values, adapted = _values(matrix), _values(stored)
+        if values is None or adapted is None:
+            return None
+        # A sparse matrix may be given another array of values, but a shared dense one cannot.
+        is_for_good = values is matrix and np.may_share_memory(values, adapted)
+        return None if is_for_good else Origin(matrix, values, adapted)
+
+    def require_unchanged(self) -> None:
+        """Raise ValueError if the matrix has new values that the adapter does not share."""
+        matrix: Any = self._matrix()
+        if (values := _values(matrix)) is None or matrix.shape != self._shape:
+            return
+        if not np.may_share_memory(values, self._adapted) and checksum(values) != self._checksum:
+            raise ValueError(
+                "The matrix was changed in place after its adapter had copied it. Pass the matrix "
+                "itself, or adapt it again."
+            )

@@ -1,0 +1,73 @@
+"""One factorization of a block-diagonal operator, from those of its blocks.
+
+`structure` adds up the values of any parts. A plan that is kept must solve too.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from operator_adapters import Array, Operator
+
+from .._core import adapt, costs
+from .._factors import Factorization, Offer, Problem, dense_cost, dense_matvecs, sparse_cost
+
+
+def _cost(block: Operator) -> float:
+    matrix = block.stored()
+    return costs.PART + (sparse_cost(matrix) if sp.issparse(matrix) else dense_cost(block, 1 / 3))
+
+
+def _joined(factors: list[Factorization], are_real: list[bool]) -> Factorization:
+    ends = np.cumsum([len(each.rows) for each in factors])
+
+    def solve_piece(factor: Factorization, is_real: bool, piece: Array) -> Array:
+        if is_real and np.iscomplexobj(piece):
+            return factor.solve(piece.real) + 1j * factor.solve(piece.imag)
+        return factor.solve(piece)
+
+    def solve(block: Array) -> Array:
+        return np.vstack(list(map(solve_piece, factors, are_real, np.split(block, ends[:-1]))))
+
+    return Factorization(
+        f"block diagonal of {len(factors)} parts",
+        np.concatenate([each.terms for each in factors]),
+        solve,
+        np.concatenate([each.rows for each in factors]),
+        np.concatenate([each.columns for each in factors]),
+        max(each.row_length for each in factors),
+        max(each.growth for each in factors),
+    )
+
+
+def block_offers(factorize: Callable[[Problem], Any], problem: Problem) -> Iterator[Offer]:
+    """Offer to `factorize` each block, unless all the entries can be had as one sparse matrix."""
+    parts, request = problem.operator.parts(), problem.request
+    if parts is None or not parts.are_blocks or problem.assembly is not None:
+        return
+    sources = [source for _, source in parts.terms if source.shape[0]]
+    distinct = {id(source): source for source in sources}
+    blocks = {key: adapt(source, request) for key, source in distinct.items()}
+    if not all(block.is_piece_of(problem.operator) for block in blocks.values()):
+        return
+
+    def build() -> Factorization | None:
+        alone = replace(request, low=None, high=None)
+        made = {key: factorize(Problem(b, alone, problem.definite)) for key, b in blocks.items()}
+        if not all(isinstance(each, Factorization) for each in made.values()):
+            return None
+        are_real = [blocks[id(source)].dtype.kind == "f" for source in sources]
+        return _joined([made[id(source)] for source in sources], are_real)
+
+    dense = [block for block in blocks.values() if not sp.issparse(block.stored())]
+    yield Offer(
+        "factorizing the blocks",
+        sum(map(_cost, blocks.values())),
+        2.0 * sum(block.shape[0] ** 2 * block.dtype.itemsize for block in dense),
+        build,
+        exact=True,
+        matvecs=sum(map(dense_matvecs, dense)),
+    )
