@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 import workloads
 from conftest import SCIPY, assert_converged, assert_holds, truth
 from families import opaque
-from operator_logdet import SLQ, Subspace, logdet, logdet_shifted, plan
+from operator_logdet import SLQ, Subspace, logdet, logdet_shifted, plan, prepare
 
 POINTS = np.arange(6.0)
 MATRIX = np.exp(-abs(POINTS - POINTS[:, None]))
@@ -88,3 +88,31 @@ def test_a_curve_pickles_as_plain_data(method, atol):
             before.method,
             True,
         )
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["dense", "sparse", "opaque", "gram", "rescaled", "kernel", "derivative", "multiple"],
+)
+def test_adapters_from_0_2_0(name):
+    operator = stored("0.2.0")[name]
+    assert operator.H @ POINTS == pytest.approx(MATRIX @ POINTS)
+    for method in "auto", "iterative":
+        assert_converged(logdet(operator, method=method, atol=0.5, rng=0), truth(MATRIX))
+    assert prepare(operator).solve(MATRIX @ POINTS) == pytest.approx(POINTS)
+
+
+def test_parameters_and_results_from_0_2_0():
+    objects, eigenvalues = stored("0.2.0"), workloads.tridiagonal(300, -1.0, 3.0, -1.0)[1]
+    assert objects["slq"] == SLQ(probes=8, steps=5)
+    assert objects["subspace"] == Subspace(rank=2, probes=9)
+    assert objects["plan"] == plan(6, (0.3, 3), epsilon=0.1, delta=0.1)
+    assert_converged(objects["estimate"], truth(MATRIX))
+    assert objects["estimate"].history[-1] == objects["estimate"]
+    for curve, (value, slope) in zip(objects["curves"], objects["readings"], strict=True):
+        for now, before in (curve(1.0), value), (curve.derivative(1.0), slope):
+            assert (now, *now.interval) == pytest.approx((before, *before.interval), rel=1e-9)
+            assert (now.method, now.matvecs) == (before.method, before.matvecs)
+        assert_converged(curve(1.0), np.log(eigenvalues + 1).sum())
+    for shift, value in zip((1.0, 2.0), objects["array"], strict=True):
+        assert_converged(value, np.log(eigenvalues + shift).sum())

@@ -54,7 +54,7 @@ class Gram(Derived):
         self.gram_rows, size = self.inner.shape
         self.shape = size, size
         # An operator of ours has had its products counted, so only the user's own is tried here.
-        if self.inner is not A and isinstance(self.inner, Opaque) and self.dtype.kind == "c":
+        if self.inner is not A and isinstance(self.inner, Opaque) and self.inner.dtype.kind == "c":
             self.real_domain = self.real_domain or self.inner.has_real_adjoint()
         if self.real_domain:
             self.gram_rows *= 2  # the real and the imaginary parts

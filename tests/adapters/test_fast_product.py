@@ -43,6 +43,7 @@ def test_any_points_at_any_length_scale(kernel, shape):
         assert error_of(fast, operator) <= bound < 1e-3, length
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", slow_but(["rbf"], KERNELS))
 @pytest.mark.parametrize("length", [0.2, [0.05, 0.6]])
 def test_derivatives(kernel, length):

@@ -98,6 +98,7 @@ def test_parameters_are_read_only():
             setattr(operator, name, 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
 @pytest.mark.parametrize("atol", [1e-3, 1e-9])
 def test_a_tolerance_out_of_reach_keeps_the_better_preconditioner(atol):

@@ -121,9 +121,8 @@ def test_curve_out_of_budget():
     assert_holds(curve(0), np.log(EIGENVALUES).sum())
 
 
-@pytest.mark.parametrize(
-    "method", slow_but(["auto", "iterative"], ["auto", "exact", "slq", "iterative"])
-)
+@pytest.mark.slow
+@every_method
 @pytest.mark.parametrize(
     ("shift", "f", "atol"),
     [

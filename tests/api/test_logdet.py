@@ -111,6 +111,7 @@ def test_the_error_includes_the_bias(grid):
     assert result.interval[0] < bounded.interval[0] < exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*ITERATIVE, "auto", FIXED, Subspace(rank=20, probes=50)])
 @pytest.mark.parametrize("function", [logdet, logabsdet])
 @pytest.mark.parametrize("budget", [1, 7, 30, 101, 380])

@@ -107,8 +107,8 @@ ROUTES = {
         {"atol": 0.01, **ITERATIVE, **GENERAL},
     ),
 }
-#: Complex numbers double the kernels to compile, and the other two have slow dense answers.
-QUICK = [name for name in ROUTES if "complex" not in name and name not in ("denoised", "squared")]
+QUICK = ["banded", "sparse", "Kronecker", "classes", "Jacobi", "incomplete", "low rank", "Vecchia"]
+QUICK += ["fixed", "general sparse", "equilibrated", "incomplete LU"]
 every_route = pytest.mark.parametrize("name", slow_but(QUICK, ROUTES))
 
 
@@ -223,6 +223,7 @@ def test_an_update_repeats_no_ordering(extra, use_extras, monkeypatch):
     assert p.solve(np.ones(63**2)) == pytest.approx(expected[2])
 
 
+@pytest.mark.slow
 def test_an_update_is_held_to_the_tolerance_whatever_changed():
     ends = np.random.default_rng(0).integers(34**2, size=(2, 12))
     springs = sp.csr_array((np.full(12, 0.4), tuple(ends)), GRID.shape)

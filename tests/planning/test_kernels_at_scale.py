@@ -136,6 +136,7 @@ def test_the_direct_product_is_kept(noise, method):
     assert result.converged and "fast product" not in result.method
 
 
+@pytest.mark.slow
 def test_on_an_executor():
     K, _ = line()
     with ProcessPoolExecutor(2) as executor:

@@ -32,6 +32,7 @@ def test_low_rank_plus_a_shift_as_a_dense_matrix():
     assert_converged(logdet(dense, method="iterative", atol=1e-5, rng=0), truth(dense))
 
 
+@pytest.mark.slow
 def test_variance_reduction_saves_matvecs():
     matrix, exact, _ = workloads.poisson2d(60)
     plain, shallow, known = (

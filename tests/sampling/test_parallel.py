@@ -176,6 +176,7 @@ def test_gradient_on_an_executor(executor):
     assert there == pytest.approx(here, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_an_operator_that_cannot_be_pickled(grid, executor):
     A = opaque(grid[0])
     A.lock = threading.Lock()
