@@ -21,14 +21,14 @@ test-all: test
 SOLVERS ?= cholmod,pardiso
 test-solvers: .venv-test/ready
 	.venv-test/bin/python -m pip install --quiet --editable ".[$(SOLVERS)]"
-	.venv-test/bin/python -m pytest tests/factors/test_direct.py
-	.venv-test/bin/python -m pytest -m solvers tests/api tests/planning
+	.venv-test/bin/python -m pytest tests/factors/direct/test_direct.py
+	.venv-test/bin/python -m pytest -m solvers tests/fitting
 
 # The bridge to PyTorch, whose tests `make test` skips, and the types with PyTorch installed.
 TORCH ?= torch==2.13.0
 test-torch: .venv-test/ready
 	.venv-test/bin/python -m pip install --quiet "$(TORCH)"
-	.venv-test/bin/python -m pytest tests/api/test_torch.py operator_logdet/torch.py
+	.venv-test/bin/python -m pytest tests/autodiff/test_torch.py operator_logdet/torch.py
 	.venv-test/bin/mypy
 
 # The inputs and adapters on the newest SciPy. It needs a recent Python: make test-newest PYTHON=...

@@ -90,7 +90,7 @@ def direct(workload: Workload) -> Result:
 
 def no_extras(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make `function` run as if neither optional solver were installed."""
-    return mock.patch("operator_logdet._factors.direct.EXTRAS", ())(function)
+    return mock.patch("operator_logdet._factors.direct.choice.EXTRAS", ())(function)
 
 
 without_extras = no_extras(ours)

@@ -14,7 +14,7 @@ import point_sets
 import problems
 import workloads
 from operator_logdet import KernelOperator
-from operator_logdet._factors.dense import cholesky_in_place
+from operator_logdet._factors.exact.dense import cholesky_in_place
 
 
 class Family(NamedTuple):

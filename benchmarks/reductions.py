@@ -20,8 +20,9 @@ import problems
 import workloads
 from measure import measure
 from operator_logdet import tracefun
-from operator_logdet._factors import incomplete, low_rank
-from operator_logdet._sampling import colourings, lattices
+from operator_logdet._factors import low_rank
+from operator_logdet._factors.incomplete import ladder as incomplete
+from operator_logdet._sampling.classes import colourings, lattices
 from report import main, row, save, table
 from workloads import Workload
 
@@ -37,7 +38,7 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "colourings": {f"{_PARTITIONS}.PARTITIONS": [lattices.offers]},
     "low rank": {f"{_DETERMINANT}.PRECONDITIONERS": [incomplete.offers]},
     "incomplete factors": {f"{_DETERMINANT}.PRECONDITIONERS": [low_rank.offers]},
-    "Jacobi scaling": {"operator_logdet._factors.diagonal._UNEVEN": math.inf},
+    "Jacobi scaling": {"operator_logdet._factors.jacobi._UNEVEN": math.inf},
     "Vecchia's factor": {f"{_DETERMINANT}.DEFAULT_PRECONDITIONERS": []},
     "subspace": {"operator_logdet._planning.spectral._MOST_RANK": 0},
 }

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import workloads
 from operator_adapters._runtime import compiled
 from operator_logdet import SLQ
-from operator_logdet._factors import direct
+from operator_logdet._factors.direct import choice as direct
 
 
 def truth(A):

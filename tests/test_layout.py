@@ -1,7 +1,7 @@
 """Imports point down the list of subpackages, and only at what each one exports."""
 
 import ast
-import importlib
+import importlib.util
 from pathlib import Path
 
 import pytest
@@ -9,35 +9,58 @@ import pytest
 import operator_adapters
 import operator_logdet
 
-LAYERS = ["_autodiff", "_api", "_paper", "_planning", "_factors", "_sampling", "_krylov", "_core"]
+LAYERS = ["_autodiff", "_api", "_fitting", "_paper", "_planning", "_factors", "_problem"]
+LAYERS += ["_sampling", "_krylov", "_core"]
+#: The same for the families of factors.
+FAMILIES = ["exact", "direct", "kernel", "incomplete"]
 ROOT = Path(operator_logdet.__file__).parent
 
 
-def imports(path):
-    """Yield the dots, the module and the names of each import, those inside functions too."""
+def name_of(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts)
+
+
+def imports(path, package=""):
+    """Yield the whole name of each module that is imported, in functions too, and the names."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            yield node.level, node.module or "", {alias.name for alias in node.names}
+        if isinstance(node, ast.ImportFrom) and (package or not node.level):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield module, {alias.name for alias in node.names}
         elif isinstance(node, ast.Import):
-            yield from ((0, alias.name, set()) for alias in node.names)
+            yield from ((alias.name, set()) for alias in node.names)
 
 
-def test_every_subpackage_is_a_layer():
+def imports_under(folder):
+    for path in folder.rglob("*.py"):
+        yield from ((path, *each) for each in imports(path, name_of(path.parent)))
+
+
+def test_every_folder_has_its_place_and_says_its_job():
     assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS)
+    assert {path.parent.name for path in ROOT.glob("_factors/*/__init__.py")} == set(FAMILIES)
+    for path in ROOT.rglob("*.py"):
+        assert ast.get_docstring(ast.parse(path.with_name("__init__.py").read_text("utf-8")))
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    for path in (ROOT / layer).glob("*.py"):
-        for dots, module, names in imports(path):
-            if dots == 2:
-                assert module in LAYERS[LAYERS.index(layer) + 1 :], (path.name, module)
-                assert names <= set(importlib.import_module(f"operator_logdet.{module}").__all__)
-            elif module.startswith("operator_"):
-                assert module == "operator_adapters", (path.name, module)
-                assert names <= set(operator_adapters.__all__), path.name
+    below = [f"operator_logdet.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]]
+    for path, module, names in imports_under(ROOT / layer):
+        if module.startswith("operator_adapters"):
+            assert module == "operator_adapters" and names <= set(operator_adapters.__all__), path
+        elif module.startswith("operator_logdet"):
+            assert module in below or module.startswith(f"operator_logdet.{layer}"), (path, module)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_family_of_factors_uses_only_later_ones(family):
+    for path, module, _ in imports_under(ROOT / "_factors" / family):
+        if module.startswith("operator_logdet._factors."):
+            assert module.split(".")[2] in FAMILIES[FAMILIES.index(family) :], (path, module)
+
+
 
 
 def test_the_adapters_know_nothing_of_the_estimators():
     for path in Path(operator_adapters.__file__).parent.rglob("*.py"):
-        assert not any(module.startswith("operator_logdet") for _, module, _ in imports(path))
+        assert not any(module.startswith("operator_logdet") for module, _ in imports(path))

@@ -96,7 +96,7 @@ def test_a_curve_pickles_as_plain_data(method, atol):
 )
 def test_adapters_from_0_2_0(name):
     operator = stored("0.2.0")[name]
-    assert operator.H @ POINTS == pytest.approx(MATRIX @ POINTS)
+    assert pytest.approx(MATRIX @ POINTS) == operator.H @ POINTS
     for method in "auto", "iterative":
         assert_converged(logdet(operator, method=method, atol=0.5, rng=0), truth(MATRIX))
     assert prepare(operator).solve(MATRIX @ POINTS) == pytest.approx(POINTS)

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._composite import diagonal_operator
-from ._multipole import WIDTH, Multipole, fast_product
-from ._neighbours import coarse_to_fine, nearest_before
+from ._kernel_products.multipole import WIDTH, Multipole, fast_product
+from ._kernel_products.neighbours import coarse_to_fine, nearest_before
 from ._protocol import EPS, Neighbourhoods, Operator, require_finite
 from ._runtime.blocks import Array
 from ._tiles import Profile, TiledKernel

@@ -16,21 +16,3 @@ from .prepared import Prepared
 from .rescale import rescale
 from .shifted import logdet_shifted
 from .tracefun import tracefun
-
-__all__ = [
-    "Prepared",
-    "Settings",
-    "ShiftCurve",
-    "finish",
-    "generator",
-    "logabsdet",
-    "logdet",
-    "logdet_and_grad",
-    "logdet_shifted",
-    "open_request",
-    "parse_determinant_method",
-    "prepare",
-    "require_real",
-    "rescale",
-    "tracefun",
-]

@@ -17,18 +17,9 @@ from .._core import (
     is_our_own,
     unknown,
 )
-from .._planning import (
-    GRADIENT_MARGIN,
-    Choices,
-    Nullspace,
-    blaming,
-    determinant,
-    gradient_of,
-    plan_determinant,
-    pose,
-    value_of,
-    with_fast_product,
-)
+from .._fitting import gradient_of
+from .._planning import Choices, determinant, plan_determinant, pose, value_of
+from .._problem import GRADIENT_MARGIN, Nullspace, blaming, with_fast_product
 from .keywords import (
     Callback,
     CommonMethod,

@@ -18,7 +18,8 @@ from .._core import (
     unknown,
 )
 from .._paper import Plan, by_the_paper
-from .._planning import Nullspace, blaming, determinant, pose, with_fast_product
+from .._planning import determinant, pose
+from .._problem import Nullspace, blaming, with_fast_product
 from .keywords import (
     Callback,
     Method,

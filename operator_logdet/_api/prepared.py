@@ -25,16 +25,8 @@ from .._core import (
     adapt,
     unknown,
 )
-from .._factors import Factorization
-from .._planning import (
-    KeptRoute,
-    Nullspace,
-    blaming,
-    gradient,
-    keep_route,
-    residual_operator,
-    solve,
-)
+from .._fitting import KeptRoute, gradient, keep_route, residual_operator, solve
+from .._problem import Factorization, Nullspace, blaming
 from .gradient import adapt_derivatives
 from .keywords import (
     Settings,

@@ -21,9 +21,9 @@ from .._core import (
     check_hermitian,
     unknown,
 )
-from .._factors import Problem
 from .._krylov import Logarithm, logarithm_of
-from .._planning import plan_traces, with_fast_product
+from .._planning import plan_traces
+from .._problem import Problem, with_fast_product
 from .._sampling import Run, short_run
 from .curve import ShiftCurve
 from .keywords import (

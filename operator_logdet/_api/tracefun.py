@@ -17,9 +17,9 @@ from .._core import (
     check_hermitian,
     unknown,
 )
-from .._factors import Problem, sum_exactly
 from .._krylov import Function
-from .._planning import plan_traces, with_fast_product
+from .._planning import plan_traces
+from .._problem import Problem, sum_exactly, with_fast_product
 from .._sampling import Run
 from .keywords import (
     Callback,

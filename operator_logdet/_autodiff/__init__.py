@@ -12,21 +12,5 @@ from .arguments import (
     require_square,
 )
 from .faults import or_nan
-from .matrices import Entries, Matrix, Products, witness_of
+from .matrices import Entries, Matrix, Products
 from .plans import SharedPlan, planned
-
-__all__ = [
-    "Entries",
-    "Matrix",
-    "Options",
-    "Products",
-    "SharedPlan",
-    "first_accepted",
-    "or_nan",
-    "planned",
-    "require_right_side",
-    "require_size",
-    "require_solve_call",
-    "require_square",
-    "witness_of",
-]

@@ -6,13 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._api import (
-    Settings,
-    generator,
-    open_request,
-    parse_determinant_method,
-    require_real,
-)
+from .._api import Settings, generator, open_request, parse_determinant_method, require_real
 from .._core import require_count
 
 T = TypeVar("T")

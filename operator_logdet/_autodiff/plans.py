@@ -12,7 +12,7 @@ from operator_adapters import Array, as_operator
 
 from .._api import Prepared, finish, open_request
 from .._core import Estimate, OutOfMatvecsError, Request
-from .._planning import inverse_entries, inverse_pairs
+from .._fitting import inverse_entries, inverse_pairs
 from .arguments import Options
 from .matrices import Entries, Matrix, Products, witness_of
 

@@ -10,7 +10,7 @@ from .errors import (
     OutOfMatvecsError,
     SingularError,
     TooCoarseError,
-    TooDearError,
+    TooExpensiveError,
     indefinite,
     is_our_own,
 )
@@ -19,38 +19,5 @@ from .estimate_array import EstimateArray, estimate_array
 from .methods import SLQ, Route, Subspace, require_count
 from .monitor import Monitor, progress_bar
 from .plotting import plot_curve
-from .request import Request, unknown
+from .request import Need, Request, unknown
 from .witness import Witness
-
-__all__ = [
-    "SLQ",
-    "Bracket",
-    "Budget",
-    "ConvergenceWarning",
-    "Estimate",
-    "EstimateArray",
-    "Monitor",
-    "NotHermitianError",
-    "NotPositiveDefiniteError",
-    "OutOfMatvecsError",
-    "Request",
-    "Route",
-    "SingularError",
-    "Subspace",
-    "TooCoarseError",
-    "TooDearError",
-    "Witness",
-    "adapt",
-    "check_general",
-    "check_hermitian",
-    "check_linear",
-    "check_preconditioned",
-    "costs",
-    "estimate_array",
-    "indefinite",
-    "is_our_own",
-    "plot_curve",
-    "progress_bar",
-    "require_count",
-    "unknown",
-]

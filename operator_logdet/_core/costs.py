@@ -94,14 +94,14 @@ INSTANT = 2e7
 #: A pilot this cheap goes deeper than the tolerance alone requires.
 CHEAP_PILOT = 5e7
 #: A step this dear is worth a check of the quadrature after almost every one.
-DEAR_STEP = 1e6
+EXPENSIVE_STEP = 1e6
 #: The most that a step may take only to narrow an interval that already meets the tolerance.
-COURTESY = 3e8
+NARROWING_LIMIT = 3e8
 #: Once the default budget is plainly too small, a run spends as much again, and then this much.
-CONSOLATION = 3e8
+HOPELESS_LIMIT = 3e8
 #: The share of the best known route's cost that may go to any one search for a better route.
-STAKE = 0.4
+SEARCH_SHARE = 0.4
 #: The share of a sparse factorization that counts against the value, if the factor is kept.
 KEPT_FACTOR = 0.1
 #: The budget also limits time: no route may cost more than this many times its matvecs would.
-PATIENCE = 10
+BUDGET_MULTIPLE = 10

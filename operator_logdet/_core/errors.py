@@ -39,7 +39,7 @@ class OutOfMatvecsError(Exception):
     """The budget cannot pay for the next piece of work."""
 
 
-class TooDearError(Exception):
+class TooExpensiveError(Exception):
     """No route is cheaper than the request's ceiling."""
 
 

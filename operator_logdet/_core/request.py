@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -36,6 +36,19 @@ class Executor(Protocol):
     """A `concurrent.futures.Executor` or a Dask client."""
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any: ...
+
+
+class Need(NamedTuple):
+    """What the caller will want of the route besides the value."""
+
+    #: Solves, gradients and updates may follow, so a factor and its analysis are worth keeping.
+    is_kept: bool = False
+    #: A solve is certain to follow, so a route that gives the value alone will not do.
+    must_solve: bool = False
+    #: The gradient is by every entry at once, so no factor can be differentiated along it.
+    by_entries: bool = False
+    #: The fewest deep probes, whatever the tolerance.
+    least_probes: int = 1
 
 
 @dataclass(frozen=True)
@@ -76,6 +89,7 @@ class Request:
     ceiling: float = math.inf
     #: What was done to the user's operator on the way here, in words.
     route: tuple[str, ...] = ()
+    need: Need = Need()
     #: The remedies that the user has tried already, or that this function does not offer.
     tried: frozenset[str] = frozenset()
     #: A bound on the error in `offset`.

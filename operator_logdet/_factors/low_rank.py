@@ -20,8 +20,8 @@ from operator_adapters import Array, Operator, memory, require_finite
 
 from .._core import Request, costs, indefinite
 from .._krylov import LEAST_STEPS, Tridiagonals
+from .._problem import Deferred, Offer, Preconditioner, Problem
 from .._sampling import ENOUGH_PROBES, SHORT_RUN_STEPS, Probes, probes_for, remainders, short_run
-from .interface import Deferred, Offer, Preconditioner, Problem
 
 _BLOCK = 16
 _MAX_RANK = 4096

@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from .interface import Source
+from .._problem import Source
 
 
 def _offers_of(*modules: str) -> list[Source]:
@@ -10,12 +10,12 @@ def _offers_of(*modules: str) -> list[Source]:
 
 
 #: Taken without a trial: the first that applies.
-DEFAULT_PRECONDITIONERS = _offers_of("vecchia", "diagonal")
+DEFAULT_PRECONDITIONERS = _offers_of("kernel.vecchia", "jacobi")
 #: Tried against the best run so far, while that looks likely to pay.
-PRECONDITIONERS = _offers_of("incomplete", "denoised", "low_rank")
+PRECONDITIONERS = _offers_of("incomplete.ladder", "kernel.denoised", "low_rank")
 #: Exact, and so cheap beside the whole matrix that even "iterative" takes them.
-STRUCTURES = _offers_of("triangular", "kronecker")
-FACTORIZATIONS = _offers_of("dense", "banded", "direct")
+STRUCTURES = _offers_of("exact.triangular", "exact.kronecker")
+FACTORIZATIONS = _offers_of("exact.dense", "exact.banded", "direct.choice")
 #: The same two kinds for curves and traces, which need every eigenvalue.
-SPECTRAL_STRUCTURES = _offers_of("kronecker")
-DIAGONALIZATIONS = _offers_of("eigenvalues")
+SPECTRAL_STRUCTURES = _offers_of("exact.kronecker")
+DIAGONALIZATIONS = _offers_of("exact.eigenvalues")

@@ -9,7 +9,7 @@ import numpy as np
 from operator_adapters import Operator, as_operator
 
 from .._core import Request, check_preconditioned
-from .interface import Preconditioner
+from .._problem import Preconditioner
 
 
 class _UsersPreconditioner(Preconditioner):

@@ -8,19 +8,3 @@ from .lanczos import Lanczos, SeparateLanczos
 from .logarithm import Logarithm, logarithm_of
 from .null_vectors import may_hide_null_vector
 from .tridiagonals import Tridiagonals
-
-__all__ = [
-    "LEAST_STEPS",
-    "Function",
-    "Integrand",
-    "Inverse",
-    "Lanczos",
-    "Logarithm",
-    "Quadrature",
-    "SeparateLanczos",
-    "Tridiagonals",
-    "conjugate_gradients",
-    "logarithm_of",
-    "logarithm_slopes",
-    "may_hide_null_vector",
-]

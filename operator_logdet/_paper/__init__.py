@@ -2,5 +2,3 @@
 
 from .plan import Plan, plan
 from .subspace import by_the_paper
-
-__all__ = ["Plan", "by_the_paper", "plan"]

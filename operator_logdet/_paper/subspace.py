@@ -16,9 +16,9 @@ import numpy as np
 from operator_adapters import Operator, memory
 
 from .._core import SLQ, Estimate, OutOfMatvecsError, Request, Subspace
-from .._factors import Preconditioner, Problem
 from .._krylov import Tridiagonals, logarithm_of
 from .._planning import Choices, exact_planner, plan_determinant, value_of, verify_bounds
+from .._problem import Preconditioner, Problem
 from .._sampling import (
     UNIFORM,
     Deflation,

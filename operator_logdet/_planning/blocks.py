@@ -13,7 +13,8 @@ import scipy.sparse as sp
 from operator_adapters import Array, Operator
 
 from .._core import adapt, costs
-from .._factors import Factorization, Offer, Problem, dense_cost, dense_matvecs, sparse_cost
+from .._factors import dense_cost, dense_matvecs
+from .._problem import Factorization, Offer, Problem, sparse_cost
 
 
 def _cost(block: Operator) -> float:

@@ -26,6 +26,9 @@ from .._factors import (
     PRECONDITIONERS,
     STRUCTURES,
     Eigenvalues,
+)
+from .._krylov import logarithm_of
+from .._problem import (
     Factorization,
     Preconditioner,
     Problem,
@@ -33,12 +36,11 @@ from .._factors import (
     Slope,
     Source,
     is_structurally_singular,
+    with_fast_product,
 )
-from .._krylov import logarithm_of
 from .._sampling import Probes, Run, Traces, short_run
 from .blocks import block_offers
 from .planner import Outcome, Planner, Reduction
-from .products import with_fast_product
 from .structure import Split
 
 #: A product dearer than this gets a shorter check of the user's bounds.
@@ -83,7 +85,7 @@ def verify_bounds(problem: Problem) -> None:
     """Hold the user's bounds against Ritz values, for routes that will see none of their own."""
     if problem.request.low or problem.request.high:
         operator, request = replace(problem, may_balance=False).hermitian
-        steps = _FEW_STEPS if operator.cost > costs.DEAR_STEP else _MORE_STEPS
+        steps = _FEW_STEPS if operator.cost > costs.EXPENSIVE_STEP else _MORE_STEPS
         if steps := min(steps, request.budget.left // (16 * operator.products)):
             logarithm_of(operator, request).check_bounds(short_run(operator, request, steps))
 
@@ -104,7 +106,7 @@ class Remainder:
     def slopes(self) -> list[Slope]:
         if not self.problem.derivatives:
             return []
-        if self.factor and self.problem.kept.is_wanted:
+        if self.factor and self.problem.request.need.is_kept:
             return self.factor.slopes(self.problem, self.operator)
         return self.problem.slopes(self.sides, self.operator)
 
@@ -128,7 +130,7 @@ def start_run(
     if isinstance(factor, Preconditioner):
         operator, request = factor.apply(problem)
         mean = 1.0 if factor.unit_diagonal else None
-        least = _FOR_A_GRADIENT if problem.kept.is_wanted and not factor.is_smooth else 1
+        least = _FOR_A_GRADIENT if problem.request.need.is_kept and not factor.is_smooth else 1
     remainder = Remainder(problem, factor if isinstance(factor, Preconditioner) else None, operator)
     run = kind(
         Probes(operator, derivatives=tuple(slope.operator for slope in remainder.slopes)),

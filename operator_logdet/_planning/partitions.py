@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from .._core import costs
-from .._factors import Offer, Problem
+from .._problem import Offer, Problem
 from .._sampling import PARTITIONS, Run, next_depth
 
 #: Probing is priced for a pilot at most this many times as deep as it is so far.

@@ -17,10 +17,10 @@ from typing import TypeAlias
 
 from operator_adapters import Operator, memory
 
-from .._core import Estimate, OutOfMatvecsError, TooDearError, costs
-from .._factors import (
+from .._core import Estimate, OutOfMatvecsError, TooExpensiveError, costs
+from .._factors import Eigenvalues
+from .._problem import (
     NO_FACTOR_REMEDY,
-    Eigenvalues,
     Factorization,
     Offer,
     Preconditioner,
@@ -89,7 +89,7 @@ class Planner:
     ) -> None:
         self.problem, self._start = problem, start
         # A sparse exact factor that is kept also gives solves and gradients for little.
-        is_kept = problem.kept.is_wanted and not problem.derivatives
+        is_kept = problem.request.need.is_kept and not problem.derivatives
         is_sparse = is_kept and (problem.entries is not None or problem.assembly is not None)
         priced = _discounted if is_sparse else iter
         self._suppliers = [_Supplier(priced(source(problem))) for source in exact]
@@ -147,7 +147,7 @@ class Planner:
         """Advance the best run a stage at a time, taking any offer that is worth its price."""
         request, run = self.problem.request, self._runs[0]
         step_cost = run.probes.step_cost() / run.probes.operator.products
-        patience = costs.PATIENCE * (request.budget.left * step_cost + costs.INSTANT)
+        patience = costs.BUDGET_MULTIPLE * (request.budget.left * step_cost + costs.INSTANT)
         while not request.monitor.stopped:
             run = self._best_run()
             forecast = run.forecast()
@@ -170,7 +170,7 @@ class Planner:
 
     def _require_affordable(self, cost: float) -> None:
         if cost > self._ceiling:
-            raise TooDearError
+            raise TooExpensiveError
 
     def _choose(self, known: float, forecast: float) -> Offer | None:
         """Take the offer to build next, if any is worth it.
@@ -183,7 +183,7 @@ class Planner:
         for supplier in self._suppliers:
             if supplier.run and not (supplier.run is self._runs[0] and supplier.run.is_undecided):
                 continue
-            self.problem.allowance = costs.STAKE * known - supplier.spent
+            self.problem.allowance = costs.SEARCH_SHARE * known - supplier.spent
             offer = supplier.offer
             if offer and offer.cost < known and self._fits(offer):
                 table.append((offer, supplier))
@@ -197,7 +197,7 @@ class Planner:
         if exact:
             known, promise = exact[0].cost, min(promise, _ROUGHNESS * exact[0].cost)
         for offer, supplier in table:
-            is_affordable = supplier.spent + offer.cost <= costs.STAKE * known
+            is_affordable = supplier.spent + offer.cost <= costs.SEARCH_SHARE * known
             if not offer.exact and is_affordable and offer.cost + offer.rest <= promise:
                 return supplier.take()
         return exact[1].take() if exact else None

@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from .._core import SLQ, Route, costs
-from .._factors import DIAGONALIZATIONS, SPECTRAL_STRUCTURES, Eigenvalues, Offer, Problem
+from .._factors import DIAGONALIZATIONS, SPECTRAL_STRUCTURES, Eigenvalues
 from .._krylov import Integrand
+from .._problem import Offer, Problem
 from .._sampling import Deflation, Probes, Run, Traces, leading_subspace, probes_for, trace_inside
 from .planner import Planner, Reduction
 

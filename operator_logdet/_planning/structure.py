@@ -24,11 +24,11 @@ from .._core import (
     OutOfMatvecsError,
     Request,
     Route,
-    TooDearError,
+    TooExpensiveError,
     adapt,
     costs,
 )
-from .._factors import Offer, Problem
+from .._problem import Offer, Problem
 from .planner import shortest_run_cost
 
 #: Solves one part, given the operator, its request and the method.
@@ -127,7 +127,7 @@ class Split:
         cost = 4 * sum(shortest_run_cost(part.operator) for part in self.parts)
 
         def build() -> Estimate | None:
-            with suppress(TooDearError), request.budget.portion(2):
+            with suppress(TooExpensiveError), request.budget.portion(2):
                 ceiling = max(cost, problem.allowance) / len(self.parts)
                 result = self.estimate(replace(request, ceiling=ceiling))
                 return result if result is not None and result.converged else None

@@ -18,10 +18,10 @@ from operator_adapters import Array, Operator, split_columns
 
 from .._core import SLQ, Bracket, Request
 from .._krylov import Integrand, Lanczos, Quadrature, SeparateLanczos, Tridiagonals
-from .polynomials import constant_control
 from .probes import Probes
 from .run import Run
-from .stopping import next_depth
+from .statistics.polynomials import constant_control
+from .statistics.stopping import next_depth
 
 
 class Deflation(NamedTuple):

@@ -44,7 +44,7 @@ class Design(NamedTuple):
         return [self.exact_degree, *(2 * depth for depth in self.depths)]
 
 
-class Quote(NamedTuple):
+class PricedDesign(NamedTuple):
     """A design, and what is left to pay for it."""
 
     design: Design = Design()
@@ -58,7 +58,7 @@ class Quote(NamedTuple):
     check_degree: int = 0
 
 
-class Outlook(NamedTuple):
+class PilotForecast(NamedTuple):
     """What the pilot has shown of the work ahead."""
 
     #: The half-width that one plain probe gives, and the one to aim for.
@@ -123,18 +123,18 @@ def _steps(needs: list[float], depths: list[float], in_hand: int, least_deep: in
 
 
 def cheapest_levels(
-    outlook: Outlook, prices: Iterable[tuple[int, float]], ladder: list[int]
-) -> Quote:
+    forecast: PilotForecast, prices: Iterable[tuple[int, float]], ladder: list[int]
+) -> PricedDesign:
     """Return the cheapest design, given rising `prices` of exact traces, and the shallow depths."""
-    best = Quote(cost=math.inf)
+    best = PricedDesign(cost=math.inf)
     for degree, price in prices:
-        if degree >= len(outlook.leftovers):
+        if degree >= len(forecast.leftovers):
             break
         useful = [depth for depth in ladder if 2 * depth > degree]
         for depths in (c for count in range(4) for c in combinations(useful, count)):
-            steps = outlook.steps(degree, depths)
-            if (cost := price + steps * outlook.step_cost) < best.cost:
-                best = Quote(Design(degree, depths), cost, steps)
+            steps = forecast.steps(degree, depths)
+            if (cost := price + steps * forecast.step_cost) < best.cost:
+                best = PricedDesign(Design(degree, depths), cost, steps)
         if _PRICE_GROWTH * price > best.cost:
             break
     return best

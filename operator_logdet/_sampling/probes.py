@@ -10,8 +10,8 @@ from operator_adapters import WIDEST, Array, Operator, column_dots, empty_block,
 
 from .._core import costs
 from .._krylov import Lanczos, SeparateLanczos, Tridiagonals
-from .polynomials import Polynomial
 from .schemes import SIGNS, UNIFORM, Partition, Scheme
+from .statistics.polynomials import Polynomial
 
 #: A block is narrowed to stay within this many bytes.
 _LARGEST_BLOCK = 1 << 29

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .design import Design, Quote
+from .design import Design, PricedDesign
 from .schemes import SIGNS, Partition, Scheme
-from .tally import DEEP
+from .statistics.tally import DEEP
 
 
 class Draw(NamedTuple):
@@ -23,7 +23,7 @@ class Draw(NamedTuple):
 class Classes(NamedTuple):
     """What the check for strong couplings was given, and what it found."""
 
-    quote: Quote
+    priced: PricedDesign
     partitions: tuple[Partition, Partition]
     key: int
     #: Whether it found rows that defy the classes, so that the run has allowed for such.

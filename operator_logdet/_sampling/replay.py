@@ -5,12 +5,12 @@ from itertools import takewhile
 from typing import Any
 
 from .._core import costs
-from .couplings import CouplingCheck
-from .design import Design, Quote
+from .classes.couplings import CouplingCheck
+from .design import Design, PricedDesign
 from .recipe import Draw, Recipe, joined
 from .run import Run
 from .schemes import SIGNS
-from .tally import DEEP
+from .statistics.tally import DEEP
 
 #: The pilot may show this many times more error than the tolerance allows, and the run go on.
 _HOPEFUL = 1.2
@@ -43,11 +43,11 @@ class Replay(Run):
                 yield from self._draw(draw)
         tracker.refit()
         design, draws = recipe.design, joined(recipe.draws[recipe.fitted :])
-        self._pending = Quote()
+        self._pending = PricedDesign()
         is_affordable = self._can_pay(draws)
         if is_affordable and (classes := recipe.classes):
             check = CouplingCheck(
-                tracker, tracker.criteria[0], classes.quote, classes.key, self.dispatcher
+                tracker, tracker.criteria[0], classes.priced, classes.key, self.dispatcher
             )
             if is_affordable := self._can_pay(draws, check.steps(*classes.partitions)):
                 mended, unseen, is_irregular = yield from check.mend(*classes.partitions)
@@ -91,7 +91,9 @@ class Replay(Run):
 
     def _has_traces(self, degree: int) -> bool:
         """Say whether this operator too has exact traces of that degree, at a bearable price."""
-        most = costs.PATIENCE * self._recipe.steps * self.probes.step_cost() + costs.LONG_WAIT
+        most = (
+            costs.BUDGET_MULTIPLE * self._recipe.steps * self.probes.step_cost() + costs.LONG_WAIT
+        )
         prices = self.tracker.traces.prices() if self.tracker.traces else ()
         return any(each >= degree for each, _ in takewhile(lambda pair: pair[1] <= most, prices))
 

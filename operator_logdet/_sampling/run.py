@@ -19,18 +19,18 @@ from operator_adapters import Array
 
 from .._core import SLQ, Estimate, OutOfMatvecsError, Request, TooCoarseError
 from .._krylov import Integrand, Tridiagonals
-from .couplings import CouplingCheck
-from .design import LEAST_SHALLOW, Design, Quote
+from .classes.couplings import CouplingCheck
+from .classes.probing import REPEATED_CLASSES, typical_variance
+from .design import LEAST_SHALLOW, Design, PricedDesign
 from .executors import Dispatcher
-from .polynomials import Control
 from .probes import Probes
-from .probing import REPEATED_CLASSES, typical_variance
 from .recipe import Classes, Draw, Recipe
 from .samples import Samples
 from .schemes import SIGNS, UNIFORM, Partition, Scheme, new_key
+from .statistics.polynomials import Control
+from .statistics.tally import DEEP, Batch
 from .strategy import Strategy
 from .survey import SHORT_RUN_STEPS
-from .tally import DEEP, Batch
 from .traces import Traces
 from .tracker import Tracker
 
@@ -88,8 +88,8 @@ class Run:
         self.is_piloting, self.is_over = True, False
         #: The scheme of the first level.
         self._scheme: Scheme = SIGNS
-        #: The quote for levels that have no estimate yet.
-        self._pending: Quote | None = None
+        #: The priced for levels that have no estimate yet.
+        self._pending: PricedDesign | None = None
         #: Where each batch came from, by its identity; and what checked the classes.
         self._draws: dict[int, Draw] = {}
         self._classes: Classes | None = None
@@ -253,7 +253,7 @@ class Run:
             count = min(strategy.pilot_width(), strategy.steps_left // samples.depth)
             yield from self._sample(DEEP, count, UNIFORM)
             self.tracker.refit()
-            yield from self._sample_levels(strategy.choose() if count else Quote())
+            yield from self._sample_levels(strategy.choose() if count else PricedDesign())
 
     def _deepen_pilot(self) -> Iterator[bool]:
         samples, strategy = self.samples, self.strategy
@@ -278,21 +278,21 @@ class Run:
         self._draws[id(batch)] = pilot
         self.tracker.begin(batch)
 
-    def _sample_levels(self, quote: Quote) -> Iterator[bool]:
-        """Sample the levels of `quote` until the run is over or their fit is refuted."""
+    def _sample_levels(self, priced: PricedDesign) -> Iterator[bool]:
+        """Sample the levels of `priced` until the run is over or their fit is refuted."""
         tracker, strategy, self._scheme = self.tracker, self.strategy, SIGNS
-        while quote.partition and not (yield from self._probe_classes(quote)):
+        while priced.partition and not (yield from self._probe_classes(priced)):
             if tracker.is_refuted:
                 return
             self._pending, self._scheme = None, SIGNS
             tracker.refit()
             yield False  # the forecast has risen, and another route may now be cheaper
-            quote = strategy.choose()
-        if not quote.design.is_plain:
-            self._pending = quote
-            if not quote.partition:
-                tracker.adopt(quote.design)
-            for level in range(bool(quote.partition), len(quote.design.depths)):
+            priced = strategy.choose()
+        if not priced.design.is_plain:
+            self._pending = priced
+            if not priced.partition:
+                tracker.adopt(priced.design)
+            for level in range(bool(priced.partition), len(priced.design.depths)):
                 for _ in () if tracker.is_refuted else self._sample(level, LEAST_SHALLOW):
                     pass
             self._pending = None
@@ -300,22 +300,22 @@ class Run:
         while not tracker.is_refuted and (batch := strategy.next_batch())[1] > 0:
             yield from self._sample(*batch)
 
-    def _probe_classes(self, quote: Quote) -> Generator[bool, None, bool]:
-        """Try the partition of `quote`, and probe all its classes if it is as good as predicted."""
-        assert quote.partition is not None
+    def _probe_classes(self, priced: PricedDesign) -> Generator[bool, None, bool]:
+        """Try the partition of `priced`, and probe all its classes if it is as good as predicted."""
+        assert priced.partition is not None
         tracker, probing, criterion = self.tracker, self.strategy.probing, self.tracker.hardest
-        index, self._pending = tracker.criteria.index(criterion), quote
+        index, self._pending = tracker.criteria.index(criterion), priced
         key = new_key(self.request.rng)
-        couplings = CouplingCheck(tracker, criterion, quote, key, self.dispatcher)
-        partition = quote.partition.build(0)
+        couplings = CouplingCheck(tracker, criterion, priced, key, self.dispatcher)
+        partition = priced.partition.build(0)
 
-        deviations = yield from self._repeat_classes(quote.design, partition, index)
-        if not probing.accepts(quote, typical_variance(deviations, partition.classes), True):
+        deviations = yield from self._repeat_classes(priced.design, partition, index)
+        if not probing.accepts(priced, typical_variance(deviations, partition.classes), True):
             return False
-        partitions = partition, quote.partition.build(1)
+        partitions = partition, priced.partition.build(1)
         mended, unseen, is_irregular = yield from couplings.mend(*partitions)
-        self._classes = Classes(quote, partitions, key, is_irregular)
-        design = quote.design._replace(classes=mended.classes, unseen=unseen)
+        self._classes = Classes(priced, partitions, key, is_irregular)
+        design = priced.design._replace(classes=mended.classes, unseen=unseen)
         if mended is partition:
             tracker.adopt(design)
         else:
@@ -323,11 +323,11 @@ class Run:
         variance = mended.classes * np.mean(deviations**2) + couplings.variance(unseen)
         # Where some couplings defy the pattern, weaker ones beyond the check's reach may gather in
         # a few classes too. Then no sample of the classes will do, and all are probed twice.
-        cycles = 2 if is_irregular and not quote.partition.follows_graph else 1
+        cycles = 2 if is_irregular and not priced.partition.follows_graph else 1
         rest = cycles * mended.classes - self._drawn[0]
         needed = rest * design.depths[0] + LEAST_SHALLOW * sum(design.depths[1:])
         if not probing.accepts(
-            quote, variance if needed <= self.strategy.steps_left else math.inf, False
+            priced, variance if needed <= self.strategy.steps_left else math.inf, False
         ):
             return False
         yield from self._sample(0, rest)

@@ -15,9 +15,9 @@ from operator_adapters import EPS, Array
 from .._core import Bracket, Estimate, Request
 from .._krylov import Integrand, Inverse, Quadrature, Tridiagonals
 from .design import Design
-from .polynomials import Control, Fitter, constant_control
-from .stopping import Criterion, cancelled_mass
-from .tally import DEEP, Batch, Summary, Tally
+from .statistics.polynomials import Control, Fitter, constant_control
+from .statistics.stopping import Criterion, cancelled_mass
+from .statistics.tally import DEEP, Batch, Summary, Tally
 
 
 @dataclass

@@ -10,11 +10,11 @@ from operator_adapters import Array
 
 from .._core import SLQ, costs
 from .._krylov import may_hide_null_vector
-from .design import LEAST_SHALLOW, Outlook, Quote, cheapest_levels
-from .probing import Probing
+from .classes.probing import Probing
+from .design import LEAST_SHALLOW, PilotForecast, PricedDesign, cheapest_levels
 from .schemes import SIGNS, UNIFORM, Scheme
-from .stopping import Criterion, next_depth
-from .tally import DEEP, ENOUGH_FOR_SPREAD, ENOUGH_PROBES
+from .statistics.stopping import Criterion, next_depth
+from .statistics.tally import DEEP, ENOUGH_FOR_SPREAD, ENOUGH_PROBES
 from .tracker import Tracker
 
 #: Above this size a probe says so much that the pilot takes only four.
@@ -84,7 +84,7 @@ class Strategy:
             any(map(self._wants_depth, tracker.criteria))
             or self._derivatives_want_depth()
             or self._null_vector_wants_depth(width)
-            or (self.probing and self.probing.wants_deeper_pilot(self._best_quote()))
+            or (self.probing and self.probing.wants_deeper_pilot(self._best_design()))
         ):
             return None
         steps = self.steps_left + width * self._samples.depth
@@ -109,7 +109,7 @@ class Strategy:
             return False
         if criterion.is_met and not criterion.target:
             return False  # an answer of zero, right to rounding
-        if criterion.is_met and in_hand * self._step_cost > costs.COURTESY:
+        if criterion.is_met and in_hand * self._step_cost > costs.NARROWING_LIMIT:
             return False
         sampling_tolerance = criterion.target - summary.fixed - summary.bias
         if self.fixed.probes:
@@ -118,8 +118,8 @@ class Strategy:
             return True
         (_, before), (_, now) = self.checks[-2:]
         saving = summary.bias * (1 - now / before) if now < before < math.inf else 0.0
-        quote = self._cheapest(criterion, depth, sampling_tolerance)
-        leftover = self.tracker.leftovers(criterion)[quote.design.exact_degree]
+        priced = self._cheapest(criterion, depth, sampling_tolerance)
+        leftover = self.tracker.leftovers(criterion)[priced.design.exact_degree]
         sampling = min(sampling_tolerance, summary.sampling * math.sqrt(leftover))
         # An interval is far wider than the true error while the bracket is most of it.
         if (self._is_cheap and summary.bias > _MINOR * sampling) or saving > (
@@ -127,7 +127,7 @@ class Strategy:
         ) / 3:
             return True
         later = self._cheapest(criterion, self._deeper, sampling_tolerance + saving)
-        return later.cost + (self._deeper - depth) * in_hand * self._step_cost < quote.cost
+        return later.cost + (self._deeper - depth) * in_hand * self._step_cost < priced.cost
 
     def _derivatives_want_depth(self) -> bool:
         """Say whether an eigenvalue can still hide near the pole, or a derivative is drifting."""
@@ -172,33 +172,35 @@ class Strategy:
 
     # After the pilot
 
-    def _best_quote(self, slack: float = 1.0) -> Quote:
+    def _best_design(self, slack: float = 1.0) -> PricedDesign:
         criterion = self.tracker.hardest
         return self._cheapest(
             criterion, self._samples.depth, slack * self._sampling_tolerance(criterion)
         )
 
-    def choose(self) -> Quote:
+    def choose(self) -> PricedDesign:
         """Return the levels to sample, and give up early if the default budget cannot suffice."""
         criterion, budget = self.tracker.hardest, self._budget
         if self.fixed.probes or criterion.is_met or not criterion.tally.resolved:
-            return Quote()
+            return PricedDesign()
         missing = (ENOUGH_PROBES - criterion.counts[DEEP]) * self._samples.depth
         if self._probes.size <= _LARGE and missing > self.steps_left:
-            return Quote()  # a fit could match so few probes exactly, and leave nothing to check it
-        quote, slack = self._best_quote(), 1.0
-        if not budget.chosen and quote.steps > _HOPELESS * self.steps_left:
-            self._hopeless_steps = quote.steps
-            extra = min(costs.CONSOLATION / self._step_cost, budget.left / _HOPELESS)
+            return (
+                PricedDesign()
+            )  # a fit could match so few probes exactly, and leave nothing to check it
+        priced, slack = self._best_design(), 1.0
+        if not budget.chosen and priced.steps > _HOPELESS * self.steps_left:
+            self._hopeless_steps = priced.steps
+            extra = min(costs.HOPELESS_LIMIT / self._step_cost, budget.left / _HOPELESS)
             self._last_matvec = min(self._last_matvec, 2 * budget.spent + int(extra))
         # A cycle of classes is of no use unfinished, so aim for what the budget can buy.
-        while quote.partition and 1.1 * quote.steps > self.steps_left:
+        while priced.partition and 1.1 * priced.steps > self.steps_left:
             slack *= 1.2
-            quote = self._best_quote(slack)
-        depths = quote.design.depths
-        while not quote.partition and 2 * LEAST_SHALLOW * sum(depths) > self.steps_left:
+            priced = self._best_design(slack)
+        depths = priced.design.depths
+        while not priced.partition and 2 * LEAST_SHALLOW * sum(depths) > self.steps_left:
             depths = depths[:-1]
-        return quote._replace(design=quote.design._replace(depths=depths))
+        return priced._replace(design=priced.design._replace(depths=depths))
 
     def next_batch(self) -> tuple[int, int]:
         """Return the level to sample next and its number of probes; no probes to stop."""
@@ -279,9 +281,11 @@ class Strategy:
         efforts = np.minimum(widths, 1e30) * np.sqrt(criterion.counts * self._samples.depths)
         return efforts * efforts.sum() / self._samples.depths
 
-    def _cheapest(self, criterion: Criterion, depth: int, sampling_tolerance: float) -> Quote:
+    def _cheapest(
+        self, criterion: Criterion, depth: int, sampling_tolerance: float
+    ) -> PricedDesign:
         tracker, in_hand = self.tracker, int(criterion.counts[DEEP])
-        outlook = Outlook(
+        forecast = PilotForecast(
             float(criterion.summary.sampling) * math.sqrt(in_hand),
             float(sampling_tolerance),
             tracker.leftovers(criterion),
@@ -290,18 +294,18 @@ class Strategy:
             in_hand,
             self._least_deep(criterion),
         )
-        can_fit = tracker.traces is not None and len(outlook.leftovers) > 1
+        can_fit = tracker.traces is not None and len(forecast.leftovers) > 1
         offers = tracker.traces.prices() if tracker.traces else ()
-        patience = costs.PATIENCE * self.steps_left * self._step_cost + costs.INSTANT
+        patience = costs.BUDGET_MULTIPLE * self.steps_left * self._step_cost + costs.INSTANT
 
         def is_in_reach(offer: tuple[int, float]) -> bool:
             return can_fit and 2 * offer[0] <= self._samples.depth and offer[1] <= patience
 
         prices = takewhile(is_in_reach, offers)
-        quote = cheapest_levels(outlook, chain([(0, 0.0)], prices), tracker.ladder * can_fit)
+        priced = cheapest_levels(forecast, chain([(0, 0.0)], prices), tracker.ladder * can_fit)
         if self.probing and sampling_tolerance > 0:
-            return min(quote, self.probing.cheapest(criterion, outlook), key=attrgetter("cost"))
-        return quote
+            return min(priced, self.probing.cheapest(criterion, forecast), key=attrgetter("cost"))
+        return priced
 
     def expected_depth(self) -> int:
         """Extrapolate the depth that the pilot will need, no further than is prudent."""
@@ -327,7 +331,7 @@ class Strategy:
             )
             return float(steps * self._step_cost)
         if not piloting:
-            return self._best_quote().cost
+            return self._best_design().cost
         depth = self.expected_depth()
         sampling_tolerance = (
             criterion.target

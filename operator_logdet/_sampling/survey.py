@@ -8,7 +8,7 @@ from .._core import Request
 from .._krylov import Tridiagonals
 from .probes import Probes
 from .schemes import UNIFORM, new_key
-from .tally import ENOUGH_PROBES
+from .statistics.tally import ENOUGH_PROBES
 
 #: The depth that shows enough of the spectrum for a forecast.
 SHORT_RUN_STEPS = 12

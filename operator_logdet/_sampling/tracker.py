@@ -15,11 +15,11 @@ from operator_adapters import Array
 from .._core import Request
 from .._krylov import Integrand, Inverse, Quadrature, Tridiagonals
 from .design import Design, shallow_depths
-from .polynomials import Polynomial
 from .probes import Probes
 from .samples import Samples, is_within
-from .stopping import Criterion, cancelled_mass
-from .tally import Batch
+from .statistics.polynomials import Polynomial
+from .statistics.stopping import Criterion, cancelled_mass
+from .statistics.tally import Batch
 from .traces import Traces
 
 #: Runs deeper than this add little to the estimate of how much the terms cancel.

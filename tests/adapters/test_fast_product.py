@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 
 from conftest import slow_but
 from operator_adapters import use_workers
-from operator_adapters._multipole import Multipole, product
-from operator_adapters._multipole.tree import grow
+from operator_adapters._kernel_products.multipole import Multipole, product
+from operator_adapters._kernel_products.multipole.tree import grow
 from operator_logdet import KernelOperator
 from point_sets import SHAPES
 

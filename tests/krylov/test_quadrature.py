@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 import workloads
 from families import rotated
 from operator_logdet import Gram, as_operator
-from operator_logdet._factors.ordering import predict_fill
+from operator_logdet._factors.direct.ordering import predict_fill
 from operator_logdet._krylov.lanczos import Lanczos
 from operator_logdet._krylov.logarithm import Logarithm
 from operator_logdet._sampling.probes import Probes

@@ -28,7 +28,7 @@ from operator_logdet import (
 from operator_logdet._core import costs
 from operator_logdet._core.monitor import Monitor
 from operator_logdet._factors import low_rank
-from operator_logdet._factors.ordering import graph_width
+from operator_logdet._problem.graph import graph_width
 from operator_logdet._sampling.traces import Traces
 
 

@@ -190,7 +190,7 @@ def test_lower_bound_carries_over_to_a_preconditioned_kernel(dtype):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_cholesky_by_panels(monkeypatch, dtype):
-    monkeypatch.setattr("operator_logdet._factors.dense._WHOLE_CHOLESKY", 80)
+    monkeypatch.setattr("operator_logdet._factors.exact.dense._WHOLE_CHOLESKY", 80)
     eigenvalues = np.geomspace(1, 1e3, 105)
     matrix = rotated(eigenvalues, dtype)
     assert logdet(matrix, method="exact") == pytest.approx(np.log(eigenvalues).sum(), rel=1e-12)

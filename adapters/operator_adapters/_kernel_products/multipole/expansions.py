@@ -1,0 +1,145 @@
+"""Chebyshev expansions of a stationary kernel between two boxes of one size.
+
+With u and v the coordinates in the two boxes, each from -1 to 1::
+
+    k(x - y) = sum of C[a, b] T_a(u) T_b(v)
+
+over the multi-indices whose degrees add up to less than some *order*. C depends only on the boxes'
+size and offset. It comes from the series of k in the difference alone, whose tail also tells the
+error of every order. Compare Fong and Darve, J. Comput. Phys. 228, 2009, who keep every product of
+degrees and compress afterwards.
+"""
+
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.polynomial.chebyshev import chebvander
+
+from ..._runtime.blocks import Array
+from ..tiles import Profile
+
+#: The greatest order, by dimension. Beyond it, smaller boxes are cheaper.
+MOST_ORDER = {1: 28, 2: 22, 3: 20}
+#: Terms go to the compiled code in groups of this many.
+GROUP = 4
+#: The degrees beyond the greatest order that are worked out, to see the tail.
+_SPARE_DEGREES = 5
+#: Between touching boxes wider than this many length scales, the nodes could miss the peak.
+_WIDEST_TOUCHING = 4.0
+#: The series weighs the ends of the difference most, where few pairs of points lie. So the error of
+#: a typical entry is at most this share of the tail.
+_TYPICAL = 0.4
+
+
+class Basis:
+    """The products of Chebyshev polynomials in some `dimensions`, by rising total degree."""
+
+    def __init__(self, dimensions: int) -> None:
+        self.dimensions, self.most = dimensions, MOST_ORDER[dimensions]
+        indices = np.array(list(product(range(self.most + GROUP), repeat=dimensions)))
+        indices = indices[np.argsort(indices.sum(axis=1), kind="stable")]
+        below = np.searchsorted(indices.sum(axis=1), np.arange(self.most + 1))
+        #: The terms of degree below each order, in whole groups.
+        self.ranks = -(-below // GROUP) * GROUP
+        #: The degree of each term in each dimension.
+        self.indices = np.ascontiguousarray(indices[: self.ranks[-1]])
+        left = np.arange(self.most + 1)[:, None] - self.indices[::GROUP].sum(axis=1)
+        #: For each order, the columns of C that each group of rows keeps: a symmetric staircase.
+        self.lengths = self.ranks[left.clip(0)]
+        #: The coefficients that each order keeps in all.
+        self.sizes = GROUP * self.lengths.sum(axis=1)
+        #: Which half of its parent each child is, in each dimension.
+        self.halves = (np.arange(2**dimensions)[:, None] >> np.arange(dimensions)) & 1
+
+        # The nodes include both ends and the middle, so the boxes' nearest points are among them.
+        count = self.most + _SPARE_DEGREES
+        self._nodes = np.cos(np.pi * np.arange(count) / (count - 1))
+        self._transform = np.linalg.inv(chebvander(self._nodes, count - 1))
+        values = chebvander((self._nodes[:, None] - self._nodes) / 2, count - 1)
+        #: The coefficient of ``T_a(u) T_b(v)`` in ``T_m((u - v) / 2)``, at ``[a, b, m]``.
+        self._splitting = np.einsum(
+            "ai,bj,ijm->abm", self._transform, self._transform, values, optimize=True
+        )
+        self._staircases: dict[int, tuple[Array, Array]] = {}
+        self._shifts = self._all_shifts()
+
+    def _all_shifts(self) -> list[Any]:
+        degree = self.most + GROUP - 1
+        sides = [
+            np.tril((self._transform @ chebvander((self._nodes + side) / 2, degree)).T)
+            for side in (-1, 1)
+        ]
+        return [
+            sp.csr_array(
+                np.prod(
+                    [sides[h][np.ix_(i, i)] for h, i in zip(halves, self.indices.T, strict=True)], 0
+                )
+            )
+            for halves in self.halves
+        ]
+
+    def shifts(self, parent_rank: int, child_rank: int) -> tuple[Any, Any]:
+        """Return a parent's terms in those of each child, stacked; and the transposes, stacked."""
+        blocks = [shift[:parent_rank, :child_rank] for shift in self._shifts]
+        return sp.vstack(blocks, "csr"), sp.vstack([block.T.tocsr() for block in blocks], "csr")
+
+    def series(self, profile: Profile, width: float, offsets: Array) -> Array:
+        """Return the series of k in the difference, for boxes of `width` at each of `offsets`."""
+        steps = [
+            np.moveaxis(
+                width * (offset[:, None] + self._nodes).reshape(len(offset), -1, *self._flat),
+                1,
+                axis + 1,
+            )
+            for axis, offset in enumerate(offsets.T)
+        ]
+        values = profile.at(steps)
+        for _ in range(self.dimensions):
+            values = np.tensordot(values, self._transform, (1, 1))
+        return values
+
+    @property
+    def _flat(self) -> tuple[int, ...]:
+        return (1,) * (self.dimensions - 1)
+
+    def errors(self, series: Array, width: float, offsets: Array) -> Array:
+        """Return the typical error of an entry, for each offset and each order.
+
+        Points may crowd at the kernel's kink, so between touching boxes it is the greatest error.
+        """
+        degrees = np.indices(series.shape[1:]).reshape(self.dimensions, -1)
+        is_dropped = degrees.sum(axis=0)[:, None] >= np.arange(self.most + 1)
+        sizes = abs(series.reshape(len(series), -1))
+        errors = _TYPICAL * np.sqrt((sizes**2 * 0.5 ** (degrees > 0).sum(axis=0)) @ is_dropped)
+        touches = abs(offsets).max(axis=1) <= 1
+        errors[touches] = sizes[touches] @ is_dropped if width <= _WIDEST_TOUCHING else np.inf
+        return errors
+
+    def staircase(self, order: int) -> tuple[Array, Array]:
+        """Return the row and the column of each coefficient of C, as they are stored."""
+        if order not in self._staircases:
+            groups, columns = np.nonzero(np.arange(self.ranks[-1]) < self.lengths[order, :, None])
+            rows = (GROUP * groups[:, None] + np.arange(GROUP)).ravel()
+            self._staircases[order] = rows, columns.repeat(GROUP)
+        return self._staircases[order]
+
+    def coefficients(self, series: Array, order: int, offsets: Array) -> Array:
+        """Return C for `offsets` that are mirror images of the one that `series` is for."""
+        rows, columns = (self.indices[terms] for terms in self.staircase(order))
+        is_kept = np.add.outer(np.arange(order), np.arange(order)) < order
+        splitting = self._splitting[:order, :order][is_kept]
+        for _ in range(self.dimensions):
+            series = np.tensordot(series, splitting, (0, 1))
+        places = (np.cumsum(is_kept) - 1).reshape(order, order)
+        within = (rows + columns).sum(axis=1) < order
+        values = np.zeros(len(rows))
+        values[within] = series[tuple(places[rows[within], columns[within]].T)]
+        parities = ((rows + columns) & 1) @ (1 << np.arange(self.dimensions))
+        signs = 1 - 2 * ((offsets < 0) @ self.halves.T & 1)
+        return values * signs[:, parities]
+
+
+basis_in = cache(Basis)

@@ -1,0 +1,184 @@
+"""The compiled passes of the fast product. Each is built on one small matrix product."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._csr import row_times
+from ..._runtime.blocks import Array
+from ..._runtime.compiled import compiled, inlined
+from ..._runtime.lanes import fitting, load, splat, store
+from ..tiles import TILE, Profile, write_entries
+from .expansions import GROUP
+
+#: Every product takes this many columns: fewer would save little, as the entries cost the most.
+WIDTH = 16
+_LIKE, _PART = (0,) * WIDTH, fitting(GROUP, WIDTH)
+
+
+@inlined
+def _add_product(
+    matrix: Array, layout: tuple[int, int, int], count: int, source: Any, target: Any
+) -> None:
+    """Add four rows of `matrix` times `count` rows of a block to four rows of another.
+
+    `layout` is where they start and the steps to the next row and column. `source` and `target`
+    are each a block and its first row.
+    """
+    (start, down, across), (block, first), (out, top) = layout, source, target
+    for lane in range(0, WIDTH, len(_PART)):
+        at, to = start, top * WIDTH + lane
+        y0, y1 = load(out, to, _PART), load(out, to + WIDTH, _PART)
+        y2, y3 = load(out, to + 2 * WIDTH, _PART), load(out, to + 3 * WIDTH, _PART)
+        for row in range(first, first + count):
+            x = load(block, row * WIDTH + lane, _PART)
+            y0 += matrix[np.uint64(at)] * x
+            y1 += matrix[np.uint64(at + down)] * x
+            y2 += matrix[np.uint64(at + 2 * down)] * x
+            y3 += matrix[np.uint64(at + 3 * down)] * x
+            at += across
+        store(out, to, y0)
+        store(out, to + WIDTH, y1)
+        store(out, to + 2 * WIDTH, y2)
+        store(out, to + 3 * WIDTH, y3)
+
+
+@inlined
+def _move_rows(sums: Array, count: int, out: Array, top: int) -> None:
+    """Add the first rows of `sums` to those of `out` from `top` on, and clear all of `sums`."""
+    for row in range(len(sums)):
+        if row < count:
+            at = (top + row) * WIDTH
+            store(out, at, load(out, at, _LIKE) + load(sums, row * WIDTH, _LIKE))
+        store(sums, row * WIDTH, splat(0.0, _LIKE))
+
+
+@compiled
+def add_direct(
+    first: int,
+    last: int,
+    jobs: Array,
+    spans: Array,
+    points: Array,
+    profile: Profile,
+    source: Array,
+    out: Array,
+) -> None:
+    """For each job, add its span of rows times its `spans` of columns, entry by entry."""
+    entries, sums = np.empty(GROUP * TILE), np.zeros((TILE, WIDTH))
+    for job in range(first, last):
+        for top in range(jobs[job, 0], jobs[job, 1], TILE):
+            height = min(TILE, jobs[job, 1] - top)
+            for span in range(jobs[job, 2], jobs[job, 3]):
+                for left in range(spans[span, 0], spans[span, 1], TILE):
+                    count = min(TILE, spans[span, 1] - left)
+                    for row in range(0, height, GROUP):
+                        for i in range(GROUP):
+                            write_entries(
+                                points, top + row + i, left, count, profile, entries, i * TILE
+                            )
+                        _add_product(entries, (0, TILE, 1), count, (source, left), (sums, row))
+            _move_rows(sums, height, out, top)
+
+
+@compiled
+def at_points(
+    first: int,
+    last: int,
+    leaves: Array,
+    coordinates: Array,
+    indices: Array,
+    terms: Array,
+    block: Array,
+    upwards: bool,
+) -> None:
+    """Sum each leaf's rows of `block` against the terms; or add the weighted `terms` to them."""
+    (rank, dimensions), degrees, size = indices.shape, indices.max() + 2, coordinates.shape[1]
+    powers, values = np.ones((dimensions, degrees, WIDTH)), np.empty(rank * WIDTH)
+    sums = np.zeros((WIDTH, WIDTH))
+    for leaf in range(first, last):
+        top = leaves[leaf, 2] * rank
+        for start in range(leaves[leaf, 0], leaves[leaf, 1], WIDTH):
+            count = min(WIDTH, leaves[leaf, 1] - start)
+            for axis in range(dimensions):
+                x = now = load(coordinates, axis * size + start, _LIKE)
+                before = splat(1.0, _LIKE)
+                for degree in range(1, degrees):
+                    store(powers, (axis * degrees + degree) * WIDTH, now)
+                    before, now = now, (x + x) * now - before
+            for term in range(rank):
+                value = load(powers, indices[term, 0] * WIDTH, _LIKE)
+                for axis in range(1, dimensions):
+                    value *= load(powers, (axis * degrees + indices[term, axis]) * WIDTH, _LIKE)
+                store(values, term * WIDTH, value)
+            if upwards:
+                for term in range(0, rank, GROUP):
+                    layout = term * WIDTH, WIDTH, 1
+                    _add_product(values, layout, count, (block, start), (terms, top + term))
+            else:
+                for row in range(0, count, GROUP):
+                    _add_product(values, (row, 1, WIDTH), rank, (terms, top), (sums, row))
+                _move_rows(sums, count, block, start)
+
+
+@compiled
+def shift_terms(
+    first: int, last: int, links: Array, csr: tuple[Array, ...], source: Array, out: Array
+) -> None:
+    """Set each box's terms to the sum over its `links`: a box for each child's place, or -1."""
+    rank = out.shape[1]
+    for box in range(first, last):
+        out[box] = 0.0
+        for code in range(links.shape[1]):
+            if links[box, code] >= 0:
+                terms = source[links[box, code]]
+                for term in range(rank):
+                    at = (box * rank + term) * WIDTH
+                    more = row_times(code * rank + term, _LIKE, terms, csr)
+                    store(out, at, load(out, at, _LIKE) + more)
+
+
+@compiled
+def translate(
+    first: int,
+    last: int,
+    batches: Array,
+    pairs: Array,
+    lengths: Array,
+    coefficients: Array,
+    moments: Array,
+    weights: Array,
+) -> None:
+    """Add each pair's coefficients times its source's moments to its target's weights."""
+    rank = moments.shape[1]
+    for batch in range(first, last):
+        for pair in range(batches[batch, 0], batches[batch, 1]):
+            target, source, order = pairs[pair, 0], pairs[pair, 1], pairs[pair, 2]
+            at, stored = np.int64(pairs[pair, 3]), pairs[pair, 4]
+            for group in range(lengths[order, 0] // GROUP):
+                rows = weights, target * rank + group * GROUP
+                count = lengths[order, group]
+                _add_product(coefficients, (at, 1, GROUP), count, (moments, source * rank), rows)
+                at += GROUP * lengths[stored, group]
+
+
+@compiled
+def gather(first: int, last: int, order: Array, block: Array, left: int, work: Any) -> None:
+    """Copy the columns from `left` on into the tree's order, and clear the sums."""
+    source, sums = work
+    for row in range(first, last):
+        for lane in range(WIDTH):
+            is_there = left + lane < block.shape[1]
+            source[row, lane] = block[order[row], left + lane] if is_there else 0.0
+        store(sums, row * WIDTH, splat(0.0, _LIKE))
+
+
+@compiled
+def scatter(
+    first: int, last: int, order: Array, noise: Array, work: Any, left: int, out: Array
+) -> None:
+    """Write the sums with the noise's part back, in the user's order."""
+    source, sums = work
+    for row in range(first, last):
+        for lane in range(min(WIDTH, out.shape[1] - left)):
+            out[order[row], left + lane] = sums[row, lane] + noise[row] * source[row, lane]

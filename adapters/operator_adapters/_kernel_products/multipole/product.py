@@ -1,0 +1,241 @@
+"""A near-linear product with a kernel matrix: the fast multipole method on a `Tree`.
+
+Each box sums its columns against the terms of the `Basis`, and hands the sums up to its parent.
+Expanded pairs turn them into the terms' weights, which go down again to the points. Both ways use
+the same matrices, so the product is symmetric to rounding at any accuracy (Greengard and Rokhlin,
+J. Comput. Phys. 73, 1987).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._csr import csr_arrays
+from ..._runtime import memory
+from ..._runtime.blocks import Array, empty_block, require_rows
+from ..._runtime.compiled import in_parallel
+from ..tiles import TILE, Profile, TiledKernel
+from .expansions import Basis, basis_in
+from .passes import WIDTH, add_direct, at_points, gather, scatter, shift_terms, translate
+from .tree import COEFFICIENT_COST, Level, Pairs, Tree, grow
+
+#: The boxes that take each offset's coefficients together, while those are in the cache.
+_BATCH = 16
+#: A polynomial is far smoother in a small box. This many levels down it needs half its order.
+_HALVING_LEVELS = 4
+#: Nominal nanoseconds to move a point's columns into the tree's order and back.
+_MOVING_COST = 60.0
+#: It is used only if it takes at most this share of the direct product's time.
+_WORTHWHILE = 0.75
+#: A direct product that takes fewer nanoseconds than this, by dimension, is not worth a tree.
+_QUICK = {1: 3e6, 2: 8e6, 3: 1e8}
+#: The exact rows that check it, and the margin on the error that so few measure.
+_CHECKED_ROWS, _MARGIN = 256, 1.5
+#: The trees that are tried, each more accurate than the one before.
+_ATTEMPTS = 3
+
+
+def _dealt(jobs: Array) -> Array:
+    """Deal runs of neighbouring jobs about, so that every thread gets its share of each cluster."""
+    runs = np.arange(len(jobs)) // max(1, len(jobs) // 256)
+    return np.ascontiguousarray(jobs[np.argsort(runs * 0.6180339887 % 1, kind="stable")])
+
+
+def _runs(keys: Array) -> Array:
+    """Return the start and the stop of each run of equal `keys`."""
+    edges = np.flatnonzero(np.diff(keys, prepend=-1, append=-1))
+    return np.c_[edges[:-1], edges[1:]]
+
+
+def _direct_jobs(level: Level) -> tuple[Array, Array]:
+    """Return each target's rows and its range of spans; and the spans of columns, joined up."""
+    targets, sources, _ = level.direct.where(np.lexsort(level.direct[1::-1]))
+    starts, stops = level.starts[sources], level.stops[sources]
+    is_new = (targets != np.roll(targets, 1)) | (starts != np.roll(stops, 1))
+    is_new[:1] = True
+    ranges = _runs(targets := targets[is_new])
+    rows = level.starts[targets[ranges[:, 0]]], level.stops[targets[ranges[:, 0]]]
+    return _dealt(np.c_[(*rows, ranges)]), np.c_[starts[is_new], stops[np.roll(is_new, -1)]]
+
+
+def _translations(level: Level, basis: Basis) -> tuple[Array, Array, Array, Array]:
+    """Return the arguments of `translate`, with each offset's coefficients to its top order."""
+    pairs: Pairs = level.expanded
+    stored = np.zeros(len(level.series), int)
+    np.maximum.at(stored, level.mirrors[pairs.kinds], level.orders)
+    pieces, starts = [np.zeros(0)], np.zeros(len(level.offsets), int)
+    for mirror in np.flatnonzero(stored):
+        kinds, order = np.flatnonzero(level.mirrors == mirror), stored[mirror]
+        starts[kinds] = sum(map(len, pieces)) + basis.sizes[order] * np.arange(len(kinds))
+        pieces.append(basis.coefficients(level.series[mirror], order, level.offsets[kinds]).ravel())
+    batches = pairs.targets // min(_BATCH, 1 + len(level.starts) // _BATCH)
+    turn = np.argsort(batches.astype(np.int64) * len(starts) + pairs.kinds, kind="stable")
+    columns = *pairs[:2], level.orders, starts[pairs.kinds], stored[level.mirrors[pairs.kinds]]
+    table = np.column_stack(columns)[turn]
+    return _dealt(_runs(batches[turn])), table, basis.lengths, np.concatenate(pieces)
+
+
+class _Stage(NamedTuple):
+    """One level, as the compiled code takes it."""
+
+    rank: int
+    #: The rows and the number of each box that has no children.
+    leaves: Array
+    direct: tuple[Array, Array]
+    translations: tuple[Array, Array, Array, Array]
+    #: The links and the matrices that bring terms from the level below, and from the one above.
+    upwards: tuple[Array, Any]
+    downwards: tuple[Array, Any]
+
+
+def _ranks(levels: list[Level], basis: Basis) -> list[int]:
+    """Return the terms that each level needs, for its own pairs and for those above it."""
+    tops = np.array([level.orders.max(initial=0) for level in levels])
+    drops = (np.arange(depth, -1, -1) / _HALVING_LEVELS for depth in range(len(levels)))
+    return [int(basis.ranks[math.ceil(max(tops[: len(drop)] / (1 + drop)))]) for drop in drops]
+
+
+class Multipole:
+    """The product with the matrix of `profile` on `points`, plus ``diag(noise)``, by a `tree`."""
+
+    def __init__(self, points: Array, profile: Profile, noise: Array, tree: Tree) -> None:
+        self.size, self._profile, self._order = len(points), profile, tree.order
+        self._noise, basis = noise[tree.order], basis_in(points.shape[1])
+        self._points = self._padded(points[tree.order])
+        self._indices, self._stages = basis.indices, []
+        coordinates, ranks, terms = np.empty(points.shape), _ranks(tree.levels, basis), 0
+        shifts = [basis.shifts(*pair) for pair in zip([0, *ranks], [*ranks, 0], strict=True)]
+        for depth, (level, rank) in enumerate(zip(tree.levels, ranks, strict=True)):
+            boxes = np.flatnonzero(level.children.max(axis=1) < 0)
+            counts = (level.stops - level.starts)[boxes]
+            rows = np.arange(counts.sum()) + (level.stops[boxes] - counts.cumsum()).repeat(counts)
+            inside = tree.places[rows] - level.corners[boxes].repeat(counts, axis=0)
+            coordinates[rows] = 2 * inside / level.width - 1
+            parents = np.full(level.children.shape, -1, np.int32)
+            parents[np.arange(len(parents)), level.codes] = level.parents if depth else -1
+            self._stages.append(
+                _Stage(
+                    rank,
+                    _dealt(np.c_[level.starts[boxes], level.stops[boxes], boxes]),
+                    _direct_jobs(level),
+                    _translations(level, basis),
+                    (level.children, shifts[depth + 1][0]),
+                    (parents, shifts[depth][1]),
+                )
+            )
+            terms += 3 * rank * len(rows) + 4 * len(parents) * shifts[depth][1].nnz / len(
+                basis.halves
+            )
+        self._coordinates = self._padded(coordinates)
+        #: Nominal nanoseconds for `WIDTH` columns.
+        self.cost = tree.cost + COEFFICIENT_COST * terms + _MOVING_COST * self.size
+        self._shapes = [(len(s.upwards[0]), s.rank, WIDTH) for s in self._stages]
+        #: The bytes that a product works in.
+        self.bytes = 16.0 * (sum(map(math.prod, self._shapes)) + self.size * WIDTH)
+        self._spare: list[Any] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_spare": []}
+
+    @staticmethod
+    def _padded(points: Array) -> Array:
+        """Return one row for each dimension, with room to read a whole vector at any point."""
+        return np.ascontiguousarray(np.pad(points, [(0, WIDTH), (0, 0)], "edge").T)
+
+    def _workspace(self) -> Any:
+        """Return blocks for the points and for each level. Fresh pages are slow, so keep them."""
+        try:
+            return self._spare.pop()
+        except IndexError:
+            moments, weights = (
+                [empty_block(shape[0] * shape[1], WIDTH).reshape(shape) for shape in self._shapes]
+                for _ in range(2)
+            )
+            return tuple(empty_block(self.size, WIDTH) for _ in range(2)), moments, weights
+
+    def multiply(self, block: Array) -> Array:
+        """Return the product with a real block."""
+        require_rows(block, self.size)
+        out, space = empty_block(*block.shape), self._workspace()
+        size, cost = self.size, _MOVING_COST * self.size
+        for left in range(0, block.shape[1], WIDTH):
+            in_parallel(gather, size, cost, self._order, block, left, space[0])
+            self._sum(*space)
+            in_parallel(scatter, size, cost, self._order, self._noise, space[0], left, out)
+        self._spare.append(space)
+        return out
+
+    def _sum(self, work: tuple[Array, Array], moments: list[Array], weights: list[Array]) -> None:
+        def run(task: Any, jobs: Array, *arguments: Any) -> None:
+            if len(jobs):
+                in_parallel(task, len(jobs), self.cost * len(jobs) / 256, jobs, *arguments)
+
+        def visit_leaves(stage: _Stage, terms: Array, upwards: bool) -> None:
+            arrays = self._coordinates, self._indices[: stage.rank], terms, work[not upwards]
+            run(at_points, stage.leaves, *arrays, upwards)
+
+        depths = [depth for depth, stage in enumerate(self._stages) if stage.rank]
+        for depth in reversed(depths):
+            stage, below = self._stages[depth], moments[(depth + 1) % len(moments)]
+            run(shift_terms, stage.upwards[0], csr_arrays(stage.upwards[1]), below, moments[depth])
+            visit_leaves(stage, moments[depth], upwards=True)
+        for depth in depths:
+            stage, above = self._stages[depth], weights[depth - 1]
+            run(
+                shift_terms,
+                stage.downwards[0],
+                csr_arrays(stage.downwards[1]),
+                above,
+                weights[depth],
+            )
+            run(translate, *stage.translations, moments[depth], weights[depth])
+            visit_leaves(stage, weights[depth], upwards=False)
+        for stage in self._stages:
+            run(add_direct, *stage.direct, self._points, self._profile, *work)
+
+    def measured_error(self, count: int) -> float:
+        """Estimate the Frobenius norm of the error, from `count` exact rows times random signs."""
+        size, rng = self.size, np.random.default_rng(0)
+        signs = empty_block(size, WIDTH)
+        signs[:] = 1 - 2 * rng.integers(2, size=signs.shape, dtype=np.int8)
+        # The tree's order follows space, so evenly spaced rows see every region.
+        rows = ((np.arange(count) + rng.random(count)) * size / count).astype(int)
+        points = self._padded(np.r_[self._points.T[:size], self._points.T[rows]])
+        tops = size + np.arange(0, count, TILE)
+        jobs = np.c_[tops, np.minimum(tops + TILE, size + count), 0 * tops, 0 * tops + 1]
+        space, exact = self._workspace(), np.zeros((size + count, WIDTH))
+        spans = np.array([[0, size]])
+        in_parallel(
+            add_direct, len(jobs), size * count, jobs, spans, points, self._profile, signs, exact
+        )
+        space[0][1][:] = 0.0
+        self._sum((signs, space[0][1]), *space[1:])
+        error = math.sqrt(size * np.mean((space[0][1][rows] - exact[size:]) ** 2))
+        self._spare.append(space)
+        return error
+
+
+def fast_product(
+    kernel: TiledKernel, noise: Array, accuracy: float, direct_cost: float
+) -> tuple[Multipole, float] | None:
+    """Return a product that is checked against exact rows and a bound on its error, if one pays.
+
+    The error is a Frobenius norm, and at most `accuracy` times the kernel's greatest value.
+    """
+    points, profile = kernel.points.T[: kernel.size], kernel.profile
+    if direct_cost < _QUICK.get(points.shape[1], math.inf):
+        return None
+    aim = allowed = accuracy * profile.peak()
+    for _ in range(_ATTEMPTS):
+        if (tree := grow(points, profile, aim, _WORTHWHILE * direct_cost)) is None:
+            return None
+        if (error := tree.error) <= allowed:
+            product = Multipole(points, profile, noise, tree)
+            if product.cost > _WORTHWHILE * direct_cost or not memory.fits(product.bytes, 0.5):
+                return None
+            error = max(_MARGIN * product.measured_error(_CHECKED_ROWS), error)
+            if error <= allowed:
+                return product, error
+        aim *= 0.7 * allowed / error
+    return None

@@ -1,0 +1,186 @@
+"""A tree of boxes, and for each pair of them the cheapest way to a given accuracy.
+
+Two boxes of one size are multiplied entry by entry, or through an expansion of the least order
+that will do, or not at all if the kernel has died away; or else both are halved. So the pairs
+shape the tree, and one rule serves clusters, repeated points, curves and any length scale. It is a
+dual tree traversal, as in Dehnen, J. Comput. Phys. 179, 2002.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._runtime.blocks import Array
+from ..._runtime.compiled import compiled
+from ..tiles import Profile
+from .expansions import Basis, basis_in
+
+#: Nominal nanoseconds for 16 columns: an entry that is evaluated, and a coefficient.
+ENTRY_COST, COEFFICIENT_COST = 0.55, 0.2
+#: Two boxes with fewer points than this, as a geometric mean, are not halved. By dimension.
+_SMALL_BOX = {1: 48, 2: 110, 3: 500}
+#: A box's share of the entries that only fill a vector, in points.
+_PADDING = 6
+#: More pairs than this for each point, on one level, mean that the accuracy is out of reach.
+_MOST_PAIRS = 40
+
+
+class Pairs(NamedTuple):
+    """Pairs of boxes on one level, both ways round, and the number of each one's offset."""
+
+    targets: Array
+    sources: Array
+    kinds: Array
+
+    def where(self, chosen: Array) -> "Pairs":
+        return Pairs(*(array[chosen] for array in self))
+
+
+@dataclass
+class Level:
+    """The boxes of one `width`, and the pairs of them that are settled at that width."""
+
+    width: float
+    #: The points of each box are those from its start to its stop, in the tree's order.
+    starts: Array
+    stops: Array
+    corners: Array
+    #: Each box's number on the level above, and which of that box's children it is.
+    parents: Array
+    codes: Array
+    #: The different offsets from a source to a target, in widths.
+    offsets: Array
+    #: Each box's children, or -1.
+    children: Array = field(init=False)
+    direct: Pairs = field(init=False)
+    expanded: Pairs = field(init=False)
+    #: The order of each expanded pair.
+    orders: Array = field(init=False)
+    #: The series of the kernel at the offsets' absolute values, and which is each offset's.
+    series: Array = field(init=False)
+    mirrors: Array = field(init=False)
+
+
+class Tree(NamedTuple):
+    levels: list[Level]
+    #: The points in the tree's order: their numbers, and their coordinates in widths of the root.
+    order: Array
+    places: Array
+    #: The predicted Frobenius norm of the error, and the cost of the pairs for 16 columns.
+    error: float
+    cost: float
+
+
+@compiled
+def _sort_children(
+    starts: Array, stops: Array, middles: Array, places: Array, order: Array, counts: Array
+) -> None:
+    """Sort the points of each box by child, and count each child's."""
+    for box in range(len(starts)):
+        start, stop = starts[box], stops[box]
+        old_places, old_order = places[start:stop].copy(), order[start:stop].copy()
+        codes = np.zeros(stop - start, np.int64)
+        for point in range(stop - start):
+            for axis in range(places.shape[1]):
+                codes[point] += (old_places[point, axis] >= middles[box, axis]) << axis
+            counts[box, codes[point]] += 1
+        free = start + np.cumsum(counts[box]) - counts[box]
+        for point, code in enumerate(codes):
+            order[free[code]] = old_order[point]
+            for axis in range(places.shape[1]):
+                places[free[code], axis] = old_places[point, axis]
+            free[code] += 1
+
+
+def _halve(level: Level, pairs: Pairs, basis: Basis, tree: Tree) -> tuple[Level, Pairs]:
+    """Halve the boxes of `pairs`, and return the next level with the pairs of their children."""
+    boxes, half = np.unique(pairs.targets), level.width / 2
+    counts = np.zeros((len(boxes), len(basis.halves)), int)
+    ends = level.starts[boxes], level.stops[boxes]
+    _sort_children(*ends, level.corners[boxes] + half, tree.places, tree.order, counts)
+    among, codes = np.nonzero(counts)
+    parents, stops = boxes[among], (ends[0][:, None] + counts.cumsum(axis=1))[among, codes]
+    level.children[parents, codes] = np.arange(len(parents))
+
+    used, kinds = np.unique(pairs.kinds, return_inverse=True)
+    steps = 2 * level.offsets[used, None, None] + basis.halves[:, None] - basis.halves
+    offsets, table = np.unique(steps.reshape(-1, basis.dimensions), axis=0, return_inverse=True)
+    targets, sources = np.broadcast_arrays(
+        level.children[pairs.targets, :, None], level.children[pairs.sources, None, :]
+    )
+    pairs = Pairs(targets, sources, table.astype(np.int32).reshape(steps.shape[:3])[kinds])
+    corners, starts = (
+        level.corners[parents] + half * basis.halves[codes],
+        stops - counts[among, codes],
+    )
+    below = Level(half, starts, stops, corners, parents, codes, offsets)
+    return below, pairs.where((targets >= 0) & (sources >= 0))
+
+
+@compiled
+def _least_orders(errors: Array, kinds: Array, allowed: Array) -> Array:
+    """Return the least order within each pair's `allowed` error; one too great if there is none."""
+    orders = np.zeros(len(kinds), np.int32)
+    for pair, kind in enumerate(kinds):
+        while orders[pair] < errors.shape[1] and not errors[kind, orders[pair]] <= allowed[pair]:
+            orders[pair] += 1
+    return orders
+
+
+def _settle(
+    level: Level, pairs: Pairs, basis: Basis, errors: Array, allowed: float
+) -> tuple[Pairs, float, float]:
+    """Choose a way for each pair. Return those left to halve, the squared error and the cost."""
+    counts = (level.stops - level.starts).astype(float)
+    entries = counts[pairs.targets] * counts[pairs.sources]
+    direct_cost = (
+        ENTRY_COST * (counts[pairs.targets] + _PADDING) * (counts[pairs.sources] + _PADDING)
+    )
+    orders = _least_orders(errors, pairs.kinds, allowed / np.sqrt(entries))
+    expanded_cost = np.r_[COEFFICIENT_COST * basis.sizes, np.inf][orders]
+    is_small = entries <= _SMALL_BOX[basis.dimensions] ** 2
+    # Touching boxes need high orders, and every box on the level would have to carry their terms.
+    touches = (abs(level.offsets).max(axis=1) <= 1)[pairs.kinds]
+    is_expanded = (expanded_cost < direct_cost) & ~(is_small & touches & (orders > 0))
+    is_direct = is_small & ~is_expanded
+    is_kept = is_expanded & (orders > 0)
+    level.direct, level.expanded = pairs.where(is_direct), pairs.where(is_kept)
+    level.orders = orders[is_kept]
+    level.children = np.full((len(counts), len(basis.halves)), -1, np.int32)
+    squared = entries[is_expanded] @ errors[pairs.kinds[is_expanded], orders[is_expanded]] ** 2
+    cost = direct_cost[is_direct].sum() + expanded_cost[is_kept].sum()
+    return pairs.where(~(is_expanded | is_direct)), squared, cost
+
+
+def grow(points: Array, profile: Profile, error: float, most_cost: float) -> Tree | None:
+    """Return a tree whose error is about `error`, or None if that costs more than `most_cost`."""
+    size, dimensions = points.shape
+    # Measured from the median, most points keep their digits however far the others stray.
+    with np.errstate(over="ignore"):
+        places = (points - np.median(points[:: 1 + size // 4096], axis=0)) * profile.scales
+        root = 2.001 * float(abs(places).max()) or 1.0
+    if not math.isfinite(root * root):
+        return None
+    basis, tree = basis_in(dimensions), Tree([], np.arange(size), places / root, 0.0, 0.0)
+    zero, origin = np.zeros(1, int), np.zeros((1, dimensions), int)
+    level = Level(1.0, zero, zero + size, origin - 0.5, zero, zero, origin)
+    pairs, squared, cost = Pairs(*[zero.astype(np.int32)] * 3), 0.0, 0.0
+    while True:
+        distances, level.mirrors = np.unique(abs(level.offsets), axis=0, return_inverse=True)
+        level.mirrors = level.mirrors.ravel()
+        level.series = basis.series(profile, root * level.width, distances)
+        errors = basis.errors(level.series, root * level.width, distances)[level.mirrors]
+        # The few pairs near the root cost little, but an equal share would be below rounding.
+        allowed = error / (size * len(pairs.kinds)) ** 0.25
+        pairs, more_squared, more_cost = _settle(level, pairs, basis, errors, allowed)
+        squared, cost = squared + more_squared, cost + more_cost
+        tree.levels.append(level)
+        if cost > most_cost or len(pairs.kinds) * 4**dimensions > _MOST_PAIRS * size:
+            return None
+        if not len(pairs.kinds):
+            return tree._replace(error=math.sqrt(squared), cost=cost)
+        if (level.corners + level.width / 2 == level.corners).any():
+            return None  # the boxes are as small as rounding allows
+        level, pairs = _halve(level, pairs, basis, tree)

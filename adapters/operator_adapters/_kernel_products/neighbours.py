@@ -1,0 +1,186 @@
+"""Orders of points in space, and each point's nearest neighbours among those before it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._runtime.blocks import Array, require_order
+from .._runtime.compiled import compiled, in_parallel, inlined
+
+#: The most points in a leaf of the search tree.
+_LEAF = 24
+#: Points that are still together after this many halvings count as one place.
+_DEEPEST = 60
+
+
+@compiled
+def _spread(places: Array, order: Array, ranks: Array) -> None:
+    """Walk a tree of boxes, and let each box that has no point yet choose one near its middle.
+
+    Sorts `order` along the tree, and gives each point a rank by its box's depth and position.
+    """
+    size, dimensions = places.shape
+    children = 1 << dimensions
+    pending = [(0, size, 0, 0, np.full(dimensions, 0.5))]
+    while pending:
+        start, stop, depth, code, middle = pending.pop()
+        members = order[start:stop].copy()
+        codes, nearest, least, is_chosen = np.zeros(len(members), np.int64), 0, np.inf, False
+        for place, point in enumerate(members):
+            distance = 0.0
+            for axis in range(dimensions):
+                codes[place] += (places[point, axis] >= middle[axis]) << axis
+                distance += (places[point, axis] - middle[axis]) ** 2
+            is_chosen |= ranks[point] >= 0
+            if distance < least:
+                nearest, least = point, distance
+        if not is_chosen:
+            ranks[nearest] = depth * children + code
+        if len(members) == 1 or depth == _DEEPEST:
+            continue
+        for child in range(children):
+            stop = start
+            for place, point in enumerate(members):
+                if codes[place] == child:
+                    order[stop] = point
+                    stop += 1
+            if stop > start:
+                inner = middle.copy()
+                for axis in range(dimensions):
+                    inner[axis] += ((child >> axis & 1) - 0.5) * 0.5 ** (depth + 1)
+                pending.append((start, stop, depth + 1, child, inner))
+            start = stop
+
+
+def coarse_to_fine(points: Array) -> tuple[Array, Array]:
+    """Return an order whose every start is spread evenly, and each point's half of space.
+
+    It is much like the maximin order (Guinness, Technometrics 60, 2018), but within each scale it
+    follows space, so that neighbours are near in memory too.
+    """
+    places = points - points.min(axis=0)
+    order, ranks = np.arange(len(points)), np.full(len(points), -1, np.int16)
+    _spread(places / (places.max() or 1.0), order, ranks)
+    widest = places[:, places.std(axis=0).argmax()]
+    order = order[np.argsort(ranks[order].view(np.uint16), kind="stable")]
+    return order, widest > np.median(widest)
+
+
+class _SearchTree(NamedTuple):
+    """A balanced k-d tree (Friedman, Bentley and Finkel, ACM Trans. Math. Softw. 3, 1977).
+
+    Node i has the children 2 i and 2 i + 1.
+    """
+
+    #: The points in the tree's order, and the place of each in the order of prediction.
+    points: Array
+    places: Array
+    #: Each node's first row, the row after its last, and its earliest place; and its box.
+    nodes: Array
+    boxes: Array
+
+
+@compiled
+def _split_nodes(first: int, last: int, start: int, tree: _SearchTree) -> None:
+    """Measure some nodes from `start` on, and halve each along its longest side."""
+    # These are plain loops because Numba takes ten times as long to compile operations on slices.
+    points, places, nodes, boxes = tree
+    for node in range(start + first, start + last):
+        top, end, longest = nodes[node, 0], nodes[node, 1], 0
+        nodes[node, 2] = places[top]
+        for row in range(top, end):
+            nodes[node, 2] = min(nodes[node, 2], places[row])
+        for axis in range(points.shape[1]):
+            low = high = points[top, axis]
+            for row in range(top, end):
+                low, high = min(low, points[row, axis]), max(high, points[row, axis])
+            boxes[node, 0, axis], boxes[node, 1, axis] = low, high
+            if high - low > boxes[node, 1, longest] - boxes[node, 0, longest]:
+                longest = axis
+        if 2 * node < len(nodes):
+            middle = top + (end - top) // 2
+            _select(points, places, longest, top, end - 1, middle)
+            nodes[2 * node, 0], nodes[2 * node, 1] = top, middle
+            nodes[2 * node + 1, 0], nodes[2 * node + 1, 1] = middle, end
+
+
+@inlined
+def _select(points: Array, places: Array, axis: int, low: int, high: int, rank: int) -> None:
+    """Move the rows that are least along `axis` before row `rank`, by Hoare's selection."""
+    while low < high:
+        pivot, left, right = points[(low + high) // 2, axis], low, high
+        while left <= right:
+            while points[left, axis] < pivot:
+                left += 1
+            while points[right, axis] > pivot:
+                right -= 1
+            if left <= right:
+                for k in range(points.shape[1]):
+                    points[left, k], points[right, k] = points[right, k], points[left, k]
+                places[left], places[right] = places[right], places[left]
+                left, right = left + 1, right - 1
+        low, high = (left if rank > right else low), (right if rank < left else high)
+
+
+@inlined
+def _gap(tree: _SearchTree, row: int, node: int) -> float:
+    """Return the squared distance from a point to a node's box."""
+    total = 0.0
+    for axis in range(tree.points.shape[1]):
+        x = tree.points[row, axis]
+        total += max(tree.boxes[node, 0, axis] - x, x - tree.boxes[node, 1, axis], 0.0) ** 2
+    return total
+
+
+@inlined
+def _scan(tree: _SearchTree, row: int, leaf: int, distances: Array, found: Array) -> None:
+    """Insert the leaf's earlier points among the nearest so far."""
+    points, places = tree.points, tree.places
+    for other in range(tree.nodes[leaf, 0], tree.nodes[leaf, 1]):
+        if places[other] < places[row]:
+            distance, at = 0.0, len(found) - 1
+            for axis in range(points.shape[1]):
+                distance += (points[other, axis] - points[row, axis]) ** 2
+            if distance < distances[at]:
+                while at and distance < distances[at - 1]:
+                    distances[at], found[at] = distances[at - 1], found[at - 1]
+                    at -= 1
+                distances[at], found[at] = distance, places[other]
+
+
+@compiled
+def _search(first: int, last: int, tree: _SearchTree, order: Array, out: Array) -> None:
+    distances, found = np.empty(out.shape[1]), np.empty(out.shape[1], np.int64)
+    pending, gaps, nodes = np.empty(128, np.int64), np.empty(128), tree.nodes
+    for row in range(first, last):
+        distances[:], found[:], pending[0], gaps[0], count = np.inf, -1, 1, 0.0, 1
+        while count:
+            count -= 1
+            node = pending[count]
+            if gaps[count] >= distances[-1] or nodes[node, 2] >= tree.places[row]:
+                continue
+            if 2 * node >= len(nodes):
+                _scan(tree, row, node, distances, found)
+                continue
+            left, right = _gap(tree, row, 2 * node), _gap(tree, row, 2 * node + 1)
+            # In a tie the point's own side goes first, so that copies do not all choose the same.
+            is_left = left < right or (left == right and row < nodes[2 * node, 1])
+            pending[count], pending[count + 1] = 2 * node + is_left, 2 * node + 1 - is_left
+            gaps[count], gaps[count + 1] = max(left, right), min(left, right)
+            count += 2
+        for rank, place in enumerate(found):
+            out[order[tree.places[row]], rank] = order[place] if place >= 0 else -1
+
+
+def nearest_before(points: Array, order: Array, count: int) -> Array:
+    """Return each point's `count` nearest among those before it in `order`; -1 for none."""
+    size, dimensions = points.shape
+    require_order(order, size, count)
+    depth = (size // _LEAF).bit_length()
+    nodes, boxes = np.zeros((2 << depth, 3), int), np.empty((2 << depth, 2, dimensions))
+    tree, nodes[1, 1] = _SearchTree(points[order], np.arange(size), nodes, boxes), size
+    for start in 2 ** np.arange(depth + 1):
+        in_parallel(_split_nodes, start, 20.0 * points.size, start, tree)
+    out = np.empty((size, count), np.int32)
+    in_parallel(_search, size, 50.0 * out.size, tree, order, out)
+    return out

@@ -1,0 +1,195 @@
+"""Compiled products with a stationary kernel matrix that is never stored.
+
+Every built-in kernel, and each of its derivatives, is a `Profile`: a cubic in s times
+``exp(-s)``, where s is a scaled distance or its square.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._runtime.blocks import Array, by_columns, empty_block, require_indices, require_rows
+from .._runtime.compiled import compiled, in_parallel, inlined
+from .._runtime.lanes import decay, fitting, load, minimum, splat, sqrt, store
+
+#: Points on a side of a tile. A tile's points and its rows of both blocks stay in the L1 cache.
+TILE = 64
+#: Entries evaluated at once: two AVX-512 vectors, so that one hides the other's latency.
+_SPAN = (0,) * 16
+#: The rows are cut into at most this many stripes, which bounds the threads that can help.
+_STRIPES = 64
+#: ``exp(-s)`` is below 1e-260 from here on. Stopping here keeps subnormals, which are slow, away.
+_FARTHEST = 600.0
+
+
+class Profile(NamedTuple):
+    """The function ``(c0 + c1 s + c2 s**2 + c3 s**3) * exp(-s)`` of a pair of points."""
+
+    coefficients: tuple[float, float, float, float]
+    #: What multiplies the difference of two points in each dimension.
+    scales: Array
+    #: Whether s is the squared length of the scaled difference, and not the length.
+    squared: bool
+    #: If not -1, the value is multiplied by this dimension's share of the squared length.
+    axis: int = -1
+
+    def at(self, steps: list[Array]) -> Array:
+        """Return the values at scaled differences, given an array for each dimension."""
+        total: Any = sum(step**2 for step in steps)
+        s = np.minimum(total if self.squared else np.sqrt(total), _FARTHEST)
+        values = np.polyval(self.coefficients[::-1], s) * np.exp(-s)
+        return values * steps[self.axis] ** 2 / (total + 1e-300) if self.axis >= 0 else values
+
+    def peak(self) -> float:
+        """Return about the greatest absolute value."""
+        return float(abs(self._replace(axis=-1).at([np.linspace(0, 5, 51)])).max())
+
+
+@inlined
+def write_entries(
+    points: Array, row: int, start: int, count: int, profile: Profile, out: Array, at: int
+) -> None:
+    """Write `row` in `count` columns from `start` to ``out.flat[at:]``, and up to 15 more."""
+    dimensions, size = points.shape
+    c0, c1, c2, c3 = profile.coefficients
+    for column in range(0, count, len(_SPAN)):
+        total = share = splat(0.0, _SPAN)
+        for axis in range(dimensions):
+            # Subtracting before scaling keeps full accuracy far from the origin.
+            step = load(points, axis * size + start + column, _SPAN)
+            step = (step - splat(points[axis, row], _SPAN)) * splat(profile.scales[axis], _SPAN)
+            total += step * step
+            if axis == profile.axis:
+                share = step * step
+        s = minimum(total if profile.squared else sqrt(total), splat(_FARTHEST, _SPAN))
+        cubic = (splat(c3, _SPAN) * s + splat(c2, _SPAN)) * s + splat(c1, _SPAN)
+        value = (cubic * s + splat(c0, _SPAN)) * decay(s)
+        if profile.axis >= 0:
+            value *= share / (total + splat(1e-300, _SPAN))
+        store(out, at + column, value)
+
+
+@inlined
+def _tile(
+    like: tuple[int, ...], lane: int, entries: Array, top: int, left: int, source: Array, out: Array
+) -> None:
+    """Add a tile's product to `out`, and its mirror image's too, four rows at a time."""
+    width = source.shape[1]
+    for row in range(0, TILE, 4):
+        at = (top + row) * width + lane
+        x0, x1 = load(source, at, like), load(source, at + width, like)
+        x2, x3 = load(source, at + 2 * width, like), load(source, at + 3 * width, like)
+        y0 = y1 = y2 = y3 = splat(0.0, like)
+        for column in range(TILE):
+            k0, k1 = splat(entries[row, column], like), splat(entries[row + 1, column], like)
+            k2, k3 = splat(entries[row + 2, column], like), splat(entries[row + 3, column], like)
+            across = (left + column) * width + lane
+            x = load(source, across, like)
+            y0, y1, y2, y3 = y0 + k0 * x, y1 + k1 * x, y2 + k2 * x, y3 + k3 * x
+            if top != left:
+                store(out, across, load(out, across, like) + k0 * x0 + k1 * x1 + k2 * x2 + k3 * x3)
+        store(out, at, load(out, at, like) + y0)
+        store(out, at + width, load(out, at + width, like) + y1)
+        store(out, at + 2 * width, load(out, at + 2 * width, like) + y2)
+        store(out, at + 3 * width, load(out, at + 3 * width, like) + y3)
+
+
+@compiled
+def _stripe_pairs(
+    first: int,
+    last: int,
+    like: tuple[int, ...],
+    pairs: Array,
+    edges: Array,
+    points: Array,
+    profile: Profile,
+    source: Array,
+    out: Array,
+) -> None:
+    entries = np.empty((TILE, TILE))
+    for pair in range(first, last):
+        upper, lower = pairs[pair, 0], pairs[pair, 1]
+        for top in range(edges[upper], edges[upper + 1], TILE):
+            for left in range(max(top, edges[lower]), edges[lower + 1], TILE):
+                for row in range(TILE):
+                    write_entries(points, top + row, left, TILE, profile, entries, row * TILE)
+                for lane in range(0, source.shape[1], len(like)):
+                    _tile(like, lane, entries, top, left, source, out)
+
+
+@compiled
+def _submatrices(
+    first: int, last: int, points: Array, profile: Profile, indices: Array, out: Array
+) -> None:
+    count = indices.shape[1]
+    local, entries = np.zeros((len(points), count + TILE)), np.empty(count + TILE)
+    for item in range(first, last):
+        for axis in range(len(points)):
+            for i in range(count):
+                local[axis, i] = points[axis, indices[item, i]]
+        for i in range(count):
+            write_entries(local, i, 0, i + 1, profile, entries, 0)
+            for j in range(i + 1):
+                out[item, i, j] = entries[j]
+
+
+@compiled
+def _rows(first: int, last: int, points: Array, profile: Profile, out: Array) -> None:
+    entries = np.empty(points.shape[1])
+    for row in range(first, last):
+        write_entries(points, row, 0, len(entries), profile, entries, 0)
+        for column in range(len(out)):
+            out[row, column] = entries[column]
+
+
+class TiledKernel:
+    """The matrix of a `Profile` on every pair of the ``(n, d)`` `points`."""
+
+    def __init__(self, points: Array, profile: Profile) -> None:
+        self.size = len(points)
+        self.profile = profile
+        # One row for each dimension, padded to whole tiles. The padding meets only zeros.
+        self.points = np.ascontiguousarray(
+            np.pad(points, [(0, -self.size % TILE), (0, 0)], "edge").T
+        )
+        self.entry_cost = 0.5 + 0.03 * points.shape[1]
+
+    def multiply(self, block: Array) -> Array:
+        """Return the product with a real block, evaluating each pair once for 16 columns."""
+        require_rows(block, self.size)
+        return by_columns(self._multiply, block, widest=16)
+
+    def _multiply(self, block: Array) -> Array:
+        padded, width = self.points.shape[1], block.shape[1]
+        source, out = empty_block(padded, width), empty_block(padded, width)
+        source[: self.size], source[self.size :], out[:] = block, 0.0, 0.0
+        tiles = padded // TILE
+        stripes = min(_STRIPES, -(-tiles // 4))
+        edges = TILE * (tiles * np.arange(stripes + 1) // stripes)
+        shared: tuple[Any, ...] = edges, self.points, self.profile, source, out
+        cost = self.entry_cost * padded**2 / stripes
+        # A pair of stripes writes to the rows of both. In each round, the pairs whose numbers
+        # have the same sum share no stripe, so threads never collide and the order is fixed.
+        for total in range(stripes):
+            pairs = [(i, j) for i in range(stripes) if i <= (j := (total - i) % stripes)]
+            in_parallel(
+                _stripe_pairs, len(pairs), cost, fitting(8, width), np.array(pairs), *shared
+            )
+        return out[: self.size]
+
+    def evaluate(self) -> Array:
+        """Return the whole matrix."""
+        out = np.empty((self.size, self.size))
+        in_parallel(_rows, self.size, out.size, self.points, self.profile, out)
+        return out
+
+    def diagonal(self) -> Array:
+        """Return the kernel of each point with itself."""
+        return np.full(self.size, self.profile.coefficients[0] * (self.profile.axis < 0))
+
+    def submatrices(self, indices: Array) -> Array:
+        """Return the lower triangle of the submatrix for each row of `indices`."""
+        require_indices(indices, self.size)
+        out = np.zeros((*indices.shape, indices.shape[1]))
+        in_parallel(_submatrices, len(out), out.size, self.points, self.profile, indices, out)
+        return out

@@ -1,0 +1,1 @@
+"""Sparse direct solvers: ordering, factorizing, and selected inversion."""

@@ -1,0 +1,128 @@
+"""Sparse direct solvers: choosing one, and pricing its ordering and its factorization."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
+
+from ..._core import costs
+from ..._problem import Deferred, Offer, Problem, Work, forecast_work
+from . import cholmod, pardiso, superlu
+from .selected import selection_bytes
+from .solver import Analysis, Solver
+
+#: The optional solvers. SuperLU, which SciPy brings, takes what none of them does.
+EXTRAS: tuple[Solver, ...] = (*cholmod.SOLVERS, pardiso.SOLVER)
+#: An ordering's copies and workspace, in bytes for each byte of the entries.
+_ORDERING_COPIES = 12
+
+
+class SlowSolverWarning(UserWarning):
+    """A long factorization is starting, which an optional solver would shorten."""
+
+
+def _suitable(problem: Problem, selects: bool) -> list[Solver]:
+    return [s for s in EXTRAS if s.accepts(problem) and (s.shows_factor or not selects)]
+
+
+def _ordering_cost(solver: Solver, problem: Problem, width: float) -> float:
+    prices = solver.prices()
+    cost = prices.call + prices.ordering_row * problem.size + prices.ordering_width * width**2
+    return cost + prices.ordering_entry * problem.entries.nnz
+
+
+def _factor_cost(solver: Solver, problem: Problem, work: Work, selects: bool) -> float:
+    """Return the cost of all that follows the ordering, the gradient included."""
+    prices, size = solver.prices(), problem.size
+    flops = work.operations * (4 if problem.entries.dtype.kind == "c" else 1)
+    cost = prices.row * size + prices.entry * work.entries + prices.flop * flops
+    return cost + (work.selection_cost(size) if selects else problem.solves * work.solve_cost(size))
+
+
+def _forecasts(
+    problem: Problem, work: Work, width: float, selects: bool
+) -> list[tuple[Solver, float, float]]:
+    """Return the solvers in the order to try them, with the costs of ordering and of the rest."""
+
+    def forecast(solver: Solver) -> tuple[Solver, float, float]:
+        excess = solver.prices().excess
+        likely = Work(excess**0.5 * work.entries, excess * work.operations)
+        rest = _factor_cost(solver, problem, likely, selects)
+        return solver, _ordering_cost(solver, problem, width), rest
+
+    extras = [forecast(solver) for solver in _suitable(problem, selects) if solver.is_installed()]
+    if problem.request.need.is_kept:  # a gradient may follow
+        extras = [each for each in extras if each[0].shows_factor] or extras
+    extras.sort(key=lambda each: sum(each[1:]))
+    return extras + [forecast(superlu.SOLVER)] * superlu.SOLVER.accepts(problem)
+
+
+def _advice(suitable: list[Solver]) -> str:
+    """Name the extras to repair, or else those to install if the user has none."""
+    names = {
+        f'"{each.extra}", which is installed but cannot be loaded ({each.failure()})'
+        for each in suitable
+        if each.failure()
+    }
+    if not names and not any(extra.is_installed() for extra in EXTRAS):
+        names = {f'"{each.extra}"' for each in suitable}
+    return f"faster with operator-logdet's extra {' or '.join(sorted(names))}" if names else ""
+
+
+def _warn_and_factorize(advice: str, build: Callable[[], object]) -> object:
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("operator_logdet."):
+        frame, level = frame.f_back, level + 1
+    message = f"SuperLU will take a while to factorize this matrix. It would be {advice}."
+    warnings.warn(message, SlowSolverWarning, stacklevel=level)
+    return build()
+
+
+def _factor_offer(problem: Problem, solver: Solver, analysis: Analysis) -> Offer:
+    selects = problem.graph.selects
+    cost = _factor_cost(solver, problem, analysis.work, selects)
+    size = analysis.bytes + selects * selection_bytes(analysis.work, problem.entries.dtype.itemsize)
+    offer = Offer("factorizing", cost, size, partial(analysis.factorize, problem), exact=True)
+    if cost < costs.LONG_WAIT or solver is not superlu.SOLVER:
+        return offer
+    if not (advice := _advice(_suitable(problem, selects))):
+        return offer
+    if problem.request.monitor.bar is not None:
+        return offer._replace(stage=f"factorizing ({advice})")
+    return offer._replace(build=partial(_warn_and_factorize, advice, offer.build))
+
+
+def _purpose(problem: Problem) -> Hashable:
+    """Return all that an analysis depends on besides the pattern; None if none is ever kept."""
+    if not problem.request.need.is_kept:
+        return None
+    # An order that is chosen for elimination without row swaps fills in badly under them.
+    pivoting = not problem.definite and superlu.needs_pivoting(problem.entries)
+    return "direct", problem.entries.dtype, problem.definite, problem.graph.selects, pivoting
+
+
+def offers(problem: Problem) -> Iterator[Offer]:
+    """Offer to measure the graph, then to order it for the fastest solver, then to factorize."""
+    yield from problem.assemble()
+    if (matrix := problem.entries) is None:
+        return
+    graph, purpose = problem.graph, _purpose(problem)
+    if purpose and (kept := problem.kept.recall(purpose, graph.matrix)):
+        yield _factor_offer(problem, *kept)
+        return
+    # Until it is measured, the width is taken for that of a square grid, the thinnest mesh.
+    width = problem.size**0.5
+    hoped = _forecasts(problem, forecast_work(matrix, width), width, graph.has_sparse_derivatives)
+    if not hoped:
+        return
+    cost = costs.SEARCH_ENTRY * matrix.nnz
+    yield Offer("pricing", cost, 0.0, Deferred(lambda: graph.width).compute, rest=sum(hoped[0][1:]))
+
+    for solver, cost, rest in _forecasts(problem, graph.work, graph.width, graph.selects):
+        analysis = Deferred(partial(solver.analyze, problem))
+        size = _ORDERING_COPIES * graph.matrix.data.nbytes
+        yield Offer("ordering", cost, size, analysis.compute, rest=rest)
+        if analysis.value is not None:
+            problem.kept.remember(purpose, graph.matrix, (solver, analysis.value))
+            yield _factor_offer(problem, solver, analysis.value)
+            return

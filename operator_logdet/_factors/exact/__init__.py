@@ -1,0 +1,1 @@
+"""Exact factors from LAPACK, or from the form of the matrix."""

@@ -1,0 +1,131 @@
+"""LAPACK's Cholesky and LU factorizations of the dense matrix (Golub and Van Loan, ch. 3-4)."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import get_lapack_funcs, solve_triangular
+
+from operator_adapters import Array, Operator, memory
+
+from ..._core import Estimate, Request, SingularError, costs, indefinite
+from ..._problem import NO_FACTOR_REMEDY, Factorization, Offer, Problem, equilibrate, underflowed
+
+#: The most rows that go to LAPACK's Cholesky in one piece.
+_WHOLE_CHOLESKY = 12_000
+#: A factor with an entry this small may have lost a pivot to underflow.
+_NEAR_UNDERFLOW = 1e-290
+
+
+def dense_matvecs(operator: Operator) -> int:
+    """Return the matvecs that densifying takes."""
+    return 0 if operator.stored() is not None else operator.shape[0] * operator.products
+
+
+def dense_cost(operator: Operator, flops: float) -> float:
+    """Return the cost of `flops` times n cubed on the dense matrix; infinite if out of reach."""
+    size, products = operator.shape[0], dense_matvecs(operator)
+    if operator.distributed:
+        return math.inf
+    flops *= 4 if operator.dtype.kind == "c" else 1
+    cost = costs.FLOP * flops * size**3 + costs.DENSE_ENTRY * size**2
+    return cost + (operator.evaluation_cost() if products else 0)
+
+
+def densify(operator: Operator, request: Request, copies: int = 1) -> Array:
+    """Return the matrix as a new array, given room for `copies` of it."""
+    size, matrix = operator.shape[0], operator.stored()
+    if operator.distributed:
+        raise ValueError(f'method="exact" would gather the Dask array. {NO_FACTOR_REMEDY}')
+    purpose = f"A dense factorization of {size:,} unknowns"
+    memory.require(copies * size**2 * operator.dtype.itemsize, purpose, NO_FACTOR_REMEDY)
+    if matrix is not None:
+        return matrix.toarray() if sp.issparse(matrix) else matrix.astype(operator.dtype)
+    request.budget.allow(size * operator.products)
+    if size * operator.products > request.budget.left:
+        raise ValueError(
+            f"Densifying the operator takes {size * operator.products:,} matvecs, more than "
+            f'max_matvecs leaves. Raise it, or use method="iterative".'
+        )
+    request.budget.spend(size * operator.products)
+    return operator.evaluate()
+
+
+def cholesky_in_place(matrix: Array) -> Array:
+    """Overwrite the lower triangle of a Fortran-ordered matrix with its Cholesky factor.
+
+    A large one goes to LAPACK a panel at a time: OpenBLAS's threaded ``potrf`` overruns a buffer
+    and crashes somewhere above 15,000 rows.
+    """
+    (potrf,) = get_lapack_funcs(("potrf",), (matrix,))
+    width = len(matrix) if len(matrix) <= _WHOLE_CHOLESKY else _WHOLE_CHOLESKY // 8
+    for start in range(0, len(matrix), width):
+        done, panel = matrix[start:, :start], matrix[start:, start : start + width]
+        if start:
+            panel -= (done[:width].conj() @ done.T).T
+        corner, info = potrf(panel[:width], lower=True, clean=False, overwrite_a=True)
+        if info:
+            raise indefinite(f"its leading minor of order {start + info} is not positive")
+        panel[:width] = corner
+        if len(panel) > width:
+            rest = solve_triangular(corner.conj(), panel[width:].T, lower=True, check_finite=False)
+            panel[width:] = rest.T
+    return matrix
+
+
+def _cholesky(matrix: Array) -> Factorization:
+    roots = np.sqrt(abs(matrix.diagonal()))
+    (potrs,) = get_lapack_funcs(("potrs",), (matrix,))
+    flipped = not matrix.flags.f_contiguous  # the transpose is the conjugate, in LAPACK's order
+    factor = cholesky_in_place(matrix.T if flipped else matrix)
+
+    def solve(block: Array) -> Array:
+        right = roots[:, None] * block
+        solution = potrs(factor, right.conj() if flipped else right, lower=True)[0]
+        return roots[:, None] * (solution.conj() if flipped else solution)
+
+    terms = 2 * np.log(factor.diagonal().real)
+    return Factorization(
+        "dense Cholesky", terms, solve, 1 / roots, 1 / roots, len(roots), is_dense=True
+    )
+
+
+def _lu(matrix: Array, request: Request) -> Factorization | Estimate:
+    rows, columns = equilibrate(matrix)
+    matrix *= rows[:, None]
+    matrix *= columns
+    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    flipped = not matrix.flags.f_contiguous
+    factor, pivots, info = getrf(matrix.T if flipped else matrix, overwrite_a=True)
+    if info:
+        if (abs(factor[factor != 0]) < _NEAR_UNDERFLOW).any():
+            return underflowed(request)
+        raise SingularError("its LU factorization has a zero pivot")
+    terms = np.log(abs(factor.diagonal())) - np.log(rows) - np.log(columns)
+    return Factorization(
+        "dense LU",
+        terms,
+        lambda block: getrs(factor, pivots, block, trans=int(flipped))[0],
+        rows,
+        columns,
+        len(rows),
+        max(1.0, float(abs(factor).max())),
+        is_dense=True,
+    )
+
+
+def offers(problem: Problem) -> Iterator[Offer]:
+    """Offer to factorize the dense matrix, working it out from products if need be."""
+    operator, request = problem.operator, problem.request
+    copies, flops = (1, 1 / 3) if problem.definite else (3, 1.0)
+
+    def build() -> Factorization | Estimate:
+        matrix = densify(operator, request, copies)
+        return _cholesky(matrix) if problem.definite else _lu(matrix, request)
+
+    cost = dense_cost(operator, flops + 2 * problem.solves / problem.size)
+    cost += sum(d.evaluation_cost() for d in problem.derivatives if d.stored() is None)
+    # Under "auto" it takes at most half of the memory that is left.
+    size = 1.8 * copies * problem.size**2 * operator.dtype.itemsize
+    yield Offer("factorizing", cost, size, build, exact=True, matvecs=dense_matvecs(operator))

@@ -1,0 +1,86 @@
+"""Every eigenvalue: the exact route for curves and traces."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from operator_adapters import EPS, Array, Operator
+
+from ..._core import Estimate, Request, SingularError, costs, indefinite
+from ..._problem import Offer, Problem, sum_exactly
+from .dense import dense_cost, dense_matvecs, densify
+
+#: An eigenvalue this many times its rounding outside the user's bounds refutes them.
+_REFUTING = 100
+
+
+@dataclass(frozen=True)
+class Eigenvalues:
+    """The spectrum of a Hermitian matrix, and how far rounding may have moved each value."""
+
+    values: Array
+    noise: float
+    name: str = "all eigenvalues"
+
+    def require_within(self, request: Request) -> Self:
+        """Raise ValueError if a value contradicts the user's bounds."""
+        for bound, sign in ((request.low, 1), (request.high, -1)):
+            if bound is not None and (sign * (self.values - bound) < -_REFUTING * self.noise).any():
+                raise ValueError(
+                    f"spectrum does not bound the eigenvalues, which run from "
+                    f"{self.values.min():.6g} to {self.values.max():.6g}. Widen the bounds, or "
+                    "leave them out."
+                )
+        return self
+
+    def require_definite(self, shift: float, name: str) -> None:
+        """Refuse the matrix of that `name`, which is this one shifted, unless it is definite."""
+        least = self.values.min(initial=math.inf) + shift
+        if least < -self.noise:
+            raise indefinite(f"{name} has the eigenvalue {least:.3g}")
+        if least <= self.noise:
+            raise SingularError(f"{name} has an eigenvalue that is zero to rounding")
+
+    def logdet(self, request: Request, shift: float = 0.0, slope: bool = False) -> Estimate:
+        """Return ``log|det(A + shift * I)|``, or its `slope`."""
+        shifted = abs(self.values + shift)
+        terms = 1 / shifted if slope else np.log(shifted)
+        errors = (terms if slope else 1.0) * self.noise / (shifted - self.noise)
+        return sum_exactly(terms, errors + 4 * EPS * abs(terms), request, self.name)
+
+
+def eigenvalue_cost(operator: Operator) -> float:
+    """Return the cost of all the eigenvalues."""
+    return dense_cost(operator, costs.EIGENVALUE_FLOPS)
+
+
+def eigenvalue_bytes(operator: Operator) -> float:
+    """Return twice the memory that they take, so as to leave some."""
+    return 4.0 * operator.shape[0] ** 2 * operator.dtype.itemsize
+
+
+def diagonalize(matrix: Array, precision: float) -> Eigenvalues:
+    """Return the eigenvalues of a Hermitian `matrix`, whose entries have that `precision`."""
+    values = np.linalg.eigvalsh(matrix)
+    relative = precision + (8 + 4 * len(values) ** 0.5) * EPS
+    return Eigenvalues(values, relative * abs(values).max(initial=0.0))
+
+
+def offers(problem: Problem) -> Iterator[Offer]:
+    """Offer LAPACK's eigenvalues of the dense matrix."""
+    operator, request = problem.operator, problem.request
+
+    def build() -> Eigenvalues:
+        return diagonalize(densify(operator, request, copies=2), request.precision)
+
+    yield Offer(
+        "diagonalizing",
+        eigenvalue_cost(operator),
+        eigenvalue_bytes(operator),
+        build,
+        exact=True,
+        matvecs=dense_matvecs(operator),
+    )

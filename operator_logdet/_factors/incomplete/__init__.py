@@ -1,0 +1,1 @@
+"""Incomplete Cholesky and LU factors of sparse entries, with their orders and their solves."""

@@ -1,0 +1,314 @@
+"""A ladder of incomplete factors: Cholesky for a definite matrix, and LU for any other.
+
+A lower threshold takes longer to factorize and to apply, and leaves less variance. Each of the
+three follows a power law closely, so factorizing a small patch of the matrix at two thresholds
+shows which order to use and which threshold pays. Each full factor then corrects those laws.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from operator_adapters import EPS, Adjoint, Array, Chain, Operator, as_operator, empty_block, memory
+
+from ..._core import Request, costs
+from ..._krylov import LEAST_STEPS
+from ..._problem import Deferred, Offer, Preconditioner, Problem, Sides, covers, interleaved, square
+from ..._sampling import ENOUGH_PROBES, SIGNS
+from .arrangement import Arrangement, arrange
+from .coarsening import bisect, coarsening_order, hubs_last, patch
+from .substitution import Substituted, times_inverse
+from .threshold import factorize_incompletely
+
+#: The two thresholds that the patch is factorized at, and the range of the ladder.
+_PATCH_THRESHOLDS = 3e-3, 3e-4
+_THRESHOLDS = np.geomspace(3e-2, 1e-8, 53)
+#: The patch is this share of the unknowns, and at least this many.
+_PATCH_SHARE, _SMALLEST_PATCH = 1 / 40, 1500
+#: A patch lacks the long waves, so the whole has more variance for each row: about this many times
+#: in the plain order, and in the coarsening one, which wins where long waves matter.
+_UNDERRATED = 3.0, 12.0
+#: The least and the greatest powers of the threshold that entries, work and variance may follow.
+_EXPONENTS = np.array([[-0.7, -1.2, 0.5], [-0.1, -0.2, 1.5]])
+#: The most entries and work for a row of the patch.
+_PATCH_ENTRIES, _PATCH_WORK = 400, 1e5
+#: The Lanczos steps that a variance takes, for each unit of it in squared tolerances.
+_STEPS_PER_VARIANCE = 3.5
+#: The depth that a probe is taken to need at first, and the power of the threshold that it follows.
+_FIRST_DEPTH, _DEPTH_EXPONENT = 14.0, 0.25
+#: An attempt may take this many times the entries and the work that were predicted.
+_OVERRUN = 4.0
+#: After a breakdown the diagonal is shifted by the threshold, and then by this many times more.
+_SHIFT_GROWTH = 4.0
+#: A factor that leaves a row this far from the identity's, in the mean square, is unstable.
+_UNSTABLE = 100.0
+#: Bytes for each entry of a factor, with its share of the lists, and for each row.
+_ENTRY_BYTES, _ROW_BYTES = 14.0, 1000.0
+
+
+class _Attempt(NamedTuple):
+    """A factorization, with its measures for each row: entries, work and variance."""
+
+    remainder: Substituted
+    measures: Array
+
+
+def _attempt(
+    matrix: Any,
+    definite: bool,
+    threshold: float,
+    entries: float,
+    work: float,
+    cuts: tuple[int, int] = (0, 0),
+) -> _Attempt | None:
+    """Factorize within so many `entries` and so much `work` a row, shifting as far as it takes.
+
+    The shift is Manteuffel's (Math. Comp. 34, 1980).
+    """
+    size, shift, left = matrix.shape[0], 0.0, work * matrix.shape[0]
+    columns, rows = (matrix, None) if definite else (sp.csr_array(matrix.T), matrix)
+    while left > 0 and shift < _SHIFT_GROWTH:
+        lower, upper, spent, broke_down = factorize_incompletely(
+            columns, rows, threshold, shift, int(entries * size) + 2, left, cuts
+        )
+        if lower is not None and upper is not None:
+            remainder = Substituted(lower, matrix, upper)
+            if (distance := _distance_from_identity(remainder)) < _UNSTABLE:
+                count = lower.entries + upper.entries * (not definite)
+                measures = np.array([1 + count / size, 1 + spent / size, 2 * distance + EPS**2])
+                return _Attempt(remainder, measures)
+        elif not broke_down:
+            return None
+        left, shift = left - spent, max(threshold, _SHIFT_GROWTH * shift)
+    return None
+
+
+def _distance_from_identity(operator: Operator) -> float:
+    """Estimate the mean squared norm of a row of ``operator - I``."""
+    block = empty_block(operator.shape[0], 1)
+    SIGNS.fill(0, 0, block)
+    with np.errstate(all="ignore"):
+        return float(np.mean((operator.multiply(block) - block) ** 2))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _IncompleteFactor(Preconditioner):
+    """Its remainder stays in the factor's own order, with the two solves and the product fused."""
+
+    remainder: Substituted
+    arrangement: Arrangement
+    order: Array
+    #: Factorizes other arranged entries with the same threshold and limits.
+    attempt: Callable[[Any], _Attempt | None]
+    keeps_order = False
+
+    def apply(self, problem: Problem) -> tuple[Operator, Request]:
+        factor = self.arrangement.factor
+        request = problem.request.transformed(self.name, factor * self.logdet, None, None, factor)
+        self.remainder.products = problem.operator.products
+        operator: Operator = self.remainder
+        if not problem.definite:
+            operator, request = square(operator, request, 1.0)
+        return operator, self.check(operator, request)
+
+    def sides(self, problem: Problem) -> Sides:
+        _, rows, _, factor, left = self.arrangement
+        into: Operator = Adjoint(times_inverse(_restoring(rows, self.order), self.remainder.lower))
+        if left is not None:
+            into = Chain(into, as_operator(left if factor == 1 else interleaved(left)))
+        if not problem.definite:
+            into = Chain(Adjoint(self.remainder), into)
+        return Sides(into, self.inverse_factor, factor != 1)
+
+    def _rearranged(self, problem: Problem) -> Arrangement | None:
+        entries, is_complex = problem.assembled(), self.arrangement.factor != 1
+        is_alike = entries is not None and (entries.dtype.kind == "c") == is_complex
+        return self.arrangement.with_entries(entries) if is_alike else None
+
+    def reused(self, problem: Problem) -> Preconditioner | None:
+        if (arrangement := self._rearranged(problem)) is None:
+            return None
+        remainder = Substituted(
+            self.remainder.lower, arrangement.in_order(self.order), self.remainder.upper
+        )
+        return replace(self, remainder=remainder, arrangement=arrangement)
+
+    def renewed(self, problem: Problem) -> Preconditioner | None:
+        if self._rearranged(problem) is None:
+            return None
+        if (arrangement := arrange(problem.entries, problem.definite)) is None:
+            return None
+        # The two parts that are factorized side by side must still be uncoupled.
+        if not covers(self.remainder.matrix, matrix := arrangement.in_order(self.order)):
+            return None
+        made = self.attempt(matrix)
+        return made and _factor(made, self.name, arrangement, self.order, self.attempt)
+
+
+def _restoring(scales: Array, order: Array) -> Any:
+    """Return the matrix that takes a vector from `order` to the given one, and scales it."""
+    size = len(order)
+    return sp.csr_array((scales, np.argsort(order), np.arange(size + 1)), (size, size))
+
+
+def _factor(
+    made: _Attempt,
+    name: str,
+    arrangement: Arrangement,
+    order: Array,
+    attempt: Callable[[Any], _Attempt | None],
+) -> Preconditioner:
+    lower, upper = made.remainder.lower, made.remainder.upper
+    return _IncompleteFactor(
+        name,
+        times_inverse(_restoring(arrangement.columns, order), upper),
+        arrangement.offset + float(np.log(abs(lower.diagonal * upper.diagonal)).sum()),
+        remainder=made.remainder,
+        arrangement=arrangement,
+        order=order,
+        attempt=attempt,
+    )
+
+
+@dataclass
+class _Laws:
+    """How the entries, the work and the variance of a row, and the depth, follow the threshold."""
+
+    problem: Problem
+    threshold: float
+    measures: Array
+    exponents: Array
+    depth: float = _FIRST_DEPTH
+
+    def at(self, thresholds: Array) -> Array:
+        return self.measures[:, None] * (thresholds / self.threshold) ** self.exponents[:, None]
+
+    def step_cost(self, entries: Any) -> Any:
+        """Return the cost of one probe's step, for so many entries a row."""
+        problem, sides = self.problem, 2 - self.problem.definite
+        count = 2 / sides * entries * problem.size + problem.entries.nnz
+        rows = (costs.SUBSTITUTION_ROW + costs.BLOCK_ENTRY) * problem.size
+        return sides * (costs.SUBSTITUTION_ENTRY * count + rows) + costs.STEP_OVERHEAD / 16
+
+    def best(self, tolerance: float, below: float) -> tuple[float, float, float, Array]:
+        """Return the best threshold `below` that one: its cost, the cost after it, its measures."""
+        size, thresholds = self.problem.size, _THRESHOLDS[below > _THRESHOLDS]
+        entries, work, variance = measures = self.at(thresholds)
+        building = size * (costs.INCOMPLETE_ROW + costs.INCOMPLETE_UPDATE * work)
+        depths = np.maximum(
+            LEAST_STEPS, self.depth * (thresholds / self.threshold) ** _DEPTH_EXPONENT
+        )
+        steps = (
+            ENOUGH_PROBES * depths
+            + _STEPS_PER_VARIANCE * size * variance / max(tolerance, 1e-100) ** 2
+        )
+        rests = steps * self.step_cost(entries)
+        fits = size * (_ENTRY_BYTES * entries + _ROW_BYTES) < 0.7 * memory.available()
+        is_possible = fits & (building <= max(self.problem.allowance, building[0]))
+        index = np.where(is_possible, building + rests, np.inf).argmin()
+        return thresholds[index], building[index], rests[index], measures[:, index]
+
+
+def _patch_size(size: int) -> int:
+    return min(size, max(_SMALLEST_PATCH, int(_PATCH_SHARE * size)))
+
+
+def _study_patch(
+    problem: Problem, tolerance: float
+) -> tuple[Arrangement, tuple[Array, tuple[int, int]], _Laws] | None:
+    """Factorize a patch in both orders, and return the better order with its cuts and its laws."""
+    if (arrangement := arrange(problem.entries, problem.definite)) is None:
+        return None
+    order = hubs_last(arrangement.matrix)
+    size = _patch_size(len(order))
+    work = min(_PATCH_WORK, _OVERRUN * problem.allowance / (costs.INCOMPLETE_UPDATE * problem.size))
+    plain = arrangement.in_order(patch(arrangement.matrix, order, size))
+    coarsened = coarsening_order(plain, np.arange(size))
+    unknowns = len(order) / problem.size  # a complex one counts as two
+    candidates = []
+    for is_coarsened, matrix in enumerate((plain, plain[coarsened][:, coarsened])):
+        rough, fine = (
+            _attempt(matrix, problem.definite, threshold, min(size, _PATCH_ENTRIES), work)
+            for threshold in _PATCH_THRESHOLDS
+        )
+        if rough is None:
+            continue
+        laws = _Laws(
+            problem, _PATCH_THRESHOLDS[0], unknowns * rough.measures, _EXPONENTS.mean(axis=0)
+        )
+        if fine is not None:
+            exponents = np.log(fine.measures / rough.measures) / np.diff(np.log(_PATCH_THRESHOLDS))
+            laws = _Laws(
+                problem, _PATCH_THRESHOLDS[1], unknowns * fine.measures, exponents.clip(*_EXPONENTS)
+            )
+        candidates.append((sum(laws.best(tolerance, 1.0)[1:3]), is_coarsened, laws))
+    if not candidates:
+        return None
+    _, is_coarsened, laws = min(candidates, key=lambda candidate: candidate[:2])
+    laws.measures[2] *= _UNDERRATED[is_coarsened] if size < len(order) else 1
+    return arrangement, bisect(arrangement.matrix, order, bool(is_coarsened)), laws
+
+
+def offers(problem: Problem) -> Iterator[Offer]:
+    """Offer to study a patch, and then ever lower thresholds."""
+    yield from problem.assemble()
+    entries, size, budget = problem.entries, problem.size, problem.request.budget
+    if entries is None or size >= 2**30:
+        return
+    first = next(iter(problem.surveys.values()))
+    tolerance = first.sampling_tolerance / (2 - problem.definite)
+    arranging = costs.ARRANGING_ENTRY * (entries.nnz + 4 * size) * (3 - 2 * problem.definite)
+    # Until the patch is studied, a typical mesh stands in.
+    typical = _Laws(problem, 1e-3, np.array([20.0, 1400.0, 1e-3]), np.array([-0.4, -0.6, 1.2]))
+    guess = sum(typical.best(tolerance, 1.0)[1:3])
+    study = Deferred(partial(_study_patch, problem, tolerance))
+    cost = arranging / 2 + 4 * costs.INCOMPLETE_UPDATE * 3000 * _patch_size(size)
+    yield Offer("studying a patch", cost, 30.0 * entries.nnz, study.compute, rest=arranging + guess)
+    if study.value is None:
+        return
+
+    arrangement, (order, cuts), laws = study.value
+    matrix, threshold, scale = cache(partial(arrangement.in_order, order)), 1.0, size / len(order)
+    attempts: list[Array] = []
+
+    def build(name: str, threshold: float, predicted: Array) -> Preconditioner | None:
+        space = 0.8 * memory.available() / (_ENTRY_BYTES + 4) / len(order)
+        most = _OVERRUN * scale * predicted + [10, 1000, 0]
+        attempt = partial(
+            _attempt,
+            definite=problem.definite,
+            threshold=threshold,
+            entries=min(most[0], space),
+            work=most[1],
+            cuts=cuts,
+        )
+        if (made := attempt(matrix())) is None:
+            return None
+        attempts.append(made.measures / scale)
+        return _factor(made, name, arrangement, order, attempt)
+
+    while threshold > 2 * _THRESHOLDS[-1] and budget.left > 8 * ENOUGH_PROBES * LEAST_STEPS:
+        threshold, cost, rest, predicted = laws.best(tolerance, threshold / 2)
+        name = f"incomplete {'Cholesky' if problem.definite else 'LU'} at {threshold:.1e}"
+        needed = size * (_ENTRY_BYTES * predicted[0] + _ROW_BYTES)
+        yield Offer(
+            name,
+            cost + arranging * (not attempts),
+            needed,
+            partial(build, name, threshold, predicted),
+            rest=rest,
+        )
+        if (survey := problem.surveys.get(name)) is None:
+            return
+        laws.threshold, laws.measures, laws.depth = threshold, attempts[-1], survey.depth
+        # What the forecast has beyond the deep probes is the price of the variance.
+        steps = survey.forecast / laws.step_cost(laws.measures[0]) - ENOUGH_PROBES * survey.depth
+        if math.isfinite(steps):
+            laws.measures[2] = max(
+                laws.measures[2], steps * tolerance**2 / (_STEPS_PER_VARIANCE * size)
+            )

@@ -1,0 +1,148 @@
+"""An incomplete factorization from start to end: its storage, its two threads and its limits.
+
+Two parts that are coupled only through a separator are eliminated side by side (see `crout`).
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from operator_adapters import Array, compiled, csr_arrays, empty_block, in_parallel
+
+from ..._core import costs
+from .crout import BROKE_DOWN, DONE, LINKS, Side, Triangle, take_steps
+
+#: The steps between two looks at the budget, which also lets Ctrl-C through.
+_STRIDE = 8192
+#: The words that are moved at once, which bounds the copy that an overlap takes.
+_MOVED_AT_ONCE = 1 << 20
+
+
+@compiled
+def _join_lists(first: int, heads: Array, more: Array, cells: Array) -> None:
+    """Append the lists in `more` to those in `heads`, from the step `first` on."""
+    for step in range(first, len(heads)):
+        if more[step, 0] >= 0:
+            cells[more[step, 0], 2 + 2 * more[step, 1] :] = 0  # links of weight zero fill the cell
+            if heads[step, 0] < 0:
+                heads[step, 0] = more[step, 0]
+                continue
+            last = heads[step, 0]
+            while cells[last, 0] >= 0:
+                last = cells[last, 0]
+            cells[last, 0] = more[step, 0]
+
+
+def _sides(lines: Any, capacity: int, middle: int) -> tuple[Side, Side]:
+    """Make room for a triangle: for the steps before `middle`, and for the rest.
+
+    Pages that are never written take no memory.
+    """
+    size = lines.shape[0]
+    capacity = min(capacity + 2 * size, 2**31 - 1)
+    entries, diagonal = np.empty(2 * capacity, np.uint32), np.empty(size)
+    cells = empty_block(min(capacity // LINKS + 4 * size, 2**31 - 1), 2 + 2 * LINKS, np.int32)
+
+    def side(first: int, start: float, stop: float) -> Side:
+        pointers, own = np.zeros(size + 1, np.int64), entries[: 2 * int(stop * capacity)]
+        pointers[first], links = 2 * int(start * capacity), cells[: int(stop * len(cells))]
+        heads = np.tile(np.array([-1, LINKS], np.int32), (size, 1))
+        free = np.array([-1, int(start * len(cells))])
+        floats = own.view(np.float32), diagonal
+        return Side(
+            csr_arrays(lines), pointers, own, *floats, heads, links, links.view(np.float32), free
+        )
+
+    return side(0, 0.0, middle / size), side(middle, middle / size, 1.0)
+
+
+def _triangle(early: Side, late: Side, middle: int, diagonal: Array) -> Triangle:
+    """Close the gap between the two stretches of lines."""
+    end, start, stop = early.pointers[middle], late.pointers[middle], late.pointers[-1]
+    for at in range(start, stop, _MOVED_AT_ONCE):
+        piece = late.indices[at : min(at + _MOVED_AT_ONCE, stop)]
+        late.indices[at - start + end :][: len(piece)] = piece
+    pointers = np.r_[early.pointers[:middle], late.pointers[middle:] - (start - end)]
+    return Triangle(pointers, late.indices[: pointers[-1]], late.values[: pointers[-1]], diagonal)
+
+
+class Incomplete(NamedTuple):
+    """The result of an attempt: ``A ~ L @ U``, or no triangles; and the work that it took."""
+
+    lower: Triangle | None
+    upper: Triangle | None
+    work: float
+    broke_down: bool = False
+
+
+@dataclass
+class _Stretch:
+    """Steps that one thread takes in turn."""
+
+    step: int
+    stop: int
+    lower: Side
+    upper: Side
+    pivots: Array
+    end: int = DONE
+    work: float = 0.0
+
+    def __post_init__(self) -> None:
+        size = len(self.pivots)
+        self._scratch = np.zeros(size), np.empty((2, 3 * size), np.uint32), np.empty((2, 3 * size))
+
+    def advance(self, threshold: float) -> None:
+        sides, last = (self.lower, self.upper), min(self.step + _STRIDE, self.stop)
+        self.end, self.step, work = take_steps(
+            self.step, last, *sides, self.lower is self.upper, threshold, self.pivots, self._scratch
+        )
+        self.work += work
+
+
+def factorize_incompletely(
+    columns: Any,
+    rows: Any,
+    threshold: float,
+    shift: float,
+    most_entries: int,
+    most_work: float,
+    cuts: tuple[int, int] = (0, 0),
+) -> Incomplete:
+    """Factorize ``A + shift * I``, where A has ones on its diagonal.
+
+    `columns` is the transpose of A and `rows` is A, as CSR arrays; `rows` is None if they agree.
+    `cuts` are the ends of two leading parts with no entries between them. The attempt ends early if
+    it would pass `most_entries` or `most_work`.
+    """
+    size, is_symmetric, (middle, separator) = columns.shape[0], rows is None, cuts
+    lowers = _sides(columns, most_entries // (2 - is_symmetric), middle)
+    uppers = lowers if is_symmetric else _sides(rows, most_entries // 2, middle)
+    pivots = columns.diagonal() * is_symmetric + shift
+    early = _Stretch(0, middle, lowers[0], uppers[0], pivots.copy())
+    late = _Stretch(middle, separator, lowers[1], uppers[1], pivots.copy())
+
+    def advance(first: int, last: int) -> None:
+        for stretch in (early, late)[first:last]:
+            stretch.advance(threshold)
+
+    def finish() -> bool:
+        while early.step < early.stop or late.step < late.stop:
+            if early.work + late.work > most_work:
+                return False
+            in_parallel(advance, 2, costs.INCOMPLETE_ROW * (early.stop - early.step))
+            if early.end or late.end:
+                return False
+        return True
+
+    if is_done := finish():
+        late.pivots += early.pivots - pivots
+        for one, other in (lowers, uppers)[: 2 - is_symmetric]:
+            _join_lists(separator, other.heads, one.heads, other.cells)
+        late.stop = size
+        is_done = finish()
+    if not is_done:
+        return Incomplete(None, None, early.work + late.work, BROKE_DOWN in (early.end, late.end))
+    lower = _triangle(*lowers, middle, late.upper.diagonal)
+    upper = lower if is_symmetric else _triangle(*uppers, middle, late.lower.diagonal)
+    return Incomplete(lower, upper, early.work + late.work)

@@ -1,0 +1,46 @@
+"""Jacobi scaling."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from operator_adapters import Array, Operator, diagonal_operator, scale
+
+from .._core import Request
+from .._problem import Offer, Preconditioner, Problem
+
+#: A diagonal that varies less than this is not worth a scaled copy of the entries.
+_UNEVEN = 1.5
+
+
+class Jacobi(Preconditioner):
+    """P is the diagonal of A. It folds into a sparse matrix, and amplifies no noise."""
+
+    keeps_graph = is_smooth = True
+
+    def __init__(self, diagonal: Array) -> None:
+        factor, logdet = diagonal_operator(diagonal**-0.5), float(np.log(diagonal).sum())
+        super().__init__("Jacobi scaling", factor, logdet, diagonal.max(), unit_diagonal=True)
+
+    def transform(self, operator: Operator) -> Operator:
+        scaling = np.asarray(self.inverse_factor.diagonal())
+        return scale(operator, scaling, scaling)
+
+    def check(self, remainder: Operator, request: Request) -> Request:
+        return request
+
+    def renewed(self, problem: Problem) -> Preconditioner | None:
+        diagonal = problem.hermitian[0].diagonal()
+        return None if diagonal is None else Jacobi(diagonal.real)
+
+
+def offers(problem: Problem) -> Iterator[Offer]:
+    """Offer Jacobi scaling (van der Sluis, Numer. Math. 14, 1969), if the diagonal is known."""
+
+    def build() -> Jacobi | None:
+        diagonal = problem.hermitian[0].diagonal()
+        if diagonal is None or diagonal.real.max() < _UNEVEN * diagonal.real.min():
+            return None
+        return Jacobi(diagonal.real)
+
+    yield Offer("scaling", 0.0, 0.0, build)

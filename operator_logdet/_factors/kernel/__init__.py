@@ -1,0 +1,1 @@
+"""Sparse inverse Cholesky factors of a covariance, from each point's nearest neighbours."""

@@ -1,0 +1,224 @@
+"""A factor for a kernel with noise, which stays good as the points get denser.
+
+Noise hides a point from its neighbours, so Vecchia's factor of ``K + N`` needs ever more of them.
+That of K alone does not. With ``inv(K) ~ G.T @ G``::
+
+    K + N ~ inv(G) @ (I + G @ N @ G.T) @ inv(G).T
+
+The matrix in the middle is sparse, and has a good incomplete Cholesky factor in the order from fine
+to coarse (after Schaefer, Katzfuss and Owhadi, SIAM J. Sci. Comput. 43, 2021). A point whose own
+detail is lost in the noise needs few neighbours, so those of a dense cloud cost little.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from operator_adapters import (
+    EPS,
+    Array,
+    Chain,
+    compiled,
+    csr_arrays,
+    in_parallel,
+    memory,
+    scale_entries,
+)
+
+from ..._core import costs
+from ..._krylov import LEAST_STEPS
+from ..._problem import Deferred, Offer, Preconditioner, Problem
+from ..._sampling import ENOUGH_PROBES, Probes
+from ..incomplete.substitution import times_inverse
+from ..incomplete.threshold import factorize_incompletely
+from .neighbours import neighbours_of
+from .vecchia import NEIGHBOURS
+
+#: The ladder: the most neighbours for a point, and the threshold of the incomplete factor.
+_QUALITIES = (23, 1e-3), (35, 5e-4), (47, 2e-4), (63, 6e-5), (95, 1e-5)
+#: The fewest neighbours, and the steps in which they rise.
+_FEWEST, _STEP = 7, 4
+#: A point gets them all if its detail is at least this large beside the noise.
+_SIGNIFICANT = 0.1
+#: The share of the noise that stays with K, to keep repeated points and smooth kernels definite.
+_JITTER = 1e-5
+#: The variance falls as this power of the neighbours.
+_DECAY = 3.5
+#: Beside Vecchia's with as many neighbours: if every point is significant, and at best.
+_LEFT_OVER = 0.5, 0.005
+#: The entries of a row for each neighbour: in the factors, and at most; the bytes for all of that.
+_ENTRIES, _MOST_ENTRIES, _BYTES = 4.0, 20, 170.0
+#: The most work for a row, as a multiple of its price.
+_OVERRUN = 6.0
+#: The shifts of the diagonal that are tried, in thresholds.
+_SHIFTS = 0, 1, 4, 16
+
+
+@compiled
+def _sum_descendants(parents: Array, weights: Array) -> None:
+    for place in range(len(weights) - 1, 0, -1):
+        if parents[place] >= 0:
+            weights[parents[place]] += weights[place]
+
+
+@compiled
+def _upper_rows(
+    first: int, last: int, rows: tuple[Array, ...], columns: tuple[Array, ...], out: Any
+) -> None:
+    """Write rows of ``G @ G.T`` beyond the diagonal; or, given no room, count their entries."""
+    pointers, indices, values = out
+    seen_in, sums = np.full(len(pointers), -1, np.int32), np.zeros(len(pointers))
+    pattern = np.empty(len(pointers), np.uint32)
+    for row in range(first, last):
+        count = 0
+        for entry in range(rows[0][row], rows[0][row + 1]):
+            column, weight = rows[1][entry], rows[2][entry]
+            at = np.int64(columns[0][column + 1]) - 1
+            while columns[1][np.uint64(at)] != row:
+                other = columns[1][np.uint64(at)]
+                pattern[np.uint64(count)] = other
+                count += seen_in[other] != row
+                seen_in[other] = row
+                sums[other] += weight * columns[2][np.uint64(at)]
+                at -= 1
+        if not len(values):
+            pointers[row + 1] = count
+            continue
+        for place in range(count):
+            other = pattern[place]
+            indices[pointers[row] + place], values[pointers[row] + place] = other, sums[other]
+            sums[other] = 0.0
+
+
+def _strict_upper_product(factor: Any) -> Any:
+    """Return ``factor @ factor.T`` beyond its diagonal."""
+    size, arrays = factor.shape[0], (csr_arrays(factor), csr_arrays(sp.csr_array(factor.T)))
+    pointers, cost = np.zeros(size + 1, np.int64), costs.WALK_ENTRY * factor.nnz**2 / size
+    in_parallel(_upper_rows, size, cost, *arrays, (pointers, np.empty(0, np.int32), np.empty(0)))
+    pointers = pointers.cumsum()
+    indices, values = np.empty(pointers[-1], np.int32), np.empty(pointers[-1])
+    in_parallel(_upper_rows, size, cost, *arrays, (pointers, indices, values))
+    return sp.csr_array((values, indices, pointers.astype(np.int32)), factor.shape)
+
+
+@compiled
+def _find_separator(columns: tuple[Array, ...], parts: Array) -> None:
+    """Move to part 2 each row that shares a column with an earlier row of the other part."""
+    sides = parts.copy()
+    for column in range(len(parts)):
+        seen = 0
+        for entry in range(columns[0][column], columns[0][column + 1]):
+            row = columns[1][entry]
+            if seen & (2 >> sides[row]):
+                parts[row] = 2
+            seen |= 1 << sides[row]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Denoised(Preconditioner):
+    """Its remainder stays in the order of elimination."""
+
+    quality: tuple[int, float]
+    keeps_order = False
+
+    def renewed(self, problem: Problem) -> Preconditioner | None:
+        if not _applies(problem):
+            return None
+        return _build(problem, self.name, *_split_noise(problem), *self.quality)
+
+
+def _applies(problem: Problem) -> bool:
+    noise = problem.operator.nugget()
+    if noise is None or not (problem.definite and noise.any()):
+        return False
+    return bool((near := problem.operator.neighbourhoods()) and near.coarse_to_fine)
+
+
+def _split_noise(problem: Problem) -> tuple[Array, Array]:
+    """Return the noise that is taken apart, and how large each point's detail is beside it."""
+    operator, neighbours = problem.operator, neighbours_of(problem)
+    noise, diagonal = (
+        np.asarray(a)[neighbours.order] for a in (operator.nugget(), operator.diagonal())
+    )
+    kept = np.maximum(_JITTER * noise, 1e4 * EPS * diagonal)
+    noise = np.maximum(noise - kept, 0.0)
+    (factor,), _ = neighbours.inverse_cholesky(operator, np.full(problem.size, _FEWEST), noise)
+    # What is new at a point is also observed at the later ones that it is nearest to.
+    precisions = 1 / (noise + kept)
+    _sum_descendants(neighbours.nearest(1)[:, 0].copy(), precisions)
+    return noise, precisions / factor.data[factor.indptr[1:] - 1] ** 2
+
+
+def _build(
+    problem: Problem, name: str, noise: Array, signals: Array, most: int, threshold: float
+) -> Preconditioner | None:
+    neighbours, size = neighbours_of(problem), problem.size
+    wanted = most * np.minimum(1.0, signals / _SIGNIFICANT) ** (1 / 3)
+    counts = _FEWEST + _STEP * (np.maximum(wanted - _FEWEST, 0) / _STEP).round().astype(int)
+    (factor,), least = neighbours.inverse_cholesky(problem.operator, counts, noise)
+    if not least.min() > 0:
+        return None
+    logdet = -2 * np.log(factor.data[factor.indptr[1:] - 1]).sum()
+    scales = (1 + factor.multiply(factor) @ noise) ** -0.5
+    factor = scale_entries(factor, scales, np.ones(size))[::-1]
+    if np.square(np.bincount(factor.indices), dtype=float).mean() > _OVERRUN * most**2:
+        return None  # a few points are the neighbours of very many
+    # Two halves that meet only in a separator are factorized side by side.
+    parts = neighbours.sides[::-1].astype(np.int8)
+    _find_separator(csr_arrays(sp.csr_array(factor.T)), parts)
+    factor, cuts = (
+        factor[np.argsort(parts, kind="stable")],
+        np.bincount(parts, minlength=2).cumsum(),
+    )
+    middle = _strict_upper_product(scale_entries(factor, np.ones(size), np.sqrt(noise)))
+    limits = _MOST_ENTRIES * most * size, _OVERRUN * costs.DENOISED_ROW * most**2 * size
+    for shift in _SHIFTS:
+        upper, _, _, broke_down = factorize_incompletely(
+            middle, None, threshold, 1 + shift * threshold, *limits, tuple(cuts[:2].tolist())
+        )
+        if not broke_down:
+            break
+    if upper is None:
+        return None
+    logdet += 2 * (np.log(upper.diagonal).sum() - np.log(scales).sum())
+    inverse_factor = Chain(neighbours.restoring(), times_inverse(sp.csr_array(factor.T), upper))
+    return _Denoised(name, inverse_factor, float(logdet), quality=(most, threshold))
+
+
+def offers(problem: Problem) -> Iterator[Offer]:
+    """Offer to weigh each point against the noise, and then factors of rising quality."""
+    operator, size = problem.operator, problem.size
+    if not _applies(problem):
+        return
+    first, plain_step = next(iter(problem.surveys.values())), Probes(operator).step_cost()
+    steps = first.forecast / (plain_step + 2 * costs.SUBSTITUTION_ENTRY * NEIGHBOURS * size)
+
+    def price(most: int, steps: float) -> tuple[float, float]:
+        """Return the costs of a factor and of the rest, given the `steps` at `NEIGHBOURS`."""
+        step = plain_step + 2 * costs.SUBSTITUTION_ENTRY * _ENTRIES * most * size
+        rest = ENOUGH_PROBES * LEAST_STEPS + steps * (NEIGHBOURS / most) ** _DECAY
+        return costs.DENOISED_ROW * most**2 * size, rest * step
+
+    study = Deferred(partial(_split_noise, problem))
+    hoped = min(sum(price(most, steps * _LEFT_OVER[1])) for most, _ in _QUALITIES)
+    cost = costs.DENOISED_ROW * _FEWEST**2 * size
+    yield Offer("weighing the noise", cost, 400.0 * size, study.compute, rest=hoped)
+    significant = np.mean(study.value[1] > _SIGNIFICANT)
+    steps *= max(_LEFT_OVER[0] * significant**2, _LEFT_OVER[1])
+    # Narrow indices count the entries of the matrix in the middle.
+    ladder = [each for each in _QUALITIES if _MOST_ENTRIES * each[0] * size < 2**31]
+    while ladder:
+        usable = [each for each in ladder if memory.fits(_BYTES * each[0] * size)] or ladder[:1]
+        most, threshold = min(usable, key=lambda each: sum(price(each[0], steps)))
+        name, (cost, rest) = f"denoised inverse Cholesky, {most} neighbours", price(most, steps)
+        build = partial(_build, problem, name, *study.value, most, threshold)
+        yield Offer(name, cost, _BYTES * most * size, build, rest=rest)
+        if (survey := problem.surveys.get(name)) is None:
+            return
+        steps = survey.forecast / (price(most, 0.0)[1] / (ENOUGH_PROBES * LEAST_STEPS))
+        steps *= (most / NEIGHBOURS) ** _DECAY
+        ladder = [each for each in ladder if each[0] > most]

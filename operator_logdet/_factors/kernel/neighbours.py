@@ -1,0 +1,191 @@
+"""Predicting each unknown from its strongest couplings: the rows of an inverse Cholesky factor."""
+
+import threading
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from operator_adapters import (
+    Array,
+    Neighbourhoods,
+    Operator,
+    Sparse,
+    compiled,
+    in_parallel,
+    use_workers,
+)
+
+from ..._problem import Problem
+
+#: The rows whose submatrices are held at once.
+_AT_ONCE = 512
+
+
+@compiled
+def _last_rows(
+    first: int, last: int, blocks: Array, indices: Array, out: Array, least: Array
+) -> None:
+    """Write the last row of each block's inverse Cholesky factor, and its least relative pivot."""
+    size = indices.shape[1]
+    column = np.empty(size, blocks.dtype)
+    for item in range(first, last):
+        block, row = blocks[item], out[item]
+        for j in range(size):
+            row[j] = block[j, j]
+            for i in range(j, size):  # a missing neighbour becomes a row of the identity
+                if indices[item, i] < 0 or indices[item, j] < 0:
+                    block[i, j] = i == j
+        for j in range(size):
+            pivot = block[j, j].real
+            if indices[item, j] >= 0:
+                least[item] = min(least[item], pivot / row[j].real)
+            if not pivot > 0:
+                break
+            inverse = 1 / np.sqrt(pivot)
+            for i in range(j, size):
+                block[i, j] *= inverse
+                column[i] = np.conj(block[i, j])
+            for i in range(j + 1, size):
+                weight, target = block[i, j], block[i]
+                for k in range(np.uint64(j + 1), np.uint64(i + 1)):
+                    target[k] -= weight * column[k]
+        row[:] = 0.0
+        row[-1] = 1.0
+        for i in range(size - 1, -1, -1):
+            row[i] /= block[i, i]
+            for j in range(i):
+                row[j] -= row[i] * block[i, j]
+
+
+@compiled
+def _row_slopes(factors: Array, rows: Array, changes: Array, indices: Array, out: Array) -> None:
+    """Write the derivative of each real row g, when its block S changes by dS.
+
+    That is ``(g @ dS @ g) * g / 2 - inv(S) @ dS @ g``. `factors` are the blocks' Cholesky factors.
+    """
+    size = indices.shape[1]
+    for item in range(len(rows)):
+        factor, row, change, slope = factors[item], rows[item], changes[item], out[item]
+        slope[:], form = 0.0, 0.0
+        for i in range(size):
+            for j in range(i):
+                slope[i] += change[i, j] * row[j]
+                slope[j] += change[i, j] * row[i]
+            slope[i] += change[i, i] * row[i]
+        for i in range(size):
+            form += row[i] * slope[i]
+            value = slope[i] if indices[item, i] >= 0 else 0.0
+            for j in range(i):
+                value -= factor[i, j] * out[item, j]
+            slope[i] = value / factor[i, i]
+        for i in range(size - 1, -1, -1):
+            slope[i] /= factor[i, i]
+            for j in range(i):
+                slope[j] -= slope[i] * factor[i, j]
+        for i in range(size):
+            slope[i] = form * row[i] / 2 - slope[i]
+
+
+class Neighbours:
+    """An order of the unknowns, and each one's strongest couplings among those before it.
+
+    They stay good when the entries change a little, so they are kept apart from the entries.
+    """
+
+    def __init__(self, near: Neighbourhoods, size: int) -> None:
+        self._near, self._size = near, size
+        self._found = np.empty((size, 0), np.int32)
+
+    @cached_property
+    def _arrangement(self) -> tuple[Array, Array]:
+        if self._near.coarse_to_fine:
+            return self._near.coarse_to_fine()
+        return np.random.default_rng(0).permutation(self._size), np.zeros(self._size, bool)
+
+    @property
+    def order(self) -> Array:
+        """Its early unknowns lie far apart, which captures the long-range part of a covariance."""
+        return self._arrangement[0]
+
+    @property
+    def sides(self) -> Array:
+        """For each place in `order`, the half of space that it lies in."""
+        return self._arrangement[1][self.order]
+
+    @cached_property
+    def _places(self) -> Array:
+        places = np.full(self._size + 1, -1, np.int32)  # so that no neighbour has no place
+        places[self.order] = np.arange(self._size)
+        return places
+
+    def nearest(self, count: int) -> Array:
+        """Return for each place in `order` the places of `count` neighbours; -1 for none."""
+        if count > self._found.shape[1]:
+            found = self._near.nearest(self.order, min(count, self._size - 1) or 1)
+            self._found = np.full((self._size, count), -1, np.int32)
+            self._found[:, : found.shape[1]] = self._places[found[self.order]]
+        return self._found[:, :count]
+
+    def restoring(self) -> Operator:
+        """Return the permutation that takes a vector from `order` back to the user's."""
+        arrays = np.ones(self._size), self._places[:-1], np.arange(self._size + 1, dtype=np.int32)
+        return Sparse(sp.csr_array(arrays, (self._size,) * 2))
+
+    def inverse_cholesky(
+        self,
+        operator: Operator,
+        counts: Array,
+        less: Array | None = None,
+        derivatives: Sequence[Operator] = (),
+    ) -> tuple[list[Any], Array]:
+        """Return G, for which ``G @ A @ G.H`` is near the identity, and the least relative pivots.
+
+        Everything is in `order`. Row i predicts unknown i from ``counts[i]`` neighbours, and ends
+        with its diagonal entry. A is `operator`, with `less` taken from its diagonal. G is
+        followed by its derivative along each of the real, symmetric `derivatives`.
+        """
+        near, nearest = operator.neighbourhoods(), self.nearest(int(counts.max()))
+        assert near is not None
+        lengths = 1 + np.minimum(counts, (nearest >= 0).sum(axis=1))
+        kind = np.int32 if lengths.sum() < 2**31 else np.int64
+        pointers, order = np.r_[0, lengths.cumsum()].astype(kind), np.r_[self.order, -1]
+        indices = np.empty(pointers[-1], kind)
+        values = np.empty((1 + len(derivatives), pointers[-1]), operator.dtype)
+        least, lock = np.ones(self._size), threading.Lock()  # the user's kernel takes turns
+
+        def task(first: int, last: int, alike: Array, count: int) -> None:
+            for start in range(first, last, _AT_ONCE):
+                rows = alike[start : min(start + _AT_ONCE, last)]
+                places = np.c_[nearest[rows, :count], rows.astype(np.int32)]
+                with lock, use_workers(1):
+                    blocks = near.submatrices(order[places])
+                    changes = [each.submatrices(order[places]) for each in derivatives]
+                if less is not None:
+                    np.einsum("ijj->ij", blocks)[:] -= less[places]
+                solved = np.empty((len(values), *places.shape), operator.dtype)
+                _last_rows(0, len(rows), blocks, places, solved[0], pivots := np.ones(len(rows)))
+                for change, out in zip(changes, solved[1:], strict=True):
+                    _row_slopes(blocks, solved[0], change, places, out)
+                is_there = places >= 0
+                at = (pointers[rows, None] + is_there.cumsum(axis=1) - 1)[is_there]
+                indices[at] = places[is_there]
+                for all_rows, these in zip(values, solved, strict=True):
+                    all_rows[at] = these[is_there]
+                least[rows] = pivots
+
+        for count in np.unique(counts).tolist():
+            alike = np.flatnonzero(counts == count)
+            in_parallel(task, len(alike), len(alike) * count**3 / 8, alike, count)
+        return [sp.csr_array((each, indices, pointers), operator.shape) for each in values], least
+
+
+def neighbours_of(problem: Problem) -> Neighbours:
+    """Return the strongest couplings of an operator that can show them, found once and kept."""
+    if problem.kept.neighbours is None:
+        near = problem.operator.neighbourhoods()
+        assert near is not None
+        problem.kept.neighbours = Neighbours(near, problem.size)
+    return problem.kept.neighbours

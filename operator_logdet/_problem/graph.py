@@ -1,0 +1,208 @@
+"""The pattern that a sparse factorization has to cover, and a forecast of its fill."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import structural_rank
+
+from operator_adapters import (
+    Array,
+    Operator,
+    as_operator,
+    compiled,
+    csr_arrays,
+    memory,
+    narrow_indices,
+)
+
+from .._core import costs
+
+#: A derivative is assembled if that takes at most this many operations for each entry of A.
+_MOST_ASSEMBLY_WORK = 30
+#: A row with more entries than this many times the root of n is set aside as dense.
+DENSE_ROW = 10
+
+
+class Work(NamedTuple):
+    """The entries of one triangular factor, and the sum of its squared column counts."""
+
+    entries: float
+    operations: float
+
+    @classmethod
+    def of(cls, counts: Array) -> "Work":
+        """Return the work for a factor with these column counts."""
+        counts = counts.astype(float)
+        return cls(float(counts.sum()), float(np.square(counts).sum()))
+
+    def selection_cost(self, size: int) -> float:
+        """Return the cost of the inverse on the factor's pattern."""
+        cost = costs.SELECTION_ROW * size + costs.SELECTION_ENTRY * self.entries
+        return cost + costs.SELECTION_FLOP * self.operations
+
+    def solve_cost(self, size: int) -> float:
+        """Return the cost of one column of the inverse."""
+        return costs.SOLVE_ENTRY * (2 * self.entries + 16 * size)
+
+
+def forecast_work(matrix: Any, width: float) -> Work:
+    """Guess the work after a good ordering, from the `graph_width`.
+
+    Under nested dissection each level of separators adds fill in proportion to the entries, and
+    the widest ones become dense blocks (George, SIAM J. Numer. Anal. 10, 1973).
+    """
+    size = matrix.shape[0]
+    fill = costs.FILL_LEVEL * matrix.nnz * math.log2(1 + width) + costs.FILL_WIDTH * width**2
+    entries = min((matrix.nnz + size) / 2 + fill, size * (size + 1) / 2)
+    operations = max(entries**2 / size, min(costs.FILL_FLOPS * width**3, size * width**2))
+    return Work(entries, min(operations, size**3 / 3))
+
+
+def sparse_cost(matrix: Any) -> float:
+    """Guess what factorizing a CSR matrix costs, before a solver is chosen."""
+    work, prices = forecast_work(matrix, graph_width(matrix)), costs.SUPERLU
+    return (
+        prices.row * matrix.shape[0] + prices.entry * work.entries + prices.flop * work.operations
+    )
+
+
+def covers(matrix: Any, other: Any) -> bool:
+    """Say whether one CSR matrix has an entry wherever the `other` has."""
+    return bool(_covers(*csr_arrays(matrix)[:2], *csr_arrays(other)[:2]))
+
+
+@compiled
+def _covers(pointers: Array, indices: Array, other_pointers: Array, other_indices: Array) -> bool:
+    seen_in = np.full(len(pointers) - 1, -1)
+    for row in range(len(seen_in)):
+        for entry in range(pointers[row], pointers[row + 1]):
+            seen_in[indices[entry]] = row
+        for entry in range(other_pointers[row], other_pointers[row + 1]):
+            if seen_in[other_indices[entry]] != row:
+                return False
+    return True
+
+
+class Graph:
+    """What the sparse sources share about the CSR `entries` of A. Each part is worked out once."""
+
+    def __init__(self, entries: Any, derivatives: tuple[Operator, ...]) -> None:
+        self._entries, self._derivatives = entries, derivatives
+
+    @cached_property
+    def has_sparse_derivatives(self) -> bool:
+        """Whether there are derivatives, and the sparse entries of every one can be had."""
+
+        def is_sparse(derivative: Operator) -> bool:
+            if (stored := derivative.stored()) is not None:
+                return bool(sp.issparse(stored))
+            assembly = derivative.assembly()
+            work = assembly.work if assembly else math.inf
+            return work <= _MOST_ASSEMBLY_WORK * self._entries.nnz and memory.fits(24 * work)
+
+        is_possible = self._entries is not None and bool(self._derivatives)
+        return is_possible and all(map(is_sparse, self._derivatives))
+
+    @cached_property
+    def derivatives(self) -> list[Any]:
+        """The derivatives as CSR arrays, if it `has_sparse_derivatives`."""
+        return [as_operator(a.build()).stored() for d in self._derivatives if (a := d.assembly())]
+
+    @cached_property
+    def joined(self) -> Any:
+        """A, with zeros stored wherever a sparse derivative or its transpose has an entry."""
+        matrix = self._entries
+        others = self.derivatives if self.has_sparse_derivatives else []
+        outside = [d.tocoo() for d in others if not covers(matrix, d)]
+        if not outside:
+            return matrix
+        own = matrix.tocoo()
+        rows = np.concatenate([own.row, *(side for d in outside for side in (d.row, d.col))])
+        columns = np.concatenate([own.col, *(side for d in outside for side in (d.col, d.row))])
+        values = np.pad(own.data, (0, len(rows) - own.nnz))
+        return sp.csr_array((values, (rows, columns)), matrix.shape)
+
+    @cached_property
+    def _choice(self) -> tuple[Any, Work, int]:
+        """Join the derivatives' entries, unless their fill costs more than solving would."""
+        size, width = self._entries.shape[0], graph_width(self._entries)
+        work = forecast_work(self._entries, width)
+        if self.joined is not self._entries:
+            joined_width = graph_width(self.joined)
+            joined_work = forecast_work(self.joined, joined_width)
+            if joined_work.selection_cost(size) < size * work.solve_cost(size):
+                return self.joined, joined_work, joined_width
+        return self._entries, work, width
+
+    @property
+    def matrix(self) -> Any:
+        """A, on the pattern to order."""
+        return self._entries if self.joined is self._entries else self._choice[0]
+
+    @property
+    def work(self) -> Work:
+        """The forecast for that pattern."""
+        return self._choice[1]
+
+    @property
+    def width(self) -> int:
+        return self._choice[2]
+
+    @property
+    def selects(self) -> bool:
+        """Whether a gradient is to come from the inverse on the factor's pattern."""
+        return self.has_sparse_derivatives and self.matrix is self.joined
+
+
+@compiled
+def _widest_level(pointers: Array, indices: Array, dense: float) -> int:
+    size = len(pointers) - 1
+    degrees, queue = np.empty(size, np.int64), np.empty(size, np.int64)
+    is_done, count = np.zeros(size, np.bool_), 0
+    # Eliminating a node with one neighbour adds no edges, so peel such nodes off.
+    for node in range(size):
+        degrees[node] = pointers[node + 1] - pointers[node]
+        if degrees[node] <= 2 or degrees[node] > dense:
+            is_done[node], queue[count] = True, node
+            count += 1
+    widest = head = root = 0
+    is_peeling, level_end = True, count
+    while head < size:
+        if head == count:
+            while is_done[root]:
+                root += 1
+            is_peeling, is_done[root], queue[count] = False, True, root
+            count += 1
+        if head >= level_end and not is_peeling:
+            widest, level_end = max(widest, count - head), count
+        for entry in range(pointers[queue[head]], pointers[queue[head] + 1]):
+            other = indices[entry]
+            degrees[other] -= 1
+            if not is_done[other] and (degrees[other] <= 2 or not is_peeling):
+                is_done[other], queue[count] = True, other
+                count += 1
+        head += 1
+    return widest
+
+
+def graph_width(matrix: Any) -> int:
+    """Return the widest level of a breadth-first search, leaving out trees and dense rows.
+
+    Each level is a separator (George and Liu, "Computer Solution of Large Sparse Positive Definite
+    Systems", chapter 8). Minimum degree takes about the square of that size on a graph that has no
+    better ones.
+    """
+    return _widest_level(*csr_arrays(matrix)[:2], DENSE_ROW * matrix.shape[0] ** 0.5)
+
+
+def is_structurally_singular(matrix: Any) -> bool:
+    """Say whether every term in the determinant of a CSR matrix has a factor of zero."""
+    if matrix.diagonal().all() or matrix.nnz > np.iinfo(np.int32).max:
+        return False  # the matching, like SuperLU, takes only 32-bit indices
+    arrays = matrix.data != 0, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    pattern = sp.csr_array(arrays, matrix.shape)
+    pattern.eliminate_zeros()
+    return bool(structural_rank(narrow_indices(pattern)) < matrix.shape[0])

@@ -1,0 +1,254 @@
+"""The pseudo-determinant: the product of the eigenvalues outside a given null space.
+
+Let the orthonormal columns of Q span that space, and let G be any matrix with as many columns::
+
+    det(A + G @ G.H) = pdet(A) * abs(det(Q.H @ G))**2
+
+With ``G = Q`` the null space is lifted to the middle of the spectrum, which suits products. With
+columns of the identity a few unknowns are grounded, which keeps sparse entries sparse (Rue and
+Held, "Gaussian Markov Random Fields", 2005, chapter 3).
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from operator_adapters import (
+    EPS,
+    Adjoint,
+    Array,
+    Chain,
+    Operator,
+    Rescaled,
+    Sandwich,
+    Sum,
+    as_operator,
+    diagonal_operator,
+    memory,
+    narrow_indices,
+    safe_norm,
+)
+
+from .._core import Budget, NotPositiveDefiniteError, Request, SingularError
+from .._krylov import conjugate_gradients
+from .null_basis import Group, read_basis
+
+#: A basis may miss the null space by this much, as one from an eigensolver does.
+_TOLERATED = 1e-6
+#: Grounding is wrong to first order in that miss, so it needs one this small.
+_EXACT = 100 * EPS
+#: The most steps that are spent on measuring that miss as an angle.
+_ANGLE_STEPS = 200
+#: That error is at most this many times the miss, for each column.
+_FIRST_ORDER = 16
+#: The most that it may be as a share of `atol`, or in all under a relative tolerance.
+_NEGLIGIBLE_SHARE, _NEGLIGIBLE = 0.01, 1e-6
+#: The grounded rows are chosen anew once the logarithms of the diagonal have moved apart this far.
+_DRIFT = 7.0
+#: Entries are assembled, to be grounded, if that takes at most this many times the size.
+_MOST_ASSEMBLY_WORK = 2000
+
+
+class _Grounding(NamedTuple):
+    """The rows to ground, ``log(abs(det(Q[rows]))**2)``, and the diagonal that they suit."""
+
+    rows: Array
+    overlap: float
+    diagonal: Array
+
+
+@dataclass
+class Nullspace:
+    """An orthonormal basis Q, and its groups of columns."""
+
+    basis: Operator
+    groups: list[Group]
+    #: The precision to which the user stored it.
+    resolution: float
+    _grounding: _Grounding | None = None
+
+    @staticmethod
+    def of(nullspace: Any, size: int) -> "Nullspace | None":
+        """Check the user's basis. Return None if there is none, or it has no columns."""
+        if nullspace is None:
+            return None
+        basis, groups = read_basis(nullspace, size)
+        is_single = getattr(nullspace, "dtype", None) in (np.float32, np.complex64)
+        return Nullspace(as_operator(basis), groups, 1e-7 if is_single else EPS) if groups else None
+
+    @property
+    def _condition(self) -> float:
+        return max(group.condition for group in self.groups)
+
+    @property
+    def _rounding(self) -> float:
+        """The miss that is explained by rounding, that of the user's own columns included."""
+        return min(_EXACT * self._condition, _TOLERATED)
+
+    def _ground(self, diagonal: Array) -> _Grounding:
+        """Choose rows on which Q is far from singular, and which A holds firmly to the others.
+
+        They are kept while they still suit the diagonal, so that updates are smooth.
+        """
+        if (kept := self._grounding) and np.ptp(np.log(diagonal / kept.diagonal)) < _DRIFT:
+            return kept
+        scales, grounded, overlap = np.sqrt(diagonal), [], 0.0
+        for rows, block, _ in self.groups:
+            pivots = scipy.linalg.qr(block.T * scales[rows], mode="r", pivoting=True)[1]
+            grounded.append(rows[chosen := pivots[: block.shape[1]]])
+            overlap += 2 * np.linalg.slogdet(block[chosen])[1]
+        self._grounding = grounding = _Grounding(np.concatenate(grounded), overlap, diagonal)
+        return grounding
+
+    def project(self, block: Array) -> Array:
+        """Take the null space out of each column."""
+        return block - self.basis.multiply(self.basis.multiply(block, adjoint=True))
+
+    def _test(self, operator: Operator) -> tuple[float, float]:
+        """Return how far `operator` is from annihilating the basis, and its mean eigenvalue."""
+        rng, (size, rank) = np.random.default_rng(0), self.basis.shape
+        inside = self.basis.multiply(rng.standard_normal((rank, 2)))
+        # With random signs, the same sizes show what the product would be if nothing cancelled.
+        outside = self.project(rng.standard_normal((size, 1)))
+        images = operator.multiply(
+            np.c_[inside, inside[:, :1] * rng.normal(size=(size, 1)), outside]
+        )
+        norms = safe_norm(images, axis=0)
+        typical = max(norms[2], norms[3] * safe_norm(inside[:, 0]) / size**0.5)
+        mean = np.vdot(outside, images[:, 3]).real / max(safe_norm(outside) ** 2, 1e-300)
+        return float(norms[:2].max() / typical) if norms[:2].any() else 0.0, float(mean)
+
+    def lift(
+        self, operator: Operator, request: Request, may_ground: bool
+    ) -> tuple[Operator, Request]:
+        """Return a definite operator, and the request for its log-determinant."""
+        size, rank = self.basis.shape
+        if operator.stored() is None:
+            request.budget.spend(4 * operator.products)
+        miss, mean = self._test(operator)
+        if not miss <= max(_TOLERATED, 100 * max(operator.resolution, self.resolution)):
+            raise ValueError(
+                f"A does not annihilate the columns of nullspace: A @ nullspace is {miss:.0e} of "
+                "its typical size. Pass only vectors that A maps to zero."
+            )
+        level = mean if mean > 0 and rank < size else 1.0
+        request = replace(request, may_be_singular=True)
+        error = 0.0 if miss <= _EXACT else _FIRST_ORDER * rank * miss
+        allowed = _NEGLIGIBLE_SHARE * request.atol if request.atol else _NEGLIGIBLE
+        is_exact = miss <= self._rounding and error <= allowed
+        may_ground = may_ground and is_exact and not (request.low or request.high)
+        if may_ground and (entries := _sparse_entries(operator)) is not None:
+            weights, diagonal = np.zeros(size), np.maximum(entries.diagonal().real, EPS * level)
+            grounded, overlap, _ = self._ground(diagonal)
+            weights[grounded] = diagonal[grounded]
+            offset = -np.log(weights[grounded]).sum() - overlap
+            lifted = as_operator(entries + sp.diags_array(weights))
+            _require_grounded(lifted.stored())
+            request = replace(request, offset_error=error)
+        else:
+            level = min(max(level, request.low or 0.0), request.high or math.inf)
+            projector = Rescaled(Chain(self.basis, Adjoint(self.basis)), 1 / level)
+            lifted, offset = Sum(operator, projector), -rank * math.log(level)
+            if isinstance(entries := operator.stored(), np.ndarray):
+                lifted = as_operator(entries + projector.evaluate())
+            if miss > max(_EXACT, 4 * operator.resolution, 4 * self.resolution):
+                self._require_close(operator, lifted, request)
+        lifted.resolution = operator.resolution
+        return lifted, request.transformed("outside the null space", float(offset), 1.0, 1.0)
+
+    def _require_close(self, operator: Operator, lifted: Operator, request: Request) -> None:
+        """Measure the angle to the true null space, whose square the value would be off by.
+
+        A vector can be all but annihilated and yet far from that space, if it leans towards small
+        eigenvalues. Its distance is ``inv(lifted) @ A @ q``, which conjugate gradients soon show.
+        """
+        rank = self.basis.shape[1]
+        inside = self.basis.multiply(np.random.default_rng(1).standard_normal((rank, 2)))
+        request.budget.spend(2 * operator.products)
+        residual = np.ascontiguousarray(operator.multiply(inside), lifted.dtype)
+        unit = abs(residual).max() or 1.0
+        budget = Budget(max(1, min(2 * _ANGLE_STEPS, request.budget.left // 4)))
+        distance = unit * conjugate_gradients(lifted, residual / unit, np.full(2, 1e-6), budget)
+        request.budget.spend(budget.spent)
+        if not (angle := safe_norm(distance) / safe_norm(inside)) <= _TOLERATED:
+            raise ValueError(
+                "A does not annihilate the columns of nullspace: their angle to its null space is "
+                f"{angle:.0e} or more. Compute them to {_TOLERATED:.0e} or better."
+            )
+
+    def confine(self, derivative: Operator) -> Operator:
+        """Return a derivative that acts only outside the null space, as the pseudo-inverse does."""
+        image = derivative.multiply(
+            np.random.default_rng(0).standard_normal((self.basis.shape[0], 2))
+        )
+        reach = safe_norm(self.basis.multiply(image, adjoint=True)) / (safe_norm(image) or 1.0)
+        if max(reach, self._test(derivative)[0]) <= self._rounding:
+            return derivative
+        confined = self.outside(derivative)
+        confined.precision = max(confined.precision, EPS * self._condition)
+        return confined
+
+    def outside(self, operator: Operator) -> Operator:
+        """Return `operator` with the null space projected out on both sides."""
+        size, rank = self.basis.shape
+        negative = Chain(self.basis, Chain(diagonal_operator(-np.ones(rank)), Adjoint(self.basis)))
+        projector = Sum(diagonal_operator(np.ones(size)), negative)
+        return Sandwich(projector, operator, projector)
+
+
+def _sparse_entries(operator: Operator) -> Any:
+    if sp.issparse(operator.stored()):
+        return operator.stored()
+    assembly = operator.assembly()
+    if assembly and assembly.work <= _MOST_ASSEMBLY_WORK * operator.shape[0]:
+        return (
+            as_operator(assembly.build()).stored() if memory.fits(24 * assembly.work, 0.3) else None
+        )
+    return None
+
+
+class _MissingComponentError(SingularError):
+    """A connected part of the graph has a null vector of its own, which the basis lacks."""
+
+
+def _require_grounded(entries: Any) -> None:
+    """Look for the commonest null vector that is left out: one constant on a connected part."""
+    graph = narrow_indices(sp.csr_array(entries != 0))
+    count, labels = connected_components(graph, directed=False)
+    ones = np.ones(entries.shape[0])
+    is_held = abs(entries @ ones) > 32 * EPS * (abs(entries) @ ones)
+    if not (held := np.bincount(labels, is_held, count)).all():
+        row = np.flatnonzero(labels == held.argmin())[0]
+        raise _MissingComponentError(f"the rows that are connected to row {row} all sum to zero")
+
+
+@contextmanager
+def blaming(nullspace: Nullspace | None) -> Iterator[None]:
+    """Explain an error of definiteness in terms of the basis."""
+    try:
+        yield
+    except NotPositiveDefiniteError as error:
+        if nullspace is None:
+            raise
+        reason = error.args[0].partition(": ")[2].partition(". If")[0] or error.args[0]
+        cause = (
+            f"the basis, of {nullspace.basis.shape[1]:,} columns, is too small: a graph Laplacian "
+            "has one null vector for each connected component"
+        )
+        if not isinstance(error, _MissingComponentError):
+            cause = (
+                "if the basis is complete, the other eigenvalues have a condition number near 1e15 "
+                "or beyond, as high differences on many points do, and the least is lost in "
+                f"rounding. Use fewer points or a lower order. Otherwise {cause}"
+            )
+        raise NotPositiveDefiniteError(
+            f"The matrix is singular or indefinite outside nullspace: {reason}. "
+            f"{cause[0].upper()}{cause[1:]}."
+        ) from error

@@ -1,0 +1,67 @@
+"""An approximate factor P of the problem's operator A.
+
+With ``inv(P) = M @ M.H``::
+
+    logdet(A) = logdet(P) + tr log(M.H @ A @ M)
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from operator_adapters import Adjoint, Operator, Sandwich
+
+from .._core import Request, check_preconditioned
+from .problem import Problem, Slope
+from .sides import Sides
+
+
+@dataclass(frozen=True, eq=False)
+class Preconditioner:
+    """An approximate factor: M, and what is known about P."""
+
+    name: str
+    inverse_factor: Operator
+    logdet: float
+    #: An upper bound on the norm of P, which carries a lower bound on the spectrum over.
+    norm: float | None = None
+    #: Whether ``M.H @ A @ M`` has ones on its diagonal.
+    unit_diagonal: bool = False
+
+    #: Whether the remainder's unknowns are in the order of A's, and whether its graph is A's too.
+    keeps_order: ClassVar[bool] = True
+    keeps_graph: ClassVar[bool] = False
+    #: Whether `renewed` is cheap, and a smooth function of the operator.
+    is_smooth: ClassVar[bool] = False
+    #: Whether its `slopes` follow the derivatives, and use the remainder's exact trace.
+    follows: ClassVar[bool] = False
+
+    def transform(self, operator: Operator) -> Operator:
+        """Return ``M.H @ operator @ M``."""
+        return Sandwich(self.inverse_factor, operator, self.inverse_factor)
+
+    def check(self, remainder: Operator, request: Request) -> Request:
+        """Return `request` with the noise that M amplifies in the products of `remainder`."""
+        return check_preconditioned(remainder, request, trusted=True)
+
+    def apply(self, problem: "Problem") -> tuple[Operator, Request]:
+        """Return the Hermitian operator that is left to sample, and the request for it."""
+        operator, request = problem.hermitian
+        remainder = self.transform(operator)
+        request = request.transformed(self.name, self.logdet, self.norm and 1 / self.norm, None)
+        return remainder, self.check(remainder, request)
+
+    def sides(self, problem: "Problem") -> Sides:
+        """Return the way to and from the remainder."""
+        return problem.sides.then(Adjoint(self.inverse_factor), self.inverse_factor)
+
+    def reused(self, problem: "Problem") -> "Preconditioner | None":
+        """Return this very factor for new values, if it can serve them."""
+        return self
+
+    def renewed(self, problem: "Problem") -> "Preconditioner | None":
+        """Return a factor for new values that is built with the same choices, if there is one."""
+        return None
+
+    def slopes(self, problem: "Problem", remainder: Operator) -> list["Slope"]:
+        """Return what each of the problem's derivatives is to the `remainder`."""
+        return problem.slopes(self.sides(problem), remainder)

@@ -1,0 +1,137 @@
+"""An operator that has passed its checks, and all that the planner has learnt about it."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from operator_adapters import Adjoint, Array, Assembly, Operator, as_operator, diagonal_operator
+
+from .._core import Request, costs
+from .graph import Graph
+from .kept import Kept
+from .offer import Offer, Survey
+from .scaling import balance, balancing, divisor, square
+from .sides import Carried, Sides
+
+
+class Slope(NamedTuple):
+    """``tr(inv(A) @ dA) = known + tr(inv(B) @ operator)``, for the remainder B."""
+
+    operator: Operator
+    known: float = 0.0
+    #: The products with A in one with the `operator`.
+    products: int = 0
+    #: If the factor follows dA, so that `operator` has a trace of zero: what it is otherwise.
+    unfollowed: Operator | None = None
+
+
+@dataclass
+class Problem:
+    """An operator that has passed its checks, and all that the planner has learnt about it."""
+
+    operator: Operator
+    request: Request
+    #: Whether it is Hermitian positive definite. If not, ``log|det A|`` is wanted.
+    definite: bool = True
+    #: Roughly its norm, if it is not Hermitian.
+    scale: float = 1.0
+    #: Whether it may be equilibrated before it is squared.
+    may_balance: bool = False
+    derivatives: tuple[Operator, ...] = ()
+    #: What each run has shown, by the name of its preconditioner; "" for none.
+    surveys: dict[str, Survey] = field(default_factory=dict)
+    #: What the source that is being asked for an offer may still spend.
+    allowance: float = math.inf
+    #: The entries as a CSR array, once they are known (see `assemble`).
+    entries: Any = None
+    kept: Kept = field(default_factory=Kept)
+
+    def __post_init__(self) -> None:
+        if sp.issparse(self.operator.stored()):
+            self.entries = self.operator.stored()
+
+    @property
+    def size(self) -> int:
+        return int(self.operator.shape[0])
+
+    @property
+    def solves(self) -> int:
+        """The columns that an exact factor must solve for, if it has no selected inverse."""
+        return self.size if self.derivatives else 0
+
+    @property
+    def shows_factor(self) -> bool:
+        """Whether a sparse Cholesky factor should be readable, for selected inversion."""
+        is_for_later = self.kept.is_wanted and not self.derivatives
+        return self.definite and (is_for_later or self.graph.selects)
+
+    @cached_property
+    def graph(self) -> Graph:
+        """The pattern of `entries`, which must be known, with its width and its likely fill."""
+        return Graph(self.entries, self.derivatives)
+
+    @cached_property
+    def sampled_derivatives(self) -> tuple[Operator, ...]:
+        """The derivatives, with fast products as accurate as the operator's, if it has one."""
+        accuracy = self.request.accuracy
+        return tuple((accuracy and d.approximated(accuracy)) or d for d in self.derivatives)
+
+    @cached_property
+    def hermitian(self) -> tuple[Operator, Request]:
+        """The operator that Lanczos can run on, and the request for its log-determinant."""
+        if self.definite:
+            return self.operator, self.request
+        if self._balancing:
+            return square(*balance(self.operator, self.request, *self._balancing), 1.0)
+        return square(self.operator, self.request, self.scale)
+
+    @cached_property
+    def _balancing(self) -> tuple[Array, Array] | None:
+        return balancing(self.operator) if self.may_balance else None
+
+    @property
+    def sides(self) -> Sides:
+        """The way to and from `hermitian`."""
+        if self.definite:
+            return Sides()
+        ones = np.ones(self.size)
+        rows, columns = self._balancing or (ones / divisor(self.scale), ones)
+        scalings = Sides(diagonal_operator(rows), diagonal_operator(columns))
+        return scalings.then(Adjoint(self.hermitian[0].inner), diagonal_operator(ones))
+
+    def slopes(self, sides: Sides, remainder: Operator) -> list[Slope]:
+        """Return each derivative as it acts on a `remainder` with those `sides`."""
+        products = self.operator.products * (not self.definite)
+        return [
+            Slope(Carried(sides, d, remainder), 0.0, products) for d in self.sampled_derivatives
+        ]
+
+    @cached_property
+    def assembly(self) -> Assembly | None:
+        return self.operator.assembly() if self.entries is None else None
+
+    def assemble(self) -> Iterator[Offer]:
+        """Offer to work out `entries`, if they can be had and are not known yet."""
+        if self.entries is None and (assembly := self.assembly) is not None:
+
+            def build() -> None:
+                if self.entries is None:
+                    self.entries = as_operator(assembly.build()).stored()
+
+            yield Offer(
+                "assembling", costs.PRODUCT_ENTRY * assembly.work, 24 * assembly.work, build
+            )
+
+    def assembled(self) -> Any:
+        """Return `entries`, working them out whatever that costs; None if there are none."""
+        for offer in self.assemble():
+            offer.build()
+        return self.entries
+
+
+Source: TypeAlias = Callable[[Problem], Iterator[Offer]]

@@ -1,0 +1,1 @@
+"""Probing by classes: partitions of the unknowns, choosing one, and checking it."""

@@ -1,0 +1,201 @@
+"""Finding the rare strong couplings that fall within one class of a partition.
+
+A few such pairs can carry nearly all of the variance, and repeating some classes will not show
+them. But a cycle of probes also estimates the whole diagonal of a polynomial of A (Bekas,
+Kokiopoulou and Saad, Appl. Numer. Math. 57, 2007), and is wrong on a row by just the entries that
+couple it to its own class. So two partitions disagree on such rows, and a polynomial of low degree
+will do. Each of those rows then gets a class of its own.
+
+So does a row on which that polynomial is far from f, as in a small soft part of the operator. Many
+moderate couplings that gather in a few classes are left there, and counted in the error.
+"""
+
+import math
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+
+from operator_adapters import EPS, Array
+
+from ..design import PilotForecast, PricedDesign
+from ..executors import Dispatcher
+from ..probes import Probes
+from ..schemes import Partition, new_key
+from ..statistics.polynomials import Polynomial
+from ..statistics.stopping import Criterion
+from ..tracker import Tracker
+
+#: The polynomial is within this share of the tolerance of f, in the mean square over the spectrum.
+_ACCURACY = 1 / 6
+#: So the check cannot vouch for less than this, in the standard deviations allowed for a cycle.
+_RESOLUTION = 0.7
+#: Couplings that touch more rows than this for each class show in the classes that are repeated.
+_FEW_ROWS = 4
+#: A row stands out at these multiples of the others' root mean square and of their greatest.
+_ABOVE_NOISE, _ABOVE_THE_FEW = 8.0, 3.0
+#: Noise has a long tail, in which a row may stand out by up to this multiple of the next.
+_STARK = 2.0
+#: The most rows that are set apart, for each class.
+_MOST_APART = 3
+#: Rows are set apart until the rest could add at most this share of the error allowed.
+_NEGLIGIBLE = 0.25
+#: The probes that measure each row of what the polynomial misses.
+RESIDUAL_PROBES = 4
+#: A class stands out at this multiple of the most that any holds if the rows are dealt at random.
+_ABOVE_CHANCE = 1.5
+
+
+def check_degree(forecast: PilotForecast, size: int) -> int:
+    """Return the degree of the polynomial that the check takes."""
+    errors = forecast.half_width / 2 * np.sqrt(forecast.leftovers / (2 * size))
+    return max(2, int((errors > _ACCURACY * forecast.sampling_tolerance).sum()))
+
+
+class Mended(NamedTuple):
+    """What the check makes of a partition."""
+
+    partition: Partition
+    #: The error that the couplings left in it may add, over the range of f.
+    unseen: float
+    #: Whether some rows plainly defied its pattern.
+    is_irregular: bool = False
+
+
+class _Outliers(NamedTuple):
+    """The rows that stand out and their values, the greatest first; and the greatest other one."""
+
+    rows: Array
+    values: Array
+    level: float
+
+    @property
+    def is_stark(self) -> bool:
+        return bool((self.values > _STARK * self.level).any())
+
+    @property
+    def tails(self) -> Array:
+        """Two standard deviations of what the rows from each one on would add."""
+        return 2 * np.sqrt(2 * np.cumsum(self.values[::-1] ** 2))[::-1]
+
+    def leading(self) -> Array:
+        """Return the rows that carry nearly all of that."""
+        return self.rows[self.tails > _NEGLIGIBLE * self.tails.max(initial=0.0) / 4]
+
+
+def _outliers(values: Array, floor: float, classes: int) -> _Outliers:
+    few = min(_FEW_ROWS * classes, len(values) // 2)
+    order = np.argpartition(-values, few)
+    top, others = order[:few][np.argsort(-values[order[:few]])], values[order[few:]]
+    level = max(_ABOVE_NOISE * np.sqrt(np.mean(others**2)), _ABOVE_THE_FEW * others.max(), floor)
+    rows = top[values[top] > level]
+    return _Outliers(rows, values[rows], float(values[top[len(rows) :]].max(initial=others.max())))
+
+
+class CouplingCheck:
+    """The check for the partition of one `priced`, with the signs that `key` gives."""
+
+    def __init__(
+        self,
+        tracker: Tracker,
+        criterion: Criterion,
+        priced: PricedDesign,
+        key: int,
+        dispatcher: Dispatcher,
+    ) -> None:
+        self._dispatcher, self._probes = dispatcher, dispatcher.probes
+        self._rng = np.random.default_rng(key)
+        self._request, self._allowed = tracker.request, math.sqrt(priced.variance)
+        self._polynomial = tracker.fit(criterion, priced.check_degree)
+        whole = tracker.fit(criterion, priced.design.degrees[1])
+        self._residual = whole.less(self._polynomial)
+        full, rough = whole.heights(), self._polynomial.heights()
+        self._range, self._rough_range = np.ptp(full), np.ptp(rough) or 1.0
+        #: The most that a coupling can be worth in f, for each unit that it is in the polynomial.
+        self._gain = abs(np.diff(full)).max() * len(full) / self._rough_range
+
+    def _results(
+        self,
+        method: Callable[..., Array],
+        count: int,
+        polynomial: Polynomial,
+        *others: Partition,
+    ) -> Iterator[tuple[tuple[int, int], Array]]:
+        """Pay for a `method` of `Probes` on `count` new probes; yield each span and its result."""
+        key, spans = new_key(self._rng), self._dispatcher.spans(count)
+        tasks = [(key, *span, polynomial, *others) for span in spans]
+        matvecs = polynomial.degree * self._probes.operator.products
+        with closing(self._dispatcher.results(method, tasks)) as results:
+            for span, result in zip(spans, results, strict=True):
+                self._request.budget.spend(span[1] * matvecs)
+                yield span, result
+
+    def _diagonals(self, partition: Partition) -> Generator[bool, None, Array]:
+        diagonals = np.empty((1 + len(self._probes.derivatives), self._probes.size))
+        arguments = Probes.diagonals, partition.classes, self._polynomial, partition
+        for span, values in self._results(*arguments):
+            diagonals[:, partition.rows(*span)] = values
+            yield True
+        return diagonals
+
+    def _blind_rows(self, classes: int) -> Generator[bool, None, tuple[Array, float]]:
+        """Return rows that the check cannot speak for, and the worth of any beyond the most."""
+        squares = np.zeros(self._probes.size)
+        for _, values in self._results(Probes.row_squares, RESIDUAL_PROBES, self._residual):
+            squares += values
+            yield True
+        blind = _outliers(np.sqrt(squares / RESIDUAL_PROBES), _NEGLIGIBLE * self._allowed, classes)
+        most = _MOST_APART * classes
+        # Any one coupling falls within a class once in so many times.
+        return blind.rows[:most], blind.tails[most:].max(initial=0.0) / math.sqrt(classes)
+
+    def _gathered(self, gaps: Array, partition: Partition) -> float:
+        """Return two standard deviations of what the classes that stand out would add."""
+        squares = (gaps / (unit := gaps.max() or 1.0)) ** 2
+        chance = np.bincount(self._rng.permutation(partition.labels), squares).max()
+        sums = np.bincount(partition.labels, squares)
+        return 2 * unit * math.sqrt(2 * sums[sums > _ABOVE_CHANCE * chance].sum())
+
+    def _coupled_rows(
+        self, outliers: _Outliers, gaps: Array, partition: Partition, blind: Array
+    ) -> tuple[Array, float]:
+        """Return the rows that matter to the value, and two deviations of what the others add."""
+        tails = outliers.tails
+        matters = self._gain * tails > _NEGLIGIBLE * self._allowed
+        rows = outliers.rows[matters][: _MOST_APART * partition.classes]
+        gaps[blind] = gaps[rows] = 0.0
+        left = 2 * outliers.level, *tails[len(rows) :][:1], self._gathered(gaps, partition)
+        return rows, math.hypot(*left)
+
+    def steps(self, partition: Partition, other: Partition) -> int:
+        """Return the products with the run's operator that `mend` takes."""
+        diagonals = (partition.classes + other.classes) * self._polynomial.degree
+        return diagonals + RESIDUAL_PROBES * self._residual.degree
+
+    def mend(self, partition: Partition, other: Partition) -> Generator[bool, None, Mended]:
+        """Set the rows that stand out apart. It pauses after each block, as a run does."""
+        classes = partition.classes
+        if (
+            self.steps(partition, other) * self._probes.operator.products
+            > self._request.budget.left
+        ):
+            return Mended(partition, math.inf)
+        one = yield from self._diagonals(partition)
+        gaps = abs(one - (yield from self._diagonals(other)))
+        blind, beyond = yield from self._blind_rows(classes)
+        roundings = EPS**0.5 * abs(one).max(axis=1)
+        value, *slopes = (_outliers(*pair, classes) for pair in zip(gaps, roundings, strict=True))
+        coupled, left = self._coupled_rows(value, gaps[0], partition, blind)
+        apart = [blind, coupled, *(each.leading()[: _MOST_APART * classes] for each in slopes)]
+        unresolved = math.hypot(_RESOLUTION * self._allowed, beyond)
+        return Mended(
+            partition.setting_apart(np.unique(np.concatenate(apart))),
+            math.hypot(left / self._rough_range, unresolved / (self._range or 1.0)),
+            bool(len(blind) or (len(coupled) and value.is_stark))
+            or any(each.is_stark for each in slopes),
+        )
+
+    def variance(self, unseen: float) -> float:
+        """Return the variance that `unseen` is worth."""
+        return float(unseen * self._range / 2) ** 2

@@ -1,0 +1,163 @@
+"""Choosing a partition to probe by, from predictions that the run then puts to the test.
+
+The classes take the place of the first shallow level (see `polynomials`), so a few deep random
+probes correct the quadrature of them all.
+"""
+
+import math
+from collections.abc import Iterable
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from operator_adapters import Array
+
+from ..design import DEEPEST_SHALLOW, DEPTH_RATIO, Design, PilotForecast, PricedDesign
+from ..executors import Dispatcher
+from ..probes import Probes
+from ..schemes import Locality, PartitionOffer, PartitionSource
+from ..statistics.stopping import Criterion
+from ..tracker import Tracker
+from .couplings import RESIDUAL_PROBES, check_degree
+
+#: The classes that are probed twice to measure the variance.
+REPEATED_CLASSES = 32
+#: The columns of f(A) that predict it.
+_COLUMNS = 4
+#: The half-width of an interval in standard deviations, with the margin for stopping.
+_QUANTILE = 2.4
+#: The shares of the variance allowed that are tried for the classes.
+_SHARES = 0.3, 0.6, 0.85
+#: A partition is kept if it needs at most this many times the cycles that were planned.
+_TOLERATED = 2.0
+#: Once it has been checked, this many: a finer one would need its own check.
+_TOLERATED_AFTER_CHECK = 4.0
+#: After this many partitions have failed, the operator is taken to have no local structure.
+_MOST_FAILURES = 5
+#: A prediction that is too low by more than this factor has the wrong shape, not just level.
+_MOST_MISJUDGED = 1e3
+#: The fewest unknowns in a class. Beyond that, probing would amount to densifying.
+_SMALLEST_CLASS = 8
+#: The median of the square of a standard normal variable.
+_MEDIAN_SQUARE = 0.455
+
+
+def typical_variance(deviations: Array, classes: int) -> float:
+    """Return the variance of a cycle, were it not for the few classes that stand out."""
+    return float(classes * min(np.mean(deviations**2), np.median(deviations) ** 2 / _MEDIAN_SQUARE))
+
+
+class Probing:
+    """The partitions on offer to one run, and what trying them has shown."""
+
+    def __init__(self, tracker: Tracker) -> None:
+        self._tracker = tracker
+        self._offers: list[PartitionOffer] = []
+        self._failures = 0
+
+    def __bool__(self) -> bool:
+        return bool(self._offers)
+
+    @staticmethod
+    def _depths(pilot_steps: int) -> list[int]:
+        deepest = min(pilot_steps // DEPTH_RATIO, DEEPEST_SHALLOW)
+        return sorted({round(deepest / 1.12**k) for k in range(24)} - {0, 1})
+
+    def steps(self, pilot_steps: int) -> tuple[float, float]:
+        """Return the steps that a look takes after a pilot this deep, and a guess for a cycle."""
+        depth = max(self._depths(pilot_steps), default=math.inf)
+        # The farther f(A) reaches, the deeper the probes, and the more classes it takes too.
+        return _COLUMNS * pilot_steps, max(4 * REPEATED_CLASSES * depth, pilot_steps**2)
+
+    def look(
+        self, sources: Iterable[PartitionSource], entries: Any, dispatcher: Dispatcher
+    ) -> None:
+        """Work out a few columns of f(A), and collect the offers that `sources` make from them."""
+        tracker, operator = self._tracker, self._tracker.probes.operator
+        criterion, size, request = tracker.hardest, tracker.probes.size, tracker.request
+        if len(tracker.leftovers(criterion)) == 1 or size < _SMALLEST_CLASS * REPEATED_CLASSES:
+            return
+        polynomial, count = (
+            tracker.fit(criterion, min(tracker.pilot.steps - 1, 4 * DEEPEST_SHALLOW)),
+            min(_COLUMNS, tracker.probes.widest()),
+        )
+        request.budget.spend(count * polynomial.degree * operator.products)
+        # One from each stretch of the unknowns, so that stacked fields are all seen.
+        indices = ((np.arange(count) + request.rng.random(count)) * size / count).astype(int)
+        tasks = [(indices[at : at + width], polynomial) for at, width in dispatcher.spans(count)]
+        squares = np.hstack(list(dispatcher.results(Probes.column_squares, tasks)))
+        squares[indices, np.arange(count)] = 0.0
+        most = min(size // _SMALLEST_CLASS, request.budget.left // (2 * operator.products))
+        if np.isfinite(squares.sum()):
+            locality = Locality(indices, squares, entries, most)
+            self._offers = [offer for source in sources for offer in source(locality)]
+
+    def cheapest(self, criterion: Criterion, forecast: PilotForecast) -> PricedDesign:
+        """Return the cheapest design whose first level is probed by classes."""
+        tracker, depths = self._tracker, self._depths(self._tracker.pilot.steps)
+        forecast = forecast._replace(leftovers=tracker.leftovers(criterion, depths[-1]))
+        classes, variances, building = np.array(
+            [(o.classes, o.variance, o.cost) for o in self._offers]
+        ).T
+        needed = check_degree(forecast, tracker.probes.size)
+        candidates = []
+        for depth in depths:
+            # What the polynomial leaves of f is spread far and wide, and so among the classes too.
+            spread = (
+                forecast.leftovers[2 * depth] * (forecast.half_width / _QUANTILE) ** 2 / classes
+            )
+            check = min(needed, depth)
+            deeper = [(steps,) for steps in tracker.ladder if 2 * steps >= 3 * depth]
+            for share in _SHARES:
+                allowed = share * (forecast.sampling_tolerance / _QUANTILE) ** 2
+                cycles = np.maximum(1.0, (variances + spread) / max(allowed, 1e-250))
+                steps = classes * (cycles * depth + 2 * check)
+                steps += (REPEATED_CLASSES + 2 * RESIDUAL_PROBES) * depth
+                # More classes do at least as well as more cycles, and usually far better.
+                best = int((steps * np.sqrt(cycles) * forecast.step_cost + building).argmin())
+                rest, more = min(
+                    (forecast.steps(2 * depth, more, 1 - share), more) for more in [(), *deeper]
+                )
+                total, offer = steps[best] + rest, self._offers[best]
+                design, cost = (
+                    Design(0, (depth, *more), offer.classes),
+                    total * forecast.step_cost + offer.cost,
+                )
+                candidates.append(
+                    PricedDesign(design, cost, total, offer, allowed * cycles[best], check)
+                )
+        priced = min(candidates, key=attrgetter("cost"))
+        return priced._replace(cost=priced.cost * (1 + self._failures / 2))  # it may fail again
+
+    def wants_deeper_pilot(self, priced: PricedDesign) -> bool:
+        """Say whether the depth of the classes was held back by that of the pilot."""
+        deepest = self._depths(self._tracker.pilot.steps)[-1]
+        return priced.partition is not None and priced.design.depths[0] == deepest < DEEPEST_SHALLOW
+
+    def accepts(self, priced: PricedDesign, variance: float, is_typical: bool) -> bool:
+        """Say whether the measured `variance` will do. If not, revise the offers of its kind.
+
+        Only a variance that `is_typical` of the classes says anything of other partitions.
+        """
+        failed = priced.partition
+        assert failed is not None
+        if variance <= (_TOLERATED if is_typical else _TOLERATED_AFTER_CHECK) * priced.variance:
+            return True
+        self._failures += 1
+
+        def revised(offer: PartitionOffer) -> PartitionOffer:
+            # At first blame the level of the prediction; after that, couplings that never decay.
+            if self._failures == 1 and failed.variance > variance / _MOST_MISJUDGED:
+                return offer._replace(variance=offer.variance * variance / failed.variance)
+            floor = variance * (failed.classes / offer.classes) ** (2 if self._failures < 3 else 1)
+            return offer._replace(variance=max(offer.variance, floor))
+
+        others = [offer for offer in self._offers if offer.name != failed.name]
+        fewest = failed.classes * (1 if is_typical else 2)
+        kin = [o for o in self._offers if o.name == failed.name and o.classes >= fewest]
+        is_hopeless = self._failures == _MOST_FAILURES or not math.isfinite(variance)
+        self._offers = (
+            [] if is_hopeless else others + [revised(o) if is_typical else o for o in kin]
+        )
+        return False

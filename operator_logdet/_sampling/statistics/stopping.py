@@ -1,0 +1,116 @@
+"""The stopping rule: where a tally stands against the tolerance."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from operator_adapters import EPS, Array, Operator
+
+from ..._core import Request, costs
+from ..._krylov import LEAST_STEPS, Integrand, Tridiagonals
+from .tally import Batch, Summary, Tally
+
+
+def next_depth(depth: int, step_cost: float) -> int:
+    """Return the depth of the next check: the dearer a step, the closer the checks."""
+    if step_cost > costs.EXPENSIVE_STEP:
+        return max(LEAST_STEPS, depth + 1, math.ceil(1.1 * depth))
+    return max(LEAST_STEPS, depth + 2, math.ceil(1.25 * depth))
+
+
+def cancelled_mass(integrand: Integrand, pilot: Tridiagonals, request: Request) -> float:
+    """Estimate ``sum(abs(terms)) - abs(sum(terms))``, which the default tolerance counts.
+
+    The terms are f at the Ritz values, with the request's offset spread evenly over them. After
+    preconditioning they are less spread out than the true ones, which errs on the strict side.
+    """
+    if not request.has_default_tolerance:
+        return 0.0
+    offset = request.offset / request.factor / (pilot.weights.mean() or 1.0)
+    with np.errstate(all="ignore"):
+        signs = np.sign(integrand(np.linspace(*pilot.extremes, 64)) + offset)
+        if (signs == signs[0]).all():
+            return 0.0
+        nodes, counts = pilot.truncated(32).spectrum()
+        terms = np.nan_to_num(counts * (integrand(nodes) + offset), posinf=0.0, neginf=0.0)
+    return float(abs(terms).sum() - abs(terms.sum()))
+
+
+class Criterion:
+    """A tally, and the tolerance that it has to meet."""
+
+    def __init__(self, tally: Tally, request: Request, size: int, cancelled: float) -> None:
+        self.tally, self.request, self._size, self._cancelled = tally, request, size, cancelled
+
+    def add(self, batch: Batch) -> None:
+        self.tally.add(batch)
+        self.__dict__.pop("summary", None)
+
+    @cached_property
+    def summary(self) -> Summary:
+        return self.tally.summary()
+
+    @property
+    def counts(self) -> Array:
+        """The probes on each level."""
+        return np.array(self.tally.counts)
+
+    @property
+    def relative_levels(self) -> Array:
+        """Each level's half-width, relative to the greatest."""
+        widths = np.minimum(self.summary.levels, 1e300)
+        return widths / (widths.max() or 1.0)
+
+    @property
+    def target(self) -> float:
+        return self.request.target(self.summary.result.value, self._cancelled)
+
+    @property
+    def is_met(self) -> bool:
+        return self.request.is_met(
+            self.summary.result, self._size, self._cancelled, self.summary.fixed
+        )
+
+    @property
+    def shortfall(self) -> float:
+        """The error as a multiple of the target; zero if the criterion is met."""
+        if self.is_met:
+            return 0.0
+        return float(self.summary.result.error) / float(self.target) if self.target else math.inf
+
+    @property
+    def fixed_share(self) -> float:
+        """The least share of the target that the products' errors take, wherever the truth lies."""
+        result = self.summary.result
+        ends = result.value - result.below, result.value + result.above
+        hopeful = max(self.request.target(end, self._cancelled) for end in ends)
+        return float(self.summary.fixed) / float(hopeful) if hopeful else math.inf
+
+    @property
+    def is_reachable(self) -> bool:
+        """Whether the precision of the products allows the target."""
+        return self.tally.resolved and self.fixed_share < 0.95
+
+    def aim(self, bias_stays: bool) -> float:
+        """Return the error to work towards: the target, or a little above what cannot be cut."""
+        floor = self.summary.fixed + (self.summary.bias if bias_stays else 0.0)
+        return self.target if floor < 0.95 * self.target else 1.25 * floor
+
+    def precision_advice(self, operator: Operator) -> str:
+        """Say why rounding stands in the way, and what would help."""
+        if (precision := max(self.request.product_precision, operator.precision)) > 1e3 * EPS:
+            return (
+                f"The operator's products are accurate only to {precision:.0e}"
+                " (single precision?). Compute them in double precision, or loosen the tolerance."
+            )
+        if operator.gram_rows is not None and not self.tally.resolved:
+            return (
+                "A.H @ A squares the condition number past what double precision resolves; A may "
+                f"be singular. Scale it; or {self.request.remedies('preconditioner', 'exact')}."
+            )
+        return (
+            f"Rounding errors are larger than this tolerance. {self.request.loosening}. If the "
+            "matrix is ill-conditioned, regularize it: more noise or jitter, a higher shift, "
+            "better scaling."
+        )

@@ -1,0 +1,194 @@
+"""From samples to an interval."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from operator_adapters import Array, safe_norm
+
+from ..._core import Bracket
+from ..._krylov import Integrand, Quadrature, Tridiagonals
+from ..design import Design
+from .moments import ClassMoments, Moments, quantile
+from .polynomials import Control, Polynomial
+
+#: Stopping as soon as the interval is narrow favours runs that underrate their spread.
+_STOPPING_MARGIN = 1.15
+#: A quadratic form in random signs can take one wrong value three times in four, as that of a
+#: triangle's Laplacian does. This many samples all agree on it once in 10,000 runs.
+ENOUGH_FOR_SPREAD = 32
+#: The fewest whose spread is used if the user has fixed the probes.
+_LEAST_FOR_SPREAD = 8
+#: A sign vector is orthogonal to an eigenvector such as (1, -1, 0, ...) half the time. This many
+#: probes all miss one once in 65,536 runs.
+ENOUGH_PROBES = 16
+#: The index of the deep level, after the shallow ones.
+DEEP = -1
+
+
+class Batch(NamedTuple):
+    """A block of probes, and where they belong."""
+
+    level: int
+    #: The number of the first.
+    first: int
+    block: Tridiagonals
+    #: Whether they had uniform entries, and not signs.
+    uniform: bool = False
+
+
+class Summary(NamedTuple):
+    """An estimate, with its error by source."""
+
+    result: Bracket
+    #: The half-width that sampling gives each level.
+    levels: list[float]
+    #: The part of the error that more steps would reduce.
+    bias: float
+    #: The part of the error that neither probes nor steps can reduce.
+    fixed: float
+    #: The least error to claim, while all the probes may have missed an eigenvector.
+    blind_spot: float
+
+    @property
+    def sampling(self) -> float:
+        return math.hypot(*self.levels)
+
+
+class Tally:
+    """The running estimate of one trace, level by level (see `polynomials`).
+
+    `fixed` says that the user chose the number of probes, and `deflated` that they have been
+    stripped of some eigenvectors. The `design` says whether the first level is probed by classes.
+    """
+
+    def __init__(
+        self,
+        integrand: Integrand,
+        control: Control,
+        confidence: float,
+        design: Design,
+        fixed: bool,
+        deflated: bool,
+    ) -> None:
+        self.integrand, self.control, self.confidence = integrand, control, confidence
+        self._fixed, self._deflated = fixed, deflated
+        self._levels = [Moments() for _ in control.coefficients]
+        #: The samples of each level that came from sign probes.
+        self._signs = [Moments() for _ in control.coefficients]
+        #: The first level, if it is probed by classes.
+        self.classes: ClassMoments | None = None
+        if design.classes > 1 and len(self._levels) > 1:
+            self.classes = ClassMoments(design.classes)
+            heights = Polynomial(control.domain, control.coefficients[1]).heights()
+            self._unseen, self._scale = design.unseen * np.ptp(heights), 0.0
+        #: Whether the truth may lie any distance below.
+        self.is_unbounded = False
+        self.resolved = True
+        #: The mean quadrature error of the newest deep block.
+        self.latest_bias = 0.0
+        self._below, self._above, self._rounding = Moments(), Moments(), Moments()
+        #: For each level g, ``norm(g(A) z)`` over all deep probes z.
+        self._norms: list[float] | None = [0.0] * len(self._levels)
+        #: The extreme Ritz values of the deep probes.
+        self._least, self._greatest = math.inf, -math.inf
+
+    @property
+    def counts(self) -> list[int]:
+        """The probes on each level."""
+        counts = [moments.count for moments in self._levels]
+        return [self.classes.count, *counts[1:]] if self.classes else counts
+
+    def _count(self, batch: Batch, values: Array) -> None:
+        if self.classes and batch.level == 0:
+            self.classes.add(values, batch.first)
+            self._scale = max(self._scale, self.integrand.scale(batch.block))
+            return
+        self._levels[batch.level].add(values)
+        if not batch.uniform:
+            self._signs[batch.level].add(values)
+
+    def add(self, batch: Batch, quadrature: Quadrature | None = None) -> None:
+        """Count a batch towards its level."""
+        block, form = batch.block, self.integrand.form
+        if batch.level != DEEP:
+            if len(self._levels) > 1:
+                fits = self.control.columns(block.extended(), batch.level + 2)[:, : block.steps]
+                self._count(batch, form(block, fits[-1] - fits[-2]))
+            return
+        rule = quadrature or self.integrand.integrate(block)
+        self.resolved &= rule.resolved
+        self.latest_bias = float(np.maximum(rule.below, rule.above).mean())
+        self._below.add(rule.below)
+        self._above.add(rule.above)
+        self._rounding.add(rule.rounding)
+        fits = self.control.columns(block)
+        self._count(batch, rule.values - form(block, fits[-1]))
+        if rule.column is None or self._norms is None:
+            self._norms = None
+            return
+        terms = np.diff([*fits, rule.column], axis=0) * np.sqrt(block.weights)
+        for index, term in enumerate(terms):
+            self._norms[index] = math.hypot(self._norms[index], *safe_norm(term, axis=0).tolist())
+        if (least := block.extremes[0]) < self._least or block.extremes[1] > self._greatest:
+            self._least = min(self._least, least)
+            self._greatest = max(self._greatest, block.extremes[1])
+            x = np.linspace(self._least, self._greatest, 64)
+            with np.errstate(all="ignore"):
+                self._heights = np.diff([*self.control.values(x), self.integrand(x)], axis=0)
+
+    def _by_bound(self, level: int) -> float:
+        """Return a level's half-width, from a bound on the variance that the deep probes measure.
+
+        A probe's variance is at most ``2 * norm(g(A), "fro")**2``. On a large matrix even one
+        probe measures that well, so this interval needs very few.
+        """
+        if self._norms is None:
+            return math.inf
+        deep, heights = self._levels[DEEP].count, self._heights[level]
+        norm = self._norms[level] / math.sqrt(deep)
+        if not self._deflated:  # an extreme eigenvalue counts in full, however lightly it was hit
+            norm = max(norm, *np.nan_to_num(abs(heights[[0, -1]]), posinf=0.0))
+        with np.errstate(all="ignore"):
+            reach = np.nan_to_num(np.ptp(heights), nan=np.inf)
+        # The norm is a sum of at least this many independent squares.
+        terms = min(max(norm / reach if reach else 1.0, 1.0), 100.0) ** 2
+        factor = quantile(self.confidence, min(int(deep * terms), 1000))
+        return float(factor * norm * math.sqrt(2 / self._levels[level].count))
+
+    def _estimate(self, level: int) -> tuple[float, float]:
+        """Return one level's half-width and mean, by the narrower of two intervals.
+
+        The bound ignores that random signs get the diagonal exactly, so their spread does better
+        on a nearly diagonal matrix. A spread well above the bound refutes it.
+        """
+        if self.classes and level == 0:
+            unseen = self._scale * self._unseen / math.sqrt(self.classes.cycles)
+            return math.hypot(self.classes.half_width(self.confidence), unseen), self.classes.mean
+        samples, signs = self._levels[level], self._signs[level]
+        width = self._by_bound(level)
+        if samples.count > 1:
+            normal = quantile(self.confidence, 1000) * samples.standard_error()
+            if width == math.inf or normal > (1 + 3 / math.sqrt(samples.count)) * width:
+                width = samples.half_width(self.confidence)
+        if signs.count >= (_LEAST_FOR_SPREAD if self._fixed else ENOUGH_FOR_SPREAD):
+            return min((width, samples.mean), (signs.half_width(self.confidence), signs.mean))
+        return width, samples.mean
+
+    def _blind_spot(self) -> float:
+        count = self._levels[DEEP].count
+        all_may_miss = 0.5**count > (1 - self.confidence) / 4 and count < ENOUGH_PROBES
+        return self.integrand.blind_spot if all_may_miss and self._fixed else 0.0
+
+    def summary(self) -> Summary:
+        """Return the estimate so far. Every level must have samples."""
+        known, blind_spot = self.control.known, self._blind_spot()
+        widths, means = zip(*map(self._estimate, range(len(self._levels))), strict=True)
+        levels = [_STOPPING_MARGIN * width for width in widths]
+        below = math.inf if self.is_unbounded else self._below.upper_bound(self.confidence)
+        above = self._above.upper_bound(self.confidence)
+        either = max(math.hypot(*levels), blind_spot) + self._rounding.mean
+        result = known.plus(Bracket(math.fsum(means), below + either, above + either))
+        fixed = self._rounding.mean + known.error
+        return Summary(result, levels, max(below, above), fixed, blind_spot)
