@@ -1,4 +1,8 @@
-"""The entries of an operator that SciPy or PyLops has built from stored sparse matrices."""
+"""The entries of an operator that SciPy or PyLops has built from stored sparse matrices.
+
+An `Assembly` holds estimated entry counts for each row and column, the multiply-adds that forming
+the matrix would take, and a function that forms it. So the cost is known before it is paid.
+"""
 
 from functools import reduce
 from typing import Any
@@ -21,7 +25,8 @@ def _sum(left: Assembly, right: Assembly) -> Assembly:
 
 def _product(left: Assembly, right: Assembly) -> Assembly:
     work = left.columns @ right.rows
-    # Without the patterns, the work is taken to be spread as the entries are.
+    # The product's pattern is unknown, so its entries are assumed to be distributed over the rows
+    # like those of `left`, and over the columns like those of `right`.
     rows, columns = (counts * work / max(counts.sum(), 1) for counts in (left.rows, right.columns))
     return Assembly(
         rows, columns, left.work + right.work + work, lambda: left.build() @ right.build()

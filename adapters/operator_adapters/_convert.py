@@ -1,4 +1,4 @@
-"""The one door through which every input becomes an `Operator`."""
+"""Converting every kind of input to an `Operator`."""
 
 from typing import Any
 
@@ -60,7 +60,7 @@ def as_operator(A: Any) -> Operator:
 
 
 def convert(A: Any) -> Operator:
-    """Do the same for the length of one call, in which `A` cannot change."""
+    """Like `as_operator`, but for use within one call, so `A` is not watched for changes."""
     source = libraries.unwrap(A)
     if adapter := source if isinstance(source, Operator) else Multiple.of(source):
         adapter.refresh()
@@ -81,7 +81,7 @@ def convert(A: Any) -> Operator:
 
 
 def _from_matmul(source: Any) -> Operator:
-    """Take the entries of an object that hands them over whole, and multiply by any other."""
+    """Adapt an object with ``@``: by its entries if NumPy can read them, else by its products."""
     if not hasattr(source, "__array__") or libraries.wants_tensors(source):
         return Opaque(Matmul(source))
     try:

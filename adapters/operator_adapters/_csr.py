@@ -1,4 +1,4 @@
-"""What the code on CSR arrays shares: their raw arrays, a row's product, scaling and order."""
+"""Shared helpers for CSR arrays: their raw arrays, a row's product, scaling and reordering."""
 
 from typing import Any
 
@@ -10,19 +10,19 @@ from ._runtime.blocks import Array
 from ._runtime.compiled import inlined
 from ._runtime.lanes import load, splat
 
-#: An order is local if the typical entry lies within this share of the size from the diagonal.
+#: An ordering is local if the median entry lies within this fraction of n from the diagonal.
 _LOCAL = 1 / 16
-#: So many lanes fill several vector registers.
+#: A block with this many lanes fills several vector registers, whose additions already overlap.
 _WIDE = 16
 
 
 @inlined
 def row_times(row: int, like: tuple[int, ...], source: Array, csr: tuple[Array, ...]) -> Any:
-    """Return a row of a CSR array times a block, whose lanes are in pairs if complex."""
+    """Return a row of a CSR array times a block, which has two lanes for a complex column."""
     pointers, indices, values = csr
     even = odd = splat(0.0, like)
     entry, end = pointers[np.uint64(row)], pointers[np.uint64(row + 1)]
-    # A narrow block takes two partial sums, so as not to wait on each addition in turn.
+    # A narrow block keeps two partial sums, so that an addition need not wait for the previous one.
     pairs = (np.int64(end) - np.int64(entry)) // 2 if len(like) < _WIDE else 0
     for pair in range(pairs):
         at = np.uint64(entry) + np.uint64(2 * pair)
@@ -36,9 +36,10 @@ def row_times(row: int, like: tuple[int, ...], source: Array, csr: tuple[Array, 
 
 def csr_arrays(matrix: Any) -> tuple[Array, Array, Array]:
     """Return the row pointers, column indices and values, as the kernels take them."""
-    # Indices are narrowed where they fit, so that each kernel is compiled for one type of them.
+    # Indices are narrowed to 32 bits where they fit, so that a kernel is compiled for one index
+    # type.
     width = 4 if max(*matrix.shape, len(matrix.indices)) < 2**31 else 8
-    # Unsigned ones spare each access a test for negative values.
+    # Unsigned indices spare Numba a test for a negative value at each access.
     pointers, indices = (
         each.astype(f"i{width}", copy=False).view(f"u{width}")
         for each in (matrix.indptr, matrix.indices)
@@ -50,7 +51,7 @@ def csr_arrays(matrix: Any) -> tuple[Array, Array, Array]:
 
 
 def narrow_indices(matrix: Any) -> Any:
-    """Give a compressed matrix of our own the 32-bit indices that SciPy's own code takes."""
+    """Convert the indices, in place, to the 32 bits that SciPy's compiled routines require."""
     matrix.indices = matrix.indices.astype(np.int32, copy=False)
     matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     return matrix
@@ -74,7 +75,7 @@ def inverse_permutation(order: Array) -> Array:
 
 
 def is_local(matrix: Any, places: Array | None = None) -> bool:
-    """Say whether neighbours lie close together, once the unknowns are moved to their `places`."""
+    """Say whether the entries lie near the diagonal once the unknowns move to their `places`."""
     entries = np.linspace(0, matrix.nnz - 1, min(1000, matrix.nnz)).astype(int)
     ends = np.array([np.searchsorted(matrix.indptr, entries, "right") - 1, matrix.indices[entries]])
     rows, columns = ends if places is None else places[ends]
@@ -82,7 +83,10 @@ def is_local(matrix: Any, places: Array | None = None) -> bool:
 
 
 def local_order(matrix: Any) -> Array | None:
-    """Return the reverse order of Cuthill and McKee (1969), unless the given one is local."""
+    """Return the reverse Cuthill-McKee ordering, or None if the given one is local.
+
+    See Cuthill and McKee, "Reducing the bandwidth of sparse symmetric matrices", 1969.
+    """
     if is_local(matrix) or matrix.nnz >= 2**31:
         return None
     graph = narrow_indices(sp.csr_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape))

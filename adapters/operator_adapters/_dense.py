@@ -11,9 +11,10 @@ from ._runtime.checksum import checksum
 from ._runtime.compiled import compiled, in_parallel, inlined
 from ._runtime.lanes import fitting, load, splat, store
 
-#: The compiled product works on tiles this size, whose share of the block stays in the L2 cache.
+#: The shape of a tile in the compiled product. The rows of the block that a tile multiplies stay in
+#: the L2 cache.
 _ROWS, _COLUMNS = 64, 2048
-#: A matrix of fewer bytes than this stays in the cache, where BLAS is the faster.
+#: A matrix of fewer bytes than this stays in the cache, where BLAS beats the compiled product.
 _CACHED = 1 << 23
 
 
@@ -39,7 +40,7 @@ def _add_four_rows(
 def _product(
     first: int, last: int, like: tuple[int, ...], matrix: Array, source: Array, out: Array
 ) -> None:
-    """Add ``matrix @ source`` to `out`, which has spare rows, reading the matrix once, in place."""
+    """Add ``matrix @ source`` to `out`, which has three spare rows, in one pass over `matrix`."""
     rows, columns = matrix.shape
     for top in range(first * _ROWS, min(last * _ROWS, rows), _ROWS):
         for left in range(0, columns, _COLUMNS):
@@ -50,7 +51,7 @@ def _product(
 
 @compiled
 def _threshold(values: Array, count: int) -> float:
-    """Return a level just below the `count` greatest of some values between 0 and about 1."""
+    """Bisect for a threshold that `count` of the `values` exceed. They lie in [0, 2)."""
     low, high = 0.0, 2.0
     for _ in range(24):
         middle, above = 0.5 * (low + high), 0
@@ -62,14 +63,14 @@ def _threshold(values: Array, count: int) -> float:
 
 @compiled
 def _strongest(first: int, last: int, matrix: Array, rank: Array, scale: Array, out: Array) -> None:
-    """List each row's greatest correlations with the columns of lower rank."""
+    """List for each row its most strongly correlated columns, among those of lower `rank`."""
     size, count, groups = len(matrix), out.shape[1], 256
     scores, peaks, best = np.zeros(size + groups), np.empty(groups), np.empty(count)
     for row in range(first, last):
         for column in range(size):
             weight = scale[row] * scale[column] * (rank[column] < rank[row])
             scores[column] = abs(matrix[row, column]) * weight
-        # The peaks of a few groups, found in a vectorized pass, rule out most of the row.
+        # The maxima of groups of columns, found in a vectorized pass, rule out most of the row.
         peaks[:] = 0.0
         for start in range(0, size, groups):
             for group in range(np.uint64(groups)):
@@ -117,7 +118,7 @@ class Dense(Operator):
         return np.ascontiguousarray(product.T, self.dtype)
 
     def _streamed(self, matrix: Array, block: Array) -> Array:
-        """Multiply without BLAS, whose copy of the matrix a thin block cannot repay."""
+        """Multiply without BLAS, which repacks the matrix: too expensive for a thin block."""
         rows, width = len(matrix), block.shape[1]
         source, out = empty_block(*block.shape), empty_block(rows + 3, width)
         source[:], out[:] = block, 0.0
@@ -186,8 +187,7 @@ def from_array(array: Any) -> Dense:
         raise TypeError(
             "Expected a matrix, a sparse matrix, or an operator with `shape` and `matvec` or `@`, "
             f"not {type(array).__name__}."
-            + " Wrap a function as LinearOperator((n, n), matvec=f)."
-            * callable(array)
+            + (" Wrap a function as LinearOperator((n, n), matvec=f)." if callable(array) else "")
         )
     require_numbers(matrix.dtype, "A matrix")
     if matrix.ndim != 2:
@@ -199,11 +199,13 @@ def from_array(array: Any) -> Dense:
     dtype = np.dtype(np.complex128 if matrix.dtype.kind == "c" else np.float64)
     size = matrix.size * dtype.itemsize
     if matrix.dtype in (np.float32, np.complex64) and not memory.fits(size, share=0.5):
-        dtype, size = matrix.dtype, matrix.nbytes  # multiply in single precision, and say so
+        dtype, size = matrix.dtype, matrix.nbytes  # a double-precision copy would not fit
     if matrix.dtype != dtype or not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
         memory.require(size, f"A contiguous {dtype} copy of the matrix", "Pass a LinearOperator.")
         matrix = matrix.astype(dtype, order="K")
-    with np.errstate(all="ignore"):  # one threaded pass, and no mask the size of the matrix
+    # Row sums find the NaNs and infinities in one threaded pass, with no mask the size of the
+    # matrix.
+    with np.errstate(all="ignore"):
         suspect = ~np.isfinite(matrix @ np.ones(matrix.shape[1], dtype))
     for row in np.flatnonzero(suspect):
         require_finite(matrix[row], "the entries of the matrix")

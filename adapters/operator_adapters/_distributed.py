@@ -19,8 +19,8 @@ _client: ContextVar[Any] = ContextVar("client", default=None)
 def use_client(client: Any) -> Iterator[None]:
     """Send the Dask work that this thread starts to the cluster of `client`.
 
-    ``client.as_current()`` would also edit Dask's configuration, which all threads share. Its
-    other half, a context variable, is set here for an operator that calls ``compute`` itself.
+    ``client.as_current()`` would also edit Dask's configuration, which all threads share. So only
+    the context variable that it sets is set here, for operators that call ``compute`` themselves.
     """
     import distributed.client
 
@@ -34,8 +34,8 @@ def use_client(client: Any) -> Iterator[None]:
 class DaskArray(Operator):
     """A two-dimensional Dask array. Only blocks of vectors travel, never its entries.
 
-    Its chunks may be dense or sparse. The functions that run on them are local ones, which Dask
-    sends by value, so that the workers need not have this package.
+    Its chunks may be dense or sparse. The functions that run on them are nested functions, which
+    Dask pickles by value, so that the workers need not have this package.
     """
 
     distributed = True
@@ -57,8 +57,8 @@ class DaskArray(Operator):
         def chunk_product(chunk: Any, vectors: Array) -> Array:
             return np.asarray((chunk.T if transpose else chunk) @ vectors)[:, None]
 
-        require_rows(block, self.shape[not transpose])
-        chunks = self.array.chunks[not transpose], -1
+        require_rows(block, self.shape[0 if transpose else 1])
+        chunks = self.array.chunks[0 if transpose else 1], -1
         terms = dask.array.blockwise(
             chunk_product,
             "ijk",

@@ -17,8 +17,8 @@ from ._tiles import Profile, TiledKernel
 
 _Cubic = tuple[float, float, float, float]
 
-#: For each kernel: the factor on distance, whether s is its square, and the polynomial p in
-#: ``k = p(s) exp(-s)``.
+#: Each kernel is ``k = p(s) exp(-s)``, where s is a scaled distance or its square. Listed are the
+#: factor on the distance, whether s is the square, and the coefficients of p from the constant up.
 _BUILT_IN: dict[str, tuple[float, bool, _Cubic]] = {
     "rbf": (math.sqrt(0.5), True, (1.0, 0.0, 0.0, 0.0)),
     "matern12": (1.0, False, (1.0, 0.0, 0.0, 0.0)),
@@ -106,7 +106,7 @@ class _KernelMatrix(Operator):
         return 64 * self.cost
 
     def fingerprint(self) -> bytes:
-        """Return the entries among a few points, since a callable kernel may have parameters."""
+        """Return a few entries, which reveal a change in a callable kernel's own parameters."""
         if isinstance(self._entries, TiledKernel):
             return b""
         points = np.r_[np.arange(min(8, self.shape[0])), np.linspace(0, self.shape[0] - 1, 24)]
@@ -121,11 +121,11 @@ class _KernelMatrix(Operator):
         if not isinstance(self._entries, TiledKernel):
             return None
         product = fast_product(self._entries, self._noise, accuracy, WIDTH * self.cost)
-        return product and _FastKernel(self, *product)
+        return None if product is None else _FastKernel(self, *product)
 
 
 class _FastKernel(Operator):
-    """A kernel matrix whose products are approximate. All else is the `exact` one's."""
+    """A kernel matrix with fast multipole products. Its entries come from the `exact` one."""
 
     narrowest = WIDTH
 
@@ -282,7 +282,7 @@ class KernelOperator(_KernelMatrix):
         return TiledKernel(self._points, Profile(tuple(cubic.tolist()), scales, squared, axis))
 
     def _by_lengthscale(self, axis: int) -> Operator:
-        """Return the derivative by one dimension's length scale, or (-1) by the only one."""
+        """Return the derivative by the length scale of `axis`, or by the shared one if it is -1."""
         length = float(self._lengthscale.flat[axis])
         if callable(self._kernel):
             step = EPS ** (1 / 3) * length  # balances truncation against rounding
@@ -300,7 +300,9 @@ class KernelOperator(_KernelMatrix):
         # s varies as length**-power, so dk/dlength = power * s * (p - p') exp(-s) / length.
         _, squared, (p0, p1, p2, _) = _BUILT_IN[self._kernel]
         cubic = np.array([0.0, p0 - p1, p1 - 2 * p2, p2])
-        return _KernelMatrix(self._tiled((1 + squared) * self._variance / length * cubic, axis))
+        return _KernelMatrix(
+            self._tiled((2 if squared else 1) * self._variance / length * cubic, axis)
+        )
 
     def derivatives(self) -> list[Operator]:
         """Return the derivatives by the length scales, the variance and the noise, matrix-free.

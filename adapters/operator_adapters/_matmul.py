@@ -9,7 +9,10 @@ from ._libraries import wants_tensors
 
 
 def _call(matrix: Any, method: str, vector: Any) -> Any:
-    """Call a method of ``@`` by name. The symbol falls back on NumPy, which reads every entry."""
+    """Call ``__matmul__`` or ``__rmatmul__`` by name.
+
+    The symbol ``@`` would fall back on NumPy, which reads every entry of `matrix`.
+    """
     product = getattr(matrix, method)(vector)
     if product is NotImplemented:
         raise TypeError(

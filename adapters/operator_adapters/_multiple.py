@@ -10,7 +10,7 @@ from ._runtime.blocks import Array
 
 
 class Multiple(Operator):
-    """``factor * inner``: for one, a derivative by the logarithm of a parameter."""
+    """``factor * inner``, such as a derivative by the logarithm of a parameter."""
 
     def __init__(self, inner: Operator, factor: float) -> None:
         super().__init__(inner.dtype, inner.shape, inner.cost)
@@ -46,11 +46,11 @@ class Multiple(Operator):
 
     def approximated(self, accuracy: float) -> Operator | None:
         fast = self.inner.approximated(accuracy)
-        return fast and Multiple(fast, self.factor)
+        return None if fast is None else Multiple(fast, self.factor)
 
     def assembly(self) -> Assembly | None:
         inner = self.inner.assembly()
-        return inner and inner.then(lambda matrix: self.factor * matrix)
+        return None if inner is None else inner.then(lambda matrix: self.factor * matrix)
 
     def parts(self) -> Parts:
         constant = self.shape[0] * math.log(abs(self.factor))

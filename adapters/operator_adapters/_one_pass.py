@@ -20,7 +20,7 @@ _LINE = 8
 
 @compiled
 def _reach(pointers: Array, indices: Array, lows: Array, highs: Array) -> None:
-    """Find the range of the columns in each run of rows, the rows' own among them."""
+    """Find the range of columns that each run of `RUN` rows reads, its diagonal included."""
     for run in range(len(lows)):
         low, high = run * RUN, min((run + 1) * RUN, len(pointers) - 1)
         for entry in range(pointers[low], pointers[high]):
@@ -48,6 +48,7 @@ def _edges(
     target: Array,
     source: Array,
 ) -> None:
+    """Update the rows at both ends of each stripe first, since other threads read them."""
     for stripe in range(first, last):
         _add_rows(stripes[stripe, 0], stripes[stripe, 1], like, weights, target, source)
         _add_rows(stripes[stripe, 2], stripes[stripe, 3], like, weights, target, source)
@@ -74,7 +75,7 @@ def _step(
             _add_rows(done, wanted, like, weights, target, source)
             old = both = new = zero
             for row in range(run, min(run + RUN, end)):
-                # The next subtraction's rows arrive while this run's product is worked out.
+                # Prefetch the rows of the next subtraction while this run's product is computed.
                 for lane in range(0, width, _LINE):
                     prefetch(source, (wanted + row - run) * width + lane)
                     prefetch(target, (wanted + row - run) * width + lane)
@@ -96,12 +97,13 @@ class OnePass:
         self._csr, self._cost, self._size = csr_arrays(matrix), cost, matrix.shape[0]
         lows, highs = np.empty((2, -(-self._size // RUN)), np.int64)
         _reach(*self._csr[:2], lows, highs)
-        #: The first row that the runs from each on read, and the end of what those up to it read.
+        #: `_lows[r]` is the first row that any run from r on reads, and `_highs[r]` is one past the
+        #: last row that any run up to r reads.
         self._lows = np.r_[np.minimum.accumulate(lows[::-1])[::-1], self._size]
         self._highs = np.maximum.accumulate(highs)
 
     def _stripes(self, chunks: int) -> Array:
-        """Return for each thread its first row, the range that no other one reads, and its end."""
+        """Return each thread's stripe: its start, the range that only it reads, and its end."""
         count = min(thread_count(), chunks)
         bounds = np.minimum(CHUNK * (chunks * np.arange(count + 1) // count), self._size)
         starts, ends = bounds[:-1], bounds[1:]

@@ -24,13 +24,14 @@ class Origin:
 
     @staticmethod
     def of(matrix: Any, stored: Any) -> "Origin | None":
-        """Return the origin of an adapter's `stored` entries, if `matrix` is an array of values."""
+        """Return an `Origin` for `matrix`, or None if the adapter's `stored` cannot go stale."""
         values, adapted = _values(matrix), _values(stored)
         if values is None or adapted is None:
             return None
-        # A sparse matrix may be given another array of values, but a shared dense one cannot.
-        is_for_good = values is matrix and np.may_share_memory(values, adapted)
-        return None if is_for_good else Origin(matrix, values, adapted)
+        # A dense array that shares the adapter's memory always will, so it needs no watching. A
+        # sparse matrix does, because the user may replace its array of values.
+        is_always_shared = values is matrix and np.may_share_memory(values, adapted)
+        return None if is_always_shared else Origin(matrix, values, adapted)
 
     def require_unchanged(self) -> None:
         """Raise ValueError if the matrix has new values that the adapter does not share."""

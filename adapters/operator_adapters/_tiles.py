@@ -1,4 +1,4 @@
-"""The path under which pickles name two classes of the kernels' exact product."""
+"""Keeps the module path under which stored pickles name `Profile` and `TiledKernel`."""
 
 from ._kernel_products.tiles import Profile, TiledKernel
 

@@ -9,7 +9,7 @@ from .._runtime.compiled import compiled, in_parallel, inlined
 
 #: The most points in a leaf of the search tree.
 _LEAF = 24
-#: Points that are still together after this many halvings count as one place.
+#: Points that still share a box after this many halvings are treated as coincident.
 _DEEPEST = 60
 
 
@@ -53,10 +53,11 @@ def _spread(places: Array, order: Array, ranks: Array) -> None:
 
 
 def coarse_to_fine(points: Array) -> tuple[Array, Array]:
-    """Return an order whose every start is spread evenly, and each point's half of space.
+    """Return a coarse-to-fine order of the points, and the half of space that each lies in.
 
-    It is much like the maximin order (Guinness, Technometrics 60, 2018), but within each scale it
-    follows space, so that neighbours are near in memory too.
+    Every prefix of the order is spread evenly, much as in the maximin order (Guinness, "Permutation
+    and grouping methods for sharpening Gaussian process approximations", 2018). Within each scale
+    it follows a space-filling curve, so that neighbours are near in memory too.
     """
     places = points - points.min(axis=0)
     order, ranks = np.arange(len(points)), np.full(len(points), -1, np.int16)
@@ -67,22 +68,24 @@ def coarse_to_fine(points: Array) -> tuple[Array, Array]:
 
 
 class _SearchTree(NamedTuple):
-    """A balanced k-d tree (Friedman, Bentley and Finkel, ACM Trans. Math. Softw. 3, 1977).
+    """A balanced k-d tree, in which node i has the children 2 i and 2 i + 1.
 
-    Node i has the children 2 i and 2 i + 1.
+    See Friedman, Bentley and Finkel, "An algorithm for finding best matches in logarithmic expected
+    time", 1977.
     """
 
-    #: The points in the tree's order, and the place of each in the order of prediction.
+    #: The points in the tree's order, and each one's position in the order that defines "before".
     points: Array
     places: Array
-    #: Each node's first row, the row after its last, and its earliest place; and its box.
+    #: For each node: its first row, the row after its last, and the least of its points' `places`.
     nodes: Array
+    #: The lower and upper corners of each node's bounding box.
     boxes: Array
 
 
 @compiled
 def _split_nodes(first: int, last: int, start: int, tree: _SearchTree) -> None:
-    """Measure some nodes from `start` on, and halve each along its longest side."""
+    """Find the boxes of some nodes from `start` on, and halve each along its longest side."""
     # These are plain loops because Numba takes ten times as long to compile operations on slices.
     points, places, nodes, boxes = tree
     for node in range(start + first, start + last):
@@ -163,7 +166,8 @@ def _search(first: int, last: int, tree: _SearchTree, order: Array, out: Array) 
                 _scan(tree, row, node, distances, found)
                 continue
             left, right = _gap(tree, row, 2 * node), _gap(tree, row, 2 * node + 1)
-            # In a tie the point's own side goes first, so that copies do not all choose the same.
+            # In a tie the point's own side goes first, so that repeated points do not all choose
+            # the same neighbours.
             is_left = left < right or (left == right and row < nodes[2 * node, 1])
             pending[count], pending[count + 1] = 2 * node + is_left, 2 * node + 1 - is_left
             gaps[count], gaps[count + 1] = max(left, right), min(left, right)

@@ -18,7 +18,7 @@ TILE = 64
 _SPAN = (0,) * 16
 #: The rows are cut into at most this many stripes, which bounds the threads that can help.
 _STRIPES = 64
-#: ``exp(-s)`` is below 1e-260 from here on. Stopping here keeps subnormals, which are slow, away.
+#: s is capped here, where ``exp(-s)`` is below 1e-260, to avoid slow subnormal numbers.
 _FARTHEST = 600.0
 
 
@@ -41,7 +41,7 @@ class Profile(NamedTuple):
         return values * steps[self.axis] ** 2 / (total + 1e-300) if self.axis >= 0 else values
 
     def peak(self) -> float:
-        """Return about the greatest absolute value."""
+        """Return roughly the greatest absolute value of the function."""
         return float(abs(self._replace(axis=-1).at([np.linspace(0, 5, 51)])).max())
 
 
@@ -49,7 +49,10 @@ class Profile(NamedTuple):
 def write_entries(
     points: Array, row: int, start: int, count: int, profile: Profile, out: Array, at: int
 ) -> None:
-    """Write `row` in `count` columns from `start` to ``out.flat[at:]``, and up to 15 more."""
+    """Write `count` entries of `row`, from column `start` on, to ``out.flat[at:]``.
+
+    Whole vectors are stored, so up to 15 further places are overwritten.
+    """
     dimensions, size = points.shape
     c0, c1, c2, c3 = profile.coefficients
     for column in range(0, count, len(_SPAN)):
@@ -148,7 +151,8 @@ class TiledKernel:
     def __init__(self, points: Array, profile: Profile) -> None:
         self.size = len(points)
         self.profile = profile
-        # One row for each dimension, padded to whole tiles. The padding meets only zeros.
+        # There is one row for each dimension, padded to whole tiles. The padding is harmless,
+        # because it only ever multiplies zero rows of a block.
         self.points = np.ascontiguousarray(
             np.pad(points, [(0, -self.size % TILE), (0, 0)], "edge").T
         )
@@ -185,7 +189,7 @@ class TiledKernel:
 
     def diagonal(self) -> Array:
         """Return the kernel of each point with itself."""
-        return np.full(self.size, self.profile.coefficients[0] * (self.profile.axis < 0))
+        return np.full(self.size, self.profile.coefficients[0] if self.profile.axis < 0 else 0.0)
 
     def submatrices(self, indices: Array) -> Array:
         """Return the lower triangle of the submatrix for each row of `indices`."""

@@ -18,9 +18,11 @@ from .lanes import load, splat, store
 
 Array = NDArray[Any]
 
-#: Sums run over runs of rows, then over the runs of a chunk, then over the chunks. The order does
-#: not depend on the thread count, and the short stages keep the rounding to a few units.
+#: The rows in a run and in a chunk. A sum over rows goes first over each run, then over the runs of
+#: a chunk, then over the chunks. This order does not depend on the thread count, and the short
+#: stages keep the rounding error to a few units in the last place.
 RUN, CHUNK = 32, 1024
+#: The most columns that go through a compiled pass at once.
 WIDEST = 64
 #: Norms between this and its reciprocal lose nothing to overflow or underflow.
 _SQUARABLE = 1e100
@@ -52,7 +54,7 @@ def require_indices(indices: Array, size: int) -> None:
 
 
 def require_order(order: Array, size: int, count: int) -> None:
-    """Raise ValueError unless `order` lists every row once, and `count` neighbours is some."""
+    """Raise ValueError unless `order` is a permutation, and the neighbour `count` is positive."""
     is_order = order.dtype.kind in "iu" and np.array_equal(np.sort(order), np.arange(size))
     if not is_order or count < 1:
         raise ValueError(f"Expected an order of {size} rows, and a positive count of neighbours.")
@@ -68,7 +70,7 @@ def split_columns(count: int, widest: int = WIDEST) -> Iterator[slice]:
 
 
 def by_columns(product: Callable[[Array], Array], block: Array, widest: int = WIDEST) -> Array:
-    """Apply `product`, which wants a power of two of columns, to a block of any width."""
+    """Apply `product`, which needs a width that is a power of two, to a block of any width."""
     parts = [
         product(np.ascontiguousarray(block[:, columns]))
         for columns in split_columns(block.shape[1], widest)
@@ -96,7 +98,7 @@ def as_lanes(weights: Array, blocks: tuple[Array, ...]) -> tuple[Array, tuple[Ar
 
 
 def sum_chunks(sums: Array, width: int) -> Array:
-    """Add up the chunks along the first axis, and along the last the lanes of each column."""
+    """Sum over the chunks (first axis), and over a complex column's two lanes (last axis)."""
     # NumPy sums pairwise only along the last axis.
     total = sums[0] if len(sums) == 1 else np.moveaxis(sums, 0, -1).copy().sum(axis=-1)
     return total if total.shape[-1] == width else total[..., ::2] + total[..., 1::2]
@@ -162,7 +164,7 @@ def column_dots(left: Array, right: Array) -> Array:
 
 
 def safe_norm(values: Array, axis: int | None = None) -> Any:
-    """Return the 2-norm, along an `axis` or of all, of numbers too large or small to square too."""
+    """Return the 2-norm, of all `values` or along `axis`, without overflow or underflow."""
     with np.errstate(all="ignore"):
         norms = np.linalg.norm(values, axis=axis)
         if _SQUARABLE**-1 < norms.max() < _SQUARABLE:

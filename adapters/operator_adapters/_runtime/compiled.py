@@ -21,7 +21,7 @@ import numba
 
 from .disk_cache import cache_on_disk
 
-#: Numba's options. Entry points that nothing calls take up to a third of the time to compile.
+#: Numba's options. Unused entry points are left out, as they take up to a third of compile time.
 _SHARED: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _COMPILED = _SHARED | {"nogil": True}
 _INLINED = _SHARED | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
@@ -30,7 +30,7 @@ _INLINED = _SHARED | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": 
 _WORTH_A_THREAD = 150_000
 
 _workers: ContextVar[int | None] = ContextVar("workers", default=None)
-#: The system's ids of the latest threads of `interruptibly` to have finished their calls.
+#: The native ids of the threads of `interruptibly` that finished last, and may still be exiting.
 _ending: deque[int] = deque(maxlen=64)
 
 
@@ -80,7 +80,7 @@ def _pool() -> futures.Executor:
 
 
 def _await_ending_threads() -> None:
-    """Wait, for at most a second, until Linux has seen the last of the threads in `_ending`.
+    """Wait, for at most a second, until the threads in `_ending` have exited on Linux.
 
     MKL takes a lock to clean up after a thread, later than `Thread.join` would return. A child
     that is forked just then would wait for that lock for ever.
@@ -139,9 +139,9 @@ def in_parallel(task: Callable[..., None], count: int, cost: float, *args: Any) 
 
 
 def interruptibly(function: Callable[..., Any], *args: Any) -> Any:
-    """Call foreign code that releases the GIL on another thread, so that this one hears Ctrl-C.
+    """Call foreign code that releases the GIL on another thread, so that Ctrl-C still works.
 
-    An interrupted call runs on to its end unseen.
+    An interrupted call runs to its end in the background, and its result is discarded.
     """
     result: futures.Future[Any] = futures.Future()
 
@@ -154,7 +154,7 @@ def interruptibly(function: Callable[..., Any], *args: Any) -> Any:
     thread = threading.Thread(target=work, daemon=True)
     try:
         thread.start()
-    except RuntimeError:  # no thread is to be had
+    except RuntimeError:  # no thread can be started
         work()
     try:
         return result.result()

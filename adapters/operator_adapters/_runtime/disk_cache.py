@@ -24,7 +24,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 def _sources(function: Any, seen: set[str]) -> Iterator[bytes]:
     """Yield a function's file, its global numbers, and the same for the helpers that it imports.
 
-    Numba copies all of these into a kernel, but watches only the first.
+    Numba compiles all of these into a kernel, but its own cache notices changes only in the file.
     """
     seen.add(function.__module__)
     yield Path(inspect.getfile(function)).read_bytes()
@@ -55,7 +55,7 @@ class _Files:
         )
 
     def _checksum(self, content: bytes) -> bytes:
-        """Return a digest that changes with the sources too, so that stale counts as damaged."""
+        """Return a digest of `content` and the sources, so that a stale file fails the check."""
         checksum = self._stamp.copy()
         checksum.update(content)
         return checksum.digest()
@@ -84,7 +84,7 @@ class _Files:
 
 
 def _optional(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Make a method return None when it fails, which Numba takes for a miss."""
+    """Make a method return None when it fails, which Numba treats as a cache miss."""
 
     def attempt(*args: Any, **keywords: Any) -> Any:
         with suppress(Exception):

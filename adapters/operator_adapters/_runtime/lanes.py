@@ -25,7 +25,7 @@ _Lowering = tuple[Any, Callable[..., Any]] | None
 
 @cache
 def _register_bytes() -> int:
-    """Return the size of all the vector registers: AVX-512's, or else AVX2's and NEON's."""
+    """Return the total bytes in the vector registers: of AVX-512, or else of AVX2 and NEON."""
     try:
         return 2048 if binding.get_host_cpu_features().get("avx512f") else 512
     except RuntimeError:  # LLVM cannot tell
@@ -33,7 +33,7 @@ def _register_bytes() -> int:
 
 
 def fitting(vectors: int, most: int = 16) -> tuple[int, ...]:
-    """Return the widest `like` of which so many `vectors` leave half the registers free."""
+    """Return the widest `like` for which `vectors` vectors fill at most half the registers."""
     return (0,) * min(most, _register_bytes() // (16 * vectors))
 
 
@@ -45,7 +45,7 @@ def _refuse(*args: Any) -> NoReturn:
 
 
 def intrinsic(definition: Callable[..., _Lowering]) -> Any:
-    """Define an operation of compiled code, which explains itself if the compiler is off."""
+    """Define a Numba intrinsic, or a stub that raises a clear error if the JIT is disabled."""
     return _refuse if config.DISABLE_JIT else extending.intrinsic(definition)
 
 
@@ -113,7 +113,8 @@ def prefetch(typing: Any, array: Any, offset: Any) -> _Lowering:
         address = builder.bitcast(_address(context, builder, signature, args, 1), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[ir.IntType(32)] * 3])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *map(ir.IntType(32), (0, 3, 1))])  # to read, keep, data
+        # The three flags ask for a read, with the highest locality, into the data cache.
+        builder.call(function, [address, *map(ir.IntType(32), (0, 3, 1))])
 
     return types.void(array, offset), lower
 
@@ -155,7 +156,7 @@ _overload_arithmetic((operator.truediv, operator.itruediv), "fdiv")
 
 @intrinsic
 def _times(typing: Any, number: Any, lanes: Any) -> _Lowering:
-    """Multiply by a number. A complex one takes the lanes for real and imaginary parts in turn."""
+    """Multiply by a number. If it is complex, the lanes alternate real and imaginary parts."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def product(scalar: Any, vector: Any) -> Any:
@@ -226,7 +227,8 @@ def decay(typing: Any, lanes: Any) -> _Lowering:
         biased = fused(args[0], constant(-1.4426950408889634), rounder)
         k = builder.fsub(biased, rounder)
         r = builder.fsub(constant(0.0), args[0])
-        for part_of_log_two in (0.693145751953125, 1.4286068203094173e-06):  # k * first is exact
+        # log(2) is split in two, so that k times the first part is exact.
+        for part_of_log_two in (0.693145751953125, 1.4286068203094173e-06):
             r = fused(k, constant(-part_of_log_two), r)
         series = constant(1 / factorial(12))
         for power in reversed(range(12)):

@@ -7,7 +7,7 @@ import psutil
 
 from . import cgroups
 
-#: Requests below this many bytes are granted without a look.
+#: Requests below this many bytes are granted without asking the system, which is slow.
 _SMALL = 1 << 25
 
 

@@ -6,8 +6,8 @@ With u and v the coordinates in the two boxes, each from -1 to 1::
 
 over the multi-indices whose degrees add up to less than some *order*. C depends only on the boxes'
 size and offset. It comes from the series of k in the difference alone, whose tail also tells the
-error of every order. Compare Fong and Darve, J. Comput. Phys. 228, 2009, who keep every product of
-degrees and compress afterwards.
+error of every order. Compare Fong and Darve, "The black-box fast multipole method", 2009, who keep
+the full tensor product of degrees and compress afterwards.
 """
 
 from functools import cache
@@ -25,12 +25,13 @@ from ..tiles import Profile
 MOST_ORDER = {1: 28, 2: 22, 3: 20}
 #: Terms go to the compiled code in groups of this many.
 GROUP = 4
-#: The degrees beyond the greatest order that are worked out, to see the tail.
+#: The degrees that are computed beyond the greatest order, so that the tail can be measured.
 _SPARE_DEGREES = 5
-#: Between touching boxes wider than this many length scales, the nodes could miss the peak.
+#: Between touching boxes wider than this many length scales, the Chebyshev nodes could miss the
+#: kernel's peak, so no expansion is trusted.
 _WIDEST_TOUCHING = 4.0
-#: The series weighs the ends of the difference most, where few pairs of points lie. So the error of
-#: a typical entry is at most this share of the tail.
+#: The Chebyshev weight is greatest at the extremes of ``u - v``, where few pairs of points lie. So
+#: the error of a typical entry is at most this share of the series' tail.
 _TYPICAL = 0.4
 
 
@@ -42,14 +43,14 @@ class Basis:
         indices = np.array(list(product(range(self.most + GROUP), repeat=dimensions)))
         indices = indices[np.argsort(indices.sum(axis=1), kind="stable")]
         below = np.searchsorted(indices.sum(axis=1), np.arange(self.most + 1))
-        #: The terms of degree below each order, in whole groups.
+        #: For each order, the number of terms of lower degree, rounded up to whole groups.
         self.ranks = -(-below // GROUP) * GROUP
         #: The degree of each term in each dimension.
         self.indices = np.ascontiguousarray(indices[: self.ranks[-1]])
         left = np.arange(self.most + 1)[:, None] - self.indices[::GROUP].sum(axis=1)
         #: For each order, the columns of C that each group of rows keeps: a symmetric staircase.
         self.lengths = self.ranks[left.clip(0)]
-        #: The coefficients that each order keeps in all.
+        #: For each order, the total number of coefficients that are kept.
         self.sizes = GROUP * self.lengths.sum(axis=1)
         #: Which half of its parent each child is, in each dimension.
         self.halves = (np.arange(2**dimensions)[:, None] >> np.arange(dimensions)) & 1
@@ -108,7 +109,8 @@ class Basis:
     def errors(self, series: Array, width: float, offsets: Array) -> Array:
         """Return the typical error of an entry, for each offset and each order.
 
-        Points may crowd at the kernel's kink, so between touching boxes it is the greatest error.
+        Points may cluster at the kernel's kink at zero distance, so for touching boxes the greatest
+        error is returned instead.
         """
         degrees = np.indices(series.shape[1:]).reshape(self.dimensions, -1)
         is_dropped = degrees.sum(axis=0)[:, None] >= np.arange(self.most + 1)

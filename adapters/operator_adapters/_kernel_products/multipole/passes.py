@@ -11,7 +11,8 @@ from ..._runtime.lanes import fitting, load, splat, store
 from ..tiles import TILE, Profile, write_entries
 from .expansions import GROUP
 
-#: Every product takes this many columns: fewer would save little, as the entries cost the most.
+#: Every product takes this many columns. Fewer would save little, because evaluating the kernel's
+#: entries dominates the cost.
 WIDTH = 16
 _LIKE, _PART = (0,) * WIDTH, fitting(GROUP, WIDTH)
 
@@ -22,8 +23,8 @@ def _add_product(
 ) -> None:
     """Add four rows of `matrix` times `count` rows of a block to four rows of another.
 
-    `layout` is where they start and the steps to the next row and column. `source` and `target`
-    are each a block and its first row.
+    `layout` is the flat index of the first entry of `matrix`, then its row and column strides.
+    `source` and `target` are each a block and its first row.
     """
     (start, down, across), (block, first), (out, top) = layout, source, target
     for lane in range(0, WIDTH, len(_PART)):
@@ -92,7 +93,7 @@ def at_points(
     block: Array,
     upwards: bool,
 ) -> None:
-    """Sum each leaf's rows of `block` against the terms; or add the weighted `terms` to them."""
+    """Add each leaf's rows of `block` to its moments if `upwards`, else evaluate its weights."""
     (rank, dimensions), degrees, size = indices.shape, indices.max() + 2, coordinates.shape[1]
     powers, values = np.ones((dimensions, degrees, WIDTH)), np.empty(rank * WIDTH)
     sums = np.zeros((WIDTH, WIDTH))
@@ -125,7 +126,10 @@ def at_points(
 def shift_terms(
     first: int, last: int, links: Array, csr: tuple[Array, ...], source: Array, out: Array
 ) -> None:
-    """Set each box's terms to the sum over its `links`: a box for each child's place, or -1."""
+    """Set each box's terms to the sum of the shifted terms of its children, or of its parent.
+
+    `links` has a column for each position of a child, which holds a box of `source` or -1.
+    """
     rank = out.shape[1]
     for box in range(first, last):
         out[box] = 0.0
@@ -177,7 +181,7 @@ def gather(first: int, last: int, order: Array, block: Array, left: int, work: A
 def scatter(
     first: int, last: int, order: Array, noise: Array, work: Any, left: int, out: Array
 ) -> None:
-    """Write the sums with the noise's part back, in the user's order."""
+    """Write the sums plus ``noise * source`` to `out`, in the user's order of the points."""
     source, sums = work
     for row in range(first, last):
         for lane in range(min(WIDTH, out.shape[1] - left)):

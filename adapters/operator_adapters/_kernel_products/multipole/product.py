@@ -1,9 +1,11 @@
 """A near-linear product with a kernel matrix: the fast multipole method on a `Tree`.
 
-Each box sums its columns against the terms of the `Basis`, and hands the sums up to its parent.
-Expanded pairs turn them into the terms' weights, which go down again to the points. Both ways use
-the same matrices, so the product is symmetric to rounding at any accuracy (Greengard and Rokhlin,
-J. Comput. Phys. 73, 1987).
+The upward pass forms each box's *moments*, the sums of the block's rows against the Chebyshev terms
+of the `Basis`, and shifts them to its parent. Each expanded pair of boxes translates the source's
+moments into *weights* on the target's terms (a local expansion), which the downward pass shifts to
+the children and evaluates at the points. Both passes use the same matrices, so the product is
+symmetric to rounding at any accuracy (Greengard and Rokhlin, "A fast algorithm for particle
+simulations", 1987).
 """
 
 import math
@@ -20,24 +22,26 @@ from .expansions import Basis, basis_in
 from .passes import WIDTH, add_direct, at_points, gather, scatter, shift_terms, translate
 from .tree import COEFFICIENT_COST, Level, Pairs, Tree, grow
 
-#: The boxes that take each offset's coefficients together, while those are in the cache.
+#: The target boxes in a batch, which reuse each offset's coefficients while those are in the cache.
 _BATCH = 16
-#: A polynomial is far smoother in a small box. This many levels down it needs half its order.
+#: A polynomial is far smoother on a smaller box, so this many levels further down an expansion
+#: needs only half its order.
 _HALVING_LEVELS = 4
 #: Nominal nanoseconds to move a point's columns into the tree's order and back.
 _MOVING_COST = 60.0
-#: It is used only if it takes at most this share of the direct product's time.
+#: The fast product is used only if it takes at most this share of the direct product's time.
 _WORTHWHILE = 0.75
 #: A direct product that takes fewer nanoseconds than this, by dimension, is not worth a tree.
 _QUICK = {1: 3e6, 2: 8e6, 3: 1e8}
-#: The exact rows that check it, and the margin on the error that so few measure.
+#: The number of exact rows that check the fast product, and the safety factor on an error that is
+#: estimated from so few.
 _CHECKED_ROWS, _MARGIN = 256, 1.5
-#: The trees that are tried, each more accurate than the one before.
+#: The most trees that are tried, each more accurate than the one before.
 _ATTEMPTS = 3
 
 
-def _dealt(jobs: Array) -> Array:
-    """Deal runs of neighbouring jobs about, so that every thread gets its share of each cluster."""
+def _shuffled(jobs: Array) -> Array:
+    """Shuffle runs of neighbouring jobs, so that every thread gets its share of each cluster."""
     runs = np.arange(len(jobs)) // max(1, len(jobs) // 256)
     return np.ascontiguousarray(jobs[np.argsort(runs * 0.6180339887 % 1, kind="stable")])
 
@@ -49,18 +53,21 @@ def _runs(keys: Array) -> Array:
 
 
 def _direct_jobs(level: Level) -> tuple[Array, Array]:
-    """Return each target's rows and its range of spans; and the spans of columns, joined up."""
+    """Return the `jobs` and `spans` of `add_direct`, with adjacent spans of columns merged."""
     targets, sources, _ = level.direct.where(np.lexsort(level.direct[1::-1]))
     starts, stops = level.starts[sources], level.stops[sources]
     is_new = (targets != np.roll(targets, 1)) | (starts != np.roll(stops, 1))
     is_new[:1] = True
     ranges = _runs(targets := targets[is_new])
     rows = level.starts[targets[ranges[:, 0]]], level.stops[targets[ranges[:, 0]]]
-    return _dealt(np.c_[(*rows, ranges)]), np.c_[starts[is_new], stops[np.roll(is_new, -1)]]
+    return _shuffled(np.c_[(*rows, ranges)]), np.c_[starts[is_new], stops[np.roll(is_new, -1)]]
 
 
 def _translations(level: Level, basis: Basis) -> tuple[Array, Array, Array, Array]:
-    """Return the arguments of `translate`, with each offset's coefficients to its top order."""
+    """Return the arguments of `translate`.
+
+    Each offset's coefficients are stored once, to the highest order that any pair needs.
+    """
     pairs: Pairs = level.expanded
     stored = np.zeros(len(level.series), int)
     np.maximum.at(stored, level.mirrors[pairs.kinds], level.orders)
@@ -73,14 +80,15 @@ def _translations(level: Level, basis: Basis) -> tuple[Array, Array, Array, Arra
     turn = np.argsort(batches.astype(np.int64) * len(starts) + pairs.kinds, kind="stable")
     columns = *pairs[:2], level.orders, starts[pairs.kinds], stored[level.mirrors[pairs.kinds]]
     table = np.column_stack(columns)[turn]
-    return _dealt(_runs(batches[turn])), table, basis.lengths, np.concatenate(pieces)
+    return _shuffled(_runs(batches[turn])), table, basis.lengths, np.concatenate(pieces)
 
 
 class _Stage(NamedTuple):
     """One level, as the compiled code takes it."""
 
+    #: The number of terms that each box keeps.
     rank: int
-    #: The rows and the number of each box that has no children.
+    #: The first row, the end row and the index of each box that has no children.
     leaves: Array
     direct: tuple[Array, Array]
     translations: tuple[Array, Array, Array, Array]
@@ -90,7 +98,7 @@ class _Stage(NamedTuple):
 
 
 def _ranks(levels: list[Level], basis: Basis) -> list[int]:
-    """Return the terms that each level needs, for its own pairs and for those above it."""
+    """Return the number of terms that each level needs, for its own pairs and its ancestors'."""
     tops = np.array([level.orders.max(initial=0) for level in levels])
     drops = (np.arange(depth, -1, -1) / _HALVING_LEVELS for depth in range(len(levels)))
     return [int(basis.ranks[math.ceil(max(tops[: len(drop)] / (1 + drop)))]) for drop in drops]
@@ -117,7 +125,7 @@ class Multipole:
             self._stages.append(
                 _Stage(
                     rank,
-                    _dealt(np.c_[level.starts[boxes], level.stops[boxes], boxes]),
+                    _shuffled(np.c_[level.starts[boxes], level.stops[boxes], boxes]),
                     _direct_jobs(level),
                     _translations(level, basis),
                     (level.children, shifts[depth + 1][0]),
@@ -144,7 +152,7 @@ class Multipole:
         return np.ascontiguousarray(np.pad(points, [(0, WIDTH), (0, 0)], "edge").T)
 
     def _workspace(self) -> Any:
-        """Return blocks for the points and for each level. Fresh pages are slow, so keep them."""
+        """Return work space for the points and the levels, reused because page faults are slow."""
         try:
             return self._spare.pop()
         except IndexError:
@@ -172,8 +180,8 @@ class Multipole:
                 in_parallel(task, len(jobs), self.cost * len(jobs) / 256, jobs, *arguments)
 
         def visit_leaves(stage: _Stage, terms: Array, upwards: bool) -> None:
-            arrays = self._coordinates, self._indices[: stage.rank], terms, work[not upwards]
-            run(at_points, stage.leaves, *arrays, upwards)
+            indices, block = self._indices[: stage.rank], work[0 if upwards else 1]
+            run(at_points, stage.leaves, self._coordinates, indices, terms, block, upwards)
 
         depths = [depth for depth, stage in enumerate(self._stages) if stage.rank]
         for depth in reversed(depths):
@@ -219,9 +227,10 @@ class Multipole:
 def fast_product(
     kernel: TiledKernel, noise: Array, accuracy: float, direct_cost: float
 ) -> tuple[Multipole, float] | None:
-    """Return a product that is checked against exact rows and a bound on its error, if one pays.
+    """Return a fast product and a bound on its error, or None if it would not save time.
 
-    The error is a Frobenius norm, and at most `accuracy` times the kernel's greatest value.
+    The error is a Frobenius norm, checked against exact rows, and is at most `accuracy` times the
+    kernel's greatest value.
     """
     points, profile = kernel.points.T[: kernel.size], kernel.profile
     if direct_cost < _QUICK.get(points.shape[1], math.inf):

@@ -1,9 +1,9 @@
 """A tree of boxes, and for each pair of them the cheapest way to a given accuracy.
 
-Two boxes of one size are multiplied entry by entry, or through an expansion of the least order
-that will do, or not at all if the kernel has died away; or else both are halved. So the pairs
+Two boxes of one size are multiplied entry by entry, or through an expansion of the least order that
+is accurate enough, or not at all if the kernel is negligible; or else both are halved. So the pairs
 shape the tree, and one rule serves clusters, repeated points, curves and any length scale. It is a
-dual tree traversal, as in Dehnen, J. Comput. Phys. 179, 2002.
+dual tree traversal, as in Dehnen, "A hierarchical O(N) force calculation algorithm", 2002.
 """
 
 import math
@@ -17,18 +17,18 @@ from ..._runtime.compiled import compiled
 from ..tiles import Profile
 from .expansions import Basis, basis_in
 
-#: Nominal nanoseconds for 16 columns: an entry that is evaluated, and a coefficient.
+#: Nominal nanoseconds to apply one kernel entry, and one expansion coefficient, to 16 columns.
 ENTRY_COST, COEFFICIENT_COST = 0.55, 0.2
 #: Two boxes with fewer points than this, as a geometric mean, are not halved. By dimension.
 _SMALL_BOX = {1: 48, 2: 110, 3: 500}
-#: A box's share of the entries that only fill a vector, in points.
+#: The points added to each box when pricing a direct product, for partly filled vector registers.
 _PADDING = 6
 #: More pairs than this for each point, on one level, mean that the accuracy is out of reach.
 _MOST_PAIRS = 40
 
 
 class Pairs(NamedTuple):
-    """Pairs of boxes on one level, both ways round, and the number of each one's offset."""
+    """Pairs of boxes on one level, both ways round. `kinds` indexes the level's `offsets`."""
 
     targets: Array
     sources: Array
@@ -50,15 +50,17 @@ class Level:
     #: Each box's number on the level above, and which of that box's children it is.
     parents: Array
     codes: Array
-    #: The different offsets from a source to a target, in widths.
+    #: The distinct offsets from a source box to a target box, in box widths.
     offsets: Array
     #: Each box's children, or -1.
     children: Array = field(init=False)
+    #: The pairs that are multiplied entry by entry, and those that go through an expansion.
     direct: Pairs = field(init=False)
     expanded: Pairs = field(init=False)
     #: The order of each expanded pair.
     orders: Array = field(init=False)
-    #: The series of the kernel at the offsets' absolute values, and which is each offset's.
+    #: The kernel's Chebyshev series at each distinct ``abs(offset)``, and for each offset the index
+    #: of its series. Mirror images share one.
     series: Array = field(init=False)
     mirrors: Array = field(init=False)
 
@@ -121,7 +123,7 @@ def _halve(level: Level, pairs: Pairs, basis: Basis, tree: Tree) -> tuple[Level,
 
 @compiled
 def _least_orders(errors: Array, kinds: Array, allowed: Array) -> Array:
-    """Return the least order within each pair's `allowed` error; one too great if there is none."""
+    """Return each pair's least order within its `allowed` error, or the highest order plus 1."""
     orders = np.zeros(len(kinds), np.int32)
     for pair, kind in enumerate(kinds):
         while orders[pair] < errors.shape[1] and not errors[kind, orders[pair]] <= allowed[pair]:
@@ -132,7 +134,7 @@ def _least_orders(errors: Array, kinds: Array, allowed: Array) -> Array:
 def _settle(
     level: Level, pairs: Pairs, basis: Basis, errors: Array, allowed: float
 ) -> tuple[Pairs, float, float]:
-    """Choose a way for each pair. Return those left to halve, the squared error and the cost."""
+    """Make pairs direct or expanded. Return those to halve, the squared error and the cost."""
     counts = (level.stops - level.starts).astype(float)
     entries = counts[pairs.targets] * counts[pairs.sources]
     direct_cost = (
@@ -157,7 +159,7 @@ def _settle(
 def grow(points: Array, profile: Profile, error: float, most_cost: float) -> Tree | None:
     """Return a tree whose error is about `error`, or None if that costs more than `most_cost`."""
     size, dimensions = points.shape
-    # Measured from the median, most points keep their digits however far the others stray.
+    # Centring on the median keeps the digits of most points, however far away the outliers are.
     with np.errstate(over="ignore"):
         places = (points - np.median(points[:: 1 + size // 4096], axis=0)) * profile.scales
         root = 2.001 * float(abs(places).max()) or 1.0
@@ -172,7 +174,8 @@ def grow(points: Array, profile: Profile, error: float, most_cost: float) -> Tre
         level.mirrors = level.mirrors.ravel()
         level.series = basis.series(profile, root * level.width, distances)
         errors = basis.errors(level.series, root * level.width, distances)[level.mirrors]
-        # The few pairs near the root cost little, but an equal share would be below rounding.
+        # Pairs near the root are few and hold many entries. Giving every entry the same share of
+        # the error would ask them for more accuracy than rounding allows.
         allowed = error / (size * len(pairs.kinds)) ** 0.25
         pairs, more_squared, more_cost = _settle(level, pairs, basis, errors, allowed)
         squared, cost = squared + more_squared, cost + more_cost
