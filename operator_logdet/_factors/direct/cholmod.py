@@ -1,7 +1,10 @@
-"""CHOLMOD's supernodal Cholesky factorization (Chen et al., ACM Trans. Math. Softw. 35, 2008).
+"""CHOLMOD's supernodal Cholesky factorization.
 
-It comes from scikit-sparse, which holds the GIL throughout: calls from several threads take
-turns, and Ctrl-C is heard only between them.
+See Chen, Davis, Hager and Rajamanickam, "Algorithm 887: CHOLMOD, supernodal sparse Cholesky
+factorization and update/downdate", 2008.
+
+It is called through scikit-sparse, which holds the GIL throughout: calls from several threads take
+turns, and Ctrl-C takes effect only between them.
 """
 
 import ctypes
@@ -39,7 +42,7 @@ _LIBRARY = OptionalLibrary("sksparse", sksparse.load)
 
 @cache
 def _prices(usual: costs.SolverPrices) -> costs.SolverPrices:
-    """Return the prices for its BLAS: Linux distributions link the reference one by default."""
+    """Return the prices for CHOLMOD's BLAS, which on Linux is often the slow reference one."""
     if sys.platform == "linux":
         scopes = ctypes.CDLL(_LIBRARY.loaded.module.__file__), ctypes.CDLL(None)
         if not any(hasattr(scope, symbol) for scope in scopes for symbol in _FAST_BLAS):
@@ -60,7 +63,8 @@ def _factorize(symbolic: Any, work: Work, problem: Problem) -> Factorization:
         nonlocal factor
         factor = symbolic.copy()  # A failed attempt may leave its copy simplicial, which is slow.
         try:
-            # GNU OpenMP hangs in a forked child if the forking thread has used it, so use another.
+            # This runs on a fresh thread, because GNU OpenMP hangs in a forked child if the forking
+            # thread has used it.
             interruptibly(library.factorize, factor, lower)
         except library.module.CholmodNotPositiveDefiniteError:
             return False
@@ -94,7 +98,7 @@ def _analyze(ordering: str, problem: Problem) -> Analysis | None:
     work = Work.of(eliminate(lower, rank, rank).counts)
     entry_bytes = lower.dtype.itemsize
     if problem.graph.selects:
-        # To be read, the factor is given an index for each entry, and then copied.
+        # To be read for selected inversion, the factor gets an index for each entry and is copied.
         entry_bytes = 2 * (entry_bytes + 8)
     elif library.indexes_entries:
         entry_bytes += 8
@@ -102,7 +106,7 @@ def _analyze(ordering: str, problem: Problem) -> Analysis | None:
     return Analysis(work, size, partial(_factorize, factor, work))
 
 
-#: One for each ordering. Left to itself, CHOLMOD would pay for both on a large matrix.
+#: One solver for each ordering. By default CHOLMOD would compute both on a large matrix.
 SOLVERS = tuple(
     Solver(
         "cholmod",

@@ -2,7 +2,7 @@
 
 For real A and dA and a tiny h, each pivot of ``A + i h dA`` has the pivot of A as its real part,
 and h times that pivot's derivative as its imaginary part. Nothing is subtracted, so no digits are
-lost (Squire and Trapp, SIAM Rev. 40, 1998).
+lost (Squire and Trapp, "Using complex variables to estimate derivatives of real functions", 1998).
 """
 
 from typing import Any
@@ -16,7 +16,7 @@ from ..._problem import NO_FACTOR_REMEDY, Factorization, Problem, interleaved
 from .ordering import predict_fill
 from .superlu import BYTES_PER_ENTRY, factorize_in_order, needs_pivoting
 
-#: The step, beside entries of size 1. Its square is far below rounding.
+#: The step h for a derivative whose greatest entry is 1. Its square is far below rounding.
 _STEP = 2.0**-100
 
 
@@ -40,5 +40,6 @@ def pivot_derivatives(factors: Factorization, problem: Problem) -> list[Array]:
         stepped = narrow_indices(sp.csc_array(matrix + 1j * step * derivative))
         lu = factorize_in_order(stepped, pivoting or is_complex)
         pivots = np.full(1, np.nan + 0j) if lu is None else lu.pivots
-        terms.append(pivots.imag / pivots.real / step / (1 + is_complex))
+        # The real form of a complex matrix has twice its log|det|.
+        terms.append(pivots.imag / pivots.real / step / (2 if is_complex else 1))
     return terms

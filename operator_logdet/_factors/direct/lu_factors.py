@@ -14,13 +14,13 @@ from operator_adapters import Array, compiled, csr_arrays, inverse_permutation
 #: The columns that are solved for together: enough to fill the vector registers, and few enough
 #: to stay in the cache.
 _PANEL = 32
-#: Fewer columns than this are solved for sooner one by one.
+#: A block with fewer columns than this is solved faster one column at a time.
 _NARROW = 4
 
 
 @compiled
 def _substitute(csc: tuple[Array, ...], diagonal: Array, block: Array, backward: bool) -> None:
-    """Solve in place with a triangle, whose `diagonal` is also given apart."""
+    """Solve in place with a triangular CSC matrix, whose `diagonal` is also passed separately."""
     pointers, indices, values = csc
     size, width = block.shape
     solved = np.empty(width, block.dtype)
@@ -37,7 +37,8 @@ def _substitute(csc: tuple[Array, ...], diagonal: Array, block: Array, backward:
                 row, value = indices[entry], values[entry]
                 for k in range(width):
                     block[row, k] -= value * solved[k]
-        # The diagonal is among the entries, in no fixed place, and has just spoiled this row.
+        # The diagonal entry is stored among the others, in no fixed place, so the loop above has
+        # overwritten this row. Write the solution to it last.
         for k in range(width):
             block[column, k] = solved[k]
 

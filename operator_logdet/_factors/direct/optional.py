@@ -26,12 +26,12 @@ class OptionalLibrary:
             return None
         try:
             return self._load()
-        except Exception as error:  # A build against another NumPy raises ValueError, for one.
+        except Exception as error:  # For example, a build for another NumPy raises ValueError.
             self._failure = f"{type(error).__name__}: {error}"
             return None
 
     def may_load(self) -> bool:
-        """Say, without importing it, whether it is there and has not yet failed to load."""
+        """Say, without importing it, whether the package is installed and has not failed."""
         return self._is_found and not self._failure
 
     def failure(self) -> str:

@@ -27,7 +27,7 @@ class Elimination(NamedTuple):
 
     #: The row pointers and column indices of the graph's lower triangle.
     lower: tuple[Array, Array]
-    #: Each column's parent in the elimination tree, or -1; and its entries in the factor.
+    #: Each column's parent in the elimination tree, or -1; and its count of entries in the factor.
     parent: Array
     counts: Array
 
@@ -52,7 +52,8 @@ def _count_columns(pointers: Array, indices: Array, parent: Array, scratch: Arra
 
     Row i of the factor is the union of the tree's paths from that row's entries up to i. Visited
     in postorder, each entry adds a path, less its overlap with the one before, from their common
-    ancestor up (Gilbert, Ng and Peyton, SIAM J. Matrix Anal. Appl. 15, 1994).
+    ancestor up (Gilbert, Ng and Peyton, "An efficient algorithm to compute row and column counts
+    for sparse Cholesky factorization", 1994).
     """
     counts, sizes, free, visit, latest = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
     size = end = len(parent)
@@ -61,7 +62,8 @@ def _count_columns(pointers: Array, indices: Array, parent: Array, scratch: Arra
     for node in range(size):
         if parent[node] >= 0:
             sizes[parent[node]] += sizes[node]
-    for node in range(size - 1, -1, -1):  # each subtree takes the last free places of its parent's
+    # Number the nodes in postorder: each subtree takes the last free places in its parent's range.
+    for node in range(size - 1, -1, -1):
         if parent[node] < 0:
             free[node], end = end - 1, end - sizes[node]
         else:
@@ -100,7 +102,8 @@ def _triangle(
     for line in range(size):
         ends[line + 1] += ends[line]
     out = np.empty(ends[size], columns.dtype)
-    for row in range(size):  # each line fills from its end, which so becomes its start
+    # Each row or column is filled backwards, so `ends` finally holds the starts.
+    for row in range(size):
         ends[row] -= 1
         out[ends[row]] = row
         for entry in range(pointers[row], pointers[row + 1]):
@@ -125,21 +128,21 @@ def eliminate(matrix: Any, rows: Array, columns: Array) -> Elimination:
 def _ordering(matrix: Any, pivoting: bool) -> Array:
     """Return SuperLU's ordering, which SciPy exposes only through a factorization.
 
-    An incomplete one that drops every entry, of a harmless matrix with the same pattern, takes
-    hardly longer than the ordering itself.
+    An incomplete factorization that drops every entry, of a diagonally dominant matrix with the
+    same pattern, takes hardly longer than the ordering itself.
     """
     size = matrix.shape[0]
-    harmless = sp.csr_array(
+    dominant = sp.csr_array(
         (np.full(matrix.nnz, 1e-30), matrix.indices, matrix.indptr), matrix.shape
     )
-    harmless = (harmless + sp.eye_array(size, format="csr")).tocsc()
+    dominant = (dominant + sp.eye_array(size, format="csr")).tocsc()
     # Minimum degree takes quadratic time on a nearly dense row, which COLAMD sets aside.
-    longest = max(np.diff(matrix.indptr).max(), np.diff(harmless.indptr).max())
+    longest = max(np.diff(matrix.indptr).max(), np.diff(dominant.indptr).max())
     name = "COLAMD" if pivoting or longest > DENSE_ROW * size**0.5 else "MMD_AT_PLUS_A"
     options = {"SymmetricMode": not pivoting, "PanelSize": 1, "Relax": 1}
     # SciPy frees a factor only on the thread that made it, so no name or view may keep this one.
     places = spilu(
-        narrow_indices(harmless), 1.0, 1.0, permc_spec=name, diag_pivot_thresh=0.0, options=options
+        narrow_indices(dominant), 1.0, 1.0, permc_spec=name, diag_pivot_thresh=0.0, options=options
     ).perm_c.copy()
     return inverse_permutation(places)
 
@@ -149,12 +152,14 @@ def predict_fill(matrix: Any, pivoting: bool) -> Fill:
 
     Without `pivoting`, the factors have the pattern of the Cholesky factor of ``A + A.T``. With
     it they are usually not far from that, and fit in that of ``A.T @ A`` whatever rows are swapped
-    (George and Ng, SIAM J. Sci. Stat. Comput. 8, 1987).
+    (George and Ng, "Symbolic factorization for sparse Gaussian elimination with partial pivoting",
+    1987).
     """
     order = _ordering(matrix, pivoting)
     rank = inverse_permutation(order)
     likely = most = eliminate(matrix, rank, rank).counts.astype(float)
-    if pivoting:  # joining each row's entries to its first gives the same fill as their clique
+    if pivoting:
+        # Each row is a clique in A.T @ A. Joining its entries to its first gives the same fill.
         firsts, is_filled = rank.copy(), np.diff(matrix.indptr) > 0
         firsts[is_filled] = np.minimum.reduceat(rank[matrix.indices], matrix.indptr[:-1][is_filled])
         most = eliminate(matrix, firsts, rank).counts.astype(float)

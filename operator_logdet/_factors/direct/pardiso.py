@@ -1,4 +1,7 @@
-"""MKL's PARDISO (Schenk and Gaertner, Future Gener. Comput. Syst. 20, 2004).
+"""MKL's PARDISO.
+
+See Schenk and Gaertner, "Solving unsymmetric sparse systems of linear equations with PARDISO",
+2004.
 
 pypardiso finds the library. We call it ourselves, since pypardiso copies and hashes the matrix,
 and gives neither the analysis alone nor the pivots.
@@ -21,33 +24,33 @@ from ..._problem import Factorization, Problem, Work
 from .optional import OptionalLibrary
 from .solver import Analysis, Solver, refuse_pivot, scaled_triangle
 
-#: Its indices and its reports are 32-bit integers.
+#: PARDISO's indices and reported counts are 32-bit integers.
 _MOST_ENTRIES = 2**31 - 1
 #: The type of a real positive definite matrix, whose pivots are neither swapped nor perturbed.
 _DEFINITE = 2
-#: Its phases, and its errors.
+#: PARDISO's codes for its phases, and for its errors.
 _ANALYZE, _FACTORIZE, _SOLVE, _RELEASE = 11, 22, 33, -1
 _NO_MEMORY, _BAD_PIVOT = (-2, -9), -4
-#: Its number among the parts of MKL, each of which may have its own limit on threads.
+#: MKL_DOMAIN_PARDISO, by which MKL is asked for PARDISO's own limit on threads.
 _DOMAIN = 4
-#: The places in ``iparm``, from zero, of its reports; memory is in kilobytes.
+#: The zero-based positions of PARDISO's outputs in ``iparm``. Memory is in kilobytes.
 _PERTURBED, _KEPT_MEMORY, _FACTOR_MEMORY, _ENTRIES, _MEGAFLOPS = 13, 15, 16, 17, 18
-#: That of the setting for the order.
+#: The position in ``iparm`` that says whether the ordering is returned (2) or supplied (1).
 _ORDER = 4
 _SETTINGS = {
     0: 1,  # take these settings, and zero for the others
     1: 2,  # order by METIS; the parallel variant is not reproducible
-    _ORDER: 2,  # return it
+    _ORDER: 2,  # return the ordering
     _ENTRIES: -1,
     _MEGAFLOPS: -1,
-    33: os.cpu_count() or 1,  # split the work one way, so that no bit depends on the threads
+    33: os.cpu_count() or 1,  # fix the split of the work, so that threads do not change results
     34: 1,  # indices start at zero
     55: 1,  # keep the pivots
 }
 
 
 def _load() -> Any:
-    """Return MKL, which takes half a second."""
+    """Load MKL, which takes half a second."""
     if "ILP64" in os.environ.get("MKL_INTERFACE_LAYER", "").upper():
         raise ImportError("MKL_INTERFACE_LAYER asks for 64-bit integers")
     import pypardiso
@@ -65,13 +68,14 @@ class _Handle:
     """PARDISO's state for one matrix, which one thread at a time may use."""
 
     def __init__(self, lower: Any, order: Array | None) -> None:
-        # A real lower triangle by columns is the upper one by rows, which is what it takes.
+        # PARDISO takes an upper triangle by rows, which for a real symmetric matrix is the lower
+        # triangle by columns.
         self.lower, self._lock = lower, threading.Lock()
         self._state, self.iparm = np.zeros(64, np.intp), np.zeros(64, np.int32)
         self.order = np.zeros(lower.shape[0], np.int32)
         self.iparm[list(_SETTINGS)] = list(_SETTINGS.values())
         if order is not None:
-            self.order[:], self.iparm[_ORDER] = order, 1  # take it, in place of METIS's
+            self.order[:], self.iparm[_ORDER] = order, 1  # use this ordering instead of METIS's
 
     def run(
         self, phase: int, threads: int, right: Array | None = None, out: Array | None = None
@@ -111,7 +115,7 @@ def _require_success(error: int) -> None:
 
 
 class _Factor:
-    """Owns a handle, whose memory is released when the last user, or running phase, lets go."""
+    """Owns a handle, and frees its memory once no caller and no running phase refers to it."""
 
     def __init__(self, lower: Any, order: Array | None = None) -> None:
         self.handle = _Handle(lower, order)
@@ -120,7 +124,7 @@ class _Factor:
     def _run(self, phase: int, *blocks: Array) -> int:
         """Run a phase on another thread, which keeps this object alive after a Ctrl-C.
 
-        That also spares this thread an OpenMP team, which a forked child would wait for in vain.
+        It also keeps OpenMP from starting a team on this thread, which would hang a forked child.
         """
         # MKL's limit reflects MKL_NUM_THREADS and threadpoolctl, and may hold for this thread only.
         threads = min(thread_count(), _MKL.loaded.MKL_Domain_Get_Max_Threads(_DOMAIN))
@@ -130,7 +134,7 @@ class _Factor:
         return not self._run(_ANALYZE)
 
     def attempt(self) -> bool:
-        """Factorize, and say whether every pivot was positive as it stood."""
+        """Factorize, and say whether every pivot was positive without being perturbed."""
         if (error := self._run(_FACTORIZE)) == _BAD_PIVOT:
             return False
         _require_success(error)
@@ -144,7 +148,7 @@ class _Factor:
 
 
 def _factorize(unused: list[_Factor], order: Array, work: Work, problem: Problem) -> Factorization:
-    """Use the analyzed factor once. After that a new one takes its `order`."""
+    """Factorize with the analyzed factor in `unused`, or once that is taken, with its `order`."""
     lower, scales = scaled_triangle(problem.graph.matrix, np.int32)
     if unused:
         factor = unused.pop()
@@ -166,7 +170,7 @@ def _analyze(problem: Problem) -> Analysis | None:
         return None
     reports = factor.handle.iparm.astype(float)
     space = 1024 * reports[_FACTOR_MEMORY] / lower.dtype.itemsize
-    # Where the count of entries may have overflowed, the room for them stands in.
+    # If the 32-bit count of entries may have overflowed, estimate it from the factor's memory.
     work = Work(reports[_ENTRIES] if space < _MOST_ENTRIES else space, 1e6 * reports[_MEGAFLOPS])
     size = 1024 * (reports[_KEPT_MEMORY] + reports[_FACTOR_MEMORY])
     return Analysis(work, size, partial(_factorize, [factor], factor.handle.order, work))

@@ -6,8 +6,9 @@ With ``Z = inv(L @ L.H)``, a run of columns J of L, the rows R that it has below
     Z[R, J] = -Z[R, R] @ Y,    Z[J, J] = inv(L[J, J] @ L[J, J].H) - Y.H @ Z[R, J]
 
 ``Z[R, R]`` lies in the pattern of later columns, so one pass from the last column to the first
-overwrites L with Z (Takahashi, Fagan and Chen, 8th PICA Conference, 1973; by supernodes as in Lin
-et al., ACM Trans. Math. Softw. 37, 2011).
+overwrites L with Z (Takahashi, Fagan and Chen, "Formation of a sparse bus impedance matrix and its
+application to short circuit study", 1973). It goes by supernodes, as in Lin et al., "SelInv: an
+algorithm for selected inversion of a sparse symmetric matrix", 2011.
 """
 
 from typing import Any, NamedTuple
@@ -124,7 +125,7 @@ def _gather(nodes: _Supernodes, panels: Array, wanted: Array, places: Array, out
 def _invert_panel(panel: Array, known: Array) -> None:
     """Overwrite a panel of L with that of Z, where `known` is ``Z[R, R]``."""
     height, width = panel.shape
-    # Its rows are those of inv(L[J, J]) and then of -Y, so that one product gives Z[J, J].
+    # `left` stacks inv(L[J, J]) on -Y, so that one product gives Z[J, J].
     left = np.zeros((height, width), panel.dtype)
     for i in range(width):
         left[i, i] = 1
@@ -152,7 +153,7 @@ def _invert_panel(panel: Array, known: Array) -> None:
 
 @compiled
 def _invert_column(column: Array, known: Array, scratch: Array) -> None:
-    """Do the same for a single column, for which calling BLAS takes longer than the work."""
+    """Like `_invert_panel` for one column, where calling BLAS takes longer than the work."""
     inverse = 1 / column[0].real
     corner = inverse**2
     for i in range(len(known)):
@@ -214,7 +215,7 @@ class SelectedInverse:
         interruptibly(_invert, nodes, self._panels, tallest)
 
     def at(self, matrix: Any) -> Array:
-        """Return its values at the entries of a CSR matrix that lies within the pattern."""
+        """Return the inverse at the entries of a CSR matrix that lies within the pattern."""
         out = np.empty(matrix.nnz, self._panels.dtype)
         _read(self._nodes, self._panels, self._rank, *csr_arrays(matrix)[:2], out)
         return out

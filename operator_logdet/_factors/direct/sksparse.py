@@ -1,7 +1,7 @@
 """One interface to CHOLMOD's factors for scikit-sparse 0.4 and 0.5, whose methods differ.
 
-Both ask for the supernodal mode. The simplicial one may compute ``L @ D @ L.H``, which goes on
-past a negative pivot.
+Both classes ask for the supernodal mode. The simplicial mode may compute ``L @ D @ L.H``, which
+does not stop at a negative pivot.
 """
 
 import ctypes
@@ -52,8 +52,8 @@ class Version05(Version04):
 
     def __init__(self, module: Any) -> None:
         super().__init__(module)
-        # This version lets CHOLMOD print each failed pivot, and has no setting for that. Only
-        # SuiteSparse's own hook can stop it, where the system's loader shows us that hook.
+        # This version lets CHOLMOD print each failed pivot, and has no setting to stop that. So
+        # SuiteSparse's printf hook is cleared while factorizing, if the dynamic loader exposes it.
         self._set_printer: Any = lambda printer: None
         self._printer = None
         with suppress(AttributeError, OSError):
@@ -64,8 +64,8 @@ class Version05(Version04):
 
     def _view(self, factor: Any, name: str) -> Any:
         view = getattr(factor, name)
-        # In 0.5.0 a factor keeps its views, which keep it. The collector cannot see a cycle
-        # through an array, so the factor would never be freed.
+        # In 0.5.0 a factor caches its views, which refer back to it. The garbage collector cannot
+        # see a cycle through an array, so the factor would never be freed.
         if hasattr(factor, "_clear_cache"):
             factor._clear_cache()
         return view
@@ -94,8 +94,8 @@ class Version05(Version04):
 
     def solve(self, factor: Any, block: Array) -> Array:
         if factor.rcond < len(block) * EPS:
-            # It would warn of the conditioning, which our error bar already covers. This filter
-            # matches only calls from here, and unlike `catch_warnings` is safe among threads.
+            # scikit-sparse would warn of ill-conditioning, which our error bar already covers. This
+            # filter matches only calls from here, and unlike `catch_warnings` is thread-safe.
             warnings.filterwarnings("ignore", category=self.module.CholmodWarning, module=__name__)
         return factor.solve(block)
 

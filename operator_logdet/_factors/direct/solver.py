@@ -1,4 +1,4 @@
-"""What a sparse direct solver gives `direct`, and what the Cholesky solvers share."""
+"""The interface of a sparse direct solver, and the code that the Cholesky solvers share."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
@@ -11,7 +11,8 @@ from operator_adapters import EPS, Array, compiled, csr_arrays
 from ..._core import Estimate, NotPositiveDefiniteError, SingularError, costs, indefinite
 from ..._problem import Factorization, Problem, Work, unit_diagonal_scales
 
-#: A failed pivot was zero to rounding if this shift of a diagonal near 1 cures it.
+#: If adding this to a diagonal near 1 lets a failed factorization succeed, the pivot that failed
+#: was zero to rounding, and not negative.
 _ROUNDING_SHIFT = 256 * EPS
 
 
@@ -27,13 +28,13 @@ class Analysis(NamedTuple):
 class Solver(NamedTuple):
     """A library that orders and factorizes sparse matrices."""
 
-    #: The extra that installs it, and a quick look for it.
+    #: The pip extra that installs the library, and a quick test of whether it is installed.
     extra: str
     is_installed: Callable[[], bool]
     #: Whether it would take this problem, if it were installed.
     accepts: Callable[[Problem], bool]
     prices: Callable[[], costs.SolverPrices]
-    #: Orders ``problem.graph.matrix``. Returns None if it turns out to be unable.
+    #: Orders ``problem.graph.matrix``. Returns None if the library cannot handle the matrix.
     analyze: Callable[[Problem], Analysis | None]
     #: Whether its factor can be read, as selected inversion needs.
     shows_factor: bool = True

@@ -1,4 +1,7 @@
-"""SuperLU's sparse factorization (Demmel et al., SIAM J. Matrix Anal. Appl. 20, 1999)."""
+"""SuperLU's sparse LU factorization.
+
+See Demmel et al., "A supernodal approach to sparse partial pivoting", 1999.
+"""
 
 from functools import partial
 from typing import Any
@@ -24,13 +27,16 @@ from .solver import Analysis, Solver, negative_pivot, zero_pivot
 
 #: Bytes that SuperLU and SciPy's copy of its factors take for each entry of them, at the peak.
 BYTES_PER_ENTRY = 36
-#: SuperLU counts in 32-bit integers, and starts with room for 30 times the input.
+#: The most entries in the factors and in the input. SuperLU counts in 32-bit integers, and starts
+#: with room for 30 times the input.
 _MOST_ENTRIES, _MOST_INPUT = 1e9, 2**31 / 30
-#: It counts its workspace's bytes in them too, and needs 36 for a row with the narrowest panel.
+#: The most rows. SuperLU counts the bytes of its workspace in 32 bits too, and needs 36 for each
+#: row even with the narrowest panel.
 _MOST_ROWS = 2**31 / 36
-#: The bytes of the dense panel of columns in that workspace, which leave room for the rest of it.
+#: The most bytes for the dense panel of columns, which leaves room for the rest of the workspace.
 _PANEL_BYTES = 2**29
-#: SuperLU's default. It sizes some arrays by this whatever it is told, so no panel may be wider.
+#: SuperLU's default panel width. Some of its arrays always have this size, so no panel may be
+#: wider.
 _WIDEST_PANEL = 20
 
 
@@ -60,13 +66,15 @@ def factorize_in_order(matrix: Any, pivoting: bool) -> LUFactors | None:
             # The permutations are views, which would keep SciPy's object alive.
             factors.append(LUFactors(lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy()))
         finally:
-            del lu  # A traceback must not carry it to another thread either.
+            del lu  # SciPy leaks it if a traceback carries it to another thread to be freed.
 
-    # NumPy reads the processor's underflow flag after any ufunc.
+    # NumPy reads the processor's underflow flag after any ufunc, so running SuperLU as a ufunc
+    # tells a pivot that underflowed from one that is really zero.
     with np.errstate(all="ignore", under="call", call=lambda *flag: underflows.append(flag)):
         np.frompyfunc(attempt, 1, 1)(pivoting)
     if not factors and underflows and pivoting:
-        attempt(pivoting=False)  # row swaps push all the smallness into the last pivot
+        # Row swaps can concentrate a tiny determinant in the last pivot, so try without them.
+        attempt(pivoting=False)
         if not factors:
             return None
     if not factors:

@@ -1,4 +1,7 @@
-"""LAPACK's banded Cholesky and LU factorizations (Golub and Van Loan, section 4.3)."""
+"""LAPACK's banded Cholesky and LU factorizations.
+
+See Golub and Van Loan, "Matrix Computations", 2013, section 4.3.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -23,8 +26,8 @@ from ..._problem import (
 from ..direct.ordering import eliminate
 from ..direct.selected import selection_bytes
 
-#: A band with more than this many places for each entry is better ordered as a sparse matrix.
-_EMPTIEST = 4
+#: If the band has more than this many places for each nonzero, a sparse solver does better.
+_MOST_PLACES_PER_ENTRY = 4
 
 
 @compiled
@@ -71,7 +74,7 @@ def _cholesky(matrix: Any, width: int, selects: bool) -> Factorization:
 
     def cholesky() -> Cholesky:
         size = len(scales)
-        # The band's places beyond the last row hold zeros, which may go anywhere.
+        # The band's places beyond the last row hold zeros, so any valid row index will do for them.
         rows = np.minimum(np.arange(size)[:, None] + np.arange(width + 1), size - 1)
         arrays = factor.T.ravel(), rows.ravel(), (width + 1) * np.arange(size + 1)
         return Cholesky(np.arange(size), sp.csc_array(arrays, matrix.shape), np.ones(size))
@@ -103,7 +106,7 @@ def offers(problem: Problem) -> Iterator[Offer]:
         return
     below, above = _bandwidths(*csr_arrays(matrix)[:2])
     size, places = problem.size, problem.size * (below + above + 1)
-    if places > min(_EMPTIEST * matrix.nnz, np.iinfo(np.int32).max / 2):
+    if places > min(_MOST_PLACES_PER_ENTRY * matrix.nnz, np.iinfo(np.int32).max / 2):
         return
     flops = size * below * (below if problem.definite else 2 * (below + above))
     cost = costs.BAND_ROW * size + costs.BAND_ENTRY * places + costs.BAND_FLOP * flops

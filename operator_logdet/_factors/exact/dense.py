@@ -1,4 +1,7 @@
-"""LAPACK's Cholesky and LU factorizations of the dense matrix (Golub and Van Loan, ch. 3-4)."""
+"""LAPACK's Cholesky and LU factorizations of the dense matrix.
+
+See Golub and Van Loan, "Matrix Computations", 2013, chapters 3 and 4.
+"""
 
 import math
 from collections.abc import Iterator
@@ -24,7 +27,7 @@ def dense_matvecs(operator: Operator) -> int:
 
 
 def dense_cost(operator: Operator, flops: float) -> float:
-    """Return the cost of `flops` times n cubed on the dense matrix; infinite if out of reach."""
+    """Return the cost of ``flops * n**3`` operations on the dense matrix; infinite for Dask."""
     size, products = operator.shape[0], dense_matvecs(operator)
     if operator.distributed:
         return math.inf
@@ -77,7 +80,9 @@ def cholesky_in_place(matrix: Array) -> Array:
 def _cholesky(matrix: Array) -> Factorization:
     roots = np.sqrt(abs(matrix.diagonal()))
     (potrs,) = get_lapack_funcs(("potrs",), (matrix,))
-    flipped = not matrix.flags.f_contiguous  # the transpose is the conjugate, in LAPACK's order
+    # LAPACK wants Fortran order. The transpose of a C-ordered matrix has it, and for a Hermitian
+    # matrix is the conjugate.
+    flipped = not matrix.flags.f_contiguous
     factor = cholesky_in_place(matrix.T if flipped else matrix)
 
     def solve(block: Array) -> Array:
@@ -126,6 +131,6 @@ def offers(problem: Problem) -> Iterator[Offer]:
 
     cost = dense_cost(operator, flops + 2 * problem.solves / problem.size)
     cost += sum(d.evaluation_cost() for d in problem.derivatives if d.stored() is None)
-    # Under "auto" it takes at most half of the memory that is left.
+    # The memory is overstated, so that method="auto" takes at most half of what is left.
     size = 1.8 * copies * problem.size**2 * operator.dtype.itemsize
     yield Offer("factorizing", cost, size, build, exact=True, matvecs=dense_matvecs(operator))

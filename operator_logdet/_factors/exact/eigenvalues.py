@@ -13,7 +13,8 @@ from ..._core import Estimate, Request, SingularError, costs, indefinite
 from ..._problem import Offer, Problem, sum_exactly
 from .dense import dense_cost, dense_matvecs, densify
 
-#: An eigenvalue this many times its rounding outside the user's bounds refutes them.
+#: An eigenvalue that lies outside the user's bounds by this many times its rounding error shows
+#: that the bounds are wrong.
 _REFUTING = 100
 
 
@@ -37,7 +38,7 @@ class Eigenvalues:
         return self
 
     def require_definite(self, shift: float, name: str) -> None:
-        """Refuse the matrix of that `name`, which is this one shifted, unless it is definite."""
+        """Raise unless ``A + shift * I``, which the message calls `name`, is positive definite."""
         least = self.values.min(initial=math.inf) + shift
         if least < -self.noise:
             raise indefinite(f"{name} has the eigenvalue {least:.3g}")
@@ -45,7 +46,7 @@ class Eigenvalues:
             raise SingularError(f"{name} has an eigenvalue that is zero to rounding")
 
     def logdet(self, request: Request, shift: float = 0.0, slope: bool = False) -> Estimate:
-        """Return ``log|det(A + shift * I)|``, or its `slope`."""
+        """Return ``log|det(A + shift * I)|``, or with `slope` its derivative by the shift."""
         shifted = abs(self.values + shift)
         terms = 1 / shifted if slope else np.log(shifted)
         errors = (terms if slope else 1.0) * self.noise / (shifted - self.noise)
@@ -58,7 +59,7 @@ def eigenvalue_cost(operator: Operator) -> float:
 
 
 def eigenvalue_bytes(operator: Operator) -> float:
-    """Return twice the memory that they take, so as to leave some."""
+    """Return twice the memory that computing the eigenvalues takes, to leave some free."""
     return 4.0 * operator.shape[0] ** 2 * operator.dtype.itemsize
 
 

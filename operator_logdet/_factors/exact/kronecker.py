@@ -13,7 +13,10 @@ from .eigenvalues import Eigenvalues, diagonalize, eigenvalue_bytes, eigenvalue_
 
 
 def offers(problem: Problem) -> Iterator[Offer]:
-    """Offer all products of one from each (Horn and Johnson, "Topics in Matrix Analysis", 4.2)."""
+    """Offer the eigenvalues of a Kronecker product: all products of one from each factor.
+
+    See Horn and Johnson, "Topics in Matrix Analysis", 1991, section 4.2.
+    """
     request, form = problem.request, problem.operator.kronecker()
     if form is None:
         return

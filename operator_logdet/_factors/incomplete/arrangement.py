@@ -1,4 +1,4 @@
-"""Sparse entries as an incomplete factorization wants them: real, with a diagonal of unit size."""
+"""Preparing a sparse matrix for incomplete factorization: real, with a unit diagonal."""
 
 from typing import Any, NamedTuple
 
@@ -10,9 +10,9 @@ from operator_adapters import Array, compiled, csr_arrays, narrow_indices, scale
 
 from ..._problem import MOST_SWEEPS, equilibrate, interleaved
 
-#: A diagonal entry this small beside the greatest in its row will not do as a pivot.
+#: After equilibration, a diagonal entry below this is too weak a pivot, and rows are permuted.
 _WEAK_PIVOT = 0.05
-#: The sizes above which entries are tried as pivots, in turn, after equilibration.
+#: The thresholds tried in turn, until the entries above one contain a perfect matching.
 _PIVOT_SIZES = 0.4, 0.1, 1e-2, 1e-4, 0.0
 
 
@@ -38,14 +38,16 @@ def _select(
 
 
 class Arrangement(NamedTuple):
-    """``diag(rows) @ matrix @ diag(columns)``, where `matrix` stands for the entries of A."""
+    """``diag(rows) @ matrix @ diag(columns)``, where `matrix` is A permuted and made real."""
 
     matrix: Any
     rows: Array
     columns: Array
-    #: The log-determinant of A as a multiple of that of `matrix`.
+    #: The log-determinant of A as a multiple of that of `matrix`: 1, or 0.5 for the real form of a
+    #: complex A, in which each entry is a 2 x 2 block.
     factor: float
-    #: What reorders the rows of A and turns their phases on the way to `matrix`, if anything.
+    #: The sparse matrix that permutes the rows of A and, if A is complex, makes its diagonal real,
+    #: or None.
     left: Any = None
 
     def with_entries(self, entries: Any) -> "Arrangement":
@@ -55,7 +57,7 @@ class Arrangement(NamedTuple):
 
     @property
     def offset(self) -> float:
-        """What the scaling takes from the log-determinant."""
+        """The log-determinant of `matrix` minus that of the scaled matrix."""
         return -float(np.log(abs(self.rows)).sum() + np.log(self.columns).sum())
 
     def in_order(self, order: Array) -> Any:
@@ -79,7 +81,7 @@ class Arrangement(NamedTuple):
 
 
 def arrange(matrix: Any, definite: bool) -> Arrangement | None:
-    """Return the arrangement of a square CSR array, or None if no rows give it a diagonal."""
+    """Return the arrangement of a square CSR array, or None if it is structurally singular."""
     left, identity = None, sp.eye_array(matrix.shape[0], format="csr")
     if not definite:
         rows, columns = equilibrate(matrix)
@@ -105,9 +107,10 @@ def arrange(matrix: Any, definite: bool) -> Arrangement | None:
 
 
 def _pivot_rows(sizes: Any) -> Array | None:
-    """Return the row to put in each place, so that the least diagonal entry is about the greatest.
+    """Return the row permutation that roughly maximizes the least diagonal entry.
 
-    This is the bottleneck matching of Duff and Koster (SIAM J. Matrix Anal. Appl. 20, 1999).
+    This is the bottleneck matching of Duff and Koster, "The design and use of algorithms for
+    permuting large entries to the diagonal of sparse matrices", 1999.
     """
     if sizes.diagonal().min() >= _WEAK_PIVOT:
         return np.arange(sizes.shape[0])

@@ -1,9 +1,10 @@
 """An order for incomplete factorization: the finest scale first, and ever sparser subsets after.
 
-Once its fine scales are eliminated, an elliptic operator couples each unknown strongly only to its
-nearest survivors, so the factor's entries decay exponentially with distance at every scale
-(Schaefer, Sullivan and Owhadi, Multiscale Model. Simul. 19, 2021). The order is chosen for that,
-and not for fill: a complete factor in it would be dense.
+Once its fine scales are eliminated, an elliptic operator couples each unknown strongly only to the
+nearest ones that remain, so the factor's entries decay exponentially with distance at every scale
+(Schaefer, Sullivan and Owhadi, "Compression, inversion, and approximate PCA of dense kernel
+matrices at near-linear computational complexity", 2021). The order is chosen for that decay, and
+not for fill: a complete factor in this order would be dense.
 """
 
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 
 from operator_adapters import Array, compiled, local_order
 
-#: The distances, in edges, between the survivors of each scale: each is twice the next.
+#: At each scale, from coarse to fine, the unknowns that remain are more than this many edges apart.
 _RADII = 2 ** np.arange(6, 0, -1) - 1
 #: A row with this many times the mean number of entries is a hub, and comes last.
 _HUB = 10
@@ -45,6 +46,7 @@ def _scales(pointers: Array, indices: Array, visits: Array, radii: Array, hub: i
 
 @compiled
 def _ball(pointers: Array, indices: Array, start: int, wanted: int, hub: int) -> Array:
+    """Mark `wanted` nodes, breadth first from `start`, following at most `hub` edges of each."""
     size = len(pointers) - 1
     queue, is_met, head, count = np.empty(wanted, np.int64), np.zeros(size, np.bool_), 0, 0
     while count < wanted:
@@ -74,22 +76,20 @@ def hubs_last(matrix: Any) -> Array:
 
 
 def coarsening_order(matrix: Any, order: Array) -> Array:
-    """Return the order by scales, which keeps to a local `order` within each."""
+    """Return the order from fine scales to coarse, following the local `order` within each."""
     scales = _scales(matrix.indptr, matrix.indices, order, _RADII, _hub_degree(matrix))
     return order[np.argsort(-scales[order], kind="stable")]
 
 
 def patch(matrix: Any, order: Array, size: int) -> Array:
     """Return `size` unknowns around the middle one of `order`, in that order."""
-    return order[
-        _ball(matrix.indptr, matrix.indices, order[len(order) // 2], size, _hub_degree(matrix))[
-            order
-        ]
-    ]
+    middle = order[len(order) // 2]
+    return order[_ball(matrix.indptr, matrix.indices, middle, size, _hub_degree(matrix))[order]]
 
 
 @compiled
 def _separate(pointers: Array, indices: Array, parts: Array) -> None:
+    """Move into the separator (part 2) each node of part 1 that is coupled to part 0."""
     for row in range(len(parts)):
         for entry in range(pointers[row], pointers[row + 1]):
             if parts[row] + parts[indices[entry]] == 1:
@@ -100,9 +100,11 @@ def bisect(matrix: Any, order: Array, is_coarsened: bool) -> tuple[Array, tuple[
     """Return a final order, and the ends of two leading parts of it that are not coupled.
 
     The second half of the local `order` is taken backwards, so that both sweep towards their
-    separator and it adds little fill (van der Vorst, Parallel Comput. 5, 1987).
+    separator and it adds little fill. This is the twisted factorization of van der Vorst, "Large
+    tridiagonal and block tridiagonal linear systems on vector and parallel computers", 1987.
     """
     half = len(order) // 2
+    # Parts 0 and 1 are the halves, 2 is their separator, and 3 holds the hubs.
     parts = np.ones(len(order), np.int8)
     parts[order[:half]] = 0
     parts[np.diff(matrix.indptr) > _hub_degree(matrix)] = 3

@@ -1,12 +1,14 @@
 """The steps of an incomplete Cholesky or LU factorization with a threshold, in Crout's order.
 
 Step j forms column j of L and row j of U from the earlier ones, and drops what is below the
-threshold (Li, Saad and Chow, SIAM J. Sci. Comput. 25, 2003). For a symmetric matrix the two are
-the same. Most products of two kept entries are far below the threshold, so each line is stored by
-falling size and read only as far as its products matter. That makes the work nearly proportional
-to the entries, not to their square.
+threshold (Li, Saad and Chow, "Crout versions of ILU for general sparse matrices", 2003). A *line*
+is such a column or row; for a symmetric matrix the two are the same. Most products of two kept
+entries are far below the threshold, so each line is stored by falling magnitude and read only as
+far as its products matter. That makes the work nearly proportional to the number of entries, not to
+its square.
 
-The entries are stored in single precision. P is whatever was stored, so that costs no accuracy.
+The entries are stored in single precision. The preconditioner is defined by the stored values, so
+their rounding adds no error to the log-determinant.
 """
 
 import math
@@ -18,13 +20,13 @@ from operator_adapters import EPS, Array, compiled, inlined, prefetch
 
 #: A product below this share of the threshold is left out.
 _NEGLIGIBLE = 0.006
-#: Lines are sorted into this many bins, of half an octave each.
+#: The entries of a line are sorted by magnitude into this many bins, each a factor of sqrt(2) wide.
 _BINS = 64
-#: The links in one cache line of a list, after the index of the next line.
+#: The links in one cell of a linked list. With the index of the next cell, they fill a cache line.
 LINKS = 7
 #: Storing, linking and finding an entry again take about as long as this many updates.
 _ENTRY_WORK = 30
-#: How a stretch of steps can end.
+#: How `take_steps` can end: with all steps done, with a breakdown, or with the storage full.
 DONE, BROKE_DOWN, _FULL = 0, 1, 2
 
 
@@ -46,18 +48,19 @@ class Triangle(NamedTuple):
 
 
 class Side(NamedTuple):
-    """A triangle in the making, with a list for each later step of the entries that it needs."""
+    """A triangular factor being built, with a list for each later step of the entries it needs."""
 
-    #: The lines of the matrix.
+    #: The lines of the matrix that is being factorized, as CSR arrays.
     source: tuple[Array, Array, Array]
     pointers: Array
     indices: Array
     values: Array
     diagonal: Array
-    #: For each step, the newest cell of its list and the links in that cell.
+    #: For each step, the newest cell of its list and the number of links in that cell.
     heads: Array
-    #: Each cell holds the next cell, and pairs: where an earlier line of the other triangle
-    #: starts, and this one's entry for the step in that line.
+    #: Each cell holds the index of the next cell, then links. A link is a pair: where an earlier
+    #: line of the other triangle starts, and the entry that this triangle's line of the same number
+    #: has at the list's step. `cell_values` views the same memory as floats.
     cells: Array
     cell_values: Array
     #: The first free cell, and the first that was never used.
@@ -74,7 +77,7 @@ def _accumulate(
     for entry in range(pointers[step], pointers[step + 1]):
         pattern[count], sums[indices[entry]] = indices[entry], values[entry]
         count += 1
-    # The lines lie all over memory, so ask for them all before reading any.
+    # The lines are scattered in memory, so prefetch them all before reading any.
     cell, links = other.heads[step, 0], other.heads[step, 1]
     while cell >= 0:
         for link in range(links):
@@ -102,7 +105,7 @@ def _accumulate(
 
 @inlined
 def _keep(step: int, count: int, least: float, sums: Array, pattern: Array, kept: Array) -> int:
-    """Clear `sums`, and move what is beyond the diagonal and large enough to the front."""
+    """Clear `sums`, and gather its entries past the diagonal and above `least`. Count them."""
     length = 0
     for place in range(count):
         index = pattern[np.uint64(place)]
@@ -168,7 +171,7 @@ def _add_cell(side: Side, step: int) -> None:
 
 @inlined
 def _bin(bits: int) -> int:
-    """Return the half octaves by which the double with these bits is smaller than 4."""
+    """Return about ``2 * log2(4 / abs(x))``, as a valid bin, given the bits of the double x."""
     return min(max(2 * 1025 - ((bits >> 51) & 0xFFF), 0), _BINS - 1)
 
 
@@ -199,7 +202,7 @@ def take_steps(
     other, kept_upper, bits_upper = patterns[1], kept[1], bits[1]
     for step in range(first, last):
         count, work = _accumulate(step, lower, upper, _NEGLIGIBLE * threshold, sums, pattern)
-        # A symmetric pivot is summed apart, with nothing left out.
+        # A symmetric pivot is accumulated separately in `pivots`, with no small product skipped.
         pivot = pivots[step] if is_symmetric else pivots[step] + sums[step]
         if count < 0 or not (threshold / 100 < (pivot if is_symmetric else abs(pivot)) < 1 / EPS):
             return BROKE_DOWN, step, total

@@ -32,7 +32,7 @@ from operator_adapters import (
 from ..._core import costs
 from .crout import Triangle
 
-#: The columns that go together: one cache line. Twice as many take twice as long.
+#: The columns that are solved for together, which fill one cache line. Wider groups are no faster.
 _LANES = 8
 
 
@@ -53,7 +53,8 @@ def _backward(
         # Four sums, so that a long row does not wait on each addition in turn.
         a, b = load(source, row * width + first, like), splat(0.0, like)
         c = d = b
-        # Reading the entries backwards too keeps to one stream, which the processor prefetches.
+        # Reading the entries backwards too makes one descending stream, which the processor
+        # prefetches.
         start, entry = pointers[row], pointers[row + 1] - 4
         while entry - 6 >= start:
             a -= _term(like, triangle, entry, out)
@@ -69,7 +70,7 @@ def _backward(
 
 @inlined
 def _forward(like: tuple[int, ...], triangle: Triangle, row: int, work: Array) -> Any:
-    """Finish `row` of a solve with the lower triangle, and take it out of the later rows."""
+    """Finish `row` of a solve with the lower triangle, and eliminate it from the later rows."""
     pointers, indices, values, diagonal = triangle
     x = load(work, row * len(like), like) * splat(1 / diagonal[row], like)
     entry, end = pointers[row], pointers[row + 1] - 2
@@ -81,7 +82,7 @@ def _forward(like: tuple[int, ...], triangle: Triangle, row: int, work: Array) -
 
 
 @compiled
-def _sandwich(
+def _preconditioned_product(
     like: tuple[int, ...],
     first: int,
     factors: tuple[Triangle, tuple[Array, ...], Triangle],
@@ -90,7 +91,10 @@ def _sandwich(
     sums: Array,
     work: tuple[Array, Array],
 ) -> None:
-    """Do `combine` with ``inv(L) @ A @ inv(U) @ source``, for the columns from `first` on."""
+    """Set ``target = a * target + b * inv(L) @ A @ inv(U) @ source`` in columns from `first` on.
+
+    The `weights` are a and b. `sums` receives each new column's inner product with `other`.
+    """
     (lower, csr, upper), (target, source, other), (solved, product) = factors, blocks, work
     size, width = target.shape
     _backward(like, upper, source, first, solved)
@@ -145,21 +149,14 @@ class Substituted(Operator):
         weights = np.ascontiguousarray(weights, float)
 
         def task(start: int, stop: int) -> None:
-            # Work space is kept between products, because fresh pages are slow.
+            # Work space is kept between products, because new memory costs page faults.
             try:
                 work = self._spare.pop()
             except IndexError:
                 work = empty_block(size, _LANES), empty_block(size, _LANES)
             for group in groups[start:stop]:
-                _sandwich(
-                    (0,) * (group.stop - group.start),
-                    group.start,
-                    factors,
-                    blocks,
-                    weights,
-                    sums,
-                    work,
-                )
+                like = (0,) * (group.stop - group.start)
+                _preconditioned_product(like, group.start, factors, blocks, weights, sums, work)
             self._spare.append(work)
 
         in_parallel(task, len(groups), self.cost * width)

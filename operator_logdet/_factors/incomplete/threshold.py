@@ -1,6 +1,7 @@
 """An incomplete factorization from start to end: its storage, its two threads and its limits.
 
-Two parts that are coupled only through a separator are eliminated side by side (see `crout`).
+Two parts that are coupled only through a separator are eliminated on two threads, and the separator
+afterwards. The elimination steps themselves are in `crout`.
 """
 
 from dataclasses import dataclass
@@ -13,9 +14,9 @@ from operator_adapters import Array, compiled, csr_arrays, empty_block, in_paral
 from ..._core import costs
 from .crout import BROKE_DOWN, DONE, LINKS, Side, Triangle, take_steps
 
-#: The steps between two looks at the budget, which also lets Ctrl-C through.
+#: The steps between two checks of the limit on work. Returning to Python also lets Ctrl-C through.
 _STRIDE = 8192
-#: The words that are moved at once, which bounds the copy that an overlap takes.
+#: The words that are moved at once, which bounds NumPy's temporary copy of overlapping ranges.
 _MOVED_AT_ONCE = 1 << 20
 
 
@@ -35,7 +36,7 @@ def _join_lists(first: int, heads: Array, more: Array, cells: Array) -> None:
 
 
 def _sides(lines: Any, capacity: int, middle: int) -> tuple[Side, Side]:
-    """Make room for a triangle: for the steps before `middle`, and for the rest.
+    """Allocate a triangular factor, split between the steps before `middle` and the rest.
 
     Pages that are never written take no memory.
     """
@@ -58,7 +59,7 @@ def _sides(lines: Any, capacity: int, middle: int) -> tuple[Side, Side]:
 
 
 def _triangle(early: Side, late: Side, middle: int, diagonal: Array) -> Triangle:
-    """Close the gap between the two stretches of lines."""
+    """Join the lines of both threads into one triangle, closing the gap between them."""
     end, start, stop = early.pointers[middle], late.pointers[middle], late.pointers[-1]
     for at in range(start, stop, _MOVED_AT_ONCE):
         piece = late.indices[at : min(at + _MOVED_AT_ONCE, stop)]
@@ -78,7 +79,7 @@ class Incomplete(NamedTuple):
 
 @dataclass
 class _Stretch:
-    """Steps that one thread takes in turn."""
+    """A range of elimination steps that one thread takes in order."""
 
     step: int
     stop: int
@@ -111,14 +112,14 @@ def factorize_incompletely(
 ) -> Incomplete:
     """Factorize ``A + shift * I``, where A has ones on its diagonal.
 
-    `columns` is the transpose of A and `rows` is A, as CSR arrays; `rows` is None if they agree.
+    `columns` is the transpose of A and `rows` is A, as CSR arrays; `rows` is None if A = A.T.
     `cuts` are the ends of two leading parts with no entries between them. The attempt ends early if
     it would pass `most_entries` or `most_work`.
     """
     size, is_symmetric, (middle, separator) = columns.shape[0], rows is None, cuts
-    lowers = _sides(columns, most_entries // (2 - is_symmetric), middle)
+    lowers = _sides(columns, most_entries if is_symmetric else most_entries // 2, middle)
     uppers = lowers if is_symmetric else _sides(rows, most_entries // 2, middle)
-    pivots = columns.diagonal() * is_symmetric + shift
+    pivots = (columns.diagonal() if is_symmetric else np.zeros(size)) + shift
     early = _Stretch(0, middle, lowers[0], uppers[0], pivots.copy())
     late = _Stretch(middle, separator, lowers[1], uppers[1], pivots.copy())
 
@@ -136,8 +137,9 @@ def factorize_incompletely(
         return True
 
     if is_done := finish():
+        # The separator needs the updates of both parts, so merge their pivots and their lists.
         late.pivots += early.pivots - pivots
-        for one, other in (lowers, uppers)[: 2 - is_symmetric]:
+        for one, other in [lowers] if is_symmetric else [lowers, uppers]:
             _join_lists(separator, other.heads, one.heads, other.cells)
         late.stop = size
         is_done = finish()
