@@ -12,6 +12,7 @@ class Budget:
     """The matvecs spent so far, against a limit that is never passed."""
 
     def __init__(self, limit: int | None) -> None:
+        #: Whether the user set the limit.
         self.chosen = limit is not None
         self.limit = limit or DEFAULT_MATVECS
         self.spent = 0
@@ -37,6 +38,6 @@ class Budget:
             self.limit = max(limit, self.spent)
 
     def allow(self, matvecs: int) -> None:
-        """Stretch the default limit over work that the user asked for in so many words."""
+        """Raise the default limit to cover work that the user asked for explicitly."""
         if not self.chosen:
             self.limit = max(self.limit, self.spent + matvecs)

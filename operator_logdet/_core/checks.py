@@ -20,17 +20,18 @@ from .request import Request
 #: The third test vector is this combination of the first two. Its coefficients do not sum to
 #: one, so an affine map fails the test, and they differ in sign, so a clipped one does.
 _MIXTURE = (0.625, -1.25)
-#: That for a complex operator, which one that conjugates or takes a real part fails too.
+#: The coefficients for a complex operator. One is not real, so a map that conjugates or takes a
+#: real part fails too.
 _COMPLEX_MIXTURE = (0.625, -0.75 + 1j)
 #: Relative asymmetry up to this much is rounding, such as an explicit inverse leaves.
 _ASYMMETRY = EPS**0.5
 #: Products that are this far from linear are not merely noisy.
 _NONLINEAR = 1e-4
-#: A diagonal that varies by more than this is scaled away before the test of symmetry.
+#: A diagonal that varies by more than this factor is scaled to ones before the test of symmetry.
 _UNEVEN_DIAGONAL = 100
 #: A column this much smaller than the largest may be lost in the rounding of a row's sum.
 _TINY_COLUMN = 1e-9
-#: Noise amplified to this level is a preconditioner's fault.
+#: A preconditioned operator whose products are this far from linear has a faulty preconditioner.
 _BROKEN_PRECONDITIONER = 1e-2
 
 
@@ -73,7 +74,8 @@ class _Trial:
             f"An operator of {size:,} unknowns",
             "Use a machine with more.",
         )
-        rng = np.random.default_rng(int(adjoint))  # the user's stream is left to the estimate
+        # A fixed seed leaves the user's random stream untouched for the estimate.
+        rng = np.random.default_rng(1 if adjoint else 0)
         self.vectors = vectors = np.empty((4, size), operator.dtype)
         rng.random(out=vectors[:2].view(float))
         vectors[:2].view(float)[:] -= 0.5
@@ -102,10 +104,11 @@ class _Trial:
     def require_linear(self) -> None:
         if self.operator.opaque and self.noise() > max(_NONLINEAR, 1e3 * self.operator.precision):
             raise ValueError(
-                f"The operator's {'r' * self.adjoint}matvec is not linear: A(a x + b y) differs "
-                f"from a A(x) + b A(y) by {self.noise():.0e} of its size. Remove any constant "
-                "term, clipping or randomness, and make sure that complex input stays complex: "
-                "a conjugate or a real part is linear over the real numbers alone."
+                f"The operator's {'rmatvec' if self.adjoint else 'matvec'} is not linear: "
+                f"A(a x + b y) differs from a A(x) + b A(y) by {self.noise():.0e} of its size. "
+                "Remove any constant term, clipping or randomness, and make sure that complex "
+                "input stays complex: a conjugate or a real part is linear over the real numbers "
+                "alone."
             )
 
     def mismatch(self, other: "_Trial") -> float:
@@ -142,7 +145,7 @@ class _Trial:
         with np.errstate(over="ignore"):
             if safe_norm(sums / sizes) > rounding * len(sums) ** 0.5:
                 return False
-        # Rounding could swallow a column that is tiny, but no less needed for that.
+        # A tiny column can vanish in the rounding of the row sums, yet make the matrix nonsingular.
         has_tiny_columns = (
             adjoint is not self and adjoint.sizes.min() < _TINY_COLUMN * adjoint.sizes.max()
         )
@@ -150,7 +153,7 @@ class _Trial:
         return not (has_tiny_columns or is_grounded)
 
     def _equal_rows(self, adjoint: "_Trial") -> tuple[int, int] | None:
-        """Find the likeliest pair from the random products, then compare the rows themselves."""
+        """Return two equal rows, if any: random products suggest a pair, which is then compared."""
         first, second = self.images[:2].real
         tolerance = 1e3 * self.operator.precision
         ordered = np.sort(first)
@@ -170,7 +173,8 @@ class _Trial:
 
 
 def _with_noise(request: Request, operator: Operator, noise: float) -> Request:
-    measured = noise if noise > 16 * operator.precision else 0.0  # less is the test's own rounding
+    # Noise below this level is only the rounding of the test itself.
+    measured = noise if noise > 16 * operator.precision else 0.0
     precision = max(request.precision, operator.precision, measured)
     return replace(request, precision=precision, product_precision=precision)
 
@@ -183,8 +187,8 @@ def check_hermitian(
 ) -> Request:
     """Refuse what is not Hermitian, and note the noise in its products.
 
-    Also refuse it if ``A + shift * I`` is plainly not positive definite. Given `at_zero`, any
-    spectrum will do, and that is called if zero is plainly an eigenvalue.
+    Also refuse the operator if ``A + shift * I`` is plainly not positive definite. If `at_zero` is
+    given, any spectrum is accepted, and `at_zero` is called if zero is plainly an eigenvalue.
     """
     diagonal = operator.diagonal()
     if diagonal is not None:

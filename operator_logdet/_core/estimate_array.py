@@ -1,4 +1,4 @@
-"""Many estimates at once: an array that knows how wrong each entry may be."""
+"""An array of estimates, each with its own error bar."""
 
 from collections.abc import Sequence
 from typing import Any

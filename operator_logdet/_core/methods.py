@@ -1,4 +1,4 @@
-"""The objects that `method=` accepts by name, or to fix an estimator's parameters."""
+"""The values of `method=`: routes chosen by name, and estimators with fixed parameters."""
 
 from dataclasses import dataclass, fields
 from enum import Enum

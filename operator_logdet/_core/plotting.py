@@ -13,9 +13,9 @@ if TYPE_CHECKING:
 
 #: A view narrower than this, relative to its middle, would need tick labels too long to read.
 _FINEST_VIEW = 1e-9
-#: An edge that leads this many heights out of view looks vertical.
+#: An infinite end of an interval is drawn this many view heights away, so its edge looks vertical.
 _OUT_OF_VIEW = 100
-#: A logarithmic axis needs its ends this far apart to have a round number on it.
+#: An axis is logarithmic only if its ends are this factor apart, so that it shows a power of ten.
 _LOGARITHMIC_SPAN = 10
 
 
@@ -80,8 +80,8 @@ def plot_curve(shifts: Array, values: Array, ends: tuple[Array, Array], ax: Any)
 def _view(rows: Array) -> tuple[float, float] | None:
     """Return the range to show, given each running value with its ends; None if none is finite.
 
-    The first intervals dwarf the last, and the last is a mere point if a factorization ended the
-    run. So the last two set the view, with whatever is finite in them.
+    The first intervals are far wider than the last, and the last has no width if a factorization
+    ended the run. So the view is set by the finite numbers in the last two rows.
     """
     recent = rows[np.isfinite(rows[:, 0])][-2:]
     if not len(recent):

@@ -1,6 +1,7 @@
-"""Conjugate gradients on a block of right-hand sides (Hestenes and Stiefel, 1952).
+"""Conjugate gradients on a block of right-hand sides.
 
-Each column has its own coefficients, and all share each product and each pass over memory.
+Each column has its own coefficients, and all share each product and each pass over memory. See
+Hestenes and Stiefel, "Methods of conjugate gradients for solving linear systems", 1952.
 """
 
 import numpy as np
@@ -15,8 +16,8 @@ def conjugate_gradients(
 ) -> Array:
     """Solve until each column's residual has fallen by its `reduction`, or the budget ends.
 
-    `right` is a block of the operator's type with a power of two of columns, and of a size that
-    can be squared. It is overwritten.
+    `right` is overwritten. It must have the operator's dtype, a width that is a power of two, and
+    entries whose squares neither overflow nor underflow.
     """
     width = right.shape[1]
     solution, direction, image = np.zeros_like(right), np.zeros_like(right), np.zeros_like(right)

@@ -1,9 +1,9 @@
-"""The quadrature of a function of the user's, of which nothing is known but its values.
+"""Lanczos quadrature for a user's function f, of which nothing is known but its values.
 
-Its error is estimated twice over. How the value has been changing with depth speaks for the
-places where there are Ritz values. Where there are none, eigenvalues may be hiding, and the
-Gauss-Radau rule with a node there gives the value for the most that could (Golub and Meurant,
-"Matrices, Moments and Quadrature with Applications", chapter 6).
+The error is estimated in two ways. Where there are Ritz values, it is extrapolated from how the
+Gauss value changes with depth. Where there are none, eigenvalues may still be hidden, and the
+Gauss-Radau rule with a node there gives the value if they have the greatest weight possible (Golub
+and Meurant, "Matrices, Moments and Quadrature with Applications", 2010, chapter 6).
 """
 
 from collections.abc import Callable
@@ -17,9 +17,9 @@ from operator_adapters import EPS, Array
 from .integrands import Integrand, Quadrature, drift
 from .tridiagonals import Tridiagonals
 
-#: The points at which f is examined for what the Ritz values miss.
+#: The number of evenly spaced points at which f is examined for features that the Ritz values miss.
 _GRID = 4096
-#: A number whose square is still normal, for the limit of f at zero.
+#: f is evaluated this close to zero to find its limit there. The square of this does not underflow.
 _TINY = 1e-150
 #: An error within this factor of overflow is as good as infinite.
 _HEADROOM = 1e20
@@ -37,7 +37,7 @@ class Function(Integrand):
     """A vectorized function of the user's."""
 
     function: Callable[[Array], Any]
-    #: A bound on the norm of what a fast product leaves out.
+    #: A bound on the norm of the operator's error, if its products are approximate.
     defect: float = 0.0
 
     max_steps = 1024  # each rule takes an eigendecomposition
@@ -97,7 +97,8 @@ class Function(Integrand):
             middle = inside + (outside - inside) / 2
             is_inside = np.isfinite(self(middle))
             inside, outside = np.where(is_inside, [middle, outside], [inside, middle])
-        # An infinity at one point is a pole. One on a whole side only marks the domain's end.
+        # An infinity at one point is a pole. Infinities all along one side only mark the end of the
+        # domain.
         if (is_pole := np.isinf(self(outside)) & (np.isinf(heights).sum(axis=0) == 0)).any():
             raise _pole_error(outside[is_pole][0])
         if (is_pole := np.isinf(heights[0]) & ~np.isinf(heights[1:]).any(axis=0)).any():
@@ -109,7 +110,7 @@ class Function(Integrand):
     def _rule(self, block: Tridiagonals) -> tuple[Array, ...]:
         """Return ``f(T)[:, 0]``, its rounding error and the Ritz values, a row for each probe."""
         parts = []
-        # Ritz values that repeat an eigenvalue wander from it as the steps go on.
+        # In finite precision, repeated Ritz values drift from their eigenvalue as the steps go on.
         noise = self.noise(block) * max(1.0, block.steps / 16) + self.defect
         for nodes, vectors in block.eigenpairs():
             values, change = self.at_eigenvalues(nodes, noise)
@@ -123,7 +124,8 @@ class Function(Integrand):
         column, rounding, nodes = self._rule(block)
         weights = block.weights
         values = weights * column[:, 0]
-        # The values for a jump in f wander, and may happen to pause: allow half as much again.
+        # If f has a jump, the Gauss values oscillate and may stall by chance, so add a margin of
+        # 50%.
         bias = 1.5 * drift(block, values, lambda part: weights * self._rule(part)[0][:, 0])
         with np.errstate(over="ignore"):  # far outside the spectrum, f may be vast
             bias = self._with_hidden(block, column.T, nodes[0], bias)
@@ -131,7 +133,7 @@ class Function(Integrand):
         return Quadrature(values, column.T, bias, bias, weights * rounding)
 
     def _with_hidden(self, block: Tridiagonals, column: Array, nodes: Array, bias: Array) -> Array:
-        """Raise `bias` to the effect of the eigenvalues that could hide where they matter most."""
+        """Raise `bias` to the greatest effect that eigenvalues missed by Lanczos could have."""
         x = self._grid(block, nodes)
         heights = self(x)
         if not len(x) or not np.ptp(heights):
@@ -139,7 +141,8 @@ class Function(Integrand):
         fit, weight = block.interpolate(column, x)
         with np.errstate(all="ignore"):
             effects = np.where(weight > 0, weight * abs(heights[:, None] - fit), 0.0)
-            # That overrates a smooth f, so it only nominates a point for each order of weight.
+            # This bound is too pessimistic for a smooth f, so it only picks the points at which to
+            # apply Gauss-Radau: the worst one for each factor of 100 in the weight.
             orders = np.log10(weight.mean(axis=1).clip(1e-4)) // 2
             scores = effects.mean(axis=1)
         nominees = [np.where(orders == order, scores, -1.0).argmax() for order in np.unique(orders)]

@@ -2,10 +2,10 @@
 
 The even derivatives of log are negative and the odd ones positive, so the Gauss rule is an upper
 bound, and the Radau rule with a node at or below the spectrum is a lower bound (Golub and
-Meurant, "Matrices, Moments and Quadrature with Applications", chapter 6). Without a bound from
-the user that node is ``eps * lambda_max``, so the bracket assumes only that the matrix is not
-singular to working precision. No extrapolation is trusted: a few tiny eigenvalues leave no trace
-in the trend of the Gauss values until late.
+Meurant, "Matrices, Moments and Quadrature with Applications", 2010, chapter 6). Without a bound
+from the user that node is ``eps * lambda_max``, so the bracket assumes only that the matrix is not
+singular to working precision. No extrapolation is trusted: a few tiny eigenvalues leave no trace in
+the trend of the Gauss values until late.
 
 Neither rule needs an eigendecomposition. Both come from::
 
@@ -27,7 +27,7 @@ from .null_vectors import is_sinking
 from .tridiagonals import Tridiagonals
 
 _LANES = (0,) * 16
-#: The trapezoid rule's error is about ``exp(-2 pi**2 / spacing)``: 2e-16.
+#: The spacing in log t. The trapezoid rule's error is about ``exp(-2 pi**2 / spacing)``, or 2e-16.
 _SPACING = 0.55
 #: The integrand is below 2e-16 this far, in log t, outside the spectrum.
 _TAIL = 36.0
@@ -134,13 +134,13 @@ class Logarithm(Integrand):
         )
 
     def _resolved_part(self, block: Tridiagonals, least: float, noise: float) -> Tridiagonals:
-        """Return the steps before a Ritz value sank into the noise, unless A is at fault."""
+        """Return the steps before a Ritz value fell below `noise`; raise if A is not definite."""
         name = "A + low * I" if self.shift else "it"
         if least < -100 * noise and not self.squared:
             raise indefinite(f"Lanczos found a negative eigenvalue of {name}")
         if noise == 0 or (self.precision < 1e3 * EPS and not self.squared):
             raise SingularError(f"Lanczos found an eigenvalue of {name} that is zero to rounding")
-        # With no such step, the noise level still bounds a first Ritz value from above.
+        # If even the first Ritz value is below the noise, the noise level is an upper bound on it.
         block = block.truncated(max(1, block.steps_above(noise)))
         return replace(block, alpha=np.maximum(block.alpha, 2 * noise))
 

@@ -1,8 +1,9 @@
 """Deciding whether a few more Lanczos steps would rule out or reveal a null vector.
 
-The bracket on a logarithm takes no eigenvalue to be smaller than rounding. An ordinary filter can
-have one near ``2**-n``, which no product can size. Where the rest of the spectrum stands clear of
-zero, though, Lanczos converges geometrically, and soon shows whether there is one.
+The Gauss-Radau bracket on a logarithm assumes that no eigenvalue is smaller than rounding. Yet an
+ordinary convolution filter can have one near ``2**-n``, too small for any product to measure. If
+the rest of the spectrum is well separated from zero, though, Lanczos converges geometrically, and
+soon shows whether there is such an eigenvalue.
 """
 
 import math
@@ -14,11 +15,13 @@ from operator_adapters import Operator
 from .integrands import Integrand
 from .tridiagonals import Tridiagonals
 
-#: The depth that the question is worth. A Gram operator gets more: squaring narrows the gap, and
-#: it is nonsymmetric matrices whose singular values fall far below rounding.
+#: The most Lanczos steps that ruling out a null vector is worth. A Gram operator gets more, because
+#: squaring narrows the gap, and because it is nonsymmetric matrices whose singular values fall far
+#: below rounding.
 _FEW_STEPS, _FEW_GRAM_STEPS = 64, 256
-#: At the edge of a dense spectrum, the last fifth of the steps cut the least Ritz value to 0.64 of
-#: what it was. One that fell to this share is on its way to an outlier.
+#: A least Ritz value that falls to this share of itself over the last fifth of the steps is
+#: converging to an outlier. At the edge of a dense spectrum it decays like ``1 / steps**2``, and so
+#: falls only to 0.64.
 _SINKING = 0.4
 #: Following a Ritz value down to rounding takes up to this many times the depth of ruling it out.
 _FOLLOWING = 4
@@ -33,7 +36,7 @@ def is_sinking(pilot: Tridiagonals, pole: float) -> bool:
 def may_hide_null_vector(
     pilot: Tridiagonals, integrand: Integrand, operator: Operator, cheap_steps: int
 ) -> bool:
-    """Say whether `pilot` should go deeper, given the depth that costs next to nothing."""
+    """Say whether `pilot` should go deeper. A depth of `cheap_steps` costs next to nothing."""
     pole = integrand.pole(pilot)
     if pole is None or pilot.rules_out(np.array([pole])):
         return False

@@ -1,4 +1,14 @@
-"""The parameters that published error bounds ask for."""
+"""The parameters that published error bounds ask for.
+
+The bounds come from:
+
+Han, Li, Huang and Zhu, "Suboptimal subspace construction for log-determinant approximation", 2023.
+
+Ubaru, Chen and Saad, "Fast estimation of tr(f(A)) via stochastic Lanczos quadrature", 2017.
+
+Cortinovis and Kressner, "On randomized trace estimates for indefinite matrices with an application
+to determinants", 2022.
+"""
 
 import math
 from dataclasses import dataclass
@@ -67,7 +77,7 @@ class Plan:
             f"most {self.epsilon:g} * {trace}, an absolute error of at most "
             f"{self.epsilon * self.n * (math.log(high) - math.log(unit)):.6g}",
             "  assuming: that the spectrum is enclosed; that its high end is an eigenvalue, unless "
-            "`trace` was given" + "; that the sketch of log(A) is exact" * bool(self.rank),
+            "`trace` was given" + ("; that the sketch of log(A) is exact" if self.rank else ""),
         ]
         if self.exact_is_cheaper:
             lines.append(
@@ -171,7 +181,7 @@ def plan(
         if bound == "pcps":
             rank = math.ceil(16 * (1 + e) / (1 - e))
             sketch = math.ceil(288 * rank / (e**2 * d))
-        else:  # k + p is least at k = 128 / delta**2
+        else:  # the rank k plus the oversampling p is least at k = 128 / delta**2
             k = math.ceil(128 / d**2)
             rank = sketch = k + math.ceil(1 + 64 * k / (k * d**2 - 64))
         root = math.sqrt(1 + 4 * epsilon * math.sqrt(delta))

@@ -1,9 +1,9 @@
 """Choosing the accuracy of an operator's fast product, and counting what it leaves out.
 
-Let E be the error, and s the bound that the noise puts on the least eigenvalue. Under any
-preconditioner, the relative changes of the eigenvalues have a 2-norm of at most
-``e = norm(E, "fro") / s``. So their mean, the *distortion*, is at most ``e / sqrt(n)``, and the
-log-determinant moves by at most n distortions.
+Let E be the product's error, and s the lower bound that a kernel's noise variance puts on the least
+eigenvalue. Under any preconditioner, the relative changes of the eigenvalues have a 2-norm of at
+most ``e = norm(E, "fro") / s``. So their mean, the *distortion*, is at most ``e / sqrt(n)``, and
+the log-determinant moves by at most n distortions.
 """
 
 import math
@@ -17,20 +17,22 @@ from .._core import SLQ, Request, Route, TooCoarseError
 
 T = TypeVar("T")
 
-#: The share of the tolerance that the product is given.
+#: The share of the tolerance that the product's error may take.
 _SHARE = 0.06
-#: The greatest e, which keeps the operator well clear of singular.
+#: The greatest e that is allowed, which keeps the approximate operator far from singular.
 _COARSEST = 0.1
-#: Until a run knows better, each eigenvalue's logarithm is taken to be at least this large.
+#: A relative tolerance needs a guess at the answer, in which each eigenvalue's logarithm is assumed
+#: to be at least this large in magnitude.
 _LEAST_TERM = 0.01
-#: The distortion for a run whose value must be a smooth function of the matrix.
-_UNNOTICED = 1e-9
+#: The greatest distortion when probes and steps are fixed, where the value must be a smooth
+#: function of the matrix.
+_SMOOTH_DISTORTION = 1e-9
 #: A derivative is about this many times as sensitive to the product's error as the value.
 GRADIENT_MARGIN = 5.0
 
 
 def least_eigenvalue(operator: Operator, shift: float = 0.0) -> float:
-    """Return what the noise guarantees of ``operator + shift * I``; zero if nothing."""
+    """Return the noise's lower bound on the spectrum of ``operator + shift * I``, or zero."""
     nugget = operator.nugget()
     return 0.0 if nugget is None else max(0.0, float(nugget.min()) + shift)
 
@@ -66,9 +68,10 @@ def with_fast_product(
     shift: float = 0.0,
     margin: float = 1.0,
 ) -> T:
-    """Do `work` with the fastest product that the tolerance allows, by that `margin`.
+    """Do `work` with the fastest product that the tolerance, divided by `margin`, allows.
 
-    A relative tolerance is not known beforehand. If it proves tighter, the work starts again.
+    A relative tolerance depends on the answer, which is guessed. If the tolerance proves tighter,
+    `work` raises TooCoarseError and starts again with a more accurate product.
     """
     if method is Route.EXACT or not (least := least_eigenvalue(operator, shift)):
         return work(operator, request)
@@ -76,7 +79,7 @@ def with_fast_product(
     guess = size * max(abs(math.log(least)), _LEAST_TERM)
     distortion = _SHARE * replace(request, offset=0.0).target(guess) / (size * margin)
     if isinstance(method, SLQ) and method.probes and method.steps:
-        distortion = min(distortion, _UNNOTICED)
+        distortion = min(distortion, _SMOOTH_DISTORTION)
     while True:
         fast, fitted = approximate(operator, request, distortion, shift)
         try:

@@ -12,7 +12,8 @@ from operator_adapters import Array, as_operator, memory, narrow_indices
 
 #: Columns this close to the span of the others count as dependent.
 _DEPENDENT = 1e-13
-#: A QR factorization moves the span by rounding times the condition number, harmlessly up to this.
+#: A QR factorization perturbs the span by rounding times the condition number. Up to this condition
+#: number, that is harmless.
 _WELL_CONDITIONED = 16
 
 
@@ -26,7 +27,7 @@ class Group(NamedTuple):
 
 
 def _leading_bits(matrix: Array, axis: int, bits: int) -> Array:
-    """Round each line along `axis` to so many bits of its greatest entry."""
+    """Round each row or column along `axis` to `bits` bits, relative to its greatest entry."""
     exponents = np.frexp(abs(matrix).max(axis=axis, keepdims=True))[1].clip(-900)
     unit = np.ldexp(1.0, exponents - bits)
     return np.round(matrix / unit) * unit
@@ -63,7 +64,7 @@ def _orthonormal(rows: Array, block: Array) -> Group:
 
 
 def _orthonormal_by_groups(basis: Any) -> tuple[Any, list[Group]]:
-    """Do the same for a sparse basis, each group of overlapping columns apart."""
+    """Orthonormalize a sparse basis, treating each group of overlapping columns separately."""
     basis = sp.csc_array(basis)
     pattern = narrow_indices(sp.csr_array(basis.T.astype(bool) @ basis.astype(bool)))
     labels = connected_components(pattern, directed=False)[1]

@@ -11,11 +11,13 @@ from .._core import Request
 
 #: Sinkhorn's iteration ends after this many sweeps, or once one changes the scalings this little.
 MOST_SWEEPS, _SETTLED = 300, 0.002
-#: The scalings of a structurally singular matrix grow without end.
+#: Sinkhorn's iteration stops at scalings this large. They diverge for a structurally singular
+#: matrix.
 _DIVERGED = 1e60
 #: Scalings that vary less than this are not worth a copy of the entries.
 _UNEVEN = 1.5
-#: The square of a norm beyond this, either way, might overflow in single precision.
+#: A matrix whose norm is above this, or below its reciprocal, is rescaled before it is squared,
+#: since single-precision products might overflow or underflow.
 _SQUARABLE = 2.0**20
 
 
@@ -40,8 +42,9 @@ def equilibrate(matrix: Any, sweeps: int = 0) -> tuple[Array, Array]:
     """Return scalings for the rows and the columns of a square matrix.
 
     With no `sweeps` they are powers of two that bring each greatest entry near 1. Each sweep
-    brings the 2-norms of the rows and columns nearer to 1 (Sinkhorn and Knopp, Pacific J. Math. 21,
-    1967, on the squared entries).
+    brings the 2-norms of the rows and columns nearer to 1. It is the iteration of Sinkhorn and
+    Knopp, "Concerning nonnegative matrices and doubly stochastic matrices", 1967, on the squared
+    entries.
     """
     ones = np.ones(matrix.shape[0])
     magnitudes = abs(matrix)
@@ -62,7 +65,7 @@ def equilibrate(matrix: Any, sweeps: int = 0) -> tuple[Array, Array]:
 
 
 def balancing(operator: Operator) -> tuple[Array, Array] | None:
-    """Return scalings that equilibrate a stored matrix, if ``A.H @ A`` would square a bad one."""
+    """Return scalings that equilibrate a badly scaled stored matrix before it is squared."""
     matrix = operator.stored()
     if matrix is None or not memory.fits(4 * 16 * matrix.size, share=0.5):
         return None
@@ -75,7 +78,7 @@ def balancing(operator: Operator) -> tuple[Array, Array] | None:
 def balance(
     operator: Operator, request: Request, rows: Array, columns: Array
 ) -> tuple[Operator, Request]:
-    """Apply those scalings."""
+    """Scale the operator's `rows` and `columns`, and record the change of its log-determinant."""
     offset = -float(np.log(rows).sum() + np.log(columns).sum())
     low, high = rows.min() * columns.min(), rows.max() * columns.max()
     return scale(operator, rows, columns), request.transformed("equilibrated", offset, low, high)

@@ -6,7 +6,7 @@ For any orthonormal Q and any constant c, with ``F = f(A) - c`` and ``P = I - Q 
 
 A poor choice of either leaves more to the probes of the last term, and so costs variance, but it
 never adds bias. Q comes from a Gaussian sketch of F (Han, Li, Huang and Zhu, "Suboptimal subspace
-construction for log-determinant approximation").
+construction for log-determinant approximation", 2023).
 """
 
 from dataclasses import replace
@@ -34,7 +34,7 @@ class Deflation(NamedTuple):
     inside: Bracket
 
     def start(self, operator: Operator, request: Request, fixed: SLQ) -> Run:
-        """Set up the run that probes the rest."""
+        """Set up the run that estimates the trace on the orthogonal complement of Q."""
         size, rank = self.basis.shape
         known = self.inside.plus(Bracket(self.centre * (size - rank)))
         return Run(

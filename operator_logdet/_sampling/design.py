@@ -1,4 +1,9 @@
-"""Which levels, and which classes of probes, reach a given sampling error soonest."""
+"""Choosing the levels, and the classes of probes, that reach a sampling error at least cost.
+
+A design splits tr f(A) by polynomials of rising degree. The lowest has an exact trace. Each shallow
+level estimates the difference of two of them, with probes of few Lanczos steps, and deep probes
+estimate what the last leaves of f.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -15,11 +20,12 @@ _SHALLOW_DEPTHS = (1, 2, 4, 8, 16, 32, 64, 128)
 DEEPEST_SHALLOW = _SHALLOW_DEPTHS[-1]
 #: The fewest probes that a shallow level starts with.
 LEAST_SHALLOW = 16
-#: The pilot must be this many times as deep as a shallow level to measure what that leaves.
+#: The pilot must be this many times as deep as a shallow level to measure the variance that the
+#: level leaves.
 DEPTH_RATIO = 3
 #: The fewest deep probes that are added at once.
 _BLOCK = 4
-#: Two more degrees of exact traces cost at least about this many times as much.
+#: Raising the degree of the exact trace by two multiplies its cost by at least about this.
 _PRICE_GROWTH = 3
 
 
@@ -30,9 +36,10 @@ class Design(NamedTuple):
     exact_degree: int = 0
     #: The depths of the shallow levels.
     depths: tuple[int, ...] = ()
-    #: The classes that the first of them is probed by; 1 for plain signs.
+    #: The number of classes that the first shallow level is probed by; 1 for plain Rademacher
+    #: probes.
     classes: int = 1
-    #: The error that rare strong couplings within a class may add, over the range of f.
+    #: The error that rare strong couplings within a class may add, as a multiple of the range of f.
     unseen: float = 0.0
 
     @property
@@ -45,23 +52,24 @@ class Design(NamedTuple):
 
 
 class PricedDesign(NamedTuple):
-    """A design, and what is left to pay for it."""
+    """A design, with the cost of the work that it still needs."""
 
     design: Design = Design()
     cost: float = 0.0
     #: Lanczos steps, summed over probes.
     steps: float = 0.0
-    #: The partition that it needs, and the variance that it allows that partition.
+    #: The partition that the design probes by, and the variance that it allows for one probe of
+    #: every class.
     partition: PartitionOffer | None = None
     variance: float = 0.0
-    #: The degree of the polynomial that checks it for strong couplings.
+    #: The degree of the polynomial that checks the partition for strong couplings within a class.
     check_degree: int = 0
 
 
 class PilotForecast(NamedTuple):
     """What the pilot has shown of the work ahead."""
 
-    #: The half-width that one plain probe gives, and the one to aim for.
+    #: The half-width of the interval from one plain probe, and the half-width to aim for.
     half_width: float
     sampling_tolerance: float
     #: The share of the variance that a polynomial of each degree leaves.
@@ -69,7 +77,7 @@ class PilotForecast(NamedTuple):
     #: The depth of a deep probe, and the cost of one of its steps.
     deep: int
     step_cost: float
-    #: The deep probes that are paid for already, and the fewest that will do.
+    #: The number of deep probes already taken, and the fewest that the run may end with.
     in_hand: int
     least_deep: int
 
@@ -82,7 +90,10 @@ class PilotForecast(NamedTuple):
         return 0.0 if math.isnan(ratio) else min(ratio, 1e30) ** 2
 
     def steps(self, degree: int, depths: Sequence[int], share: float = 1.0) -> float:
-        """Return the steps for what a fit of `degree` leaves, given a `share` of the variance."""
+        """Return the steps to estimate what an exact trace of `degree` leaves.
+
+        The shallow levels have these `depths`, and may use this `share` of the allowed variance.
+        """
         orders = Design(degree, tuple(depths)).degrees
         left = (self.plain_probes / share * self.leftovers[orders]).tolist()
         levels = [more - less for more, less in pairwise([*left, 0.0])]
@@ -112,7 +123,7 @@ def _steps(needs: list[float], depths: list[float], in_hand: int, least_deep: in
         )
         return shallow + (deep - in_hand) * depths[-1]
 
-    # Deep probes come in blocks, so it may pay to make do with the block below.
+    # Deep probes come in blocks, so rounding their number down may be cheaper than rounding it up.
     below, above = (_BLOCK * whole(best / _BLOCK) for whole in (math.floor, math.ceil))
     is_enough = below > needs[-1] and below >= max(in_hand, least_deep)
     return (
@@ -125,7 +136,10 @@ def _steps(needs: list[float], depths: list[float], in_hand: int, least_deep: in
 def cheapest_levels(
     forecast: PilotForecast, prices: Iterable[tuple[int, float]], ladder: list[int]
 ) -> PricedDesign:
-    """Return the cheapest design, given rising `prices` of exact traces, and the shallow depths."""
+    """Return the cheapest design whose shallow depths come from `ladder`.
+
+    `prices` yields each degree of exact trace with its cost, in rising order.
+    """
     best = PricedDesign(cost=math.inf)
     for degree, price in prices:
         if degree >= len(forecast.leftovers):

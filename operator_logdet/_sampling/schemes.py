@@ -1,8 +1,8 @@
 """Probe schemes: what the probes are, and which of them make one sample.
 
-A scheme numbers its probes without end, and every `classes` in a row add up to one unbiased
-sample of a trace. A probe depends on a key and its number alone, so no result depends on the
-threads, the blocking or the executor.
+A scheme is an endless numbered sequence of probes, in which each `classes` consecutive ones add up
+to one unbiased sample of a trace. A probe depends on a key and its number alone, so no result
+depends on the threads, the blocking or the executor.
 """
 
 from abc import ABC, abstractmethod
@@ -40,7 +40,7 @@ def _signs(first_row: int, last_row: int, key: int, first_probe: int, out: Array
 
 @compiled
 def _uniform(first_row: int, last_row: int, key: int, first_probe: int, out: Array) -> None:
-    """Fill `out` likewise with numbers spread evenly about zero, of variance 1."""
+    """Like `_signs`, but with entries uniform on ``[-sqrt(3), sqrt(3)]``, of variance 1."""
     golden = np.uint64(0x9E3779B97F4A7C15)
     probes = np.arange(first_probe, first_probe + out.shape[1]).astype(np.uint64)
     streams = _mix(~np.uint64(key) + golden * probes)
@@ -88,18 +88,22 @@ class Scheme(ABC):
 
 
 class Signs(Scheme):
-    """Random signs, which have the least variance (Hutchinson, Commun. Stat. Simul. 18, 1989)."""
+    """Rademacher probes, which have the least variance of any with independent entries.
+
+    See Hutchinson, "A stochastic estimator of the trace of the influence matrix for Laplacian
+    smoothing splines", 1989.
+    """
 
     def fill(self, key: int, first: int, block: Array) -> None:
         in_parallel(_signs, len(block), block.size / 2, key, first, block)
 
 
 class Uniform(Scheme):
-    """Entries spread evenly about zero, for looking at the spectrum with few probes.
+    """Uniformly distributed entries, for looking at the spectrum with few probes.
 
-    Half of all sign vectors are orthogonal to ``(1, -1, 0, ...)``. A uniform one is hardly likelier
-    than a Gaussian one to be nearly orthogonal to any given vector (Ball, "Cube slicing in R^n",
-    Proc. Amer. Math. Soc. 97, 1986).
+    Half of all Rademacher vectors are orthogonal to ``(1, -1, 0, ...)``. A uniform one is hardly
+    likelier than a Gaussian one to be nearly orthogonal to any given vector (Ball, "Cube slicing in
+    R^n", 1986).
     """
 
     def fill(self, key: int, first: int, block: Array) -> None:
@@ -110,18 +114,18 @@ SIGNS, UNIFORM = Signs(), Uniform()
 
 
 class Partition(Scheme):
-    """One probe of random signs for each class of unknowns, given the class of each as `labels`.
+    """One Rademacher probe supported on each class of unknowns. `labels` gives their classes.
 
     The quadratic forms add up to an unbiased sample for any classes. Its variance is
     ``2 * sum(abs(f(A)[i, j])**2)`` over the pairs within a class alone, so it is tiny if the
     members of each lie far apart (Frommer, Rinelli and Schweitzer, "Analysis of stochastic probing
-    methods for estimating the trace of functions of sparse symmetric matrices").
+    methods for estimating the trace of functions of sparse symmetric matrices", 2023).
     """
 
     def __init__(self, name: str, labels: Array) -> None:
         is_used = np.bincount(labels) > 0
         self.name, self.classes = name, int(is_used.sum())
-        # In a random order, the first few classes stand for them all.
+        # The classes are numbered at random, so that the first few are a fair sample of them all.
         order = np.random.default_rng(self.classes).permutation(self.classes).astype(np.int32)
         self.labels = order[np.cumsum(is_used) - 1][labels]
 
@@ -152,7 +156,7 @@ class Locality(NamedTuple):
     squares: Array
     #: The entries of A as a CSR array, or None.
     entries: Any
-    #: The most classes that could pay.
+    #: The most classes that the size of the matrix and the budget allow.
     most_classes: int
 
 
@@ -166,8 +170,8 @@ class PartitionOffer(NamedTuple):
     variance: float
     #: Nominal nanoseconds to build it.
     cost: float
-    #: Given 0, returns each unknown's class. Given 1, does so for a partition about as good that
-    #: pairs other unknowns.
+    #: ``labels(0)`` returns each unknown's class. ``labels(1)`` does so for a second partition that
+    #: groups different unknowns together, and serves to check the first.
     labels: Callable[[int], Array]
     #: Whether the classes come from the couplings themselves, and not from a guess at a pattern.
     follows_graph: bool = False

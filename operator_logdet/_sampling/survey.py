@@ -1,4 +1,4 @@
-"""A quick look at the spectrum, and what it says of the work ahead."""
+"""A survey: a short Lanczos run, and what its Ritz values predict of the work ahead."""
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from .statistics.tally import ENOUGH_PROBES
 
 #: The depth that shows enough of the spectrum for a forecast.
 SHORT_RUN_STEPS = 12
-#: The probes that reach an error of one standard deviation: the square of the interval's quantile.
+#: The probes needed when the tolerance equals one probe's standard deviation. This is about the
+#: square of the interval's quantile.
 _PROBES_PER_VARIANCE = 5
 
 
@@ -29,9 +30,10 @@ def remainders(
 ) -> tuple[Array, Array, Array]:
     """Describe what is left as the outlying eigenvalues are taken out, one Ritz value at a time.
 
-    They go from the top, or from `both_ends` towards the median. Returns the number taken out,
-    the condition number of the rest, and the variance of a probe of its logarithm, about `centre`
-    or else about its mean. The last entry takes out nothing.
+    They are removed from the top, or with `both_ends` from both ends towards the median. Returns
+    three arrays: the number removed, the condition number of the rest, and the variance of
+    Hutchinson's estimator of its logarithm, about `centre` or else about its mean. The last entry
+    of each is for removing nothing.
     """
     nodes, counts = block.spectrum()
     logs, counts = np.log(nodes[nodes > 0]), counts[nodes > 0]
@@ -48,6 +50,6 @@ def remainders(
 
 
 def probes_for(variance: Array, sampling_tolerance: float) -> Array:
-    """Return the plain probes that each `variance` would take."""
+    """Return the Rademacher probes that reach the tolerance, for each `variance` of one."""
     needed = _PROBES_PER_VARIANCE * variance / max(sampling_tolerance, 1e-100) ** 2
     return np.maximum(ENOUGH_PROBES, needed)

@@ -2,7 +2,8 @@
 
 Each unknown in turn searches outwards until it has met all classes but one, and joins the least
 used of those that it has not met. A weak coupling counts as a long edge, since f(A) decays faster
-across it (after Tang and Saad, Numer. Linear Algebra Appl. 19, 2012).
+across it (after Tang and Saad, "A probing method for computing the diagonal of a matrix inverse",
+2012).
 """
 
 import math
@@ -23,13 +24,15 @@ from ..schemes import Locality, PartitionOffer
 _WEAKER = 3.0
 #: The longest edge. Weaker couplings than that are ignored.
 _LONGEST = 7
-#: A search gives up after meeting this many unknowns for each class.
+#: A search gives up after reaching this many times as many unknowns as there are classes.
 _REACH = 1.25
-#: The nearest member of a class is taken to lie beyond this many unknowns for each class.
+#: To predict the variance with C classes, an unknown is assumed to share its class with none of the
+#: ``_CLEARANCE * C`` unknowns that it is most strongly coupled to.
 _CLEARANCE = 0.55
 #: The fewest classes, the most, and the ratio from one offer to the next.
 _FEWEST, _MOST, _RATIO = 8, 4096, 1.25
-#: The second colouring only checks a polynomial of low degree, so this many classes will do.
+#: A second colouring (variant 1) only checks the first for strong couplings within a class. That
+#: check uses a polynomial of low degree, so this many classes are enough.
 _ENOUGH_TO_CHECK = 96
 
 
@@ -52,7 +55,11 @@ def _edge_lengths(pointers: Array, indices: Array, sizes: Array, scales: Array) 
 def _colour(
     pointers: Array, indices: Array, lengths: Array, order: Array, labels: Array, count: int
 ) -> None:
-    """Colour the nodes in `order`, searching from each by Dial's buckets (Commun. ACM 12, 1969)."""
+    """Colour the nodes in `order`, with a shortest-path search from each.
+
+    The search uses the buckets of Dial, "Algorithm 360: Shortest-path forest with topological
+    ordering", 1969.
+    """
     most, rings = int(_REACH * count), _LONGEST + 1
     buckets, filled = np.empty((rings, most), np.int32), np.zeros(rings, np.int64)
     seen_by = np.full(len(labels), -1, np.int32)
@@ -109,6 +116,7 @@ def offers(locality: Locality) -> Iterator[PartitionOffer]:
     entries, (size, columns) = locality.entries, locality.squares.shape
     if entries is None or 2 * entries.nnz > np.iinfo(np.int32).max:
         return
+    # ``tails[k]`` is the mean squared norm of a column of f(A) without its k largest entries.
     tails = np.sort(locality.squares, axis=0).sum(axis=1).cumsum()[::-1] / columns
     count = _FEWEST
     while count <= min(_MOST, locality.most_classes):

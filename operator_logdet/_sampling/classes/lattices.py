@@ -16,14 +16,16 @@ from operator_adapters import Array
 from ..._core import costs
 from ..schemes import Locality, PartitionOffer
 
-#: The fewest classes worth a cycle, and the most that are considered.
+#: The fewest classes that are worth probing by, and the most that are considered.
 _FEWEST, _MOST = 5, 20_000
-#: On a grid, columns couple at the same distances. At least this share of their weight must.
+#: On a grid, all columns of f(A) couple at the same index distances. No lattice is offered unless
+#: the sampled columns have at least this share of their squared entries at common distances.
 _SHARED = 0.02
-#: Numbers of classes within this factor count as one size.
-_STRETCH = 1.05
-#: The lattice that checks another is the best of about its size, but at least this far down the
-#: primes, at 67: two small primes too often divide the same distance.
+#: Numbers of classes are binned by this ratio, and only the best in each bin is offered.
+_BIN_RATIO = 1.05
+#: Each lattice is checked by a second one, the best of about its size. Where there are enough
+#: primes, the second has at least this index among them (the prime 67), because two small primes
+#: too often divide the same distance.
 _FIRST_CHECKING = 16
 
 
@@ -54,9 +56,9 @@ def offers(locality: Locality) -> Iterator[PartitionOffer]:
     by_distance = profiles.sum(axis=0)
     counts = _primes(min(_MOST, locality.most_classes) + 1).tolist()
     variances = np.array([by_distance[count::count].sum() for count in counts]) * 2 * size / columns
-    stretches = np.log(counts) // math.log(_STRETCH)
-    for stretch in np.unique(stretches) if len(counts) > 1 else ():
-        place = int(np.where(stretches == stretch, variances, np.inf).argmin())
+    bins = np.log(counts) // math.log(_BIN_RATIO)
+    for size_bin in np.unique(bins) if len(counts) > 1 else ():
+        place = int(np.where(bins == size_bin, variances, np.inf).argmin())
         start = max(place // 2, min(_FIRST_CHECKING, len(counts) // 2))
         near = [p for p in range(start, min(max(place, start) + 6, len(counts))) if p != place]
         pair = counts[place], counts[min(near or [place - 1], key=variances.__getitem__)]

@@ -1,7 +1,9 @@
 """Choosing a partition to probe by, from predictions that the run then puts to the test.
 
-The classes take the place of the first shallow level (see `polynomials`), so a few deep random
-probes correct the quadrature of them all.
+A partition splits the unknowns into classes, and a *cycle* takes one Rademacher probe supported on
+each class. Its variance is small if f(A) couples the members of a class only weakly. The classes
+take the place of the first shallow level (see `polynomials`), so a few deep random probes correct
+the quadrature of them all.
 """
 
 import math
@@ -21,21 +23,23 @@ from ..statistics.stopping import Criterion
 from ..tracker import Tracker
 from .couplings import RESIDUAL_PROBES, check_degree
 
-#: The classes that are probed twice to measure the variance.
+#: The number of classes that are probed twice to measure the variance.
 REPEATED_CLASSES = 32
-#: The columns of f(A) that predict it.
+#: The number of columns of f(A) that are computed to predict each partition's variance.
 _COLUMNS = 4
 #: The half-width of an interval in standard deviations, with the margin for stopping.
 _QUANTILE = 2.4
-#: The shares of the variance allowed that are tried for the classes.
+#: The shares of the allowed variance that are tried for the classes. The other levels get the rest.
 _SHARES = 0.3, 0.6, 0.85
 #: A partition is kept if it needs at most this many times the cycles that were planned.
 _TOLERATED = 2.0
-#: Once it has been checked, this many: a finer one would need its own check.
+#: The same limit once a partition has been checked for strong couplings. It is looser, because a
+#: finer partition would need a check of its own.
 _TOLERATED_AFTER_CHECK = 4.0
 #: After this many partitions have failed, the operator is taken to have no local structure.
 _MOST_FAILURES = 5
-#: A prediction that is too low by more than this factor has the wrong shape, not just level.
+#: A predicted variance that is too low by more than this factor is not repaired by rescaling the
+#: predictions, because their decay with the number of classes must be wrong too.
 _MOST_MISJUDGED = 1e3
 #: The fewest unknowns in a class. Beyond that, probing would amount to densifying.
 _SMALLEST_CLASS = 8
@@ -44,7 +48,7 @@ _MEDIAN_SQUARE = 0.455
 
 
 def typical_variance(deviations: Array, classes: int) -> float:
-    """Return the variance of a cycle, were it not for the few classes that stand out."""
+    """Return the variance of a cycle without outlying classes, given each one's deviation."""
     return float(classes * min(np.mean(deviations**2), np.median(deviations) ** 2 / _MEDIAN_SQUARE))
 
 
@@ -65,7 +69,7 @@ class Probing:
         return sorted({round(deepest / 1.12**k) for k in range(24)} - {0, 1})
 
     def steps(self, pilot_steps: int) -> tuple[float, float]:
-        """Return the steps that a look takes after a pilot this deep, and a guess for a cycle."""
+        """Return the steps that `look` takes after a pilot this deep, and a guess at a cycle's."""
         depth = max(self._depths(pilot_steps), default=math.inf)
         # The farther f(A) reaches, the deeper the probes, and the more classes it takes too.
         return _COLUMNS * pilot_steps, max(4 * REPEATED_CLASSES * depth, pilot_steps**2)
@@ -83,7 +87,8 @@ class Probing:
             min(_COLUMNS, tracker.probes.widest()),
         )
         request.budget.spend(count * polynomial.degree * operator.products)
-        # One from each stretch of the unknowns, so that stacked fields are all seen.
+        # One column comes from each equal range of the unknowns, so that stacked fields are all
+        # seen.
         indices = ((np.arange(count) + request.rng.random(count)) * size / count).astype(int)
         tasks = [(indices[at : at + width], polynomial) for at, width in dispatcher.spans(count)]
         squares = np.hstack(list(dispatcher.results(Probes.column_squares, tasks)))
@@ -103,7 +108,8 @@ class Probing:
         needed = check_degree(forecast, tracker.probes.size)
         candidates = []
         for depth in depths:
-            # What the polynomial leaves of f is spread far and wide, and so among the classes too.
+            # The residual of the polynomial fit is not local, so classes only divide its variance
+            # by their number.
             spread = (
                 forecast.leftovers[2 * depth] * (forecast.half_width / _QUANTILE) ** 2 / classes
             )
@@ -138,7 +144,8 @@ class Probing:
     def accepts(self, priced: PricedDesign, variance: float, is_typical: bool) -> bool:
         """Say whether the measured `variance` will do. If not, revise the offers of its kind.
 
-        Only a variance that `is_typical` of the classes says anything of other partitions.
+        `is_typical` says that the variance reflects the classes in general, and not a few strong
+        couplings. Only then does it say anything about other partitions.
         """
         failed = priced.partition
         assert failed is not None
@@ -147,7 +154,8 @@ class Probing:
         self._failures += 1
 
         def revised(offer: PartitionOffer) -> PartitionOffer:
-            # At first blame the level of the prediction; after that, couplings that never decay.
+            # After the first failure, rescale the predictions to match the measurement. After more,
+            # assume that the couplings decay slowly, and so put a floor under them.
             if self._failures == 1 and failed.variance > variance / _MOST_MISJUDGED:
                 return offer._replace(variance=offer.variance * variance / failed.variance)
             floor = variance * (failed.classes / offer.classes) ** (2 if self._failures < 3 else 1)
@@ -155,9 +163,9 @@ class Probing:
 
         others = [offer for offer in self._offers if offer.name != failed.name]
         fewest = failed.classes * (1 if is_typical else 2)
-        kin = [o for o in self._offers if o.name == failed.name and o.classes >= fewest]
+        same_kind = [o for o in self._offers if o.name == failed.name and o.classes >= fewest]
         is_hopeless = self._failures == _MOST_FAILURES or not math.isfinite(variance)
         self._offers = (
-            [] if is_hopeless else others + [revised(o) if is_typical else o for o in kin]
+            [] if is_hopeless else others + [revised(o) if is_typical else o for o in same_kind]
         )
         return False

@@ -8,8 +8,9 @@ from scipy.special import stdtrit
 
 from operator_adapters import Array
 
-#: A quadratic form in random signs has kurtosis at most 15, so the variance of N samples is about
-#: as uncertain as that of N / 7 normal ones.
+#: The samples that count as one degree of freedom. A quadratic form in Rademacher vectors has
+#: kurtosis at most 15, so the variance of N samples is about as uncertain as that of N / 7 normal
+#: ones.
 _SKEW_PENALTY = 7.0
 
 
@@ -46,16 +47,17 @@ class Moments:
         return quantile(confidence, freedom) * self.standard_error()
 
     def upper_bound(self, confidence: float) -> float:
-        """Bound the mean of non-negative samples."""
+        """Return an upper confidence bound on the mean of non-negative samples."""
         if self.count == 1:
             return 4 * self.mean
         return self.mean + quantile(confidence, self.count - 1) * self.standard_error()
 
 
 class ClassMoments:
-    """The sum over the classes of a partition of each one's mean.
+    """Running moments of probing by classes, whose estimate is the sum of the classes' means.
 
-    Classes have independent signs, so those that were probed twice show the variance of them all.
+    Classes have independent signs, so those that were probed twice give an estimate of the variance
+    of all of them.
     """
 
     def __init__(self, classes: int) -> None:
@@ -67,7 +69,7 @@ class ClassMoments:
 
     @property
     def cycles(self) -> int:
-        """The times that every class has been probed, counting the first as done."""
+        """The number of complete passes over the classes, and at least 1."""
         return max(1, int(self._counts.min()))
 
     @property
@@ -81,7 +83,7 @@ class ClassMoments:
             self._counts[index] += 1
             change = value - self._means[index]
             self._means[index] += change / self._counts[index]
-            # Held as a root, which cannot overflow.
+            # Welford's update. The root of the sum of squares is stored, since it cannot overflow.
             growth = change * math.sqrt(1 - 1 / self._counts[index])
             self._squares[index] = math.hypot(self._squares[index], growth)
 
@@ -97,7 +99,8 @@ class ClassMoments:
             return 0.0
         others = len(self._counts) - len(counts)
         terms = (deviations / unit) ** 2 * (1 / counts + others / len(counts))
-        # A few classes may carry most of the variance (Satterthwaite, Biometrics Bull. 2, 1946).
+        # A few classes may carry most of the variance, so use effective degrees of freedom
+        # (Satterthwaite, "An approximate distribution of estimates of variance components", 1946).
         freedom = terms.sum() ** 2 / (terms**2 / (counts + 1)).sum() - 2
         freedom = round(np.clip(freedom, 1, min((counts - 1).sum(), 1000)))
         return quantile(confidence, freedom) * unit * math.sqrt(terms.sum())
