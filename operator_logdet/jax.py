@@ -32,6 +32,7 @@ from ._autodiff import (
     Options,
     Products,
     SharedPlan,
+    Workspace,
     first_accepted,
     or_nan,
     planned,
@@ -41,7 +42,7 @@ from ._autodiff import (
     require_square,
 )
 
-__all__ = ["logdet", "solve"]
+__all__ = ["Workspace", "logdet", "solve"]
 
 _FLOATS = (np.float32, np.float64, np.complex64, np.complex128)
 
@@ -172,8 +173,8 @@ def _from_stored(A: Any) -> _Matrix:
 def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: Any) -> jax.Array:
     """Return the log-determinant of a Hermitian positive definite matrix, differentiably.
 
-    The gradient is exact if the value is. Otherwise it is a mean over the value's probes, 64 at
-    least. Its cost does not grow with the number of parameters. There is no second derivative.
+    The gradient is exact if the value is. Otherwise it comes from the value's probes, 64 at least.
+    Its cost does not grow with the number of parameters. There is no second derivative.
 
     Parameters
     ----------
@@ -186,12 +187,14 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
         The length of ``x``. A matvec needs it.
     **keywords
         Those of `operator_logdet.prepare`, except `hermitian` and `nullspace`. They cannot be
-        traced. `rng` is a NumPy seed, and is 0 by default. There is one more:
+        traced. `rng` is a NumPy seed, and is 0 by default. There are two more:
 
+        workspace : Workspace, optional
+            Calls that share one are updates of one plan, as a line search needs.
         errors : {"raise", "nan"}, optional
             With "nan", a fault in the values gives NaN in the result and in its gradient: a
-            matrix that is indefinite, singular, not Hermitian or not finite, or solves for the
-            gradient that fail. Any other fault still raises. The default is "raise".
+            matrix that is indefinite, singular, not Hermitian or not finite, or a gradient that
+            the budget cannot pay for. Any other fault still raises. The default is "raise".
 
     Returns
     -------

@@ -23,6 +23,7 @@ from operator_adapters import Array
 
 from ._autodiff import (
     Options,
+    Workspace,
     or_nan,
     planned,
     require_right_side,
@@ -30,7 +31,7 @@ from ._autodiff import (
     require_solve_call,
 )
 
-__all__ = ["logdet", "solve"]
+__all__ = ["Workspace", "logdet", "solve"]
 
 
 def _refuse_transforms() -> None:
@@ -151,8 +152,8 @@ def _cotangent_to_numpy(cotangent: torch.Tensor) -> Array:
 def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: Any) -> torch.Tensor:
     """Return the log-determinant of a Hermitian positive definite matrix, differentiably.
 
-    The gradient is exact if the value is. Otherwise it is a mean over the value's probes, 64 at
-    least. Its cost does not grow with the number of parameters. There is no second derivative.
+    The gradient is exact if the value is. Otherwise it comes from the value's probes, 64 at least.
+    Its cost does not grow with the number of parameters. There is no second derivative.
     A matvec's gradient is computed with the value, so call it under ``torch.no_grad()`` if you
     want the value alone.
 
@@ -166,12 +167,14 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
         The length of ``x``. A matvec needs it.
     **keywords
         Those of `operator_logdet.prepare`, except `hermitian` and `nullspace`. `rng` is a NumPy
-        seed, and is 0 by default. There is one more:
+        seed, and is 0 by default. There are two more:
 
+        workspace : Workspace, optional
+            Calls that share one are updates of one plan, as a line search needs.
         errors : {"raise", "nan"}, optional
             With "nan", a fault in the values gives NaN in the result and in its gradient: a
-            matrix that is indefinite, singular, not Hermitian or not finite, or solves for the
-            gradient that fail. Any other fault still raises. The default is "raise".
+            matrix that is indefinite, singular, not Hermitian or not finite, or a gradient that
+            the budget cannot pay for. Any other fault still raises. The default is "raise".
 
     Returns
     -------

@@ -59,8 +59,6 @@ def test_a_family_of_factors_uses_only_later_ones(family):
             assert module.split(".")[2] in FAMILIES[FAMILIES.index(family) :], (path, module)
 
 
-
-
 def test_the_adapters_know_nothing_of_the_estimators():
     for path in Path(operator_adapters.__file__).parent.rglob("*.py"):
         assert not any(module.startswith("operator_logdet") for module, _ in imports(path))

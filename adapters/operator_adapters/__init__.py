@@ -16,9 +16,9 @@ from ._csr import (
 )
 from ._distributed import use_client
 from ._kernels import KernelOperator
-from ._libraries import raising_package
 from ._multiple import Multiple
 from ._one_pass import OnePass
+from ._opaque import is_from_user
 from ._protocol import (
     EPS,
     Assembly,
@@ -84,12 +84,12 @@ __all__ = [
     "inlined",
     "interruptibly",
     "inverse_permutation",
+    "is_from_user",
     "load",
     "local_order",
     "memory",
     "narrow_indices",
     "prefetch",
-    "raising_package",
     "require_alike",
     "require_finite",
     "require_rows",

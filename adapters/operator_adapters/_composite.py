@@ -98,8 +98,7 @@ class Gram(Derived):
         return f"Gram({self.inner!r})"
 
     def sparse_factors(self) -> list[Any] | None:
-        factors = self.inner.sparse_factors()
-        return factors and [factor.T.conj().tocsr() for factor in reversed(factors)] + factors
+        return Chain(Adjoint(self.inner), self.inner).sparse_factors()
 
 
 class Rescaled(Derived):
@@ -213,6 +212,10 @@ class Chain(Operator):
     def apply_adjoint(self, block: Array) -> Array:
         return self.inner.multiply(self.outer.multiply(block, adjoint=True), adjoint=True)
 
+    def sparse_factors(self) -> list[Any] | None:
+        outer, inner = self.outer.sparse_factors(), self.inner.sparse_factors()
+        return outer + inner if outer and inner else None
+
 
 class Adjoint(Operator):
     """The conjugate transpose of `inner`."""
@@ -226,6 +229,10 @@ class Adjoint(Operator):
 
     def apply_adjoint(self, block: Array) -> Array:
         return self.inner.multiply(block)
+
+    def sparse_factors(self) -> list[Any] | None:
+        factors = self.inner.sparse_factors()
+        return [factor.T.conj().tocsr() for factor in reversed(factors)] if factors else None
 
 
 class Sum(Derived):

@@ -24,6 +24,13 @@ _NO_ADJOINT = (
     "An operator has no adjoint: give it an `rmatvec`. logabsdet and Gram need one, and so does "
     "a preconditioner's inverse_factor. The operator of logdet does not."
 )
+#: The field that marks an exception from the user's code.
+_USERS = "_came_from_an_operator"
+
+
+def is_from_user(error: BaseException) -> bool:
+    """Say whether `error` came out of the user's operator, so that it must pass unchanged."""
+    return _USERS in error.__dict__
 
 
 def _random_vector(size: int, dtype: np.dtype[Any]) -> Array:
@@ -108,9 +115,11 @@ class Opaque(Operator):
         method = getattr(self.source, self._methods[name])
         try:
             product = np.asarray(libraries.call_natively(self.source, method, vectors))
-        except NotImplementedError as error:
-            if adjoint and libraries.raising_package(error) in ("scipy", "pylops"):
+        except Exception as error:
+            is_missing = adjoint and isinstance(error, NotImplementedError)
+            if is_missing and libraries.raising_package(error) in ("scipy", "pylops"):
                 raise TypeError(_NO_ADJOINT) from error
+            error.__dict__[_USERS] = True
             raise
         require_numbers(product.dtype, f"The result of the operator's {name}")
         expected = (self.shape[int(adjoint)], *vectors.shape[1:])

@@ -163,9 +163,11 @@ class Sparse(Operator):
         columns = np.bincount(matrix.indices, minlength=matrix.shape[1]).astype(float)
         return Assembly(np.diff(matrix.indptr).astype(float), columns, 0.0, lambda: matrix)
 
-    def submatrices(self, indices: Array) -> Array | None:
+    def submatrices(self, indices: Array) -> Array:
         if self.matrix.nnz != np.count_nonzero(self._diagonal):
-            return None  # only a diagonal, such as a derivative by the noise, is quick to read
+            rows, columns = np.broadcast_arrays(indices[:, :, None], indices[:, None, :])
+            return np.reshape(self.matrix[rows.ravel(), columns.ravel()], rows.shape)
+        # A diagonal, such as a derivative by the noise, is far quicker to read.
         out = np.zeros((*indices.shape, indices.shape[1]), self.dtype)
         np.einsum("ijj->ij", out)[:] = self._diagonal[indices]
         return out

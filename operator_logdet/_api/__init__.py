@@ -2,14 +2,7 @@
 
 from .curve import ShiftCurve
 from .gradient import logdet_and_grad
-from .keywords import (
-    Settings,
-    finish,
-    generator,
-    open_request,
-    parse_determinant_method,
-    require_real,
-)
+from .keywords import Settings, generator, open_request, require_real, warned
 from .logdet import logabsdet, logdet
 from .prepare import prepare
 from .prepared import Prepared

@@ -27,7 +27,7 @@ from .._sampling import Samples
 from .keywords import require_real
 
 #: The layout of a pickled curve.
-_FORMAT = 1
+_FORMAT = 2
 #: The shifts that a picture shows.
 _PLOTTED = 100
 #: What reading a curve needs of its request.
@@ -110,10 +110,7 @@ class ShiftCurve:
             estimate = self._source.logdet(self._request, t, slope)
         else:
             log = replace(self._logarithm, shift=t)
-            inverse = Inverse(
-                precision=log.precision, distortion=log.distortion, low=log.low, shift=t
-            )
-            estimate = self._source.estimate(inverse if slope else log, self._request)
+            estimate = self._source.estimate(Inverse.like(log, t) if slope else log, self._request)
         if slope:
             estimate.converged = self.converged and estimate.error < math.inf
         return estimate

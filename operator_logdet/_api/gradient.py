@@ -1,36 +1,38 @@
 """The log-determinant together with its derivatives."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
-from operator_adapters import Operator, as_operator
+from operator_adapters import Operator, convert, is_from_user
 
 from .._core import (
+    Bracket,
     Budget,
     Estimate,
+    Monitor,
+    Need,
     OutOfMatvecsError,
     Request,
     adapt,
     check_linear,
-    is_our_own,
     unknown,
 )
-from .._fitting import gradient_of
-from .._planning import Choices, determinant, plan_determinant, pose, value_of
-from .._problem import GRADIENT_MARGIN, Nullspace, blaming, with_fast_product
+from .._fitting import KeptRoute
+from .._problem import Nullspace, blaming
+from .._sampling import ENOUGH_FOR_SPREAD, KEPT_BASES
+from .call import plan_call
 from .keywords import (
     Callback,
     CommonMethod,
     Seed,
+    Settings,
     Spectrum,
-    finish,
-    may_ground,
-    noting_choices,
     open_request,
-    parse_choices,
-    parse_method,
+    warned,
+    with_history,
 )
 
 
@@ -54,7 +56,8 @@ def logdet_and_grad(
 ) -> tuple[Estimate, list[Estimate]]:
     """Return ``logdet(A)`` and its derivative ``tr(inv(A) @ dA)`` for each `dA`, from one run.
 
-    Each derivative costs one product with `dA` for each probe, and one more block of memory.
+    Each derivative costs a few products with `dA` for each probe. The run keeps up to 512 MB of
+    Lanczos vectors for them, and makes any others again.
 
     Parameters
     ----------
@@ -99,25 +102,50 @@ def logdet_and_grad(
     >>> round(value, 4), round(slope, 4)  # log 3 and 4 / 3
     (1.0986, 1.3333)
     """
-    how = parse_method(method)
-    with open_request(
-        rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor, progress, callback
-    ) as request:
-        request = noting_choices(request, how, preconditioner)
-        operator = adapt(A, request)
+    settings = Settings.of(locals(), has_paper=False)
+    with open_request(settings) as request:
+        operator, budget = adapt(A, request), request.budget
         basis = Nullspace.of(nullspace, operator.shape[0])
         adapted = adapt_derivatives(derivatives, operator.shape, request, basis)
-        choices = parse_choices(how, preconditioner, operator.shape[0])
-        try:
-            with blaming(basis):
-                grounds = may_ground(how, preconditioner)
-                lifted = basis.lift(operator, request, grounds) if basis else (operator, request)
-                value, gradient = _solve(*lifted, adapted, choices)
-        except OutOfMatvecsError:
-            value, gradient = unknown(request), [unknown(request) for _ in adapted]
-        for slope in gradient:
+        if adapted:
+            need = Need(must_solve=True, gradient_follows=True, least_probes=ENOUGH_FOR_SPREAD)
+            request = replace(request, need=need)
+        with budget.portion(2) if adapted and _needs_products(operator, request) else nullcontext():
+            value, route = plan_call(operator, request, settings, True, basis, None, adapted)
+        later = replace(request, rtol=None, atol=None, monitor=Monitor())
+        slopes = slopes_of(lambda: route, adapted, later, basis)
+        for slope in slopes:
             slope.converged = value.converged and slope.error < math.inf
-        return finish(value, request), gradient
+        value.matvecs = budget.spent
+        return warned(with_history(value, request)), slopes
+
+
+def _needs_products(operator: Operator, request: Request) -> bool:
+    """Say whether part of the user's budget must be saved for the gradient's products with A.
+
+    It needs none if the run can keep all its Lanczos vectors, and has no factor to differentiate.
+    """
+    vectors = 2 * request.budget.left * operator.shape[0] * operator.dtype.itemsize
+    is_free = vectors <= KEPT_BASES and not (request.executor or operator.neighbourhoods())
+    return request.budget.chosen and not is_free
+
+
+def slopes_of(
+    find_route: Callable[[], KeptRoute | None],
+    derivatives: tuple[Operator, ...],
+    request: Request,
+    nullspace: Nullspace | None,
+) -> list[Estimate]:
+    """Return the trace for each derivative, with a NaN for each if the budget gives no route."""
+    if not (derivatives and derivatives[0].shape[0]):
+        return [request.estimate(Bracket(0.0), True, "exact, an empty matrix") for _ in derivatives]
+    with suppress(OutOfMatvecsError), blaming(nullspace):
+        if route := find_route():
+            slopes = route.gradient(derivatives, request)
+            for slope in slopes:
+                slope.matvecs = request.budget.spent
+            return slopes
+    return [unknown(replace(request, monitor=Monitor())) for _ in derivatives]
 
 
 def adapt_derivatives(
@@ -134,31 +162,13 @@ def adapt_derivatives(
 
 def _derivative(given: Any, index: int, shape: tuple[int, int], request: Request) -> Operator:
     try:
-        derivative = as_operator(given)
+        derivative = convert(given)
         if derivative.shape != shape:
             raise ValueError(f"Its shape is {derivative.shape}, but that of A is {shape}.")
         if derivative.shape[0]:
             check_linear(derivative, replace(request, budget=Budget(None)))
     except (TypeError, ValueError) as error:
-        if is_our_own(error):
-            raise type(error)(f"derivatives[{index}]: {error}") from None
-        raise
+        if is_from_user(error):
+            raise
+        raise type(error)(f"derivatives[{index}]: {error}") from None
     return derivative
-
-
-def _solve(
-    operator: Operator, request: Request, derivatives: tuple[Operator, ...], choices: Choices
-) -> tuple[Estimate, list[Estimate]]:
-    if operator.shape[0] == 0:
-        value, *gradient = (
-            determinant(empty, request, choices, definite=True)
-            for empty in (operator, *derivatives)
-        )
-        return value, gradient
-
-    def solve(operator: Operator, request: Request) -> tuple[Estimate, list[Estimate]]:
-        problem = pose(operator, request, choices, derivatives=derivatives)
-        outcome = plan_determinant(problem, choices)
-        return value_of(outcome, problem), gradient_of(outcome, problem)
-
-    return with_fast_product(solve, operator, request, choices.method, margin=GRADIENT_MARGIN)

@@ -3,11 +3,10 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from numbers import Real
-from typing import Any, Literal, NamedTuple, NoReturn, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -39,22 +38,52 @@ Method: TypeAlias = CommonMethod | Literal["subspace"] | Subspace | Plan
 
 
 class Settings(NamedTuple):
-    """The arguments of `open_request`, for an object that opens several."""
+    """The keywords that the estimators share, as the user gave them."""
 
-    rtol: float | None
-    atol: float | None
-    confidence: float
-    spectrum: Spectrum
-    max_matvecs: int | None
-    rng: Seed
-    workers: int | None
-    executor: Any
-    progress: bool
-    callback: Callback
+    rtol: float | None = None
+    atol: float | None = None
+    confidence: float = 0.95
+    method: Any = "auto"
+    preconditioner: Any = "auto"
+    spectrum: Spectrum = None
+    max_matvecs: int | None = None
+    rng: Seed = None
+    workers: int | None = None
+    executor: Any = None
+    progress: bool = False
+    callback: Callback = None
+
+    @staticmethod
+    def of(arguments: dict[str, Any], has_paper: bool = True) -> "Settings":
+        """Pick them out of a function's `arguments`, and parse the method."""
+        settings = Settings(*(arguments[name] for name in Settings._fields))
+        return settings._replace(method=_parse_method(settings.method, has_paper))
 
     def unwatched(self, **changes: Any) -> "Settings":
         """Return them with `changes`, for work that the bar and the callback do not follow."""
         return self._replace(progress=False, callback=None, **changes)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the preconditioner is left to the library."""
+        return isinstance(self.preconditioner, str) and self.preconditioner == "auto"
+
+    @property
+    def has_own_preconditioner(self) -> bool:
+        return self.preconditioner is not None and not self.is_automatic
+
+    def choices(self, size: int) -> Choices:
+        """Return the method, or plain SLQ for one of the paper's, with the preconditioner."""
+        method = self.method if isinstance(self.method, Route | SLQ) else SLQ()
+        if self.has_own_preconditioner:
+            return Choices(method, from_user(self.preconditioner, size))
+        may_choose = self.is_automatic and method in (Route.AUTO, Route.ITERATIVE)
+        return Choices(method, may_precondition=may_choose)
+
+    @property
+    def may_ground(self) -> bool:
+        """Whether a null space may be grounded, which only a factor of ours makes up for."""
+        return isinstance(self.method, Route) and (self.method is Route.EXACT or self.is_automatic)
 
 
 def require_real(value: Any, name: str) -> float:
@@ -81,71 +110,28 @@ def require_range(pair: Any, name: str) -> tuple[float | None, float | None]:
     return low, high
 
 
-def _named_methods() -> dict[str, Route | SLQ]:
-    return {**{route.value: route for route in Route}, "slq": SLQ()}
-
-
-def _refuse_method(method: object, names: Iterable[str], objects: str) -> NoReturn:
+def _parse_method(method: object, has_paper: bool) -> Route | SLQ | Subspace | Plan:
+    names: dict[str, Any] = {**{route.value: route for route in Route}, "slq": SLQ()}
+    objects = "an SLQ"
+    if has_paper:
+        names["subspace"], objects = Subspace(), "an SLQ, Subspace or Plan"
+    if isinstance(method, str) and method in names:
+        return names[method]
+    if isinstance(method, SLQ) or (has_paper and isinstance(method, Subspace | Plan)):
+        return method
     kind = ValueError if isinstance(method, str | Subspace | Plan) else TypeError
     raise kind(f"method must be {', '.join(map(repr, names))} or {objects} object, not {method!r}.")
 
 
-def parse_method(method: object) -> Route | SLQ:
-    """Return one of the methods that every estimator has."""
-    names = _named_methods()
-    if isinstance(method, str) and method in names:
-        return names[method]
-    return method if isinstance(method, SLQ) else _refuse_method(method, names, "an SLQ")
-
-
-def parse_determinant_method(method: object) -> Route | SLQ | Subspace | Plan:
-    """Return one of those, or one of the paper's."""
-    names: dict[str, Route | SLQ | Subspace] = {**_named_methods(), "subspace": Subspace()}
-    if isinstance(method, str) and method in names:
-        return names[method]
-    if isinstance(method, SLQ | Subspace | Plan):
-        return method
-    _refuse_method(method, names, "an SLQ, Subspace or Plan")
-
-
-def _is_auto(preconditioner: object) -> bool:
-    return isinstance(preconditioner, str) and preconditioner == "auto"
-
-
-def parse_choices(method: Route | SLQ, preconditioner: object, size: int) -> Choices:
-    """Return the method together with the user's preconditioner, or leave to choose one."""
-    if _is_auto(preconditioner):
-        return Choices(method, may_precondition=method in (Route.AUTO, Route.ITERATIVE))
-    return Choices(method, None if preconditioner is None else from_user(preconditioner, size))
-
-
-def may_ground(method: object, preconditioner: object) -> bool:
-    """Say whether a null space may be grounded, which only a factor of ours makes up for."""
-    return isinstance(method, Route) and (method is Route.EXACT or _is_auto(preconditioner))
-
-
-def noting_choices(request: Request, method: object, preconditioner: object) -> Request:
-    """Return `request` with what the user has tried, so that no warning advises it.
-
-    A `preconditioner` of False stands for a function that takes none.
-    """
-    tried = {method.value} if isinstance(method, Route) else set()
-    if method is Route.EXACT:
-        tried.add("auto")
-    if not (preconditioner is None or _is_auto(preconditioner)):
-        tried.add("preconditioner")
-    if request.low is not None:
-        tried.add("spectrum")
-    return replace(request, tried=frozenset(tried))
-
-
-def refuse_preconditioner(preconditioner: object) -> None:
-    """Raise ValueError for a preconditioner, which only a determinant can be corrected for."""
-    if not (preconditioner is None or _is_auto(preconditioner)):
-        raise ValueError(
-            'preconditioner must be "auto" or None here: one would change the spectrum that '
-            "this function sums over."
-        )
+def _tried(settings: Settings, low: float | None, is_spectral: bool) -> frozenset[str]:
+    """Return the remedies that no warning should advise, since they are in use or do not apply."""
+    is_tried = {
+        "auto": settings.method in (Route.AUTO, Route.EXACT),
+        "exact": settings.method is Route.EXACT,
+        "preconditioner": is_spectral or settings.has_own_preconditioner,
+        "spectrum": low is not None,
+    }
+    return frozenset(name for name, tried in is_tried.items() if tried)
 
 
 def _tolerance(value: Any, name: str) -> float | None:
@@ -164,27 +150,25 @@ def generator(rng: Any) -> np.random.Generator:
 
 
 @contextmanager
-def open_request(
-    rtol: float | None,
-    atol: float | None,
-    confidence: float,
-    spectrum: Spectrum,
-    max_matvecs: int | None,
-    rng: Seed,
-    workers: int | None,
-    executor: Any,
-    progress: bool,
-    callback: Callback,
-    definite: bool = True,
-) -> Iterator[Request]:
-    """Check the keywords, and hold the threads and the progress bar for the length of a call."""
+def open_request(settings: Settings, is_spectral: bool = False) -> Iterator[Request]:
+    """Check the keywords, and hold the threads and the progress bar for the length of a call.
+
+    A call `is_spectral` if it sums a function over a spectrum that need not be positive.
+    """
+    rtol, atol, confidence, _, _, spectrum, max_matvecs, rng, workers, executor, *_ = settings
+    progress, callback = settings.progress, settings.callback
+    if is_spectral and settings.has_own_preconditioner:
+        raise ValueError(
+            'preconditioner must be "auto" or None here: one would change the spectrum that '
+            "this function sums over."
+        )
     rtol, atol = _tolerance(rtol, "rtol"), _tolerance(atol, "atol")
     if not (rtol or atol or rtol is atol is None):
         raise ValueError('rtol or atol must be positive. For a factorization, pass method="exact".')
     if not 0 < require_real(confidence, "confidence") < 1:
         raise ValueError(f"confidence must lie strictly between 0 and 1, not {confidence!r}.")
     low, high = (None, None) if spectrum is None else require_range(spectrum, "spectrum")
-    if definite and any(bound is not None and bound <= 0 for bound in (low, high)):
+    if not is_spectral and any(bound is not None and bound <= 0 for bound in (low, high)):
         raise ValueError(f"The bounds in spectrum must be positive or None, not {spectrum!r}.")
     if isinstance(max_matvecs, float) and max_matvecs.is_integer():
         max_matvecs = int(max_matvecs)
@@ -196,17 +180,8 @@ def open_request(
     if not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True or False, not {progress!r}.")
     require_executor(executor)
-    request = Request(
-        rtol,
-        atol,
-        float(confidence),
-        low,
-        high,
-        budget,
-        Monitor(callback),
-        generator(rng),
-        executor,
-    )
+    arguments = rtol, atol, float(confidence), low, high, budget, Monitor(callback), generator(rng)
+    request = Request(*arguments, executor, tried=_tried(settings, low, is_spectral))
     with ExitStack() as stack:
         stack.enter_context(use_workers(workers))
         if is_dask(executor):  # a Dask array is multiplied on the cluster that was named
@@ -216,18 +191,24 @@ def open_request(
         yield request
 
 
-def finish(estimate: Estimate, request: Request, stacklevel: int = 3) -> Estimate:
-    """Attach the history, and warn the public function's caller if the tolerance was missed."""
+def with_history(estimate: Estimate, request: Request) -> Estimate:
+    """Return the result of a call, which keeps its advice unless the user stopped the run."""
     monitor = request.monitor
     if not monitor.history or monitor.history[-1] is not estimate:
         monitor.report(estimate)
-    if not estimate.converged and monitor.advice and not monitor.stopped:
+    result = copy.copy(estimate)
+    result.history = tuple(monitor.history)
+    result._advice = "" if monitor.stopped else estimate._advice
+    return result
+
+
+def warned(estimate: Estimate, stacklevel: int = 3) -> Estimate:
+    """Return `estimate`, after warning the public function's caller if it missed the tolerance."""
+    if not estimate.converged and estimate._advice:
         warnings.warn(
             f"The tolerance was not met: the result is {float(estimate):.8g} +/- "
-            f"{estimate.error:.2g} after {estimate.matvecs:,} matvecs. {monitor.advice}",
+            f"{estimate.error:.2g} after {estimate.matvecs:,} matvecs. {estimate._advice}",
             ConvergenceWarning,
             stacklevel=stacklevel,
         )
-    result = copy.copy(estimate)
-    result.history = tuple(monitor.history)
-    return result
+    return estimate

@@ -1,37 +1,11 @@
 """The two main functions."""
 
-import math
 from typing import Any
 
-from operator_adapters import Operator
-
-from .._core import (
-    SLQ,
-    Bracket,
-    Estimate,
-    OutOfMatvecsError,
-    Request,
-    Route,
-    SingularError,
-    Subspace,
-    adapt,
-    unknown,
-)
-from .._paper import Plan, by_the_paper
-from .._planning import determinant, pose
-from .._problem import Nullspace, blaming, with_fast_product
-from .keywords import (
-    Callback,
-    Method,
-    Seed,
-    Spectrum,
-    finish,
-    may_ground,
-    noting_choices,
-    open_request,
-    parse_choices,
-    parse_determinant_method,
-)
+from .._core import Estimate, adapt
+from .._problem import Nullspace
+from .call import plan_call
+from .keywords import Callback, Method, Seed, Settings, Spectrum, open_request, warned, with_history
 
 
 def logdet(
@@ -137,11 +111,7 @@ def logdet(
     >>> bool(abs(r - exact) <= r.error <= 1e-3 * exact)
     True
     """
-    how = parse_determinant_method(method)
-    with open_request(
-        rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor, progress, callback
-    ) as request:
-        return finish(_estimate(A, request, how, preconditioner, True, nullspace), request)
+    return _estimate(A, Settings.of(locals()), True, nullspace)
 
 
 def logabsdet(
@@ -199,58 +169,12 @@ def logabsdet(
     >>> round(logabsdet([[1, 2], [3, 4]]), 6)  # log 2
     0.693147
     """
-    how = parse_determinant_method(method)
-    with open_request(
-        rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor, progress, callback
-    ) as request:
-        return finish(_estimate(A, request, how, preconditioner, False), request)
+    return _estimate(A, Settings.of(locals()), False)
 
 
-def _estimate(
-    A: Any,
-    request: Request,
-    method: Route | SLQ | Subspace | Plan,
-    preconditioner: object,
-    definite: bool,
-    basis: Any = None,
-) -> Estimate:
-    request = noting_choices(request, method, preconditioner)
-    try:
+def _estimate(A: Any, settings: Settings, definite: bool, basis: Any = None) -> Estimate:
+    with open_request(settings) as request:
         operator = adapt(A, request)
-        with blaming(nullspace := Nullspace.of(basis, operator.shape[0])):
-            if nullspace:
-                operator, request = nullspace.lift(
-                    operator, request, may_ground(method, preconditioner)
-                )
-            return estimate_determinant(operator, request, method, preconditioner, definite)
-    except OutOfMatvecsError:
-        return unknown(request)
-    except SingularError as error:
-        if definite:
-            raise
-        return minus_infinity(error, request)
-
-
-def minus_infinity(error: SingularError, request: Request) -> Estimate:
-    """Return ``log|det A|`` for a matrix that was found to be singular."""
-    return request.estimate(Bracket(-math.inf), True, f"singular: {error.args[0]}")
-
-
-def estimate_determinant(
-    operator: Operator,
-    request: Request,
-    method: Route | SLQ | Subspace | Plan,
-    preconditioner: object,
-    definite: bool,
-) -> Estimate:
-    """Return the value alone, by any method."""
-    common = method if isinstance(method, Route | SLQ) else SLQ()
-    choices = parse_choices(common, preconditioner, operator.shape[0])
-    if isinstance(method, Route | SLQ) or operator.shape[0] == 0:
-        return determinant(operator, request, choices, definite)
-
-    def by_subspace(operator: Operator, request: Request) -> Estimate:
-        problem = pose(operator, request, choices, definite)
-        return by_the_paper(problem, method, choices.preconditioner)
-
-    return with_fast_product(by_subspace, operator, request, common)
+        nullspace = Nullspace.of(basis, operator.shape[0])
+        value, _ = plan_call(operator, request, settings, definite, nullspace)
+        return warned(with_history(value, request), stacklevel=4)

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .keywords import Callback, Method, Seed, Settings, Spectrum, generator
+from .._core import Need
+from .keywords import Callback, Method, Seed, Settings, Spectrum, generator, warned
 from .prepared import Prepared
 
 
@@ -74,8 +75,7 @@ def prepare(
         raise TypeError(f"hermitian must be True or False, not {hermitian!r}.")
     if nullspace is not None and not hermitian:
         raise ValueError("nullspace needs a Hermitian matrix. For any other A, pass Gram(A).")
-    seed = int(generator(rng).integers(2**63))
-    settings = Settings(
-        rtol, atol, confidence, spectrum, max_matvecs, seed, workers, executor, progress, callback
-    )
-    return Prepared(A, settings, bool(hermitian), method, preconditioner, nullspace)
+    settings = Settings.of(locals())._replace(rng=int(generator(rng).integers(2**63)))
+    prepared = Prepared(A, settings, Need(is_kept=True), bool(hermitian), nullspace)
+    warned(prepared.logdet)
+    return prepared

@@ -4,41 +4,32 @@ import copy
 import math
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from operator_adapters import Array, Operator, require_finite
+from operator_adapters import Array, Multiple, Operator, require_finite
 
 from .._core import (
-    SLQ,
-    Bracket,
     ConvergenceWarning,
     Estimate,
+    Need,
     OutOfMatvecsError,
     Request,
     Route,
-    SingularError,
+    UnsolvableError,
     Witness,
     adapt,
-    unknown,
 )
-from .._fitting import KeptRoute, gradient, keep_route, residual_operator, solve
-from .._problem import Factorization, Nullspace, blaming
-from .gradient import adapt_derivatives
-from .keywords import (
-    Settings,
-    finish,
-    may_ground,
-    noting_choices,
-    open_request,
-    parse_choices,
-    parse_determinant_method,
-    require_real,
-)
-from .logdet import estimate_determinant, minus_infinity
+from .._fitting import KeptRoute, residual_operator, solve
+from .._problem import Nullspace, blaming
+from .call import plan_call
+from .gradient import adapt_derivatives, slopes_of
+from .keywords import Settings, open_request, require_real, warned, with_history
 
 
 class Prepared:
@@ -60,117 +51,77 @@ class Prepared:
     shape: tuple[int, int]
 
     def __init__(
-        self,
-        A: Any,
-        settings: Settings,
-        hermitian: bool,
-        method: object,
-        preconditioner: object,
-        nullspace: Any,
+        self, A: Any, settings: Settings, need: Need, hermitian: bool = True, basis: Any = None
     ) -> None:
-        self._settings, self._hermitian, self._given = settings, hermitian, preconditioner
-        self._method, self._basis = parse_determinant_method(method), nullspace
-        self._nullspace: Nullspace | None = None
-        self._kept: KeptRoute | None = None
-        self._estimate(A, None, stacklevel=5)
-
-    def _estimate(self, A: Any, shape: tuple[int, int] | None, stacklevel: int) -> None:
-        with open_request(*self._settings) as request:
-            request = noting_choices(request, self._method, self._given)
+        self._settings, self._need, self._hermitian = settings, need, hermitian
+        self._route: KeptRoute | None = None
+        with open_request(settings) as request:
             operator = adapt(A, request)
-            if shape not in (None, operator.shape):
+            self.shape, self._nullspace = operator.shape, Nullspace.of(basis, operator.shape[0])
+            self._estimate(operator, request)
+
+    def _estimate(self, operator: Operator, request: Request) -> None:
+        """Take `operator` in place of the last one, and repeat that one's route if it serves."""
+        self._operator, before = operator, self._route
+        #: A route that is planned only once it is needed, if the value has left none.
+        self._second_route: KeptRoute | None = None
+        self._residual_operators: dict[float, Operator] = {}
+        self._witness: Witness | None = None
+        with suppress(OutOfMatvecsError):
+            self._witness = Witness(operator, request)
+        arguments = self._settings, self._hermitian, self._nullspace, before
+        value, self._route = plan_call(operator, replace(request, need=self._need), *arguments)
+        self.logdet = with_history(value, request)
+
+    def _updated(self, A: Any) -> Self:
+        new = copy.copy(self)
+        with open_request(self._settings) as request:
+            if (operator := adapt(A, request)).shape != self.shape:
                 raise ValueError(
-                    f"update needs a matrix of the same shape, {shape}, not {operator.shape}. "
+                    f"update needs a matrix of the same shape, {self.shape}, not {operator.shape}. "
                     "Call prepare for a new problem."
                 )
-            if shape is None:
-                self._nullspace = Nullspace.of(self._basis, operator.shape[0])
-            self.shape = operator.shape
-            before, self._kept = self._kept, None
-            self._source = self._operator = operator
-            self._unit = 1.0
-            self._witness: Witness | None = None
-            self._second_route: KeptRoute | None = None
-            self._residual_operators: dict[float, Operator] = {}
-            try:
-                self._witness = Witness(operator, request)
-                with blaming(self._nullspace):
-                    value = self._plan(operator, request, before)
-            except OutOfMatvecsError:
-                value = unknown(request)
-            except SingularError as error:
-                if self._hermitian:
-                    raise
-                value = minus_infinity(error, request)
-            self.logdet = self._finish(value, request, stacklevel)
+            new._estimate(operator, request)
+        return new
 
-    def _finish(self, value: Estimate, request: Request, stacklevel: int) -> Estimate:
-        return finish(value, request, stacklevel + 1)
-
-    def _plan(self, operator: Operator, request: Request, before: KeptRoute | None) -> Estimate:
-        method = self._method
-        if self._nullspace:
-            grounds = may_ground(method, self._given)
-            operator, request = self._nullspace.lift(operator, request, grounds)
-        elif self._hermitian:
-            # A multiple of a matrix gets the factors of that matrix.
-            while (parts := operator.parts()) and parts.keeps_definite and len(parts.terms) == 1:
-                if parts.terms[0][0] != 1 or not self.shape[0]:
-                    break
-                ratio = math.exp(-parts.constant / self.shape[0])
-                request = request.transformed(parts.name, parts.constant, ratio, ratio)
-                operator, self._unit = adapt(parts.terms[0][1], request), self._unit / ratio
-        self._operator = operator
-        if not (isinstance(method, Route | SLQ) and self.shape[0]) or self._is_split(operator):
-            return estimate_determinant(operator, request, method, self._given, self._hermitian)
-        choices = parse_choices(method, self._given, self.shape[0])
-        self._kept = keep_route(operator, request, choices, self._hermitian, before)
-        return self._kept.value
-
-    def _is_split(self, operator: Operator) -> bool:
-        """Say whether exact parts give the value far sooner than a route that can solve would."""
-        if (parts := operator.parts()) is None:
-            return False
-        if any(repeats > 1 for repeats, _ in parts.terms):
-            return True  # the small factors of a Kronecker product
-        is_product = not (self._hermitian or parts.keeps_definite)
-        return is_product and self._method in (Route.AUTO, Route.EXACT) and not operator.assembly()
-
-    def _require_unchanged(self, request: Request) -> None:
-        """Refuse to mix what was kept with a matrix that has since been changed in place."""
-        precision = (self._kept.problem.request if self._kept else self._source).precision
-        if self._witness and not self._witness.still_holds(request, precision):
+    def _solving_route(self, later: Request) -> KeptRoute:
+        """Return the value's route. If that cannot solve, plan one within the `later` budget."""
+        route = self._route or self._second_route
+        precision = (route.problem.request if route else self._operator).precision
+        if self._witness and not self._witness.still_holds(later, precision):
             raise ValueError(
                 "The matrix was changed in place after it was prepared. Call update with it, and "
                 "use the result; or prepare a copy."
             )
-        for route in self._kept, self._second_route:
-            if route and route.choices.preconditioner:
-                route.choices.preconditioner.inverse_factor.refresh()
-
-    def _route(self, later: Request) -> KeptRoute:
-        """Return the value's route. If that cannot solve, plan one within the `later` budget."""
-        self._require_unchanged(later)
         if self.logdet == -math.inf:
-            raise np.linalg.LinAlgError(f"The matrix is {self.logdet.method}.")
-        if route := self._kept if self._kept and self._kept.can_solve else self._second_route:
-            return route
-        method = self._method if isinstance(self._method, Route) else Route.ITERATIVE
-        choices = parse_choices(method, self._given, self.shape[0])._replace(must_solve=True)
-        loose = self._settings.unwatched(rtol=None, atol=None, spectrum=None)
-        with open_request(*loose) as request, blaming(self._nullspace), later.budget.portion(2):
-            request = replace(request, budget=later.budget)
-            route = keep_route(self._operator, request, choices, self._hermitian)
-        if not route.can_solve:
-            raise np.linalg.LinAlgError("The matrix is too ill-conditioned to be factorized.")
-        self._second_route = route
+            raise UnsolvableError(f"The matrix is {self.logdet.method}.")
+        if route is None:
+            route = self._second_route = self._plan_to_solve(later)
+        if route.choices.preconditioner:
+            route.choices.preconditioner.inverse_factor.refresh()
+        return route
+
+    def _plan_to_solve(self, later: Request) -> KeptRoute:
+        method = self._settings.method
+        method = method if isinstance(method, Route) else Route.ITERATIVE
+        loose = self._settings.unwatched(rtol=None, atol=None, spectrum=None, method=method)
+        with open_request(loose) as request, later.budget.portion(2):
+            need = self._need._replace(must_solve=True)
+            request = replace(request, budget=later.budget, need=need)
+            value, route = plan_call(
+                self._operator, request, loose, self._hermitian, self._nullspace
+            )
+        if (route is None and value._is_exact) or value == -math.inf:
+            raise UnsolvableError("The matrix is too ill-conditioned to be factorized.")
+        if route is None:
+            raise OutOfMatvecsError
         return route
 
     def _solve(self, block: Array, rtol: float, request: Request) -> tuple[Array, Array]:
-        route = self._route(request)
+        route = self._solving_route(request)
         if self._nullspace:
             # The route's own operator is grounded or lifted, and has another residual.
-            operator = self._nullspace.outside(self._source)
+            operator: Operator = Multiple(self._nullspace.outside(self._operator), 1 / route.scale)
         else:
             operator = self._residual_operators.get(rtol) or residual_operator(route, request, rtol)
             self._residual_operators = {rtol: operator}
@@ -220,7 +171,7 @@ class Prepared:
             return np.zeros(right.shape, np.result_type(right, float))
         block = right.reshape(len(right), -1)
         project = self._nullspace.project if self._nullspace else np.asarray
-        with open_request(*self._settings.unwatched()) as request:
+        with open_request(self._settings.unwatched()) as request:
             request.budget.allow(request.budget.limit * block.shape[1])
             try:
                 solution, residuals = self._solve(project(block), rtol, request)
@@ -235,7 +186,7 @@ class Prepared:
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        return (project(solution) / self._unit).reshape(right.shape)
+        return project(solution).reshape(right.shape)
 
     def gradient(
         self, derivatives: Iterable[Any], *, rtol: float | None = None, atol: float | None = None
@@ -243,8 +194,8 @@ class Prepared:
         """Return the derivative ``tr(inv(A) @ dA)`` of the log-determinant for each `dA`.
 
         On an exact sparse factor, sparse derivatives cost a few factorizations. Otherwise the
-        value's probes are used again, and for up to four derivatives the result is the slope of
-        the values that `update` gives, as a line search needs.
+        value's probes are used again, and the result is the slope of the values that `update`
+        gives, as a line search needs. Where it cannot be, its ``method`` says so.
 
         Parameters
         ----------
@@ -272,30 +223,14 @@ class Prepared:
         ConvergenceWarning
             If a tolerance is out of reach. The intervals still hold.
         """
-        scaled = atol if atol is None else require_real(atol, "atol") * self._unit
-        settings = self._settings.unwatched(rtol=rtol, atol=scaled)
-        with open_request(*settings) as request, blaming(self._nullspace):
+        with open_request(self._settings.unwatched(rtol=rtol, atol=atol)) as request:
             adapted = adapt_derivatives(derivatives, self.shape, request, self._nullspace)
-            if not (adapted and self.shape[0]):
-                return [
-                    request.estimate(Bracket(0.0), True, "exact, an empty matrix") for _ in adapted
-                ]
-            route = None
-            try:
-                slopes = gradient(route := self._route(request), adapted, request)
-                slopes = [_divided(slope, self._unit) for slope in slopes]
-            except OutOfMatvecsError:
-                request.monitor.history.clear()
-                slopes = [unknown(request) for _ in adapted]
+            find_route = partial(self._solving_route, request)
+            slopes = slopes_of(find_route, adapted, request, self._nullspace)
         if missed := [index for index, slope in enumerate(slopes) if not slope.converged]:
-            slope = slopes[missed[0]]
-            advice = "Rounding allows no better. Loosen rtol or atol, or regularize the matrix."
-            if not (route and isinstance(route.outcome, Factorization)):
-                request = noting_choices(request, self._method, self._given)
-                remedies = request.remedies("budget", "auto", "exact")
-                advice = f"Loosen rtol or atol; or, in prepare, {remedies}."
+            slope = slopes[index := missed[0]]
             warnings.warn(
-                f"The tolerance was not met for derivatives[{missed[0]}]: {slope!r}. {advice}",
+                f"The tolerance was not met for derivatives[{index}]: {slope!r}. {slope._advice}",
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -323,20 +258,8 @@ class Prepared:
         ValueError
             If `A` has another shape, and as in `prepare`.
         """
-        new = copy.copy(self)
-        new._estimate(A, self.shape, stacklevel=4)
+        warned((new := self._updated(A)).logdet)
         return new
 
     def __repr__(self) -> str:
         return f"Prepared(shape={self.shape}, logdet={self.logdet!r})"
-
-
-def _divided(estimate: Estimate, unit: float) -> Estimate:
-    low, high = estimate.interval
-    return Estimate(
-        estimate / unit,
-        interval=(low / unit, high / unit),
-        converged=estimate.converged,
-        matvecs=estimate.matvecs,
-        method=estimate.method,
-    )

@@ -8,7 +8,7 @@ from operator_adapters import Rescaled
 from .._core import adapt, check_hermitian
 from .._krylov import logarithm_of
 from .._sampling import UNIFORM, Probes, new_key
-from .keywords import Seed, open_request
+from .keywords import Seed, Settings, open_request
 
 
 def rescale(A: Any, *, rng: Seed = None) -> Rescaled:
@@ -42,7 +42,7 @@ def rescale(A: Any, *, rng: Seed = None) -> Rescaled:
     >>> round(rescale(np.diag([0.25, 1.0, 4.0]), rng=0).lambda_min, 6)
     0.25
     """
-    with open_request(None, None, 0.95, None, None, rng, None, None, False, None) as request:
+    with open_request(Settings(rng=rng)) as request:
         operator = adapt(A, request)
         if operator.shape[0] == 0:
             return Rescaled(operator, 1.0)

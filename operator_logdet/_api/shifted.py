@@ -30,13 +30,12 @@ from .keywords import (
     Callback,
     CommonMethod,
     Seed,
+    Settings,
     Spectrum,
-    finish,
-    noting_choices,
     open_request,
-    parse_method,
-    refuse_preconditioner,
     require_range,
+    warned,
+    with_history,
 )
 
 #: The run meets this share of the tolerance at a grid of shifts, to leave room between them.
@@ -99,17 +98,14 @@ def logdet_shifted(
     >>> round(curve(2), 4), round(curve.derivative(2), 4)  # log 3 and 4 / 3
     (1.0986, 1.3333)
     """
-    how = parse_method(method)
-    refuse_preconditioner(preconditioner)
+    settings = Settings.of(locals(), has_paper=False)
     low, high = require_range(shifts, "shifts")
     if low is None or high is None:
         raise ValueError(f"shifts must be a pair of finite numbers, not {shifts!r}.")
-    keywords = rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor
-    with open_request(*keywords, progress, callback, definite=False) as request:
-        request = noting_choices(request, how, False)
-        solve = partial(_solve, (low, high), how)
-        curve, summary = with_fast_product(solve, adapt(A, request), request, how, low)
-        curve.converged = finish(summary, request).converged
+    with open_request(settings, is_spectral=True) as request:
+        solve = partial(_solve, (low, high), settings.method)
+        curve, summary = with_fast_product(solve, adapt(A, request), request, settings.method, low)
+        curve.converged = warned(with_history(summary, request)).converged
         return curve
 
 

@@ -25,12 +25,11 @@ from .keywords import (
     Callback,
     CommonMethod,
     Seed,
+    Settings,
     Spectrum,
-    finish,
-    noting_choices,
     open_request,
-    parse_method,
-    refuse_preconditioner,
+    warned,
+    with_history,
 )
 
 #: A function is at first taken to be this many times as sensitive as the logarithm.
@@ -89,13 +88,11 @@ def tracefun(
     >>> round(tracefun([[0, 1], [1, 0]], np.exp), 4)  # e + 1 / e
     3.0862
     """
-    how = parse_method(method)
-    refuse_preconditioner(preconditioner)
+    settings = Settings.of(locals(), has_paper=False)
     if not callable(f):
         raise TypeError(f"f must be a vectorized function, not {f!r}.")
-    keywords = rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor
-    with open_request(*keywords, progress, callback, definite=False) as request:
-        request = noting_choices(request, how, False)
+    with open_request(settings, is_spectral=True) as request:
+        how = settings.method
         try:
             operator = adapt(A, request)
             # Where f is steep, any one eigenvalue may take the product's whole error.
@@ -103,7 +100,7 @@ def tracefun(
             estimate = with_fast_product(partial(_solve, f, how), operator, request, how, 0, margin)
         except OutOfMatvecsError:
             estimate = unknown(request)
-        return finish(estimate, request)
+        return warned(with_history(estimate, request))
 
 
 def _solve(

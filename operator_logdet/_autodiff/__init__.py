@@ -14,3 +14,4 @@ from .arguments import (
 from .faults import or_nan
 from .matrices import Entries, Matrix, Products
 from .plans import SharedPlan, planned
+from .workspace import Workspace

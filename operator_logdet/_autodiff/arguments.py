@@ -4,10 +4,9 @@ from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
-from .._api import Settings, generator, open_request, parse_determinant_method, require_real
+from .._api import Settings, generator, open_request, require_real
 from .._core import require_count
+from .workspace import Workspace
 
 T = TypeVar("T")
 
@@ -16,50 +15,39 @@ class Options(NamedTuple):
     """The keywords, checked, and with an integer for a seed."""
 
     settings: Settings
-    method: Any
-    preconditioner: Any
     errors: str
+    workspace: Workspace | None
 
     @staticmethod
     def of(keywords: dict[str, Any]) -> "Options":
-        given: dict[str, Any] = dict.fromkeys(Settings._fields) | {
-            "confidence": 0.95,
-            "rng": 0,
-            "progress": False,
-            "method": "auto",
-            "preconditioner": "auto",
-            "errors": "raise",
-        }
+        given = Settings(rng=0)._asdict() | {"errors": "raise", "workspace": None}
         if unknown := sorted(keywords.keys() - given.keys()):
             raise TypeError(f"Unexpected keyword {unknown[0]!r}. Choose from {', '.join(given)}.")
         given |= keywords
-        if not (isinstance(given["errors"], str) and given["errors"] in ("raise", "nan")):
-            raise ValueError(f'errors must be "raise" or "nan", not {given["errors"]!r}.')
-        given["rng"] = int(generator(given["rng"]).integers(2**63))
-        settings = Settings(*(given[name] for name in Settings._fields))
-        parse_determinant_method(given["method"])
+        errors, workspace = given["errors"], given["workspace"]
+        if not (isinstance(errors, str) and errors in ("raise", "nan")):
+            raise ValueError(f'errors must be "raise" or "nan", not {errors!r}.')
+        if not (workspace is None or isinstance(workspace, Workspace)):
+            raise TypeError(f"workspace must be a Workspace() or None, not {workspace!r}.")
+        settings = Settings.of(given)._replace(rng=int(generator(given["rng"]).integers(2**63)))
         # Opening a request checks the settings, so a bad one is refused while JAX is tracing.
-        with open_request(*settings._replace(progress=False)) as request:
+        with open_request(settings._replace(progress=False)) as request:
             # A plan outlives the call, so it must not hold a list or array that the user can edit.
-            settings = settings._replace(
-                rtol=request.rtol, atol=request.atol, confidence=request.confidence
-            )
-        if settings.spectrum is not None:
-            low, high = (None if end is None else float(end) for end in settings.spectrum)
-            settings = settings._replace(spectrum=(low, high))
-        return Options(settings, given["method"], given["preconditioner"], given["errors"])
+            spectrum = None if settings.spectrum is None else (request.low, request.high)
+            numbers = {name: getattr(request, name) for name in ("rtol", "atol", "confidence")}
+            return Options(settings._replace(spectrum=spectrum, **numbers), errors, workspace)
 
     def matches(self, other: "Options") -> bool:
         """Say whether both ask for the same plan, which `errors` has no bearing on.
 
         Plain values are compared by value, and the user's objects by identity.
         """
-        pairs: Any = zip(
-            (*self.settings, self.method), (*other.settings, other.method), strict=True
+        ours, theirs = (each.settings._replace(preconditioner=None) for each in (self, other))
+        one, two = self.settings, other.settings
+        is_same = one.preconditioner is two.preconditioner or (
+            one.is_automatic and two.is_automatic
         )
-        return self.preconditioner is other.preconditioner and all(
-            np.array_equal(one, two) for one, two in pairs
-        )
+        return ours == theirs and is_same
 
 
 def require_size(size: Any) -> int:

@@ -3,29 +3,25 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import numpy as np
+from operator_adapters import NotFiniteError, is_from_user
 
-from operator_adapters import NotFiniteError
-
-from .._core import NotHermitianError, is_our_own
+from .._core import NotHermitianError, NotPositiveDefiniteError, UnsolvableError
 
 T = TypeVar("T")
 
 _ADVICE = 'To get NaN in place of this error, as a sampler needs, pass errors="nan"'
 
 
-def _is_fault_in_values(error: ValueError) -> bool:
-    """Say whether other numbers, of the same shapes and types, could have avoided `error`."""
-    is_fault = isinstance(error, np.linalg.LinAlgError | NotHermitianError | NotFiniteError)
-    return is_fault and is_our_own(error)
+#: The errors that other numbers, of the same shapes and types, could have avoided.
+_IN_VALUES = NotPositiveDefiniteError, UnsolvableError, NotHermitianError, NotFiniteError
 
 
 def or_nan(work: Callable[[], T], errors: str, nan: T) -> T:
     """Return ``work()``. On a fault in the values, return `nan` or raise, as `errors` says."""
     try:
         return work()
-    except ValueError as error:
-        if not _is_fault_in_values(error):
+    except _IN_VALUES as error:
+        if is_from_user(error):
             raise
         if errors == "nan":
             return nan

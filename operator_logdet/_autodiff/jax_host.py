@@ -6,6 +6,7 @@ makes of a large argument. So a callback here reads XLA's buffers as they are, a
 on a CPU client with a pool of its own.
 """
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
@@ -65,8 +66,17 @@ def on_host(work: Callable[..., Sequence[Any]], results: list[Any], arrays: list
     return call(*arrays)
 
 
-@cache
+_device_lock = threading.Lock()
+
+
 def _own_device() -> Any:
+    # Callbacks on two devices may ask at once, and arrays from two clients cannot be mixed.
+    with _device_lock:
+        return _new_device()
+
+
+@cache
+def _new_device() -> Any:
     sharding = getattr(jax.sharding, "make_single_device_sharding", None)  # the later name
     device = make_cpu_client(asynchronous=False).devices()[0]
     return (sharding or jax.sharding.SingleDeviceSharding)(device)

@@ -10,11 +10,13 @@ import scipy.sparse as sp
 
 from operator_adapters import Array, as_operator
 
-from .._api import Prepared, finish, open_request
-from .._core import Estimate, OutOfMatvecsError, Request
-from .._fitting import inverse_entries, inverse_pairs
+from .._api import Prepared, open_request, warned
+from .._core import Need, OutOfMatvecsError, Request, UnsolvableError
+from .._fitting import KeptRoute
+from .._planning import PROBES_FOR_A_FIT
 from .arguments import Options
 from .matrices import Entries, Matrix, Products, witness_of
+from .workspace import Workspace
 
 #: The plans that are kept. A likelihood often has two matrices, a prior's and a posterior's.
 _KEPT_PLANS = 2
@@ -41,7 +43,7 @@ class _Key(NamedTuple):
 
     @staticmethod
     def of(matrix: Matrix, options: Options) -> "_Key":
-        preconditioner = _preconditioner_witness(options.preconditioner)
+        preconditioner = _preconditioner_witness(options.settings.preconditioner)
         return _Key(options, not isinstance(matrix, Products), witness_of(matrix), preconditioner)
 
     def matches(self, other: "_Key") -> bool:
@@ -54,10 +56,13 @@ class _Key(NamedTuple):
         )
 
 
-class SharedPlan(Prepared):
-    """A `Prepared` that owns its entries, and warns of its value only when that is asked for."""
+class SharedPlan:
+    """A `Prepared` for entries of its own, which warns of its value only when that is asked for.
 
-    def __init__(self, matrix: Matrix, key: _Key) -> None:
+    Given a plan from `before` with the same options, it is an update of that one.
+    """
+
+    def __init__(self, matrix: Matrix, key: _Key, before: "SharedPlan | None" = None) -> None:
         self.key = key._replace(matrix=tuple(map(np.array, key.matrix)))
         self.lock = threading.RLock()
         #: The matrix as it was given, but with entries that no later change to it can reach.
@@ -69,65 +74,55 @@ class SharedPlan(Prepared):
             values, rows, columns, _ = self.key.matrix
             self.matrix = Entries(values, rows, columns, matrix.size)
             self.source = sp.csr_array((values, (rows, columns)), (matrix.size, matrix.size))
-        settings, method, preconditioner, _ = key.options
-        super().__init__(self.source, settings, True, method, preconditioner, None)
-
-    def _finish(self, value: Estimate, request: Request, stacklevel: int) -> Estimate:
-        advice, request.monitor.advice = request.monitor.advice, ""
-        result = finish(value, request)
-        request.monitor.advice, self._unfinished = advice, (value, request)
-        return result
-
-    @property
-    def was_stopped(self) -> bool:
-        """Whether the user's callback cut the planning short, as it may not do another time."""
-        return self._unfinished[1].monitor.stopped
+        options, self._size = key.options, self.source.shape[0]
+        if before and before._size == self._size and before.key.options.matches(options):
+            self._prepared: Prepared = before._prepared._updated(self.source)
+        else:
+            # The value in a workspace takes all the gradient's probes, so as to have that slope.
+            least = 1 if options.workspace is None else PROBES_FOR_A_FIT
+            need = Need(is_kept=True, by_entries=True, least_probes=least)
+            self._prepared = Prepared(self.source, options.settings, need)
+        self.logdet = self._prepared.logdet
 
     def value(self) -> float:
         """Return the log-determinant, with a warning if it missed the tolerance."""
-        return float(finish(*self._unfinished, stacklevel=3))
+        return float(warned(self.logdet))
 
     def solution(self, b: Array, rtol: float | None) -> Array:
         """Return ``inv(A) @ b``, by default as accurately as the products allow."""
         is_single = isinstance(self.source, Products) and np.finfo(self.source.dtype).bits < 64
         default = _SINGLE_RESIDUAL if is_single else _RESIDUAL
-        return self.solve(b, rtol=default if rtol is None else rtol)
+        return self._prepared.solve(b, rtol=default if rtol is None else rtol)
 
     @contextmanager
-    def _gradient_request(self) -> Iterator[Request]:
-        with open_request(*self._settings.unwatched()) as request:
+    def _route(self) -> Iterator[tuple[KeptRoute, Request]]:
+        with open_request(self.key.options.settings.unwatched()) as request:
             try:
-                yield request
+                yield self._prepared._solving_route(request), request
             except OutOfMatvecsError:
-                raise np.linalg.LinAlgError(
-                    f"The gradient's solves did not converge in {request.budget.spent:,} matvecs. "
-                    "Raise max_matvecs, or regularize or precondition the matrix."
+                raise UnsolvableError(
+                    f"The gradient needs more than {request.budget.limit:,} matvecs. Raise "
+                    "max_matvecs, or regularize or precondition the matrix."
                 ) from None
 
     def pairs(self) -> Iterator[tuple[Array, Array]]:
         """Yield blocks U and V whose ``U @ V.H`` add up to the inverse, exactly or in the mean."""
-        if self.shape[0]:
-            with self._gradient_request() as request:
-                for left, right in inverse_pairs(self._route(request), request):
-                    yield left / self._unit, right
+        if self._size:
+            with self._route() as (route, request):
+                yield from route.pairs(request)
 
     def inverse(self) -> Array:
         """Return the inverse of a dense matrix, or its values at a sparse one's entries."""
-        if not self.shape[0]:
+        if not (size := self._size):
             return np.zeros_like(self.key.matrix[0])
-        size = self.shape[0]
-        if not sp.issparse(self.source):
-            lefts, rights = zip(*self.pairs(), strict=True)
-            with self._gradient_request() as request:
-                is_exact = self._route(request).recipe is None  # V is then the identity
-            total = np.hstack(lefts) if is_exact else np.hstack(lefts) @ np.hstack(rights).conj().T
-            return (total + total.conj().T) / 2
-        _, rows, columns, _ = self.key.matrix
-        places, where = np.unique(rows.astype(np.int64) * size + columns, return_inverse=True)
-        starts = np.searchsorted(places, size * np.arange(size + 1))
-        pattern = sp.csr_array((np.ones(len(places)), places % size, starts), self.shape)
-        with self._gradient_request() as request:
-            return inverse_entries(self._route(request), pattern, request)[where] / self._unit
+        with self._route() as (route, request):
+            if not sp.issparse(self.source):
+                return route.whole_inverse(request)
+            _, rows, columns, _ = self.key.matrix
+            places, where = np.unique(rows.astype(np.int64) * size + columns, return_inverse=True)
+            starts = np.searchsorted(places, size * np.arange(size + 1))
+            pattern = sp.csr_array((np.ones(len(places)), places % size, starts), (size, size))
+            return route.entries(pattern, request)[where]
 
 
 _plans: list[SharedPlan] = []
@@ -142,10 +137,18 @@ def _recent_or_new(matrix: Matrix, key: _Key) -> SharedPlan:
             return plan
         del _plans[_KEPT_PLANS - 1 :]  # The oldest factor is freed before a new one is built.
     plan = SharedPlan(matrix, key)
-    if not plan.was_stopped:
+    # A callback may cut the planning short, and may not do so another time.
+    if key.options.settings.callback is None or plan.logdet.converged:
         with _plans_lock:
             _plans[:] = [plan, *_plans][:_KEPT_PLANS]
     return plan
+
+
+def _next(workspace: Workspace, matrix: Matrix, key: _Key) -> SharedPlan:
+    with workspace._lock:
+        if workspace._plan is None or not workspace._plan.key.matches(key):
+            workspace._plan = SharedPlan(matrix, key, workspace._plan)
+        return workspace._plan
 
 
 @contextmanager
@@ -154,11 +157,12 @@ def planned(
 ) -> Iterator[SharedPlan]:
     """Hold a plan for `matrix`: the one given or a recent one if it serves, or else a new one.
 
-    A plan depends on its key alone, so sharing it changes no result.
+    Outside a workspace a plan depends on its key alone, so sharing it changes no result.
     """
     key = _Key.of(matrix, options)
     if plan is None or not plan.key.matches(key):
-        plan = _recent_or_new(matrix, key)
+        workspace = options.workspace
+        plan = _recent_or_new(matrix, key) if workspace is None else _next(workspace, matrix, key)
     with plan.lock:
         if isinstance(matrix, Products):  # An earlier caller's function may have changed since.
             plan.source.multiply = matrix.multiply

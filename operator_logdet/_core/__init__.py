@@ -11,8 +11,8 @@ from .errors import (
     SingularError,
     TooCoarseError,
     TooExpensiveError,
+    UnsolvableError,
     indefinite,
-    is_our_own,
 )
 from .estimate import Bracket, Estimate
 from .estimate_array import EstimateArray, estimate_array

@@ -27,8 +27,6 @@ STEP_OVERHEAD = 20_000
 PROBE_STEPS = 0.7
 #: One entry of one pass over a block.
 BLOCK_ENTRY = 0.3
-#: One entry of a Lanczos vector's inner product with a derivative's.
-OVERLAP_ENTRY = 1.0
 #: One multiply-add between sparse rows: in an exact trace, and in a product of matrices.
 WALK_ENTRY, PRODUCT_ENTRY = 1.5, 6.0
 #: Labelling a row by a formula; and one edge of the search that colours a graph.

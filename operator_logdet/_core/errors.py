@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from operator_adapters import raising_package
-
 
 class NotPositiveDefiniteError(np.linalg.LinAlgError):
     """The matrix is indefinite, negative definite, or singular to working precision."""
@@ -31,6 +29,10 @@ class SingularError(NotPositiveDefiniteError):
         )
 
 
+class UnsolvableError(np.linalg.LinAlgError):
+    """The matrix has a log-determinant, of a kind, but nothing can be solved with it."""
+
+
 class NotHermitianError(ValueError):
     """The matrix differs from its conjugate transpose by more than rounding."""
 
@@ -54,8 +56,3 @@ def indefinite(reason: str) -> NotPositiveDefiniteError:
         "if it is indefinite, logabsdet gives log|det A|; if it should be positive definite, "
         "add a small multiple of the identity (for a curve, raise the lowest shift)."
     )
-
-
-def is_our_own(error: Exception) -> bool:
-    """Say whether this library raised `error`, and not the user's operator or callback."""
-    return raising_package(error) in ("operator_logdet", "operator_adapters")

@@ -63,6 +63,9 @@ class Estimate(float):
     matvecs: int
     method: str
     history: tuple["Estimate", ...]
+    #: What a route tells its caller, and no copy or pickle keeps: why the tolerance was missed and
+    #: what would help, if that calls for a warning; and whether the error is rounding alone.
+    _advice, _is_exact = "", False
 
     def __new__(
         cls,

@@ -32,8 +32,6 @@ class Monitor:
     bar: Any = None
     history: list[Estimate] = field(default_factory=list)
     stopped: bool = False
-    #: Why the tolerance was missed and what would help, or "" if that calls for no warning.
-    advice: str = ""
     #: The error that the run in hand aims for, once there is one.
     target: float | None = None
 

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -45,10 +45,16 @@ class Need(NamedTuple):
     is_kept: bool = False
     #: A solve is certain to follow, so a route that gives the value alone will not do.
     must_solve: bool = False
+    #: A gradient follows at once, on the same budget, so the run should keep its Lanczos vectors.
+    gradient_follows: bool = False
     #: The gradient is by every entry at once, so no factor can be differentiated along it.
     by_entries: bool = False
     #: The fewest deep probes, whatever the tolerance.
     least_probes: int = 1
+
+    @property
+    def is_differentiated(self) -> bool:
+        return self.is_kept or self.gradient_follows
 
 
 @dataclass(frozen=True)
@@ -73,9 +79,9 @@ class Request:
     precision: float = EPS
     #: The part of that noise which is in the user's own products, and not amplified from them.
     product_precision: float = EPS
-    #: Whether the operator's own form shows that it has no null vector.
+    #: Whether the operator's form, such as a kernel's noise, proves that it has no null vector.
     is_regular: bool = False
-    #: Whether it had some, which the user claims to have listed.
+    #: Whether the user gave a null space, which may be incomplete and so is worth a deeper look.
     may_be_singular: bool = False
     #: If the products are `approximated`: the accuracy that they were asked for, and the mean
     #: relative change in an eigenvalue that they may make.
@@ -89,7 +95,7 @@ class Request:
     ceiling: float = math.inf
     #: What was done to the user's operator on the way here, in words.
     route: tuple[str, ...] = ()
-    need: Need = Need()
+    need: Need = field(default_factory=Need)
     #: The remedies that the user has tried already, or that this function does not offer.
     tried: frozenset[str] = frozenset()
     #: A bound on the error in `offset`.
@@ -156,8 +162,8 @@ class Request:
         limit = max(_HALF_THE_DIGITS, _NOISE_MULTIPLE * self.precision) * (size + cancelled)
         return error <= _UNAVOIDABLE * size or result.error <= min(2 * rounding, limit)
 
-    def estimate(self, result: Bracket, converged: bool, method: str) -> Estimate:
-        """Return the user's estimate, given `result` for x."""
+    def estimate(self, result: Bracket, converged: bool, method: str, advice: str = "") -> Estimate:
+        """Return the user's estimate, given `result` for x, and the `advice` if that misses."""
         value = self.offset + self.factor * result.value
         slack = 2 * EPS * (abs(self.offset) + abs(value)) if self.offset else 0.0
         slack += self.offset_error
@@ -165,22 +171,24 @@ class Request:
         interval = value - below, value + above
         if not math.isfinite(value):
             interval = (value, value) if converged else (-math.inf, math.inf)
-        return Estimate(
+        words = [method, *reversed(self.route), *(["fast product"] if self.accuracy else [])]
+        estimate = Estimate(
             value,
             interval=interval,
             converged=converged,
             matvecs=self.budget.spent,
-            method="; ".join((method, *reversed(self.route)))
-            + "; fast product" * bool(self.accuracy),
+            method="; ".join(words),
         )
+        estimate._advice = advice
+        return estimate
 
 
 def unknown(request: Request) -> Estimate:
     """Return the last running estimate, if any, for a budget that ran out during set-up."""
-    request.monitor.advice = "max_matvecs is too small to set the run up. Raise it."
+    interval = -math.inf, math.inf
+    last = Estimate(math.nan, interval=interval, converged=False, matvecs=0, method="none")
     if request.monitor.history:
         last = copy.copy(request.monitor.history[-1])
-        last.matvecs = request.budget.spent
-        return last
-    interval, spent = (-math.inf, math.inf), request.budget.spent
-    return Estimate(math.nan, interval=interval, converged=False, matvecs=spent, method="none")
+    last.matvecs = request.budget.spent
+    last._advice = "max_matvecs is too small to set the run up. Raise it."
+    return last

@@ -16,7 +16,7 @@ _UNEVEN = 1.5
 class Jacobi(Preconditioner):
     """P is the diagonal of A. It folds into a sparse matrix, and amplifies no noise."""
 
-    keeps_graph = is_smooth = True
+    keeps_graph = True
 
     def __init__(self, diagonal: Array) -> None:
         factor, logdet = diagonal_operator(diagonal**-0.5), float(np.log(diagonal).sum())

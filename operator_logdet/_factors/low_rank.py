@@ -10,7 +10,6 @@ Underwood, "The block Lanczos method for computing eigenvalues", 1977).
 """
 
 import math
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -20,7 +19,7 @@ from operator_adapters import Array, Operator, memory, require_finite
 
 from .._core import Request, costs, indefinite
 from .._krylov import LEAST_STEPS, Tridiagonals
-from .._problem import Deferred, Offer, Preconditioner, Problem
+from .._problem import Offer, Offers, Preconditioner, Problem, Reply
 from .._sampling import ENOUGH_PROBES, SHORT_RUN_STEPS, Probes, probes_for, remainders, short_run
 
 _BLOCK = 16
@@ -83,10 +82,6 @@ class _KrylovBasis:
         require_finite(product, "the operator's product with a finite vector")
         return product
 
-    @property
-    def name(self) -> str:
-        return f"rank-{self.rank} preconditioner"
-
     def grow(self, rank: int) -> Preconditioner | None:
         """Extend the basis to `rank` vectors, or until A maps it into itself, and return P."""
         if not self.rank:
@@ -116,7 +111,7 @@ class _KrylovBasis:
         if least <= noise:
             return None
         return Preconditioner(
-            self.name,
+            f"rank-{self.rank} preconditioner",
             _LowRankFactor(self._vectors[:, : self.rank] @ rotation, values**-0.5, sigma**-0.5),
             float(np.log(values).sum() + (self.size - self.rank) * np.log(sigma)),
             max(float(values[-1]), float(sigma)),
@@ -151,27 +146,24 @@ def _next_rank(
     return int(ranks[best]), float(rests[best])
 
 
-def offers(problem: Problem) -> Iterator[Offer]:
+def offers(problem: Problem, reply: Reply) -> Offers:
     """Offer rising ranks, each chosen from the spectrum that the one before has left."""
-    (operator, request), surveys = problem.hermitian, problem.surveys
-    basis, budget, first = (
-        _KrylovBasis(operator, request),
-        request.budget,
-        next(iter(surveys.values())),
-    )
+    (operator, request), first = problem.hermitian, reply.survey
+    basis, budget = _KrylovBasis(operator, request), request.budget
+    assert first is not None
     if (
         first.forecast < _LONG_RUN * _step_cost(basis, 0)
         or budget.left < _LONG_RUN * operator.products
     ):
         return
     pilot = first.pilot
-    if "" not in surveys:  # the first run had another preconditioner
+    if first.is_preconditioned:
         if problem.entries is not None:
             return  # an incomplete factor takes out a sparse matrix's outliers far more cheaply
-        look = Deferred(partial(short_run, operator, request))
+        look = partial(short_run, operator, request)
         cost = SHORT_RUN_STEPS * max(4, operator.narrowest) * _step_cost(basis, 0)
-        yield Offer("looking at the spectrum", cost, 0.0, look.compute, rest=5 * cost)
-        pilot = look.value
+        reply = yield Offer("looking at the spectrum", cost, 0.0, look, rest=5 * cost)
+        pilot = reply.built
     least, greatest = pilot.extremes
     if least <= 0:
         return
@@ -182,18 +174,18 @@ def offers(problem: Problem) -> Iterator[Offer]:
     most = int(min(_MAX_RANK, problem.size // 2, by_budget, by_memory))
     while not basis.is_invariant and pilot.extremes[0] > 0:
         rank, rest = _next_rank(basis, pilot, stretch, first.sampling_tolerance, most)
-        if _growth_cost(basis, rank) > problem.allowance:
+        if _growth_cost(basis, rank) > reply.allowance:
             # A forecast far ahead is rough, so a rank too dear is approached by doubling.
             rest += _growth_cost(basis, rank)
             rank = min(rank, 2 * basis.rank or 4 * _BLOCK)
         matvecs = rank - basis.rank + 4 * SHORT_RUN_STEPS + 8 * ENOUGH_PROBES
         if rank <= basis.rank or budget.left < operator.products * matvecs:
             return
-        cost, best = _growth_cost(basis, rank), min(s.forecast for s in surveys.values())
+        cost, best = _growth_cost(basis, rank), reply.best
         size = 3.0 * rank * problem.size * operator.dtype.itemsize
         build = partial(basis.grow, rank)
-        yield Offer(f"growing to rank {rank}", cost, size, build, rest=max(rest, doubt))
-        if (survey := surveys.get(basis.name)) is None:
+        reply = yield Offer(f"growing to rank {rank}", cost, size, build, rest=max(rest, doubt))
+        if (survey := reply.survey) is None:
             return
         pilot, spent = survey.pilot, spent + cost
         doubt = spent / _BLIND_SHARE if survey.forecast >= best else 0.0

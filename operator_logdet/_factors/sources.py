@@ -1,11 +1,10 @@
 """The factors that the planner chooses from. A new one is a file, and its name in one list."""
 
 from importlib import import_module
+from typing import Any
 
-from .._problem import Source
 
-
-def _offers_of(*modules: str) -> list[Source]:
+def _offers_of(*modules: str) -> list[Any]:
     return [import_module(f".{module}", __package__).offers for module in modules]
 
 

@@ -1,164 +1,85 @@
-"""A route that is kept: for solves, for gradients, and for new values of the same operator."""
+"""What every route that is kept can do, whether it ended in a factorization or in a run."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
-from operator_adapters import Operator
+import numpy as np
 
-from .._core import SLQ, Estimate, Need, OutOfMatvecsError, Request, Route, is_our_own
-from .._planning import (
-    Choices,
-    Outcome,
-    exact_planner,
-    plan_determinant,
-    pose,
-    remainder_of,
-    start_run,
-    value_of,
-    verify_bounds,
-)
-from .._problem import (
-    GRADIENT_MARGIN,
-    Factorization,
-    Kept,
-    Preconditioner,
-    Problem,
-    covers,
-    with_fast_product,
-)
-from .._sampling import Recipe, Replay, Run
+from operator_adapters import Array, Operator
 
-#: The share of the tolerance that a new run aims for, so that it still serves nearby operators.
-_HEADROOM = 0.85
+from .._core import Bracket, Budget, Estimate, Request
+from .._planning import Choices, Outcome
+from .._problem import Problem
 
 
 @dataclass(frozen=True)
-class KeptRoute:
-    """The planner's outcome for one operator."""
+class KeptRoute(ABC):
+    """The planner's outcome for a matrix ``A = scale * operator``."""
 
     #: The operator with its exact products; the problem's may be fast ones.
     operator: Operator
+    scale: float
     problem: Problem
     choices: Choices
-    outcome: Outcome
-    value: Estimate
-    recipe: Recipe | None
+
+    @abstractmethod
+    def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
+        """Solve with the operator, at least well enough to cut each residual by its reduction."""
 
     @property
-    def can_solve(self) -> bool:
-        return isinstance(self.outcome, Run | Factorization)
+    @abstractmethod
+    def widest(self) -> int:
+        """The most columns to solve for at once."""
 
-    @property
-    def factor(self) -> Preconditioner | None:
-        return remainder_of(self.outcome).factor if isinstance(self.outcome, Run) else None
+    @abstractmethod
+    def round_matvecs(self, operator: Operator) -> int:
+        """Return the matvecs for one column's correction and residual, the iteration's aside."""
 
-    @property
-    def fixed(self) -> SLQ | None:
-        return self.choices.method if isinstance(self.choices.method, SLQ) else None
+    @abstractmethod
+    def gradient(self, derivatives: tuple[Operator, ...], request: Request) -> list[Estimate]:
+        """Return ``tr(inv(A) @ dA)`` for each derivative, within the tolerance if that can be."""
+
+    @abstractmethod
+    def pairs(self, request: Request) -> Iterator[tuple[Array, Array]]:
+        """Yield blocks U and V whose ``U @ V.H`` add up to ``inv(A)``: exactly, or in the mean.
+
+        The gradient ``tr(inv(A) @ dA)`` is then the sum of ``tr(V.H @ dA @ U)``, which is one
+        vector-Jacobian product of a matvec for each pair, however many parameters it has.
+        """
+
+    @abstractmethod
+    def entries(self, pattern: Any, request: Request) -> Array:
+        """Return a Hermitian ``inv(A)`` at the entries of a CSR `pattern` that includes A's own."""
+
+    def whole_inverse(self, request: Request) -> Array:
+        """Return a Hermitian ``inv(A)`` as a dense array."""
+        total = sum(left @ right.conj().T for left, right in self.pairs(request))
+        return (total + np.conj(total).T) / 2
+
+    @abstractmethod
+    def repeat(self, problem: Problem, choices: Choices) -> Outcome | None:
+        """Make the same choices for a new problem; return None if they no longer serve."""
 
     def problem_for(self, derivatives: tuple[Operator, ...], request: Request) -> Problem:
         """Return the problem with `derivatives`, under the budget of a later `request`."""
         fresh = {name: getattr(request, name) for name in ("budget", "monitor", "rng", "executor")}
         own = replace(self.problem.request, **fresh)
-        return replace(self.problem, request=own, derivatives=derivatives, surveys={})
+        return replace(self.problem, request=own, derivatives=derivatives)
+
+    def slope(self, trace: Bracket, method: str, request: Request) -> Estimate:
+        """Return the estimate of a derivative, given its `trace` with the operator's inverse."""
+        own = replace(self.problem.request, budget=request.budget, offset=0.0, offset_error=0.0)
+        own = replace(own, factor=1 / self.scale)
+        estimate = own.estimate(trace, False, method)
+        estimate.converged = shortfall(estimate, request) <= 1
+        return estimate
 
 
-def start_replay(
-    problem: Problem,
-    fixed: SLQ | None,
-    factor: Preconditioner | None,
-    recipe: Recipe,
-    may_give_up: bool = False,
-) -> Replay:
-    """Set up a run of `recipe` on what `factor` leaves."""
-    kind = partial(Replay, recipe=recipe, may_give_up=may_give_up)
-    run = start_run(problem, fixed, factor, kind=kind)
-    assert isinstance(run, Replay)
-    return run
-
-
-def keep_route(
-    operator: Operator,
-    request: Request,
-    choices: Choices,
-    definite: bool,
-    before: KeptRoute | None = None,
-) -> KeptRoute:
-    """Follow the route taken `before`, if it still meets the tolerance, or else plan one."""
-
-    def work(fast: Operator, request: Request) -> KeptRoute:
-        problem = pose(fast, request, choices, definite)
-        problem.kept = before.problem.kept.copy() if before else Kept(is_wanted=True)
-        problem.request = replace(problem.request, need=Need(is_kept=True))
-        if before and (outcome := _follow(before, problem, choices.preconditioner)) is not None:
-            return KeptRoute(
-                operator, problem, choices, outcome, value_of(outcome, problem), before.recipe
-            )
-        # The points may have moved apart, as they do under a length scale for each dimension.
-        problem.kept.neighbours = None
-        strict = replace(problem, request=replace(problem.request, share=_HEADROOM * request.share))
-        outcome, recipe = plan_determinant(strict, choices), None
-        if isinstance(outcome, Run):
-            if (factor := remainder_of(outcome).factor) and factor.follows:
-                outcome.use_mean()  # as the gradient will
-            recipe = outcome.recipe()
-            outcome.relax(problem.request.share)
-        problem.entries = strict.entries
-        return KeptRoute(operator, problem, choices, outcome, value_of(outcome, problem), recipe)
-
-    return with_fast_product(work, operator, request, choices.method, margin=GRADIENT_MARGIN)
-
-
-def _follow(before: KeptRoute, problem: Problem, given: Preconditioner | None) -> Outcome | None:
-    if problem.operator.dtype != before.problem.operator.dtype:
-        return None
-    if isinstance(before.outcome, Factorization):
-        if not (before.outcome.is_dense or _has_no_new_entries(problem, before.problem)):
-            return None
-        verify_bounds(problem)
-        return exact_planner(problem, must_solve=True).exact_within(math.inf)
-    if before.recipe is None:
-        return None
-    if isinstance(before.choices.method, Route) or before.choices.preconditioner:
-        verify_bounds(problem)
-    is_final = bool(before.fixed and before.fixed.probes and before.fixed.steps)
-    budget, matvecs = problem.request.budget, before.recipe.steps * problem.operator.products
-    if not is_final and (
-        not before.value.converged or (budget.chosen and 2 * matvecs > budget.left)
-    ):
-        return None  # a replay that failed would leave a new plan too little
-    # The user may have changed their preconditioner in place, so it is read again.
-    for factor in [given] if given else factors_for(before, problem):
-        try:
-            run = start_replay(problem, before.fixed, factor, before.recipe, not is_final).finish()
-        except (OutOfMatvecsError, ValueError) as error:
-            # An old factor may leave a sound matrix singular to rounding. A new plan will tell.
-            if not is_our_own(error):
-                raise
-            continue
-        if is_final or problem.request.monitor.stopped:
-            return run
-        if run.is_complete and run.estimate.converged:
-            return run
-    return None
-
-
-def _has_no_new_entries(problem: Problem, before: Problem) -> bool:
-    """Say whether the fill is no worse than before. A few new entries can multiply it."""
-    if before.entries is None or (entries := problem.assembled()) is None:
-        return False
-    return covers(before.entries, entries)
-
-
-def factors_for(before: KeptRoute, problem: Problem) -> Iterator[Preconditioner | None]:
-    """Yield the factors to try, the smoothest first."""
-    if (factor := before.factor) is None:
-        yield None
-        return
-    problem.request.monitor.show("updating the factor")
-    if not factor.is_smooth and (same := factor.reused(problem)):
-        yield same
-    if renewed := factor.renewed(problem):
-        yield renewed
+def shortfall(slope: Estimate, request: Request) -> float:
+    """Return the error as a multiple of the tolerance. With none named, any finite one will do."""
+    if request.has_default_tolerance or not slope.error:
+        return 0.0 if slope.error < math.inf else math.inf
+    return slope.error / target if (target := request.target(slope)) else math.inf

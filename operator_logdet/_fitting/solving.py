@@ -11,18 +11,15 @@ import numpy as np
 from operator_adapters import Array, Operator, safe_norm, split_columns
 
 from .._core import Request
-from .._krylov import conjugate_gradients
-from .._planning import remainder_of
-from .._problem import Factorization, approximate
-from .._sampling import Run
+from .._problem import approximate
 from .route import KeptRoute
 
 #: The most corrections, and the share of the residual that each must take away.
 _MOST_ROUNDS, _PROGRESS = 12, 0.5
 #: The remainder's residual differs from the true one, so it is cut this much further.
 _OVERSHOOT = 0.2
-#: The least that a round asks of the true residual, and the most of the remainder's.
-_LEAST_REDUCTION, _MOST_REDUCTION = 0.05, 1e-13
+#: Each round aims to leave at most this share of the true residual.
+_LEAST_REDUCTION = 0.05
 
 
 def residual_operator(route: KeptRoute, request: Request, rtol: float) -> Operator:
@@ -33,20 +30,6 @@ def residual_operator(route: KeptRoute, request: Request, rtol: float) -> Operat
     return approximate(route.operator, replace(request, low=None, high=None), rtol / 2)[0]
 
 
-def _correction(route: KeptRoute, residuals: Array, reductions: Array, request: Request) -> Array:
-    outcome = route.outcome
-    if isinstance(outcome, Factorization):
-        return outcome.inverse_times(residuals)
-    assert isinstance(outcome, Run)
-    remainder, sides = outcome.probes.operator, remainder_of(outcome).sides
-    right = sides.enter(residuals)
-    units = np.maximum(abs(right).max(axis=0), 1e-300)
-    right = np.ascontiguousarray(right / units, remainder.dtype)
-    # Beyond the error of a fast product, more steps would gain nothing.
-    reductions = np.maximum(reductions, max(_MOST_REDUCTION, route.problem.request.distortion))
-    return sides.leave(conjugate_gradients(remainder, right, reductions, request.budget) * units)
-
-
 def _solve_block(
     route: KeptRoute, operator: Operator, right: Array, rtol: float, request: Request
 ) -> tuple[Array, Array]:
@@ -55,16 +38,13 @@ def _solve_block(
     norms = np.maximum(safe_norm(right, axis=0), 1.0)
     solution, residuals, sizes = np.zeros_like(right), right, 1.0 * (units > 0)
     overshoots = np.full(right.shape[1], _OVERSHOOT)
-    # A round multiplies by A for its residual, and by the adjoint on its way to A.H @ A.
-    calls = 2 - route.problem.definite if isinstance(route.outcome, Run) else 1
-    is_free = isinstance(route.outcome, Factorization) and route.operator.stored() is not None
-    matvecs = 0 if is_free else calls * right.shape[1] * operator.products
+    matvecs = right.shape[1] * route.round_matvecs(operator)
     for _ in range(_MOST_ROUNDS):
         if (sizes <= rtol).all() or matvecs > request.budget.left:
             break
         request.budget.spend(matvecs)
         wanted = np.minimum(rtol / np.maximum(sizes, rtol), _LEAST_REDUCTION)
-        better = solution + _correction(route, residuals, overshoots * wanted, request)
+        better = solution + route.correction(residuals, overshoots * wanted, request.budget)
         left = right - operator.multiply(better)
         before, after = sizes, safe_norm(left, axis=0) / norms
         # A first solve is kept whatever its residual: its error is smaller than that of zero.
@@ -79,7 +59,7 @@ def _solve_block(
         # A column that fell short asks for that much more in the next round.
         shortfalls = after / np.maximum(wanted * before, rtol)
         overshoots = overshoots / np.maximum(shortfalls, 1.0)
-    return solution * units, sizes
+    return solution * (units / route.scale), sizes
 
 
 def solve(
@@ -91,8 +71,7 @@ def solve(
         solution, sizes = solve(route, operator, parts, rtol, request)
         return solution.view(complex), sizes.reshape(-1, 2).max(axis=1)
     solution, sizes = np.empty(right.shape, operator.dtype), np.empty(right.shape[1])
-    widest = route.outcome.probes.widest() if isinstance(route.outcome, Run) else 256
-    for columns in split_columns(right.shape[1], widest):
+    for columns in split_columns(right.shape[1], route.widest):
         block = np.ascontiguousarray(right[:, columns], operator.dtype)
         solution[:, columns], sizes[columns] = _solve_block(route, operator, block, rtol, request)
     return solution, sizes

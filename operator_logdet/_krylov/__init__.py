@@ -1,7 +1,8 @@
 """The Lanczos recurrence, and the quadrature rules that read its tridiagonal matrices."""
 
+from .basis import KrylovBasis
 from .conjugate_gradients import conjugate_gradients
-from .frechet import logarithm_slopes
+from .frechet import Directions, directions
 from .function import Function
 from .integrands import LEAST_STEPS, Integrand, Inverse, Quadrature
 from .lanczos import Lanczos, SeparateLanczos

@@ -1,39 +1,88 @@
-"""The derivative of ``z.H @ log(B) @ z`` by B, as a few outer products.
+"""The derivative of a quadratic form ``z.H @ g(B) @ z`` by B, as a few outer products.
 
-With the Lanczos basis Q and matrix T of z, it is ``Q @ F @ Q.H``. F is the Fréchet derivative of
-the logarithm at T along ``e1 @ e1.T``, given by divided differences of the eigenvalues. It is
-positive semidefinite and of low numerical rank. If ``E[z @ z.H] = I``, the mean is ``inv(B)``.
+With the Lanczos basis Q and matrix T of z, it is ``Q @ F @ Q.H``, where F is the Fréchet derivative
+of g at T along ``e1 @ e1.T`` (Higham, "Functions of Matrices", 2008, chapter 3). That is exact for
+a polynomial whose degree is at most the steps. For the logarithm::
+
+    F = integral of y(t) @ y(t).T dt over t > 0,    y(t) = inv(T + t I) @ e1
+
+F has low numerical rank, so a few combinations of the Lanczos vectors stand for it. If
+``E[z @ z.H] = I``, the mean of the derivative is ``g'(B)``.
 """
 
-from collections.abc import Iterator
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from operator_adapters import Array, Operator
+from operator_adapters import Array
 
-from .._core import indefinite
-from .lanczos import Lanczos
+from .tridiagonals import Tridiagonals
 
-#: Eigenvalues of F below this share of the greatest are left out.
-_NEGLIGIBLE = 1e-7
+#: The trapezoid rule in log t errs by about 1e-9 at this spacing.
+_SPACING = 0.8
+#: It reaches this far, in log t, outside the spectrum. The two end nodes stand for the tails.
+_TAIL = 10.0
 
 
-def logarithm_slopes(operator: Operator, block: Array, steps: int) -> Iterator[Array]:
-    """Yield blocks X whose ``X @ X.H`` add up to the derivative, summed over the probes z."""
-    lanczos, basis = Lanczos(operator, block.copy()), np.empty((steps, *block.shape), block.dtype)
-    for vectors in basis:
-        vectors[:] = lanczos.vectors()
-        lanczos.step()
-    nodes, vectors = map(np.concatenate, zip(*lanczos.advance(steps).eigenpairs(), strict=True))
-    if nodes.min() <= 0:
-        raise indefinite("Lanczos found a Ritz value that is not positive")
-    below = nodes[:, None, :]
-    gaps = (nodes[:, :, None] - below) / below
-    differences = np.divide(np.log1p(gaps), gaps, out=np.ones_like(gaps), where=gaps != 0) / below
-    first = vectors[:, 0, :]
-    sizes, directions = np.linalg.eigh(first[:, :, None] * differences * first[:, None, :])
-    is_kept = sizes > _NEGLIGIBLE * sizes[:, -1:]
-    weights = np.sqrt(np.where(is_kept, sizes, 0.0)) * np.linalg.norm(block, axis=0)[:, None]
-    coordinates = vectors @ directions * weights[:, None, :]
-    for rank in np.flatnonzero(is_kept.any(axis=0)):
-        yield np.einsum("knj,jk->nj", basis, coordinates[:, :, rank])
+class Directions(NamedTuple):
+    """``F = sum(sign * c @ c.T)`` over the ranks, for each probe, times its squared norm."""
+
+    #: The vectors c, of shape (steps, ranks, probes), and the signs, of shape (ranks, probes).
+    coordinates: Array
+    signs: Array
+    #: What the ranks that are left out add up to, where the whole of the logarithm's F counts 1.
+    dropped: Array
+
+
+def _resolvents(block: Tridiagonals) -> Array:
+    """Return y(t) at each node, times the root of its weight, for Ritz values of at most 1."""
+    nodes = np.exp(np.arange(math.log(block.extremes[0]) - _TAIL, _TAIL + _SPACING, _SPACING))
+    weights = _SPACING * nodes
+    weights[[0, -1]] /= 1 - math.exp(-_SPACING)
+    columns = np.array([block.shifted(node).inverse_column() for node in nodes])
+    return np.sqrt(weights)[:, None, None] * columns
+
+
+def _times_cholesky(block: Tridiagonals, columns: Array) -> Array:
+    """Multiply each column by ``L.T``, where ``T = L @ L.T``."""
+    pivots = block.alpha.copy()
+    for step in range(1, block.steps):
+        pivots[step] -= block.beta[step - 1] ** 2 / pivots[step - 1]
+    roots = np.sqrt(pivots)
+    product = roots * columns
+    product[:, :-1] += (block.beta / roots)[:-1] * columns[:, 1:]
+    return product
+
+
+def directions(
+    block: Tridiagonals, has_logarithm: bool, columns: Array, couplings: Array, cutoff: float
+) -> Directions:
+    """Compress F, for positive definite matrices T.
+
+    F is the logarithm's if it `has_logarithm`, plus ``sum(couplings[a, b] * columns[a] @
+    columns[b].T)`` for a polynomial. Eigenvalues of ``L.T @ F @ L`` below `cutoff` are left out.
+    Weighing by T in that way makes the loss small beside the relative change of every eigenvalue,
+    the least and the greatest alike.
+    """
+    unit = block.extremes[1]
+    block = replace(block, alpha=block.alpha / unit, beta=block.beta / unit)
+    couplings = unit * couplings
+    if has_logarithm:
+        resolvents = _resolvents(block)
+        columns = np.concatenate([columns, resolvents])
+        couplings = block_diag(couplings, np.eye(len(resolvents)))
+    triangles: Any = np.linalg.qr(_times_cholesky(block, columns).T, mode="r")
+    coupled = couplings @ triangles.mT
+    values, vectors = np.linalg.eigh(triangles @ coupled)
+    is_kept = abs(values) > cutoff
+    order = np.argsort(-abs(values), axis=1)[:, : is_kept.sum(axis=1).max()]
+    scales = is_kept * np.sqrt(block.weights[:, None] / unit / np.maximum(abs(values), cutoff))
+    vectors = np.take_along_axis(vectors * scales[:, None], order[:, None], axis=2)
+    return Directions(
+        np.ascontiguousarray((columns.T @ (coupled @ vectors)).transpose(1, 2, 0)),
+        np.sign(np.take_along_axis(values, order, axis=1)).T,
+        abs(values).sum(axis=1, where=~is_kept),
+    )

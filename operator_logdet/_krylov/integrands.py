@@ -57,14 +57,6 @@ class Integrand(ABC):
     def integrate(self, block: Tridiagonals) -> Quadrature:
         """Apply the Gauss rule of each probe to f."""
 
-    def form(self, block: Tridiagonals, column: Array) -> Array:
-        """Return each probe's sample of the trace of g, given ``column = g(T)[:, 0]``."""
-        return block.weights * column[0]
-
-    def scale(self, block: Tridiagonals) -> float:
-        """Return roughly the most that `form` multiplies one entry of g(A) by."""
-        return 1.0
-
     def is_unbounded(self, pilot: Tridiagonals) -> bool:
         """Say whether `pilot` refutes what the lower end of the quadrature's error assumes."""
         return False
@@ -117,33 +109,23 @@ def drift(block: Tridiagonals, values: Array, rule: Callable[[Tridiagonals], Arr
 
 @dataclass(frozen=True, kw_only=True)
 class Inverse(Integrand):
-    """``1 / (x + shift)``; or, for the `derivative` dA of that number, ``z.H inv(A) dA z``.
+    """``1 / (x + shift)``.
 
     One eigenvalue near zero can outweigh all the rest, so the error is unbounded until the
     spectrum is known to keep away from there.
     """
 
     shift: float = 0.0
-    derivative: int | None = None
-    #: Whether that derivative is known to have a trace of zero.
-    is_traceless: bool = False
+
+    @staticmethod
+    def like(other: Integrand, shift: float = 0.0) -> "Inverse":
+        """Return the inverse for the operator that the `other` integrand is meant for."""
+        return Inverse(
+            precision=other.precision, distortion=other.distortion, low=other.low, shift=shift
+        )
 
     def __call__(self, x: Array) -> Array:
         return 1 / (x + self.shift)
-
-    def _terms(self, block: Tridiagonals, column: Array) -> Array:
-        if self.derivative is None:
-            return block.weights * column[:1]
-        return np.sqrt(block.weights) * column * block.overlaps[:, self.derivative]
-
-    def form(self, block: Tridiagonals, column: Array) -> Array:
-        return self._terms(block, column).sum(axis=0)
-
-    def scale(self, block: Tridiagonals) -> float:
-        return 1.0 if self.derivative is None else float(block.image_norms[self.derivative].max())
-
-    def _values(self, block: Tridiagonals) -> Array:
-        return self.form(block, block.inverse_column())
 
     def integrate(self, block: Tridiagonals) -> Quadrature:
         noise, least = self.noise(block), block.extremes[0] + self.shift
@@ -153,23 +135,20 @@ class Inverse(Integrand):
         if least <= noise:
             block = block.truncated(max(1, block.steps_above(noise)))
         column = block.inverse_column()
-        terms = self._terms(block, column)
-        values = terms.sum(axis=0)
-        rounding = abs(terms).sum(axis=0) * (noise / max(least, noise) + 16 * EPS)
-        if self.distortion:  # by Cauchy and Schwarz, in the Frobenius norm
-            roots = np.sqrt(block.weights)
-            norms = roots if self.derivative is None else block.image_norms[self.derivative]
-            rounding += self.distortion * roots * norms / max(least, noise)
+        values = block.weights * column[0]
+        rounding = abs(values) * (noise / max(least, noise) + 16 * EPS)
+        rounding += self.distortion * block.weights / max(least, noise)
 
         gap = np.full(block.probes, np.inf)  # the Gauss-Radau rule less the Gauss rule
         if floor > 0:
             beta, corners = block.beta[-1], block.shifted(-floor).inverse_corner()
             pivot = floor + beta * (beta * np.maximum(corners - block.inverse_corner(), 0.0))
             gap = (beta * column[-1]) ** 2 / pivot
-        if self.derivative is None:
-            usable = column if least > noise else None
-            return Quadrature(values, usable, np.zeros_like(gap), block.weights * gap, rounding)
-        # The gap is what an image ``dA z`` parallel to z would lack. The trend covers the rest.
-        reach = np.sqrt(block.weights) * block.image_norms[self.derivative]
-        bias = drift(block, values, self._values) + reach * np.where(reach > 0, gap, 0.0)
-        return Quadrature(values, None, bias, bias, rounding)
+        usable = column if least > noise else None
+        return Quadrature(values, usable, np.zeros_like(gap), block.weights * gap, rounding)
+
+    def wants_depth(self, block: Tridiagonals) -> bool:
+        """Say whether the quadrature's error is more than a small part of the probes' spread."""
+        rule = self.integrate(block)
+        negligible = 0.025 * np.ptp(rule.values), 1e-5 * rule.values.mean()
+        return bool(rule.above.mean() > max(*negligible, 10 * rule.rounding.mean()))

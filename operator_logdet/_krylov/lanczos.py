@@ -10,20 +10,10 @@ quadrature but does not mislead it (Greenbaum, Linear Algebra Appl. 113, 1989).
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from operator_adapters import (
-    Array,
-    OnePass,
-    Operator,
-    column_dots,
-    combine,
-    empty_block,
-    require_finite,
-    safe_norm,
-)
+from operator_adapters import Array, OnePass, Operator, combine, empty_block, require_finite
 
 from .tridiagonals import Tridiagonals
 
@@ -37,9 +27,8 @@ class Lanczos:
     """The recurrence from the columns of `start`, which it takes over.
 
     `start` has a power of two of columns, none of them zero. `weights` says what each column's
-    quadrature is multiplied by; its squared norm by default. For each block in `images`, the
-    inner products with every Lanczos vector are kept. `spare` is a block of finite numbers like
-    `start`, which it may take over too.
+    quadrature is multiplied by; its squared norm by default. `spare` is a block of finite
+    numbers like `start`, which it may take over too.
     """
 
     def __init__(
@@ -47,12 +36,9 @@ class Lanczos:
         operator: Operator,
         start: Array,
         weights: Array | None = None,
-        images: Sequence[Array] = (),
         spare: Array | None = None,
     ) -> None:
-        self.operator, self.images = operator, images
-        self.width = start.shape[1]
-        self._norms = np.reshape([safe_norm(seen, axis=0) for seen in images], (-1, self.width))
+        self.operator, self.width = operator, start.shape[1]
         self._current = start
         if spare is None:
             spare = empty_block(len(start), self.width, start.dtype)
@@ -69,7 +55,6 @@ class Lanczos:
         self._scale = 1.0
         self._alpha: list[Array] = []
         self._beta: list[Array] = []
-        self._overlaps: list[list[Array]] = []
 
     @property
     def steps(self) -> int:
@@ -87,7 +72,7 @@ class Lanczos:
     def advance(self, steps: int) -> Tridiagonals:
         """Go on to a depth of `steps`, and return the tridiagonal matrices so far."""
         while self.steps < steps:
-            is_plain = 0 < self.steps < steps - 1 and not self.images and self._inverse.all()
+            is_plain = 0 < self.steps < steps - 1 and self._inverse.all()
             if is_plain and (fused := self.operator.one_pass()):
                 self._steps_in_one_pass(fused, steps)
             else:
@@ -97,15 +82,11 @@ class Lanczos:
         beta[ended] = 0.0
         # Past its end, a column repeats its first entry: decoupled, and inside the spectrum.
         alpha[1:] = np.where(ended[:-1], alpha[0], alpha[1:])
-        overlaps: Array = np.reshape(self._overlaps, (self.steps, len(self.images), self.width))
-        return Tridiagonals(
-            alpha / self._scale, beta / self._scale, self.weights, overlaps, self._norms
-        )
+        return Tridiagonals(alpha / self._scale, beta / self._scale, self.weights)
 
     def step(self) -> None:
         """Take one step, for one product with the operator."""
         current, following, pair, inverse = self._current, self._previous, self._pair, self._inverse
-        self._overlaps.append([column_dots(current, seen) * inverse for seen in self.images])
         pair[0], pair[1] = self._lag, self._scale * inverse
         alpha = self.operator.accumulate(following, current, pair, current) * inverse
         self._require_finite(alpha)
@@ -146,7 +127,6 @@ class Lanczos:
             factor = norms * self._inverse
             self._require_finite(alpha := factor * overlaps * self._inverse)
             self._alpha.append(alpha)
-            self._overlaps.append([])
             weights[2] = -overlaps / squares
             left = wholes + weights[2] * overlaps
             if self.steps == steps or not (left > _CANCELLED * wholes + _VANISHED).all():

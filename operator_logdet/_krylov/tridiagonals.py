@@ -75,11 +75,8 @@ class Tridiagonals:
     alpha: Array
     #: The off-diagonals, of the same shape. The last row is the norm of the residual.
     beta: Array
+    #: The squared norm of each probe.
     weights: Array
-    #: Each Lanczos vector's inner product with each ``dA z``: (steps, derivatives, probes).
-    overlaps: Array
-    #: The norm of each ``dA z``, shape (derivatives, probes).
-    image_norms: Array
 
     @property
     def steps(self) -> int:
@@ -94,18 +91,14 @@ class Tridiagonals:
         """Put blocks of one depth side by side."""
         if len(blocks) == 1:
             return blocks[0]
-        arrays = zip(
-            *((b.alpha, b.beta, b.weights, b.overlaps, b.image_norms) for b in blocks),
-            strict=True,
-        )
+        arrays = zip(*((block.alpha, block.beta, block.weights) for block in blocks), strict=True)
         return Tridiagonals(*(np.concatenate(parts, axis=-1) for parts in arrays))
 
     def truncated(self, steps: int) -> "Tridiagonals":
         """Return what the run would have left after `steps` steps."""
         if steps >= self.steps:
             return self
-        alpha, beta, overlaps = self.alpha[:steps], self.beta[:steps], self.overlaps[:steps]
-        return replace(self, alpha=alpha, beta=beta, overlaps=overlaps)
+        return replace(self, alpha=self.alpha[:steps], beta=self.beta[:steps])
 
     def extended(self) -> "Tridiagonals":
         """Return one more step with a guess on its diagonal, which is exact for one more degree."""

@@ -100,9 +100,9 @@ def _subspace(operator: Operator, request: Request, method: Subspace) -> Estimat
     fixed = SLQ(probes=method.probes, steps=method.steps)
     estimate = deflation.start(operator, request, fixed).finish().estimate
     if shrunk and (method.rank or method.sketch):
-        request.monitor.advice = "max_matvecs cannot pay for the subspace asked for. Raise it."
-    elif request.monitor.advice and math.inf > request.factor * inside.error > estimate.error / 2:
-        request.monitor.advice = (
+        estimate._advice = "max_matvecs cannot pay for the subspace asked for. Raise it."
+    elif estimate._advice and math.inf > request.factor * inside.error > estimate.error / 2:
+        estimate._advice = (
             "The quadrature inside the subspace is not deep enough. Raise `subspace_steps`; or "
             f"{request.remedies('budget', 'preconditioner')}."
         )

@@ -6,10 +6,10 @@ from .determinant import (
     exact_planner,
     plan_determinant,
     pose,
-    remainder_of,
-    start_run,
     value_of,
     verify_bounds,
 )
 from .planner import Outcome, Planner
+from .sampling import PROBES_FOR_A_FIT, Sampling, start_run
 from .spectral import plan_traces
+from .structure import without_multiples

@@ -1,19 +1,18 @@
 """The one planner: it picks the route that reaches the tolerance soonest.
 
-It always has a best known route, which is a run and its forecast, or else an exact offer. All
-else is a search for a better one: assembling, ordering, a preconditioner to try, a split into
-parts. A source may spend on that only a share of what the best known route would cost, so no
-search can make a call much slower than it would have been without (as in the ski-rental problem:
-Karlin, Manasse, Rudolph and Sleator, Algorithmica 3, 1988).
+It always has a best known route: a run with its forecast, or an exact factorization with its price.
+All else is a search for a better one: assembling, a preconditioner to try, a split into parts. A
+source may spend on that only a share of what the best known route would cost, so no search can make
+a call much slower than it would have been without (as in the ski-rental problem: Karlin, Manasse,
+Rudolph and Sleator, "Competitive snoopy caching", 1988).
 """
 
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import partial
 from itertools import islice
-from operator import attrgetter
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from operator_adapters import Operator, memory
 
@@ -25,54 +24,56 @@ from .._problem import (
     Offer,
     Preconditioner,
     Problem,
+    Reply,
     Source,
     Survey,
+    Trial,
 )
 from .._sampling import Deflation, Probes, Run
 from .partitions import partition_offers
+from .sampling import Reduction, Sampling
 
 #: Even the shortest run takes the time of about this many steps, its set-up included.
 _SHORTEST_RUN = 40
-#: An offer must promise to leave less than this share of the forecast, its own cost included.
+#: A search must promise to leave less than this share of the run's forecast, its own cost included.
 _PROMISE = 0.5
-#: Forecasts are rough, so an offer is tried if it promises at most this many times an exact route.
-_ROUGHNESS = 1.5
-#: The share of an offer's total cost that counts as next to nothing.
-_TRIFLE = 0.05
-#: A run's own offers promise on a guess, so for them only this multiple is known to be too much.
-_GUESSED = 2.0
+#: A step that costs less than this share of the most promising offer's total goes before that one.
+#: A run's own offers promise on a guess, so they wait for steps of up to the second multiple.
+_NEGLIGIBLE, _GUESSED = 0.05, 2.0
 
-#: What a run may start from.
-Reduction: TypeAlias = Preconditioner | Deflation | None
 #: What the planner ends with.
-Outcome: TypeAlias = Run | Factorization | Eigenvalues | Estimate
+Outcome: TypeAlias = Sampling | Factorization | Eigenvalues | Estimate
 
 
 class _Supplier:
     """A source of offers, the one that it has on the table, and what it has spent."""
 
-    def __init__(self, offers: Iterator[Offer], run: Run | None = None) -> None:
-        self._offers, self.spent = offers, 0.0
+    def __init__(self, start: Callable[[Reply], Any], run: Run | None = None) -> None:
+        self._start, self.spent = start, 0.0
+        self._offers: Any = None
         #: The run that its offers are for, if they are for just one.
         self.run = run
+        self.offer: Offer | None = None
+        #: What came of its last offer, until it has been told and has made the next.
+        self.news: tuple[Any, Survey | None] | None = None, None
 
-    @cached_property
-    def offer(self) -> Offer | None:
-        return next(self._offers, None)
+    def ask(self, best: float) -> Offer | None:
+        """Return its offer, given the cost of the `best` known route."""
+        if self.news is not None:
+            reply, self.news = Reply(*self.news, costs.SEARCH_SHARE * best - self.spent, best), None
+            try:
+                if self._offers is None:
+                    self.offer = next(offers := self._start(reply))
+                    self._offers = offers
+                else:
+                    self.offer = self._offers.send(reply)
+            except StopIteration:
+                self.offer = None
+        return self.offer
 
-    def take(self) -> Offer:
-        offer: Offer = self.__dict__.pop("offer")
-        self.spent += offer.cost
-        return offer
 
-
-def _discounted(offers: Iterator[Offer]) -> Iterator[Offer]:
-    """Count only part of each cost, as long as the wait is short."""
-
-    def less(cost: float) -> float:
-        return max(costs.KEPT_FACTOR * cost, cost - costs.LONG_WAIT)
-
-    return (offer._replace(cost=less(offer.cost), rest=less(offer.rest)) for offer in offers)
+def _ignoring_reply(offers: Iterator[Offer], reply: Reply) -> Iterator[Offer]:
+    return offers
 
 
 def shortest_run_cost(operator: Operator) -> float:
@@ -85,161 +86,181 @@ class Planner:
     """Chooses among the `exact` sources and runs, which ``start(reduction, is_trial)`` sets up."""
 
     def __init__(
-        self, problem: Problem, exact: Iterable[Source], start: Callable[[Reduction, bool], Run]
+        self,
+        problem: Problem,
+        exact: Iterable[Source],
+        start: Callable[[Reduction, bool], Sampling],
     ) -> None:
         self.problem, self._start = problem, start
-        # A sparse exact factor that is kept also gives solves and gradients for little.
-        is_kept = problem.request.need.is_kept and not problem.derivatives
-        is_sparse = is_kept and (problem.entries is not None or problem.assembly is not None)
-        priced = _discounted if is_sparse else iter
-        self._suppliers = [_Supplier(priced(source(problem))) for source in exact]
+        self._exact = [_Supplier(partial(_ignoring_reply, source(problem))) for source in exact]
+        self._searches: list[_Supplier] = []
         #: The runs that are still in contention. The first is the best.
-        self._runs: list[Run] = []
+        self._runs: list[Sampling] = []
 
     def factorize(self) -> Outcome:
         """Take the cheapest exact route, whatever it costs."""
-        if (outcome := self.exact_within(math.inf)) is not None:
-            return outcome
-        # Nothing fits. The smallest offer says why not.
-        offers = [supplier.offer for supplier in self._suppliers if supplier.offer]
-        offer = min(offers, key=attrgetter("bytes"))
-        if offer.cost < math.inf:
-            memory.require(offer.bytes, "A factorization of this matrix", NO_FACTOR_REMEDY)
-        outcome = self._accept(offer)
-        return self.factorize() if outcome is None else outcome
+        while (outcome := self.exact_within(math.inf)) is None:
+            # Nothing fits. The smallest offer says why not.
+            table = [(each.offer, each) for each in self._exact if each.offer]
+            offer, supplier = min(table, key=lambda pair: pair[0].bytes)
+            if offer.cost < math.inf:
+                memory.require(offer.bytes, "A factorization of this matrix", NO_FACTOR_REMEDY)
+            if (outcome := self._accept(supplier)) is not None:
+                break
+        return outcome
 
     def exact_within(self, cost: float) -> Outcome | None:
         """Take the cheapest exact route, if there is one that costs less than `cost`."""
-        while offer := self._choose(cost, cost / _PROMISE):
-            if (outcome := self._accept(offer)) is not None:
+        while supplier := self._choose(cost, cost):
+            if (outcome := self._accept(supplier)) is not None:
                 return outcome
         return None
 
     def solve(
-        self,
-        defaults: Iterable[Source] = (),
-        trials: Iterable[Source] = (),
-        given: Reduction = None,
+        self, defaults: Iterable[Source] = (), trials: Iterable[Trial] = (), given: Reduction = None
     ) -> Outcome:
         """Return a finished run or an exact factor.
 
         The first run starts from the first of the `defaults` that applies, or else from `given`.
         The `trials` are asked once that run has a forecast.
         """
-        problem = self.problem
+        problem, ceiling = self.problem, self.problem.request.ceiling
         offers = [offer for source in defaults for offer in islice(source(problem), 1)]
         least = shortest_run_cost(problem.operator) + sum(offer.cost for offer in offers[:1])
-        at_once = min(max(costs.INSTANT, least), self._ceiling)
-        if (outcome := self.exact_within(at_once)) is not None:
+        if (outcome := self.exact_within(min(max(costs.INSTANT, least), ceiling))) is not None:
             return outcome
-        self._require_affordable(least)
-        built = filter(None, map(self._build, offers))
-        first = next((factor for factor in built if isinstance(factor, Preconditioner)), given)
+        if least > ceiling:
+            raise TooExpensiveError
+        first: Any = next(filter(None, map(self._build, offers)), given)
         try:
-            self._try(first)
-            self._suppliers += [_Supplier(source(problem)) for source in trials]
+            survey = self._try(first)
+            for source in trials:
+                self._searches.append(supplier := _Supplier(partial(source, problem)))
+                supplier.news = self._runs[0], survey
             return self._compete()
         finally:
-            for run in self._runs:
-                run.close()
+            for sampling in self._runs:
+                sampling.run.close()
 
     def _compete(self) -> Outcome:
         """Advance the best run a stage at a time, taking any offer that is worth its price."""
-        request, run = self.problem.request, self._runs[0]
-        step_cost = run.probes.step_cost() / run.probes.operator.products
-        patience = costs.BUDGET_MULTIPLE * (request.budget.left * step_cost + costs.INSTANT)
+        request, probes = self.problem.request, self._runs[0].run.probes
+        budget_cost = request.budget.left * probes.step_cost() / probes.operator.products
+        limit = costs.BUDGET_MULTIPLE * (budget_cost + costs.INSTANT)
         while not request.monitor.stopped:
-            run = self._best_run()
+            run = (best := self._best_run()).run
             forecast = run.forecast()
-            known = min(forecast, patience) if run.is_within_budget() else patience
-            if offer := self._choose(min(known, self._ceiling), forecast):
+            known = min(forecast, limit) if run.is_within_budget() else limit
+            if supplier := self._choose(min(known, request.ceiling), _PROMISE * forecast):
                 with suppress(OutOfMatvecsError):
-                    if (outcome := self._accept(offer)) is not None:
+                    if (outcome := self._accept(supplier)) is not None:
                         return outcome
-            else:
-                self._require_affordable(known)
-                if not run.advance() and (run.estimate.converged or known == patience):
-                    return run.conclude()
-        # The estimate that the callback stopped at is the result.
-        last = request.monitor.history[-1]
-        return next(run for run in self._runs if run.estimate is last).conclude()
+            elif known > request.ceiling:
+                raise TooExpensiveError
+            elif not run.advance() and (run.estimate.converged or known == limit):
+                break
+        else:
+            # The estimate that the callback stopped at is the result.
+            last = request.monitor.history[-1]
+            best = next(each for each in self._runs if each.run.estimate is last)
+        best.run.conclude()
+        return best
 
-    @property
-    def _ceiling(self) -> float:
-        return self.problem.request.ceiling
+    def _choose(self, known: float, promise: float) -> _Supplier | None:
+        """Return the source whose offer to build next, or None to go on with the run.
 
-    def _require_affordable(self, cost: float) -> None:
-        if cost > self._ceiling:
-            raise TooExpensiveError
-
-    def _choose(self, known: float, forecast: float) -> Offer | None:
-        """Take the offer to build next, if any is worth it.
-
-        `known` is the most that a route may cost, and `forecast` what the best run would.
+        The run is `known` to cost so much, and the cheapest exact route takes its place if that
+        costs less. A search is open if its total undercuts both that route and the `promise`, and
+        its source has not used up its share of the best known route's cost. Of the open searches
+        the one with the least total goes first, unless another's next step costs next to nothing
+        beside that. With no open search the exact route is taken, if it is the best known one.
         """
         if not known:
             return None
-        table = []
-        for supplier in self._suppliers:
-            if supplier.run and not (supplier.run is self._runs[0] and supplier.run.is_undecided):
-                continue
-            self.problem.allowance = costs.SEARCH_SHARE * known - supplier.spent
-            offer = supplier.offer
-            if offer and offer.cost < known and self._fits(offer):
-                table.append((offer, supplier))
-        table.sort(key=lambda pair: pair[0].cost + pair[0].rest)
-        # What costs next to nothing beside the most promising offer is worth knowing first.
-        shares = ((o.cost + o.rest) * (_GUESSED if s.run else _TRIFLE) for o, s in table)
-        trifle = min(shares, default=0.0)
-        table.sort(key=lambda pair: pair[0].exact or pair[0].cost > trifle or bool(pair[1].run))
-        exact = next((pair for pair in table if pair[0].exact), None)
-        promise = _PROMISE * forecast
-        if exact:
-            known, promise = exact[0].cost, min(promise, _ROUGHNESS * exact[0].cost)
-        for offer, supplier in table:
-            is_affordable = supplier.spent + offer.cost <= costs.SEARCH_SHARE * known
-            if not offer.exact and is_affordable and offer.cost + offer.rest <= promise:
-                return supplier.take()
-        return exact[1].take() if exact else None
+        exact = [each for each in self._table(self._exact, known) if each.offer.exact]
+        best = min(exact, key=self._total, default=None)
+        if best is None or self._total(best) >= known:
+            best = None
+        else:
+            known = self._total(best)
+        searches = [
+            each
+            for each in self._table(self._exact + self._searches, known)
+            if not each.offer.exact
+            and self._total(each) <= min(known, promise)
+            and each.spent + each.offer.cost <= costs.SEARCH_SHARE * known
+        ]
+        if (first := min(searches, key=self._total, default=None)) is None:
+            return best
+        cheap = (_GUESSED if first.run else _NEGLIGIBLE) * self._total(first)
+        quick = [each for each in searches if not each.run and each.offer.cost <= cheap]
+        return min(quick, key=self._total, default=first)
 
-    def _fits(self, offer: Offer) -> bool:
-        budget = self.problem.request.budget
-        return (offer.matvecs <= budget.left or not budget.chosen) and memory.fits(offer.bytes)
+    def _table(self, suppliers: list[_Supplier], known: float) -> list[Any]:
+        """Return the sources that have an offer which fits in the memory and the budget."""
+        budget, table = self.problem.request.budget, []
+        for each in suppliers:
+            is_open = not each.run or (each.run is self._runs[0].run and each.run.is_undecided)
+            if not is_open or (offer := each.ask(known)) is None:
+                continue
+            is_in_budget = offer.matvecs <= budget.left or not budget.chosen
+            if is_in_budget and offer.cost < math.inf and memory.fits(offer.bytes):
+                table.append(each)
+        return table
+
+    def _total(self, supplier: Any) -> float:
+        """Return what an offer and all that follows it are expected to cost."""
+        problem, total = self.problem, supplier.offer.cost + supplier.offer.rest
+        # A sparse exact factor that is kept also gives solves and gradients for little, which is
+        # worth most of its cost as long as the wait is short.
+        is_kept = problem.request.need.is_kept and not problem.derivatives
+        if (
+            is_kept
+            and supplier in self._exact
+            and (problem.entries is not None or problem.assembly)
+        ):
+            return max(costs.KEPT_FACTOR * total, total - costs.LONG_WAIT)
+        return total
 
     def _build(self, offer: Offer) -> object:
         self.problem.request.monitor.show(offer.stage)
         return offer.build()
 
-    def _accept(self, offer: Offer) -> Outcome | None:
-        """Build `offer`, and return what ends the matter, if it does."""
-        built = self._build(offer)
+    def _accept(self, supplier: _Supplier) -> Outcome | None:
+        """Build the supplier's offer, and return what ends the matter, if it does."""
+        assert supplier.offer is not None
+        offer, supplier.offer = supplier.offer, None
+        built, survey = self._build(offer), None
+        if isinstance(built, Factorization | Eigenvalues | Estimate):
+            return built
         if isinstance(built, Preconditioner | Deflation):
-            self._try(built)
-        return built if isinstance(built, Factorization | Eigenvalues | Estimate) else None
+            survey = self._try(built)
+        supplier.spent += offer.cost
+        supplier.news = built, survey
+        return None
 
-    def _try(self, reduction: Reduction) -> None:
+    def _try(self, reduction: Reduction) -> Survey:
         """Start a run, and take it far enough for its forecast to mean something."""
-        run = self._start(reduction, bool(self._runs))
-        self._runs.append(run)
+        run, factor = sampling = self._start(reduction, bool(self._runs))
+        self._runs.append(sampling)
         try:
             while not run.has_forecast and run.advance():
                 pass
         except OutOfMatvecsError:
-            self._runs.pop().close()
+            self._runs.pop().run.close()
             raise
-        criterion = run.tracker.hardest
-        self.problem.surveys[reduction.name if reduction else ""] = Survey(
-            run.tracker.pilot, run.strategy.expected_depth(), criterion.target / 2, run.forecast()
-        )
-        if reduction is None or (isinstance(reduction, Preconditioner) and reduction.keeps_order):
-            has_graph = reduction is None or reduction.keeps_graph
-            self._suppliers.append(_Supplier(partition_offers(self.problem, run, has_graph), run))
+        if reduction is None or (factor and factor.keeps_order):
+            offers = partition_offers(self.problem, run, factor is None or factor.keeps_graph)
+            self._searches.append(_Supplier(partial(_ignoring_reply, offers), run))
+        depth, tolerance = run.strategy.expected_depth(), run.tracker.hardest.target / 2
+        return Survey(run.tracker.pilot, depth, tolerance, run.forecast(), reduction is not None)
 
-    def _best_run(self) -> Run:
+    def _best_run(self) -> Sampling:
         """Return the run with the least forecast. Keep the next only while that may still rise."""
         if len(self._runs) > 1:
-            self._runs.sort(key=Run.forecast)
-            while len(self._runs) > 1 + self._runs[0].is_piloting:
-                self._runs.pop().close()
-            self._suppliers = [s for s in self._suppliers if not s.run or s.run in self._runs]
+            self._runs.sort(key=lambda each: each.run.forecast())
+            while len(self._runs) > (2 if self._runs[0].run.is_piloting else 1):
+                self._runs.pop().run.close()
+            kept = [None, *(each.run for each in self._runs)]
+            self._searches = [each for each in self._searches if each.run in kept]
         return self._runs[0]

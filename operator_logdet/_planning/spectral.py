@@ -8,9 +8,10 @@ import numpy as np
 from .._core import SLQ, Route, costs
 from .._factors import DIAGONALIZATIONS, SPECTRAL_STRUCTURES, Eigenvalues
 from .._krylov import Integrand
-from .._problem import Offer, Problem
+from .._problem import Offer, Problem, Reply
 from .._sampling import Deflation, Probes, Run, Traces, leading_subspace, probes_for, trace_inside
-from .planner import Planner, Reduction
+from .planner import Planner
+from .sampling import Reduction, Sampling
 
 #: A subspace wider than this is not tried.
 _MOST_RANK = 512
@@ -32,30 +33,26 @@ def plan_traces(
         return Eigenvalues(np.zeros(0), 0.0)
     if isinstance(method, SLQ):
         return Run(Probes(operator), integrands(), request, method, pole=pole).finish()
-    runs: list[Run] = []
 
-    def start(reduction: Reduction, is_trial: bool) -> Run:
+    def start(reduction: Reduction, is_trial: bool) -> Sampling:
         if isinstance(reduction, Deflation):
-            return reduction.start(operator, request, SLQ())
-        runs.append(
-            Run(Probes(operator), integrands(), request, SLQ(), Traces(operator), pole=pole)
-        )
-        return runs[0]
+            return Sampling(reduction.start(operator, request, SLQ()))
+        traces = Traces(operator)
+        return Sampling(Run(Probes(operator), integrands(), request, SLQ(), traces, pole=pole))
 
-    def deflations(problem: Problem) -> Iterator[Offer]:
-        if len(runs[0].tracker.integrands) == 1 and pole is None:
-            yield from _deflation_offers(problem, runs[0])
-
-    exact = SPECTRAL_STRUCTURES + DIAGONALIZATIONS * (method is not Route.ITERATIVE)
+    exact = SPECTRAL_STRUCTURES + ([] if method is Route.ITERATIVE else DIAGONALIZATIONS)
+    trials = [_deflation_offers] if pole is None else []  # A curve has no one function to deflate.
     planner = Planner(problem, exact, start)
-    outcome = planner.factorize() if method is Route.EXACT else planner.solve(trials=[deflations])
-    assert isinstance(outcome, Run | Eigenvalues)
-    return outcome.require_within(request) if isinstance(outcome, Eigenvalues) else outcome
+    outcome = planner.factorize() if method is Route.EXACT else planner.solve(trials=trials)
+    if isinstance(outcome, Sampling):
+        return outcome.run
+    assert isinstance(outcome, Eigenvalues)
+    return outcome.require_within(request)
 
 
-def _deflation_offers(problem: Problem, run: Run) -> Iterator[Offer]:
-    """Offer to take out the eigenvectors on which f stands out, once `run` has shown them."""
-    operator, request = problem.operator, problem.request
+def _deflation_offers(problem: Problem, reply: Reply) -> Iterator[Offer]:
+    """Offer to take out the eigenvectors on which f stands out, once a run has shown them."""
+    operator, request, run = problem.operator, problem.request, reply.built.run
     yield Offer("finishing the pilot", 0.0, 0.0, run.finish_pilot)
     pilot, criterion = run.tracker.pilot, run.tracker.hardest
     if request.monitor.stopped or not 0 < criterion.target < math.inf:

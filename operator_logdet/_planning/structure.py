@@ -6,10 +6,10 @@ is made at once only where it is sure to pay. Otherwise it is an offer like any 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import attrgetter
 from typing import NamedTuple, TypeAlias
 
@@ -28,7 +28,7 @@ from .._core import (
     adapt,
     costs,
 )
-from .._problem import Offer, Problem
+from .._problem import Offer, Offers, Problem, Reply
 from .planner import shortest_run_cost
 
 #: Solves one part, given the operator, its request and the method.
@@ -42,6 +42,25 @@ _RETRY = 8
 _SAMPLED_SHARE = 0.99
 
 
+def without_multiples(
+    operator: Operator, request: Request, positive_only: bool
+) -> tuple[Operator, Request, float]:
+    """Return B, the request for it, and ``abs(c)``, where the operator is known to be ``c * B``.
+
+    B may have entries or other abilities that the multiple hides.
+    """
+    size, scale = operator.shape[0], 1.0
+    while size and (parts := operator.parts()) and [count for count, _ in parts.terms] == [1]:
+        if positive_only and not parts.keeps_definite:
+            break
+        if not (inner := adapt(parts.terms[0][1], request)).is_piece_of(operator):
+            break
+        ratio = math.exp(-parts.constant / size)
+        request = request.transformed(parts.name, parts.constant, ratio, ratio)
+        operator, scale = inner, scale / ratio
+    return operator, request, scale
+
+
 class _Part(NamedTuple):
     operator: Operator
     repeats: int
@@ -50,11 +69,10 @@ class _Part(NamedTuple):
 
 
 class _Solved(NamedTuple):
-    """One part's contribution to the sum, its own estimate, and why that missed its tolerance."""
+    """One part's contribution to the sum, and its own estimate."""
 
     bracket: Bracket
     estimate: Estimate
-    advice: str
 
     @property
     def error(self) -> float:
@@ -62,7 +80,7 @@ class _Solved(NamedTuple):
 
     @property
     def is_exact(self) -> bool:
-        return self.estimate.method.startswith("exact")
+        return self.estimate._is_exact
 
 
 @dataclass
@@ -86,13 +104,9 @@ class Split:
         if parts is None or (definite and not parts.keeps_definite):
             return None
         split = Split(parts.name, operator.shape[0], method, solve, definite)
-        if len(parts.terms) == 1:  # a multiple, to which the bounds on the spectrum carry over
-            split.constant = parts.constant
-            split.parts = [_Part(adapt(parts.terms[0][1], request), 1, False)]
-        elif request.low or request.high:
-            return None  # bounds on the whole say nothing of a factor
-        else:
-            split._gather(parts, 1, request, {})
+        if request.low or request.high:
+            return None  # Bounds on the whole say nothing of a factor.
+        split._gather(parts, 1, request, {})
         return split if all(part.operator.is_piece_of(operator) for part in split.parts) else None
 
     def _gather(self, parts: Parts, outer: int, request: Request, places: dict[int, int]) -> None:
@@ -121,29 +135,24 @@ class Split:
         are_stored = all(not part.operator.opaque for part in hard)
         return self.method is Route.EXACT or len(hard) <= (_FEW_PARTS if are_stored else 1)
 
-    def offers(self, problem: Problem) -> Iterator[Offer]:
-        """Offer to try the parts, each within its share of what the planner will stake."""
+    def offers(self, problem: Problem, reply: Reply) -> Offers:
+        """Offer to try the parts, each within its share of what the planner allows a search."""
         request = problem.request
         cost = 4 * sum(shortest_run_cost(part.operator) for part in self.parts)
 
-        def build() -> Estimate | None:
+        def build(limit: float) -> Estimate | None:
             with suppress(TooExpensiveError), request.budget.portion(2):
-                ceiling = max(cost, problem.allowance) / len(self.parts)
-                result = self.estimate(replace(request, ceiling=ceiling))
+                result = self.estimate(replace(request, ceiling=limit / len(self.parts)))
                 return result if result is not None and result.converged else None
             return None
 
         while True:
-            yield Offer("splitting into parts", cost, 0.0, build)
-            cost = _RETRY * max(cost, problem.allowance)
+            limit = max(cost, reply.allowance)
+            reply = yield Offer("splitting into parts", cost, 0.0, partial(build, limit))
+            cost = _RETRY * limit
 
     def estimate(self, request: Request) -> Estimate | None:
         """Return the sum over the parts, or None if the general route must be taken."""
-        if len(self.parts) == 1 and not self.parts[0].is_small:
-            operator, repeats, _ = self.parts[0]
-            ratio = math.exp(-self.constant / self.size) if request.low or request.high else None
-            inner = request.transformed(self.name, self.constant, ratio, ratio, factor=repeats)
-            return self.solve(operator, inner, self.method)
         try:
             return self._sum(request.transformed("", self.constant, None, None))
         except (NotPositiveDefiniteError, NotHermitianError):
@@ -176,7 +185,7 @@ class Split:
             result = self.solve(operator, inner, method)
         sides = result - offset, result - result.interval[0], result.interval[1] - result
         bracket = Bracket(*(side / request.factor for side in sides))
-        return _Solved(bracket, result, "" if result.converged else inner.monitor.advice)
+        return _Solved(bracket, result)
 
     def _total(self, request: Request, solved: list[_Solved]) -> tuple[Bracket, bool]:
         """Return the sum, and whether it meets the tolerance."""
@@ -200,8 +209,7 @@ class Split:
             total, met = self._total(request, solved)
         # The default tolerance counts what cancels, which only the parts have seen.
         met |= request.has_default_tolerance and all(part.estimate.converged for part in solved)
-        request.monitor.advice = max(solved, key=by_error).advice or (
-            f"The parts cancel. {request.loosening}."
-        )
+        advice = max(solved, key=by_error).estimate._advice
+        advice = advice or f"The parts cancel. {request.loosening}."
         routes = " | ".join(list(dict.fromkeys(part.estimate.method for part in solved))[:3])
-        return request.estimate(total, met, f"{self.name} of {count} parts ({routes})")
+        return request.estimate(total, met, f"{self.name} of {count} parts ({routes})", advice)

@@ -3,10 +3,9 @@
 from .factorization import NO_FACTOR_REMEDY, Cholesky, Factorization, sum_exactly, underflowed
 from .fast_product import GRADIENT_MARGIN, approximate, least_eigenvalue, with_fast_product
 from .graph import DENSE_ROW, Work, covers, forecast_work, is_structurally_singular, sparse_cost
-from .kept import Kept
 from .nullspace import Nullspace, blaming
-from .offer import Deferred, Offer, Survey
-from .preconditioner import Preconditioner
-from .problem import Problem, Slope, Source
+from .offer import Offer, Offers, Reply, Survey
+from .preconditioner import Change, Preconditioner
+from .problem import Problem, Source, Trial
 from .scaling import MOST_SWEEPS, equilibrate, square, unit_diagonal_scales
 from .sides import Sides, interleaved

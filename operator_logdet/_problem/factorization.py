@@ -149,8 +149,10 @@ def _conclude(
     `cause` is the advice for a tolerance that is missed because rounding was magnified.
     """
     met = request.is_met(result, size, mass - abs(result.value), rounding=result.error)
-    request.monitor.advice = "" if met else _advice(request, result, size + mass, cause)
-    return request.estimate(result, met, f"exact, {name}")
+    advice = "" if met else _advice(request, result, size + mass, cause)
+    estimate = request.estimate(result, met, f"exact, {name}", advice)
+    estimate._is_exact = True
+    return estimate
 
 
 def _advice(request: Request, result: Bracket, scale: float, cause: str) -> str:

@@ -1,7 +1,7 @@
-"""What depends on an operator's pattern or points alone, and so serves again for new values."""
+"""What is valid whatever an operator's values are, and so serves again for new ones."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,22 +11,22 @@ from operator_adapters import Array
 
 @dataclass
 class Kept:
-    """Analyses of sparse patterns, and the neighbours of points."""
+    """Analyses of sparse patterns, the neighbours of points, and scalings."""
 
-    #: Whether the factor will be used again, to solve with or for new values.
-    is_wanted: bool = False
     #: The kernel factors' `Neighbours`, once they are found.
     neighbours: Any = None
+    #: The row and column scalings before ``A.H @ A``, or None for none, once they are chosen. Any
+    #: scalings are valid, and a gradient takes them to be frozen.
+    balancing: tuple[tuple[Array, Array] | None] | None = None
     _analyses: dict[Hashable, tuple[Array, Array, Any]] = field(default_factory=dict)
 
     def copy(self) -> "Kept":
         """Return the same for another problem, which may then replace an analysis with its own."""
-        return Kept(self.is_wanted, self.neighbours, dict(self._analyses))
+        return replace(self, _analyses=dict(self._analyses))
 
     def remember(self, purpose: Hashable, matrix: Any, analysis: Any) -> None:
-        """Keep an `analysis` of the pattern of a CSR `matrix`, if it is wanted."""
-        if self.is_wanted:
-            self._analyses[purpose] = matrix.indptr.copy(), matrix.indices.copy(), analysis
+        """Keep an `analysis` of the pattern of a CSR `matrix`."""
+        self._analyses[purpose] = matrix.indptr.copy(), matrix.indices.copy(), analysis
 
     def recall(self, purpose: Hashable, matrix: Any) -> Any:
         """Return the analysis that was kept for this `purpose`, if it is of the same pattern."""

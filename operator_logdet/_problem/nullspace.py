@@ -38,6 +38,7 @@ from operator_adapters import (
 
 from .._core import Budget, NotPositiveDefiniteError, Request, SingularError
 from .._krylov import conjugate_gradients
+from .entries import ASSEMBLY_BYTES, verified_entries
 from .null_basis import Group, read_basis
 
 #: A basis may miss the null space by this much, as one from an eigensolver does.
@@ -144,7 +145,7 @@ class Nullspace:
         allowed = _NEGLIGIBLE_SHARE * request.atol if request.atol else _NEGLIGIBLE
         is_exact = miss <= self._rounding and error <= allowed
         may_ground = may_ground and is_exact and not (request.low or request.high)
-        if may_ground and (entries := _sparse_entries(operator)) is not None:
+        if may_ground and (entries := _sparse_entries(operator, request)) is not None:
             weights, diagonal = np.zeros(size), np.maximum(entries.diagonal().real, EPS * level)
             grounded, overlap, _ = self._ground(diagonal)
             weights[grounded] = diagonal[grounded]
@@ -203,15 +204,16 @@ class Nullspace:
         return Sandwich(projector, operator, projector)
 
 
-def _sparse_entries(operator: Operator) -> Any:
+def _sparse_entries(operator: Operator, request: Request) -> Any:
+    """Return the entries as a CSR array, if they are stored or quick to assemble."""
     if sp.issparse(operator.stored()):
         return operator.stored()
     assembly = operator.assembly()
-    if assembly and assembly.work <= _MOST_ASSEMBLY_WORK * operator.shape[0]:
-        return (
-            as_operator(assembly.build()).stored() if memory.fits(24 * assembly.work, 0.3) else None
-        )
-    return None
+    if assembly is None or assembly.work > _MOST_ASSEMBLY_WORK * operator.shape[0]:
+        return None
+    if not memory.fits(ASSEMBLY_BYTES * assembly.work, share=0.3):
+        return None
+    return verified_entries(operator, assembly, request)
 
 
 class _MissingComponentError(SingularError):

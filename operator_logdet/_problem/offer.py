@@ -1,15 +1,13 @@
 """What a source of factors gives the planner, and what it hears back.
 
 A source is a generator of `Offer`s in rising quality. The planner asks for the next offer only once
-it has built the one before, so an offer may depend on that one.
+it has built the one before, and sends a `Reply` that says what came of that.
 """
 
-from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Generator
+from typing import Any, NamedTuple, TypeAlias
 
 from .._krylov import Tridiagonals
-
-T = TypeVar("T")
 
 
 class Offer(NamedTuple):
@@ -20,26 +18,14 @@ class Offer(NamedTuple):
     #: Nominal nanoseconds (see `costs`) and bytes.
     cost: float
     bytes: float
-    #: Returns a `Preconditioner` or an exact factor; or None, if it only prepares a later offer.
+    #: Returns a `Preconditioner`, an exact factor, or whatever its source needs for a later offer.
     build: Callable[[], object]
-    #: Whether what it builds leaves nothing to sample.
+    #: Whether it is sure to lead to an exact factor, for about `cost` and `rest` together.
     exact: bool = False
     #: The cost that is expected to remain afterwards, as far as that is known.
     rest: float = 0.0
     #: The matvecs that it cannot do without.
     matvecs: int = 0
-
-
-class Deferred(Generic[T]):
-    """The result of an offer that only prepares the next one."""
-
-    value: T
-
-    def __init__(self, work: Callable[[], T]) -> None:
-        self._work = work
-
-    def compute(self) -> None:
-        self.value = self._work()
 
 
 class Survey(NamedTuple):
@@ -52,3 +38,19 @@ class Survey(NamedTuple):
     sampling_tolerance: float
     #: The cost of finishing that run.
     forecast: float
+    is_preconditioned: bool
+
+
+class Reply(NamedTuple):
+    """What the planner tells a source when it asks for an offer."""
+
+    #: What the source's last offer returned. For a first offer, the first run's `Sampling`.
+    built: Any
+    #: The run that started from that, if one did. For a first offer, the first run.
+    survey: Survey | None
+    #: The most that the source may still spend, and the cost of the best known route.
+    allowance: float
+    best: float
+
+
+Offers: TypeAlias = Generator[Offer, Reply, None]

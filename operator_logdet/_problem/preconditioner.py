@@ -6,13 +6,20 @@ With ``inv(P) = M @ M.H``::
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from operator_adapters import Adjoint, Operator, Sandwich
 
 from .._core import Request, check_preconditioned
-from .problem import Problem, Slope
+from .problem import Problem
 from .sides import Sides
+
+
+class Change(NamedTuple):
+    """The derivatives of M and of ``logdet(P)``."""
+
+    inverse_factor: Operator
+    logdet: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +37,6 @@ class Preconditioner:
     #: Whether the remainder's unknowns are in the order of A's, and whether its graph is A's too.
     keeps_order: ClassVar[bool] = True
     keeps_graph: ClassVar[bool] = False
-    #: Whether `renewed` is cheap, and a smooth function of the operator.
-    is_smooth: ClassVar[bool] = False
-    #: Whether its `slopes` follow the derivatives, and use the remainder's exact trace.
-    follows: ClassVar[bool] = False
 
     def transform(self, operator: Operator) -> Operator:
         """Return ``M.H @ operator @ M``."""
@@ -43,25 +46,32 @@ class Preconditioner:
         """Return `request` with the noise that M amplifies in the products of `remainder`."""
         return check_preconditioned(remainder, request, trusted=True)
 
-    def apply(self, problem: "Problem") -> tuple[Operator, Request]:
+    def apply(self, problem: Problem) -> tuple[Operator, Request]:
         """Return the Hermitian operator that is left to sample, and the request for it."""
         operator, request = problem.hermitian
         remainder = self.transform(operator)
         request = request.transformed(self.name, self.logdet, self.norm and 1 / self.norm, None)
         return remainder, self.check(remainder, request)
 
-    def sides(self, problem: "Problem") -> Sides:
+    def sides(self, problem: Problem) -> Sides:
         """Return the way to and from the remainder."""
         return problem.sides.then(Adjoint(self.inverse_factor), self.inverse_factor)
 
-    def reused(self, problem: "Problem") -> "Preconditioner | None":
+    def follows(self, problem: Problem) -> bool:
+        """Say whether each update builds this factor anew, so that a gradient needs its `changes`.
+
+        Any other factor is frozen: an update uses it as it is for as long as it serves.
+        """
+        return False
+
+    def changes(self, problem: Problem) -> list[Change | None]:
+        """Return the factor's derivative along each of the problem's, or None where it has none."""
+        return [None] * len(problem.derivatives)
+
+    def reused(self, problem: Problem) -> "Preconditioner | None":
         """Return this very factor for new values, if it can serve them."""
         return self
 
-    def renewed(self, problem: "Problem") -> "Preconditioner | None":
+    def renewed(self, problem: Problem) -> "Preconditioner | None":
         """Return a factor for new values that is built with the same choices, if there is one."""
         return None
-
-    def slopes(self, problem: "Problem", remainder: Operator) -> list["Slope"]:
-        """Return what each of the problem's derivatives is to the `remainder`."""
-        return problem.slopes(self.sides(problem), remainder)

@@ -1,33 +1,22 @@
 """An operator that has passed its checks, and all that the planner has learnt about it."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import Adjoint, Array, Assembly, Operator, as_operator, diagonal_operator
+from operator_adapters import Adjoint, Array, Assembly, Operator, diagonal_operator
 
 from .._core import Request, costs
+from .entries import ASSEMBLY_BYTES, verified_entries
 from .graph import Graph
 from .kept import Kept
-from .offer import Offer, Survey
+from .offer import Offer, Reply
 from .scaling import balance, balancing, divisor, square
-from .sides import Carried, Sides
-
-
-class Slope(NamedTuple):
-    """``tr(inv(A) @ dA) = known + tr(inv(B) @ operator)``, for the remainder B."""
-
-    operator: Operator
-    known: float = 0.0
-    #: The products with A in one with the `operator`.
-    products: int = 0
-    #: If the factor follows dA, so that `operator` has a trace of zero: what it is otherwise.
-    unfollowed: Operator | None = None
+from .sides import Sides
 
 
 @dataclass
@@ -43,11 +32,8 @@ class Problem:
     #: Whether it may be equilibrated before it is squared.
     may_balance: bool = False
     derivatives: tuple[Operator, ...] = ()
-    #: What each run has shown, by the name of its preconditioner; "" for none.
-    surveys: dict[str, Survey] = field(default_factory=dict)
-    #: What the source that is being asked for an offer may still spend.
-    allowance: float = math.inf
-    #: The entries as a CSR array, once they are known (see `assemble`).
+    #: The entries as a CSR array, once they are known to be the operator's own, to rounding. They
+    #: are factorized as exact and sampled in its place, so an approximation must never stand here.
     entries: Any = None
     kept: Kept = field(default_factory=Kept)
 
@@ -67,7 +53,7 @@ class Problem:
     @property
     def shows_factor(self) -> bool:
         """Whether a sparse Cholesky factor should be readable, for selected inversion."""
-        is_for_later = self.kept.is_wanted and not self.derivatives
+        is_for_later = self.request.need.is_kept and not self.derivatives
         return self.definite and (is_for_later or self.graph.selects)
 
     @cached_property
@@ -90,9 +76,13 @@ class Problem:
             return square(*balance(self.operator, self.request, *self._balancing), 1.0)
         return square(self.operator, self.request, self.scale)
 
-    @cached_property
+    @property
     def _balancing(self) -> tuple[Array, Array] | None:
-        return balancing(self.operator) if self.may_balance else None
+        if not self.may_balance:
+            return None
+        if self.kept.balancing is None:
+            self.kept.balancing = (balancing(self.operator),)
+        return self.kept.balancing[0]
 
     @property
     def sides(self) -> Sides:
@@ -104,13 +94,6 @@ class Problem:
         scalings = Sides(diagonal_operator(rows), diagonal_operator(columns))
         return scalings.then(Adjoint(self.hermitian[0].inner), diagonal_operator(ones))
 
-    def slopes(self, sides: Sides, remainder: Operator) -> list[Slope]:
-        """Return each derivative as it acts on a `remainder` with those `sides`."""
-        products = self.operator.products * (not self.definite)
-        return [
-            Slope(Carried(sides, d, remainder), 0.0, products) for d in self.sampled_derivatives
-        ]
-
     @cached_property
     def assembly(self) -> Assembly | None:
         return self.operator.assembly() if self.entries is None else None
@@ -118,20 +101,17 @@ class Problem:
     def assemble(self) -> Iterator[Offer]:
         """Offer to work out `entries`, if they can be had and are not known yet."""
         if self.entries is None and (assembly := self.assembly) is not None:
-
-            def build() -> None:
-                if self.entries is None:
-                    self.entries = as_operator(assembly.build()).stored()
-
-            yield Offer(
-                "assembling", costs.PRODUCT_ENTRY * assembly.work, 24 * assembly.work, build
-            )
+            cost, size = costs.PRODUCT_ENTRY * assembly.work, ASSEMBLY_BYTES * assembly.work
+            yield Offer("assembling", cost, size, self.assembled, matvecs=self.operator.products)
 
     def assembled(self) -> Any:
         """Return `entries`, working them out whatever that costs; None if there are none."""
-        for offer in self.assemble():
-            offer.build()
+        if self.entries is None and self.assembly is not None:
+            self.entries = verified_entries(self.operator, self.assembly, self.request)
+            self.assembly = None
         return self.entries
 
 
+#: A source of factors. One that is tried against a run is also given the planner's first reply.
 Source: TypeAlias = Callable[[Problem], Iterator[Offer]]
+Trial: TypeAlias = Callable[[Problem, Reply], Iterator[Offer]]

@@ -31,25 +31,19 @@ class Sides(NamedTuple):
 
     def leave(self, block: Array) -> Array:
         """Return the solutions for A."""
-        block = self.back.multiply(block) if self.back else block
+        return self._as_complex(self.back.multiply(block) if self.back else block)
+
+    def enter_adjoint(self, block: Array) -> Array:
+        """Multiply by the adjoint of what `enter` multiplies by."""
+        return self._as_complex(self.into.multiply(block, adjoint=True) if self.into else block)
+
+    def _as_complex(self, block: Array) -> Array:
         return block[::2] + 1j * block[1::2] if self.is_interleaved else block
 
-
-class Carried(Operator):
-    """The operator D for which ``tr(inv(B) @ D)`` is the real part of ``tr(inv(A) @ dA)``."""
-
-    def __init__(self, sides: Sides, derivative: Operator, remainder: Operator) -> None:
-        ends = [end for end in (sides.into, sides.back) if end]
-        dtype = float if sides.is_interleaved else np.result_type(remainder.dtype, derivative.dtype)
-        super().__init__(dtype, remainder.shape, derivative.cost + sum(end.cost for end in ends))
-        self._sides, self._derivative = sides, derivative
-
-    def apply(self, block: Array) -> Array:
-        image = self._sides.enter(self._derivative.multiply(self._sides.leave(block)))
-        return image / 2 if self._sides.is_interleaved else image
-
-    def apply_adjoint(self, block: Array) -> Array:
-        raise TypeError("A derivative is only ever multiplied from the left.")
+    @property
+    def share(self) -> float:
+        """What a trace on B counts for in one on A: a half if each unknown has become two."""
+        return 0.5 if self.is_interleaved else 1.0
 
 
 def interleaved(matrix: Any) -> Any:

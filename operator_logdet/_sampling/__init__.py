@@ -1,16 +1,26 @@
 """Probes in, an interval out: the probe schemes, the one loop and its stopping rule."""
 
+from .classes.couplings import DiagonalCheck
 from .classes.sources import PARTITIONS
 from .deflation import Deflation, deepen, leading_subspace, trace_inside
-from .executors import is_dask, require_executor
-from .probes import Probes
-from .recipe import Recipe
+from .design import Design
+from .executors import Dispatcher, is_dask, require_executor
+from .probes import KEPT_BASES, Probes
+from .recipe import Draw, Recipe
 from .replay import Replay
 from .run import Run
 from .samples import Samples
 from .schemes import SIGNS, UNIFORM, new_key
-from .statistics.moments import Moments
+from .statistics.moments import ClassMoments, Moments
+from .statistics.polynomials import Polynomial, constant_control
 from .statistics.stopping import cancelled_mass, next_depth
-from .statistics.tally import ENOUGH_FOR_SPREAD, ENOUGH_PROBES
+from .statistics.tally import (
+    DEEP,
+    ENOUGH_FOR_SPREAD,
+    ENOUGH_PROBES,
+    STOPPING_MARGIN,
+    all_may_miss,
+    least_for_spread,
+)
 from .survey import SHORT_RUN_STEPS, probes_for, remainders, short_run
 from .traces import Traces

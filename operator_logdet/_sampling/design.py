@@ -50,6 +50,19 @@ class Design(NamedTuple):
     def degrees(self) -> list[int]:
         return [self.exact_degree, *(2 * depth for depth in self.depths)]
 
+    def words(self, counts: Sequence[int], deep: int, partition: str = "") -> str:
+        """Describe a run with `counts` probes on its levels, the last of `deep` steps each."""
+        levels = [
+            f"{count} probe{'' if count == 1 else 's'} x {steps} step{'' if steps == 1 else 's'}"
+            for count, steps in zip(counts[::-1], [deep, *self.depths[::-1]], strict=False)
+        ]
+        words = "SLQ, " + " + ".join(levels)
+        if self.classes > 1 and len(counts) > 1:
+            words += f" in {self.classes} classes" + (f" of {partition}" if partition else "")
+        return (
+            f"{words}, exact traces to degree {self.exact_degree}" if self.exact_degree else words
+        )
+
 
 class PricedDesign(NamedTuple):
     """A design, with the cost of the work that it still needs."""

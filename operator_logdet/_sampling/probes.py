@@ -1,18 +1,23 @@
 """An operator's probes, and the Lanczos runs that start from them."""
 
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from operator_adapters import WIDEST, Array, Operator, column_dots, empty_block, memory
 
 from .._core import costs
-from .._krylov import Lanczos, SeparateLanczos, Tridiagonals
+from .._krylov import KrylovBasis, Lanczos, SeparateLanczos, Tridiagonals
 from .schemes import SIGNS, UNIFORM, Partition, Scheme
 from .statistics.polynomials import Polynomial
 
+#: The blocks that a run holds at once.
+_BLOCKS = 4
+#: The memory for the Lanczos vectors that a run keeps for a gradient.
+KEPT_BASES = 1 << 29
 #: A block is narrowed to stay within this many bytes.
 _LARGEST_BLOCK = 1 << 29
 #: Up to this size a step is so short that blocks are as wide as can be, to save interpreter time.
@@ -23,6 +28,9 @@ _LONG_VECTOR = 20_000
 _UNEVENNESS = 0.35
 
 
+Recurrence: TypeAlias = Lanczos | SeparateLanczos | KrylovBasis
+
+
 @dataclass(frozen=True)
 class Probes:
     """An operator and how to probe it: all that a worker needs, besides a key and a range."""
@@ -30,13 +38,13 @@ class Probes:
     operator: Operator
     #: Orthonormal columns to project out of every probe.
     deflation: Array | None = None
-    #: Operators whose products with each probe the Lanczos run observes.
-    derivatives: tuple[Operator, ...] = ()
     #: Pairs of blocks that finished runs have left, kept because fresh pages are slow.
     spare: list[tuple[Array, Array]] = field(default_factory=list, compare=False)
+    #: If not None, this keeps the Lanczos vectors of each block for a gradient, as far as they fit.
+    bases: dict[Hashable, KrylovBasis] | None = field(default=None, compare=False)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Probes, (self.operator, self.deflation, self.derivatives)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"spare": [], "bases": None}
 
     @property
     def size(self) -> int:
@@ -46,29 +54,33 @@ class Probes:
         """Return the most probes to put in one block."""
         operator = self.operator
         column = self.size * operator.dtype.itemsize
-        blocks = 4 + len(self.derivatives)
         memory.require(
-            blocks * column, f"Lanczos on {self.size:,} unknowns", "Use a machine with more."
+            _BLOCKS * column, f"Lanczos on {self.size:,} unknowns", "Use a machine with more."
         )
         width = max(operator.narrowest, WIDEST if self.size <= _SHORT_VECTOR else 16)
         while width > 1 and (
-            width * column > _LARGEST_BLOCK or not memory.fits(blocks * width * column, share=0.5)
+            width * column > _LARGEST_BLOCK or not memory.fits(_BLOCKS * width * column, share=0.5)
         ):
             width //= 2
         return width
 
     def step_cost(self) -> float:
         """Return the nominal nanoseconds for one step of one probe."""
-        entry = costs.BLOCK_ENTRY + costs.OVERLAP_ENTRY * len(self.derivatives)
-        return self.operator.cost + entry * self.size + costs.STEP_OVERHEAD / 32
+        return self.operator.cost + costs.BLOCK_ENTRY * self.size + costs.STEP_OVERHEAD / 32
 
-    def start(
-        self, key: int, first: int, count: int, scheme: Scheme = SIGNS
-    ) -> Lanczos | SeparateLanczos:
+    def start(self, key: int, first: int, count: int, scheme: Scheme = SIGNS) -> Recurrence:
         """Begin the recurrence on `count` probes of the sequence `key`, from `first` on."""
+        if self.bases is not None and all(each.fits(0) for each in self.bases.values()):
+            room = KEPT_BASES - sum(each.bytes(each.steps) for each in self.bases.values())
+            basis = self.bases[key, first, count] = self.basis(key, first, count, scheme, room)
+            return basis
         if self.operator.narrowest == 1 and self.size > _LONG_VECTOR and self.deflation is None:
             return SeparateLanczos([self._start(key, first + i, 1, scheme) for i in range(count)])
         return self._start(key, first, count, scheme)
+
+    def basis(self, key: int, first: int, count: int, scheme: Scheme, room: float) -> KrylovBasis:
+        """Do the same, and keep the vectors if they fit in so many bytes of `room`."""
+        return KrylovBasis(self.operator, lambda: self._blocks(key, first, count, scheme)[0], room)
 
     def _blocks(
         self, key: int, first: int, count: int, scheme: Scheme
@@ -89,13 +101,11 @@ class Probes:
             projected = block - self.deflation @ (self.deflation.conj().T @ block)
             weights = column_dots(projected, projected)
             np.copyto(block, projected, where=weights > 0)  # a vanished probe runs at weight zero
-        images = [derivative.multiply(block) for derivative in self.derivatives]
         order, operator = self.operator.reordered() or (None, self.operator)
         if order is not None:  # every inner product stays the same
             moved = empty_block(self.size, count, block.dtype) if spare is None else spare
             block, spare = block.take(order, 0, moved, "clip"), block
-            images = [image[order] for image in images]
-        return Lanczos(operator, block, weights, images, spare)
+        return Lanczos(operator, block, weights, spare)
 
     def run(
         self, key: int, first: int, count: int, steps: int, scheme: Scheme = SIGNS
@@ -122,7 +132,7 @@ class Probes:
     def diagonals(
         self, key: int, first: int, count: int, polynomial: Polynomial, partition: Partition
     ) -> Array:
-        """Estimate the diagonal of p(A), and of each ``dA @ p(A)``, on some classes' rows.
+        """Estimate the diagonal of each of the `_checked` matrices, on some classes' rows.
 
         The signs get random sizes, so that no two such estimates are likely to err alike.
         """
@@ -130,6 +140,9 @@ class Probes:
         where, sizes = (rows, partition.labels[rows] - first), empty_block(self.size, 1)
         UNIFORM.fill(key, 0, sizes)
         block[where] *= np.exp(_UNEVENNESS * sizes[rows, 0])
-        image = polynomial.times(self.operator, block)
-        images = [image, *(derivative.multiply(image) for derivative in self.derivatives)]
+        images = self._checked(polynomial.times(self.operator, block))
         return np.array([(image[where] / block[where]).real for image in images])
+
+    def _checked(self, image: Array) -> Iterable[Array]:
+        """Return the products with the matrices to check, given that with p(A)."""
+        return [image]

@@ -4,8 +4,14 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from operator_adapters import Array
+
+from .._krylov import Tridiagonals
 from .design import Design, PricedDesign
-from .schemes import SIGNS, Partition, Scheme
+from .schemes import SIGNS, UNIFORM, Partition, Scheme
+from .statistics.polynomials import Control
 from .statistics.tally import DEEP
 
 
@@ -42,6 +48,11 @@ class Recipe(NamedTuple):
     error: float
     #: The keys of the levels.
     keys: list[int]
+    #: The probes that the polynomials were fitted to, and those polynomials.
+    seen: Tridiagonals
+    control: Control
+    #: Whether the estimate leaves out the probes with uniform entries.
+    skips_uniform: bool
 
     @property
     def counts(self) -> list[int]:
@@ -52,6 +63,21 @@ class Recipe(NamedTuple):
     @property
     def steps(self) -> int:
         return sum(draw.probes * draw.depth for draw in self.draws)
+
+    def words(self) -> str:
+        """Describe the probes, as an estimate's method does."""
+        deepest = max(draw.depth for draw in self.draws if draw.level == DEEP)
+        return self.design.words(self.counts, deepest)
+
+    def weights(self) -> list[Array]:
+        """Return for each draw what its probes count for: they share their level and class."""
+        counts = {draw.level: np.zeros(draw.scheme.classes) for draw in self.draws}
+        classes = [(d.first + np.arange(d.probes)) % d.scheme.classes for d in self.draws]
+        counted = [not (self.skips_uniform and draw.scheme is UNIFORM) for draw in self.draws]
+        for draw, members, count in zip(self.draws, classes, counted, strict=True):
+            np.add.at(counts[draw.level], members, count)
+        each = zip(self.draws, classes, counted, strict=True)
+        return [count / counts[draw.level][members] for draw, members, count in each]
 
     def with_counts(self, counts: Sequence[float]) -> "Recipe":
         """Return the recipe with at least so many probes on each level."""
@@ -66,16 +92,13 @@ class Recipe(NamedTuple):
                 )
         return self._replace(draws=draws)
 
-    def deepened(self, deep: int, shallow_times: int = 1) -> "Recipe":
-        """Return the recipe with deep probes of at least `deep` steps, and longer shallow ones."""
+    def deepened(self, steps: int) -> "Recipe":
+        """Return the recipe with deep probes of at least so many `steps`."""
         draws = [
-            draw._replace(
-                depth=max(deep, draw.depth) if draw.level == DEEP else draw.depth * shallow_times
-            )
+            draw._replace(depth=max(steps, draw.depth)) if draw.level == DEEP else draw
             for draw in self.draws
         ]
-        depths = tuple(depth * shallow_times for depth in self.design.depths)
-        return self._replace(draws=draws, design=self.design._replace(depths=depths))
+        return self._replace(draws=draws)
 
 
 def joined(draws: Sequence[Draw]) -> list[Draw]:

@@ -1,10 +1,15 @@
 """A run that repeats the choices of another, so that its value is smooth in the operator."""
 
+import math
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 from itertools import takewhile
 from typing import Any
 
+import numpy as np
+
 from .._core import costs
+from .._krylov import Tridiagonals
 from .classes.couplings import CouplingCheck
 from .design import Design, PricedDesign
 from .recipe import Draw, Recipe, joined
@@ -16,6 +21,11 @@ from .statistics.tally import DEEP
 _HOPEFUL = 1.2
 #: If it shows this many times less variation than before, a new run would be far cheaper.
 _WASTEFUL = 2.5
+#: Old polynomials are kept if they leave at most this many times the error of new ones, or at most
+#: this share of the tolerance.
+_STALE, _HARMLESS = 1.05, 0.3
+#: An interval's half-width, for each unit of a level's Frobenius norm over the root of its probes.
+_BOUND_TO_ERROR = 3.3
 
 
 class Replay(Run):
@@ -27,7 +37,7 @@ class Replay(Run):
 
     def __init__(self, *arguments: Any, recipe: Recipe, may_give_up: bool, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
-        self._recipe, self._may_give_up, self._keys = recipe, may_give_up, recipe.keys
+        self._recipe, self._may_give_up, self.keys = recipe, may_give_up, recipe.keys
         #: Whether every draw was made and counted.
         self.is_complete = False
 
@@ -40,10 +50,12 @@ class Replay(Run):
         recipe = recipe.deepened(self.samples.depth)
         for draw in recipe.draws[1 : recipe.fitted]:
             if self._can_pay([draw]):
-                yield from self._draw(draw)
+                yield from self.draw(draw)
         tracker.refit()
+        if self._old_polynomials_serve():
+            tracker.freeze(recipe.seen)
         design, draws = recipe.design, joined(recipe.draws[recipe.fitted :])
-        self._pending = PricedDesign()
+        self.pending = PricedDesign()
         is_affordable = self._can_pay(draws)
         if is_affordable and (classes := recipe.classes):
             check = CouplingCheck(
@@ -52,26 +64,56 @@ class Replay(Run):
             if is_affordable := self._can_pay(draws, check.steps(*classes.partitions)):
                 mended, unseen, is_irregular = yield from check.mend(*classes.partitions)
                 if self._may_give_up and is_irregular and not classes.is_irregular:
-                    self._pending = None
+                    self.pending = None
                     return  # a new run would probe every class twice, or choose others
                 design = design._replace(classes=mended.classes, unseen=unseen)
-                self._classes = classes
-                draws, self._scheme = [_over(mended, draw) for draw in draws], mended
+                self.classes = classes
+                draws, self.scheme = [_over(mended, draw) for draw in draws], mended
                 is_affordable = self._can_pay(draws)
         if not is_affordable:
             # The levels are of no use unfinished, so take the deep probes that the budget allows.
             deep = recipe.draws[recipe.fitted - 1]
             count = self.strategy.steps_left // deep.depth
-            design, first, self._scheme = Design(), deep.first + deep.probes, SIGNS
+            design, first, self.scheme = Design(), deep.first + deep.probes, SIGNS
             draws = [deep._replace(first=first, probes=count, scheme=SIGNS)] if count else []
         if not design.is_plain:
             tracker.adopt(design)
         for draw in draws:
             # If the fit is refuted, the deep probes still give an estimate.
             if draw.level == DEEP or not tracker.is_refuted:
-                yield from self._draw(draw)
-        self._pending, self.is_complete = None, not tracker.is_refuted
+                yield from self.draw(draw)
+        self.pending, self.is_complete = None, not tracker.is_refuted
         yield True
+
+    def recipe_for_update(self) -> Recipe:
+        # The first run's recipe stays, so that small changes cannot add up unnoticed.
+        return self._recipe._replace(seen=self.samples.seen)
+
+    def _predicted_error(self, seen: Tridiagonals) -> float:
+        """Predict the sampling error from this pilot, under the polynomials fitted to `seen`."""
+        recipe, integrand, design = self._recipe, self.tracker.integrands[0], self._recipe.design
+        powers = np.zeros(design.exact_degree + 1)  # The exact traces add no variance.
+        trial = replace(self.samples, design=design, frozen=seen, powers=powers)
+        degree = design.degrees[-1]
+        if degree and not trial.fitter(degree).domain.holds(trial.pilot, degree):
+            return math.inf
+        norms = trial.tally(integrand, integrand.integrate(seen), self.request.confidence).norms
+        if norms is None:
+            return math.inf
+        errors = np.divide(norms, np.sqrt(np.multiply(recipe.counts, trial.pilot.probes)))
+        # The error of classes hardly depends on their polynomial, and is far below this bound.
+        return _BOUND_TO_ERROR * math.hypot(*(errors[1:] if recipe.classes else errors))
+
+    def _old_polynomials_serve(self) -> bool:
+        """Say whether the recipe's own polynomials do about as well as new ones would.
+
+        A new fit moves the value by a part of its sampling error, in a way that the gradient does
+        not follow. So the old one is kept for as long as that costs next to no accuracy.
+        """
+        if not self.tracker.criteria[0].tally.resolved:
+            return False
+        old, new = map(self._predicted_error, (self._recipe.seen, self.samples.seen))
+        return old <= max(_STALE * new, _HARMLESS * self.tracker.criteria[0].target) < math.inf
 
     def _can_pay(self, draws: list[Draw], more_steps: int = 0) -> bool:
         steps = sum(draw.probes * draw.depth for draw in draws)

@@ -13,20 +13,15 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Self
 
-import numpy as np
-
-from operator_adapters import Array
-
 from .._core import SLQ, Estimate, OutOfMatvecsError, Request, TooCoarseError
 from .._krylov import Integrand, Tridiagonals
-from .classes.couplings import CouplingCheck
-from .classes.probing import REPEATED_CLASSES, typical_variance
+from .classes.trial import probe_by_classes
 from .design import LEAST_SHALLOW, Design, PricedDesign
 from .executors import Dispatcher
 from .probes import Probes
 from .recipe import Classes, Draw, Recipe
 from .samples import Samples
-from .schemes import SIGNS, UNIFORM, Partition, Scheme, new_key
+from .schemes import SIGNS, UNIFORM, Scheme, new_key
 from .statistics.polynomials import Control
 from .statistics.tally import DEEP, Batch
 from .strategy import Strategy
@@ -57,13 +52,9 @@ class Run:
         The point p, below the spectrum, at which ``1 / (x - p)`` will be read from this run.
     is_trial
         Whether the run may well be dropped, so that its pilot should be small.
-    least_probes
-        The fewest deep probes, whatever the tolerance.
     """
 
     estimate: Estimate
-    #: For whoever starts the run, to note where its operator came from.
-    origin: object = None
 
     def __init__(
         self,
@@ -75,24 +66,23 @@ class Run:
         control: Control | None = None,
         pole: float | None = None,
         is_trial: bool = False,
-        least_probes: int = 1,
     ) -> None:
         self.probes, self.request, self._fixed = probes, request, fixed
         self.dispatcher = Dispatcher(probes, request.executor)
-        self._keys = [new_key(request.rng) for _ in range(_LEVELS)]
-        self._drawn = [0] * _LEVELS
+        self.keys = [new_key(request.rng) for _ in range(_LEVELS)]
+        self.drawn = [0] * _LEVELS
         self.samples = Samples(probes.size, bool(fixed.probes), control)
+        self.samples.is_differentiated = request.need.is_differentiated
         self.tracker = Tracker(probes, integrands, request, self.samples, traces)
         self.strategy = Strategy(self.tracker, fixed, self.dispatcher.widest, pole, is_trial)
-        self.strategy.least_probes = least_probes
         self.is_piloting, self.is_over = True, False
         #: The scheme of the first level.
-        self._scheme: Scheme = SIGNS
-        #: The priced for levels that have no estimate yet.
-        self._pending: PricedDesign | None = None
+        self.scheme: Scheme = SIGNS
+        #: The design whose levels are being started, while the estimate is still the pilot's.
+        self.pending: PricedDesign | None = None
         #: Where each batch came from, by its identity; and what checked the classes.
         self._draws: dict[int, Draw] = {}
-        self._classes: Classes | None = None
+        self.classes: Classes | None = None
         self._stages = self._work()
 
     # What the planner asks
@@ -100,7 +90,7 @@ class Run:
     def advance(self) -> bool:
         """Do the next stage, and report it. Return False if the run is over."""
         if not self.is_over:
-            stage = "sampling" if self._scheme is SIGNS else "probing by classes"
+            stage = "sampling" if self.scheme is SIGNS else "probing by classes"
             self.request.monitor.show("pilot" if self.is_piloting else stage)
             is_news = None if self.request.monitor.stopped else next(self._stages, None)
             if is_news is None:
@@ -129,13 +119,14 @@ class Run:
     def conclude(self) -> Self:
         """Bring the count of matvecs up to date, and say why the tolerance was missed."""
         self.close()
-        if self._pending:
-            self._pending = None
+        if self.pending:
+            self.pending = None
             self.tracker.refit()
         if not self.request.monitor.stopped:
             if self.estimate.matvecs != self.request.budget.spent:
                 self._update()
-            self.request.monitor.advice = "" if self.estimate.converged else self.strategy.advice()
+            if not self.estimate.converged:
+                self.estimate._advice = self.strategy.advice()
         return self
 
     def close(self) -> None:
@@ -148,7 +139,7 @@ class Run:
     @property
     def is_undecided(self) -> bool:
         """Whether the run has yet to choose its levels."""
-        return not (self.is_over or self._pending) and len(self.samples.batches) == 1
+        return not (self.is_over or self.pending) and len(self.samples.batches) == 1
 
     @property
     def wants_deeper_pilot(self) -> bool:
@@ -163,7 +154,7 @@ class Run:
 
     def forecast(self) -> float:
         """Return the nominal nanoseconds still to spend; infinite if none will be enough."""
-        return self._pending.cost / 2 if self._pending else self.strategy.forecast(self.is_piloting)
+        return self.pending.cost / 2 if self.pending else self.strategy.forecast(self.is_piloting)
 
     def is_within_budget(self) -> bool:
         """Say whether the tolerance may yet be met."""
@@ -180,6 +171,7 @@ class Run:
             self.tracker.refit()
             self.tracker.adopt(Design(exact_degree=1))
             self._update()
+            self.conclude()
 
     def relax(self, share: float) -> None:
         """Judge the finished run by a larger `share` of the tolerance than it aimed for."""
@@ -187,6 +179,7 @@ class Run:
             for criterion in self.tracker.criteria:
                 criterion.request = replace(criterion.request, share=share)
             self._update()
+            self.conclude()
 
     def recipe(self) -> Recipe:
         """Return the choices that the finished run has made."""
@@ -195,16 +188,25 @@ class Run:
             [self._draws[id(batch)] for batch in samples.batches],
             samples.fitted,
             samples.design,
-            self._classes if samples.design.classes > 1 else None,
+            self.classes if samples.design.classes > 1 else None,
             self._pilot_error(samples.design),
             criterion.summary.sampling,
-            self._keys,
+            self.keys,
+            samples.seen,
+            criterion.tally.control,
+            criterion.tally.skips_uniform,
         )
+
+    def recipe_for_update(self) -> Recipe:
+        """Return the choices that a run on a nearby operator should repeat."""
+        return self.recipe()
 
     def _pilot_error(self, design: Design) -> float:
         """Return the sampling error of the pilot alone, given the exact traces of `design`."""
         samples, integrand = self.samples, self.tracker.criteria[0].tally.integrand
-        pilot = replace(samples, batches=samples.batches[:1], fitted=1, design=Design())
+        pilot = replace(
+            samples, batches=samples.batches[:1], fitted=1, design=Design(), frozen=None
+        )
         error, degree = pilot.summary(integrand, self.request).sampling, design.exact_degree
         column = integrand.integrate(pilot.seen).column
         assert column is not None
@@ -213,7 +215,7 @@ class Run:
     # The loop
 
     def _update(self) -> None:
-        if self._pending:  # the estimate from before still holds
+        if self.pending:  # the estimate from before still holds
             self.estimate = copy.copy(self.estimate)
             self.estimate.matvecs = self.request.budget.spent
             return
@@ -223,7 +225,7 @@ class Run:
         if self.request.distortion and not converged:
             self._require_fine_products()
         self.estimate = self.samples.describe(
-            criteria[0], converged, getattr(self._scheme, "name", "")
+            criteria[0], converged, getattr(self.scheme, "name", "")
         )
 
     def _require_fine_products(self) -> None:
@@ -242,29 +244,29 @@ class Run:
             count = min(
                 fixed.probes or strategy.pilot_width(), strategy.steps_left // samples.depth
             )
-            yield from self._sample(DEEP, count, strategy.pilot_scheme(count))
+            yield from self.sample(DEEP, count, strategy.pilot_scheme(count))
             self.is_piloting = False
         else:
             yield from self._deepen_pilot()
 
         yield from self._sample_levels(strategy.choose())
         while self.tracker.is_refuted:
-            self.tracker.is_refuted, self._pending = False, None
+            self.tracker.is_refuted, self.pending = False, None
             count = min(strategy.pilot_width(), strategy.steps_left // samples.depth)
-            yield from self._sample(DEEP, count, UNIFORM)
+            yield from self.sample(DEEP, count, UNIFORM)
             self.tracker.refit()
             yield from self._sample_levels(strategy.choose() if count else PricedDesign())
 
     def _deepen_pilot(self) -> Iterator[bool]:
         samples, strategy = self.samples, self.strategy
-        self._drawn[DEEP] = width = strategy.pilot_width()
+        self.drawn[DEEP] = width = strategy.pilot_width()
         scheme = strategy.pilot_scheme(width)
-        lanczos = self.probes.start(self._keys[DEEP], 0, width, scheme)
+        lanczos = self.probes.start(self.keys[DEEP], 0, width, scheme)
         while True:
             if depth := strategy.next_pilot_depth(width):
                 self._pay(width * (depth - samples.depth))
                 samples.depth = depth
-                pilot = Draw(DEEP, self._keys[DEEP], 0, width, depth, scheme)
+                pilot = Draw(DEEP, self.keys[DEEP], 0, width, depth, scheme)
                 self._begin(pilot, lanczos.advance(depth))
                 strategy.checks.append((depth, self.tracker.hardest.summary.bias))
             elif not self.is_piloting:
@@ -280,84 +282,33 @@ class Run:
 
     def _sample_levels(self, priced: PricedDesign) -> Iterator[bool]:
         """Sample the levels of `priced` until the run is over or their fit is refuted."""
-        tracker, strategy, self._scheme = self.tracker, self.strategy, SIGNS
-        while priced.partition and not (yield from self._probe_classes(priced)):
+        tracker, strategy, self.scheme = self.tracker, self.strategy, SIGNS
+        while priced.partition and not (yield from probe_by_classes(self, priced)):
             if tracker.is_refuted:
                 return
-            self._pending, self._scheme = None, SIGNS
+            self.pending, self.scheme = None, SIGNS
             tracker.refit()
             yield False  # the forecast has risen, and another route may now be cheaper
             priced = strategy.choose()
         if not priced.design.is_plain:
-            self._pending = priced
+            self.pending = priced
             if not priced.partition:
                 tracker.adopt(priced.design)
             for level in range(bool(priced.partition), len(priced.design.depths)):
-                for _ in () if tracker.is_refuted else self._sample(level, LEAST_SHALLOW):
+                for _ in () if tracker.is_refuted else self.sample(level, LEAST_SHALLOW):
                     pass
-            self._pending = None
+            self.pending = None
             yield True
         while not tracker.is_refuted and (batch := strategy.next_batch())[1] > 0:
-            yield from self._sample(*batch)
+            yield from self.sample(*batch)
 
-    def _probe_classes(self, priced: PricedDesign) -> Generator[bool, None, bool]:
-        """Try the partition of `priced`, and probe all its classes if it is as good as predicted."""
-        assert priced.partition is not None
-        tracker, probing, criterion = self.tracker, self.strategy.probing, self.tracker.hardest
-        index, self._pending = tracker.criteria.index(criterion), priced
-        key = new_key(self.request.rng)
-        couplings = CouplingCheck(tracker, criterion, priced, key, self.dispatcher)
-        partition = priced.partition.build(0)
+    def sample(self, level: int, count: int, scheme: Scheme | None = None) -> Iterator[bool]:
+        scheme = scheme or (self.scheme if level == 0 else SIGNS)
+        first, depth = self.drawn[level], self.samples.depths[level]
+        self.drawn[level] += count
+        yield from self.draw(Draw(level, self.keys[level], first, count, depth, scheme))
 
-        deviations = yield from self._repeat_classes(priced.design, partition, index)
-        if not probing.accepts(priced, typical_variance(deviations, partition.classes), True):
-            return False
-        partitions = partition, priced.partition.build(1)
-        mended, unseen, is_irregular = yield from couplings.mend(*partitions)
-        self._classes = Classes(priced, partitions, key, is_irregular)
-        design = priced.design._replace(classes=mended.classes, unseen=unseen)
-        if mended is partition:
-            tracker.adopt(design)
-        else:
-            deviations = yield from self._repeat_classes(design, mended, index)
-        variance = mended.classes * np.mean(deviations**2) + couplings.variance(unseen)
-        # Where some couplings defy the pattern, weaker ones beyond the check's reach may gather in
-        # a few classes too. Then no sample of the classes will do, and all are probed twice.
-        cycles = 2 if is_irregular and not priced.partition.follows_graph else 1
-        rest = cycles * mended.classes - self._drawn[0]
-        needed = rest * design.depths[0] + LEAST_SHALLOW * sum(design.depths[1:])
-        if not probing.accepts(
-            priced, variance if needed <= self.strategy.steps_left else math.inf, False
-        ):
-            return False
-        yield from self._sample(0, rest)
-        return not tracker.is_refuted
-
-    def _repeat_classes(
-        self, design: Design, partition: Partition, index: int
-    ) -> Generator[bool, None, Array]:
-        """Probe the first few classes twice, and return their deviations for criterion `index`."""
-        count, self._scheme = min(REPEATED_CLASSES, partition.classes), partition
-        if 2 * count * design.depths[0] > self.strategy.steps_left:
-            return np.full(1, np.inf)
-        self.tracker.refit()
-        self.tracker.adopt(design._replace(classes=partition.classes))
-        for _ in range(2):
-            self._keys[0], self._drawn[0] = new_key(self.request.rng), 0
-            yield from self._sample(0, count)
-            if self.tracker.is_refuted:
-                return np.full(1, np.inf)
-        moments = self.tracker.criteria[index].tally.classes
-        assert moments is not None
-        return moments.deviations()
-
-    def _sample(self, level: int, count: int, scheme: Scheme | None = None) -> Iterator[bool]:
-        scheme = scheme or (self._scheme if level == 0 else SIGNS)
-        first, depth = self._drawn[level], self.samples.depths[level]
-        self._drawn[level] += count
-        yield from self._draw(Draw(level, self._keys[level], first, count, depth, scheme))
-
-    def _draw(self, draw: Draw) -> Iterator[bool]:
+    def draw(self, draw: Draw) -> Iterator[bool]:
         level, key, first, count, depth, scheme = draw
         if count * depth * self.probes.operator.products > self.request.budget.left:
             raise OutOfMatvecsError

@@ -13,7 +13,7 @@ import numpy as np
 from operator_adapters import EPS, Array
 
 from .._core import Bracket, Estimate, Request
-from .._krylov import Integrand, Inverse, Quadrature, Tridiagonals
+from .._krylov import Integrand, Quadrature, Tridiagonals
 from .design import Design
 from .statistics.polynomials import Control, Fitter, constant_control
 from .statistics.stopping import Criterion, cancelled_mass
@@ -38,6 +38,10 @@ class Samples:
     powers: Array = field(default_factory=lambda: np.zeros(0))
     #: The steps that the next deep probe takes.
     depth: int = 0
+    #: Another operator's probes to fit to, in place of these, so that the polynomials stay fixed.
+    frozen: Tridiagonals | None = None
+    #: Whether a gradient will weigh the probes as the value does.
+    is_differentiated: bool = False
 
     @property
     def pilot(self) -> Tridiagonals:
@@ -48,16 +52,18 @@ class Samples:
         """The steps for a probe of each level."""
         return [*self.design.depths, self.depth]
 
-    def restart(self) -> None:
-        """Go back to a single level, and base the next fit on all the deep probes."""
+    def restart(self, frozen: Tridiagonals | None = None) -> None:
+        """Go back to a single level, and fit to all the deep probes, or else to `frozen`."""
         self.batches = [batch for batch in self.batches if batch.level == DEEP]
-        self.fitted, self.design = len(self.batches), Design()
+        self.fitted, self.design, self.frozen = len(self.batches), Design(), frozen
         self.__dict__.pop("seen", None)
         self.__dict__.pop("_fitter", None)
 
     @cached_property
     def seen(self) -> Tridiagonals:
         """The probes that the polynomials are fitted to."""
+        if self.frozen is not None:
+            return self.frozen
         batches = self.batches[: self.fitted]
         return Tridiagonals.joined([batch.block.truncated(self.pilot.steps) for batch in batches])
 
@@ -78,7 +84,7 @@ class Samples:
                 low, high = min(low, block.support[0]), max(high, block.support[1])
         return replace(integrand, support=(low, high))
 
-    def _control(self, integrand: Integrand, column: Array | None) -> Control:
+    def _control(self, column: Array | None) -> Control:
         design = self.design
         if self.control is not None:
             return self.control
@@ -86,40 +92,22 @@ class Samples:
             return constant_control(column[0].mean(), Bracket(column[0].mean() * self.size))
         if column is not None:
             return self.fitter(design.degrees[-1]).control(column, design.degrees, self.powers)
-        is_slope = isinstance(integrand, Inverse) and integrand.derivative is not None
-        is_traceless = isinstance(integrand, Inverse) and integrand.is_traceless
-        if is_slope and (design.depths or is_traceless):
-            return self._derivative_control(is_traceless)
         return constant_control(0.0, Bracket(0.0))
-
-    def _derivative_control(self, is_traceless: bool) -> Control:
-        """Fit ``1 / x``. With a derivative in the form, m steps are exact only to degree m - 1."""
-        fitter, column = self.fitter(self.design.degrees[-1]), self.seen.inverse_column()
-        fits = [fitter.fit(column, depth - 1).coefficients for depth in (1, *self.design.depths)]
-        return Control(fitter.domain, [fits[0] * is_traceless, *fits[1:]], Bracket(0.0))
 
     def tally(self, integrand: Integrand, rule: Quadrature, confidence: float) -> Tally:
         """Count every batch for an informed `integrand`, given its `rule` on `seen`."""
-        control, is_deflated = self._control(integrand, rule.column), self.control is not None
+        control, is_deflated = self._control(rule.column), self.control is not None
         tally = Tally(integrand, control, confidence, self.design, self.is_fixed, is_deflated)
+        tally.prefers_signs = self.is_differentiated
         tally.is_unbounded = integrand.is_unbounded(self.pilot)
-        tally.add(self.batches[0], rule if self.fitted == 1 else None)
+        tally.add(self.batches[0], rule if self.fitted == 1 and self.frozen is None else None)
         for batch in _merged(self.batches[1:]):
             tally.add(batch)
         return tally
 
     def describe(self, criterion: Criterion, converged: bool, partition: str = "") -> Estimate:
         """Return the estimate that `criterion` holds, with the route in words."""
-        design = self.design
-        levels = [
-            f"{n} probe{'s' * (n != 1)} x {steps} step{'s' * (steps != 1)}"
-            for n, steps in zip(criterion.tally.counts[::-1], self.depths[::-1], strict=False)
-        ]
-        words = "SLQ, " + " + ".join(levels)
-        if criterion.tally.classes:
-            words += f" in {design.classes} classes" + f" of {partition}" * bool(partition)
-        if design.exact_degree:
-            words += f", exact traces to degree {design.exact_degree}"
+        words = self.design.words(criterion.tally.counts, self.depth, partition)
         return criterion.request.estimate(criterion.summary.result, converged, words)
 
     def _whole_tally(self, integrand: Integrand, request: Request) -> Tally:
@@ -149,9 +137,11 @@ class Samples:
 
     @staticmethod
     def from_data(data: dict[str, Any]) -> "Samples":
-        batches = [
-            Batch(**batch | {"block": Tridiagonals(**batch["block"])}) for batch in data["batches"]
-        ]
+        batches = []
+        for batch in data["batches"]:
+            # Format 1 has two more arrays in each block, which are empty.
+            arrays = (batch["block"][name] for name in ("alpha", "beta", "weights"))
+            batches.append(Batch(**batch | {"block": Tridiagonals(*arrays)}))
         return replace(Samples(**data), design=Design(**data["design"]), batches=batches)
 
 

@@ -11,6 +11,9 @@ from .._core import costs
 
 #: Rows of powers up to this one are formed, which gives traces up to twice this degree.
 _MAX_HOPS = 4
+#: The gradient of a trace of degree 2h needs the rows of power 2h - 1, not of power h. So it is
+#: offered for fewer powers, and each after the first costs about this many times as much.
+_DIFFERENTIATED_HOPS, _GRADIENT_MARKUP = 2, 10.0
 #: The rows whose work is counted to price the rest.
 _SAMPLED_ROWS = 16
 
@@ -90,18 +93,22 @@ def _extend_walks(pointers: Array, indices: Array, walks: Array) -> Array:
 class Traces:
     """The traces of powers of a Hermitian operator that can be had without products.
 
-    `mean` is the mean of the diagonal, where that is known but the diagonal is not. If they
-    are not `wanted`, none is offered.
+    `mean` is the mean of the diagonal, where that is known. If the run `is_differentiated`,
+    the price of a trace includes that of its gradient.
     """
 
-    def __init__(self, operator: Operator, mean: float | None = None, wanted: bool = True) -> None:
+    def __init__(
+        self, operator: Operator, mean: float | None = None, is_differentiated: bool = False
+    ) -> None:
         self.operator, self.size = operator, operator.shape[0]
-        self._mean, self._wanted = mean if wanted else None, wanted
+        self._mean, self._hops, self._markup = mean, _MAX_HOPS, 1.0
+        if is_differentiated:
+            self._hops, self._markup = min(_MAX_HOPS, _DIFFERENTIATED_HOPS), _GRADIENT_MARKUP
         self._prices: list[float] = []
 
     @cached_property
     def _factors(self) -> tuple[tuple[Array, ...], ...]:
-        factors = (self._wanted and self.operator.sparse_factors()) or []
+        factors = self.operator.sparse_factors() or []
         factors = [factor.astype(self.operator.dtype, copy=False) for factor in factors]
         return tuple(map(csr_arrays, factors))
 
@@ -137,9 +144,11 @@ class Traces:
         """Yield the degrees on offer with their nanoseconds, pricing each only when asked."""
         if self._mean is not None:
             yield 1, 0.0
-        for hops in range(1, _MAX_HOPS + 1 if self._factors else 0):
+        for hops in range(1, self._hops + 1 if self._factors else 0):
             if hops > len(self._prices):
-                self._prices.append(costs.WALK_ENTRY * self._work(hops))
+                self._prices.append(
+                    self._markup ** (hops - 1) * costs.WALK_ENTRY * self._work(hops)
+                )
             yield 2 * hops, self._prices[hops - 1]
 
     def powers(self, degree: int, centre: float, radius: float) -> Array:

@@ -5,7 +5,6 @@ range. Every later batch, and every exact trace, is held against both.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from operator_adapters import Array
 
 from .._core import Request
-from .._krylov import Integrand, Inverse, Quadrature, Tridiagonals
+from .._krylov import Integrand, Quadrature, Tridiagonals
 from .design import Design, shallow_depths
 from .probes import Probes
 from .samples import Samples, is_within
@@ -65,6 +64,11 @@ class Tracker:
         self.samples.batches = [pilot]
         self.refit()
 
+    def freeze(self, seen: Tridiagonals) -> None:
+        """Go back to a single level, and take the polynomials that were fitted to `seen`."""
+        self.samples.restart(seen)
+        self._inform()
+
     def refit(self) -> None:
         """Assume only what all the deep probes show, and go back to a single level."""
         self.samples.restart()
@@ -111,10 +115,8 @@ class Tracker:
 
     @property
     def ladder(self) -> list[int]:
-        """The depths on offer for shallow random probes, which would leave a derivative too few."""
-        return (
-            [] if self.probes.derivatives or not self.traces else shallow_depths(self.pilot.steps)
-        )
+        """The depths on offer for shallow random probes."""
+        return shallow_depths(self.pilot.steps) if self.traces else []
 
     def leftovers(self, criterion: Criterion, depth: int = 0) -> Array:
         """Return the share of the variance that a polynomial of each degree would leave.
@@ -133,9 +135,3 @@ class Tracker:
         column = self._rules[self.criteria.index(criterion)].column
         assert column is not None
         return self.samples.fitter(degree).fit(column, degree)
-
-    def derivatives(self) -> list[Inverse]:
-        """Return the integrand of ``tr(inv(A) @ dA)`` for each derivative."""
-        request = self.request
-        plain = Inverse(precision=request.precision, distortion=request.distortion, low=request.low)
-        return [replace(plain, derivative=i) for i in range(len(self.probes.derivatives))]

@@ -39,7 +39,8 @@ def check_every_estimator(form):
     keywords = {"method": SLQ(probes=16, steps=5), "rng": 0}
     assert_holds(logdet(A, **keywords), truth(CLEAN))
     assert_holds(logabsdet(form(SKEW), **keywords), truth(SKEW))
-    assert_holds(tracefun(A, np.sqrt, **keywords), np.sqrt(eigenvalues).sum())
+    deeper = keywords | {"method": SLQ(probes=16, steps=8)}  # Five steps show no trend to trust.
+    assert_holds(tracefun(A, np.sqrt, **deeper), np.sqrt(eigenvalues).sum())
     assert_holds(logdet_shifted(A, (0, 1), **keywords)(1), np.log(eigenvalues + 1).sum())
     assert logdet_and_grad(CLEAN, [A])[1] == pytest.approx([N], rel=1e-5)
     exact = np.linalg.inv(np.linalg.cholesky(CLEAN)).T

@@ -392,3 +392,58 @@ def test_no_advice_is_what_the_user_did():
     assert "atol" not in advice(lambda: logdet(GRID, method="exact", atol=1e-20))
     exact = advice(lambda: prepared("sparse").gradient([SHIFT], atol=1e-20))
     assert "Rounding" in exact and '"exact"' not in exact.partition("). ")[2]
+
+
+def directions(A, count):
+    """Symmetric derivatives within the pattern of A: broad ones, and one that acts on few rows."""
+    rng, size = np.random.default_rng(1), A.shape[0]
+    scales = [sp.diags_array(rng.uniform(0, 1, size)) for _ in range(count)]
+    scales[count // 2] = sp.diags_array(1.0 * (np.arange(size) < size // (20 if count > 1 else 1)))
+    return [each @ A @ each if index % 2 else A * each for index, each in enumerate(scales)]
+
+
+UNSCALED = sp.diags_array(np.geomspace(1, 3, 34**2))
+#: The words in the route's name, the matrix, its form, and the keywords.
+SAMPLED = {
+    "plain": ("SLQ", GRID, opaque, {"atol": 20}),
+    "ill-conditioned": ("SLQ", GRID - 0.5 * SHIFT, opaque, {"atol": 20}),
+    "levels": ("1 step", shuffled(GRID), opaque, {"atol": 2.5}),
+    "classes": ("lattice", GRID, opaque, {"atol": 0.2}),
+    "colours": ("classes", shuffled(GRID), sp.csr_array, {"atol": 0.05, "preconditioner": None}),
+    "exact traces": ("degree 4", GRID, sp.csr_array, {"atol": 0.7, "preconditioner": None}),
+    "Jacobi": ("Jacobi", UNEVEN @ GRID @ UNEVEN, sp.csr_array, {"atol": 5}),
+    "complex": ("SLQ", turned(GRID), sp.csr_array, {"atol": 5}),
+    "incomplete": ("incomplete", DARCY, sp.csr_array, {"atol": 0.05}),
+    "Vecchia": ("sparse inverse", GRID, sp.csr_array.toarray, {"atol": 1}),
+    "the user's": ("your", GRID, sp.csr_array, {"preconditioner": MINE, "atol": 9}),
+    "fixed": ("SLQ", GRID, opaque, {"method": SLQ(probes=8, steps=15)}),
+    "squared": ("A.H @ A", EYE - 0.6 * W, opaque, {"atol": 4, **GENERAL}),
+    "equilibrated": ("equilibrated", UNSCALED @ GRID, sp.csr_array, {"atol": 5, **GENERAL}),
+    "incomplete LU": ("incomplete LU", EYE - 0.9 * W, sp.csr_array, {"atol": 0.01, **GENERAL}),
+}
+
+
+@pytest.mark.parametrize("count", slow_but([3], [1, 3, 10]))
+@pytest.mark.parametrize("name", slow_but(["exact traces"], SAMPLED))
+def test_the_gradient_is_the_slope_of_the_value(name, count):
+    words, A, form, keywords = SAMPLED[name]
+    A, step = sp.csr_array(A), 1e-5
+    p, derivatives = prepare(form(A), rng=count, **ITERATIVE | keywords), directions(A, count)
+    assert words in p.logdet.method
+    inverse = np.linalg.inv(A.toarray())
+    for slope, dA in zip(p.gradient(derivatives), derivatives, strict=True):
+        up, down = (p.update(form(sp.csr_array(A + h * dA))).logdet for h in (step, -step))
+        assert slope == pytest.approx((up - down) / (2 * step), rel=3e-4)
+        assert "not the value's" not in slope.method
+        assert_holds(slope, dA.T.multiply(inverse).sum().real)
+
+
+def test_a_gradient_that_is_not_the_slope_says_so():
+    A, dA = ROUTES["Jacobi"][1](0.0)
+    (hidden,), (refined,) = (
+        prepared("Jacobi").gradient([given], **tolerance)
+        for given, tolerance in ((opaque(dA), {}), (dA, {"atol": 0.5}))
+    )
+    for slope in hidden, refined:
+        assert "not the value's" in slope.method
+        assert_converged(slope, np.linalg.solve(dense(A), dense(dA)).trace())

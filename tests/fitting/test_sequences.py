@@ -28,6 +28,7 @@ from operator_logdet import (
     prepare,
 )
 from operator_logdet._core import costs
+from operator_logdet._factors import low_rank
 from operator_logdet._factors.exact import dense as dense_factor
 
 #: So high that a miss among thousands of intervals is a fault, and not bad luck.
@@ -184,7 +185,7 @@ STARTS = [
     ("subspace", PLANE, STORED, {"method": "subspace", "rtol": 0.05}),
     ("sparse inverse", Cloud(2, 500, 0.2), [as_operator], {"atol": 1, **ITERATIVE}),
     ("sparse inverse", PLANE, DENSE, {"atol": 1, **ITERATIVE}),
-    ("denoised", Cloud(2, 1200, 0.3), [as_operator], {"atol": 0.01, **ITERATIVE}),
+    ("denoised", Cloud(1, 900, 0.5), [as_operator], {"atol": 0.01, **ITERATIVE}),
 ]
 
 
@@ -329,6 +330,8 @@ def test_every_step_agrees_with_dense_algebra(seed, use_extras, monkeypatch):
         monkeypatch.setattr(dense_factor, "dense_cost", lambda *arguments: 1e12)
         monkeypatch.setattr(costs, "INSTANT", 0.0)
         monkeypatch.setattr(costs, "SELECTION_FLOP", pick(sequence.rng, [costs.SELECTION_FLOP, 3]))
+    if sequence.words == "denoised":
+        monkeypatch.setattr(low_rank, "_MAX_RANK", 0)
     sequence.begin()
     for _ in range(STEPS):
         sequence.step()

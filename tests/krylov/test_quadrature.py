@@ -3,15 +3,18 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from numpy.polynomial import chebyshev
 from scipy.sparse.linalg import splu
 
 import workloads
 from families import rotated
 from operator_logdet import Gram, as_operator
 from operator_logdet._factors.direct.ordering import predict_fill
+from operator_logdet._krylov import KrylovBasis, directions
 from operator_logdet._krylov.lanczos import Lanczos
 from operator_logdet._krylov.logarithm import Logarithm
 from operator_logdet._sampling.probes import Probes
+from operator_logdet._sampling.statistics.polynomials import Domain, Polynomial
 from operator_logdet._sampling.traces import Traces
 
 EPS = np.finfo(float).eps
@@ -96,3 +99,28 @@ def test_predicted_fill_is_exact_on_a_forest():
     fill = predict_fill(A, pivoting=False)
     counts = (np.linalg.cholesky(A[fill.order][:, fill.order].toarray()) != 0).sum(axis=0)
     assert (fill.entries, fill.operations) == (2 * counts.sum(), counts @ counts)
+
+
+@pytest.mark.parametrize("condition", [1.1, 1e6])
+@pytest.mark.parametrize("most_bytes", [0, np.inf], ids=["made again", "stored"])
+def test_the_derivative_of_a_form_against_divided_differences(condition, most_bytes):
+    rng, eigenvalues = np.random.default_rng(0), np.geomspace(1, condition, 5) * 1e-100
+    vectors = np.linalg.qr(rng.normal(size=(5, 5)))[0]
+    z, B = rng.normal(size=(5, 2)), (vectors * eigenvalues) @ vectors.T
+    cubic = Polynomial(Domain(eigenvalues[2], eigenvalues[-1]), rng.normal(size=4))
+    basis = KrylovBasis(as_operator(B), z.copy, most_bytes)
+    basis.advance(2)
+    block = basis.advance(5 if condition < 2 else 25)
+    found = directions(block, True, *cubic.frechet(block), 1e-9)
+    x = basis.combinations(found.coordinates)
+
+    nodes = (eigenvalues - eigenvalues[2]) / eigenvalues[-1]
+    heights = np.log(eigenvalues) + chebyshev.chebval(nodes, cubic.coefficients)
+    slopes = 1 / eigenvalues + chebyshev.chebval(nodes, cubic.derivative().coefficients)
+    gaps = np.subtract.outer(eigenvalues, eigenvalues) + np.eye(5)
+    differences = np.subtract.outer(heights, heights) / gaps + np.diag(slopes)
+    roots = np.sqrt(eigenvalues)
+    for probe in range(2):
+        weights, scaled = vectors.T @ z[:, probe] * roots, x[:, :, probe] @ vectors * roots
+        expected = np.outer(weights, weights) * differences
+        assert (scaled.T * found.signs[:, probe]) @ scaled == pytest.approx(expected, abs=1e-6)

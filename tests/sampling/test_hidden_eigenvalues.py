@@ -94,7 +94,7 @@ def test_an_eigenvalue_beside_a_pole():
 
 @pytest.mark.slow
 def test_a_few_fixed_probes_claim_nothing_of_an_unbounded_function():
-    A, eigenvalues = beside_chain(400, 4.0, clique(2, -0.5, 1 + 1e-6))
+    A, _ = beside_chain(400, 4.0, clique(2, -0.5, 1 + 1e-6))
     method, identity = SLQ(probes=3, steps=40), sp.eye_array(400)
     for seed in range(16):
         for result in (
@@ -102,7 +102,7 @@ def test_a_few_fixed_probes_claim_nothing_of_an_unbounded_function():
             logdet_and_grad(A, [identity], method=method, rng=seed)[1][0],
             logdet_shifted(A, (0, 1), method=method, rng=seed).derivative(0),
         ):
-            assert_holds(result, (1 / eigenvalues).sum(), times=1)
+            assert result.error == np.inf
 
 
 @pytest.mark.slow

@@ -2,11 +2,11 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from functools import partial
 
 from ..._core import costs
-from ..._problem import Deferred, Offer, Problem, Work, forecast_work
+from ..._problem import Offer, Offers, Problem, Work, forecast_work
 from . import cholmod, pardiso, superlu
 from .selected import selection_bytes
 from .solver import Analysis, Solver
@@ -54,7 +54,7 @@ def _forecasts(
     if problem.request.need.is_kept:  # a gradient may follow
         extras = [each for each in extras if each[0].shows_factor] or extras
     extras.sort(key=lambda each: sum(each[1:]))
-    return extras + [forecast(superlu.SOLVER)] * superlu.SOLVER.accepts(problem)
+    return [*extras, forecast(superlu.SOLVER)] if superlu.SOLVER.accepts(problem) else extras
 
 
 def _advice(suitable: list[Solver]) -> str:
@@ -81,7 +81,9 @@ def _warn_and_factorize(advice: str, build: Callable[[], object]) -> object:
 def _factor_offer(problem: Problem, solver: Solver, analysis: Analysis) -> Offer:
     selects = problem.graph.selects
     cost = _factor_cost(solver, problem, analysis.work, selects)
-    size = analysis.bytes + selects * selection_bytes(analysis.work, problem.entries.dtype.itemsize)
+    size = analysis.bytes
+    if selects:
+        size += selection_bytes(analysis.work, problem.entries.dtype.itemsize)
     offer = Offer("factorizing", cost, size, partial(analysis.factorize, problem), exact=True)
     if cost < costs.LONG_WAIT or solver is not superlu.SOLVER:
         return offer
@@ -101,7 +103,7 @@ def _purpose(problem: Problem) -> Hashable:
     return "direct", problem.entries.dtype, problem.definite, problem.graph.selects, pivoting
 
 
-def offers(problem: Problem) -> Iterator[Offer]:
+def offers(problem: Problem) -> Offers:
     """Offer to measure the graph, then to order it for the fastest solver, then to factorize."""
     yield from problem.assemble()
     if (matrix := problem.entries) is None:
@@ -116,13 +118,16 @@ def offers(problem: Problem) -> Iterator[Offer]:
     if not hoped:
         return
     cost = costs.SEARCH_ENTRY * matrix.nnz
-    yield Offer("pricing", cost, 0.0, Deferred(lambda: graph.width).compute, rest=sum(hoped[0][1:]))
+    yield Offer("pricing", cost, 0.0, lambda: graph.width, rest=sum(hoped[0][1:]))
 
     for solver, cost, rest in _forecasts(problem, graph.work, graph.width, graph.selects):
-        analysis = Deferred(partial(solver.analyze, problem))
-        size = _ORDERING_COPIES * graph.matrix.data.nbytes
-        yield Offer("ordering", cost, size, analysis.compute, rest=rest)
-        if analysis.value is not None:
-            problem.kept.remember(purpose, graph.matrix, (solver, analysis.value))
-            yield _factor_offer(problem, solver, analysis.value)
+        size, analyze = (
+            _ORDERING_COPIES * graph.matrix.data.nbytes,
+            partial(solver.analyze, problem),
+        )
+        analysis = (yield Offer("ordering", cost, size, analyze, exact=True, rest=rest)).built
+        if analysis is not None:
+            if purpose:
+                problem.kept.remember(purpose, graph.matrix, (solver, analysis))
+            yield _factor_offer(problem, solver, analysis)
             return

@@ -6,7 +6,7 @@ shows which order to use and which threshold pays. Each full factor then correct
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -18,7 +18,17 @@ from operator_adapters import EPS, Adjoint, Array, Chain, Operator, as_operator,
 
 from ..._core import Request, costs
 from ..._krylov import LEAST_STEPS
-from ..._problem import Deferred, Offer, Preconditioner, Problem, Sides, covers, interleaved, square
+from ..._problem import (
+    Offer,
+    Offers,
+    Preconditioner,
+    Problem,
+    Reply,
+    Sides,
+    covers,
+    interleaved,
+    square,
+)
 from ..._sampling import ENOUGH_PROBES, SIGNS
 from .arrangement import Arrangement, arrange
 from .coarsening import bisect, coarsening_order, hubs_last, patch
@@ -68,7 +78,8 @@ def _attempt(
 ) -> _Attempt | None:
     """Factorize within so many `entries` and so much `work` a row, shifting as far as it takes.
 
-    The shift is Manteuffel's (Math. Comp. 34, 1980).
+    The shift is Manteuffel's ("An incomplete factorization technique for positive definite linear
+    systems", 1980).
     """
     size, shift, left = matrix.shape[0], 0.0, work * matrix.shape[0]
     columns, rows = (matrix, None) if definite else (sp.csr_array(matrix.T), matrix)
@@ -79,7 +90,7 @@ def _attempt(
         if lower is not None and upper is not None:
             remainder = Substituted(lower, matrix, upper)
             if (distance := _distance_from_identity(remainder)) < _UNSTABLE:
-                count = lower.entries + upper.entries * (not definite)
+                count = lower.entries if definite else lower.entries + upper.entries
                 measures = np.array([1 + count / size, 1 + spent / size, 2 * distance + EPS**2])
                 return _Attempt(remainder, measures)
         elif not broke_down:
@@ -175,6 +186,15 @@ def _factor(
     )
 
 
+class _Rung(NamedTuple):
+    """A threshold, the cost of its factor and of sampling after it, and its predicted measures."""
+
+    threshold: float
+    cost: float
+    rest: float
+    measures: Array
+
+
 @dataclass
 class _Laws:
     """How the entries, the work and the variance of a row, and the depth, follow the threshold."""
@@ -190,13 +210,14 @@ class _Laws:
 
     def step_cost(self, entries: Any) -> Any:
         """Return the cost of one probe's step, for so many entries a row."""
-        problem, sides = self.problem, 2 - self.problem.definite
+        problem = self.problem
+        sides = 1 if problem.definite else 2  # A step on A.H @ A multiplies twice.
         count = 2 / sides * entries * problem.size + problem.entries.nnz
         rows = (costs.SUBSTITUTION_ROW + costs.BLOCK_ENTRY) * problem.size
         return sides * (costs.SUBSTITUTION_ENTRY * count + rows) + costs.STEP_OVERHEAD / 16
 
-    def best(self, tolerance: float, below: float) -> tuple[float, float, float, Array]:
-        """Return the best threshold `below` that one: its cost, the cost after it, its measures."""
+    def best(self, tolerance: float, below: float, allowance: float) -> _Rung:
+        """Return the best threshold `below` that one, whose factor is within the `allowance`."""
         size, thresholds = self.problem.size, _THRESHOLDS[below > _THRESHOLDS]
         entries, work, variance = measures = self.at(thresholds)
         building = size * (costs.INCOMPLETE_ROW + costs.INCOMPLETE_UPDATE * work)
@@ -209,9 +230,9 @@ class _Laws:
         )
         rests = steps * self.step_cost(entries)
         fits = size * (_ENTRY_BYTES * entries + _ROW_BYTES) < 0.7 * memory.available()
-        is_possible = fits & (building <= max(self.problem.allowance, building[0]))
+        is_possible = fits & (building <= max(allowance, building[0]))
         index = np.where(is_possible, building + rests, np.inf).argmin()
-        return thresholds[index], building[index], rests[index], measures[:, index]
+        return _Rung(thresholds[index], building[index], rests[index], measures[:, index])
 
 
 def _patch_size(size: int) -> int:
@@ -219,14 +240,14 @@ def _patch_size(size: int) -> int:
 
 
 def _study_patch(
-    problem: Problem, tolerance: float
+    problem: Problem, tolerance: float, allowance: float
 ) -> tuple[Arrangement, tuple[Array, tuple[int, int]], _Laws] | None:
     """Factorize a patch in both orders, and return the better order with its cuts and its laws."""
     if (arrangement := arrange(problem.entries, problem.definite)) is None:
         return None
     order = hubs_last(arrangement.matrix)
     size = _patch_size(len(order))
-    work = min(_PATCH_WORK, _OVERRUN * problem.allowance / (costs.INCOMPLETE_UPDATE * problem.size))
+    work = min(_PATCH_WORK, _OVERRUN * allowance / (costs.INCOMPLETE_UPDATE * problem.size))
     plain = arrangement.in_order(patch(arrangement.matrix, order, size))
     coarsened = coarsening_order(plain, np.arange(size))
     unknowns = len(order) / problem.size  # a complex one counts as two
@@ -246,7 +267,8 @@ def _study_patch(
             laws = _Laws(
                 problem, _PATCH_THRESHOLDS[1], unknowns * fine.measures, exponents.clip(*_EXPONENTS)
             )
-        candidates.append((sum(laws.best(tolerance, 1.0)[1:3]), is_coarsened, laws))
+        rung = laws.best(tolerance, 1.0, allowance)
+        candidates.append((rung.cost + rung.rest, is_coarsened, laws))
     if not candidates:
         return None
     _, is_coarsened, laws = min(candidates, key=lambda candidate: candidate[:2])
@@ -254,25 +276,29 @@ def _study_patch(
     return arrangement, bisect(arrangement.matrix, order, bool(is_coarsened)), laws
 
 
-def offers(problem: Problem) -> Iterator[Offer]:
+def offers(problem: Problem, reply: Reply) -> Offers:
     """Offer to study a patch, and then ever lower thresholds."""
     yield from problem.assemble()
     entries, size, budget = problem.entries, problem.size, problem.request.budget
     if entries is None or size >= 2**30:
         return
-    first = next(iter(problem.surveys.values()))
-    tolerance = first.sampling_tolerance / (2 - problem.definite)
-    arranging = costs.ARRANGING_ENTRY * (entries.nnz + 4 * size) * (3 - 2 * problem.definite)
+    assert reply.survey is not None
+    tolerance = reply.survey.sampling_tolerance
+    arranging = costs.ARRANGING_ENTRY * (entries.nnz + 4 * size)
+    if not problem.definite:
+        # Squaring doubles each logarithm's spread, and the rows must be scaled and matched too.
+        tolerance, arranging = tolerance / 2, 3 * arranging
     # Until the patch is studied, a typical mesh stands in.
     typical = _Laws(problem, 1e-3, np.array([20.0, 1400.0, 1e-3]), np.array([-0.4, -0.6, 1.2]))
-    guess = sum(typical.best(tolerance, 1.0)[1:3])
-    study = Deferred(partial(_study_patch, problem, tolerance))
+    guess = typical.best(tolerance, 1.0, reply.allowance)
+    study = partial(_study_patch, problem, tolerance, reply.allowance)
     cost = arranging / 2 + 4 * costs.INCOMPLETE_UPDATE * 3000 * _patch_size(size)
-    yield Offer("studying a patch", cost, 30.0 * entries.nnz, study.compute, rest=arranging + guess)
-    if study.value is None:
+    rest = arranging + guess.cost + guess.rest
+    reply = yield Offer("studying a patch", cost, 30.0 * entries.nnz, study, rest=rest)
+    if reply.built is None:
         return
 
-    arrangement, (order, cuts), laws = study.value
+    arrangement, (order, cuts), laws = reply.built
     matrix, threshold, scale = cache(partial(arrangement.in_order, order)), 1.0, size / len(order)
     attempts: list[Array] = []
 
@@ -293,17 +319,14 @@ def offers(problem: Problem) -> Iterator[Offer]:
         return _factor(made, name, arrangement, order, attempt)
 
     while threshold > 2 * _THRESHOLDS[-1] and budget.left > 8 * ENOUGH_PROBES * LEAST_STEPS:
-        threshold, cost, rest, predicted = laws.best(tolerance, threshold / 2)
+        threshold, cost, rest, predicted = laws.best(tolerance, threshold / 2, reply.allowance)
         name = f"incomplete {'Cholesky' if problem.definite else 'LU'} at {threshold:.1e}"
         needed = size * (_ENTRY_BYTES * predicted[0] + _ROW_BYTES)
-        yield Offer(
-            name,
-            cost + arranging * (not attempts),
-            needed,
-            partial(build, name, threshold, predicted),
-            rest=rest,
-        )
-        if (survey := problem.surveys.get(name)) is None:
+        if not attempts:
+            cost += arranging
+        factorize = partial(build, name, threshold, predicted)
+        reply = yield Offer(name, cost, needed, factorize, rest=rest)
+        if (survey := reply.survey) is None:
             return
         laws.threshold, laws.measures, laws.depth = threshold, attempts[-1], survey.depth
         # What the forecast has beyond the deep probes is the price of the variance.

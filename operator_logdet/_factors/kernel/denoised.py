@@ -10,7 +10,6 @@ to coarse (after Schaefer, Katzfuss and Owhadi, SIAM J. Sci. Comput. 43, 2021). 
 detail is lost in the noise needs few neighbours, so those of a dense cloud cost little.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -31,7 +30,7 @@ from operator_adapters import (
 
 from ..._core import costs
 from ..._krylov import LEAST_STEPS
-from ..._problem import Deferred, Offer, Preconditioner, Problem
+from ..._problem import Offer, Offers, Preconditioner, Problem, Reply
 from ..._sampling import ENOUGH_PROBES, Probes
 from ..incomplete.substitution import times_inverse
 from ..incomplete.threshold import factorize_incompletely
@@ -189,12 +188,13 @@ def _build(
     return _Denoised(name, inverse_factor, float(logdet), quality=(most, threshold))
 
 
-def offers(problem: Problem) -> Iterator[Offer]:
+def offers(problem: Problem, reply: Reply) -> Offers:
     """Offer to weigh each point against the noise, and then factors of rising quality."""
     operator, size = problem.operator, problem.size
     if not _applies(problem):
         return
-    first, plain_step = next(iter(problem.surveys.values())), Probes(operator).step_cost()
+    first, plain_step = reply.survey, Probes(operator).step_cost()
+    assert first is not None
     steps = first.forecast / (plain_step + 2 * costs.SUBSTITUTION_ENTRY * NEIGHBOURS * size)
 
     def price(most: int, steps: float) -> tuple[float, float]:
@@ -203,11 +203,12 @@ def offers(problem: Problem) -> Iterator[Offer]:
         rest = ENOUGH_PROBES * LEAST_STEPS + steps * (NEIGHBOURS / most) ** _DECAY
         return costs.DENOISED_ROW * most**2 * size, rest * step
 
-    study = Deferred(partial(_split_noise, problem))
     hoped = min(sum(price(most, steps * _LEFT_OVER[1])) for most, _ in _QUALITIES)
     cost = costs.DENOISED_ROW * _FEWEST**2 * size
-    yield Offer("weighing the noise", cost, 400.0 * size, study.compute, rest=hoped)
-    significant = np.mean(study.value[1] > _SIGNIFICANT)
+    study = partial(_split_noise, problem)
+    reply = yield Offer("weighing the noise", cost, 400.0 * size, study, rest=hoped)
+    noise, signals = reply.built
+    significant = np.mean(signals > _SIGNIFICANT)
     steps *= max(_LEFT_OVER[0] * significant**2, _LEFT_OVER[1])
     # Narrow indices count the entries of the matrix in the middle.
     ladder = [each for each in _QUALITIES if _MOST_ENTRIES * each[0] * size < 2**31]
@@ -215,9 +216,9 @@ def offers(problem: Problem) -> Iterator[Offer]:
         usable = [each for each in ladder if memory.fits(_BYTES * each[0] * size)] or ladder[:1]
         most, threshold = min(usable, key=lambda each: sum(price(each[0], steps)))
         name, (cost, rest) = f"denoised inverse Cholesky, {most} neighbours", price(most, steps)
-        build = partial(_build, problem, name, *study.value, most, threshold)
-        yield Offer(name, cost, _BYTES * most * size, build, rest=rest)
-        if (survey := problem.surveys.get(name)) is None:
+        build = partial(_build, problem, name, noise, signals, most, threshold)
+        reply = yield Offer(name, cost, _BYTES * most * size, build, rest=rest)
+        if (survey := reply.survey) is None:
             return
         steps = survey.forecast / (price(most, 0.0)[1] / (ENOUGH_PROBES * LEAST_STEPS))
         steps *= (most / NEIGHBOURS) ** _DECAY

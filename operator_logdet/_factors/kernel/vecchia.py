@@ -7,10 +7,19 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import spsolve_triangular
 
-from operator_adapters import EPS, Chain, Operator, Sandwich, Sparse, Sum, narrow_indices, safe_norm
+from operator_adapters import (
+    EPS,
+    Chain,
+    Operator,
+    Sparse,
+    convert,
+    memory,
+    narrow_indices,
+    safe_norm,
+)
 
 from ..._core import SingularError, costs, indefinite
-from ..._problem import Offer, Preconditioner, Problem, Slope
+from ..._problem import Change, Offer, Preconditioner, Problem
 from .neighbours import neighbours_of
 
 #: The entries in a row of the sparse inverse Cholesky factor, besides the diagonal.
@@ -22,46 +31,54 @@ _ASYMMETRY = 1e-10
 class _Vecchia(Preconditioner):
     """Its remainder stays in the neighbours' order."""
 
-    keeps_order, is_smooth, follows = False, True, True
+    keeps_order = False
+
+    def follows(self, problem: Problem) -> bool:
+        return problem.operator.dtype.kind == "f" and not problem.request.need.by_entries
 
     def renewed(self, problem: Problem) -> Preconditioner | None:
         return _inverse_cholesky(problem) if problem.operator.neighbourhoods() else None
 
-    def slopes(self, problem: Problem, remainder: Operator) -> list[Slope]:
+    def changes(self, problem: Problem) -> list[Change | None]:
         """Let G follow each derivative, so that the remainder hardly changes.
 
-        That leaves as little variance in the gradient as in the value, and makes it the slope of
-        the values that `renewed` gives. The remainder keeps its unit diagonal, so its change has a
-        trace of zero.
+        That leaves as little variance in the gradient as in the value. The remainder keeps its
+        unit diagonal, so its change has a trace of zero.
         """
-        slopes, A, M = super().slopes(problem, remainder), problem.operator, self.inverse_factor
-        chosen = [index for index in range(len(slopes)) if _can_follow(problem, index)]
-        if not chosen:
-            return slopes
-        (factor, *changes), _ = neighbours_of(problem).inverse_cholesky(
-            A, np.full(problem.size, NEIGHBOURS), None, [problem.derivatives[i] for i in chosen]
+        changes, indices = super().changes(problem), range(len(problem.derivatives))
+        readable = {i: d for i in indices if (d := _readable(problem, i)) is not None}
+        if not readable:
+            return changes
+        neighbours = neighbours_of(problem)
+        (factor, *slopes), _ = neighbours.inverse_cholesky(
+            problem.operator, np.full(problem.size, NEIGHBOURS), None, list(readable.values())
         )
-        last = factor.indptr[1:] - 1
-        for index, change in zip(chosen, changes, strict=True):
-            dM = Chain(neighbours_of(problem).restoring(), Sparse(change).adjoint_operator())
-            moved = Sum(Sandwich(dM, A, M), Sandwich(M, A, dM))
-            known = -2 * float((change.data[last] / factor.data[last]).sum())
-            slopes[index] = Slope(
-                Sum(moved, slopes[index].operator), known, 2, slopes[index].operator
+        diagonal = factor.indptr[1:] - 1
+        for index, slope in zip(readable, slopes, strict=True):
+            changes[index] = Change(
+                Chain(neighbours.restoring(), Sparse(slope).adjoint_operator()),
+                -2 * float((slope.data[diagonal] / factor.data[diagonal]).sum()),
             )
-        return slopes
+        return changes
 
 
-def _can_follow(problem: Problem, index: int) -> bool:
-    """Say whether a derivative is real and symmetric, with entries that can be read."""
-    exact, sampled = problem.derivatives[index], problem.sampled_derivatives[index]
-    is_real = exact.dtype.kind == problem.operator.dtype.kind == "f"
-    if not is_real or exact.submatrices(np.zeros((1, 1), int)) is None:
-        return False
-    vectors = np.random.default_rng(0).standard_normal((problem.size, 2))
-    images = sampled.multiply(vectors)
+def _readable(problem: Problem, index: int) -> Operator | None:
+    """Return a derivative in a form whose entries can be read, if it is real and symmetric."""
+    derivative, size = problem.derivatives[index], problem.size
+    if derivative.dtype.kind != "f":
+        return None
+    vectors = np.random.default_rng(0).standard_normal((size, 2))
+    images = problem.sampled_derivatives[index].multiply(vectors)
     forms = vectors.T @ images
-    return bool(abs(forms[0, 1] - forms[1, 0]) <= _ASYMMETRY * safe_norm(images))
+    if abs(forms[0, 1] - forms[1, 0]) > max(_ASYMMETRY, derivative.precision) * safe_norm(images):
+        return None
+    if derivative.submatrices(np.zeros((1, 1), int)) is not None:
+        return derivative
+    if assembly := derivative.assembly():
+        return convert(assembly.build())
+    # Beside a matrix that is stored densely, one more is bearable.
+    is_bearable = problem.operator.stored() is not None and memory.fits(8.0 * size**2, share=0.5)
+    return convert(derivative.evaluate()) if is_bearable else None
 
 
 def _inverse_cholesky(problem: Problem) -> Preconditioner:

@@ -19,6 +19,7 @@ import numpy as np
 
 from operator_adapters import EPS, Array
 
+from ..._core import Budget
 from ..design import PilotForecast, PricedDesign
 from ..executors import Dispatcher
 from ..probes import Probes
@@ -79,10 +80,6 @@ class _Outliers(NamedTuple):
         """Two standard deviations of what the rows from each one on would add."""
         return 2 * np.sqrt(2 * np.cumsum(self.values[::-1] ** 2))[::-1]
 
-    def leading(self) -> Array:
-        """Return the rows that carry nearly all of that."""
-        return self.rows[self.tails > _NEGLIGIBLE * self.tails.max(initial=0.0) / 4]
-
 
 def _outliers(values: Array, floor: float, classes: int) -> _Outliers:
     few = min(_FEW_ROWS * classes, len(values) // 2)
@@ -93,27 +90,14 @@ def _outliers(values: Array, floor: float, classes: int) -> _Outliers:
     return _Outliers(rows, values[rows], float(values[top[len(rows) :]].max(initial=others.max())))
 
 
-class CouplingCheck:
-    """The check for the partition of one `priced`, with the signs that `key` gives."""
+class DiagonalCheck:
+    """Compares two partitions by their estimates of the diagonal of a `polynomial` of A."""
 
     def __init__(
-        self,
-        tracker: Tracker,
-        criterion: Criterion,
-        priced: PricedDesign,
-        key: int,
-        dispatcher: Dispatcher,
+        self, polynomial: Polynomial, key: int, dispatcher: Dispatcher, budget: Budget
     ) -> None:
-        self._dispatcher, self._probes = dispatcher, dispatcher.probes
-        self._rng = np.random.default_rng(key)
-        self._request, self._allowed = tracker.request, math.sqrt(priced.variance)
-        self._polynomial = tracker.fit(criterion, priced.check_degree)
-        whole = tracker.fit(criterion, priced.design.degrees[1])
-        self._residual = whole.less(self._polynomial)
-        full, rough = whole.heights(), self._polynomial.heights()
-        self._range, self._rough_range = np.ptp(full), np.ptp(rough) or 1.0
-        #: The most that a coupling can be worth in f, for each unit that it is in the polynomial.
-        self._gain = abs(np.diff(full)).max() * len(full) / self._rough_range
+        self._polynomial, self._rng = polynomial, np.random.default_rng(key)
+        self._dispatcher, self._probes, self._budget = dispatcher, dispatcher.probes, budget
 
     def _results(
         self,
@@ -128,16 +112,63 @@ class CouplingCheck:
         matvecs = polynomial.degree * self._probes.operator.products
         with closing(self._dispatcher.results(method, tasks)) as results:
             for span, result in zip(spans, results, strict=True):
-                self._request.budget.spend(span[1] * matvecs)
+                self._budget.spend(span[1] * matvecs)
                 yield span, result
 
-    def _diagonals(self, partition: Partition) -> Generator[bool, None, Array]:
-        diagonals = np.empty((1 + len(self._probes.derivatives), self._probes.size))
+    def _diagonals(self, partition: Partition, count: int = 1) -> Generator[bool, None, Array]:
+        diagonals = np.empty((count, self._probes.size))
         arguments = Probes.diagonals, partition.classes, self._polynomial, partition
         for span, values in self._results(*arguments):
             diagonals[:, partition.rows(*span)] = values
             yield True
         return diagonals
+
+    def _gathered(self, gaps: Array, partition: Partition) -> float:
+        """Return two standard deviations of what the classes that stand out would add."""
+        squares = (gaps / (unit := gaps.max() or 1.0)) ** 2
+        chance = np.bincount(self._rng.permutation(partition.labels), squares).max()
+        sums = np.bincount(partition.labels, squares)
+        return 2 * unit * math.sqrt(2 * sums[sums > _ABOVE_CHANCE * chance].sum())
+
+    def errors(self, partition: Partition, other: Partition, count: int) -> list[float]:
+        """Return what the rows and classes that stand out may add to each of `count` traces."""
+
+        def finished(diagonals: Generator[bool, None, Array]) -> Array:
+            while True:
+                try:
+                    next(diagonals)
+                except StopIteration as end:
+                    return end.value
+
+        one, two = (finished(self._diagonals(each, count)) for each in (partition, other))
+        errors = []
+        for gaps in abs(one - two):
+            outliers = _outliers(gaps, 0.0, partition.classes)
+            gaps[outliers.rows] = 0.0
+            errors.append(math.hypot(*outliers.tails[:1], self._gathered(gaps, partition)))
+        return errors
+
+
+class CouplingCheck(DiagonalCheck):
+    """The check of the value's partition, with the signs that `key` gives."""
+
+    def __init__(
+        self,
+        tracker: Tracker,
+        criterion: Criterion,
+        priced: PricedDesign,
+        key: int,
+        dispatcher: Dispatcher,
+    ) -> None:
+        polynomial = tracker.fit(criterion, priced.check_degree)
+        super().__init__(polynomial, key, dispatcher, tracker.request.budget)
+        self._allowed = math.sqrt(priced.variance)
+        whole = tracker.fit(criterion, priced.design.degrees[1])
+        self._residual = whole.less(self._polynomial)
+        full, rough = whole.heights(), self._polynomial.heights()
+        self._range, self._rough_range = np.ptp(full), np.ptp(rough) or 1.0
+        #: The most that a coupling can be worth in f, for each unit that it is in the polynomial.
+        self._gain = abs(np.diff(full)).max() * len(full) / self._rough_range
 
     def _blind_rows(self, classes: int) -> Generator[bool, None, tuple[Array, float]]:
         """Return rows that the check cannot speak for, and the worth of any beyond the most."""
@@ -149,13 +180,6 @@ class CouplingCheck:
         most = _MOST_APART * classes
         # Any one coupling falls within a class once in so many times.
         return blind.rows[:most], blind.tails[most:].max(initial=0.0) / math.sqrt(classes)
-
-    def _gathered(self, gaps: Array, partition: Partition) -> float:
-        """Return two standard deviations of what the classes that stand out would add."""
-        squares = (gaps / (unit := gaps.max() or 1.0)) ** 2
-        chance = np.bincount(self._rng.permutation(partition.labels), squares).max()
-        sums = np.bincount(partition.labels, squares)
-        return 2 * unit * math.sqrt(2 * sums[sums > _ABOVE_CHANCE * chance].sum())
 
     def _coupled_rows(
         self, outliers: _Outliers, gaps: Array, partition: Partition, blind: Array
@@ -176,24 +200,18 @@ class CouplingCheck:
     def mend(self, partition: Partition, other: Partition) -> Generator[bool, None, Mended]:
         """Set the rows that stand out apart. It pauses after each block, as a run does."""
         classes = partition.classes
-        if (
-            self.steps(partition, other) * self._probes.operator.products
-            > self._request.budget.left
-        ):
+        if self.steps(partition, other) * self._probes.operator.products > self._budget.left:
             return Mended(partition, math.inf)
-        one = yield from self._diagonals(partition)
-        gaps = abs(one - (yield from self._diagonals(other)))
+        (one,) = yield from self._diagonals(partition)
+        gaps = abs(one - (yield from self._diagonals(other))[0])
         blind, beyond = yield from self._blind_rows(classes)
-        roundings = EPS**0.5 * abs(one).max(axis=1)
-        value, *slopes = (_outliers(*pair, classes) for pair in zip(gaps, roundings, strict=True))
-        coupled, left = self._coupled_rows(value, gaps[0], partition, blind)
-        apart = [blind, coupled, *(each.leading()[: _MOST_APART * classes] for each in slopes)]
+        outliers = _outliers(gaps, EPS**0.5 * abs(one).max(), classes)
+        coupled, left = self._coupled_rows(outliers, gaps, partition, blind)
         unresolved = math.hypot(_RESOLUTION * self._allowed, beyond)
         return Mended(
-            partition.setting_apart(np.unique(np.concatenate(apart))),
+            partition.setting_apart(np.union1d(blind, coupled)),
             math.hypot(left / self._rough_range, unresolved / (self._range or 1.0)),
-            bool(len(blind) or (len(coupled) and value.is_stark))
-            or any(each.is_stark for each in slopes),
+            bool(len(blind) or (len(coupled) and outliers.is_stark)),
         )
 
     def variance(self, unseen: float) -> float:

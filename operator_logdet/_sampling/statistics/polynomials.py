@@ -78,6 +78,26 @@ class Polynomial(NamedTuple):
         """Return its values at evenly spaced points of the domain."""
         return chebyshev.chebval(np.linspace(-1, 1, 1025), self.coefficients)
 
+    def derivative(self) -> "Polynomial":
+        return self._replace(coefficients=chebyshev.chebder(self.coefficients) / self.domain.radius)
+
+    def frechet(self, block: Tridiagonals) -> tuple[Array, Array]:
+        """Return the derivative of ``p(T)[0, 0]`` by each T, as `directions` takes it.
+
+        The columns are the first ones of the Chebyshev polynomials of T. The couplings are the
+        series of ``(p(x) - p(y)) / (x - y)``, interpolated on two grids that share no point.
+        """
+        degree = self.degree
+        columns = np.zeros((degree, *block.alpha.shape))
+        if not degree:
+            return columns, np.zeros((0, 0))
+        for out, column in zip(columns, self.domain.columns(block, degree - 1), strict=True):
+            out[: len(column)] = column
+        x, y = chebyshev.chebpts1(degree), chebyshev.chebpts1(degree + 1)
+        rises = np.subtract.outer(*(chebyshev.chebval(grid, self.coefficients) for grid in (x, y)))
+        in_x = chebyshev.chebfit(x, rises / np.subtract.outer(x, y), degree - 1)
+        return columns, chebyshev.chebfit(y, in_x.T, degree - 1) / self.domain.radius
+
     def times(self, operator: Operator, block: Array) -> Array:
         """Return ``p(A) @ block``, by the recurrence of Clenshaw (Math. Comp. 9, 1955)."""
         (centre, radius), ones = self.domain, np.ones(block.shape[1])

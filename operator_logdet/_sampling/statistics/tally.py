@@ -14,7 +14,7 @@ from .moments import ClassMoments, Moments, quantile
 from .polynomials import Control, Polynomial
 
 #: Stopping as soon as the interval is narrow favours runs that underrate their spread.
-_STOPPING_MARGIN = 1.15
+STOPPING_MARGIN = 1.15
 #: A quadratic form in random signs can take one wrong value three times in four, as that of a
 #: triangle's Laplacian does. This many samples all agree on it once in 10,000 runs.
 ENOUGH_FOR_SPREAD = 32
@@ -25,6 +25,16 @@ _LEAST_FOR_SPREAD = 8
 ENOUGH_PROBES = 16
 #: The index of the deep level, after the shallow ones.
 DEEP = -1
+
+
+def least_for_spread(is_fixed: bool) -> int:
+    """Return the fewest Rademacher probes whose own spread may set an interval."""
+    return _LEAST_FOR_SPREAD if is_fixed else ENOUGH_FOR_SPREAD
+
+
+def all_may_miss(probes: int, confidence: float) -> bool:
+    """Say whether so few Rademacher probes may well all be orthogonal to an eigenvector."""
+    return 0.5**probes > (1 - confidence) / 4 and probes < ENOUGH_PROBES
 
 
 class Batch(NamedTuple):
@@ -82,15 +92,18 @@ class Tally:
         if design.classes > 1 and len(self._levels) > 1:
             self.classes = ClassMoments(design.classes)
             heights = Polynomial(control.domain, control.coefficients[1]).heights()
-            self._unseen, self._scale = design.unseen * np.ptp(heights), 0.0
+            self._unseen = design.unseen * np.ptp(heights)
         #: Whether the truth may lie any distance below.
         self.is_unbounded = False
         self.resolved = True
+        #: Whether to leave out the uniform probes as soon as there are enough others. Choosing
+        #: whichever gives the narrower interval could flip from one update to the next.
+        self.prefers_signs = False
         #: The mean quadrature error of the newest deep block.
         self.latest_bias = 0.0
         self._below, self._above, self._rounding = Moments(), Moments(), Moments()
         #: For each level g, ``norm(g(A) z)`` over all deep probes z.
-        self._norms: list[float] | None = [0.0] * len(self._levels)
+        self.norms: list[float] | None = [0.0] * len(self._levels)
         #: The extreme Ritz values of the deep probes.
         self._least, self._greatest = math.inf, -math.inf
 
@@ -103,7 +116,6 @@ class Tally:
     def _count(self, batch: Batch, values: Array) -> None:
         if self.classes and batch.level == 0:
             self.classes.add(values, batch.first)
-            self._scale = max(self._scale, self.integrand.scale(batch.block))
             return
         self._levels[batch.level].add(values)
         if not batch.uniform:
@@ -111,11 +123,11 @@ class Tally:
 
     def add(self, batch: Batch, quadrature: Quadrature | None = None) -> None:
         """Count a batch towards its level."""
-        block, form = batch.block, self.integrand.form
+        block = batch.block
         if batch.level != DEEP:
             if len(self._levels) > 1:
-                fits = self.control.columns(block.extended(), batch.level + 2)[:, : block.steps]
-                self._count(batch, form(block, fits[-1] - fits[-2]))
+                fits = self.control.columns(block.extended(), batch.level + 2)
+                self._count(batch, block.weights * (fits[-1, 0] - fits[-2, 0]))
             return
         rule = quadrature or self.integrand.integrate(block)
         self.resolved &= rule.resolved
@@ -124,13 +136,13 @@ class Tally:
         self._above.add(rule.above)
         self._rounding.add(rule.rounding)
         fits = self.control.columns(block)
-        self._count(batch, rule.values - form(block, fits[-1]))
-        if rule.column is None or self._norms is None:
-            self._norms = None
+        self._count(batch, rule.values - block.weights * fits[-1, 0])
+        if rule.column is None or self.norms is None:
+            self.norms = None
             return
         terms = np.diff([*fits, rule.column], axis=0) * np.sqrt(block.weights)
         for index, term in enumerate(terms):
-            self._norms[index] = math.hypot(self._norms[index], *safe_norm(term, axis=0).tolist())
+            self.norms[index] = math.hypot(self.norms[index], *safe_norm(term, axis=0).tolist())
         if (least := block.extremes[0]) < self._least or block.extremes[1] > self._greatest:
             self._least = min(self._least, least)
             self._greatest = max(self._greatest, block.extremes[1])
@@ -144,10 +156,10 @@ class Tally:
         A probe's variance is at most ``2 * norm(g(A), "fro")**2``. On a large matrix even one
         probe measures that well, so this interval needs very few.
         """
-        if self._norms is None:
+        if self.norms is None:
             return math.inf
         deep, heights = self._levels[DEEP].count, self._heights[level]
-        norm = self._norms[level] / math.sqrt(deep)
+        norm = self.norms[level] / math.sqrt(deep)
         if not self._deflated:  # an extreme eigenvalue counts in full, however lightly it was hit
             norm = max(norm, *np.nan_to_num(abs(heights[[0, -1]]), posinf=0.0))
         with np.errstate(all="ignore"):
@@ -164,7 +176,7 @@ class Tally:
         on a nearly diagonal matrix. A spread well above the bound refutes it.
         """
         if self.classes and level == 0:
-            unseen = self._scale * self._unseen / math.sqrt(self.classes.cycles)
+            unseen = self._unseen / math.sqrt(self.classes.cycles)
             return math.hypot(self.classes.half_width(self.confidence), unseen), self.classes.mean
         samples, signs = self._levels[level], self._signs[level]
         width = self._by_bound(level)
@@ -172,20 +184,27 @@ class Tally:
             normal = quantile(self.confidence, 1000) * samples.standard_error()
             if width == math.inf or normal > (1 + 3 / math.sqrt(samples.count)) * width:
                 width = samples.half_width(self.confidence)
-        if signs.count >= (_LEAST_FOR_SPREAD if self._fixed else ENOUGH_FOR_SPREAD):
-            return min((width, samples.mean), (signs.half_width(self.confidence), signs.mean))
-        return width, samples.mean
+        if signs.count < least_for_spread(self._fixed):
+            return width, samples.mean
+        by_bound = width, samples.mean
+        if self.prefers_signs:
+            by_bound = width * math.sqrt(samples.count / signs.count), signs.mean
+        return min(by_bound, (signs.half_width(self.confidence), signs.mean))
+
+    @property
+    def skips_uniform(self) -> bool:
+        """Whether the deep level's mean is sure to leave out the probes with uniform entries."""
+        return self.prefers_signs and self._signs[DEEP].count >= least_for_spread(self._fixed)
 
     def _blind_spot(self) -> float:
-        count = self._levels[DEEP].count
-        all_may_miss = 0.5**count > (1 - self.confidence) / 4 and count < ENOUGH_PROBES
-        return self.integrand.blind_spot if all_may_miss and self._fixed else 0.0
+        is_blind = self._fixed and all_may_miss(self._levels[DEEP].count, self.confidence)
+        return self.integrand.blind_spot if is_blind else 0.0
 
     def summary(self) -> Summary:
         """Return the estimate so far. Every level must have samples."""
         known, blind_spot = self.control.known, self._blind_spot()
         widths, means = zip(*map(self._estimate, range(len(self._levels))), strict=True)
-        levels = [_STOPPING_MARGIN * width for width in widths]
+        levels = [STOPPING_MARGIN * width for width in widths]
         below = math.inf if self.is_unbounded else self._below.upper_bound(self.confidence)
         above = self._above.upper_bound(self.confidence)
         either = max(math.hypot(*levels), blind_spot) + self._rounding.mean

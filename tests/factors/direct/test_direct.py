@@ -36,7 +36,7 @@ from operator_logdet._core.monitor import Monitor
 from operator_logdet._factors.direct import choice as direct
 from operator_logdet._factors.direct import cholmod, ordering, pardiso, superlu
 from operator_logdet._factors.exact import dense
-from operator_logdet._fitting import derivatives as derivatives_module
+from operator_logdet._fitting import factorized as derivatives_module
 from operator_logdet._problem import graph
 
 NAMES = {"": "sparse LU", "cholmod": "CHOLMOD", "pardiso": "PARDISO"}

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 
 SHALLOW = "0.3% at 1e-9 below a wide bulk", SLQ(probes=64, steps=10), 1e-2
 #: The cases in which the quadrature or rounding sets the error, so that there is no width to test.
-NOT_BY_SAMPLING = set()
+NOT_BY_SAMPLING = {SHALLOW[:2]}
 
 
 def outcome(name, method, rtol, seeds=50):

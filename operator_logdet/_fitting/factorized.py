@@ -1,0 +1,191 @@
+"""A route that ended in an exact factor, and the inverse that is read from it."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from operator_adapters import (
+    EPS,
+    Array,
+    Operator,
+    column_dots,
+    convert,
+    empty_block,
+    memory,
+    require_finite,
+)
+
+from .._core import Bracket, Budget, Estimate, Request, costs
+from .._factors import SelectedInverse, pivot_derivatives
+from .._planning import Choices, Outcome, exact_planner, verify_bounds
+from .._problem import Factorization, Problem, covers
+from .._sampling import SIGNS, Moments, new_key
+from .route import KeptRoute, shortfall
+
+#: Columns of the inverse that are held at once.
+_PANEL = 256
+#: A solve for each column is taken, with no tolerance named, if it costs at most this much.
+_AFFORDABLE = 2e9
+#: The probes in a block, and for a gradient that has no tolerance.
+_BLOCK, _PLAIN_PROBES = 16, 64
+_ROUNDING_ADVICE = "Rounding allows no better. Loosen rtol or atol, or regularize the matrix."
+
+
+@dataclass(frozen=True)
+class Factorized(KeptRoute):
+    """The route with its `factors`."""
+
+    factors: Factorization
+    widest = _PANEL
+
+    def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
+        return self.factors.inverse_times(residuals)
+
+    def round_matvecs(self, operator: Operator) -> int:
+        return operator.products if self.operator.stored() is None else 0
+
+    def repeat(self, problem: Problem, choices: Choices) -> Outcome | None:
+        # A few new entries can multiply the fill, and another route may then be far cheaper.
+        if not self.factors.is_dense:
+            entries = None if self.problem.entries is None else problem.assembled()
+            if entries is None or not covers(self.problem.entries, entries):
+                return None
+        verify_bounds(problem)
+        return exact_planner(problem).exact_within(math.inf)
+
+    def pairs(self, request: Request) -> Iterator[tuple[Array, Array]]:
+        for columns, panel in self.factors.inverse_panels(_PANEL // 4):
+            yield (
+                panel / self.scale,
+                np.eye(len(panel), panel.shape[1], -columns.start, panel.dtype),
+            )
+
+    def whole_inverse(self, request: Request) -> Array:
+        total = np.hstack([panel for _, panel in self.factors.inverse_panels(_PANEL)])
+        return (total + total.conj().T) / (2 * self.scale)
+
+    def entries(self, pattern: Any, request: Request) -> Array:
+        if inverse_at := self._selection(self.problem_for((convert(pattern),), request)):
+            return inverse_at(pattern) / self.scale
+        rows = np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
+        values = np.empty(pattern.nnz, self.operator.dtype)
+        for columns, panel in self.factors.inverse_panels(_PANEL):
+            # The rows of a Hermitian inverse are the conjugates of its columns.
+            part = slice(pattern.indptr[columns.start], pattern.indptr[columns.stop])
+            values[part] = panel[pattern.indices[part], rows[part] - columns.start].conj()
+        return values / self.scale
+
+    def _selection(self, problem: Problem) -> Callable[[Any], Array] | None:
+        """Return the map from a derivative to the inverse at its entries, if that pays."""
+        factors, graph = self.factors, problem.graph
+        if factors.is_dense or not (problem.definite and graph.selects):
+            return None
+        is_covered = graph.joined is problem.entries or self.problem.derivatives
+        if not (factors.cholesky and is_covered):
+            # It takes a factor on a wider pattern, or one from a solver that shows its factor.
+            again = exact_planner(problem).factorize()
+            assert isinstance(again, Factorization)
+            factors = again
+        if factors.cholesky is None:
+            return None
+        inverse = SelectedInverse(factors.cholesky(), graph.joined)
+
+        def inverse_at(matrix: Any) -> Array:
+            rows = factors.rows.repeat(np.diff(matrix.indptr))
+            return rows * inverse.at(matrix) * factors.columns[matrix.indices]
+
+        return inverse_at
+
+    def gradient(self, derivatives: tuple[Operator, ...], request: Request) -> list[Estimate]:
+        factors, problem = self.factors, self.problem_for(derivatives, request)
+        terms = None
+        if inverse_at := self._selection(problem):
+            terms = [each.data * inverse_at(each).conj() for each in problem.graph.derivatives]
+        elif not (factors.is_dense or problem.definite) and problem.graph.has_sparse_derivatives:
+            terms = pivot_derivatives(factors, problem)
+        elif self._solves_take_long(derivatives) and (slopes := self._probed(problem, request)):
+            return slopes
+        if terms is None:
+            sums, sizes = _solved_sums(factors, derivatives)
+        else:
+            sums, sizes = np.transpose([(each.sum().real, abs(each).sum()) for each in terms])
+        require_finite(sums, "the product of a derivative")
+        slopes = []
+        for derivative, total, size in zip(derivatives, sums, sizes, strict=True):
+            error = self._rounding(derivative, size)
+            slopes.append(
+                self.slope(Bracket(total, error, error), f"exact, {factors.name}", request)
+            )
+            slopes[-1]._advice = _ROUNDING_ADVICE
+        return slopes
+
+    @property
+    def _solve_error(self) -> float:
+        return 4 * self.factors.solve_error(self.problem.request.precision, self.problem.definite)
+
+    def _rounding(self, derivative: Operator, size: float) -> float:
+        """Return the lesser of two bounds on the error of a trace whose terms add up to `size`."""
+        if self._solve_error == math.inf:
+            return math.inf
+        by_norms = self.factors.trace_error(derivative, size, self.problem.request.precision)
+        return min(size * self._solve_error, by_norms) + size * derivative.precision
+
+    def _solves_take_long(self, derivatives: tuple[Operator, ...]) -> bool:
+        """Say whether a solve for each column is too long a wait that no one has priced."""
+        if self.factors.is_dense or self.problem.derivatives:
+            return False
+        size = self.problem.size
+        column = costs.SOLVE_ENTRY * 2 * self.factors.row_length * size
+        return size * (column + sum(each.cost for each in derivatives)) > _AFFORDABLE
+
+    def _probed(self, problem: Problem, request: Request) -> list[Estimate] | None:
+        """Take Hutchinson's mean of ``z.H dA inv(A) z``, unless all the columns are fewer."""
+        totals, key = [Moments() for _ in problem.derivatives], new_key(request.rng)
+        signs, count = empty_block(problem.size, _BLOCK), 0
+        while True:
+            SIGNS.fill(key, count, signs)
+            solved, count, slopes = self.factors.inverse_times(signs), count + _BLOCK, []
+            for total, derivative in zip(totals, problem.derivatives, strict=True):
+                forms = column_dots(signs, derivative.multiply(solved))
+                require_finite(forms, "the product of a derivative")
+                total.add(forms)
+                error = total.half_width(request.confidence)
+                error += self._solve_error * (abs(total.mean) + EPS)
+                method = f"{count} probes; {self.factors.name}"
+                slopes.append(self.slope(Bracket(total.mean, error, error), method, request))
+            worst = max(shortfall(slope, request) for slope in slopes)
+            if count >= _PLAIN_PROBES and (worst <= 1 or count * worst**2 > problem.size):
+                return slopes if worst <= 1 else None
+
+
+def _solved_sums(factors: Factorization, derivatives: tuple[Operator, ...]) -> tuple[Array, Array]:
+    """Return the sums of the terms and of their sizes, from a panel of the inverse at a time."""
+    sums, sizes = np.zeros(len(derivatives)), np.zeros(len(derivatives))
+    derivatives = tuple(map(_with_entries, derivatives))
+    for rows, panel in factors.inverse_panels(_PANEL):
+        for index, derivative in enumerate(derivatives):
+            if (matrix := derivative.stored()) is None:
+                image = derivative.multiply(panel)
+                sums[index] += image[rows].trace().real
+                sizes[index] += np.sqrt(column_dots(image, image)).sum()
+                continue
+            lines = matrix[rows]
+            terms = lines.multiply(panel.T) if sp.issparse(lines) else lines * panel.T
+            sums[index] += terms.sum().real
+            sizes[index] += abs(terms).sum()
+    return sums, sizes
+
+
+def _with_entries(derivative: Operator) -> Operator:
+    """Work out the entries, if that is quicker than a product with each column."""
+    size = derivative.shape[0]
+    is_quicker = (
+        derivative.stored() is None and derivative.evaluation_cost() < size * derivative.cost
+    )
+    if is_quicker and memory.fits(size**2 * derivative.dtype.itemsize, share=0.5):
+        return convert(derivative.evaluate())
+    return derivative

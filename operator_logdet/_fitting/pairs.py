@@ -1,0 +1,158 @@
+"""The derivative of a sampled value by the matrix, as pairs of blocks.
+
+A recipe fixes the probes z, their depths, and the polynomials that split the logarithm into a
+function g for each level. The value is then a weighted sum of forms ``z.H @ g(B) @ z`` in the
+remainder B. `directions` writes the derivative of each as a few terms ``sign * x.H @ dB @ x``, and
+the preconditioner's sides take x to vectors U and V for A::
+
+    d value = Re sum(sign * V.H @ dA @ U)
+
+Every sampled gradient is read from these pairs, whether it is contracted with derivatives or handed
+to a vector-Jacobian product.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import matmul
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.polynomial import chebyshev
+
+from operator_adapters import Array, Operator, memory, split_columns
+
+from .._krylov import Directions, KrylovBasis, Logarithm, directions
+from .._problem import Sides
+from .._sampling import DEEP, Draw, Polynomial, Probes, Recipe
+
+#: The share of a probe's derivative that may be left out with each direction.
+CUTOFF = 1e-6
+#: The most memory for the Lanczos vectors of one block, and the share of what is left.
+_MOST_BYTES, _MOST_SHARE = 4e9, 0.25
+#: Room is left for this many directions beside those vectors.
+_USUAL_RANK = 12
+#: The logarithm never has more directions than this.
+_MOST_RANK = 64
+#: The rows of a polynomial of a sparse matrix that are held at once.
+_PANEL = 16_384
+
+
+class Pair(NamedTuple):
+    """One direction x for each probe of a block, its vectors U and V, and its sign."""
+
+    direction: Array
+    left: Array
+    right: Array
+    signs: Array
+
+
+def level_polynomial(recipe: Recipe, level: int, has_exact_trace: bool) -> Polynomial:
+    """Return the function of a level; for the deep one, what is added to the logarithm.
+
+    The first polynomial has an exact trace. Without that trace's derivative, it is sampled too.
+    """
+    control, zero = recipe.control, np.zeros(1)
+    series = [control.coefficients[0] if has_exact_trace else zero, *control.coefficients[1:], zero]
+    lower, upper = series[-2:] if level == DEEP else series[level : level + 2]
+    return Polynomial(control.domain, chebyshev.chebsub(upper, lower))
+
+
+def exact_trace_gradient(
+    recipe: Recipe, remainder: Operator, sides: Sides
+) -> Iterator[tuple[slice, Any]]:
+    """Yield, by panels of rows, the sparse G that changes the exact trace by ``Re tr(G @ dA)``."""
+
+    def times(rows: Any, operator: Operator | None) -> Any:
+        return reduce(matmul, factors[operator], rows)
+
+    factors: Any = {each: each.sparse_factors() if each else [] for each in (remainder, *sides[:2])}
+    (centre, radius), size = recipe.control.domain, remainder.shape[0]
+    slope = Polynomial(recipe.control.domain, recipe.control.coefficients[0]).derivative()
+    *lower, highest = chebyshev.cheb2poly(slope.coefficients)
+    for first in range(0, size, _PANEL):
+        count = min(_PANEL, size - first)
+        start = times(sp.eye_array(count, size, k=first, format="csr"), sides.back)
+        rows = highest * start
+        for coefficient in reversed(lower):  # This is Horner's rule, on the fit's own interval.
+            rows = (times(rows, remainder) - centre * rows) / radius + coefficient * start
+        yield slice(first, first + count), times(rows, sides.into)
+
+
+def steps_for(draw: Draw) -> int:
+    """Return the Lanczos steps that the derivative of a draw's forms takes.
+
+    m steps give the form of a polynomial of degree 2m, but its derivative only up to degree m.
+    """
+    return draw.depth if draw.level == DEEP else 2 * draw.depth
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairedProbes(Probes):
+    """The probes of a remainder, with the way from there to the matrix A."""
+
+    sides: Sides
+    logarithm: Logarithm
+    #: The matvecs that each direction takes. Without any, A is Hermitian, and V is U.
+    adjoint_matvecs: int
+    most_bytes: float = field(
+        default_factory=lambda: min(_MOST_BYTES, _MOST_SHARE * memory.available())
+    )
+
+    def blocks(self, draw: Draw) -> list[Draw]:
+        """Cut a draw into blocks that are narrow enough for their vectors to be stored."""
+        if self._kept(draw):
+            return [draw]
+        width = self.widest()
+        while width > 4 and self._bytes(width, steps_for(draw) + _USUAL_RANK) > self.most_bytes:
+            width //= 2
+        return [
+            draw._replace(first=draw.first + part.start, probes=part.stop - part.start)
+            for part in split_columns(draw.probes, width)
+        ]
+
+    def _bytes(self, width: int, vectors: int) -> int:
+        return width * vectors * self.size * self.operator.dtype.itemsize
+
+    def _kept(self, block: Draw) -> KrylovBasis | None:
+        return (self.bases or {}).get((block.key, block.first, block.probes))
+
+    def basis_of(self, block: Draw) -> KrylovBasis:
+        """Return the basis that is kept for a block, or else a new one."""
+        place = block.key, block.first, block.probes
+        return self._kept(block) or self.basis(*place, block.scheme, self.most_bytes)
+
+    @property
+    def direction_matvecs(self) -> int:
+        return self.adjoint_matvecs
+
+    def matvecs(self, block: Draw, rank: int | None = None) -> int:
+        """Return what the pairs of a block take: with `rank` directions, or else at most."""
+        steps = steps_for(block)
+        if kept := self._kept(block):
+            new, fits = max(0, steps - kept.steps), kept.fits(steps)
+        else:
+            new, fits = steps, self._bytes(block.probes, steps + 2) <= self.most_bytes
+        if rank is None:
+            rank = min(steps, _MOST_RANK) if block.level == DEEP else steps
+        products = (new if fits else new + steps) * self.operator.products
+        return block.probes * (products + rank * self.direction_matvecs)
+
+    def pairs(
+        self, block: Draw, polynomial: Polynomial, cutoff: float
+    ) -> tuple[Iterator[Pair], Directions]:
+        """Return the pairs of a block's probes, and the directions that they come from."""
+        basis = self.basis_of(block)
+        matrices = basis.advance(steps_for(block))
+        if matrices.extremes[0] <= (noise := self.logarithm.noise(matrices)):
+            self.logarithm.integrate(matrices)  # This raises an error if the matrix is at fault.
+            matrices = matrices.truncated(max(1, matrices.steps_above(noise)))
+        found = directions(matrices, block.level == DEEP, *polynomial.frechet(matrices), cutoff)
+
+        def pair(direction: Array, signs: Array) -> Pair:
+            left = self.sides.leave(direction)
+            right = self.sides.enter_adjoint(direction) if self.adjoint_matvecs else left
+            return Pair(direction, left, right, self.sides.share * signs)
+
+        return map(pair, basis.combinations(found.coordinates), found.signs), found

@@ -1,0 +1,264 @@
+"""A route that ended in a run: its solves, its gradient, and its replay for new values."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from operator_adapters import EPS, Array, Operator, convert, is_from_user
+
+from .._core import SLQ, Bracket, Budget, Estimate, OutOfMatvecsError, Request, Route, costs
+from .._krylov import Inverse, conjugate_gradients, logarithm_of
+from .._planning import (
+    PROBES_FOR_A_FIT,
+    Choices,
+    Outcome,
+    Planner,
+    Sampling,
+    exact_planner,
+    start_run,
+    verify_bounds,
+)
+from .._problem import Factorization, Preconditioner, Problem, Sides, approximate
+from .._sampling import DEEP, ENOUGH_FOR_SPREAD, Recipe, Replay, Run
+from .depth import deep_probes_within, guard_block, price
+from .factorized import Factorized
+from .gradient import Gradient
+from .pairs import CUTOFF, PairedProbes, exact_trace_gradient, level_polynomial
+from .route import KeptRoute
+
+#: The most times that a gradient's recipe is enlarged.
+_MOST_ROUNDS = 6
+#: It then aims this far below the tolerance, since the spread is only roughly known.
+_AIM = 0.85
+#: A gradient goes deeper than the value, and seldom meets a tolerance at once. So a factorization
+#: is taken straight away if it costs this many times the value's run.
+_FIRST_TRY = 5.0
+#: Classes and levels are looked for if random probes would be this many times as many.
+_MANY = 8.0
+#: The most that conjugate gradients are asked to cut a residual by.
+_MOST_REDUCTION = 1e-13
+#: The numbers that are gathered at once for the entries of a product.
+_GATHERED = 1 << 20
+
+
+@dataclass(frozen=True)
+class Sampled(KeptRoute):
+    """The route with its finished `run`, on the remainder of `factor`."""
+
+    run: Run
+    factor: Preconditioner | None
+
+    @cached_property
+    def _sides(self) -> Sides:
+        return self.factor.sides(self.problem) if self.factor else self.problem.sides
+
+    @property
+    def fixed(self) -> SLQ | None:
+        return self.choices.method if isinstance(self.choices.method, SLQ) else None
+
+    @property
+    def widest(self) -> int:
+        return self.run.probes.widest()
+
+    def round_matvecs(self, operator: Operator) -> int:
+        # The way to A.H @ A multiplies by the adjoint too.
+        return operator.products if self.problem.definite else 2 * operator.products
+
+    def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
+        remainder, right = self.run.probes.operator, self._sides.enter(residuals)
+        units = np.maximum(abs(right).max(axis=0), 1e-300)
+        right = np.ascontiguousarray(right / units, remainder.dtype)
+        # Beyond the error of a fast product, more steps would gain nothing.
+        reductions = np.maximum(reductions, max(_MOST_REDUCTION, self.problem.request.distortion))
+        return self._sides.leave(conjugate_gradients(remainder, right, reductions, budget) * units)
+
+    def repeat(self, problem: Problem, choices: Choices) -> Outcome | None:
+        fixed, request = self.fixed, problem.request
+        if isinstance(choices.method, Route) or choices.preconditioner:
+            verify_bounds(problem)
+        is_final = bool(fixed and fixed.probes and fixed.steps)
+        recipe = self.run.recipe_for_update()
+        matvecs = recipe.steps * problem.operator.products
+        # A replay that failed must leave a new plan enough of the budget.
+        is_too_long = request.budget.chosen and 2 * matvecs > request.budget.left
+        if not is_final and (is_too_long or not self.run.estimate.converged):
+            return None
+        kind = partial(Replay, recipe=recipe, may_give_up=not is_final)
+        for factor in self._factors(problem, choices):
+            try:
+                run: Any = start_run(problem, fixed, factor, kind=kind).run.finish()
+            except (OutOfMatvecsError, ValueError) as error:
+                # An old factor may leave a sound matrix singular to rounding. A new plan will tell.
+                if is_from_user(error):
+                    raise
+                continue
+            if is_final or request.monitor.stopped or (run.is_complete and run.estimate.converged):
+                return Sampling(run, factor)
+        return None
+
+    def _factors(self, problem: Problem, choices: Choices) -> Iterator[Preconditioner | None]:
+        """Yield the factors to try for a new problem, the one that the gradient assumes first."""
+        if choices.preconditioner or self.factor is None:
+            # The user may have changed their own in place, so it has been read again.
+            yield choices.preconditioner
+            return
+        problem.request.monitor.show("updating the factor")
+        if not self.factor.follows(problem) and (same := self.factor.reused(problem)):
+            yield same
+        if renewed := self.factor.renewed(problem):
+            yield renewed
+
+    def paired(self, problem: Problem) -> dict[str, Any]:
+        """Return the fields of `PairedProbes` for `problem`, whose products may be finer."""
+        probes, logarithm = self.run.probes, self.run.tracker.integrands[0]
+        remainder, bases = probes.operator, dict(probes.bases or {})
+        if problem.operator is not self.problem.operator:
+            remainder, request = self.factor.apply(problem) if self.factor else problem.hermitian
+            logarithm, bases = logarithm_of(remainder, request), {}
+        adjoint = 0 if problem.definite else problem.operator.products
+        fields = {"operator": remainder, "bases": bases, "logarithm": logarithm}
+        return fields | {"sides": self._sides, "adjoint_matvecs": adjoint}
+
+    def pairs(
+        self, request: Request, has_exact_trace: bool = False
+    ) -> Iterator[tuple[Array, Array]]:
+        probes, recipe, budget = (
+            PairedProbes(**self.paired(self.problem)),
+            self.run.recipe(),
+            request.budget,
+        )
+        fixed = self.fixed or SLQ()
+        if not fixed.probes:
+            recipe = recipe.with_counts([*recipe.counts[:-1], PROBES_FOR_A_FIT])
+        budget.allow(3 * price(probes, recipe.draws))
+        guard = guard_block(probes, recipe, not fixed.steps, budget)
+        # With no interval to widen, the probes go deeper if that moves the inverse's trace visibly.
+        whole, inverse = probes.basis_of(guard).advance(guard.depth), Inverse.like(probes.logarithm)
+        shallow, deep = (
+            inverse.integrate(each).values
+            for each in (whole.truncated(recipe.draws[0].depth), whole)
+        )
+        if (deep - shallow).mean() > deep.std() / math.sqrt(recipe.counts[DEEP]):
+            recipe = recipe.deepened(guard.depth)
+        if price(probes, recipe.draws) > budget.left:
+            if has_exact_trace:
+                raise OutOfMatvecsError
+            recipe = deep_probes_within(probes, recipe, budget.left)
+        for draw, weights in zip(recipe.draws, recipe.weights(), strict=True):
+            polynomial = level_polynomial(recipe, draw.level, has_exact_trace)
+            for block in probes.blocks(draw) if weights.any() else ():
+                budget.spend(probes.matvecs(block))
+                shares = weights[block.first - draw.first :][: block.probes] / self.scale
+                for pair in probes.pairs(block, polynomial, CUTOFF)[0]:
+                    yield pair.left * (shares * pair.signs), pair.right
+
+    def entries(self, pattern: Any, request: Request) -> Array:
+        rows = np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
+        total, recipe = np.zeros(pattern.nnz, self.operator.dtype), self.run.recipe()
+        if has_exact_trace := recipe.design.exact_degree > 1:
+            for lines, panel in exact_trace_gradient(recipe, self.run.probes.operator, self._sides):
+                part = slice(pattern.indptr[lines.start], pattern.indptr[lines.stop])
+                total[part] = panel[rows[part] - lines.start, pattern.indices[part]] / self.scale
+        for left, right in self.pairs(request, has_exact_trace):
+            step, right = _GATHERED // left.shape[1], right.conj()
+            for part in (slice(first, first + step) for first in range(0, len(total), step)):
+                total[part] += np.einsum("ek,ek->e", left[rows[part]], right[pattern.indices[part]])
+        return total
+
+    def gradient(self, derivatives: tuple[Operator, ...], request: Request) -> list[Estimate]:
+        """Differentiate the value, and go further only if that misses the tolerance."""
+        if exact := self._from_diagonals(derivatives, request):
+            return exact
+        problem, recipe = self.problem_for(derivatives, request), self.run.recipe()
+        step_cost, budget = self.run.probes.step_cost(), request.budget
+        is_named = not request.has_default_tolerance
+        if is_named and (
+            exact := self._exact(problem, _FIRST_TRY * recipe.steps * step_cost, request)
+        ):
+            return exact
+        sampling = Gradient(self, problem, CUTOFF)
+        best = last = sampling.estimates(recipe, request)
+        may_redesign = self.fixed is None
+        for _ in range(_MOST_ROUNDS if is_named else 1):
+            is_shallow = last.is_shallow and not (self.fixed and self.fixed.steps)
+            is_open = is_named and last.shortfall > 1 and not (self.fixed and self.fixed.probes)
+            if not (is_open or (is_shallow and not is_named and last.guard > last.depth)):
+                break
+            excess, recipe = min(last.shortfall / _AIM, 1e15), last.recipe
+            matvecs = excess**2 * 2 * recipe.steps * self.run.probes.operator.products
+            cost = min(matvecs, costs.BUDGET_MULTIPLE * budget.left) * step_cost
+            if is_named and (exact := self._exact(problem, cost, request)):
+                return exact
+            if is_shallow:
+                recipe = recipe.deepened(last.guard if last.guard > last.depth else 2 * last.depth)
+                sampling = Gradient(self, problem, max(sampling.cutoff / 100, 1e-12))
+            elif other := may_redesign and self._redesigned(problem, recipe, excess):
+                recipe, may_redesign, sampling = other, False, Gradient(self, problem, CUTOFF / 100)
+            else:
+                # The default budget is not spent on a tolerance that it cannot reach.
+                share = min(1.0, _AIM * budget.left / matvecs) if budget.chosen else 1.0
+                counts = [max(count, ENOUGH_FOR_SPREAD) for count in recipe.counts]
+                recipe = recipe.with_counts([share * excess**2 * count for count in counts])
+            if is_named and problem.request.distortion:
+                problem = self._with_finer_products(problem, excess)
+                sampling = Gradient(self, problem, sampling.cutoff)
+            if sampling.price(recipe) > budget.left:
+                break
+            try:
+                last = sampling.estimates(recipe, request)
+            except OutOfMatvecsError:
+                break
+            best = last if last.shortfall <= best.shortfall else best
+        return best.slopes
+
+    def _from_diagonals(
+        self, derivatives: tuple[Operator, ...], request: Request
+    ) -> list[Estimate]:
+        """Return the exact gradient of a triangular matrix that stays triangular; else nothing."""
+        matrix, slopes = self.operator.stored(), []
+        for derivative in derivatives if self.operator.is_triangular() else ():
+            entries = derivative.stored()
+            if entries is None or not convert(abs(matrix) + abs(entries)).is_triangular():
+                return []
+            terms = entries.diagonal() / matrix.diagonal()
+            error = 32 * EPS * abs(terms).sum()
+            trace = Bracket(terms.sum().real, error, error)
+            slopes.append(self.slope(trace, "exact, from the diagonal", request))
+        return slopes
+
+    def _exact(self, problem: Problem, cost: float, request: Request) -> list[Estimate] | None:
+        """Return the exact gradient, if the method allows it and it is cheaper than `cost`."""
+        if self.choices.method is not Route.AUTO:
+            return None
+        if not isinstance(factors := exact_planner(problem).exact_within(cost), Factorization):
+            return None
+        route = Factorized(self.operator, self.scale, problem, self.choices, factors)
+        return route.gradient(problem.derivatives, request)
+
+    def _with_finer_products(self, problem: Problem, excess: float) -> Problem:
+        """Cut a fast product's error in step with that of sampling."""
+        exact = replace(problem.request, distortion=0.0, accuracy=0.0)
+        operator, request = approximate(self.operator, exact, problem.request.distortion / excess)
+        return replace(problem, operator=operator, request=request)
+
+    def _redesigned(self, problem: Problem, recipe: Recipe, excess: float) -> Recipe | None:
+        """Return the levels and classes that would cut the value's own sampling error as far."""
+        atol = self.run.request.factor * recipe.error / excess
+        atol *= math.sqrt(
+            self.run.recipe().steps / max(recipe.steps, ENOUGH_FOR_SPREAD * recipe.draws[0].depth)
+        )
+        if excess**2 < _MANY or not atol > 0 or (self.factor and not self.factor.keeps_order):
+            return None
+        request = replace(problem.request, atol=atol, rtol=None)
+        alone = replace(problem, request=request, derivatives=())
+        planner = Planner(alone, [], partial(start_run, alone, None))
+        with suppress(OutOfMatvecsError), request.budget.portion(3):
+            outcome: Any = planner.solve(given=self.factor)
+            if (other := outcome.run.recipe()).steps < excess**2 * recipe.steps:
+                return other
+        return None

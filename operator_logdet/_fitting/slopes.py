@@ -1,0 +1,266 @@
+"""Contracting the pairs with derivatives probe by probe, which gives each an interval."""
+
+import math
+from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from operator_adapters import Array, Operator, column_dots, empty_block, require_finite, safe_norm
+
+from .._core import SLQ, OutOfMatvecsError
+from .._krylov import Inverse
+from .._problem import Problem, least_eigenvalue
+from .._sampling import (
+    DEEP,
+    ENOUGH_FOR_SPREAD,
+    SIGNS,
+    STOPPING_MARGIN,
+    UNIFORM,
+    ClassMoments,
+    Design,
+    DiagonalCheck,
+    Dispatcher,
+    Draw,
+    Moments,
+    Polynomial,
+    Recipe,
+    all_may_miss,
+    least_for_spread,
+)
+from .depth import deep_probes_within, guard_block, price
+from .pairs import PairedProbes, level_polynomial
+
+#: A factor that follows a derivative brings a fast product's error in this many times.
+_FOLLOWING = 3
+#: The quadrature's error is read from a comparison with this share of the depth.
+_EARLIER = 0.75
+#: It is taken to fall by at least this factor between those two depths.
+_SLOWEST = 0.9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contraction(PairedProbes):
+    """All that a worker needs to turn probes into samples of ``tr(inv(A) @ dA)``."""
+
+    derivatives: tuple[Operator, ...]
+    #: If the preconditioner follows the derivatives: A, and the change in M along each.
+    matrix: Operator | None = None
+    changes: tuple[Operator, ...] = ()
+
+    @property
+    def direction_matvecs(self) -> int:
+        return self.matrix.products if self.matrix else self.adjoint_matvecs
+
+    def forms(self, block: Draw, polynomial: Polynomial, cutoff: float) -> "_Forms":
+        """Return the derivative of each probe's form along each dA."""
+        values = np.zeros((len(self.derivatives), block.probes))
+        pairs, found = self.pairs(block, polynomial, cutoff)
+        for x, left, right, signs in pairs:
+            values += [signs * column_dots(right, dA.multiply(left)) for dA in self.derivatives]
+            if self.matrix:  # The remainder M.H @ A @ M also changes through M, on both sides.
+                image = self.matrix.multiply(left)
+                values += [2 * signs * column_dots(dM.multiply(x), image) for dM in self.changes]
+        require_finite(values, "the product of a derivative")
+        return _Forms(values, found.dropped, len(found.signs))
+
+    def _checked(self, image: Array) -> Iterable[Array]:
+        """Multiply by each derivative as it acts on the remainder, with the factor frozen."""
+        sides, left = self.sides, self.sides.leave(image)
+        return (sides.share * sides.enter(dA.multiply(left)) for dA in self.derivatives)
+
+    def sizes(self) -> Array:
+        """Return for each derivative of the remainder its typical and its greatest row's norm."""
+        SIGNS.fill(0, 0, signs := empty_block(self.size, 1))
+        rows = [(safe_norm(y) / self.size**0.5, abs(y).max()) for y in self._checked(signs)]
+        return np.transpose(rows)
+
+
+class _Forms(NamedTuple):
+    """A block's samples, of shape (derivatives, probes); what each probe left out; their rank."""
+
+    values: Array
+    dropped: Array
+    rank: int
+
+    @staticmethod
+    def joined(blocks: list["_Forms"]) -> "_Forms":
+        values, dropped, ranks = zip(*blocks, strict=True)
+        return _Forms(np.hstack(values), np.hstack(dropped), max(ranks))
+
+
+class Slopes(NamedTuple):
+    """The traces for some derivatives, and their errors by source."""
+
+    #: The slope of the recipe's value, and the mean over all probes, which the errors are about.
+    of_value: Array
+    mean: Array
+    sampling: Array
+    #: What more steps and more directions would take away, and what nothing would.
+    quadrature: Array
+    fixed: Array
+
+
+class Sampler:
+    """Samples the traces for the derivatives of `probes`, and keeps what it has worked out.
+
+    `known` has the part of each trace that needs no probes. If that does not include the
+    derivative of the recipe's exact trace, `has_exact_trace` is false.
+    """
+
+    def __init__(
+        self,
+        probes: Contraction,
+        problem: Problem,
+        fixed: SLQ,
+        known: Array,
+        has_exact_trace: bool,
+        cutoff: float,
+    ) -> None:
+        self.probes, self._problem, self._fixed = probes, problem, fixed
+        self._known, self.has_exact_trace, self._cutoff = known, has_exact_trace, cutoff
+        self._request, self._budget = problem.request, problem.request.budget
+        self._forms: dict[tuple[Design, Draw], _Forms] = {}
+
+    def _sample(self, recipe: Recipe, draws: Iterable[Draw]) -> list[_Forms]:
+        """Return the samples of each draw."""
+        probes, done = self.probes, self._forms
+        blocks = [[(recipe.design, block) for block in probes.blocks(draw)] for draw in draws]
+        missing = list(dict.fromkeys(key for keys in blocks for key in keys if key not in done))
+        tasks = [
+            (block, level_polynomial(recipe, block.level, self.has_exact_trace), self._cutoff)
+            for _, block in missing
+        ]
+        if sum(probes.matvecs(block) for _, block in missing) > self._budget.left:
+            raise OutOfMatvecsError
+        with closing(Dispatcher(probes, self._request.executor)) as dispatcher:
+            results = dispatcher.results(Contraction.forms, tasks)
+            for key in missing:
+                lanczos = probes.matvecs(key[1], rank=0)  # A basis that is kept is about to grow.
+                done[key] = forms = next(results)
+                self._budget.spend(lanczos + forms.rank * key[1].probes * probes.direction_matvecs)
+        return [_Forms.joined([done[key] for key in keys]) for keys in blocks]
+
+    def price(self, recipe: Recipe) -> int:
+        """Return the most matvecs that `slopes` would still take for the draws of `recipe`."""
+        blocks = (block for draw in recipe.draws for block in self.probes.blocks(draw))
+        matvecs = price(self.probes, (b for b in blocks if (recipe.design, b) not in self._forms))
+        if recipe.classes:
+            each = recipe.classes.priced.check_degree * self.probes.operator.products
+            each += len(self.probes.derivatives) * self.probes.adjoint_matvecs
+            matvecs += each * (recipe.design.classes + recipe.classes.partitions[1].classes)
+        return matvecs
+
+    @cached_property
+    def _sizes(self) -> Array:
+        self._budget.spend(len(self.probes.derivatives) * self.probes.adjoint_matvecs)
+        return self.probes.sizes()
+
+    def slopes(self, recipe: Recipe) -> tuple[Slopes, Recipe, int]:
+        """Return the slopes, their recipe (another on a short budget), and the guard's depth."""
+        probes, budget, control = self.probes, self._budget, recipe.control
+        # A derivative's interval rests on the spread alone, which takes more probes than a value.
+        uniform = sum(draw.probes for draw in recipe.draws if draw.scheme is UNIFORM)
+        wanted = [ENOUGH_FOR_SPREAD] * len(recipe.design.depths) + [ENOUGH_FOR_SPREAD + uniform]
+        wider = recipe if self._fixed.probes else recipe.with_counts(wanted)
+        budget.allow(3 * self.price(wider))
+        typical, _ = self._sizes
+        guard = guard_block(probes, recipe, not self._fixed.steps, budget)
+        reserved = 2 * probes.matvecs(guard)
+        if self.price(wider) > budget.left - reserved:
+            shallow = [draw._replace(depth=min(draw.depth, guard.depth)) for draw in wider.draws]
+            affordable = max(budget.left - reserved, probes.matvecs(shallow[0]))
+            recipe = wider = deep_probes_within(probes, wider._replace(draws=shallow), affordable)
+
+        forms = self._sample(wider, wider.draws)
+        weighted = zip(forms, recipe.weights(), strict=False)  # The value's own draws come first.
+        of_value = sum(each.values @ weights for each, weights in weighted)
+        mean, sampling, dropped = self._means(wider, forms)
+        rule = Inverse.like(probes.logarithm).integrate(probes.basis_of(guard).advance(guard.depth))
+        quadrature = self._quadrature(wider, guard) + typical * dropped * rule.values.mean()
+        fixed = typical * rule.rounding.mean() + self._product_errors()
+        # The exact trace has no part in a recipe that has lost its polynomials.
+        known = self._known if recipe.control is control or probes.matrix else 0 * self._known
+        slopes = Slopes(known + of_value, known + mean, sampling, quadrature, fixed)
+        return slopes, recipe, guard.depth
+
+    def _means(self, recipe: Recipe, forms: list[_Forms]) -> tuple[Array, Array, float]:
+        """Return the sum of the levels' means, its half-width, and the share that was left out."""
+        confidence, count = self._request.confidence, len(self.probes.derivatives)
+        means, widths, dropped = np.zeros(count), np.zeros(count), 0.0
+        for level in *range(len(recipe.design.depths)), DEEP:
+            drawn = [
+                (d, each) for d, each in zip(recipe.draws, forms, strict=True) if d.level == level
+            ]
+            signs = [(draw, each) for draw, each in drawn if draw.scheme is not UNIFORM]
+            total = sum(draw.probes for draw, _ in signs)
+            if total >= least_for_spread(bool(self._fixed.probes)):
+                drawn = signs
+            is_blind = len(signs) == len(drawn) and all_may_miss(total, confidence)
+            classes = drawn[0][0].scheme.classes
+            dropped += np.hstack([each.dropped for _, each in drawn]).mean()
+            for index in range(count):
+                moments: Any = ClassMoments(classes) if classes > 1 else Moments()
+                for draw, each in drawn:
+                    moments.add(each.values[index], *([draw.first] if classes > 1 else []))
+                width = math.inf if is_blind and level == DEEP else moments.half_width(confidence)
+                means[index] += moments.mean
+                widths[index] = math.hypot(widths[index], width)
+        if recipe.classes:
+            widths = np.hypot(widths, self._hidden_in_classes(recipe))
+        return means, STOPPING_MARGIN * widths, dropped
+
+    def _hidden_in_classes(self, recipe: Recipe) -> Array:
+        """Return what rare strong couplings within a class, A's or a derivative's, may add."""
+        assert recipe.classes is not None
+        priced, (_, other), key, _ = recipe.classes
+        partition: Any = next(draw.scheme for draw in recipe.draws if draw.level == 0)
+        slope = level_polynomial(recipe, 0, has_exact_trace=False).derivative()
+        rough = slope._replace(coefficients=slope.coefficients[: priced.check_degree + 1])
+        count, classes = len(self.probes.derivatives), partition.classes + other.classes
+        self._budget.spend(count * classes * self.probes.adjoint_matvecs)
+        with closing(Dispatcher(self.probes, self._request.executor)) as dispatcher:
+            check = DiagonalCheck(rough, key, dispatcher, self._budget)
+            seen = check.errors(partition, other, count)
+        unseen = recipe.design.unseen * np.ptp(slope.heights()) * self._sizes[1]
+        return np.hypot(seen, unseen) / math.sqrt(recipe.counts[0] // partition.classes)
+
+    def _quadrature(self, recipe: Recipe, guard: Draw) -> Array:
+        """Estimate the deep probes' quadrature error, from the guard's samples at two depths.
+
+        The Gauss-Radau rule of ``1 / x`` shows how fast that error falls. It also bounds it for a
+        derivative that is a multiple of the identity, and is infinite while a tiny eigenvalue may
+        still hide.
+        """
+        depth = min(draw.depth for draw in recipe.draws if draw.level == DEEP)
+        # The deep level's polynomial is differentiated exactly only with as many steps.
+        earlier = max(1, recipe.design.degrees[-1], min(depth, int(_EARLIER * guard.depth)))
+        blocks = guard._replace(depth=min(earlier, guard.depth)), guard
+        inverse, basis = Inverse.like(self.probes.logarithm), self.probes.basis_of(guard)
+        whole = basis.advance(guard.depth)
+        inverse = replace(inverse, support=whole.support)
+        before, now = (inverse.integrate(whole.truncated(b.depth)).above.mean() for b in blocks)
+        if now == math.inf or price(self.probes, blocks) > self._budget.left:
+            return np.full(len(self.probes.derivatives), math.inf)
+        rate = min(_SLOWEST, math.sqrt(now / before)) if before else 0.0
+        shallow, deep = self._sample(recipe, blocks)
+        changes = []
+        for differences in deep.values - shallow.values:
+            (moments := Moments()).add(differences)
+            spread = moments.half_width(self._request.confidence) if moments.count > 1 else 0.0
+            changes.append(abs(moments.mean) + spread)
+        # Probes that stop short of the guard's depth lack that whole change too.
+        share = 2 * rate / (1 - rate) + (1.0 if depth < guard.depth else 0.0)
+        return share * np.array(changes) + self._sizes[0] * now
+
+    def _product_errors(self) -> Array:
+        """Bound what fast products add beyond the run's own count, by Frobenius norms."""
+        problem, errors = self._problem, np.array([dA.defect for dA in self.probes.derivatives])
+        if errors.any():
+            errors *= problem.size**0.5 / least_eigenvalue(problem.operator)
+        if self.probes.matrix:
+            errors += _FOLLOWING * problem.size * problem.request.distortion * self._sizes[0]
+        return errors
