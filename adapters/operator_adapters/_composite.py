@@ -53,7 +53,8 @@ class Gram(Derived):
         super().__init__(A, calls=2)
         self.gram_rows, size = self.inner.shape
         self.shape = size, size
-        # An operator of ours has had its products counted, so only the user's own is tried here.
+        # An `Operator` that was passed in has had its set-up products counted already, so the extra
+        # product is spent only on an operator that was adapted just now.
         if self.inner is not A and isinstance(self.inner, Opaque) and self.inner.dtype.kind == "c":
             self.real_domain = self.real_domain or self.inner.has_real_adjoint()
         if self.real_domain:
@@ -85,14 +86,14 @@ class Gram(Derived):
         return column_dots(matrix, matrix)
 
     def scaled(self, rows: Array, columns: Array) -> "Gram | None":
-        inner = (
-            self.inner.scaled(np.ones(self.inner.shape[0]), columns) if rows is columns else None
-        )
-        return inner and Gram(inner)
+        if rows is not columns:
+            return None
+        inner = self.inner.scaled(np.ones(self.inner.shape[0]), columns)
+        return None if inner is None else Gram(inner)
 
     def assembly(self) -> Assembly | None:
         inner = self.inner.assembly()
-        return inner and gram_assembly(inner)
+        return None if inner is None else gram_assembly(inner)
 
     def __repr__(self) -> str:
         return f"Gram({self.inner!r})"
@@ -168,7 +169,7 @@ class Rescaled(Derived):
 
     def assembly(self) -> Assembly | None:
         inner = self.inner.assembly()
-        return inner and inner.then(lambda matrix: matrix / self.lambda_min)
+        return None if inner is None else inner.then(lambda matrix: matrix / self.lambda_min)
 
     def parts(self) -> Parts:
         return Parts("scalar multiple", -self.offset, [(1, self.inner)], True)

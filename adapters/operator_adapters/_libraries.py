@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 from ._protocol import Kronecker, Parts
 from ._runtime.blocks import Array
 
+#: The libraries whose `LinearOperator` classes are recognized.
 _LIBRARIES = ("scipy", "pylops")
 #: The classes that both libraries build for ``A + B``, ``A @ B``, ``c * A``, ``A**k``, ``A.H`` and
 #: ``A.T``. Each holds its operands in ``args``.
@@ -27,7 +28,7 @@ _ALGEBRA = {
 
 
 def kind_of(cls: type) -> str:
-    """Return, say, ``"pylops.Kronecker"`` for that very class."""
+    """Return the package and name of `cls` itself, not a base: ``"pylops.Kronecker"``, say."""
     return f"{cls.__module__.partition('.')[0]}.{cls.__name__}"
 
 
@@ -91,7 +92,7 @@ def has_block_product(source: Any, adjoint: bool) -> bool:
     SciPy's loop passes ``(n, 1)`` columns, which break a matvec written for flat vectors, and
     PyLops's keeps every result, which breaks one that reuses its buffer.
     """
-    name = "r" * adjoint + "matmat"
+    name = "rmatmat" if adjoint else "matmat"
     if _is_pylops(source):
         return False
     if not isinstance(source, LinearOperator):
@@ -111,7 +112,10 @@ def has_block_product(source: Any, adjoint: bool) -> bool:
 
 
 def method_name(source: Any, name: str) -> str:
-    """Return what to call for `name`: not SciPy's wrapper, whose reshape hides a wrong shape."""
+    """Return the method to call for `name`.
+
+    SciPy's public wrapper is bypassed, because it reshapes a result and so hides a wrong shape.
+    """
     wrapped = isinstance(source, LinearOperator) and not _own_method(source, name)
     return f"_{name}" if wrapped else name
 
@@ -128,7 +132,7 @@ def lacks_adjoint(source: Any) -> bool:
 
 
 def vector_entries(source: Any) -> int:
-    """Return the entries of all the vectors that go in and out of the pieces of a product."""
+    """Return the total length of the input and output vectors of all operands in one matvec."""
     if operation_of(source) in ("Sum", "Product"):
         return sum(map(vector_entries, source.args))
     return int(sum(source.shape))

@@ -24,7 +24,7 @@ _NO_ADJOINT = (
     "An operator has no adjoint: give it an `rmatvec`. logabsdet and Gram need one, and so does "
     "a preconditioner's inverse_factor. The operator of logdet does not."
 )
-#: The field that marks an exception from the user's code.
+#: The attribute that is set on an exception to mark it as raised by the user's operator.
 _USERS = "_came_from_an_operator"
 
 
@@ -53,7 +53,7 @@ class Opaque(Operator):
 
     setup_products = 1
     opaque = True
-    #: Whether its first product had a real dtype, so that an imaginary part would be news.
+    #: Whether the first product had a real dtype. If so, a later complex product is an error.
     _returns_real = False
 
     def __init__(self, source: Any) -> None:
@@ -92,7 +92,7 @@ class Opaque(Operator):
             self.real_domain = is_complex = is_complex and not _is_real(product, precision)
         self._returns_real = product.dtype.kind != "c" and self.complex_linear
 
-        # The true cost is unknown. This is about that of a sparse product in NumPy, for each piece.
+        # The true cost is unknown, so each operand is priced like a sparse product in NumPy.
         cost = 5.0 * libraries.vector_entries(source) + 5000 * (not self._blockwise[0])
         super().__init__(complex if is_complex else float, (rows, columns), cost)
         self.precision = self.resolution = precision
@@ -109,7 +109,7 @@ class Opaque(Operator):
 
     def _call(self, vectors: Array, adjoint: bool) -> Array:
         """Hand a flat vector or a block to the user's code, and check what comes back."""
-        name = "r" * adjoint + ("matvec" if vectors.ndim == 1 else "matmat")
+        name = ("rmat" if adjoint else "mat") + ("vec" if vectors.ndim == 1 else "mat")
         if adjoint and self._lacks_adjoint:
             raise TypeError(_NO_ADJOINT)
         method = getattr(self.source, self._methods[name])
@@ -122,7 +122,7 @@ class Opaque(Operator):
             error.__dict__[_USERS] = True
             raise
         require_numbers(product.dtype, f"The result of the operator's {name}")
-        expected = (self.shape[int(adjoint)], *vectors.shape[1:])
+        expected = (self.shape[1 if adjoint else 0], *vectors.shape[1:])
         if vectors.ndim == 1 and product.size == expected[0] and product.ndim > 1:
             product = product.ravel()
         if product.shape != expected:
@@ -134,7 +134,7 @@ class Opaque(Operator):
 
     def _product(self, block: Array, adjoint: bool, copy: bool | None) -> Array:
         """Return the product as a block. With ``copy=None`` it may be the user's own buffer."""
-        require_rows(block, self.shape[not adjoint])
+        require_rows(block, self.shape[0 if adjoint else 1])
         real_side = self.dtype.kind == "f" or (self.real_domain and not adjoint)
         source, given = (block.real, self._real) if real_side else (block, self._complex)
 
@@ -153,7 +153,7 @@ class Opaque(Operator):
         elif block.shape[1] == 1:
             result = product(source[:, 0].astype(given))[:, None]
         else:
-            out = np.empty((self.shape[int(adjoint)], block.shape[1]), self.dtype)
+            out = np.empty((self.shape[1 if adjoint else 0], block.shape[1]), self.dtype)
             for column, vector in enumerate(source.T):
                 out[:, column] = product(vector.astype(given))
             return out
@@ -178,7 +178,7 @@ class Opaque(Operator):
             self.source.refresh()
 
     def has_real_adjoint(self) -> bool:
-        """Say, for one product, whether the adjoint takes complex vectors to real ones."""
+        """Spend one product to learn whether the adjoint takes complex vectors to real ones."""
         if self._lacks_adjoint or not all(self.shape):
             return False
         with self._lock:
@@ -186,7 +186,7 @@ class Opaque(Operator):
             return _is_real(product, self.precision)
 
     def parts(self) -> Parts | None:
-        # Taking a real part on the way spoils every rule for the determinant of a composite.
+        # The rules for the determinant of a composite fail if an operand takes a real part.
         return libraries.parts_of(self.source) if self.complex_linear else None
 
     def kronecker(self) -> Kronecker | None:

@@ -49,6 +49,7 @@ class Assembly(NamedTuple):
     build: Callable[[], Any]
 
     def then(self, change: Callable[[Any], Any]) -> "Assembly":
+        """Return the assembly that applies `change` to the matrix that this one builds."""
         return self._replace(work=self.work + self.rows.sum(), build=lambda: change(self.build()))
 
     def transposed(self, conjugate: bool) -> "Assembly":
@@ -67,8 +68,8 @@ class Neighbourhoods(NamedTuple):
     submatrices: Callable[[Array], Array]
     #: Nominal nanoseconds to find one neighbour.
     cost: float
-    #: If the rows are points in space: returns an order whose every start is spread evenly, and
-    #: the half of space that each row lies in.
+    #: If the rows are points in space, this returns an order of which every prefix covers the
+    #: points evenly, and a label that says in which half of space each row lies.
     coarse_to_fine: Callable[[], tuple[Array, Array]] | None = None
 
 
@@ -109,9 +110,9 @@ class Operator(LinearOperator, ABC):
     opaque = False
     #: For ``B.H @ B``, the number of rows of B, which bounds the rank.
     gram_rows: int | None = None
-    #: A bound on the Frobenius norm of what the products leave out, if they are `approximated`.
+    #: For an operator that `approximated` returned, a bound on the Frobenius norm of its error.
     defect = 0.0
-    #: The user's matrix, if this is an adapter that they may keep while they change that.
+    #: A record of the user's matrix, to detect changes made to it while they keep this adapter.
     origin: Origin | None = None
 
     def __init__(self, dtype: DTypeLike, shape: tuple[int, int], cost: float) -> None:
@@ -129,7 +130,11 @@ class Operator(LinearOperator, ABC):
     def accumulate(
         self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False
     ) -> Array:
-        """Do `combine` with ``A @ source``: a Lanczos step, which a subclass may fuse."""
+        """Set ``target = weights[0] * target + weights[1] * (A @ source)``, column by column.
+
+        Return the inner products of the new columns with those of `other`. This is the core of a
+        Lanczos step, which a subclass may fuse into one pass over memory.
+        """
         return combine(target, self.multiply(source, adjoint), weights, other)
 
     def one_pass(self) -> OnePass | None:
@@ -137,7 +142,7 @@ class Operator(LinearOperator, ABC):
         return None
 
     def reordered(self) -> "tuple[Array, Operator] | None":
-        """Return an order that makes a Hermitian operator's products quicker, and A in it."""
+        """Return a permutation that speeds up Hermitian products, and the permuted operator."""
         return None
 
     def diagonal(self) -> Array | None:
@@ -163,11 +168,11 @@ class Operator(LinearOperator, ABC):
         return float(self.shape[1] * self.cost)
 
     def sparse_factors(self) -> list[Any] | None:
-        """Return CSR arrays whose product is this operator, if there are such."""
+        """Return CSR arrays whose product is this operator, if it is built from any."""
         return None
 
     def assembly(self) -> Assembly | None:
-        """Return the way to the entries, if the operator is built from sparse matrices."""
+        """Return how to assemble the entries, if the operator is built from sparse matrices."""
         return None
 
     def kronecker(self) -> Kronecker | None:
@@ -202,7 +207,10 @@ class Operator(LinearOperator, ABC):
         return None
 
     def is_piece_of(self, whole: "Operator") -> bool:
-        """Say whether this, one of the `parts` of `whole`, loses no imaginary part inside it."""
+        """Say whether this, one of the `parts` of `whole`, acts there as it does alone.
+
+        That fails if `whole` discards the imaginary part of this operator's products.
+        """
         return self.complex_linear and np.can_cast(self.dtype, whole.dtype)
 
     def scaled(self, rows: Array, columns: Array) -> "Operator | None":
@@ -226,10 +234,10 @@ class Operator(LinearOperator, ABC):
     def multiply(self, vectors: Any, adjoint: bool = False) -> Array:
         """Multiply by a 2-D array of any layout and any numeric type, and return a block."""
         vectors = np.asarray(vectors)
-        require_rows(vectors, self.shape[not adjoint])
+        require_rows(vectors, self.shape[0 if adjoint else 1])
         block = np.ascontiguousarray(vectors, np.result_type(self.dtype, vectors.dtype))
         if block.shape[1] == 0:
-            return np.empty((self.shape[int(adjoint)], 0), block.dtype)
+            return np.empty((self.shape[1 if adjoint else 0], 0), block.dtype)
         if block.dtype.kind == self.dtype.kind:
             return self._checked_product(block.astype(self.dtype, copy=False), adjoint)
         # A real operator acts on the real and the imaginary parts as on separate columns.
@@ -237,20 +245,21 @@ class Operator(LinearOperator, ABC):
         return self._checked_product(parts, adjoint).view(np.complex128)
 
     def _checked_product(self, block: Array, adjoint: bool) -> Array:
-        """Return the product as a block, in whatever form a subclass gives it."""
+        """Check the shape and dtype of a subclass's product, and return it C-contiguous."""
         product = np.asarray(self.apply_adjoint(block) if adjoint else self.apply(block))
-        expected = self.shape[int(adjoint)], block.shape[1]
+        expected = self.shape[1 if adjoint else 0], block.shape[1]
         if product.shape != expected or not np.can_cast(product.dtype, self.dtype, "same_kind"):
             raise ValueError(
-                f"{type(self).__name__}.apply{'_adjoint' * adjoint} must return {self.dtype} of "
-                f"shape {expected}, not {product.dtype} of shape {product.shape}."
+                f"{type(self).__name__}.{'apply_adjoint' if adjoint else 'apply'} must return "
+                f"{self.dtype} of shape {expected}, not {product.dtype} of shape {product.shape}."
             )
         return np.ascontiguousarray(product, self.dtype)
 
     def _multiply_along(self, array: Any, axis: int, adjoint: bool) -> Array:
         """Multiply each vector that lies along `axis`. From SciPy 1.18, arrays come in stacks."""
         if adjoint or self.products > 1:
-            # Only an adjoint reads a copy of the entries, and a Gram operator multiplies by one.
+            # An adjoint product may read a cached transpose, which is stale if the user has changed
+            # the entries. A Gram operator's product includes an adjoint one.
             self.refresh()
         vectors = np.moveaxis(np.asarray(array), axis, 0)
         stack = vectors.shape[1:]
@@ -259,7 +268,7 @@ class Operator(LinearOperator, ABC):
 
     def _multiply_vector(self, vector: Any, adjoint: bool) -> Array:
         """Keep a flat vector flat: PyLops adds up what `_matvec` returns without reshaping it."""
-        is_column = np.shape(vector) == (self.shape[not adjoint], 1)
+        is_column = np.shape(vector) == (self.shape[0 if adjoint else 1], 1)
         return self._multiply_along(vector, 0 if is_column else -1, adjoint)
 
     def _matvec(self, vector: Any) -> Array:

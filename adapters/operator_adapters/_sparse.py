@@ -15,7 +15,7 @@ from ._runtime.checksum import checksum
 from ._runtime.compiled import compiled, in_parallel
 from ._runtime.lanes import load, splat, store
 
-#: Blocks of fewer rows than this stay in the cache, whatever the order.
+#: Blocks with fewer rows than this stay in the cache, so improving locality gains nothing.
 _CACHED_ROWS = 50_000
 
 
@@ -23,6 +23,7 @@ _CACHED_ROWS = 50_000
 def _product(
     first: int, last: int, like: tuple[int, ...], out: Array, source: Array, csr: tuple[Array, ...]
 ) -> None:
+    """Write rows `first` to `last` of ``A @ source``. ``len(like)`` is the block's width."""
     for row in range(first, last):
         store(out, row * len(like), row_times(row, like, source, csr))
 
@@ -39,6 +40,10 @@ def _accumulate(
     other: Array,
     csr: tuple[Array, ...],
 ) -> None:
+    """Do `Operator.accumulate` on some chunks of rows. ``len(like)`` is the block's width.
+
+    Each chunk has its own inner products in `sums`, so they do not depend on the thread count.
+    """
     width = len(like)
     keep, add = load(weights, 0, like), load(weights, width, like)
     for chunk in range(first, last):
@@ -57,7 +62,7 @@ def _accumulate(
 class Sparse(Operator):
     """A well-formed CSR array of float64 or complex128, without duplicate entries."""
 
-    #: The checksums of the column indices and of the values, when they were last looked at.
+    #: The checksums of the column indices and of the values at the last `refresh`.
     _checksums: tuple[int, int] | None = None
 
     def __init__(self, matrix: Any) -> None:
@@ -94,7 +99,7 @@ class Sparse(Operator):
         return Sparse(self.matrix.T.conj(copy=False).tocsr())
 
     def adjoint_operator(self) -> "Sparse":
-        """Return the adjoint, which takes this operator for its own adjoint."""
+        """Return the adjoint, which reuses this operator's entries for its own adjoint products."""
         adjoint = Sparse(self.matrix.T.conj(copy=False).tocsr())
         adjoint._transposed = self
         return adjoint
@@ -167,7 +172,7 @@ class Sparse(Operator):
         if self.matrix.nnz != np.count_nonzero(self._diagonal):
             rows, columns = np.broadcast_arrays(indices[:, :, None], indices[:, None, :])
             return np.reshape(self.matrix[rows.ravel(), columns.ravel()], rows.shape)
-        # A diagonal, such as a derivative by the noise, is far quicker to read.
+        # The matrix is diagonal, as a derivative by the noise variance is, so skip the indexing.
         out = np.zeros((*indices.shape, indices.shape[1]), self.dtype)
         np.einsum("ijj->ij", out)[:] = self._diagonal[indices]
         return out
