@@ -11,7 +11,7 @@ from operator_adapters import EPS, Array
 
 from .tridiagonals import Tridiagonals
 
-#: The fewest steps that show a trend.
+#: The fewest Lanczos steps from which the convergence of a quadrature can be extrapolated.
 LEAST_STEPS = 6
 
 
@@ -58,7 +58,7 @@ class Integrand(ABC):
         """Apply the Gauss rule of each probe to f."""
 
     def is_unbounded(self, pilot: Tridiagonals) -> bool:
-        """Say whether `pilot` refutes what the lower end of the quadrature's error assumes."""
+        """Say whether `pilot` shows that the quadrature's error has no lower bound."""
         return False
 
     def pole(self, block: Tridiagonals) -> float | None:
@@ -66,7 +66,7 @@ class Integrand(ABC):
         return None
 
     def bounds(self, block: Tridiagonals) -> tuple[float, float]:
-        """Return the range in which an eigenvalue may lie, by the user's word and the probes'."""
+        """Return the range that may hold an eigenvalue, from the user's bounds and the probes."""
         (low, high), (least, greatest) = self.support or block.support, block.extremes
         low = low if self.low is None else max(low, self.low)
         high = high if self.high is None else min(high, self.high)

@@ -6,7 +6,8 @@ For each column, with ``v[0]`` its start vector normalized::
 
 Two blocks are held, whatever the depth, and they are not reorthogonalized. Rounding then makes
 the tridiagonal matrix that of a spectrum smeared by about ``eps * norm(A)``, which delays the
-quadrature but does not mislead it (Greenbaum, Linear Algebra Appl. 113, 1989).
+quadrature but does not mislead it (Greenbaum, "Behavior of slightly perturbed Lanczos and
+conjugate-gradient recurrences", 1989).
 """
 
 import math
@@ -17,9 +18,10 @@ from operator_adapters import Array, OnePass, Operator, combine, empty_block, re
 
 from .tridiagonals import Tridiagonals
 
-#: A residual this small, relative to the operator, is an exact zero that must not be divided by.
+#: A residual norm below this, relative to the operator, is a breakdown and is not divided by.
 _VANISHED = 1e-100
-#: A squared norm that is a difference of squares has lost four bits if it is this share of them.
+#: A squared norm is predicted as a difference of squares. Below this share of the larger square it
+#: has lost four bits to cancellation, and is measured instead.
 _CANCELLED = 1 / 16
 
 
@@ -104,18 +106,19 @@ class Lanczos:
             require_finite(alpha, f"the operator's product at Lanczos step {self.steps + 1}")
 
     def _end_step(self, norms: Array, factor: Array | float = 1.0) -> None:
-        """Move on to the newest block, which has these `norms`, and lacks a `factor`."""
+        """Move to the newest block, whose columns have `norms`. Beta is ``factor * norms``."""
         self._beta.append(beta := factor * norms)
         self._lag = -beta * self._inverse
         self._inverse = (beta > _VANISHED) / (norms + _VANISHED**2)
         self._current, self._previous = self._previous, self._current
 
     def _steps_in_one_pass(self, fused: OnePass, steps: int) -> None:
-        """Take steps towards that depth, ending each in the pass that starts the next.
+        """Advance towards a depth of `steps`, with one pass over memory for each step.
 
-        That pass needs the norm of the block that it is about to make. Pythagoras predicts it, to
-        rounding unless most of the block cancels; the steps end where it would. The norms that are
-        recorded are the measured ones.
+        Each pass finishes one step and starts the next, so it needs the norm of the block that it
+        is about to make. Pythagoras' theorem predicts that norm to rounding, unless most of the
+        block cancels, in which case this method returns early. The norms that are recorded in T are
+        the measured ones.
         """
         weights = np.array([self._lag, self._scale * self._inverse, np.zeros(self.width)])
         norms, factor = 1 / self._inverse, np.ones(self.width)

@@ -10,7 +10,7 @@ from scipy.special import gammaincinv
 
 from operator_adapters import Array, compiled
 
-#: The chance that is taken in ruling an eigenvalue out.
+#: The accepted probability of ruling out an eigenvalue that does exist.
 _RISK = 1e-5
 
 
@@ -30,6 +30,7 @@ def _definite_steps(alpha: Array, beta: Array, level: float, pivots: Array) -> i
 
 @compiled
 def _least_eigenvalue(alpha: Array, beta: Array, low: float, high: float, pivots: Array) -> float:
+    """Bisect between `low` and `high` for the least eigenvalue of any of the matrices."""
     for _ in range(56):
         middle = 0.5 * (low + high)
         if _definite_steps(alpha, beta, middle, pivots) == len(alpha):
@@ -41,6 +42,7 @@ def _least_eigenvalue(alpha: Array, beta: Array, low: float, high: float, pivots
 
 @compiled
 def _solve(alpha: Array, beta: Array, out: Array) -> None:
+    """Write ``inv(T)[:, 0]`` for each T, by elimination from the last row upwards."""
     steps, probes = alpha.shape
     for step in range(steps - 1, -1, -1):
         for probe in range(probes):
@@ -101,7 +103,7 @@ class Tridiagonals:
         return replace(self, alpha=self.alpha[:steps], beta=self.beta[:steps])
 
     def extended(self) -> "Tridiagonals":
-        """Return one more step with a guess on its diagonal, which is exact for one more degree."""
+        """Append a step with a guessed diagonal, making the rule exact for one more degree."""
         beta = np.vstack([self.beta, np.zeros(self.probes)])
         return replace(self, alpha=np.vstack([self.alpha, self.alpha[0]]), beta=beta)
 
@@ -153,7 +155,10 @@ class Tridiagonals:
 
     @property
     def least_weight(self) -> float:
-        """The mean weight in these probes, 1 on average, that an eigenvector all but surely has."""
+        """A lower bound on an eigenvector's mean squared overlap with these probes.
+
+        That mean is taken as chi-squared with expectation 1, and this is its `_RISK` quantile.
+        """
         return float(gammaincinv(self.probes / 2, _RISK) / (self.probes / 2))
 
     def rules_out(self, x: Array) -> Array:

@@ -16,7 +16,8 @@ from .._krylov import Tridiagonals
 from .probes import Probes
 from .schemes import Scheme
 
-#: A batch is cut into at least this many tasks, as far as the operator bears narrow blocks.
+#: A batch is cut into at least this many tasks, unless its blocks would be too narrow to multiply
+#: efficiently.
 _LEAST_TASKS = 8
 #: The tasks in flight at once. It bounds what a scheduler holds, not the size of a batch.
 _WINDOW = 4096

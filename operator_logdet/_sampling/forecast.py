@@ -15,8 +15,8 @@ from .statistics.stopping import Criterion, next_depth
 from .statistics.tally import DEEP, ENOUGH_PROBES
 from .tracker import Tracker
 
-#: Convergence usually speeds up, so an extrapolation of the depth is damped beyond the first of
-#: these factors, and ends at the second.
+#: Lanczos convergence usually speeds up, so an extrapolated growth in depth is damped beyond the
+#: first of these factors, and capped at the second.
 _FAR_GUESS, _FARTHEST_GUESS = 10.0, 30.0
 
 
@@ -48,6 +48,11 @@ class Forecast:
         return not self.fixed.steps and self._deeper <= self.tracker.integrands[0].max_steps
 
     def _least_deep(self, criterion: Criterion) -> int:
+        """Return the fewest deep probes to take.
+
+        A few Rademacher probes can all miss one eigenvector, so more are needed if one eigenvalue
+        could outweigh the error.
+        """
         blind = (
             min(criterion.summary.result.error, criterion.target)
             < criterion.tally.integrand.blind_spot / 3
@@ -79,6 +84,7 @@ class Forecast:
     def _cheapest(
         self, criterion: Criterion, depth: int, sampling_tolerance: float
     ) -> PricedDesign:
+        """Return the cheapest design that meets `sampling_tolerance` at this Lanczos `depth`."""
         tracker, in_hand = self.tracker, int(criterion.counts[DEEP])
         forecast = PilotForecast(
             float(criterion.summary.sampling) * math.sqrt(in_hand),

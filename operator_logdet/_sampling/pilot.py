@@ -12,22 +12,27 @@ from .statistics.stopping import Criterion
 from .statistics.tally import ENOUGH_PROBES
 from .tracker import Tracker
 
-#: Above this size a probe says so much that the pilot takes only four.
+#: Above this many rows one probe has so little relative variance that a pilot needs only four.
 LARGE = 50_000
 #: The most that variance reduction is expected to cut the sampling error by.
 _BEST_REDUCTION = 10
 #: A quadrature error below this share of the other errors is not worth more steps.
 _MINOR = 0.2
-#: The depth that a null vector is worth looking for, where there is reason to expect one.
+#: The pilot may go this deep in search of a null vector, if there is reason to expect one.
 _SUSPICIOUS_STEPS = 1500
 
 
 def power_of_two(most: int) -> int:
+    """Return the greatest power of two that does not exceed `most`."""
     return 1 << (int(most).bit_length() - 1)
 
 
 class PilotRule(Forecast):
-    """Decides on a pilot of at most `widest` probes. See `Run` for `pole` and `is_trial`."""
+    """Chooses the width and the depth of a pilot of at most `widest` probes.
+
+    `pole` is a point p below the spectrum at which ``1 / (x - p)`` will be read from the run.
+    `is_trial` says that the run may well be dropped, so that its pilot should be small.
+    """
 
     def __init__(
         self, tracker: Tracker, fixed: SLQ, widest: int, pole: float | None, is_trial: bool
@@ -36,7 +41,7 @@ class PilotRule(Forecast):
         self._widest, self._pole, self._is_trial = widest, pole, is_trial
 
     def pilot_width(self) -> int:
-        """Return a power of two: few probes where each says much, or where the budget is short."""
+        """Return a power of two, which is small for a trial, a large matrix or a short budget."""
         few = self._is_trial or (
             self._probes.size > LARGE and self._need.least_probes < ENOUGH_PROBES
         )
@@ -45,7 +50,7 @@ class PilotRule(Forecast):
         return power_of_two(min(width, self._widest, self.fixed.probes or short, self.steps_left))
 
     def pilot_scheme(self, count: int) -> Scheme:
-        """Return signs, unless a pilot of `count` probes is too small to rely on them."""
+        """Return Rademacher probes, or uniform ones if so few might all miss an eigenvector."""
         return UNIFORM if count < ENOUGH_PROBES and not self.fixed.probes else SIGNS
 
     def next_pilot_depth(self, width: int) -> int | None:
@@ -92,10 +97,9 @@ class PilotRule(Forecast):
         priced = self._cheapest(criterion, depth, sampling_tolerance)
         leftover = self.tracker.leftovers(criterion)[priced.design.exact_degree]
         sampling = min(sampling_tolerance, summary.sampling * math.sqrt(leftover))
-        # An interval is far wider than the true error while the bracket is most of it.
-        if (self._is_cheap and summary.bias > _MINOR * sampling) or saving > (
-            summary.bias + sampling
-        ) / 3:
+        # An interval is far wider than the true error while the quadrature's bound dominates it.
+        is_worth_narrowing = self._is_cheap and summary.bias > _MINOR * sampling
+        if is_worth_narrowing or saving > (summary.bias + sampling) / 3:
             return True
         later = self._cheapest(criterion, self._deeper, sampling_tolerance + saving)
         return later.cost + (self._deeper - depth) * in_hand * self._step_cost < priced.cost

@@ -14,17 +14,18 @@ from .._krylov import KrylovBasis, Lanczos, SeparateLanczos, Tridiagonals
 from .schemes import SIGNS, UNIFORM, Partition, Scheme
 from .statistics.polynomials import Polynomial
 
-#: The blocks that a run holds at once.
+#: The number of blocks of vectors that a run holds at once, for estimating its memory.
 _BLOCKS = 4
-#: The memory for the Lanczos vectors that a run keeps for a gradient.
+#: The most bytes of Lanczos vectors that a run keeps for a gradient.
 KEPT_BASES = 1 << 29
 #: A block is narrowed to stay within this many bytes.
 _LARGEST_BLOCK = 1 << 29
-#: Up to this size a step is so short that blocks are as wide as can be, to save interpreter time.
+#: Up to this many rows, Python's overhead dominates a step, so blocks are as wide as possible.
 _SHORT_VECTOR = 2048
-#: Above this size, vectors that are multiplied one at a time are cheaper to keep apart.
+#: Above this many rows, an operator with no block product runs faster on each probe separately.
 _LONG_VECTOR = 20_000
-#: The standard deviation of the logarithm of the sizes in a probe of the diagonal.
+#: A probe of the diagonal has entries of random magnitude, whose logarithm has this standard
+#: deviation.
 _UNEVENNESS = 0.35
 
 
@@ -38,7 +39,7 @@ class Probes:
     operator: Operator
     #: Orthonormal columns to project out of every probe.
     deflation: Array | None = None
-    #: Pairs of blocks that finished runs have left, kept because fresh pages are slow.
+    #: Pairs of blocks from finished recurrences, reused because touching new memory is slow.
     spare: list[tuple[Array, Array]] = field(default_factory=list, compare=False)
     #: If not None, this keeps the Lanczos vectors of each block for a gradient, as far as they fit.
     bases: dict[Hashable, KrylovBasis] | None = field(default=None, compare=False)
@@ -79,7 +80,7 @@ class Probes:
         return self._start(key, first, count, scheme)
 
     def basis(self, key: int, first: int, count: int, scheme: Scheme, room: float) -> KrylovBasis:
-        """Do the same, and keep the vectors if they fit in so many bytes of `room`."""
+        """Begin the recurrence as `start` does, keeping its vectors if they fit in `room` bytes."""
         return KrylovBasis(self.operator, lambda: self._blocks(key, first, count, scheme)[0], room)
 
     def _blocks(
@@ -90,7 +91,7 @@ class Probes:
         with suppress(IndexError):
             block, spare = self.spare.pop()
         if block is None or block.shape[1] != count:
-            block = spare = None  # freed first
+            block = spare = None  # free the old blocks before allocating the new one
             block = empty_block(self.size, count)
         scheme.fill(key, first, block)
         return block.astype(self.operator.dtype, copy=False), spare
@@ -102,7 +103,7 @@ class Probes:
             weights = column_dots(projected, projected)
             np.copyto(block, projected, where=weights > 0)  # a vanished probe runs at weight zero
         order, operator = self.operator.reordered() or (None, self.operator)
-        if order is not None:  # every inner product stays the same
+        if order is not None:  # permuting both A and the probes changes no inner product
             moved = empty_block(self.size, count, block.dtype) if spare is None else spare
             block, spare = block.take(order, 0, moved, "clip"), block
         return Lanczos(operator, block, weights, spare)
@@ -110,7 +111,7 @@ class Probes:
     def run(
         self, key: int, first: int, count: int, steps: int, scheme: Scheme = SIGNS
     ) -> Tridiagonals:
-        """Take those probes to a depth of `steps`."""
+        """Run `steps` Lanczos steps on `count` probes of the sequence `key`, from `first` on."""
         lanczos = self.start(key, first, count, scheme)
         result = lanczos.advance(steps)
         if isinstance(lanczos, Lanczos) and self.operator.dtype.kind == "f":
@@ -132,9 +133,9 @@ class Probes:
     def diagonals(
         self, key: int, first: int, count: int, polynomial: Polynomial, partition: Partition
     ) -> Array:
-        """Estimate the diagonal of each of the `_checked` matrices, on some classes' rows.
+        """Estimate the diagonal of p(A), or of a subclass's matrices, on the rows of some classes.
 
-        The signs get random sizes, so that no two such estimates are likely to err alike.
+        The signs get random magnitudes, so that two estimates are unlikely to err alike.
         """
         block, rows = self._blocks(key, first, count, partition)[0], partition.rows(first, count)
         where, sizes = (rows, partition.labels[rows] - first), empty_block(self.size, 1)

@@ -32,7 +32,7 @@ class Classes(NamedTuple):
     priced: PricedDesign
     partitions: tuple[Partition, Partition]
     key: int
-    #: Whether it found rows that defy the classes, so that the run has allowed for such.
+    #: Whether it found irregular couplings, which the run's design then allows for.
     is_irregular: bool
 
 
@@ -46,7 +46,7 @@ class Recipe(NamedTuple):
     #: The sampling error of the pilot alone, and that of the whole run.
     pilot_error: float
     error: float
-    #: The keys of the levels.
+    #: The random key of each level's sequence of probes.
     keys: list[int]
     #: The probes that the polynomials were fitted to, and those polynomials.
     seen: Tridiagonals
@@ -70,7 +70,7 @@ class Recipe(NamedTuple):
         return self.design.words(self.counts, deepest)
 
     def weights(self) -> list[Array]:
-        """Return for each draw what its probes count for: they share their level and class."""
+        """Return the weights of each draw's probes: one over the count in their level and class."""
         counts = {draw.level: np.zeros(draw.scheme.classes) for draw in self.draws}
         classes = [(d.first + np.arange(d.probes)) % d.scheme.classes for d in self.draws]
         counted = [not (self.skips_uniform and draw.scheme is UNIFORM) for draw in self.draws]
@@ -80,7 +80,7 @@ class Recipe(NamedTuple):
         return [count / counts[draw.level][members] for draw, members, count in each]
 
     def with_counts(self, counts: Sequence[float]) -> "Recipe":
-        """Return the recipe with at least so many probes on each level."""
+        """Return the recipe with at least `counts` probes on the levels."""
         draws, levels = list(self.draws), (*range(len(self.design.depths)), DEEP)
         for level, have, wanted in zip(levels, self.counts, counts, strict=True):
             last = [draw for draw in self.draws if draw.level == level][-1]
@@ -93,7 +93,7 @@ class Recipe(NamedTuple):
         return self._replace(draws=draws)
 
     def deepened(self, steps: int) -> "Recipe":
-        """Return the recipe with deep probes of at least so many `steps`."""
+        """Return the recipe with every deep probe taken to a depth of at least `steps`."""
         draws = [
             draw._replace(depth=max(steps, draw.depth)) if draw.level == DEEP else draw
             for draw in self.draws

@@ -17,14 +17,15 @@ from .run import Run
 from .schemes import SIGNS
 from .statistics.tally import DEEP
 
-#: The pilot may show this many times more error than the tolerance allows, and the run go on.
+#: A replay goes on if its pilot predicts an error of at most this multiple of the tolerance.
 _HOPEFUL = 1.2
-#: If it shows this many times less variation than before, a new run would be far cheaper.
+#: A long replay is given up if its pilot's error has fallen by this factor since the recipe was
+#: made, because a new run would be far cheaper.
 _WASTEFUL = 2.5
 #: Old polynomials are kept if they leave at most this many times the error of new ones, or at most
 #: this share of the tolerance.
 _STALE, _HARMLESS = 1.05, 0.3
-#: An interval's half-width, for each unit of a level's Frobenius norm over the root of its probes.
+#: A level's half-width is about this multiple of its Frobenius norm over ``sqrt(probes)``.
 _BOUND_TO_ERROR = 3.3
 
 
@@ -132,7 +133,7 @@ class Replay(Run):
         self.is_piloting = False
 
     def _has_traces(self, degree: int) -> bool:
-        """Say whether this operator too has exact traces of that degree, at a bearable price."""
+        """Say whether this operator offers exact traces up to `degree` at an acceptable cost."""
         most = (
             costs.BUDGET_MULTIPLE * self._recipe.steps * self.probes.step_cost() + costs.LONG_WAIT
         )
@@ -140,6 +141,7 @@ class Replay(Run):
         return any(each >= degree for each, _ in takewhile(lambda pair: pair[1] <= most, prices))
 
     def _is_unfit(self) -> bool:
+        """Say whether the recipe would miss the tolerance, or cost far more than a new run."""
         criterion, recipe = self.tracker.criteria[0], self._recipe
         if (degree := recipe.design.exact_degree) and not self._has_traces(degree):
             return True
@@ -151,7 +153,7 @@ class Replay(Run):
 
 
 def _over(partition: Any, draw: Draw) -> Draw:
-    """Return a draw of the first level for a `partition` that may have other classes."""
+    """Adapt a draw of level 0 to `partition`, which may have a different number of classes."""
     if draw.level:
         return draw
 

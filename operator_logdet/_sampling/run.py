@@ -1,9 +1,10 @@
 """The sampling loop: probes in, a running interval out.
 
-A run has two stages. A pilot block is deepened until the quadrature error is small enough, which
-settles the depth and shows the spectrum. Then probes are added, each batch to the level where it
-helps most, until the tolerance is met. The pilot's probes count like any others. If later ones
-refute the polynomials that were fitted to it, the run looks again and fits anew.
+This is Hutchinson's estimator with Lanczos quadrature, in two stages. First a pilot block of probes
+is deepened until the quadrature error is small enough, which settles the depth and shows the
+spectrum. Then probes are added, each batch to the level where it helps most, until the tolerance is
+met. The pilot's probes count like any others. If later probes refute the polynomials that were
+fitted to the pilot, the run draws more deep probes and fits anew.
 """
 
 import copy
@@ -31,7 +32,7 @@ from .tracker import Tracker
 
 #: The most levels in a design.
 _LEVELS = 4
-#: A fast product may take at most this share of the tolerance.
+#: The error of a fast approximate product may take at most this share of the tolerance.
 _COARSE = 0.3
 
 
@@ -76,12 +77,13 @@ class Run:
         self.tracker = Tracker(probes, integrands, request, self.samples, traces)
         self.strategy = Strategy(self.tracker, fixed, self.dispatcher.widest, pole, is_trial)
         self.is_piloting, self.is_over = True, False
-        #: The scheme of the first level.
+        #: How the probes of the first level are drawn: as Rademacher vectors, or by classes.
         self.scheme: Scheme = SIGNS
         #: The design whose levels are being started, while the estimate is still the pilot's.
         self.pending: PricedDesign | None = None
-        #: Where each batch came from, by its identity; and what checked the classes.
+        #: The draw that each batch came from, by the batch's `id`.
         self._draws: dict[int, Draw] = {}
+        #: The inputs and the finding of the check for strong couplings, if one was made.
         self.classes: Classes | None = None
         self._stages = self._work()
 
@@ -164,7 +166,7 @@ class Run:
         return self.is_piloting or self.samples.design.is_plain or self.forecast() <= affordable
 
     def use_mean(self) -> None:
-        """Let a finished plain run use the exact trace of the operator, which costs nothing."""
+        """Refine a finished single-level run with the exact ``tr(A)`` as a free control variate."""
         criterion = self.tracker.criteria[0]
         can_fit = len(self.tracker.leftovers(criterion)) > 1 and self.samples.depth > 1
         if self.samples.design.is_plain and can_fit and not self.request.monitor.stopped:
@@ -294,7 +296,8 @@ class Run:
             self.pending = priced
             if not priced.partition:
                 tracker.adopt(priced.design)
-            for level in range(bool(priced.partition), len(priced.design.depths)):
+            first_level = 1 if priced.partition else 0  # classes have sampled level 0 already
+            for level in range(first_level, len(priced.design.depths)):
                 for _ in () if tracker.is_refuted else self.sample(level, LEAST_SHALLOW):
                     pass
             self.pending = None

@@ -29,9 +29,9 @@ class Samples:
     is_fixed: bool
     #: Replaces the constant that a plain design subtracts from f, if the probes are deflated.
     control: Control | None = None
-    #: The first is the pilot.
+    #: The batches in the order of drawing. The first is the pilot.
     batches: list[Batch] = field(default_factory=list)
-    #: How many of them the polynomials are fitted to.
+    #: The number of leading batches that the polynomials are fitted to.
     fitted: int = 1
     design: Design = field(default_factory=Design)
     #: The exact traces of the powers of the operator, mapped to the domain of the fit.
@@ -77,7 +77,8 @@ class Samples:
         """Tell `integrand` where the spectrum lies: by the pilot, and any probes that refute it."""
         if not integrand.needs_support:
             return integrand
-        # Deflated probes cannot speak for what was taken out, so an earlier run does.
+        # Deflated probes cannot see the eigenvalues that were projected out, so the support from
+        # the run before deflation is kept.
         low, high = (self.control and integrand.support) or self.pilot.support
         for batch in self.batches:
             if not is_within(block := batch.block, (low, high)):

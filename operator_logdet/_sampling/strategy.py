@@ -27,9 +27,8 @@ class Strategy(PilotRule):
             return PricedDesign()
         missing = (ENOUGH_PROBES - criterion.counts[DEEP]) * self._samples.depth
         if self._probes.size <= LARGE and missing > self.steps_left:
-            return (
-                PricedDesign()
-            )  # a fit could match so few probes exactly, and leave nothing to check it
+            # A fit could match so few probes exactly, and leave nothing to check it with.
+            return PricedDesign()
         priced, slack = self._best_design(), 1.0
         if not budget.chosen and priced.steps > _HOPELESS * self.steps_left:
             self._hopeless_steps = priced.steps
@@ -73,7 +72,9 @@ class Strategy(PilotRule):
         if not criterion.tally.resolved:
             return DEEP, 0
         if not criterion.is_met and self._can_deepen and self._is_too_shallow(criterion):
-            return DEEP, counts[DEEP]  # later probes found more than the pilot: outweigh it
+            # Later probes show more quadrature error than the pilot, so outweigh it with deeper
+            # ones.
+            return DEEP, counts[DEEP]
         if criterion.is_met or criterion.summary.result.error <= criterion.aim(
             bias_stays=not self._can_deepen
         ):
@@ -84,11 +85,9 @@ class Strategy(PilotRule):
         return DEEP if best == len(counts) - 1 else best, max(1, count)
 
     def _is_too_shallow(self, criterion: Criterion) -> bool:
-        """Say whether the quadrature error has taken most of what the pilot left."""
-        allowed, pilot_bias = (
-            criterion.aim(bias_stays=False) - criterion.summary.fixed,
-            self.checks[-1][1],
-        )
+        """Say whether the quadrature error has grown into most of the room left for sampling."""
+        allowed = criterion.aim(bias_stays=False) - criterion.summary.fixed
+        pilot_bias = self.checks[-1][1]
         left = allowed - criterion.summary.bias
         return left <= 0 or left < min(allowed / 4, (allowed - pilot_bias) / 2)
 

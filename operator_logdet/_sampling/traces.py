@@ -11,10 +11,11 @@ from .._core import costs
 
 #: Rows of powers up to this one are formed, which gives traces up to twice this degree.
 _MAX_HOPS = 4
-#: The gradient of a trace of degree 2h needs the rows of power 2h - 1, not of power h. So it is
-#: offered for fewer powers, and each after the first costs about this many times as much.
+#: The gradient of a trace of degree 2h needs the rows of power 2h - 1, not of power h. So a run
+#: that is differentiated forms powers only up to the first of these numbers, and each further power
+#: multiplies the price by the second.
 _DIFFERENTIATED_HOPS, _GRADIENT_MARKUP = 2, 10.0
-#: The rows whose work is counted to price the rest.
+#: The number of rows on which the work is measured, to predict that for the whole matrix.
 _SAMPLED_ROWS = 16
 
 
@@ -123,7 +124,7 @@ class Traces:
         return traces.sum(axis=0), work.sum(axis=1)
 
     def _work(self, hops: int) -> float:
-        """Estimate the multiply-adds for one hop more than was priced last.
+        """Estimate the multiply-adds for rows of power `hops`, which must rise by one each call.
 
         Rows are sampled in proportion to their walks, so the neighbours of a hub cannot be missed.
         """

@@ -21,7 +21,8 @@ from .statistics.stopping import Criterion, cancelled_mass
 from .statistics.tally import Batch
 from .traces import Traces
 
-#: Runs deeper than this add little to the estimate of how much the terms cancel.
+#: The cancellation among the terms is estimated anew only until the pilot reaches this depth,
+#: because more steps hardly change it.
 _CANCELLATION_STEPS = 32
 #: The highest degree of an exact trace.
 _EXACT_DEGREE = 8
@@ -75,6 +76,7 @@ class Tracker:
         self._inform()
 
     def _inform(self) -> None:
+        """Update each integrand's range of the spectrum, and count all the batches again."""
         self.integrands = list(map(self.samples.informed, self.integrands))
         self._rules = [integrand.integrate(self.samples.seen) for integrand in self.integrands]
         self._count()
@@ -99,6 +101,7 @@ class Tracker:
             self._count()
 
     def add(self, batch: Batch) -> None:
+        """Count `batch`, or fit anew if its Ritz values lie outside the range that was assumed."""
         samples, degree = self.samples, self.samples.design.degrees[-1]
         if not samples.batches:
             self.begin(batch)

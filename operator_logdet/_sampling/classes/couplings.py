@@ -1,13 +1,16 @@
 """Finding the rare strong couplings that fall within one class of a partition.
 
-A few such pairs can carry nearly all of the variance, and repeating some classes will not show
-them. But a cycle of probes also estimates the whole diagonal of a polynomial of A (Bekas,
-Kokiopoulou and Saad, Appl. Numer. Math. 57, 2007), and is wrong on a row by just the entries that
-couple it to its own class. So two partitions disagree on such rows, and a polynomial of low degree
-will do. Each of those rows then gets a class of its own.
+Probing by classes gives each class of rows its own Rademacher probe, so only the entries of f(A)
+that couple two rows of one class add variance. A few such pairs can carry nearly all of it, and
+repeating some classes will not show them. But a cycle of probes, one for each class, also
+estimates the whole diagonal of a polynomial of A (Bekas, Kokiopoulou and Saad, "An estimator for
+the diagonal of a matrix", 2007), and is wrong on a row by just the entries that couple the row to
+its own class. So two partitions disagree on such rows, and a polynomial of low degree will do.
+Each of those rows is then set apart in a class of its own.
 
-So does a row on which that polynomial is far from f, as in a small soft part of the operator. Many
-moderate couplings that gather in a few classes are left there, and counted in the error.
+A row on which the polynomial is far from f is set apart too, as happens where a small part of the
+operator has small eigenvalues. Many moderate couplings that gather in a few classes are left
+there, and counted in the error.
 """
 
 import math
@@ -30,21 +33,26 @@ from ..tracker import Tracker
 
 #: The polynomial is within this share of the tolerance of f, in the mean square over the spectrum.
 _ACCURACY = 1 / 6
-#: So the check cannot vouch for less than this, in the standard deviations allowed for a cycle.
+#: The polynomial only approximates f, so the check never reports an error below this share of the
+#: standard deviation that is allowed for one cycle.
 _RESOLUTION = 0.7
-#: Couplings that touch more rows than this for each class show in the classes that are repeated.
+#: At most this many rows for each class are candidate outliers. Couplings that touch more rows are
+#: common enough to show in the classes that are probed twice.
 _FEW_ROWS = 4
-#: A row stands out at these multiples of the others' root mean square and of their greatest.
+#: A row is an outlier if it exceeds both of these multiples: of the root mean square of the rows
+#: that are not candidates, and of their maximum.
 _ABOVE_NOISE, _ABOVE_THE_FEW = 8.0, 3.0
-#: Noise has a long tail, in which a row may stand out by up to this multiple of the next.
+#: Noise has a long tail, so an outlier proves that the pattern is irregular only if it exceeds this
+#: multiple of the greatest other row.
 _STARK = 2.0
 #: The most rows that are set apart, for each class.
 _MOST_APART = 3
 #: Rows are set apart until the rest could add at most this share of the error allowed.
 _NEGLIGIBLE = 0.25
-#: The probes that measure each row of what the polynomial misses.
+#: The number of probes that estimate the row norms of f(A) minus the polynomial.
 RESIDUAL_PROBES = 4
-#: A class stands out at this multiple of the most that any holds if the rows are dealt at random.
+#: A class is an outlier if its sum of squared gaps exceeds this multiple of the greatest such sum
+#: when the rows are assigned to classes at random.
 _ABOVE_CHANCE = 1.5
 
 
@@ -55,17 +63,17 @@ def check_degree(forecast: PilotForecast, size: int) -> int:
 
 
 class Mended(NamedTuple):
-    """What the check makes of a partition."""
+    """A partition with its strongly coupled rows set apart, and the error that may remain."""
 
     partition: Partition
-    #: The error that the couplings left in it may add, over the range of f.
+    #: The error that the remaining couplings may add, divided by the range of f.
     unseen: float
-    #: Whether some rows plainly defied its pattern.
+    #: Whether some rows are clearly coupled in a way that the partition did not anticipate.
     is_irregular: bool = False
 
 
 class _Outliers(NamedTuple):
-    """The rows that stand out and their values, the greatest first; and the greatest other one."""
+    """The outlying rows and their values, greatest first. `level` is the next greatest value."""
 
     rows: Array
     values: Array
@@ -167,18 +175,21 @@ class CouplingCheck(DiagonalCheck):
         self._residual = whole.less(self._polynomial)
         full, rough = whole.heights(), self._polynomial.heights()
         self._range, self._rough_range = np.ptp(full), np.ptp(rough) or 1.0
-        #: The most that a coupling can be worth in f, for each unit that it is in the polynomial.
+        #: A bound on a coupling's size in f(A), as a multiple of its size in the polynomial.
         self._gain = abs(np.diff(full)).max() * len(full) / self._rough_range
 
     def _blind_rows(self, classes: int) -> Generator[bool, None, tuple[Array, float]]:
-        """Return rows that the check cannot speak for, and the worth of any beyond the most."""
+        """Return the rows where the polynomial is far from f, and the error of any left over.
+
+        Rows are left over if there are more than can be set apart.
+        """
         squares = np.zeros(self._probes.size)
         for _, values in self._results(Probes.row_squares, RESIDUAL_PROBES, self._residual):
             squares += values
             yield True
         blind = _outliers(np.sqrt(squares / RESIDUAL_PROBES), _NEGLIGIBLE * self._allowed, classes)
         most = _MOST_APART * classes
-        # Any one coupling falls within a class once in so many times.
+        # A given coupling falls within a class with probability 1 / classes.
         return blind.rows[:most], blind.tails[most:].max(initial=0.0) / math.sqrt(classes)
 
     def _coupled_rows(
@@ -198,7 +209,7 @@ class CouplingCheck(DiagonalCheck):
         return diagonals + RESIDUAL_PROBES * self._residual.degree
 
     def mend(self, partition: Partition, other: Partition) -> Generator[bool, None, Mended]:
-        """Set the rows that stand out apart. It pauses after each block, as a run does."""
+        """Set the outlying rows apart. It yields after each block, so that the run can report."""
         classes = partition.classes
         if self.steps(partition, other) * self._probes.operator.products > self._budget.left:
             return Mended(partition, math.inf)
@@ -215,5 +226,5 @@ class CouplingCheck(DiagonalCheck):
         )
 
     def variance(self, unseen: float) -> float:
-        """Return the variance that `unseen` is worth."""
+        """Convert the relative error `Mended.unseen` to a variance of the trace."""
         return float(unseen * self._range / 2) ** 2

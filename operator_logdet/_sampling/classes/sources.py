@@ -1,4 +1,7 @@
-"""The partitions that a run may probe by. A new one is a file, and its name in the list."""
+"""The partitions that a run may probe by.
+
+To add one, write a module with an `offers` function, and name it in the list.
+"""
 
 from importlib import import_module
 

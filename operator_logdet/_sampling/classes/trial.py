@@ -39,8 +39,8 @@ def probe_by_classes(run: "Run", priced: PricedDesign) -> Generator[bool, None, 
     else:
         deviations = yield from _repeat_classes(run, design, mended, index)
     variance = mended.classes * np.mean(deviations**2) + couplings.variance(unseen)
-    # Where some couplings defy the pattern, weaker ones beyond the check's reach may gather in
-    # a few classes too. Then no sample of the classes will do, and all are probed twice.
+    # If the check found irregular couplings, weaker ones that it cannot detect may gather in a few
+    # classes too. A sample of the classes could miss those, so every class is probed twice.
     cycles = 2 if is_irregular and not priced.partition.follows_graph else 1
     rest = cycles * mended.classes - run.drawn[0]
     needed = rest * design.depths[0] + LEAST_SHALLOW * sum(design.depths[1:])

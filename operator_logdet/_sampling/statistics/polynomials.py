@@ -25,7 +25,8 @@ from operator_adapters import EPS, Array, Operator, combine, require_finite, saf
 from ..._core import Bracket
 from ..._krylov import Tridiagonals
 
-#: Keeps the coefficients small where the spectrum has gaps, so that the sum cannot lose digits.
+#: The ridge penalty of the least-squares fits. It keeps the coefficients small where the spectrum
+#: has gaps, so that the sum cannot lose digits.
 _RIDGE = 1e-9
 #: A fit is trusted only as far outside its domain as a Chebyshev polynomial stays below this.
 _MOST_GROWTH = 10.0
@@ -40,7 +41,7 @@ class Domain(NamedTuple):
     radius: float
 
     def holds(self, block: Tridiagonals, degree: int) -> bool:
-        """Say whether polynomials of `degree` are still tame at the Ritz values of `block`."""
+        """Say whether polynomials of `degree` stay below `_MOST_GROWTH` at the Ritz values."""
         reach = self.radius * math.cosh(math.acosh(_MOST_GROWTH) / max(degree, 1))
         return all(abs(extreme - self.centre) <= reach for extreme in block.extremes)
 
@@ -82,7 +83,7 @@ class Polynomial(NamedTuple):
         return self._replace(coefficients=chebyshev.chebder(self.coefficients) / self.domain.radius)
 
     def frechet(self, block: Tridiagonals) -> tuple[Array, Array]:
-        """Return the derivative of ``p(T)[0, 0]`` by each T, as `directions` takes it.
+        """Return the derivative of ``p(T)[0, 0]`` by each T, as columns and their couplings.
 
         The columns are the first ones of the Chebyshev polynomials of T. The couplings are the
         series of ``(p(x) - p(y)) / (x - y)``, interpolated on two grids that share no point.
@@ -99,7 +100,10 @@ class Polynomial(NamedTuple):
         return columns, chebyshev.chebfit(y, in_x.T, degree - 1) / self.domain.radius
 
     def times(self, operator: Operator, block: Array) -> Array:
-        """Return ``p(A) @ block``, by the recurrence of Clenshaw (Math. Comp. 9, 1955)."""
+        """Return ``p(A) @ block``.
+
+        The recurrence is from Clenshaw, "A note on the summation of Chebyshev series", 1955.
+        """
         (centre, radius), ones = self.domain, np.ones(block.shape[1])
         newer, older = self.coefficients[-1] * block, np.zeros_like(block)
         for order in reversed(range(self.degree)):

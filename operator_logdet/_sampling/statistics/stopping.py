@@ -13,7 +13,7 @@ from .tally import Batch, Summary, Tally
 
 
 def next_depth(depth: int, step_cost: float) -> int:
-    """Return the depth of the next check: the dearer a step, the closer the checks."""
+    """Return the depth of the next check. The more expensive a step, the closer the checks."""
     if step_cost > costs.EXPENSIVE_STEP:
         return max(LEAST_STEPS, depth + 1, math.ceil(1.1 * depth))
     return max(LEAST_STEPS, depth + 2, math.ceil(1.25 * depth))
@@ -93,7 +93,10 @@ class Criterion:
         return self.tally.resolved and self.fixed_share < 0.95
 
     def aim(self, bias_stays: bool) -> float:
-        """Return the error to work towards: the target, or a little above what cannot be cut."""
+        """Return the target, or a little above the irreducible error if that rules the target out.
+
+        If `bias_stays`, the probes can go no deeper, so the quadrature error is irreducible too.
+        """
         floor = self.summary.fixed + (self.summary.bias if bias_stays else 0.0)
         return self.target if floor < 0.95 * self.target else 1.25 * floor
 

@@ -13,15 +13,17 @@ from ..design import Design
 from .moments import ClassMoments, Moments, quantile
 from .polynomials import Control, Polynomial
 
-#: Stopping as soon as the interval is narrow favours runs that underrate their spread.
+#: Half-widths are multiplied by this, because stopping as soon as the interval is narrow favours
+#: runs that underrate their variance.
 STOPPING_MARGIN = 1.15
-#: A quadratic form in random signs can take one wrong value three times in four, as that of a
-#: triangle's Laplacian does. This many samples all agree on it once in 10,000 runs.
+#: The fewest probes whose sample variance is trusted. A quadratic form in Rademacher vectors can
+#: take one wrong value three times in four, as that of a triangle's Laplacian does. The chance that
+#: 32 samples all take that value is one in 10,000.
 ENOUGH_FOR_SPREAD = 32
-#: The fewest whose spread is used if the user has fixed the probes.
+#: The fewest probes whose sample variance is used if the user has fixed their number.
 _LEAST_FOR_SPREAD = 8
-#: A sign vector is orthogonal to an eigenvector such as (1, -1, 0, ...) half the time. This many
-#: probes all miss one once in 65,536 runs.
+#: The fewest probes that are trusted to see every eigenvector. A Rademacher vector is orthogonal to
+#: (1, -1, 0, ...) half the time, so 16 of them all miss it once in 65,536 runs.
 ENOUGH_PROBES = 16
 #: The index of the deep level, after the shallow ones.
 DEEP = -1
@@ -41,10 +43,10 @@ class Batch(NamedTuple):
     """A block of probes, and where they belong."""
 
     level: int
-    #: The number of the first.
+    #: The index of the block's first probe in its level's sequence.
     first: int
     block: Tridiagonals
-    #: Whether they had uniform entries, and not signs.
+    #: Whether the probes have uniform entries instead of Rademacher ones.
     uniform: bool = False
 
 
@@ -67,7 +69,10 @@ class Summary(NamedTuple):
 
 
 class Tally:
-    """The running estimate of one trace, level by level (see `polynomials`).
+    """The running estimate of one trace, as a sum over levels.
+
+    With polynomials ``p0, ..., pL`` from `control`, each shallow level estimates the trace of the
+    difference of two consecutive ones, and the deep level that of ``f - pL``.
 
     `fixed` says that the user chose the number of probes, and `deflated` that they have been
     stripped of some eigenvectors. The `design` says whether the first level is probed by classes.
@@ -85,7 +90,7 @@ class Tally:
         self.integrand, self.control, self.confidence = integrand, control, confidence
         self._fixed, self._deflated = fixed, deflated
         self._levels = [Moments() for _ in control.coefficients]
-        #: The samples of each level that came from sign probes.
+        #: The samples of each level that came from Rademacher probes.
         self._signs = [Moments() for _ in control.coefficients]
         #: The first level, if it is probed by classes.
         self.classes: ClassMoments | None = None
@@ -93,7 +98,7 @@ class Tally:
             self.classes = ClassMoments(design.classes)
             heights = Polynomial(control.domain, control.coefficients[1]).heights()
             self._unseen = design.unseen * np.ptp(heights)
-        #: Whether the truth may lie any distance below.
+        #: Whether the true trace may lie arbitrarily far below the estimate.
         self.is_unbounded = False
         self.resolved = True
         #: Whether to leave out the uniform probes as soon as there are enough others. Choosing
@@ -172,8 +177,9 @@ class Tally:
     def _estimate(self, level: int) -> tuple[float, float]:
         """Return one level's half-width and mean, by the narrower of two intervals.
 
-        The bound ignores that random signs get the diagonal exactly, so their spread does better
-        on a nearly diagonal matrix. A spread well above the bound refutes it.
+        One interval is from the variance bound, and one from the sample variance. The bound ignores
+        that Rademacher probes get the diagonal exactly, so the sample variance does better on a
+        nearly diagonal matrix. A sample variance well above the bound refutes the bound.
         """
         if self.classes and level == 0:
             unseen = self._unseen / math.sqrt(self.classes.cycles)
