@@ -26,11 +26,11 @@ from .._krylov import Inverse, Logarithm
 from .._sampling import Samples
 from .keywords import require_real
 
-#: The layout of a pickled curve.
+#: The version of the pickled layout of a curve. A pickle with a higher one is refused.
 _FORMAT = 2
-#: The shifts that a picture shows.
+#: The number of shifts at which `plot` evaluates the curve.
 _PLOTTED = 100
-#: What reading a curve needs of its request.
+#: The fields of the request that are pickled, because evaluating the curve needs them.
 _KEPT = (
     "rtol",
     "atol",
@@ -91,9 +91,9 @@ class ShiftCurve:
         self.shifts, self.matvecs = state["shifts"], state["matvecs"]
         self.converged, self._logarithm = state["converged"], Logarithm(**state["logarithm"])
         samples, eigenvalues = state["samples"], state["eigenvalues"]
-        self._source = (
-            Samples.from_data(samples) if samples else eigenvalues and Eigenvalues(**eigenvalues)
-        )
+        self._source = Samples.from_data(samples) if samples else None
+        if eigenvalues:
+            self._source = Eigenvalues(**eigenvalues)
         budget, rng = Budget(None), np.random.default_rng(0)
         budget.spent = self.matvecs
         self._request = Request(

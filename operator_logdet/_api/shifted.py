@@ -40,6 +40,7 @@ from .keywords import (
 
 #: The run meets this share of the tolerance at a grid of shifts, to leave room between them.
 _GRID_SHARE = 0.93
+#: The number of shifts in the grid at which the run checks the tolerance.
 _GRID_POINTS = 12
 
 
@@ -129,7 +130,11 @@ def _solve(
 
 
 def _grid(operator: Operator, request: Request, shifts: tuple[float, float]) -> list[Logarithm]:
-    """Space shifts evenly in the logarithm of the least eigenvalue, roughly known."""
+    """Return ``log(x + t)`` for a grid of shifts t.
+
+    The curve bends most where ``lambda_min + t`` is small, so the grid is geometric in that sum. A
+    short Lanczos run gives a rough ``lambda_min``.
+    """
     low, high = shifts
     steps = min(8, request.budget.left // (16 * operator.products))
     least = short_run(operator, request, steps).extremes[0] + low if steps and high > low else 0.0

@@ -32,7 +32,8 @@ from .keywords import (
     with_history,
 )
 
-#: A function is at first taken to be this many times as sensitive as the logarithm.
+#: The accuracy of a fast approximate product is first chosen as if f were this many times as
+#: sensitive to it as the logarithm is.
 _STEEPNESS = 4.0
 
 

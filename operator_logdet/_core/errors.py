@@ -30,7 +30,7 @@ class SingularError(NotPositiveDefiniteError):
 
 
 class UnsolvableError(np.linalg.LinAlgError):
-    """The matrix has a log-determinant, of a kind, but nothing can be solved with it."""
+    """The log-determinant is known, but the solves that were asked for cannot be done."""
 
 
 class NotHermitianError(ValueError):
@@ -46,7 +46,10 @@ class TooExpensiveError(Exception):
 
 
 class TooCoarseError(Exception):
-    """A fast product takes too great a share of the tolerance. That share is the argument."""
+    """The error of a fast approximate product takes too great a share of the tolerance.
+
+    The exception's argument is that share.
+    """
 
 
 def indefinite(reason: str) -> NotPositiveDefiniteError:

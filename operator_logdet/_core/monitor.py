@@ -11,7 +11,7 @@ from .estimate import Estimate
 
 @contextmanager
 def progress_bar() -> Iterator[Any]:
-    """Hold a bar that counts matvecs: a widget in a notebook that has them, and else text."""
+    """Open a bar that counts matvecs: a widget in a notebook that supports them, or else text."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm.auto import tqdm
@@ -32,7 +32,7 @@ class Monitor:
     bar: Any = None
     history: list[Estimate] = field(default_factory=list)
     stopped: bool = False
-    #: The error that the run in hand aims for, once there is one.
+    #: The error that the current run aims for, or None before a run has started.
     target: float | None = None
 
     def show(self, stage: str) -> None:

@@ -14,12 +14,13 @@ from .budget import Budget
 from .estimate import Bracket, Estimate
 from .monitor import Monitor
 
+#: The relative tolerance that applies if the user gives neither `rtol` nor `atol`.
 DEFAULT_RTOL = 1e-3
-#: An error for each row that even a perfectly conditioned matrix may leave, on any route.
+#: The rounding error for each row that even a perfectly conditioned matrix may leave.
 _UNAVOIDABLE = 500 * EPS
-#: Rounding that leaves each term half its digits still tells an answer of zero from no answer.
+#: An answer of zero counts as converged if rounding leaves each term this relative accuracy.
 _HALF_THE_DIGITS = EPS**0.5
-#: Noisy products have fewer digits than that. A term may then be off by this many times the noise.
+#: With noisy products, the accuracy asked of each term is relaxed to this multiple of the noise.
 _NOISE_MULTIPLE = 32
 #: What a warning may advise, if the user has not tried it.
 _REMEDIES = {
@@ -47,9 +48,10 @@ class Need(NamedTuple):
     must_solve: bool = False
     #: A gradient follows at once, on the same budget, so the run should keep its Lanczos vectors.
     gradient_follows: bool = False
-    #: The gradient is by every entry at once, so no factor can be differentiated along it.
+    #: The gradient is with respect to every entry of A, which gives too many directions to
+    #: differentiate a preconditioner along.
     by_entries: bool = False
-    #: The fewest deep probes, whatever the tolerance.
+    #: The fewest probes to take to the full Lanczos depth, whatever the tolerance.
     least_probes: int = 1
 
     @property
@@ -77,14 +79,15 @@ class Request:
     executor: Executor | None
     #: The relative noise that the checks measured in a product.
     precision: float = EPS
-    #: The part of that noise which is in the user's own products, and not amplified from them.
+    #: The noise in the user's own products, before any preconditioner amplifies it.
     product_precision: float = EPS
     #: Whether the operator's form, such as a kernel's noise, proves that it has no null vector.
     is_regular: bool = False
-    #: Whether the user gave a null space, which may be incomplete and so is worth a deeper look.
+    #: Whether the user gave a null space. It may be incomplete, so the pilot searches longer for a
+    #: null vector.
     may_be_singular: bool = False
-    #: If the products are `approximated`: the accuracy that they were asked for, and the mean
-    #: relative change in an eigenvalue that they may make.
+    #: If a fast approximate product is in use, `accuracy` is what was asked of it, and `distortion`
+    #: is the mean relative change that it may make in an eigenvalue.
     accuracy: float = 0.0
     distortion: float = 0.0
     offset: float = 0.0
@@ -155,7 +158,7 @@ class Request:
         """
         if result.error <= self.target(result.value, cancelled):
             return True
-        # No relative tolerance can be met by an answer of zero, so rounding is all it can ask.
+        # An answer of zero can meet no relative tolerance, so accept it if it is right to rounding.
         total, error = self.offset + self.factor * result.value, self.factor * result.error
         if self.atol or not abs(total) <= 2 * error:
             return False

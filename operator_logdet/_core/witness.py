@@ -6,12 +6,12 @@ from operator_adapters import Array, Operator, safe_norm
 
 from .request import Request
 
-#: Products that differ by this many times their precision are those of different operators.
+#: Two products that differ by more than this multiple of their noise show a changed operator.
 _DIFFERENT = 64
 
 
 class Witness:
-    """What `operator` is now: a checksum of its stored entries, and a product if it is opaque."""
+    """A record of `operator`: a checksum of its entries, and one product if it is matrix-free."""
 
     def __init__(self, operator: Operator, request: Request) -> None:
         self._operator, self._fingerprint = operator, operator.fingerprint()

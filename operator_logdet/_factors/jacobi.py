@@ -9,7 +9,8 @@ from operator_adapters import Array, Operator, diagonal_operator, scale
 from .._core import Request
 from .._problem import Offer, Preconditioner, Problem
 
-#: A diagonal that varies less than this is not worth a scaled copy of the entries.
+#: If the greatest diagonal entry is less than this multiple of the least, scaling gains too little
+#: to pay for a copy of the entries.
 _UNEVEN = 1.5
 
 
@@ -35,7 +36,11 @@ class Jacobi(Preconditioner):
 
 
 def offers(problem: Problem) -> Iterator[Offer]:
-    """Offer Jacobi scaling (van der Sluis, Numer. Math. 14, 1969), if the diagonal is known."""
+    """Offer Jacobi scaling, if the diagonal is known.
+
+    It is nearly the best diagonal scaling (van der Sluis, "Condition numbers and equilibration of
+    matrices", 1969).
+    """
 
     def build() -> Jacobi | None:
         diagonal = problem.hermitian[0].diagonal()

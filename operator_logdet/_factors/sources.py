@@ -1,4 +1,7 @@
-"""The factors that the planner chooses from. A new one is a file, and its name in one list."""
+"""The factors that the planner chooses from.
+
+To add one, write a module with an `offers` function, and name it in one of the lists.
+"""
 
 from importlib import import_module
 from typing import Any
@@ -8,13 +11,14 @@ def _offers_of(*modules: str) -> list[Any]:
     return [import_module(f".{module}", __package__).offers for module in modules]
 
 
-#: Taken without a trial: the first that applies.
+#: The first of these preconditioners that applies is used without a trial run.
 DEFAULT_PRECONDITIONERS = _offers_of("kernel.vecchia", "jacobi")
-#: Tried against the best run so far, while that looks likely to pay.
+#: These are tried against the best run so far, for as long as that looks likely to pay.
 PRECONDITIONERS = _offers_of("incomplete.ladder", "kernel.denoised", "low_rank")
-#: Exact, and so cheap beside the whole matrix that even "iterative" takes them.
+#: These exact routes cost so much less than a factorization that even "iterative" takes them.
 STRUCTURES = _offers_of("exact.triangular", "exact.kronecker")
+#: These factorize the whole matrix.
 FACTORIZATIONS = _offers_of("exact.dense", "exact.banded", "direct.choice")
-#: The same two kinds for curves and traces, which need every eigenvalue.
+#: Curves and traces need every eigenvalue, so they have their own structures and factorizations.
 SPECTRAL_STRUCTURES = _offers_of("exact.kronecker")
 DIAGONALIZATIONS = _offers_of("exact.eigenvalues")

@@ -5,7 +5,7 @@ sketch S, and ``P = I - Q @ Q.H``::
 
     logdet(A) = n log(lambda_min) + tr(Q.H F Q) + tr(P F P)
 
-The mechanism is in `deflation`. This module chooses its parameters as the paper does.
+This module chooses the parameters as the paper does, and `Deflation` does the sampling.
 """
 
 import math
@@ -32,7 +32,7 @@ from .._sampling import (
 )
 from .plan import Plan
 
-#: The most steps for the look at the spectrum, and for the sketch when no depth is set.
+#: The most Lanczos steps for the survey of the spectrum, and for the sketch if no depth is set.
 _LOOK_STEPS = 64
 
 
@@ -73,7 +73,7 @@ def _subspace(operator: Operator, request: Request, method: Subspace) -> Estimat
         )
         rank = rank or _choose_rank(seen, math.log(lambda_min), target, size)
         depth = depth or seen.steps
-        # Keep the first part's bracket well inside both the tolerance and the sampling error.
+        # Keep the quadrature error of tr(Q.H F Q) well below the tolerance and the sampling error.
         goal = min(target / 8, math.sqrt(remainders(seen)[2][-1]) / 20)
     centre, rank = math.log(lambda_min), min(rank, size)
     sketch = method.sketch or 3 * rank

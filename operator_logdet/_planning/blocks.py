@@ -1,6 +1,6 @@
 """One factorization of a block-diagonal operator, from those of its blocks.
 
-`structure` adds up the values of any parts. A plan that is kept must solve too.
+Adding up the blocks' log-determinants would give the value, but a kept plan must also solve.
 """
 
 from collections.abc import Callable, Iterator

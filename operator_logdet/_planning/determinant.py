@@ -43,7 +43,7 @@ from .planner import Outcome, Planner
 from .sampling import Sampling, start_run
 from .structure import Split, without_multiples
 
-#: The steps that check the user's bounds: for an expensive product, and for any other.
+#: The Lanczos steps that check the user's bounds, if a product is expensive and if it is not.
 _FEW_STEPS, _MORE_STEPS = 8, 32
 
 
@@ -51,9 +51,9 @@ class Choices(NamedTuple):
     """The user's `method` and `preconditioner`, parsed."""
 
     method: Route | SLQ
-    #: The user's own.
+    #: The preconditioner that the user passed, if any.
     preconditioner: Preconditioner | None = None
-    #: Whether the planner may choose one.
+    #: Whether the planner may choose a preconditioner.
     may_precondition: bool = False
 
 
@@ -68,16 +68,17 @@ def pose(
     if definite:
         return Problem(operator, check_hermitian(operator, request), derivatives=derivatives)
     request, norm = check_general(operator, request)
-    # No route may see such a matrix: products miss its null space, and it corrupts SuperLU.
+    # A structurally singular matrix is rejected here, because products may miss its null space and
+    # it corrupts SuperLU's memory.
     if sp.issparse(matrix := operator.stored()) and is_structurally_singular(matrix):
         raise SingularError("no choice of one entry from each row and column avoids a zero")
-    # The user's preconditioner is what brings the scale to 1.
+    # The user's preconditioner is expected to bring the norm near 1, so nothing else rescales.
     norm = 1.0 if choices.preconditioner else norm
     return Problem(operator, request, False, norm, choices.may_precondition, derivatives)
 
 
 def verify_bounds(problem: Problem) -> None:
-    """Hold the user's bounds against Ritz values, for routes that will see none of their own."""
+    """Check the user's bounds against Ritz values, for routes that compute none of A itself."""
     if problem.request.low or problem.request.high:
         operator, request = replace(problem, may_balance=False).hermitian
         steps = _FEW_STEPS if operator.cost > costs.EXPENSIVE_STEP else _MORE_STEPS
@@ -87,7 +88,7 @@ def verify_bounds(problem: Problem) -> None:
 
 def exact_planner(problem: Problem, may_factorize: bool = True) -> Planner:
     """Return the planner for `problem`, knowing of the exact routes that are allowed."""
-    # Structure gives the value alone, with nothing to solve with.
+    # The routes in STRUCTURES give only the value, and derivatives need solves too.
     exact = [] if problem.derivatives or problem.request.need.must_solve else [*STRUCTURES]
     if may_factorize:
         exact += [*FACTORIZATIONS, partial(block_offers, _factorize)]

@@ -1,4 +1,4 @@
-"""Traces of functions of the operator itself, which no preconditioner can be corrected for."""
+"""Planning ``tr f(A)`` for a general f or a range of shifts, where no preconditioner applies."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,9 +13,9 @@ from .._sampling import Deflation, Probes, Run, Traces, leading_subspace, probes
 from .planner import Planner
 from .sampling import Reduction, Sampling
 
-#: A subspace wider than this is not tried.
+#: The greatest rank of a subspace that is offered for deflation.
 _MOST_RANK = 512
-#: The columns of the sketch for each one of the subspace, as Han et al. find enough.
+#: The sketch's columns for each basis vector, a ratio that Han, Li, Huang and Zhu find enough.
 _OVERSAMPLING = 3
 #: The share of the sampling tolerance that the quadrature inside the subspace may take.
 _INSIDE_SHARE = 0.25
@@ -51,7 +51,7 @@ def plan_traces(
 
 
 def _deflation_offers(problem: Problem, reply: Reply) -> Iterator[Offer]:
-    """Offer to take out the eigenvectors on which f stands out, once a run has shown them."""
+    """Offer to deflate the eigenvectors on which f is far from its median over the spectrum."""
     operator, request, run = problem.operator, problem.request, reply.built.run
     yield Offer("finishing the pilot", 0.0, 0.0, run.finish_pilot)
     pilot, criterion = run.tracker.pilot, run.tracker.hardest

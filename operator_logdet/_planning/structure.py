@@ -34,9 +34,10 @@ from .planner import shortest_run_cost
 #: Solves one part, given the operator, its request and the method.
 _PartSolver: TypeAlias = Callable[[Operator, Request, Route], Estimate]
 
-#: Up to this many stored parts gain more from their entries than they lose by being apart.
+#: Up to this many stored parts are split off at once, since access to their entries gains more than
+#: sampling them separately loses.
 _FEW_PARTS = 4
-#: A split that proved too dear is tried again once the whole looks this many times dearer.
+#: A split that proved too expensive is offered again, at this multiple of the last cost limit.
 _RETRY = 8
 #: The share of the tolerance that goes to sampled parts. The rest is for rounding in the others.
 _SAMPLED_SHARE = 0.99
@@ -163,8 +164,10 @@ class Split:
     def _solve_part(self, request: Request, index: int, rest: float | None = None) -> _Solved:
         """Solve a part, given the `rest` of the user's answer if that is known.
 
-        Those that are not easy share the tolerance and the chance of a miss equally. Until the
-        rest is known, a relative tolerance is taken of the part itself, which is share enough.
+        The parts that must be sampled share the tolerance and the failure probability equally.
+        Until the rest is known, a relative tolerance applies to the part's own value. That needs no
+        further division, because such errors add up to the same relative error unless the parts
+        cancel.
         """
         operator, repeats, is_small = self.parts[index]
         sharers = max(1, sum(not self._is_easy(part) for part in self.parts))

@@ -13,15 +13,17 @@ from operator_adapters import EPS, Array, Operator, safe_norm
 from .._core import Bracket, Estimate, Request
 
 NO_FACTOR_REMEDY = 'Use method="iterative", which stores no factor.'
-#: Rounding that is magnified less than this is no sign of a fault in the problem.
+#: Rounding must be magnified by more than this before the advice blames the matrix for it.
 _MAGNIFIED = 1e4
-#: A backward error of this share of the distance to a singular matrix leaves no lower bound.
+#: If the backward error reaches this share of the distance to a singular matrix, the
+#: log-determinant has no lower bound.
 _TOO_CLOSE = 0.25
-#: Two random columns show less than a thousandth of a norm once in two million times.
+#: The safety factor on a norm that is estimated from two Gaussian columns. They fall short by more
+#: than this once in two million times.
 _UNLUCKY = 1e3
 #: Products this much noisier than double precision were not computed in it.
 _IMPRECISE = 1e3 * EPS
-#: What may magnify rounding, and what would help.
+#: The advice for each thing that can magnify rounding: conditioning, pivot growth and a steep f.
 _CONDITIONING = (
     "The matrix is so ill-conditioned that rounding in a factorization exceeds the tolerance. "
     "{loosening}, or regularize the matrix."
@@ -42,7 +44,7 @@ class Cholesky(NamedTuple):
 
     order: Array
     lower: Any
-    #: One for each column.
+    #: The scale factor of each column of `lower`.
     weights: Array
 
 
@@ -116,7 +118,10 @@ class Factorization:
         return 2 * self._backward_error(precision) * (norm * safe_norm(image) + terms)
 
     def closeness(self, precision: float) -> float:
-        """Return the backward error over the least eigenvalue, or a bound if that is small."""
+        """Return the backward error over the least eigenvalue, or a cheap upper bound on that.
+
+        A ratio near 1 or above means that the matrix is singular to working precision.
+        """
         error = self._backward_error(precision)
         bound = _UNLUCKY * error * self._sample[1]
         return bound if bound < _TOO_CLOSE else error * self._inverse_radius

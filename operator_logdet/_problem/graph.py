@@ -39,7 +39,7 @@ class Work(NamedTuple):
         return cls(float(counts.sum()), float(np.square(counts).sum()))
 
     def selection_cost(self, size: int) -> float:
-        """Return the cost of the inverse on the factor's pattern."""
+        """Return the cost of selected inversion: the entries of the inverse on this pattern."""
         cost = costs.SELECTION_ROW * size + costs.SELECTION_ENTRY * self.entries
         return cost + costs.SELECTION_FLOP * self.operations
 
@@ -52,7 +52,8 @@ def forecast_work(matrix: Any, width: float) -> Work:
     """Guess the work after a good ordering, from the `graph_width`.
 
     Under nested dissection each level of separators adds fill in proportion to the entries, and
-    the widest ones become dense blocks (George, SIAM J. Numer. Anal. 10, 1973).
+    the widest ones become dense blocks (George, "Nested dissection of a regular finite element
+    mesh", 1973).
     """
     size = matrix.shape[0]
     fill = costs.FILL_LEVEL * matrix.nnz * math.log2(1 + width) + costs.FILL_WIDTH * width**2
@@ -87,7 +88,7 @@ def _covers(pointers: Array, indices: Array, other_pointers: Array, other_indice
 
 
 class Graph:
-    """What the sparse sources share about the CSR `entries` of A. Each part is worked out once."""
+    """The analysis of A's CSR `entries` that all sparse factorizations share, computed lazily."""
 
     def __init__(self, entries: Any, derivatives: tuple[Operator, ...]) -> None:
         self._entries, self._derivatives = entries, derivatives
@@ -127,7 +128,11 @@ class Graph:
 
     @cached_property
     def _choice(self) -> tuple[Any, Work, int]:
-        """Join the derivatives' entries, unless their fill costs more than solving would."""
+        """The pattern to factorize, with its work and its width.
+
+        It includes the derivatives' entries, so that selected inversion gives the gradient, unless
+        their fill costs more than solving for every column of the inverse.
+        """
         size, width = self._entries.shape[0], graph_width(self._entries)
         work = forecast_work(self._entries, width)
         if self.joined is not self._entries:
@@ -139,12 +144,12 @@ class Graph:
 
     @property
     def matrix(self) -> Any:
-        """A, on the pattern to order."""
+        """A, stored on the pattern that is to be ordered and factorized."""
         return self._entries if self.joined is self._entries else self._choice[0]
 
     @property
     def work(self) -> Work:
-        """The forecast for that pattern."""
+        """The predicted work of factorizing `matrix`."""
         return self._choice[1]
 
     @property
@@ -192,8 +197,8 @@ def graph_width(matrix: Any) -> int:
     """Return the widest level of a breadth-first search, leaving out trees and dense rows.
 
     Each level is a separator (George and Liu, "Computer Solution of Large Sparse Positive Definite
-    Systems", chapter 8). Minimum degree takes about the square of that size on a graph that has no
-    better ones.
+    Systems", 1981, chapter 8). On a graph with no better separators, a minimum degree ordering
+    leaves fill of about the square of that width.
     """
     return _widest_level(*csr_arrays(matrix)[:2], DENSE_ROW * matrix.shape[0] ** 0.5)
 

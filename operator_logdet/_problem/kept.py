@@ -1,4 +1,4 @@
-"""What is valid whatever an operator's values are, and so serves again for new ones."""
+"""Set-up work that stays valid when an operator's values change, and is reused by updates."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
@@ -13,15 +13,16 @@ from operator_adapters import Array
 class Kept:
     """Analyses of sparse patterns, the neighbours of points, and scalings."""
 
-    #: The kernel factors' `Neighbours`, once they are found.
+    #: The nearest neighbours that the kernel preconditioners use, once they are found.
     neighbours: Any = None
-    #: The row and column scalings before ``A.H @ A``, or None for none, once they are chosen. Any
-    #: scalings are valid, and a gradient takes them to be frozen.
+    #: The row and column scalings that are applied before forming ``A.H @ A``. This is None until
+    #: they are chosen, and ``(None,)`` if the choice is not to scale. Any scalings are valid, and a
+    #: gradient treats them as constants.
     balancing: tuple[tuple[Array, Array] | None] | None = None
     _analyses: dict[Hashable, tuple[Array, Array, Any]] = field(default_factory=dict)
 
     def copy(self) -> "Kept":
-        """Return the same for another problem, which may then replace an analysis with its own."""
+        """Return a copy in which another problem can replace an analysis without affecting this."""
         return replace(self, _analyses=dict(self._analyses))
 
     def remember(self, purpose: Hashable, matrix: Any, analysis: Any) -> None:

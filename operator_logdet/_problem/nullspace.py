@@ -41,19 +41,20 @@ from .._krylov import conjugate_gradients
 from .entries import ASSEMBLY_BYTES, verified_entries
 from .null_basis import Group, read_basis
 
-#: A basis may miss the null space by this much, as one from an eigensolver does.
+#: The greatest accepted miss of a basis, which is the size of ``A @ Q`` relative to a typical
+#: product, or its angle to the null space. A basis from an eigensolver may be this far off.
 _TOLERATED = 1e-6
-#: Grounding is wrong to first order in that miss, so it needs one this small.
+#: A miss below this is rounding. Grounding needs that, since its error is linear in the miss.
 _EXACT = 100 * EPS
-#: The most steps that are spent on measuring that miss as an angle.
+#: The most conjugate gradient steps for measuring the basis's angle to the null space.
 _ANGLE_STEPS = 200
-#: That error is at most this many times the miss, for each column.
+#: The error of grounding is at most this multiple of the miss, for each column of the basis.
 _FIRST_ORDER = 16
-#: The most that it may be as a share of `atol`, or in all under a relative tolerance.
+#: The error that grounding may make: a share of `atol`, or an absolute amount if there is none.
 _NEGLIGIBLE_SHARE, _NEGLIGIBLE = 0.01, 1e-6
-#: The grounded rows are chosen anew once the logarithms of the diagonal have moved apart this far.
+#: The grounded rows are chosen anew once ``log(new diagonal / old diagonal)`` has this range.
 _DRIFT = 7.0
-#: Entries are assembled, to be grounded, if that takes at most this many times the size.
+#: Entries are assembled for grounding if that takes at most this many operations for each row.
 _MOST_ASSEMBLY_WORK = 2000
 
 
@@ -94,7 +95,7 @@ class Nullspace:
         return min(_EXACT * self._condition, _TOLERATED)
 
     def _ground(self, diagonal: Array) -> _Grounding:
-        """Choose rows on which Q is far from singular, and which A holds firmly to the others.
+        """Choose rows on which Q is far from singular, preferring a large diagonal entry of A.
 
         They are kept while they still suit the diagonal, so that updates are smooth.
         """
@@ -165,10 +166,11 @@ class Nullspace:
         return lifted, request.transformed("outside the null space", float(offset), 1.0, 1.0)
 
     def _require_close(self, operator: Operator, lifted: Operator, request: Request) -> None:
-        """Measure the angle to the true null space, whose square the value would be off by.
+        """Raise ValueError if the basis is at too large an angle to the true null space.
 
-        A vector can be all but annihilated and yet far from that space, if it leans towards small
-        eigenvalues. Its distance is ``inv(lifted) @ A @ q``, which conjugate gradients soon show.
+        The error in the value is about the square of that angle. ``A @ q`` can be tiny for a q that
+        is far from the null space, if q leans towards small eigenvalues. The distance is
+        ``inv(lifted) @ A @ q``, which a few conjugate gradient steps estimate.
         """
         rank = self.basis.shape[1]
         inside = self.basis.multiply(np.random.default_rng(1).standard_normal((rank, 2)))
@@ -221,7 +223,10 @@ class _MissingComponentError(SingularError):
 
 
 def _require_grounded(entries: Any) -> None:
-    """Look for the commonest null vector that is left out: one constant on a connected part."""
+    """Raise if a vector that is constant on one connected component is still a null vector.
+
+    That is the null vector which a basis most often lacks.
+    """
     graph = narrow_indices(sp.csr_array(entries != 0))
     count, labels = connected_components(graph, directed=False)
     ones = np.ones(entries.shape[0])
@@ -233,7 +238,7 @@ def _require_grounded(entries: Any) -> None:
 
 @contextmanager
 def blaming(nullspace: Nullspace | None) -> Iterator[None]:
-    """Explain an error of definiteness in terms of the basis."""
+    """Reword a `NotPositiveDefiniteError` to say that the null space may be incomplete."""
     try:
         yield
     except NotPositiveDefiniteError as error:

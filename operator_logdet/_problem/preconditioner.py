@@ -29,12 +29,13 @@ class Preconditioner:
     name: str
     inverse_factor: Operator
     logdet: float
-    #: An upper bound on the norm of P, which carries a lower bound on the spectrum over.
+    #: An upper bound on the norm of P. A lower bound on A's spectrum, divided by this, is one on
+    #: the spectrum of ``M.H @ A @ M``.
     norm: float | None = None
     #: Whether ``M.H @ A @ M`` has ones on its diagonal.
     unit_diagonal: bool = False
 
-    #: Whether the remainder's unknowns are in the order of A's, and whether its graph is A's too.
+    #: Whether the remainder ``M.H @ A @ M`` has A's order of unknowns, and A's sparsity graph.
     keeps_order: ClassVar[bool] = True
     keeps_graph: ClassVar[bool] = False
 
@@ -54,7 +55,7 @@ class Preconditioner:
         return remainder, self.check(remainder, request)
 
     def sides(self, problem: Problem) -> Sides:
-        """Return the way to and from the remainder."""
+        """Return the maps that turn a system with A into one with the remainder, and back."""
         return problem.sides.then(Adjoint(self.inverse_factor), self.inverse_factor)
 
     def follows(self, problem: Problem) -> bool:
@@ -65,11 +66,11 @@ class Preconditioner:
         return False
 
     def changes(self, problem: Problem) -> list[Change | None]:
-        """Return the factor's derivative along each of the problem's, or None where it has none."""
+        """Differentiate the factor along each of `problem.derivatives`; None where it cannot be."""
         return [None] * len(problem.derivatives)
 
     def reused(self, problem: Problem) -> "Preconditioner | None":
-        """Return this very factor for new values, if it can serve them."""
+        """Return this factor unchanged for an operator with new values, or None if it is unfit."""
         return self
 
     def renewed(self, problem: Problem) -> "Preconditioner | None":

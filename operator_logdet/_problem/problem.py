@@ -52,7 +52,7 @@ class Problem:
 
     @property
     def shows_factor(self) -> bool:
-        """Whether a sparse Cholesky factor should be readable, for selected inversion."""
+        """Whether a sparse Cholesky solver must expose its factor, for selected inversion."""
         is_for_later = self.request.need.is_kept and not self.derivatives
         return self.definite and (is_for_later or self.graph.selects)
 
@@ -65,7 +65,7 @@ class Problem:
     def sampled_derivatives(self) -> tuple[Operator, ...]:
         """The derivatives, with fast products as accurate as the operator's, if it has one."""
         accuracy = self.request.accuracy
-        return tuple((accuracy and d.approximated(accuracy)) or d for d in self.derivatives)
+        return tuple((d.approximated(accuracy) or d) if accuracy else d for d in self.derivatives)
 
     @cached_property
     def hermitian(self) -> tuple[Operator, Request]:
@@ -86,7 +86,7 @@ class Problem:
 
     @property
     def sides(self) -> Sides:
-        """The way to and from `hermitian`."""
+        """The maps that turn a system with `operator` into one with `hermitian`, and back."""
         if self.definite:
             return Sides()
         ones = np.ones(self.size)
@@ -112,6 +112,7 @@ class Problem:
         return self.entries
 
 
-#: A source of factors. One that is tried against a run is also given the planner's first reply.
+#: A source yields offers of factors. A trial is a source that competes with a run, so it also takes
+#: the planner's first reply, which holds that run.
 Source: TypeAlias = Callable[[Problem], Iterator[Offer]]
 Trial: TypeAlias = Callable[[Problem, Reply], Iterator[Offer]]

@@ -1,4 +1,4 @@
-"""The way from a system with A to one with the Hermitian remainder B, and back."""
+"""The maps that turn a system with A into one with the preconditioned Hermitian operator B."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ class Sides(NamedTuple):
 
     into: Operator | None = None
     back: Operator | None = None
-    #: Whether those act on real vectors that hold the real and imaginary parts in turn.
+    #: Whether `into` and `back` act on real vectors that interleave real and imaginary parts.
     is_interleaved: bool = False
 
     def then(self, into: Operator, back: Operator) -> "Sides":
@@ -42,7 +42,7 @@ class Sides(NamedTuple):
 
     @property
     def share(self) -> float:
-        """What a trace on B counts for in one on A: a half if each unknown has become two."""
+        """The factor from a trace on B to one on A: a half if each complex unknown is two reals."""
         return 0.5 if self.is_interleaved else 1.0
 
 

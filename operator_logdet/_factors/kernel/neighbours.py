@@ -20,7 +20,7 @@ from operator_adapters import (
 
 from ..._problem import Problem
 
-#: The rows whose submatrices are held at once.
+#: The number of rows whose submatrices are formed at once, which bounds the memory.
 _AT_ONCE = 512
 
 
@@ -107,7 +107,7 @@ class Neighbours:
 
     @property
     def order(self) -> Array:
-        """Its early unknowns lie far apart, which captures the long-range part of a covariance."""
+        """The order of the unknowns. Early ones lie far apart, to capture long-range covariance."""
         return self._arrangement[0]
 
     @property
@@ -117,7 +117,8 @@ class Neighbours:
 
     @cached_property
     def _places(self) -> Array:
-        places = np.full(self._size + 1, -1, np.int32)  # so that no neighbour has no place
+        # The extra last entry maps the index -1, which marks a missing neighbour, to -1.
+        places = np.full(self._size + 1, -1, np.int32)
         places[self.order] = np.arange(self._size)
         return places
 
@@ -154,7 +155,8 @@ class Neighbours:
         pointers, order = np.r_[0, lengths.cumsum()].astype(kind), np.r_[self.order, -1]
         indices = np.empty(pointers[-1], kind)
         values = np.empty((1 + len(derivatives), pointers[-1]), operator.dtype)
-        least, lock = np.ones(self._size), threading.Lock()  # the user's kernel takes turns
+        # The user's kernel function may not be thread-safe, so it is called under a lock.
+        least, lock = np.ones(self._size), threading.Lock()
 
         def task(first: int, last: int, alike: Array, count: int) -> None:
             for start in range(first, last, _AT_ONCE):

@@ -1,4 +1,7 @@
-"""A sparse inverse Cholesky factor (Vecchia, J. Roy. Statist. Soc. B 50, 1988)."""
+"""A sparse inverse Cholesky factor G, with ``G @ A @ G.H`` near the identity.
+
+See Vecchia, "Estimation and model identification for continuous spatial processes", 1988.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -24,12 +27,13 @@ from .neighbours import neighbours_of
 
 #: The entries in a row of the sparse inverse Cholesky factor, besides the diagonal.
 NEIGHBOURS = 47
-#: A derivative counts as symmetric if a random test shows this little else.
+#: A derivative D counts as symmetric if ``x @ D @ y`` and ``y @ D @ x`` agree to this relative
+#: tolerance, for random x and y.
 _ASYMMETRY = 1e-10
 
 
 class _Vecchia(Preconditioner):
-    """Its remainder stays in the neighbours' order."""
+    """Vecchia's factor. The preconditioned operator has its unknowns in the neighbours' order."""
 
     keeps_order = False
 
@@ -40,10 +44,10 @@ class _Vecchia(Preconditioner):
         return _inverse_cholesky(problem) if problem.operator.neighbourhoods() else None
 
     def changes(self, problem: Problem) -> list[Change | None]:
-        """Let G follow each derivative, so that the remainder hardly changes.
+        """Differentiate G along each derivative of A, so that ``G @ A @ G.H`` hardly changes.
 
-        That leaves as little variance in the gradient as in the value. The remainder keeps its
-        unit diagonal, so its change has a trace of zero.
+        That leaves as little variance in the gradient as in the value. The preconditioned operator
+        keeps its unit diagonal, so its derivative has a trace of zero.
         """
         changes, indices = super().changes(problem), range(len(problem.derivatives))
         readable = {i: d for i in indices if (d := _readable(problem, i)) is not None}
@@ -76,7 +80,7 @@ def _readable(problem: Problem, index: int) -> Operator | None:
         return derivative
     if assembly := derivative.assembly():
         return convert(assembly.build())
-    # Beside a matrix that is stored densely, one more is bearable.
+    # If A is stored densely already, one more dense matrix is an acceptable use of memory.
     is_bearable = problem.operator.stored() is not None and memory.fits(8.0 * size**2, share=0.5)
     return convert(derivative.evaluate()) if is_bearable else None
 
@@ -101,15 +105,10 @@ def _inverse_cholesky(problem: Problem) -> Preconditioner:
 
 
 def _norm_bound(triangle: Any) -> float:
-    """Bound ``norm(inv(G))**2``. Four Gaussian vectors all fall short with probability 1e-12."""
+    """Bound ``norm(inv(G))**2`` from four Gaussian vectors. It fails with probability 1e-12."""
     vectors = np.random.default_rng(0).standard_normal((triangle.shape[0], 4))
-    return (
-        1e6
-        * float(
-            np.linalg.norm(spsolve_triangular(narrow_indices(triangle.sorted_indices()), vectors))
-        )
-        ** 2
-    )
+    solutions = spsolve_triangular(narrow_indices(triangle.sorted_indices()), vectors)
+    return 1e6 * float(np.linalg.norm(solutions)) ** 2
 
 
 def offers(problem: Problem) -> Iterator[Offer]:
