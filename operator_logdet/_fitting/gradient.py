@@ -98,8 +98,8 @@ class Gradient:
         for left, (indices, sampler) in zip(range(len(groups), 0, -1), groups.items(), strict=True):
             with request.budget.portion(left if request.budget.chosen else 1):
                 slopes, used, guard = sampler.slopes(recipe)
-            method = used.words()
-            if used.draws != route.run.recipe().draws:
+            method, value = used.words(), route.run.recipe()
+            if (used.draws, used.design) != (value.draws, value.design):
                 method += ", which are not the value's"
             elif not sampler.has_exact_trace:
                 method += ", and not the value's slope, which needs the derivative's entries"

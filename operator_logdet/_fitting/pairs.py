@@ -102,7 +102,7 @@ class PairedProbes(Probes):
 
     def blocks(self, draw: Draw) -> list[Draw]:
         """Cut a draw into blocks that are narrow enough for their vectors to be stored."""
-        if self._kept(draw):
+        if self.kept(draw):
             return [draw]
         width = self.widest()
         while width > 4 and self._bytes(width, steps_for(draw) + _USUAL_RANK) > self.most_bytes:
@@ -115,13 +115,13 @@ class PairedProbes(Probes):
     def _bytes(self, width: int, vectors: int) -> int:
         return width * vectors * self.size * self.operator.dtype.itemsize
 
-    def _kept(self, block: Draw) -> KrylovBasis | None:
+    def kept(self, block: Draw) -> KrylovBasis | None:
         return (self.bases or {}).get((block.key, block.first, block.probes))
 
     def basis_of(self, block: Draw) -> KrylovBasis:
         """Return the basis that is kept for a block, or else a new one."""
         place = block.key, block.first, block.probes
-        return self._kept(block) or self.basis(*place, block.scheme, self.most_bytes)
+        return self.kept(block) or self.basis(*place, block.scheme, self.most_bytes)
 
     @property
     def direction_matvecs(self) -> int:
@@ -130,7 +130,7 @@ class PairedProbes(Probes):
     def matvecs(self, block: Draw, rank: int | None = None) -> int:
         """Return what the pairs of a block take: with `rank` directions, or else at most."""
         steps = steps_for(block)
-        if kept := self._kept(block):
+        if kept := self.kept(block):
             new, fits = max(0, steps - kept.steps), kept.fits(steps)
         else:
             new, fits = steps, self._bytes(block.probes, steps + 2) <= self.most_bytes

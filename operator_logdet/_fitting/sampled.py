@@ -124,14 +124,10 @@ class Sampled(KeptRoute):
         fields = {"operator": remainder, "bases": bases, "logarithm": logarithm}
         return fields | {"sides": self._sides, "adjoint_matvecs": adjoint}
 
-    def pairs(
-        self, request: Request, has_exact_trace: bool = False
-    ) -> Iterator[tuple[Array, Array]]:
-        probes, recipe, budget = (
-            PairedProbes(**self.paired(self.problem)),
-            self.run.recipe(),
-            request.budget,
-        )
+    def _recipe_for_pairs(self, request: Request) -> tuple[PairedProbes, Recipe]:
+        """Return the value's recipe, with enough probes for a fit and within the budget."""
+        probes, budget = PairedProbes(**self.paired(self.problem)), request.budget
+        recipe = self.run.recipe()
         fixed = self.fixed or SLQ()
         if not fixed.probes:
             recipe = recipe.with_counts([*recipe.counts[:-1], PROBES_FOR_A_FIT])
@@ -143,12 +139,18 @@ class Sampled(KeptRoute):
             inverse.integrate(each).values
             for each in (whole.truncated(recipe.draws[0].depth), whole)
         )
-        if (deep - shallow).mean() > deep.std() / math.sqrt(recipe.counts[DEEP]):
+        if 1 - (shallow / deep).mean() > (deep / deep.mean()).std() / recipe.counts[DEEP] ** 0.5:
             recipe = recipe.deepened(guard.depth)
         if price(probes, recipe.draws) > budget.left:
-            if has_exact_trace:
-                raise OutOfMatvecsError
             recipe = deep_probes_within(probes, recipe, budget.left)
+        return probes, recipe
+
+    def pairs(self, request: Request) -> Iterator[tuple[Array, Array]]:
+        return self._pairs(*self._recipe_for_pairs(request), request.budget, has_exact_trace=False)
+
+    def _pairs(
+        self, probes: PairedProbes, recipe: Recipe, budget: Budget, has_exact_trace: bool
+    ) -> Iterator[tuple[Array, Array]]:
         for draw, weights in zip(recipe.draws, recipe.weights(), strict=True):
             polynomial = level_polynomial(recipe, draw.level, has_exact_trace)
             for block in probes.blocks(draw) if weights.any() else ():
@@ -159,12 +161,13 @@ class Sampled(KeptRoute):
 
     def entries(self, pattern: Any, request: Request) -> Array:
         rows = np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
-        total, recipe = np.zeros(pattern.nnz, self.operator.dtype), self.run.recipe()
+        total = np.zeros(pattern.nnz, self.operator.dtype)
+        probes, recipe = self._recipe_for_pairs(request)
         if has_exact_trace := recipe.design.exact_degree > 1:
             for lines, panel in exact_trace_gradient(recipe, self.run.probes.operator, self._sides):
                 part = slice(pattern.indptr[lines.start], pattern.indptr[lines.stop])
                 total[part] = panel[rows[part] - lines.start, pattern.indices[part]] / self.scale
-        for left, right in self.pairs(request, has_exact_trace):
+        for left, right in self._pairs(probes, recipe, request.budget, has_exact_trace):
             step, right = _GATHERED // left.shape[1], right.conj()
             for part in (slice(first, first + step) for first in range(0, len(total), step)):
                 total[part] += np.einsum("ek,ek->e", left[rows[part]], right[pattern.indices[part]])
@@ -207,7 +210,8 @@ class Sampled(KeptRoute):
             if is_named and problem.request.distortion:
                 problem = self._with_finer_products(problem, excess)
                 sampling = Gradient(self, problem, sampling.cutoff)
-            if sampling.price(recipe) > budget.left:
+            # The first test is rough, but spares the second a list of astronomically many blocks.
+            if recipe.steps > 2 * budget.left or sampling.price(recipe) > budget.left:
                 break
             try:
                 last = sampling.estimates(recipe, request)

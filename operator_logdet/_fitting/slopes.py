@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +40,8 @@ _FOLLOWING = 3
 _EARLIER = 0.75
 #: It is taken to fall by at least this factor between those two depths.
 _SLOWEST = 0.9
+#: The probes that show how large a derivative is, and the steps that estimate its norm.
+_SIZE_PROBES, _POWER_STEPS = 2, 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,9 +76,20 @@ class Contraction(PairedProbes):
 
     def sizes(self) -> Array:
         """Return for each derivative of the remainder its typical and its greatest row's norm."""
-        SIGNS.fill(0, 0, signs := empty_block(self.size, 1))
-        rows = [(safe_norm(y) / self.size**0.5, abs(y).max()) for y in self._checked(signs)]
+        UNIFORM.fill(0, 0, block := empty_block(self.size, _SIZE_PROBES))
+        rows = [(safe_norm(y) / block.size**0.5, abs(y).max()) for y in self._checked(block)]
         return np.transpose(rows)
+
+    def norms(self) -> Array:
+        """Estimate the 2-norm of each derivative of the remainder, by the power method."""
+        norms = np.zeros(len(self.derivatives))
+        for index, derivative in enumerate(self.derivatives):
+            UNIFORM.fill(0, 0, vector := empty_block(self.size, 1))
+            for _ in range(_POWER_STEPS):
+                unit = vector / (safe_norm(vector) or 1.0)
+                (vector,) = replace(self, derivatives=(derivative,))._checked(unit)
+                norms[index] = max(norms[index], safe_norm(vector))
+        return norms
 
 
 class _Forms(NamedTuple):
@@ -130,18 +143,21 @@ class Sampler:
         probes, done = self.probes, self._forms
         blocks = [[(recipe.design, block) for block in probes.blocks(draw)] for draw in draws]
         missing = list(dict.fromkeys(key for keys in blocks for key in keys if key not in done))
-        tasks = [
-            (block, level_polynomial(recipe, block.level, self.has_exact_trace), self._cutoff)
-            for _, block in missing
-        ]
         if sum(probes.matvecs(block) for _, block in missing) > self._budget.left:
             raise OutOfMatvecsError
-        with closing(Dispatcher(probes, self._request.executor)) as dispatcher:
-            results = dispatcher.results(Contraction.forms, tasks)
-            for key in missing:
-                lanczos = probes.matvecs(key[1], rank=0)  # A basis that is kept is about to grow.
-                done[key] = forms = next(results)
-                self._budget.spend(lanczos + forms.rank * key[1].probes * probes.direction_matvecs)
+        polynomial = cache(partial(level_polynomial, recipe, has_exact_trace=self.has_exact_trace))
+        # A block whose vectors are kept stays in this process, since a worker would have none.
+        for is_kept, executor in (True, None), (False, self._request.executor):
+            group = [block for _, block in missing if bool(probes.kept(block)) == is_kept]
+            tasks = [(block, polynomial(block.level), self._cutoff) for block in group]
+            with closing(Dispatcher(probes, executor if group else None)) as dispatcher:
+                results = dispatcher.results(Contraction.forms, tasks)
+                for block in group:
+                    lanczos = probes.matvecs(block, rank=0)  # A kept basis is about to grow.
+                    done[recipe.design, block] = forms = next(results)
+                    self._budget.spend(
+                        lanczos + forms.rank * block.probes * probes.direction_matvecs
+                    )
         return [_Forms.joined([done[key] for key in keys]) for keys in blocks]
 
     def price(self, recipe: Recipe) -> int:
@@ -156,8 +172,12 @@ class Sampler:
 
     @cached_property
     def _sizes(self) -> Array:
-        self._budget.spend(len(self.probes.derivatives) * self.probes.adjoint_matvecs)
+        self._pay_for_derivatives(_SIZE_PROBES)
         return self.probes.sizes()
+
+    def _pay_for_derivatives(self, columns: int) -> None:
+        """Pay for the way back to the remainder, which multiplies by A unless that is Hermitian."""
+        self._budget.spend(columns * len(self.probes.derivatives) * self.probes.adjoint_matvecs)
 
     def slopes(self, recipe: Recipe) -> tuple[Slopes, Recipe, int]:
         """Return the slopes, their recipe (another on a short budget), and the guard's depth."""
@@ -170,9 +190,11 @@ class Sampler:
         typical, _ = self._sizes
         guard = guard_block(probes, recipe, not self._fixed.steps, budget)
         reserved = 2 * probes.matvecs(guard)
+        if self.price(wider) > budget.left - reserved and recipe.design.exact_degree:
+            wider = recipe  # Fewer probes with the exact trace beat more without it.
         if self.price(wider) > budget.left - reserved:
             shallow = [draw._replace(depth=min(draw.depth, guard.depth)) for draw in wider.draws]
-            affordable = max(budget.left - reserved, probes.matvecs(shallow[0]))
+            affordable = min(max(budget.left - reserved, price(probes, shallow[:1])), budget.left)
             recipe = wider = deep_probes_within(probes, wider._replace(draws=shallow), affordable)
 
         forms = self._sample(wider, wider.draws)
@@ -220,11 +242,10 @@ class Sampler:
         partition: Any = next(draw.scheme for draw in recipe.draws if draw.level == 0)
         slope = level_polynomial(recipe, 0, has_exact_trace=False).derivative()
         rough = slope._replace(coefficients=slope.coefficients[: priced.check_degree + 1])
-        count, classes = len(self.probes.derivatives), partition.classes + other.classes
-        self._budget.spend(count * classes * self.probes.adjoint_matvecs)
+        self._pay_for_derivatives(partition.classes + other.classes)
         with closing(Dispatcher(self.probes, self._request.executor)) as dispatcher:
             check = DiagonalCheck(rough, key, dispatcher, self._budget)
-            seen = check.errors(partition, other, count)
+            seen = check.errors(partition, other, len(self.probes.derivatives))
         unseen = recipe.design.unseen * np.ptp(slope.heights()) * self._sizes[1]
         return np.hypot(seen, unseen) / math.sqrt(recipe.counts[0] // partition.classes)
 
@@ -243,7 +264,10 @@ class Sampler:
         whole = basis.advance(guard.depth)
         inverse = replace(inverse, support=whole.support)
         before, now = (inverse.integrate(whole.truncated(b.depth)).above.mean() for b in blocks)
-        if now == math.inf or price(self.probes, blocks) > self._budget.left:
+        is_blind = guard.scheme is SIGNS and all_may_miss(guard.probes, self._request.confidence)
+        is_unknown = is_blind and self.probes.logarithm.low is None
+        extra = _POWER_STEPS * len(self.probes.derivatives) * self.probes.adjoint_matvecs
+        if is_unknown or now == math.inf or price(self.probes, blocks) + extra > self._budget.left:
             return np.full(len(self.probes.derivatives), math.inf)
         rate = min(_SLOWEST, math.sqrt(now / before)) if before else 0.0
         shallow, deep = self._sample(recipe, blocks)
@@ -254,7 +278,12 @@ class Sampler:
             changes.append(abs(moments.mean) + spread)
         # Probes that stop short of the guard's depth lack that whole change too.
         share = 2 * rate / (1 - rate) + (1.0 if depth < guard.depth else 0.0)
-        return share * np.array(changes) + self._sizes[0] * now
+        sizes = self._sizes[0]
+        if inverse.wants_depth(whole):
+            # The rule may not have reached the eigenvectors on which a derivative is greatest.
+            self._pay_for_derivatives(_POWER_STEPS)
+            sizes = self.probes.norms()
+        return share * np.array(changes) + sizes * now
 
     def _product_errors(self) -> Array:
         """Bound what fast products add beyond the run's own count, by Frobenius norms."""

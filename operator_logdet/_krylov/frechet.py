@@ -21,10 +21,12 @@ from operator_adapters import Array
 
 from .tridiagonals import Tridiagonals
 
-#: The trapezoid rule in log t errs by about 1e-9 at this spacing.
-_SPACING = 0.8
+#: The spacing of the trapezoid rule in log t.
+_SPACING = 0.7
 #: It reaches this far, in log t, outside the spectrum. The two end nodes stand for the tails.
-_TAIL = 10.0
+_TAIL = 13.0
+#: The share of F that this rule may miss.
+_RULE_ERROR = 1e-10
 
 
 class Directions(NamedTuple):
@@ -84,5 +86,5 @@ def directions(
     return Directions(
         np.ascontiguousarray((columns.T @ (coupled @ vectors)).transpose(1, 2, 0)),
         np.sign(np.take_along_axis(values, order, axis=1)).T,
-        abs(values).sum(axis=1, where=~is_kept),
+        abs(values).sum(axis=1, where=~is_kept) + (_RULE_ERROR if has_logarithm else 0.0),
     )

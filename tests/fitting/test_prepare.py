@@ -447,3 +447,25 @@ def test_a_gradient_that_is_not_the_slope_says_so():
     for slope in hidden, refined:
         assert "not the value's" in slope.method
         assert_converged(slope, np.linalg.solve(dense(A), dense(dA)).trace())
+
+
+@pytest.mark.parametrize("method", ["slq", SLQ(steps=3)])
+def test_a_tolerance_far_out_of_reach_is_given_up(method):
+    p = prepare(opaque(grid(8)), method=method, rtol=0.6, rng=0)
+    with pytest.warns(ConvergenceWarning):
+        (slope,) = p.gradient([sp.eye_array(64)], rtol=1e-9)
+    assert slope.matvecs < 20_000
+
+
+def test_a_shallow_run_with_a_lower_bound_allows_for_a_derivative_on_the_least_eigenvalues():
+    A, dA = (opaque(sp.diags_array(np.repeat(pair, (10, 990)))) for pair in ([1e-3, 1], [1.0, 0]))
+    p = prepare(A, method=SLQ(probes=32, steps=1), spectrum=(1e-3, 1), rng=0)
+    assert_holds(p.gradient([dA])[0], 10_000, times=1)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-200, 1e200])
+def test_a_gradient_with_no_sampling_error_counts_its_own_rules(scale):
+    A = opaque(sp.diags_array(scale * np.repeat([1.0, 2.0], 50)))
+    (slope,) = prepare(A, method=SLQ(probes=32, steps=6), rng=0).gradient([sp.eye_array(100)])
+    assert_holds(slope, 75 / scale, times=1)
+    assert slope.error < 1e-6 / scale

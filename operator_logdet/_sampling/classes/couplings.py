@@ -151,9 +151,10 @@ class DiagonalCheck:
         one, two = (finished(self._diagonals(each, count)) for each in (partition, other))
         errors = []
         for gaps in abs(one - two):
+            gaps /= (unit := gaps.max() or 1.0)  # Their squares might overflow or vanish.
             outliers = _outliers(gaps, 0.0, partition.classes)
             gaps[outliers.rows] = 0.0
-            errors.append(math.hypot(*outliers.tails[:1], self._gathered(gaps, partition)))
+            errors.append(unit * math.hypot(*outliers.tails[:1], self._gathered(gaps, partition)))
         return errors
 
 
