@@ -12,8 +12,8 @@ from typing import NamedTuple
 FLOP = 0.008
 #: One in a product with a thin block, which reads the other factor from memory.
 THIN_FLOP = 0.03
-#: Copying and scanning an entry of a dense matrix.
-DENSE_ENTRY = 3.0
+#: Copying and scanning an entry of a dense matrix, and its part in the error estimate.
+DENSE_ENTRY = 12.0
 #: What all the eigenvalues take, in operations times n cubed.
 EIGENVALUE_FLOPS = 8.0
 #: Orthonormalizing one entry of a thin block within that block.
@@ -91,7 +91,7 @@ LONG_WAIT = 1e10
 INSTANT = 2e7
 #: A pilot this cheap goes deeper than the tolerance alone requires.
 CHEAP_PILOT = 5e7
-#: A step this dear is worth a check of the quadrature after almost every one.
+#: A step this expensive is worth a check of the quadrature after almost every one.
 EXPENSIVE_STEP = 1e6
 #: The most that a step may take only to narrow an interval that already meets the tolerance.
 NARROWING_LIMIT = 3e8

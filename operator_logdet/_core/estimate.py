@@ -63,9 +63,12 @@ class Estimate(float):
     matvecs: int
     method: str
     history: tuple["Estimate", ...]
-    #: What a route tells its caller, and no copy or pickle keeps: why the tolerance was missed and
-    #: what would help, if that calls for a warning; and whether the error is rounding alone.
-    _advice, _is_exact = "", False
+    # The private attributes are slots, so that they stay out of `vars`, copies and pickles.
+    __slots__ = "__dict__", "__weakref__", "_advice", "_is_exact"
+    #: The text of the warning, if the tolerance was missed: why, and what would help.
+    _advice: str
+    #: Whether the error is that of rounding alone.
+    _is_exact: bool
 
     def __new__(
         cls,
@@ -81,6 +84,7 @@ class Estimate(float):
         self.interval = float(interval[0]), float(interval[1])
         self.converged, self.matvecs = bool(converged), int(matvecs)
         self.method, self.history = method, tuple(history)
+        self._advice, self._is_exact = "", False
         return self
 
     def __getnewargs_ex__(self) -> tuple[tuple[float], dict[str, Any]]:

@@ -37,6 +37,9 @@ from .sampling import Reduction, Sampling
 _SHORTEST_RUN = 40
 #: A search must promise to leave less than this share of the run's forecast, its own cost included.
 _PROMISE = 0.5
+#: A search that does not promise as much against an exact route may still spend this share of that
+#: route's cost, in case it does better than promised.
+_LONG_SHOT = 0.08
 #: A step that costs less than this share of the most promising offer's total goes before that one.
 #: A run's own offers promise on a guess, so they wait for steps of up to the second multiple.
 _NEGLIGIBLE, _GUESSED = 0.05, 2.0
@@ -169,32 +172,37 @@ class Planner:
     def _choose(self, known: float, promise: float) -> _Supplier | None:
         """Return the source whose offer to build next, or None to go on with the run.
 
-        The run is `known` to cost so much, and the cheapest exact route takes its place if that
-        costs less. A search is open if its total undercuts both that route and the `promise`, and
-        its source has not used up its share of the best known route's cost. Of the open searches
-        the one with the least total goes first, unless another's next step costs next to nothing
-        beside that. With no open search the exact route is taken, if it is the best known one.
+        The best known route is the run, which is `known` to cost so much, or the cheapest exact
+        route if that costs less. A search is open if its total is within the `promise`, and if its
+        source has not used up its share of the best known route's cost. That share is small unless
+        the search promises to halve an exact route's cost. Of the open searches the one with the
+        least total goes first, unless another's next step costs little beside that. With none
+        open, the best known route is taken.
         """
         if not known:
             return None
         exact = [each for each in self._table(self._exact, known) if each.offer.exact]
         best = min(exact, key=self._total, default=None)
         if best is None or self._total(best) >= known:
-            best = None
+            best, aim = None, known
         else:
             known = self._total(best)
+            aim = _PROMISE * known
         searches = [
             each
             for each in self._table(self._exact + self._searches, known)
-            if not each.offer.exact
-            and self._total(each) <= min(known, promise)
-            and each.spent + each.offer.cost <= costs.SEARCH_SHARE * known
+            if not each.offer.exact and self._is_open(each, known, promise, aim)
         ]
         if (first := min(searches, key=self._total, default=None)) is None:
             return best
         cheap = (_GUESSED if first.run else _NEGLIGIBLE) * self._total(first)
         quick = [each for each in searches if not each.run and each.offer.cost <= cheap]
         return min(quick, key=self._total, default=first)
+
+    def _is_open(self, search: Any, known: float, promise: float, aim: float) -> bool:
+        total = self._total(search)
+        share = costs.SEARCH_SHARE if total <= aim else _LONG_SHOT
+        return bool(total <= promise and search.spent + search.offer.cost <= share * known)
 
     def _table(self, suppliers: list[_Supplier], known: float) -> list[Any]:
         """Return the sources that have an offer which fits in the memory and the budget."""
