@@ -80,6 +80,25 @@ def optimum() -> None:
         row(seed, count, best.nfev, exact_cost(x, y, logs)[0] - best.fun)
 
 
+def kernel_gradient() -> None:
+    """The value with three derivatives over the value alone, on 50,000 points at atol=1."""
+    K = partial(covariance, uniform(50_000), np.log([0.1, 1.0, 0.05]))
+
+    def in_one_call() -> Any:
+        return logdet_and_grad(kernel := K(), kernel.derivatives(), atol=1, rng=0)
+
+    def prepared() -> Any:
+        return prepare(kernel := K(), atol=1, rng=0).gradient(kernel.derivatives())
+
+    in_one_call()
+    table("call", "seconds", "ratio", "peak MB")
+    alone = measure(lambda: logdet(K(), atol=1, rng=0), 300, 1)
+    row("logdet", alone.seconds, 1.0, alone.megabytes)
+    for name, call in ("logdet_and_grad", in_one_call), ("prepare, gradient()", prepared):
+        run = measure(call, 300, 1)
+        row(name, run.seconds, run.seconds / alone.seconds, run.megabytes)
+
+
 def by_scikit_learn(x: np.ndarray, y: np.ndarray) -> Any:
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
@@ -135,4 +154,4 @@ def sparse_gradient() -> None:
 if __name__ == "__main__":
     fit(*field(300), atol=0.5, method="iterative", rng=0)  # to load the compiled code
     prepare(covariance(uniform(30_000), START), atol=1, rng=0)
-    main(optimum, whole_fit, large_fit, sparse_gradient)
+    main(optimum, whole_fit, large_fit, kernel_gradient, sparse_gradient)

@@ -11,8 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.optimize import minimize
 
-from operator_logdet import SLQ
-from operator_logdet.jax import logdet, solve
+from operator_logdet.jax import Workspace, logdet, solve
 from support import SMALL, save
 
 side = 24 if SMALL else 56
@@ -39,10 +38,12 @@ def covariance(params, x):
     return spread(params, x)[seen] + jnp.exp(params[2]) * x
 
 
+# The workspace makes the value smooth and the gradient its slope, as a line search needs.
+keywords = {"atol": 1.0, "method": "iterative", "workspace": Workspace()}
+
+
 def loss(params, y):
     """Minus the log-likelihood, less a constant. Equal keywords let both calls share a plan."""
-    # With fixed probes the value is smooth and the gradient is its slope, as a line search needs.
-    keywords = {"method": SLQ(probes=64, steps=60), "rng": 0}
     quadratic = y @ solve(covariance, params, y, rtol=1e-11, **keywords)
     return (logdet(covariance, params, size=n, **keywords) + quadratic) / 2
 
@@ -74,7 +75,7 @@ print(f"{n:,} observed pixels; length scale, variance and noise, drawn with {np.
 for name, result in ("matrix-free", ours), ("dense", exact):
     print(f"    {name:12}{np.exp(result.x).round(4)} after {result.nfev} evaluations")
 print(f"The log-likelihood is {shortfall:.4f} below the exact optimum's")
-assert shortfall < 0.1 and ours.nfev <= 1.5 * exact.nfev
+assert shortfall < 0.1 and ours.nfev <= 1.3 * exact.nfev
 
 observed = np.full((side, side), np.nan)
 observed[seen] = y

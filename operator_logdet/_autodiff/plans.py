@@ -101,8 +101,8 @@ class SharedPlan:
                 yield self._prepared._solving_route(request), request
             except OutOfMatvecsError:
                 raise UnsolvableError(
-                    f"The gradient needs more than {request.budget.limit:,} matvecs. Raise "
-                    "max_matvecs, or regularize or precondition the matrix."
+                    f"The gradient did not converge within {request.budget.limit:,} matvecs. "
+                    "Raise max_matvecs, or regularize or precondition the matrix."
                 ) from None
 
     def pairs(self) -> Iterator[tuple[Array, Array]]:

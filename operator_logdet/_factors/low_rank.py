@@ -175,7 +175,7 @@ def offers(problem: Problem, reply: Reply) -> Offers:
     while not basis.is_invariant and pilot.extremes[0] > 0:
         rank, rest = _next_rank(basis, pilot, stretch, first.sampling_tolerance, most)
         if _growth_cost(basis, rank) > reply.allowance:
-            # A forecast far ahead is rough, so a rank that costs too much is approached by doubling.
+            # A forecast far ahead is rough, so an expensive rank is approached by doubling.
             rest += _growth_cost(basis, rank)
             rank = min(rank, 2 * basis.rank or 4 * _BLOCK)
         matvecs = rank - basis.rank + 4 * SHORT_RUN_STEPS + 8 * ENOUGH_PROBES

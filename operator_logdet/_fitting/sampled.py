@@ -132,12 +132,16 @@ class Sampled(KeptRoute):
         if not fixed.probes:
             recipe = recipe.with_counts([*recipe.counts[:-1], PROBES_FOR_A_FIT])
         budget.allow(3 * price(probes, recipe.draws))
-        guard = guard_block(probes, recipe, not fixed.steps, budget)
+        may_deepen = not (fixed.probes and fixed.steps)
+        guard = guard_block(probes, recipe, may_deepen, budget)
         # With no interval to widen, the probes go deeper if that moves the inverse's trace visibly.
         whole, inverse = probes.basis_of(guard).advance(guard.depth), Inverse.like(probes.logarithm)
+        rule = inverse.integrate(whole)
+        if may_deepen and rule.above.mean() > rule.values.mean():
+            raise OutOfMatvecsError  # A tiny eigenvalue may still hide, and dominate the gradient.
         shallow, deep = (
-            inverse.integrate(each).values
-            for each in (whole.truncated(recipe.draws[0].depth), whole)
+            inverse.integrate(whole.truncated(recipe.draws[0].depth)).values,
+            rule.values,
         )
         if 1 - (shallow / deep).mean() > (deep / deep.mean()).std() / recipe.counts[DEEP] ** 0.5:
             recipe = recipe.deepened(guard.depth)

@@ -238,7 +238,7 @@ class Sampler:
     def _hidden_in_classes(self, recipe: Recipe) -> Array:
         """Return what rare strong couplings within a class, A's or a derivative's, may add."""
         assert recipe.classes is not None
-        priced, (_, other), key, _ = recipe.classes
+        priced, (_, other), key, *_ = recipe.classes
         partition: Any = next(draw.scheme for draw in recipe.draws if draw.level == 0)
         slope = level_polynomial(recipe, 0, has_exact_trace=False).derivative()
         rough = slope._replace(coefficients=slope.coefficients[: priced.check_degree + 1])

@@ -38,7 +38,7 @@ _SHORTEST_RUN = 40
 #: A search must promise to leave less than this share of the run's forecast, its own cost included.
 _PROMISE = 0.5
 #: A search that does not promise as much against an exact route may still spend this share of that
-#: route's cost, in case it does better than promised.
+#: route's cost, less an instant for its overheads, in case it does better than promised.
 _LONG_SHOT = 0.08
 #: A step that costs less than this share of the most promising offer's total goes before that one.
 #: A run's own offers promise on a guess, so they wait for steps of up to the second multiple.
@@ -184,14 +184,15 @@ class Planner:
         exact = [each for each in self._table(self._exact, known) if each.offer.exact]
         best = min(exact, key=self._total, default=None)
         if best is None or self._total(best) >= known:
-            best, aim = None, known
+            best = None
         else:
             known = self._total(best)
-            aim = _PROMISE * known
         searches = [
             each
             for each in self._table(self._exact + self._searches, known)
-            if not each.offer.exact and self._is_open(each, known, promise, aim)
+            # An ordering is a search too, since it may show far less fill than was forecast.
+            if (not each.offer.exact or (each.offer.rest and each is not best))
+            and self._is_open(each, known, promise, best is not None)
         ]
         if (first := min(searches, key=self._total, default=None)) is None:
             return best
@@ -199,10 +200,12 @@ class Planner:
         quick = [each for each in searches if not each.run and each.offer.cost <= cheap]
         return min(quick, key=self._total, default=first)
 
-    def _is_open(self, search: Any, known: float, promise: float, aim: float) -> bool:
-        total = self._total(search)
-        share = costs.SEARCH_SHARE if total <= aim else _LONG_SHOT
-        return bool(total <= promise and search.spent + search.offer.cost <= share * known)
+    def _is_open(self, search: Any, known: float, promise: float, is_exact: bool) -> bool:
+        total, allowance = self._total(search), costs.SEARCH_SHARE * known
+        is_rival = is_exact and search not in self._exact
+        if total > (_PROMISE * known if is_rival else known):
+            allowance = _LONG_SHOT * known - costs.INSTANT
+        return bool(total <= promise and search.spent + search.offer.cost <= allowance)
 
     def _table(self, suppliers: list[_Supplier], known: float) -> list[Any]:
         """Return the sources that have an offer which fits in the memory and the budget."""

@@ -24,6 +24,10 @@ from .._core import costs
 _MOST_ASSEMBLY_WORK = 30
 #: A row with more entries than this many times the root of n is set aside as dense.
 DENSE_ROW = 10
+#: Up to this many entries a row, a level of the search is about as thin as a separator can be.
+_THIN_STENCIL = 7
+#: Beyond that it thickens with this power of the entries, as fitted to dissections of meshes.
+_THICKENING = 0.25
 
 
 class Work(NamedTuple):
@@ -198,9 +202,13 @@ def graph_width(matrix: Any) -> int:
 
     Each level is a separator (George and Liu, "Computer Solution of Large Sparse Positive Definite
     Systems", 1981, chapter 8). On a graph with no better separators, a minimum degree ordering
-    leaves fill of about the square of that width.
+    leaves fill of about the square of that width. A wide stencil makes the levels thicker than the
+    best separators, and the result allows for that.
     """
-    return _widest_level(*csr_arrays(matrix)[:2], DENSE_ROW * matrix.shape[0] ** 0.5)
+    size = matrix.shape[0]
+    level = _widest_level(*csr_arrays(matrix)[:2], DENSE_ROW * size**0.5)
+    stencil = max(1.0, matrix.nnz / max(size, 1) / _THIN_STENCIL)
+    return round(level / stencil**_THICKENING)
 
 
 def is_structurally_singular(matrix: Any) -> bool:

@@ -32,6 +32,8 @@ class Classes(NamedTuple):
     priced: PricedDesign
     partitions: tuple[Partition, Partition]
     key: int
+    #: The rows that it set apart.
+    apart: Array
     #: Whether it found irregular couplings, which the run's design then allows for.
     is_irregular: bool
 

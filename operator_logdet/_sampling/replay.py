@@ -63,12 +63,14 @@ class Replay(Run):
                 tracker, tracker.criteria[0], classes.priced, classes.key, self.dispatcher
             )
             if is_affordable := self._can_pay(draws, check.steps(*classes.partitions)):
-                mended, unseen, is_irregular = yield from check.mend(*classes.partitions)
+                mending = check.mend(*classes.partitions, before=classes.apart)
+                apart, unseen, is_irregular = yield from mending
                 if self._may_give_up and is_irregular and not classes.is_irregular:
                     self.pending = None
                     return  # a new run would probe every class twice, or choose others
+                mended = classes.partitions[0].setting_apart(apart)
                 design = design._replace(classes=mended.classes, unseen=unseen)
-                self.classes = classes
+                self.classes = classes._replace(apart=apart)
                 draws, self.scheme = [_over(mended, draw) for draw in draws], mended
                 is_affordable = self._can_pay(draws)
         if not is_affordable:
@@ -88,7 +90,9 @@ class Replay(Run):
 
     def recipe_for_update(self) -> Recipe:
         # The first run's recipe stays, so that small changes cannot add up unnoticed.
-        return self._recipe._replace(seen=self.samples.seen)
+        return self._recipe._replace(
+            seen=self.samples.seen, classes=self.classes or self._recipe.classes
+        )
 
     def _predicted_error(self, seen: Tridiagonals) -> float:
         """Predict the sampling error from this pilot, under the polynomials fitted to `seen`."""

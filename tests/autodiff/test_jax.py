@@ -3,6 +3,7 @@
 import functools
 import multiprocessing
 import os
+import pickle
 import subprocess
 import sys
 import warnings
@@ -21,7 +22,7 @@ import jax.numpy as jnp  # noqa: E402
 from jax.experimental.sparse import BCOO, BCSR  # noqa: E402
 from jax.test_util import check_grads  # noqa: E402
 
-from operator_logdet.jax import logdet, solve  # noqa: E402
+from operator_logdet.jax import Workspace, logdet, solve  # noqa: E402
 
 POOLS = []
 FORMS = ["dense", "BCOO", "matvec"]
@@ -454,3 +455,38 @@ for name in "jax", "torch":
         raise AssertionError(name)
 """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=300)
+
+
+@pytest.mark.parametrize("form", ["BCOO", "matvec"])
+@elsewhere
+def test_with_a_workspace_the_gradient_is_the_slope_of_the_value(form):
+    size, workspace = 600, Workspace()
+    params, keywords = ring_params(size), {"atol": 1.0, "method": "iterative"}
+    stored = BCOO.fromdense(dense(params))
+    is_diagonal = stored.indices[:, 0] == stored.indices[:, 1]
+
+    def value(shift, **more):
+        if form == "matvec":
+            return logdet(ring, params | {"shift": shift}, size=size, **keywords, **more)
+        data = stored.data + (shift - 0.5) * is_diagonal
+        return logdet(BCOO((data, stored.indices), shape=stored.shape), **keywords, **more)
+
+    fresh = value(0.55)
+    step = jax.jit(jax.value_and_grad(functools.partial(value, workspace=workspace)))
+    step(0.5)
+    (below, _), (middle, slope), (above, _) = (step(0.55 + h) for h in (-1e-3, 0, 1e-3))
+    assert float(above - below) / 2e-3 == pytest.approx(float(slope), rel=3e-4)
+    assert abs(middle - np.linalg.slogdet(dense(params | {"shift": 0.55}))[1]) < 2
+    assert value(0.55) == fresh  # A call without the workspace knows nothing of it.
+    assert "empty" not in repr(workspace) and "empty" in repr(pickle.loads(pickle.dumps(workspace)))
+
+
+@elsewhere
+def test_a_workspace_plans_anew_for_another_size_or_tolerance():
+    keywords = {"method": "iterative", "workspace": Workspace()}
+    for size, atol in (100, 3.0), (150, 3.0), (150, 0.3):
+        params = ring_params(size)
+        found = logdet(ring, params, size=size, atol=atol, **keywords)
+        assert abs(found - np.linalg.slogdet(dense(params))[1]) < 2 * atol
+    with pytest.raises(TypeError, match="Workspace"):
+        logdet(jnp.eye(2), workspace={})

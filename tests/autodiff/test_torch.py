@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+import operator_logdet
 from operator_logdet import SLQ, ConvergenceWarning, NotPositiveDefiniteError
 from operator_logdet._autodiff import plans
 
@@ -16,7 +17,7 @@ from torch.autograd.functional import hvp, jacobian  # noqa: E402
 from torch.utils.checkpoint import checkpoint  # noqa: E402
 
 from operator_logdet._autodiff import torch_graphs  # noqa: E402
-from operator_logdet.torch import logdet, solve  # noqa: E402
+from operator_logdet.torch import Workspace, logdet, solve  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse:UserWarning")
 
@@ -441,3 +442,31 @@ def test_the_manual():
     eigenvalues = 2.5 - 2 * np.cos(2 * np.pi * np.arange(1000) / 1000)
     slope = (1 / eigenvalues).sum() - 1000 / 0.5**2
     assert namespace["shift"].grad.item() == pytest.approx(slope, rel=0.01)
+
+
+def test_with_a_workspace_the_gradient_is_the_slope_of_the_value():
+    (params, (_, shift)), b = ring_params(600), torch.ones(600, dtype=torch.float64)
+    keywords = {"atol": 1.0, "method": "iterative", "workspace": Workspace()}
+
+    def loss(at):
+        with torch.no_grad():
+            shift.fill_(at)  # An optimizer changes its parameters in place.
+        quadratic = b @ solve(ring, params, b, rtol=1e-11, **keywords)
+        return logdet(ring, params, size=600, **keywords) + 0.1 * quadratic
+
+    loss(0.5)
+    (slope,) = torch.autograd.grad(loss(0.55), shift)
+    difference = (loss(0.551) - loss(0.549)).item() / 2e-3
+    assert difference == pytest.approx(slope.item(), rel=3e-4)
+
+
+def test_an_operator_on_tensors_goes_to_the_plain_functions():
+    class Scaling:
+        shape, dtype = (50, 50), torch.float64
+
+        def __matmul__(self, x):
+            return torch.einsum("i,i...->i...", torch.arange(1.0, 51, dtype=self.dtype), x)
+
+    truth = np.log(np.arange(1, 51)).sum()
+    for A in Scaling(), Scaling() @ torch.eye(50, dtype=torch.float64):
+        assert operator_logdet.logdet(A) == pytest.approx(truth)

@@ -469,3 +469,17 @@ def test_a_gradient_with_no_sampling_error_counts_its_own_rules(scale):
     (slope,) = prepare(A, method=SLQ(probes=32, steps=6), rng=0).gradient([sp.eye_array(100)])
     assert_holds(slope, 75 / scale, times=1)
     assert slope.error < 1e-6 / scale
+
+
+@pytest.mark.slow
+def test_updates_keep_the_rows_that_were_set_apart():
+    """Gaps in an image leave many rows on the verge of needing a class of their own."""
+    pixels = np.argwhere(np.random.default_rng(0).random((56, 56)) < 0.66)
+
+    def covariance(length):
+        return opaque(KernelOperator(pixels, "rbf", lengthscale=length, noise=0.2).evaluate())
+
+    p = prepare(covariance(2.0), atol=1, method="iterative", preconditioner=None, rng=0)
+    values = [p.update(covariance(2 + 1e-3 * step)).logdet for step in range(8)]
+    assert "classes" in values[0].method and len({value.method for value in values}) == 1
+    assert abs(np.diff(values, 3)).max() < 1e-3

@@ -54,6 +54,8 @@ RESIDUAL_PROBES = 4
 #: A class is an outlier if its sum of squared gaps exceeds this multiple of the greatest such sum
 #: when the rows are assigned to classes at random.
 _ABOVE_CHANCE = 1.5
+#: An update keeps the same rows apart while they leave at most this multiple of the least error.
+_AS_GOOD = 1.5
 
 
 def check_degree(forecast: PilotForecast, size: int) -> int:
@@ -63,9 +65,9 @@ def check_degree(forecast: PilotForecast, size: int) -> int:
 
 
 class Mended(NamedTuple):
-    """A partition with its strongly coupled rows set apart, and the error that may remain."""
+    """The rows that need a class of their own, and the error that may remain."""
 
-    partition: Partition
+    apart: Array
     #: The error that the remaining couplings may add, divided by the range of f.
     unseen: float
     #: Whether some rows are clearly coupled in a way that the partition did not anticipate.
@@ -87,6 +89,10 @@ class _Outliers(NamedTuple):
     def tails(self) -> Array:
         """Two standard deviations of what the rows from each one on would add."""
         return 2 * np.sqrt(2 * np.cumsum(self.values[::-1] ** 2))[::-1]
+
+    def error_without(self, rows: Array) -> float:
+        """Return two standard deviations of what all but these `rows` would add."""
+        return 2 * math.sqrt(2 * np.sum(self.values[~np.isin(self.rows, rows)] ** 2))
 
 
 def _outliers(values: Array, floor: float, classes: int) -> _Outliers:
@@ -179,52 +185,57 @@ class CouplingCheck(DiagonalCheck):
         #: A bound on a coupling's size in f(A), as a multiple of its size in the polynomial.
         self._gain = abs(np.diff(full)).max() * len(full) / self._rough_range
 
-    def _blind_rows(self, classes: int) -> Generator[bool, None, tuple[Array, float]]:
-        """Return the rows where the polynomial is far from f, and the error of any left over.
-
-        Rows are left over if there are more than can be set apart.
-        """
+    def _blind_rows(self, classes: int) -> Generator[bool, None, _Outliers]:
+        """Return the rows where the polynomial is far from f."""
         squares = np.zeros(self._probes.size)
         for _, values in self._results(Probes.row_squares, RESIDUAL_PROBES, self._residual):
             squares += values
             yield True
-        blind = _outliers(np.sqrt(squares / RESIDUAL_PROBES), _NEGLIGIBLE * self._allowed, classes)
-        most = _MOST_APART * classes
-        # A given coupling falls within a class with probability 1 / classes.
-        return blind.rows[:most], blind.tails[most:].max(initial=0.0) / math.sqrt(classes)
+        return _outliers(np.sqrt(squares / RESIDUAL_PROBES), _NEGLIGIBLE * self._allowed, classes)
 
-    def _coupled_rows(
-        self, outliers: _Outliers, gaps: Array, partition: Partition, blind: Array
-    ) -> tuple[Array, float]:
-        """Return the rows that matter to the value, and two deviations of what the others add."""
-        tails = outliers.tails
-        matters = self._gain * tails > _NEGLIGIBLE * self._allowed
-        rows = outliers.rows[matters][: _MOST_APART * partition.classes]
-        gaps[blind] = gaps[rows] = 0.0
-        left = 2 * outliers.level, *tails[len(rows) :][:1], self._gathered(gaps, partition)
-        return rows, math.hypot(*left)
+    def _unseen(
+        self, apart: Array, blind: _Outliers, coupled: _Outliers, gaps: Array, partition: Partition
+    ) -> float:
+        """Return the error that is left, over the range of f, once some rows are set `apart`."""
+        gaps = gaps.copy()
+        gaps[apart] = 0.0
+        left = math.hypot(
+            2 * coupled.level, coupled.error_without(apart), self._gathered(gaps, partition)
+        )
+        # A given coupling falls within a class with probability 1 / classes.
+        beyond = blind.error_without(apart) / math.sqrt(partition.classes)
+        unresolved = math.hypot(_RESOLUTION * self._allowed, beyond)
+        return math.hypot(left / self._rough_range, unresolved / (self._range or 1.0))
 
     def steps(self, partition: Partition, other: Partition) -> int:
         """Return the products with the run's operator that `mend` takes."""
         diagonals = (partition.classes + other.classes) * self._polynomial.degree
         return diagonals + RESIDUAL_PROBES * self._residual.degree
 
-    def mend(self, partition: Partition, other: Partition) -> Generator[bool, None, Mended]:
-        """Set the outlying rows apart. It yields after each block, so that the run can report."""
-        classes = partition.classes
+    def mend(
+        self, partition: Partition, other: Partition, before: Array | None = None
+    ) -> Generator[bool, None, Mended]:
+        """Set the outlying rows apart. It yields after each block, so that the run can report.
+
+        The rows that were apart `before` are taken instead if they leave little more error,
+        because any change of classes makes the value jump.
+        """
+        classes, most = partition.classes, _MOST_APART * partition.classes
         if self.steps(partition, other) * self._probes.operator.products > self._budget.left:
-            return Mended(partition, math.inf)
+            return Mended(np.zeros(0, int), math.inf)
         (one,) = yield from self._diagonals(partition)
         gaps = abs(one - (yield from self._diagonals(other))[0])
-        blind, beyond = yield from self._blind_rows(classes)
-        outliers = _outliers(gaps, EPS**0.5 * abs(one).max(), classes)
-        coupled, left = self._coupled_rows(outliers, gaps, partition, blind)
-        unresolved = math.hypot(_RESOLUTION * self._allowed, beyond)
-        return Mended(
-            partition.setting_apart(np.union1d(blind, coupled)),
-            math.hypot(left / self._rough_range, unresolved / (self._range or 1.0)),
-            bool(len(blind) or (len(coupled) and outliers.is_stark)),
-        )
+        blind = yield from self._blind_rows(classes)
+        coupled = _outliers(gaps, EPS**0.5 * abs(one).max(), classes)
+        strong = coupled.rows[self._gain * coupled.tails > _NEGLIGIBLE * self._allowed]
+        apart = np.union1d(blind.rows[:most], strong[:most])
+        is_irregular = bool(len(blind.rows) or (len(strong) and coupled.is_stark))
+        unseen = self._unseen(apart, blind, coupled, gaps, partition)
+        if before is not None and not np.array_equal(before, apart):
+            as_before = self._unseen(before, blind, coupled, gaps, partition)
+            if as_before <= _AS_GOOD * unseen:
+                return Mended(before, as_before, is_irregular)
+        return Mended(apart, unseen, is_irregular)
 
     def variance(self, unseen: float) -> float:
         """Convert the relative error `Mended.unseen` to a variance of the trace."""

@@ -31,8 +31,9 @@ def probe_by_classes(run: "Run", priced: PricedDesign) -> Generator[bool, None, 
     if not probing.accepts(priced, typical_variance(deviations, partition.classes), True):
         return False
     partitions = partition, priced.partition.build(1)
-    mended, unseen, is_irregular = yield from couplings.mend(*partitions)
-    run.classes = Classes(priced, partitions, key, is_irregular)
+    apart, unseen, is_irregular = yield from couplings.mend(*partitions)
+    mended = partition.setting_apart(apart)
+    run.classes = Classes(priced, partitions, key, apart, is_irregular)
     design = priced.design._replace(classes=mended.classes, unseen=unseen)
     if mended is partition:
         tracker.adopt(design)

@@ -156,7 +156,7 @@ def test_operators_that_only_look_local(name):
 def test_strong_couplings_would_slip_through_without_their_check(monkeypatch):
     def trust(self, partition, *_):
         yield True
-        return Mended(partition, 0.0)
+        return Mended([], 0.0)
 
     monkeypatch.setattr(CouplingCheck, "mend", trust)
     trial = partial(determinant, "probing, long-range couplings")
