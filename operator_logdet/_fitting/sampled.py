@@ -179,8 +179,8 @@ class Sampled(KeptRoute):
 
     def gradient(self, derivatives: tuple[Operator, ...], request: Request) -> list[Estimate]:
         """Differentiate the value, and go further only if that misses the tolerance."""
-        if exact := self._from_diagonals(derivatives, request):
-            return exact
+        if diagonal := self._from_diagonals(derivatives, request):
+            return diagonal
         problem, recipe = self.problem_for(derivatives, request), self.run.recipe()
         step_cost, budget = self.run.probes.step_cost(), request.budget
         is_named = not request.has_default_tolerance

@@ -43,6 +43,9 @@ _LONG_SHOT = 0.08
 #: A step that costs less than this share of the most promising offer's total goes before that one.
 #: A run's own offers promise on a guess, so they wait for steps of up to the second multiple.
 _NEGLIGIBLE, _GUESSED = 0.05, 2.0
+#: A gradient takes about this many products with each derivative for a deep probe. A route that is
+#: kept is assumed to serve this many derivatives.
+_DIRECTIONS, _USUAL_PARAMETERS = 12, 3
 
 #: What the planner ends with.
 Outcome: TypeAlias = Sampling | Factorization | Eigenvalues | Estimate
@@ -152,7 +155,7 @@ class Planner:
         limit = costs.BUDGET_MULTIPLE * (budget_cost + costs.INSTANT)
         while not request.monitor.stopped:
             run = (best := self._best_run()).run
-            forecast = run.forecast()
+            forecast = run.forecast() * self._gradient_multiple(run.samples.depth)
             known = min(forecast, limit) if run.is_within_budget() else limit
             if supplier := self._choose(min(known, request.ceiling), _PROMISE * forecast):
                 with suppress(OutOfMatvecsError):
@@ -264,7 +267,22 @@ class Planner:
             offers = partition_offers(self.problem, run, factor is None or factor.keeps_graph)
             self._searches.append(_Supplier(partial(_ignoring_reply, offers), run))
         depth, tolerance = run.strategy.expected_depth(), run.tracker.hardest.target / 2
-        return Survey(run.tracker.pilot, depth, tolerance, run.forecast(), reduction is not None)
+        forecast = run.forecast() * self._gradient_multiple(depth)
+        return Survey(run.tracker.pilot, depth, tolerance, forecast, reduction is not None)
+
+    def _gradient_multiple(self, depth: float) -> float:
+        """Return the cost of probes and their gradient, over that of the probes alone.
+
+        A gradient repeats the work on each probe, so it makes a better factor worth more.
+        """
+        problem = self.problem
+        # Only a kernel's products dwarf the planner's other costs, so only there does this decide.
+        if not problem.request.accuracy:
+            return 1.0
+        count = len(problem.derivatives) or (
+            _USUAL_PARAMETERS if problem.request.need.is_kept else 0
+        )
+        return 1 + count * min(1.0, _DIRECTIONS / depth)
 
     def _best_run(self) -> Sampling:
         """Return the run with the least forecast. Keep the next only while that may still rise."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core import costs
 from .._krylov import Tridiagonals
-from .classes.couplings import CouplingCheck
+from .classes.couplings import CouplingCheck, Mended
 from .design import Design, PricedDesign
 from .recipe import Draw, Recipe, joined
 from .run import Run
@@ -63,8 +63,8 @@ class Replay(Run):
                 tracker, tracker.criteria[0], classes.priced, classes.key, self.dispatcher
             )
             if is_affordable := self._can_pay(draws, check.steps(*classes.partitions)):
-                mending = check.mend(*classes.partitions, before=classes.apart)
-                apart, unseen, is_irregular = yield from mending
+                before = Mended(classes.apart, design.unseen)
+                apart, unseen, is_irregular = yield from check.mend(*classes.partitions, before)
                 if self._may_give_up and is_irregular and not classes.is_irregular:
                     self.pending = None
                     return  # a new run would probe every class twice, or choose others

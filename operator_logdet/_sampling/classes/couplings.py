@@ -54,8 +54,8 @@ RESIDUAL_PROBES = 4
 #: A class is an outlier if its sum of squared gaps exceeds this multiple of the greatest such sum
 #: when the rows are assigned to classes at random.
 _ABOVE_CHANCE = 1.5
-#: An update keeps the same rows apart while they leave at most this multiple of the least error.
-_AS_GOOD = 1.5
+#: An update keeps the same rows apart until the error that they leave has grown by this factor.
+_AS_GOOD = 2.0
 
 
 def check_degree(forecast: PilotForecast, size: int) -> int:
@@ -213,7 +213,7 @@ class CouplingCheck(DiagonalCheck):
         return diagonals + RESIDUAL_PROBES * self._residual.degree
 
     def mend(
-        self, partition: Partition, other: Partition, before: Array | None = None
+        self, partition: Partition, other: Partition, before: Mended | None = None
     ) -> Generator[bool, None, Mended]:
         """Set the outlying rows apart. It yields after each block, so that the run can report.
 
@@ -231,10 +231,10 @@ class CouplingCheck(DiagonalCheck):
         apart = np.union1d(blind.rows[:most], strong[:most])
         is_irregular = bool(len(blind.rows) or (len(strong) and coupled.is_stark))
         unseen = self._unseen(apart, blind, coupled, gaps, partition)
-        if before is not None and not np.array_equal(before, apart):
-            as_before = self._unseen(before, blind, coupled, gaps, partition)
-            if as_before <= _AS_GOOD * unseen:
-                return Mended(before, as_before, is_irregular)
+        if before is not None and not np.array_equal(before.apart, apart):
+            as_before = self._unseen(before.apart, blind, coupled, gaps, partition)
+            if as_before <= _AS_GOOD * max(unseen, before.unseen):
+                return Mended(before.apart, as_before, is_irregular)
         return Mended(apart, unseen, is_irregular)
 
     def variance(self, unseen: float) -> float:
