@@ -177,7 +177,7 @@ def other_trials() -> dict[str, Callable[[], Trial]]:
         ),
         "prepare, opaque grid": lambda: prepared(plane, ramp, opaque),
         "prepare, stored kernel": lambda: prepared(noisy, kernel, np.asarray),
-        "prepare, incomplete factor": lambda: prepared(cube, sp.triu(sp.tril(cube)), sp.csr_array),
+        "incomplete, prepared": lambda: prepared(cube, sp.triu(sp.tril(cube)), sp.csr_array),
         "prepare, nonsymmetric": lambda: prepared(
             sp.eye_array(400) - 0.7 * weights, -weights, sp.csr_array, hermitian=False
         ),

@@ -13,7 +13,7 @@ FLOP = 0.008
 #: One in a product with a thin block, which reads the other factor from memory.
 THIN_FLOP = 0.03
 #: Copying and scanning an entry of a dense matrix, and its part in the error estimate.
-DENSE_ENTRY = 12.0
+DENSE_ENTRY = 6.0
 #: What all the eigenvalues take, in operations times n cubed.
 EIGENVALUE_FLOPS = 8.0
 #: Orthonormalizing one entry of a thin block within that block.

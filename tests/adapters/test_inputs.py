@@ -134,6 +134,7 @@ def test_same_answer_as_the_clean_matrix(form, function):
     assert function(given) == pytest.approx(truth(CLEAN), rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("function", [logdet, logabsdet])
 def test_input_is_never_modified(method, function):
@@ -243,6 +244,7 @@ def test_pylops_laplacian_is_refused():
     assert logabsdet(laplacian) == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, opaque])

@@ -52,6 +52,7 @@ def test_block_diagonal_sum(A, B, form, method):
     assert abs(a + b - whole) <= a.error + b.error + whole.error
 
 
+@pytest.mark.slow
 @quick
 @given(matrices, forms, methods)
 def test_logabsdet_against_logdet(A, form, method):

@@ -162,6 +162,7 @@ def test_single_precision_closures_and_vmap():
     np.testing.assert_allclose(jax.grad(estimated)(2.0), expected[1][1], rtol=1e-4)
 
 
+@pytest.mark.slow
 @elsewhere
 def test_padding_repeated_entries_and_stored_zeros():
     indices = np.array([[0, 0], [0, 0], [1, 1], [2, 2], [0, 1], [1, 0], [1, 2], [2, 1], [3, 3]])
@@ -457,6 +458,7 @@ for name in "jax", "torch":
     subprocess.run([sys.executable, "-c", code], check=True, timeout=300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["BCOO", "matvec"])
 @elsewhere
 def test_with_a_workspace_the_gradient_is_the_slope_of_the_value(form):
@@ -481,6 +483,7 @@ def test_with_a_workspace_the_gradient_is_the_slope_of_the_value(form):
     assert "empty" not in repr(workspace) and "empty" in repr(pickle.loads(pickle.dumps(workspace)))
 
 
+@pytest.mark.slow
 @elsewhere
 def test_a_workspace_plans_anew_for_another_size_or_tolerance():
     keywords = {"method": "iterative", "workspace": Workspace()}
@@ -490,3 +493,11 @@ def test_a_workspace_plans_anew_for_another_size_or_tolerance():
         assert abs(found - np.linalg.slogdet(dense(params))[1]) < 2 * atol
     with pytest.raises(TypeError, match="Workspace"):
         logdet(jnp.eye(2), workspace={})
+
+
+@elsewhere
+def test_a_workspace_follows_the_matrix():
+    workspace = Workspace()
+    for shift in 1.0, 2.0:
+        A = BASE + shift * np.eye(4)
+        assert float(logdet(A, workspace=workspace)) == pytest.approx(np.linalg.slogdet(A)[1])

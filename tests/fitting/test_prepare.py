@@ -278,6 +278,7 @@ def test_on_an_executor():
     assert pickle.loads(pickle.dumps(p.logdet)) == prepared("incomplete LU").logdet
 
 
+@pytest.mark.slow
 def test_an_update_that_takes_the_entries_away():
     p = prepare(GRID, preconditioner=None, rtol=3e-4, rng=0, **ITERATIVE)
     assert "exact traces" in p.logdet.method
@@ -324,6 +325,7 @@ def test_a_route_that_is_planned_for_a_solve_keeps_to_the_budget():
     assert A.count <= 400
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["penalty", "one unknown", "tiny", "huge"])
 @pytest.mark.parametrize("hermitian", [True, False])
 def test_an_old_factor_passes_no_verdict_on_a_new_matrix(change, hermitian):
@@ -413,7 +415,7 @@ SAMPLED = {
     "exact traces": ("degree 4", GRID, sp.csr_array, {"atol": 0.7, "preconditioner": None}),
     "Jacobi": ("Jacobi", UNEVEN @ GRID @ UNEVEN, sp.csr_array, {"atol": 5}),
     "complex": ("SLQ", turned(GRID), sp.csr_array, {"atol": 5}),
-    "incomplete": ("incomplete", DARCY, sp.csr_array, {"atol": 0.05}),
+    "incomplete": ("incomplete", shuffled(DARCY), sp.csr_array, {"atol": 0.004}),
     "Vecchia": ("sparse inverse", GRID, sp.csr_array.toarray, {"atol": 1}),
     "the user's": ("your", GRID, sp.csr_array, {"preconditioner": MINE, "atol": 9}),
     "fixed": ("SLQ", GRID, opaque, {"method": SLQ(probes=8, steps=15)}),

@@ -224,6 +224,7 @@ def test_a_killed_worker_changes_nothing(grid, client, tmp_path):
     client.wait_for_workers(2, timeout=60)
 
 
+@pytest.mark.slow
 def test_overlapping_calls_leave_the_dask_configuration_alone(client):
     before, seen = dask.config.get("scheduler", None), []
     first_in, second_in, first_out = (threading.Event() for _ in range(3))

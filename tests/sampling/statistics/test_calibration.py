@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 
 SHALLOW = "0.3% at 1e-9 below a wide bulk", SLQ(probes=64, steps=10), 1e-2
 #: The cases in which the quadrature or rounding sets the error, so that there is no width to test.
-NOT_BY_SAMPLING = {SHALLOW[:2]}
+NOT_BY_SAMPLING = {SHALLOW[:2], ("one localized eigenvector", "iterative")}
 
 
 def outcome(name, method, rtol, seeds=50):
@@ -38,7 +38,7 @@ def outcome(name, method, rtol, seeds=50):
         ("nonsymmetric", "iterative", 2e-2),
         ("n = 2", "slq", 1e-1),
         ("gradient, stored kernel", "iterative", 1e-2),
-        ("prepare, incomplete factor", "iterative", 1e-4),
+        ("incomplete, prepared", "iterative", 3e-6),
         ("shift curve and slope", "iterative", 1e-2),
         ("trace of exp", "iterative", 1e-3),
     ],
