@@ -42,7 +42,7 @@ _PROMISE = 0.5
 _LONG_SHOT = 0.08
 #: A step that costs less than this share of the most promising offer's total goes before that one.
 #: A run's own offers promise on a guess, so they wait for steps of up to the second multiple.
-_NEGLIGIBLE, _GUESSED = 0.05, 1.5
+_NEGLIGIBLE, _GUESSED = 0.05, 1.75
 #: A gradient takes about this many products with each derivative for a deep probe. A route that is
 #: kept is assumed to serve this many derivatives.
 _DIRECTIONS, _USUAL_PARAMETERS = 12, 3
