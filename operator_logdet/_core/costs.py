@@ -25,6 +25,8 @@ QR_ENTRY = 40.0
 STEP_OVERHEAD = 20_000
 #: Drawing a probe and reading its result, in steps.
 PROBE_STEPS = 0.7
+#: The usual rank of a deep probe's derivative, and so its products with each dA.
+GRADIENT_RANK = 12
 #: One entry of one pass over a block.
 BLOCK_ENTRY = 0.3
 #: One multiply-add between sparse rows: in an exact trace, and in a product of matrices.

@@ -23,6 +23,7 @@ from numpy.polynomial import chebyshev
 
 from operator_adapters import Array, Operator, memory, split_columns
 
+from .._core import costs
 from .._krylov import Directions, KrylovBasis, Logarithm, directions
 from .._problem import Sides
 from .._sampling import DEEP, Draw, Polynomial, Probes, Recipe
@@ -31,8 +32,6 @@ from .._sampling import DEEP, Draw, Polynomial, Probes, Recipe
 CUTOFF = 1e-6
 #: The most memory for the Lanczos vectors of one block, and the share of what is left.
 _MOST_BYTES, _MOST_SHARE = 4e9, 0.25
-#: Room is left for this many directions beside those vectors.
-_USUAL_RANK = 12
 #: The logarithm never has more directions than this.
 _MOST_RANK = 64
 #: The rows of a polynomial of a sparse matrix that are held at once.
@@ -105,7 +104,8 @@ class PairedProbes(Probes):
         if self.kept(draw):
             return [draw]
         width = self.widest()
-        while width > 4 and self._bytes(width, steps_for(draw) + _USUAL_RANK) > self.most_bytes:
+        vectors = steps_for(draw) + costs.GRADIENT_RANK
+        while width > 4 and self._bytes(width, vectors) > self.most_bytes:
             width //= 2
         return [
             draw._replace(first=draw.first + part.start, probes=part.stop - part.start)

@@ -43,9 +43,8 @@ _LONG_SHOT = 0.08
 #: A step that costs less than this share of the most promising offer's total goes before that one.
 #: A run's own offers promise on a guess, so they wait for steps of up to the second multiple.
 _NEGLIGIBLE, _GUESSED = 0.05, 1.75
-#: A gradient takes about this many products with each derivative for a deep probe. A route that is
-#: kept is assumed to serve this many derivatives.
-_DIRECTIONS, _USUAL_PARAMETERS = 12, 3
+#: A route that is kept is assumed to serve this many derivatives.
+_USUAL_PARAMETERS = 3
 
 #: What the planner ends with.
 Outcome: TypeAlias = Sampling | Factorization | Eigenvalues | Estimate
@@ -282,7 +281,7 @@ class Planner:
         count = len(problem.derivatives) or (
             _USUAL_PARAMETERS if problem.request.need.is_kept else 0
         )
-        return 1 + count * min(1.0, _DIRECTIONS / depth)
+        return 1 + count * min(1.0, costs.GRADIENT_RANK / depth)
 
     def _best_run(self) -> Sampling:
         """Return the run with the least forecast. Keep the next only while that may still rise."""
