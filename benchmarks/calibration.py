@@ -14,9 +14,11 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,6 +29,7 @@ import problems
 import workloads
 from families import NAMES, family, opaque, rbf_with_jitter, rotated
 from operator_logdet import Estimate
+from operator_logdet._planning import recovering
 
 PAGE = Path(__file__).parents[1] / "docs" / "calibration.md"
 BUDGET = 6000
@@ -39,6 +42,7 @@ HEAD = f"| {' | '.join(HEADINGS)} |", "| --- " * len(HEADINGS) + "|"
 #: Where relative error means nothing, the tolerance is this many times as much, absolute.
 ABSOLUTE = {
     "logs that cancel": 1000.0,
+    **dict.fromkeys(families.MISLEADING, 1000.0),
     "count beside the bulk, n = 60,000": 1000.0,
     "hinge beside the bulk, n = 60,000": 200.0,
     "empty count, n = 60,000": 1000.0,
@@ -70,13 +74,23 @@ class Score(NamedTuple):
         return self.coverage >= least and self.gross <= self.runs / 200
 
 
+def is_certain(estimate: Estimate) -> bool:
+    """Say whether the seed played no part. Recovering entries takes random vectors."""
+    return estimate.method.startswith("exact") and "recovered" not in estimate.method
+
+
+def without_recovery() -> AbstractContextManager[Any]:
+    """Leave an operator to its products, as if it were too wide for its entries to pay."""
+    return mock.patch.object(recovering, "is_known_by_products", return_value=False)
+
+
 def score(trial: Trial, seeds: range, **keywords: Any) -> Score:
     runs: list[list[tuple[Estimate, float]]] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ol.ConvergenceWarning)
         for seed in seeds:
             runs.append(trial(rng=seed, **keywords))
-            if len(runs) == EXACT_SEEDS and all(r[0][0].method.startswith("exact") for r in runs):
+            if len(runs) == EXACT_SEEDS and all(is_certain(run[0][0]) for run in runs):
                 break
     table = np.array([[(r, *r.interval, r.error, r.converged, x) for r, x in run] for run in runs])
     value, low, high, error, converged, exact = table.transpose(2, 0, 1)
@@ -209,6 +223,8 @@ def schedule(name: str, seeds: int) -> tuple[dict[str, tuple[float, ...]], int, 
     if name.startswith(("probing", "incomplete")):
         tight = (2e-4, 2e-5) if name.startswith("probing") else (1e-4, 5e-6)
         return {"iterative": tight}, 8000, 2 * seeds
+    if name.startswith("recovery"):
+        return dict.fromkeys(METHODS[:2], (1e-3, 1e-4)), BUDGET, seeds
     if name.startswith("fast product"):
         return {"iterative": (1e-3, 2e-5)}, BUDGET, seeds // 2
     if "panels" in name or "direct" in name:
@@ -272,7 +288,8 @@ def row(name: str, results: dict[str, list[Score]] | str) -> str:
 
 def timed_row(name: str, seeds: int) -> tuple[str, float]:
     start = time.perf_counter()
-    return row(name, study(name, seeds)), time.perf_counter() - start
+    with without_recovery() if name.startswith("probing") else nullcontext():
+        return row(name, study(name, seeds)), time.perf_counter() - start
 
 
 def main() -> int:

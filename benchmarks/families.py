@@ -6,8 +6,9 @@ from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.fft
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 from scipy.spatial.distance import cdist
 
 import point_sets
@@ -245,20 +246,133 @@ def mirrored() -> Family:
     return factorized(grid(60) + 1.5 * identity - identity[::-1], opaque)
 
 
-def stencil_plus_low_rank() -> Family:
-    stencil, factor = grid(60), np.random.default_rng(0).standard_normal((3600, 3)) / 150
-    small = np.eye(3) + factor.T @ splu(stencil.tocsc()).solve(factor)
-    operator = LinearOperator(
-        stencil.shape, *[lambda x: stencil @ x + factor @ (factor.T @ x)] * 3, float
-    )
-    return Family(operator, factorized(stencil).exact + float(np.linalg.slogdet(small)[1]))
-
-
 def complex_darcy() -> Family:
     matrix, exact, _ = factorized(problems.darcy(12))
     phases = sp.diags_array(np.exp(1j * np.arange(12**3)))
     return Family(sp.csr_array(phases @ matrix @ phases.conj()), exact)
 
+
+def from_function(size: int, product: Callable[[np.ndarray], np.ndarray]) -> LinearOperator:
+    """A real symmetric operator, whose `product` takes vectors and blocks."""
+    return LinearOperator((size, size), product, product, product, float)
+
+
+def neumann(side: int) -> sp.csr_array:
+    """A grid's Laplacian with free edges, which is singular."""
+    path = sp.csgraph.laplacian(sp.eye_array(side, k=1) + sp.eye_array(side, k=-1))
+    return sp.csr_array(sp.kronsum(path, path))
+
+
+def faint_dense_term(shift: float, term: float) -> Family:
+    """The dense term is ``term / n`` in every entry, and moves only the least eigenvalue."""
+    matrix, line = (
+        neumann(60) + shift * sp.eye_array(3600),
+        2 - 2 * np.cos(np.pi * np.arange(60) / 60),
+    )
+    eigenvalues = np.add.outer(line, line).ravel() + (matrix[0, 0] - 2)
+    eigenvalues[0] += term
+    operator = from_function(3600, lambda x: matrix @ x + term * x.mean(axis=0))
+    return Family(operator, float(np.log(eigenvalues).sum()))
+
+
+def plus_low_rank(matrix: sp.csr_array, strength: float, rank: int = 3) -> Family:
+    """A sparse matrix plus a dense term, each of whose eigenvalues is about `strength`."""
+    size = matrix.shape[0]
+    factor = np.random.default_rng(0).standard_normal((size, rank)) * (strength / size) ** 0.5
+    small = np.eye(rank) + factor.T @ splu(matrix.tocsc()).solve(factor)
+    operator = from_function(size, lambda x: matrix @ x + factor @ (factor.T @ x))
+    return Family(operator, factorized(matrix).exact + float(np.linalg.slogdet(small)[1]))
+
+
+def through_fft(matrix: sp.csr_array, dtype: Any = float) -> LinearOperator:
+    """Hide a symmetric matrix behind products that have the noise of an FFT in every entry."""
+
+    def product(x: np.ndarray) -> np.ndarray:
+        image = (matrix @ x).astype(dtype)
+        return scipy.fft.irfft(scipy.fft.rfft(image, axis=0), len(x), axis=0)
+
+    return from_function(matrix.shape[0], product)
+
+
+def below_the_noise() -> Family:
+    """Links that single precision hides hold two soft halves together."""
+    half = neumann(42) + 2.0**-16 * sp.eye_array(42**2)
+    links = sp.kron([[1, -1], [-1, 1]], 2.0**-24 * sp.eye_array(42**2))
+    matrix = shuffled(sp.csr_array(sp.block_diag([half, half]) + links))
+    return factorized(matrix, partial(through_fft, dtype=np.float32))
+
+
+def with_dense_rows(hermitian: bool) -> Family:
+    """A grid with three more unknowns that are coupled to all the others."""
+    border = np.random.default_rng(0).standard_normal((3, 3600)) / 60
+    column = border.T if hermitian else None
+    matrix = sp.block_array([[grid(60), column], [border, 50 * sp.eye_array(3)]], format="csr")
+    return factorized(matrix, opaque)._replace(hermitian=hermitian)
+
+
+def one_far_coupling(strength: float) -> Family:
+    """One link is all that grounds the second of two grids."""
+    halves = sp.block_diag([neumann(42) + sp.eye_array(42**2), neumann(42)])
+    ends = sp.csr_array(([1.0, -1.0], ([0, 0], [500, 3000])), (1, 2 * 42**2))
+    return factorized(sp.csr_array(halves + strength * ends.T @ ends), opaque)
+
+
+def cancelling() -> Family:
+    """Every entry is 1 or -1, in a scattered order, so that many sums of them vanish."""
+    skew = sp.diags_array([1.0, -1.0, 1.0, -1.0], offsets=[1, -1, 60, -60], shape=(3600, 3600))
+    return factorized(shuffled(sp.csr_array(skew + sp.eye_array(3600))), opaque)._replace(
+        hermitian=False
+    )
+
+
+def in_single_precision(matrix: sp.csr_array) -> Family:
+    single = matrix.astype(np.float32)
+    return Family(opaque(single), factorized(single.astype(float)).exact)
+
+
+def fading_tails() -> Family:
+    """A fractional power of a periodic Laplacian, whose entries fall as a power of the distance."""
+    symbol = (2 - 2 * np.cos(2 * np.pi * np.arange(4096) / 4096)) ** 0.9 + 1e-3
+
+    def product(x: np.ndarray) -> np.ndarray:
+        return scipy.fft.ifft(symbol * scipy.fft.fft(x.T)).real.T
+
+    return Family(from_function(4096, product), float(np.log(symbol).sum()))
+
+
+def inner_solve() -> Family:
+    """A stiffness matrix plus the inverse of a mass matrix, which is applied only to 1e-7."""
+    (stiffness, soft), (mass, heavy) = (
+        workloads.tridiagonal(3000, *row) for row in ((-1.0, 2.0, -1.0), (1.0, 8.0, 1.0))
+    )
+
+    def product(x: np.ndarray) -> np.ndarray:
+        return stiffness @ x + 1e-2 * cg(mass, x, rtol=1e-7)[0]
+
+    # The sign of the mass matrix's couplings reverses the order of its eigenvalues.
+    exact = np.log(soft + 1e-2 / heavy[::-1]).sum()
+    return Family(LinearOperator((3000, 3000), product, product, dtype=float), float(exact))
+
+
+#: Operators whose recovered entries are easily taken for all that there is.
+MISLEADING: dict[str, Callable[[], Family]] = {
+    "recovery, a faint dense term, condition 1e7": lambda: faint_dense_term(2.0**-30, 1e-6),
+    "recovery, a faint dense term, condition 1e11": lambda: faint_dense_term(2.0**-37, 5e-11),
+    "recovery, a faint term that softens": lambda: faint_dense_term(2.0**-26, -0.9 * 2.0**-26),
+    "recovery, a singular part and a dense term": lambda: faint_dense_term(0.0, 1.0),
+    "recovery, sparse plus low rank": lambda: plus_low_rank(workloads.poisson2d(60).operator, 2.0),
+    "recovery, a dominant term of low rank": lambda: plus_low_rank(
+        workloads.poisson2d(100).operator, 1e4
+    ),
+    "recovery, entries below the noise": below_the_noise,
+    "recovery, a few dense rows": lambda: with_dense_rows(hermitian=True),
+    "recovery, a few dense rows, nonsymmetric": lambda: with_dense_rows(hermitian=False),
+    "recovery, one far coupling": lambda: one_far_coupling(1e-6),
+    "recovery, entries that cancel": cancelling,
+    "recovery, fading tails": fading_tails,
+    "recovery, an inexact inner solve": inner_solve,
+    "recovery, single precision": lambda: in_single_precision(shuffled(problems.darcy(15))),
+}
 
 #: Operators that a few columns show to be local, though they are not everywhere.
 DECEPTIVE: dict[str, Callable[[], Family]] = {
@@ -272,7 +386,7 @@ DECEPTIVE: dict[str, Callable[[], Family]] = {
     "probing, periodic coefficients": periodic,
     "probing, a soft chain": soft_chain,
     "probing, mirror images": mirrored,
-    "probing, stencil plus low rank": stencil_plus_low_rank,
+    "probing, stencil plus low rank": lambda: plus_low_rank(grid(60), 0.16),
     "probing, shuffled grid": lambda: factorized(shuffled(grid(60)), opaque),
     "probing, shuffled grid, stored": lambda: factorized(shuffled(grid(60))),
 }
@@ -344,6 +458,7 @@ _BUILDERS: dict[str, Callable[[], Family]] = {
     "direct solvers, darcy, stored, n = 2,744": lambda: factorized(problems.darcy(14)),
     "probing, a grid": lambda: factorized(grid(60), opaque),
     **DECEPTIVE,
+    **MISLEADING,
     "stiff triangle on a diagonal": stiff_triangle,
     "soft pairs, n = 400": lambda: soft_pairs(400),
     "soft pairs, n = 60,000": lambda: soft_pairs(60_000),

@@ -11,6 +11,7 @@ from ._api import (
     logdet_shifted,
     prepare,
     rescale,
+    to_sparse,
     tracefun,
 )
 from ._core import (
@@ -46,5 +47,6 @@ __all__ = [
     "plan",
     "prepare",
     "rescale",
+    "to_sparse",
     "tracefun",
 ]

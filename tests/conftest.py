@@ -6,6 +6,7 @@ import scipy
 import scipy.sparse as sp
 
 import workloads
+from calibration import without_recovery
 from operator_adapters._runtime import compiled
 from operator_logdet import SLQ
 from operator_logdet._factors.direct import choice as direct
@@ -116,3 +117,10 @@ def grid():
     """A 900 x 900 Laplacian, and its log-determinant in closed form."""
     A, exact, _ = workloads.poisson2d(30)
     return A, exact
+
+
+@pytest.fixture
+def no_recovery():
+    """Leave every operator to its products, for a test of what serves those that are not sparse."""
+    with without_recovery():
+        yield

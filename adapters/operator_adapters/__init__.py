@@ -4,7 +4,17 @@
 `operator_logdet`. The other names are all that the estimators may know of an input, and may change.
 """
 
-from ._composite import Adjoint, Chain, Gram, Rescaled, Sandwich, Sum, diagonal_operator, scale
+from ._composite import (
+    Adjoint,
+    Chain,
+    Derived,
+    Gram,
+    Rescaled,
+    Sandwich,
+    Sum,
+    diagonal_operator,
+    scale,
+)
 from ._convert import as_operator, convert
 from ._csr import (
     csr_arrays,
@@ -60,6 +70,7 @@ __all__ = [
     "Array",
     "Assembly",
     "Chain",
+    "Derived",
     "Gram",
     "KernelOperator",
     "Multiple",

@@ -43,6 +43,14 @@ def _is_real(product: Array, precision: float) -> bool:
     return bool(abs(product.imag).max(initial=0) < 100 * precision * abs(product).max(initial=0))
 
 
+def _resolution_of_values(product: Array) -> float:
+    """Return the precision of a random product, which may have been widened from single."""
+    single = np.complex64 if product.dtype.kind == "c" else np.float32
+    with np.errstate(all="ignore"):
+        is_single = product.any() and np.array_equal(product, product.astype(single))
+    return max(resolution_of(product.dtype), resolution_of(single) if is_single else 0.0)
+
+
 class Opaque(Operator):
     """Any object with ``shape`` and ``matvec``.
 
@@ -84,7 +92,7 @@ class Opaque(Operator):
         sample = _random_vector(columns, given)
         product = self._call(sample, adjoint=False) if rows and columns else sample
         require_finite(product, "the operator's product with a finite vector")
-        precision = max(resolution_of(given), resolution_of(product.dtype))
+        precision = max(resolution_of(given), _resolution_of_values(product))
         is_complex = product.dtype.kind == "c"
         if given.kind == "c" and _is_real(product, precision):
             self.complex_linear = False  # no complex matrix maps a random vector to a real one

@@ -8,4 +8,5 @@ from .prepare import prepare
 from .prepared import Prepared
 from .rescale import rescale
 from .shifted import logdet_shifted
+from .to_sparse import to_sparse
 from .tracefun import tracefun

@@ -68,7 +68,7 @@ class ShiftCurve:
         logarithm: Logarithm,
         request: Request,
     ) -> None:
-        self.shifts, self.matvecs, self.converged = shifts, request.budget.spent, False
+        self.shifts, self.matvecs, self.converged = shifts, request.budget.matvecs, False
         self._source, self._logarithm = source, logarithm
         self._request = replace(request, share=1.0, monitor=Monitor(), executor=None)
 

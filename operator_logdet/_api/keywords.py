@@ -149,6 +149,13 @@ def generator(rng: Any) -> np.random.Generator:
         raise kind(f"rng must be a non-negative seed or a Generator, not {rng!r}.") from None
 
 
+def read_budget(max_matvecs: Any) -> Budget:
+    """Return the budget that the keyword `max_matvecs` stands for."""
+    if isinstance(max_matvecs, float) and max_matvecs.is_integer():
+        max_matvecs = int(max_matvecs)
+    return Budget(None if max_matvecs is None else require_count(max_matvecs, "max_matvecs"))
+
+
 @contextmanager
 def open_request(settings: Settings, is_spectral: bool = False) -> Iterator[Request]:
     """Check the keywords, and hold the threads and the progress bar for the length of a call.
@@ -170,9 +177,7 @@ def open_request(settings: Settings, is_spectral: bool = False) -> Iterator[Requ
     low, high = (None, None) if spectrum is None else require_range(spectrum, "spectrum")
     if not is_spectral and any(bound is not None and bound <= 0 for bound in (low, high)):
         raise ValueError(f"The bounds in spectrum must be positive or None, not {spectrum!r}.")
-    if isinstance(max_matvecs, float) and max_matvecs.is_integer():
-        max_matvecs = int(max_matvecs)
-    budget = Budget(None if max_matvecs is None else require_count(max_matvecs, "max_matvecs"))
+    budget = read_budget(max_matvecs)
     if workers is not None:  # as in SciPy, -1 means every core
         workers = None if workers == -1 else require_count(workers, "workers")
     if callback is not None and not callable(callback):

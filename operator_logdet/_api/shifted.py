@@ -124,6 +124,7 @@ def _solve(
         return ShiftCurve(shifts, None, logarithm_of(operator, request), request), unknown(request)
     log = logarithm_of(operator, request, low)
     if isinstance(outcome, Run):
+        log = replace(log, precision=outcome.request.precision)
         return ShiftCurve(shifts, outcome.samples, log, outcome.request), outcome.estimate
     outcome.require_definite(low, "A + low * I")
     return ShiftCurve(shifts, outcome, log, request), outcome.logdet(request, low)

@@ -20,4 +20,5 @@ from .methods import SLQ, Route, Subspace, require_count
 from .monitor import Monitor, progress_bar
 from .plotting import plot_curve
 from .request import Need, Request, unknown
+from .symmetry import Symmetry, symmetry_of
 from .witness import Witness

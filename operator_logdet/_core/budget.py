@@ -1,7 +1,7 @@
 """The matvecs that a call may spend."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from .errors import OutOfMatvecsError
 
@@ -10,6 +10,9 @@ DEFAULT_MATVECS = 1_000_000
 
 class Budget:
     """The matvecs spent so far, against a limit that is never passed."""
+
+    #: If this budget is for products with recovered entries, the one for the user's operator.
+    _counted: "Budget | None" = None
 
     def __init__(self, limit: int | None) -> None:
         #: Whether the user set the limit.
@@ -21,17 +24,35 @@ class Budget:
     def left(self) -> int:
         return self.limit - self.spent
 
+    @property
+    def matvecs(self) -> int:
+        """The products with the user's operator so far, which is what a result reports."""
+        return self.spent if self._counted is None else self._counted.matvecs
+
+    def uncounted(self) -> "Budget":
+        """Return a budget for products with entries that stand in for the operator.
+
+        It is the default one, unless the user has allowed more.
+        """
+        budget = Budget(self.limit if self.limit > DEFAULT_MATVECS else None)
+        budget._counted = self
+        return budget
+
     def spend(self, matvecs: int) -> None:
         """Pay for work that is about to start."""
         if matvecs > self.left:
             raise OutOfMatvecsError
         self.spent += matvecs
 
-    @contextmanager
-    def portion(self, parts: int) -> Iterator[None]:
+    def portion(self, parts: int) -> AbstractContextManager[None]:
         """Hold the enclosed work to one of `parts` equal shares of what is left."""
+        return self.at_most(self.left // parts)
+
+    @contextmanager
+    def at_most(self, matvecs: int) -> Iterator[None]:
+        """Hold the enclosed work to so many `matvecs`, or to what is left if that is less."""
         limit = self.limit
-        self.limit = self.spent + self.left // parts
+        self.limit = self.spent + min(matvecs, self.left)
         try:
             yield
         finally:

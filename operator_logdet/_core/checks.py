@@ -68,7 +68,7 @@ class _Trial:
         shift: float = 0.0,
     ) -> None:
         self.operator, self.request, self.adjoint, self.shift = operator, request, adjoint, shift
-        size = operator.shape[0]
+        size = operator.shape[0 if adjoint else 1]
         memory.require(
             12 * size * operator.dtype.itemsize,
             f"An operator of {size:,} unknowns",
@@ -76,12 +76,13 @@ class _Trial:
         )
         # A fixed seed leaves the user's random stream untouched for the estimate.
         rng = np.random.default_rng(1 if adjoint else 0)
-        self.vectors = vectors = np.empty((4, size), operator.dtype)
+        dtype = np.dtype(float) if operator.real_domain else operator.dtype
+        self.vectors = vectors = np.empty((4, size), dtype)
         rng.random(out=vectors[:2].view(float))
         vectors[:2].view(float)[:] -= 0.5
         if scale is not None:
             vectors[:2] *= scale
-        self._mixture = _COMPLEX_MIXTURE if operator.dtype.kind == "c" else _MIXTURE
+        self._mixture = _COMPLEX_MIXTURE if dtype.kind == "c" else _MIXTURE
         np.dot(self._mixture, vectors[:2], out=vectors[2])
         vectors[3] = 1.0
         self.images = self._multiply(vectors)
@@ -260,7 +261,9 @@ def check_preconditioned(operator: Operator, request: Request, trusted: bool) ->
     return replace(request, precision=max(request.precision, operator.precision, 4 * trial.noise()))
 
 
-def check_linear(operator: Operator, request: Request) -> None:
-    """Refuse an operator of the user's that is not linear."""
-    if operator.opaque:
-        _Trial(operator, request, adjoint=False).require_linear()
+def check_linear(operator: Operator, request: Request) -> float:
+    """Refuse an operator of the user's that is not linear. Return the noise in its products."""
+    if not operator.opaque:
+        return operator.precision
+    (trial := _Trial(operator, request, adjoint=False)).require_linear()
+    return _with_noise(request, operator, trial.noise()).precision

@@ -31,8 +31,15 @@ GRADIENT_RANK = 12
 BLOCK_ENTRY = 0.3
 #: One multiply-add between sparse rows: in an exact trace, and in a product of matrices.
 WALK_ENTRY, PRODUCT_ENTRY = 1.5, 6.0
+#: One entry of a real sparse matrix, in a product with one column.
+SPARSE_ENTRY = 0.1
 #: Labelling a row by a formula; and one edge of the search that colours a graph.
 LABEL_ROW, COLOUR_ENTRY = 20.0, 1.5
+
+# Recovery
+
+#: Our own work in recovering entries from products: the call, and each entry.
+RECOVERY_CALL, RECOVERED_ENTRY = 1e7, 60.0
 
 # Factors
 

@@ -179,7 +179,7 @@ class Request:
             value,
             interval=interval,
             converged=converged,
-            matvecs=self.budget.spent,
+            matvecs=self.budget.matvecs,
             method="; ".join(words),
         )
         estimate._advice = advice
@@ -192,6 +192,6 @@ def unknown(request: Request) -> Estimate:
     last = Estimate(math.nan, interval=interval, converged=False, matvecs=0, method="none")
     if request.monitor.history:
         last = copy.copy(request.monitor.history[-1])
-    last.matvecs = request.budget.spent
+    last.matvecs = request.budget.matvecs
     last._advice = "max_matvecs is too small to set the run up. Raise it."
     return last

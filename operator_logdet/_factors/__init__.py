@@ -4,6 +4,8 @@ from .direct.complex_step import pivot_derivatives
 from .direct.selected import SelectedInverse
 from .exact.dense import dense_cost, dense_matvecs
 from .exact.eigenvalues import Eigenvalues
+from .incomplete.approximation import factors_of_approximation
+from .low_rank import flattened, low_rank_on_top
 from .sources import (
     DEFAULT_PRECONDITIONERS,
     DIAGONALIZATIONS,

@@ -15,11 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from operator_adapters import Array, Operator, memory, require_finite
+from operator_adapters import Array, Operator, Sum, memory, require_finite
 
 from .._core import Request, costs, indefinite
 from .._krylov import LEAST_STEPS, Tridiagonals
-from .._problem import Offer, Offers, Preconditioner, Problem, Reply
+from .._problem import Offer, Offers, Preconditioner, Problem, Reply, Stacked
 from .._sampling import ENOUGH_PROBES, SHORT_RUN_STEPS, Probes, probes_for, remainders, short_run
 
 _BLOCK = 16
@@ -53,10 +53,15 @@ class _LowRankFactor(Operator):
 
 
 class _KrylovBasis:
-    """A block Krylov basis, fully orthogonalized, that can be extended."""
+    """A block Krylov basis, fully orthogonalized, that can be extended.
 
-    def __init__(self, operator: Operator, request: Request) -> None:
-        self.operator, self.request = operator, request
+    If there is a `base`, the `operator` is what that preconditioner has left.
+    """
+
+    def __init__(
+        self, operator: Operator, request: Request, base: Preconditioner | None = None
+    ) -> None:
+        self.operator, self.request, self.base = operator, request, base
         self.size, self.rank = operator.shape[0], 0
         self.is_invariant = False
         self._vectors = np.empty((self.size, 0), operator.dtype, order="F")
@@ -83,7 +88,18 @@ class _KrylovBasis:
         return product
 
     def grow(self, rank: int) -> Preconditioner | None:
-        """Extend the basis to `rank` vectors, or until A maps it into itself, and return P."""
+        """Extend the basis, and return P."""
+        self.extend(rank)
+        factor = self._preconditioner()
+        return Stacked.of(self.base, factor) if self.base and factor else factor
+
+    def ritz_pairs(self) -> tuple[Array, Array]:
+        """Return the eigenvalues of A on the basis, in ascending order, and their vectors."""
+        values, rotation = np.linalg.eigh(self._projected[: self.rank, : self.rank], UPLO="U")
+        return values, self._vectors[:, : self.rank] @ rotation
+
+    def extend(self, rank: int) -> None:
+        """Extend the basis to `rank` vectors, or until A maps it into itself."""
         if not self.rank:
             self._next = self._orthonormal(self.request.rng.standard_normal((self.size, _BLOCK)))
         extra = rank - self.rank
@@ -98,11 +114,10 @@ class _KrylovBasis:
             noise = self.request.precision * abs(self._projected.diagonal()).max()
             self.is_invariant = abs(product).max() <= noise
             self._next = self._orthonormal(product)
-        return self._preconditioner()
 
     def _preconditioner(self) -> Preconditioner | None:
         """Return P, or None if the basis has met eigenvalues lost in rounding."""
-        values, rotation = np.linalg.eigh(self._projected[: self.rank, : self.rank], UPLO="U")
+        values, vectors = self.ritz_pairs()
         outside = self._orthonormal(self.request.rng.standard_normal((self.size, 1)))
         sigma = np.vdot(outside, self._multiply(outside)).real
         least, noise = min(values[0], sigma), 1e3 * self.request.precision * values[-1]
@@ -112,10 +127,21 @@ class _KrylovBasis:
             return None
         return Preconditioner(
             f"rank-{self.rank} preconditioner",
-            _LowRankFactor(self._vectors[:, : self.rank] @ rotation, values**-0.5, sigma**-0.5),
+            _LowRankFactor(vectors, values**-0.5, sigma**-0.5),
             float(np.log(values).sum() + (self.size - self.rank) * np.log(sigma)),
             max(float(values[-1]), float(sigma)),
         )
+
+
+def flattened(operator: Operator, request: Request, products: int, top: float) -> Operator:
+    """Return `operator` with its eigenvalues far above `top` brought down to half of that.
+
+    They are those which block Lanczos finds in about so many `products`.
+    """
+    (basis := _KrylovBasis(operator, request)).extend(_BLOCK * math.ceil(products / _BLOCK))
+    values, vectors = basis.ritz_pairs()
+    is_high = values > 2 * top
+    return Sum(operator, _LowRankFactor(vectors[:, is_high], top / 2 - values[is_high], 0.0))
 
 
 def _growth_cost(basis: _KrylovBasis, rank: Any) -> Any:
@@ -136,7 +162,8 @@ def _next_rank(
 ) -> tuple[int, float]:
     """Return the most promising rank, and the cost of finishing with it."""
     # What a basis has missed shows at both ends of the preconditioned spectrum.
-    removed, conditions, variances = remainders(pilot.truncated(32), both_ends=basis.rank > 0)
+    both_ends = basis.rank > 0 or basis.base is not None
+    removed, conditions, variances = remainders(pilot.truncated(32), both_ends=both_ends)
     # Krylov spaces need some excess over the eigenvalues that they are to capture.
     ranks = _BLOCK * np.ceil(np.maximum(basis.rank + 1.5 * removed + 8, 2 * basis.rank) / _BLOCK)
     ranks[-1] = basis.rank
@@ -148,8 +175,18 @@ def _next_rank(
 
 def offers(problem: Problem, reply: Reply) -> Offers:
     """Offer rising ranks, each chosen from the spectrum that the one before has left."""
-    (operator, request), first = problem.hermitian, reply.survey
-    basis, budget = _KrylovBasis(operator, request), request.budget
+    return _offers(problem, reply, _KrylovBasis(*problem.hermitian))
+
+
+def low_rank_on_top(base: Preconditioner, problem: Problem, reply: Reply) -> Offers:
+    """Offer the same for the remainder of `base`, given the `reply` with the run on that."""
+    run = reply.built.run
+    return _offers(problem, reply, _KrylovBasis(run.probes.operator, run.request, base))
+
+
+def _offers(problem: Problem, reply: Reply, basis: _KrylovBasis) -> Offers:
+    operator, request, first = basis.operator, basis.request, reply.survey
+    budget = request.budget
     assert first is not None
     if (
         first.forecast < _LONG_RUN * _step_cost(basis, 0)
@@ -157,7 +194,7 @@ def offers(problem: Problem, reply: Reply) -> Offers:
     ):
         return
     pilot = first.pilot
-    if first.is_preconditioned:
+    if first.is_preconditioned and basis.base is None:
         if problem.entries is not None:
             return  # an incomplete factor takes out a sparse matrix's outliers far more cheaply
         look = partial(short_run, operator, request)
@@ -170,7 +207,7 @@ def offers(problem: Problem, reply: Reply) -> Offers:
     root = math.sqrt(greatest / least)
     stretch, spent, doubt = max(first.depth, min(root, _DEEPEST)) / root, 0.0, 0.0
     by_budget = budget.left // operator.products * 3 // 4 - 8 * SHORT_RUN_STEPS
-    by_memory = memory.available() / (8 * problem.size * operator.dtype.itemsize)
+    by_memory = memory.available() / (8 * basis.size * operator.dtype.itemsize)
     most = int(min(_MAX_RANK, problem.size // 2, by_budget, by_memory))
     while not basis.is_invariant and pilot.extremes[0] > 0:
         rank, rest = _next_rank(basis, pilot, stretch, first.sampling_tolerance, most)
@@ -182,7 +219,7 @@ def offers(problem: Problem, reply: Reply) -> Offers:
         if rank <= basis.rank or budget.left < operator.products * matvecs:
             return
         cost, best = _growth_cost(basis, rank), reply.best
-        size = 3.0 * rank * problem.size * operator.dtype.itemsize
+        size = 3.0 * rank * basis.size * operator.dtype.itemsize
         build = partial(basis.grow, rank)
         reply = yield Offer(f"growing to rank {rank}", cost, size, build, rest=max(rest, doubt))
         if (survey := reply.survey) is None:

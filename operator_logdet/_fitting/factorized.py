@@ -107,7 +107,7 @@ class Factorized(KeptRoute):
             terms = [each.data * inverse_at(each).conj() for each in problem.graph.derivatives]
         elif not (factors.is_dense or problem.definite) and problem.graph.has_sparse_derivatives:
             terms = pivot_derivatives(factors, problem)
-        elif self._solves_take_long(derivatives) and (slopes := self._probed(problem, request)):
+        elif self.solves_take_long(derivatives) and (slopes := self._probed(problem, request)):
             return slopes
         if terms is None:
             sums, sizes = _solved_sums(factors, derivatives)
@@ -134,7 +134,7 @@ class Factorized(KeptRoute):
         by_norms = self.factors.trace_error(derivative, size, self.problem.request.precision)
         return min(size * self._solve_error, by_norms) + size * derivative.precision
 
-    def _solves_take_long(self, derivatives: tuple[Operator, ...]) -> bool:
+    def solves_take_long(self, derivatives: tuple[Operator, ...]) -> bool:
         """Say whether a solve for each column is too long a wait that no one has priced."""
         if self.factors.is_dense or self.problem.derivatives:
             return False

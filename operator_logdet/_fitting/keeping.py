@@ -1,18 +1,14 @@
 """Planning a route to keep, or repeating the one that was kept for earlier values."""
 
-from dataclasses import replace
-
 from operator_adapters import Operator
 
 from .._core import Estimate, Request
-from .._planning import Choices, Outcome, Sampling, plan_determinant, pose, value_of
+from .._planning import Choices, Outcome, Sampling, Substitution, pose, value_of
 from .._problem import GRADIENT_MARGIN, Factorization, Problem, with_fast_product
 from .factorized import Factorized
-from .route import KeptRoute
+from .route import KeptRoute, plan_afresh
 from .sampled import Sampled
-
-#: The share of the tolerance that a new run aims for, so that it still serves nearby operators.
-_HEADROOM = 0.85
+from .substituted import Substituted
 
 
 def keep_route(
@@ -36,24 +32,19 @@ def keep_route(
             problem.kept = before.problem.kept.copy()
             outcome = before.repeat(problem, choices)
         if outcome is None:
-            outcome, problem = _plan(problem, choices)
-        value, common = value_of(outcome, problem), (operator, scale, problem, choices)
-        if isinstance(outcome, Sampling):
-            return value, Sampled(*common, *outcome)
-        return value, Factorized(*common, outcome) if isinstance(outcome, Factorization) else None
+            outcome, problem = plan_afresh(problem, choices)
+        return value_of(outcome, problem), _route(operator, scale, problem, choices, outcome)
 
     return with_fast_product(work, operator, request, choices.method, margin=GRADIENT_MARGIN)
 
 
-def _plan(problem: Problem, choices: Choices) -> tuple[Outcome, Problem]:
-    """Plan afresh. Return the problem too, with whatever the planner has learnt about it."""
-    # Neighbours and scalings that no longer suit the values may be why the last route failed.
-    problem.kept.neighbours = problem.kept.balancing = None
-    share = problem.request.share * (_HEADROOM if problem.request.need.is_kept else 1.0)
-    strict = replace(problem, request=replace(problem.request, share=share))
-    outcome = plan_determinant(strict, choices)
+def _route(
+    operator: Operator, scale: float, problem: Problem, choices: Choices, outcome: Outcome
+) -> KeptRoute | None:
+    common = operator, scale, problem, choices
+    if isinstance(outcome, Substitution):
+        inner = _route(outcome.problem.operator, scale, outcome.problem, choices, outcome.outcome)
+        return inner and Substituted(*common, outcome, inner)
     if isinstance(outcome, Sampling):
-        if outcome.factor and outcome.factor.follows(problem):
-            outcome.run.use_mean()
-        outcome.run.relax(problem.request.share)
-    return outcome, replace(strict, request=problem.request)
+        return Sampled(*common, *outcome)
+    return Factorized(*common, outcome) if isinstance(outcome, Factorization) else None

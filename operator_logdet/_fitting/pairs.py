@@ -28,6 +28,8 @@ from .._krylov import Directions, KrylovBasis, Logarithm, directions
 from .._problem import Sides
 from .._sampling import DEEP, Draw, Polynomial, Probes, Recipe
 
+#: The numbers that are gathered at once for the entries of a product.
+_GATHERED = 1 << 20
 #: The share of a probe's derivative that may be left out with each direction.
 CUTOFF = 1e-6
 #: The most memory for the Lanczos vectors of one block, and the share of what is left.
@@ -156,3 +158,13 @@ class PairedProbes(Probes):
             return Pair(direction, left, right, self.sides.share * signs)
 
         return map(pair, basis.combinations(found.coordinates), found.signs), found
+
+
+def entries_of_pair(left: Array, right: Array, pattern: Any) -> Array:
+    """Return ``left @ right.H`` at the entries of a CSR `pattern`."""
+    rows = np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
+    values, step = np.empty(pattern.nnz, np.result_type(left, right)), _GATHERED // left.shape[1]
+    right = right.conj()
+    for part in (slice(first, first + step) for first in range(0, pattern.nnz, step)):
+        values[part] = np.einsum("ek,ek->e", left[rows[part]], right[pattern.indices[part]])
+    return values

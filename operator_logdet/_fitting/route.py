@@ -11,8 +11,11 @@ import numpy as np
 from operator_adapters import Array, Operator
 
 from .._core import Bracket, Budget, Estimate, Request
-from .._planning import Choices, Outcome
+from .._planning import Choices, Outcome, Sampling, plan_determinant
 from .._problem import Problem
+
+#: The share of the tolerance that a new run aims for, so that it still serves nearby operators.
+_HEADROOM = 0.85
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,20 @@ class KeptRoute(ABC):
         estimate = own.estimate(trace, False, method)
         estimate.converged = shortfall(estimate, request) <= 1
         return estimate
+
+
+def plan_afresh(problem: Problem, choices: Choices) -> tuple[Outcome, Problem]:
+    """Plan a route to keep. Return the problem too, with all that the planner has learnt of it."""
+    # Neighbours and scalings that no longer suit the values may be why the last route failed.
+    problem.kept.neighbours = problem.kept.balancing = None
+    share = problem.request.share * (_HEADROOM if problem.request.need.is_kept else 1.0)
+    strict = replace(problem, request=replace(problem.request, share=share))
+    outcome = plan_determinant(strict, choices)
+    if isinstance(outcome, Sampling):
+        if outcome.factor and outcome.factor.follows(problem):
+            outcome.run.use_mean()
+        outcome.run.relax(problem.request.share)
+    return outcome, replace(strict, request=problem.request)
 
 
 def shortfall(slope: Estimate, request: Request) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from operator_adapters import EPS, Array, Operator, convert, is_from_user
 
 from .._core import SLQ, Bracket, Budget, Estimate, OutOfMatvecsError, Request, Route, costs
-from .._krylov import Inverse, conjugate_gradients, logarithm_of
+from .._krylov import Inverse, logarithm_of
 from .._planning import (
     PROBES_FOR_A_FIT,
     Choices,
@@ -28,7 +28,7 @@ from .._sampling import DEEP, ENOUGH_FOR_SPREAD, Recipe, Replay, Run
 from .depth import deep_probes_within, guard_block, price
 from .factorized import Factorized
 from .gradient import Gradient
-from .pairs import CUTOFF, PairedProbes, exact_trace_gradient, level_polynomial
+from .pairs import CUTOFF, PairedProbes, entries_of_pair, exact_trace_gradient, level_polynomial
 from .route import KeptRoute
 
 #: The most times that a gradient's recipe is enlarged.
@@ -42,8 +42,6 @@ _FIRST_TRY = 5.0
 _MANY = 8.0
 #: The most that conjugate gradients are asked to cut a residual by.
 _MOST_REDUCTION = 1e-13
-#: The numbers that are gathered at once for the entries of a product.
-_GATHERED = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class Sampled(KeptRoute):
 
     @cached_property
     def _sides(self) -> Sides:
-        return self.factor.sides(self.problem) if self.factor else self.problem.sides
+        return Sampling(self.run, self.factor).sides(self.problem)
 
     @property
     def fixed(self) -> SLQ | None:
@@ -70,12 +68,9 @@ class Sampled(KeptRoute):
         return operator.products if self.problem.definite else 2 * operator.products
 
     def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
-        remainder, right = self.run.probes.operator, self._sides.enter(residuals)
-        units = np.maximum(abs(right).max(axis=0), 1e-300)
-        right = np.ascontiguousarray(right / units, remainder.dtype)
         # Beyond the error of a fast product, more steps would gain nothing.
         reductions = np.maximum(reductions, max(_MOST_REDUCTION, self.problem.request.distortion))
-        return self._sides.leave(conjugate_gradients(remainder, right, reductions, budget) * units)
+        return Sampling(self.run, self.factor).solve(self._sides, residuals, reductions, budget)
 
     def repeat(self, problem: Problem, choices: Choices) -> Outcome | None:
         fixed, request = self.fixed, problem.request
@@ -172,9 +167,7 @@ class Sampled(KeptRoute):
                 part = slice(pattern.indptr[lines.start], pattern.indptr[lines.stop])
                 total[part] = panel[rows[part] - lines.start, pattern.indices[part]] / self.scale
         for left, right in self._pairs(probes, recipe, request.budget, has_exact_trace):
-            step, right = _GATHERED // left.shape[1], right.conj()
-            for part in (slice(first, first + step) for first in range(0, len(total), step)):
-                total[part] += np.einsum("ek,ek->e", left[rows[part]], right[pattern.indices[part]])
+            total += entries_of_pair(left, right, pattern)
         return total
 
     def gradient(self, derivatives: tuple[Operator, ...], request: Request) -> list[Estimate]:

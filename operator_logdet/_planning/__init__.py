@@ -6,10 +6,12 @@ from .determinant import (
     exact_planner,
     plan_determinant,
     pose,
-    value_of,
     verify_bounds,
 )
-from .planner import Outcome, Planner
+from .outcome import Outcome, Substitution, value_of
+from .planner import Planner
+from .recovering import is_known_by_products
 from .sampling import PROBES_FOR_A_FIT, Sampling, start_run
 from .spectral import plan_traces
 from .structure import without_multiples
+from .substitution import Solver, corrected, is_close, read_derivative, substitute

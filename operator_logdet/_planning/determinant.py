@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import scipy.sparse as sp
 
-from operator_adapters import EPS, Operator
+from operator_adapters import Operator
 
 from .._core import (
     SLQ,
@@ -26,22 +26,24 @@ from .._factors import (
     FACTORIZATIONS,
     PRECONDITIONERS,
     STRUCTURES,
-    Eigenvalues,
 )
 from .._krylov import logarithm_of
 from .._problem import (
-    Factorization,
     Preconditioner,
     Problem,
+    Source,
     Trial,
     is_structurally_singular,
     with_fast_product,
 )
 from .._sampling import short_run
 from .blocks import block_offers
-from .planner import Outcome, Planner
-from .sampling import Sampling, start_run
+from .outcome import Outcome, value_of
+from .planner import Planner
+from .recovering import Recoverer
+from .sampling import start_run
 from .structure import Split, without_multiples
+from .substitution import substitute
 
 #: The Lanczos steps that check the user's bounds, if a product is expensive and if it is not.
 _FEW_STEPS, _MORE_STEPS = 8, 32
@@ -86,12 +88,14 @@ def verify_bounds(problem: Problem) -> None:
             logarithm_of(operator, request).check_bounds(short_run(operator, request, steps))
 
 
-def exact_planner(problem: Problem, may_factorize: bool = True) -> Planner:
+def exact_planner(
+    problem: Problem, may_factorize: bool = True, others: Iterable[Source] = ()
+) -> Planner:
     """Return the planner for `problem`, knowing of the exact routes that are allowed."""
     # The routes in STRUCTURES give only the value, and derivatives need solves too.
     exact = [] if problem.derivatives or problem.request.need.must_solve else [*STRUCTURES]
     if may_factorize:
-        exact += [*FACTORIZATIONS, partial(block_offers, _factorize)]
+        exact += [*FACTORIZATIONS, partial(block_offers, _factorize), *others]
     return Planner(problem, exact, partial(start_run, problem, None))
 
 
@@ -108,28 +112,23 @@ def plan_determinant(problem: Problem, choices: Choices, splits: Iterable[Trial]
     if isinstance(method, SLQ):
         (sampling := start_run(problem, method, given)).run.finish()
         return sampling
-    planner = exact_planner(problem, method is not Route.ITERATIVE)
+
+    def solve(
+        entries: Operator, request: Request, derivatives: tuple[Operator, ...]
+    ) -> tuple[Outcome, Problem]:
+        stored = pose(entries, request, choices, problem.definite, derivatives)
+        return plan_determinant(stored, choices), stored
+
+    recoverer = Recoverer(problem, partial(substitute, solve), method, choices.may_precondition)
     if method is Route.EXACT:
-        return planner.factorize()
+        return exact_planner(problem, others=[recoverer.offers]).factorize()
+    if (outcome := recoverer.at_once()) is not None:
+        return outcome
+    trials = [*splits, recoverer.offers]
+    planner = exact_planner(problem, method is not Route.ITERATIVE)
     if choices.may_precondition:
-        return planner.solve(DEFAULT_PRECONDITIONERS, [*PRECONDITIONERS, *splits])
-    return planner.solve(trials=splits, given=given)
-
-
-def value_of(outcome: Outcome, problem: Problem) -> Estimate:
-    """Return the log-determinant that `outcome` gives."""
-    request = problem.request
-    if isinstance(outcome, Eigenvalues):
-        if problem.definite:
-            outcome.require_within(request).require_definite(0.0, "it")
-        elif abs(outcome.values).min() <= outcome.noise:
-            raise SingularError("it has an eigenvalue that is zero to rounding")
-        return outcome.logdet(request)
-    if isinstance(outcome, Factorization):
-        if problem.definite and outcome.closeness(EPS) > 1:
-            raise SingularError("it has an eigenvalue that is zero to rounding")
-        return outcome.estimate(request)
-    return outcome.run.estimate if isinstance(outcome, Sampling) else outcome
+        return planner.solve(DEFAULT_PRECONDITIONERS, [*PRECONDITIONERS, *trials])
+    return planner.solve(trials=trials, given=given)
 
 
 def determinant(operator: Operator, request: Request, choices: Choices, definite: bool) -> Estimate:

@@ -13,7 +13,7 @@ _PRUDENT = 10
 _LOOKS_IN_BUDGET = 10
 
 
-def _deepening(run: Run, rest: float) -> Offer:
+def deepening(run: Run, rest: float) -> Offer:
     """Offer the pilot's next stage, after which `rest` steps are expected to remain."""
     pilot, step = run.tracker.pilot, run.probes.step_cost()
     stage = (next_depth(pilot.steps, 0.0) - pilot.steps) * pilot.probes
@@ -30,7 +30,7 @@ def partition_offers(problem: Problem, run: Run, has_graph: bool) -> Iterator[Of
         depth, pilot = run.strategy.expected_depth(), run.tracker.pilot
         rest = sum(probing.steps(min(depth, _PRUDENT * pilot.steps)))
         rest += (depth - pilot.steps) * pilot.probes
-        yield _deepening(run, rest)
+        yield deepening(run, rest)
     look, cycle = probing.steps(run.tracker.pilot.steps)
     if run.strategy.steps_left < _LOOKS_IN_BUDGET * look or run.is_over:
         return
@@ -43,4 +43,4 @@ def partition_offers(problem: Problem, run: Run, has_graph: bool) -> Iterator[Of
     yield Offer("looking for local structure", look * step, 0.0, build, rest=cycle * step)
     # Until the pilot is as deep as the classes want, the run's forecast is far too high.
     while run.wants_deeper_pilot:
-        yield _deepening(run, cycle)
+        yield deepening(run, cycle)

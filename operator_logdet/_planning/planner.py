@@ -12,15 +12,14 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import islice
-from typing import Any, TypeAlias
+from typing import Any
 
 from operator_adapters import Operator, memory
 
-from .._core import Estimate, OutOfMatvecsError, TooExpensiveError, costs
-from .._factors import Eigenvalues
+from .._core import OutOfMatvecsError, TooExpensiveError, costs
+from .._factors import low_rank_on_top
 from .._problem import (
     NO_FACTOR_REMEDY,
-    Factorization,
     Offer,
     Preconditioner,
     Problem,
@@ -30,6 +29,7 @@ from .._problem import (
     Trial,
 )
 from .._sampling import Deflation, Probes, Run
+from .outcome import Outcome
 from .partitions import partition_offers
 from .sampling import Reduction, Sampling
 
@@ -45,9 +45,6 @@ _LONG_SHOT = 0.08
 _NEGLIGIBLE, _GUESSED = 0.05, 1.75
 #: A route that is kept is assumed to serve this many derivatives.
 _USUAL_PARAMETERS = 3
-
-#: What the planner ends with.
-Outcome: TypeAlias = Sampling | Factorization | Eigenvalues | Estimate
 
 
 class _Supplier:
@@ -244,7 +241,7 @@ class Planner:
         assert supplier.offer is not None
         offer, supplier.offer = supplier.offer, None
         built, survey = self._build(offer), None
-        if isinstance(built, Factorization | Eigenvalues | Estimate):
+        if isinstance(built, Outcome):
             return built
         if isinstance(built, Preconditioner | Deflation):
             survey = self._try(built)
@@ -267,7 +264,13 @@ class Planner:
             self._searches.append(_Supplier(partial(_ignoring_reply, offers), run))
         depth, tolerance = run.strategy.expected_depth(), run.tracker.hardest.target / 2
         forecast = run.forecast() * self._gradient_multiple(depth)
-        return Survey(run.tracker.pilot, depth, tolerance, forecast, reduction is not None)
+        survey = Survey(run.tracker.pilot, depth, tolerance, forecast, reduction is not None)
+        if factor and factor.leaves_outliers:
+            self._searches.append(
+                supplier := _Supplier(partial(low_rank_on_top, factor, self.problem))
+            )
+            supplier.news = sampling, survey
+        return survey
 
     def _gradient_multiple(self, depth: float) -> float:
         """Return the cost of probes and their gradient, over that of the probes alone.

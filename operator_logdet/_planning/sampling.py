@@ -4,9 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
-from .._core import SLQ
-from .._krylov import logarithm_of
-from .._problem import Preconditioner, Problem
+import numpy as np
+
+from operator_adapters import Array
+
+from .._core import SLQ, Budget
+from .._krylov import conjugate_gradients, logarithm_of
+from .._problem import Preconditioner, Problem, Sides
 from .._sampling import Deflation, Probes, Run, Traces
 
 #: A fit by the gradient of N probes loses ``1 / (2 N)`` in log-likelihood for each parameter. A
@@ -23,6 +27,17 @@ class Sampling(NamedTuple):
 
     run: Run
     factor: Preconditioner | None = None
+
+    def sides(self, problem: Problem) -> Sides:
+        """Return the maps that turn a system with A into one with the run's operator."""
+        return self.factor.sides(problem) if self.factor else problem.sides
+
+    def solve(self, sides: Sides, block: Array, reductions: Array, budget: Budget) -> Array:
+        """Solve by conjugate gradients on the remainder, cutting each residual by its reduction."""
+        remainder, right = self.run.probes.operator, sides.enter(block)
+        units = np.maximum(abs(right).max(axis=0), 1e-300)
+        right = np.ascontiguousarray(right / units, remainder.dtype)
+        return sides.leave(conjugate_gradients(remainder, right, reductions, budget) * units)
 
 
 def start_run(

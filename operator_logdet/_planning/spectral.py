@@ -2,16 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
+
+from operator_adapters import EPS, Array, convert
 
 from .._core import SLQ, Route, costs
 from .._factors import DIAGONALIZATIONS, SPECTRAL_STRUCTURES, Eigenvalues
 from .._krylov import Integrand
-from .._problem import Offer, Problem, Reply
+from .._problem import Offer, Problem, Recovered, Reply, Sketch, Trial
 from .._sampling import Deflation, Probes, Run, Traces, leading_subspace, probes_for, trace_inside
+from .partitions import deepening
 from .planner import Planner
+from .recovering import Recoverer
 from .sampling import Reduction, Sampling
+from .substitution import is_rounding, request_for_entries
 
 #: The greatest rank of a subspace that is offered for deflation.
 _MOST_RANK = 512
@@ -41,7 +48,9 @@ def plan_traces(
         return Sampling(Run(Probes(operator), integrands(), request, SLQ(), traces, pole=pole))
 
     exact = SPECTRAL_STRUCTURES + ([] if method is Route.ITERATIVE else DIAGONALIZATIONS)
-    trials = [_deflation_offers] if pole is None else []  # A curve has no one function to deflate.
+    # A curve has no one function to deflate.
+    trials: list[Trial] = [_deflation_offers] if pole is None else []
+    trials.append(Recoverer(problem, partial(_from_entries, method, integrands, pole), None).offers)
     planner = Planner(problem, exact, start)
     outcome = planner.factorize() if method is Route.EXACT else planner.solve(trials=trials)
     if isinstance(outcome, Sampling):
@@ -50,10 +59,44 @@ def plan_traces(
     return outcome.require_within(request)
 
 
+def _from_entries(
+    method: Route,
+    integrands: Callable[[], Sequence[Integrand]],
+    pole: float | None,
+    problem: Problem,
+    recovered: Recovered,
+) -> Sampling | Eigenvalues | None:
+    """Take the traces of entries that are the operator's to rounding.
+
+    No eigenvalue moves by more than the norm of the difference (Weyl). That norm is measured with
+    the operator's own products, and is counted as noise in the products with the entries.
+    """
+    operator, request, entries = problem.operator, problem.request, convert(recovered.matrix)
+    if not is_rounding(recovered.misfit):
+        return None
+    # The greatest diagonal or other entry is a lower bound on the norm of the matrix.
+    unit = abs(recovered.matrix.data).max()
+
+    def difference(block: Array) -> Array:
+        request.budget.spend(block.shape[1] * operator.products)
+        return (operator.multiply(block) - entries.multiply(block)) / unit
+
+    noise = EPS + 2 * Sketch(difference, problem.size, recovered.key, request.confidence).norm
+    request = replace(request_for_entries(request, recovered), precision=noise)
+
+    def noisier() -> list[Integrand]:
+        return [replace(f, precision=noise) for f in integrands()]
+
+    outcome = plan_traces(Problem(entries, request), method, noisier, pole)
+    return Sampling(outcome) if isinstance(outcome, Run) else outcome
+
+
 def _deflation_offers(problem: Problem, reply: Reply) -> Iterator[Offer]:
     """Offer to deflate the eigenvectors on which f is far from its median over the spectrum."""
     operator, request, run = problem.operator, problem.request, reply.built.run
-    yield Offer("finishing the pilot", 0.0, 0.0, run.finish_pilot)
+    while run.is_piloting and not run.is_over:
+        pilot = run.tracker.pilot
+        yield deepening(run, (run.strategy.expected_depth() - pilot.steps) * pilot.probes)
     pilot, criterion = run.tracker.pilot, run.tracker.hardest
     if request.monitor.stopped or not 0 < criterion.target < math.inf:
         return

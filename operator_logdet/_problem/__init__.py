@@ -2,10 +2,21 @@
 
 from .factorization import NO_FACTOR_REMEDY, Cholesky, Factorization, sum_exactly, underflowed
 from .fast_product import GRADIENT_MARGIN, approximate, least_eigenvalue, with_fast_product
-from .graph import DENSE_ROW, Work, covers, forecast_work, is_structurally_singular, sparse_cost
-from .nullspace import Nullspace, blaming
+from .graph import (
+    DENSE_ROW,
+    Work,
+    covers,
+    forecast_work,
+    is_structurally_singular,
+    sparse_cost,
+    thin_mesh_cost,
+)
+from .nullspace import Lifted, Nullspace, blaming, unlifted
 from .offer import Offer, Offers, Reply, Survey
-from .preconditioner import Change, Preconditioner
+from .preconditioner import Change, Preconditioner, Stacked
 from .problem import Problem, Source, Trial
+from .recovery.sample import SAMPLED_COLUMNS, FirstLook
+from .recovery.search import RECOVERY_COPIES, Recovered, Recovery
+from .recovery.sketch import Sketch
 from .scaling import MOST_SWEEPS, equilibrate, square, unit_diagonal_scales
 from .sides import Sides, interleaved

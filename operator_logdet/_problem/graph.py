@@ -52,26 +52,33 @@ class Work(NamedTuple):
         return costs.SOLVE_ENTRY * (2 * self.entries + 16 * size)
 
 
-def forecast_work(matrix: Any, width: float) -> Work:
-    """Guess the work after a good ordering, from the `graph_width`.
+def forecast_work(size: int, count: float, width: float) -> Work:
+    """Guess the work after a good ordering, from the `count` of entries and the `graph_width`.
 
     Under nested dissection each level of separators adds fill in proportion to the entries, and
     the widest ones become dense blocks (George, "Nested dissection of a regular finite element
     mesh", 1973).
     """
-    size = matrix.shape[0]
-    fill = costs.FILL_LEVEL * matrix.nnz * math.log2(1 + width) + costs.FILL_WIDTH * width**2
-    entries = min((matrix.nnz + size) / 2 + fill, size * (size + 1) / 2)
+    fill = costs.FILL_LEVEL * count * math.log2(1 + width) + costs.FILL_WIDTH * width**2
+    entries = min((count + size) / 2 + fill, size * (size + 1) / 2)
     operations = max(entries**2 / size, min(costs.FILL_FLOPS * width**3, size * width**2))
     return Work(entries, min(operations, size**3 / 3))
 
 
+def _plain_cost(size: int, count: float, width: float) -> float:
+    work, prices = forecast_work(size, count, width), costs.SUPERLU
+    return prices.row * size + prices.entry * work.entries + prices.flop * work.operations
+
+
 def sparse_cost(matrix: Any) -> float:
     """Guess what factorizing a CSR matrix costs, before a solver is chosen."""
-    work, prices = forecast_work(matrix, graph_width(matrix)), costs.SUPERLU
-    return (
-        prices.row * matrix.shape[0] + prices.entry * work.entries + prices.flop * work.operations
-    )
+    return _plain_cost(matrix.shape[0], matrix.nnz, graph_width(matrix))
+
+
+def thin_mesh_cost(size: int, count: float) -> float:
+    """Guess the same from the `count` of entries alone, as if they lay on a square grid."""
+    thickness = max(1.0, count / size / _THIN_STENCIL) ** _THICKENING
+    return _plain_cost(size, count, thickness * size**0.5)
 
 
 def covers(matrix: Any, other: Any) -> bool:
@@ -138,10 +145,10 @@ class Graph:
         their fill costs more than solving for every column of the inverse.
         """
         size, width = self._entries.shape[0], graph_width(self._entries)
-        work = forecast_work(self._entries, width)
+        work = forecast_work(size, self._entries.nnz, width)
         if self.joined is not self._entries:
             joined_width = graph_width(self.joined)
-            joined_work = forecast_work(self.joined, joined_width)
+            joined_work = forecast_work(size, self.joined.nnz, joined_width)
             if joined_work.selection_cost(size) < size * work.solve_cost(size):
                 return self.joined, joined_work, joined_width
         return self._entries, work, width

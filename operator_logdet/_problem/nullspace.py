@@ -109,6 +109,17 @@ class Nullspace:
         self._grounding = grounding = _Grounding(np.concatenate(grounded), overlap, diagonal)
         return grounding
 
+    def grounded(self, entries: Any, level: float) -> tuple[Any, float]:
+        """Return the grounded `entries`, and what to add to their log-determinant.
+
+        `level` is a typical eigenvalue.
+        """
+        diagonal = np.maximum(entries.diagonal().real, EPS * level)
+        weights, (rows, overlap, _) = np.zeros(len(diagonal)), self._ground(diagonal)
+        weights[rows] = diagonal[rows]
+        offset = -np.log(weights[rows]).sum() - overlap
+        return sp.csr_array(entries + sp.diags_array(weights)), offset
+
     def project(self, block: Array) -> Array:
         """Take the null space out of each column."""
         return block - self.basis.multiply(self.basis.multiply(block, adjoint=True))
@@ -145,19 +156,15 @@ class Nullspace:
         error = 0.0 if miss <= _EXACT else _FIRST_ORDER * rank * miss
         allowed = _NEGLIGIBLE_SHARE * request.atol if request.atol else _NEGLIGIBLE
         is_exact = miss <= self._rounding and error <= allowed
-        may_ground = may_ground and is_exact and not (request.low or request.high)
-        if may_ground and (entries := _sparse_entries(operator, request)) is not None:
-            weights, diagonal = np.zeros(size), np.maximum(entries.diagonal().real, EPS * level)
-            grounded, overlap, _ = self._ground(diagonal)
-            weights[grounded] = diagonal[grounded]
-            offset = -np.log(weights[grounded]).sum() - overlap
-            lifted = as_operator(entries + sp.diags_array(weights))
-            _require_grounded(lifted.stored())
-            request = replace(request, offset_error=error)
+        is_groundable = may_ground and is_exact and not (request.low or request.high)
+        if is_groundable and (entries := _sparse_entries(operator, request)) is not None:
+            grounded, offset = self.grounded(entries, level)
+            _require_grounded(grounded)
+            lifted, request = as_operator(grounded), replace(request, offset_error=error)
         else:
             level = min(max(level, request.low or 0.0), request.high or math.inf)
-            projector = Rescaled(Chain(self.basis, Adjoint(self.basis)), 1 / level)
-            lifted, offset = Sum(operator, projector), -rank * math.log(level)
+            lifted = Lifted(operator, self, level, may_ground)
+            projector, offset = lifted.other, -rank * math.log(level)
             if isinstance(entries := operator.stored(), np.ndarray):
                 lifted = as_operator(entries + projector.evaluate())
             if miss > max(_EXACT, 4 * operator.resolution, 4 * self.resolution):
@@ -204,6 +211,33 @@ class Nullspace:
         negative = Chain(self.basis, Chain(diagonal_operator(-np.ones(rank)), Adjoint(self.basis)))
         projector = Sum(diagonal_operator(np.ones(size)), negative)
         return Sandwich(projector, operator, projector)
+
+
+class Lifted(Sum):
+    """An operator with its null space lifted to `level`. Recovered entries are grounded instead."""
+
+    def __init__(
+        self, operator: Operator, nullspace: Nullspace, level: float, may_ground: bool
+    ) -> None:
+        basis = nullspace.basis
+        super().__init__(operator, Rescaled(Chain(basis, Adjoint(basis)), 1 / level))
+        self._nullspace, self._level, self.may_ground = nullspace, level, may_ground
+
+    def projected(self) -> Operator:
+        """Return the operator with the basis as its exact null space, which grounding needs."""
+        return self._nullspace.outside(self.inner)
+
+    def grounded(self, entries: Any, is_checked: bool = True) -> tuple[Any, float]:
+        """Ground the `entries` of the operator. Also return this log-determinant less theirs."""
+        grounded, offset = self._nullspace.grounded(entries, self._level)
+        if is_checked:
+            _require_grounded(grounded)
+        return grounded, offset + self._nullspace.basis.shape[1] * math.log(self._level)
+
+
+def unlifted(operator: Operator) -> Operator:
+    """Return the user's operator, without the dense term that lifts its null space."""
+    return operator.inner if isinstance(operator, Lifted) else operator
 
 
 def _sparse_entries(operator: Operator, request: Request) -> Any:

@@ -5,7 +5,7 @@ With ``inv(P) = M @ M.H``::
     logdet(A) = logdet(P) + tr log(M.H @ A @ M)
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 from operator_adapters import Adjoint, Operator, Sandwich
@@ -38,6 +38,8 @@ class Preconditioner:
     #: Whether the remainder ``M.H @ A @ M`` has A's order of unknowns, and A's sparsity graph.
     keeps_order: ClassVar[bool] = True
     keeps_graph: ClassVar[bool] = False
+    #: Whether it may have missed a term of low rank, so that a factor on top is worth trying.
+    leaves_outliers: ClassVar[bool] = False
 
     def transform(self, operator: Operator) -> Operator:
         """Return ``M.H @ operator @ M``."""
@@ -49,7 +51,10 @@ class Preconditioner:
 
     def apply(self, problem: Problem) -> tuple[Operator, Request]:
         """Return the Hermitian operator that is left to sample, and the request for it."""
-        operator, request = problem.hermitian
+        return self.apply_to(*problem.hermitian)
+
+    def apply_to(self, operator: Operator, request: Request) -> tuple[Operator, Request]:
+        """Do what `apply` does, for any Hermitian `operator` that this factor was built for."""
         remainder = self.transform(operator)
         request = request.transformed(self.name, self.logdet, self.norm and 1 / self.norm, None)
         return remainder, self.check(remainder, request)
@@ -76,3 +81,25 @@ class Preconditioner:
     def renewed(self, problem: Problem) -> "Preconditioner | None":
         """Return a factor for new values that is built with the same choices, if there is one."""
         return None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stacked(Preconditioner):
+    """A factor of the remainder that a `base` has left. The other fields describe that factor."""
+
+    base: Preconditioner
+    keeps_order = False
+
+    @staticmethod
+    def of(base: Preconditioner, top: Preconditioner) -> "Stacked":
+        return Stacked(top.name, top.inverse_factor, top.logdet, top.norm, base=base)
+
+    def apply(self, problem: Problem) -> tuple[Operator, Request]:
+        return self.apply_to(*self.base.apply(problem))
+
+    def sides(self, problem: Problem) -> Sides:
+        return self.base.sides(problem).then(Adjoint(self.inverse_factor), self.inverse_factor)
+
+    def reused(self, problem: Problem) -> Preconditioner | None:
+        base = self.base.reused(problem)
+        return base and replace(self, base=base)

@@ -36,6 +36,8 @@ class Problem:
     #: are factorized as exact and sampled in its place, so an approximation must never stand here.
     entries: Any = None
     kept: Kept = field(default_factory=Kept)
+    #: If `operator` only serves to build factors for another one, the cost of that one's product.
+    product_cost: float = 0.0
 
     def __post_init__(self) -> None:
         if sp.issparse(self.operator.stored()):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import Array, Chain, Operator, as_operator
+from operator_adapters import Adjoint, Array, Chain, Operator, as_operator
 
 
 class Sides(NamedTuple):
@@ -22,6 +22,16 @@ class Sides(NamedTuple):
             into=Chain(into, self.into) if self.into else into,
             back=Chain(self.back, back) if self.back else back,
         )
+
+    def with_normal_equations(self, remainder: Operator) -> "Sides":
+        """Return the sides for ``B.H @ B``, given those for a `remainder` B of any kind."""
+        assert self.into is not None
+        return self._replace(into=Chain(Adjoint(remainder), self.into))
+
+    def adjoint(self) -> "Sides":
+        """Return the sides that turn a system with ``A.H`` into one with ``B.H``."""
+        into, back = (each and Adjoint(each) for each in (self.back, self.into))
+        return self._replace(into=into, back=back)
 
     def enter(self, block: Array) -> Array:
         """Return the right-hand sides for B."""

@@ -107,10 +107,6 @@ class Run:
         if self.is_piloting or self.wants_deeper_pilot:
             self.advance()
 
-    def finish_pilot(self) -> None:
-        while self.is_piloting and not self.is_over:
-            self.advance()
-
     def finish(self) -> Self:
         """Run to the end."""
         with closing(self):
@@ -125,7 +121,7 @@ class Run:
             self.pending = None
             self.tracker.refit()
         if not self.request.monitor.stopped:
-            if self.estimate.matvecs != self.request.budget.spent:
+            if self.estimate.matvecs != self.request.budget.matvecs:
                 self._update()
             if not self.estimate.converged:
                 self.estimate._advice = self.strategy.advice()
@@ -219,7 +215,7 @@ class Run:
     def _update(self) -> None:
         if self.pending:  # the estimate from before still holds
             self.estimate = copy.copy(self.estimate)
-            self.estimate.matvecs = self.request.budget.spent
+            self.estimate.matvecs = self.request.budget.matvecs
             return
         criteria = self.tracker.criteria
         converged = all(criterion.is_met for criterion in criteria)

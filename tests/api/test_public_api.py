@@ -27,6 +27,7 @@ SIGNATURES = {
     "plan": "(n, spectrum, *, epsilon, delta, bound='pcps', trace=None)",
     "as_operator": "(A)",
     "rescale": "(A, *, rng=None)",
+    "to_sparse": "(op, *, rng=0, max_matvecs=None)",
     "Gram": "(A)",
     "Rescaled": "(A, lambda_min)",
     "KernelOperator": "(points, kernel, *, lengthscale=1.0, variance=1.0, noise=0.0)",

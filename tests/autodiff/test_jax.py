@@ -501,3 +501,23 @@ def test_a_workspace_follows_the_matrix():
     for shift in 1.0, 2.0:
         A = BASE + shift * np.eye(4)
         assert float(logdet(A, workspace=workspace)) == pytest.approx(np.linalg.slogdet(A)[1])
+
+
+@pytest.mark.slow
+@elsewhere
+def test_a_sparse_matvec_is_factorized_from_its_products():
+    params = ring_params(20_000, shift=1e-4)
+    weights, places = np.asarray(params["weights"]), np.arange(20_000)
+    step = sp.eye_array(20_000) - sp.csr_array(
+        (np.ones(20_000), (places, places - 1 + 20_000 * (places == 0)))
+    )
+    stored = sp.csr_array(step.T @ sp.diags_array(weights) @ step + 1e-4 * sp.eye_array(20_000))
+    one = step[[7]].T @ step[[7]]
+    exact, slopes = operator_logdet.logdet_and_grad(
+        stored, [sp.eye_array(20_000), one], method="exact"
+    )
+    value, gradient = jax.value_and_grad(
+        lambda p: logdet(ring, p, size=20_000, atol=0.1, rng=0, max_matvecs=100)
+    )(params)
+    assert value == pytest.approx(exact, abs=1e-6)
+    assert [gradient["shift"], gradient["weights"][7]] == pytest.approx(slopes, rel=1e-7)

@@ -470,3 +470,12 @@ def test_an_operator_on_tensors_goes_to_the_plain_functions():
     truth = np.log(np.arange(1, 51)).sum()
     for A in Scaling(), Scaling() @ torch.eye(50, dtype=torch.float64):
         assert operator_logdet.logdet(A) == pytest.approx(truth)
+
+
+def test_a_sparse_matvec_is_factorized_from_its_products():
+    params, (weights, shift) = ring_params(20_000)
+    value = logdet(ring, params, size=20_000, atol=1e-3, rng=0, max_matvecs=100)
+    value.backward()
+    # Scaling every parameter by c adds n log(c) to the value.
+    assert (weights @ weights.grad + shift * shift.grad).item() == pytest.approx(20_000, rel=1e-10)
+    assert 0 < weights.grad.min() < weights.grad.max() < 1

@@ -20,6 +20,9 @@ from operator_logdet._factors.direct import choice as direct
 from operator_logdet._factors.direct import cholmod, ordering, superlu
 from point_sets import uniform
 
+# Recovered entries have their tests in test_substituted.py.
+pytestmark = pytest.mark.usefixtures("no_recovery")
+
 ITERATIVE = {"method": "iterative"}
 
 

@@ -85,7 +85,7 @@ def _factor_offer(problem: Problem, solver: Solver, analysis: Analysis) -> Offer
     if selects:
         size += selection_bytes(analysis.work, problem.entries.dtype.itemsize)
     offer = Offer("factorizing", cost, size, partial(analysis.factorize, problem), exact=True)
-    if cost < costs.LONG_WAIT or solver is not superlu.SOLVER:
+    if cost < costs.LONG_WAIT or solver is not superlu.SOLVER or not problem.definite:
         return offer
     if not (advice := _advice(_suitable(problem, selects))):
         return offer
@@ -109,18 +109,23 @@ def offers(problem: Problem) -> Offers:
     if (matrix := problem.entries) is None:
         return
     graph, purpose = problem.graph, _purpose(problem)
+    # A factorization ends the matter, so this goes on only after a solver has refused the values.
+    refused = None
     if purpose and (kept := problem.kept.recall(purpose, graph.matrix)):
         yield _factor_offer(problem, *kept)
-        return
+        refused = kept[0]
     # Until it is measured, the width is taken for that of a square grid, the thinnest mesh.
     width = problem.size**0.5
-    hoped = _forecasts(problem, forecast_work(matrix, width), width, graph.has_sparse_derivatives)
+    work = forecast_work(problem.size, matrix.nnz, width)
+    hoped = _forecasts(problem, work, width, graph.has_sparse_derivatives)
     if not hoped:
         return
     cost = costs.SEARCH_ENTRY * matrix.nnz
     yield Offer("pricing", cost, 0.0, lambda: graph.width, rest=sum(hoped[0][1:]))
 
     for solver, cost, rest in _forecasts(problem, graph.work, graph.width, graph.selects):
+        if solver is refused:
+            continue
         size, analyze = (
             _ORDERING_COPIES * graph.matrix.data.nbytes,
             partial(solver.analyze, problem),
@@ -130,4 +135,3 @@ def offers(problem: Problem) -> Offers:
             if purpose:
                 problem.kept.remember(purpose, graph.matrix, (solver, analysis))
             yield _factor_offer(problem, solver, analysis)
-            return

@@ -17,17 +17,26 @@ from typing import Any
 
 import numpy as np
 
-from operator_adapters import Array, interruptibly, thread_count
+from operator_adapters import (
+    EPS,
+    Array,
+    interruptibly,
+    narrow_indices,
+    safe_norm,
+    scale_entries,
+    thread_count,
+)
 
 from ..._core import costs
-from ..._problem import Factorization, Problem, Work
+from ..._problem import Factorization, Problem, Work, equilibrate
 from .optional import OptionalLibrary
 from .solver import Analysis, Solver, refuse_pivot, scaled_triangle
+from .superlu import needs_pivoting
 
 #: PARDISO's indices and reported counts are 32-bit integers.
 _MOST_ENTRIES = 2**31 - 1
-#: The type of a real positive definite matrix, whose pivots are neither swapped nor perturbed.
-_DEFINITE = 2
+#: PARDISO's types of matrix, by whether it is positive definite and by the kind of its dtype.
+_TYPES = {(True, "f"): 2, (True, "c"): 4, (False, "f"): 11, (False, "c"): 13}
 #: PARDISO's codes for its phases, and for its errors.
 _ANALYZE, _FACTORIZE, _SOLVE, _RELEASE = 11, 22, 33, -1
 _NO_MEMORY, _BAD_PIVOT = (-2, -9), -4
@@ -37,10 +46,14 @@ _DOMAIN = 4
 _PERTURBED, _KEPT_MEMORY, _FACTOR_MEMORY, _ENTRIES, _MEGAFLOPS = 13, 15, 16, 17, 18
 #: The position in ``iparm`` that says whether the ordering is returned (2) or supplied (1).
 _ORDER = 4
+#: Those that set the least pivot of a general matrix, as a power of ten, and switch on matching.
+_LEAST_PIVOT, _MATCHING = 9, 12
+#: A general factorization whose backward error is this many times the rounding error is refused.
+_UNSTABLE = 1e3
 _SETTINGS = {
     0: 1,  # take these settings, and zero for the others
     1: 2,  # order by METIS; the parallel variant is not reproducible
-    _ORDER: 2,  # return the ordering
+    _LEAST_PIVOT: 13,  # a smaller one is perturbed, and we then refuse the factorization
     _ENTRIES: -1,
     _MEGAFLOPS: -1,
     33: os.cpu_count() or 1,  # fix the split of the work, so that threads do not change results
@@ -67,28 +80,37 @@ _MKL = OptionalLibrary("pypardiso", _load)
 class _Handle:
     """PARDISO's state for one matrix, which one thread at a time may use."""
 
-    def __init__(self, lower: Any, order: Array | None) -> None:
-        # PARDISO takes an upper triangle by rows, which for a real symmetric matrix is the lower
-        # triangle by columns.
-        self.lower, self._lock = lower, threading.Lock()
+    def __init__(self, matrix: Any, definite: bool, order: Array | None) -> None:
+        # Of a definite matrix PARDISO takes the upper triangle by rows. It is given the lower one
+        # by columns, and so factorizes the conjugate.
+        self.matrix, self._lock = matrix, threading.Lock()
+        self._type = _TYPES[definite, matrix.dtype.kind]
         self._state, self.iparm = np.zeros(64, np.intp), np.zeros(64, np.int32)
-        self.order = np.zeros(lower.shape[0], np.int32)
+        self.order = np.zeros(matrix.shape[0], np.int32)
+        # PARDISO's own scaling stays off, since it would give the pivots of the scaled matrix.
         self.iparm[list(_SETTINGS)] = list(_SETTINGS.values())
-        if order is not None:
-            self.order[:], self.iparm[_ORDER] = order, 1  # use this ordering instead of METIS's
+        # Rows are swapped only within a supernode, so large entries must first be moved to the
+        # diagonal. That depends on the values, and with it so does the ordering.
+        self.is_matched = not definite and needs_pivoting(matrix)
+        if self.is_matched:
+            self.iparm[_MATCHING] = 1
+        elif order is None:
+            self.iparm[_ORDER] = 2
+        else:
+            self.order[:], self.iparm[_ORDER] = order, 1
 
     def run(
         self, phase: int, threads: int, right: Array | None = None, out: Array | None = None
     ) -> int:
         """Run a phase, and return its error code."""
-        library, lower, error = _MKL.loaded, self.lower, c_int32(0)
+        library, matrix, error = _MKL.loaded, self.matrix, c_int32(0)
         one, kind, step, size, columns, quiet = (
             byref(c_int32(number))
-            for number in (1, _DEFINITE, phase, lower.shape[0], 1 if out is None else len(out), 0)
+            for number in (1, self._type, phase, matrix.shape[0], 1 if out is None else len(out), 0)
         )
-        matrix = lower.data.ctypes, lower.indptr.ctypes, lower.indices.ctypes, self.order.ctypes
+        arrays = matrix.data.ctypes, matrix.indptr.ctypes, matrix.indices.ctypes, self.order.ctypes
         blocks = (None if block is None else block.ctypes for block in (right, out))
-        arguments = self._state.ctypes, one, one, kind, step, size, *matrix, columns
+        arguments = self._state.ctypes, one, one, kind, step, size, *arrays, columns
         with self._lock:
             before = library.MKL_Set_Num_Threads_Local(threads)
             try:
@@ -99,8 +121,8 @@ class _Handle:
         return error.value
 
     def pivots(self) -> Array:
-        """Return the squared diagonal of the factor, in the order of elimination."""
-        (pivots, diagonal), error = np.empty((2, self.lower.shape[0])), c_int32(0)
+        """Return the pivots, in the order of elimination."""
+        (pivots, diagonal), error = np.empty((2, len(self.order)), self.matrix.dtype), c_int32(0)
         arguments = self._state.ctypes, pivots.ctypes, diagonal.ctypes, byref(c_int32(1))
         _MKL.loaded["pardiso_getdiag"](*arguments, byref(error))
         _require_success(error.value)
@@ -117,8 +139,8 @@ def _require_success(error: int) -> None:
 class _Factor:
     """Owns a handle, and frees its memory once no caller and no running phase refers to it."""
 
-    def __init__(self, lower: Any, order: Array | None = None) -> None:
-        self.handle = _Handle(lower, order)
+    def __init__(self, matrix: Any, definite: bool = True, order: Array | None = None) -> None:
+        self.handle, self._definite = _Handle(matrix, definite, order), definite
         weakref.finalize(self, self.handle.run, _RELEASE, 1).atexit = False
 
     def _run(self, phase: int, *blocks: Array) -> int:
@@ -134,52 +156,88 @@ class _Factor:
         return not self._run(_ANALYZE)
 
     def attempt(self) -> bool:
-        """Factorize, and say whether every pivot was positive without being perturbed."""
+        """Factorize, and say whether no pivot was perturbed, nor negative in a definite matrix."""
         if (error := self._run(_FACTORIZE)) == _BAD_PIVOT:
             return False
         _require_success(error)
-        return not self.handle.iparm[_PERTURBED] and bool((self.handle.pivots() > 0).all())
+        if self.handle.iparm[_PERTURBED]:
+            return False
+        pivots = self.handle.pivots()
+        return bool(((pivots.real if self._definite else abs(pivots)) > 0).all())
 
     def solve(self, block: Array) -> Array:
-        right = np.ascontiguousarray(block.T, float)
+        right = np.ascontiguousarray(block.T, self.handle.matrix.dtype)
         out = np.empty_like(right)
-        _require_success(self._run(_SOLVE, right, out))
-        return out.T
+        _require_success(self._run(_SOLVE, right.conj() if self._definite else right, out))
+        return out.T.conj() if self._definite else out.T
 
 
-def _factorize(unused: list[_Factor], order: Array, work: Work, problem: Problem) -> Factorization:
-    """Factorize with the analyzed factor in `unused`, or once that is taken, with its `order`."""
-    lower, scales = scaled_triangle(problem.graph.matrix, np.int32)
+def _scaled(problem: Problem) -> tuple[Any, Array, Array]:
+    """Return the matrix that PARDISO is given, with the scales of its rows and columns."""
+    matrix = problem.graph.matrix
+    if problem.definite:
+        lower, scales = scaled_triangle(matrix, np.int32)
+        return lower, scales, scales
+    rows, columns = equilibrate(matrix)
+    return narrow_indices(scale_entries(matrix, rows, columns)), rows, columns
+
+
+def _growth(factor: _Factor) -> float:
+    """Return the backward error of a solve in units of rounding, as the factors cannot be read."""
+    matrix = factor.handle.matrix
+    right = matrix @ np.random.default_rng(0).standard_normal((matrix.shape[0], 2))
+    with np.errstate(all="ignore"):
+        solution = factor.solve(right)
+        growth = safe_norm(matrix @ solution - right) / safe_norm(solution) / EPS
+    return max(1.0, float(growth)) if np.isfinite(growth) else np.inf
+
+
+def _factorize(
+    unused: list[_Factor], order: Array | None, work: Work, problem: Problem
+) -> Factorization | None:
+    """Factorize with the analyzed factor in `unused`, or once that is taken, with its `order`.
+
+    Returns None for a general matrix that needs freer pivoting than PARDISO has.
+    """
+    matrix, rows, columns = _scaled(problem)
     if unused:
         factor = unused.pop()
-        factor.handle.lower = lower
-    elif not (factor := _Factor(lower, order)).analyze():
+        factor.handle.matrix = matrix
+    elif not (factor := _Factor(matrix, problem.definite, order)).analyze():
         raise MemoryError("PARDISO could not analyze the matrix again.")
-    if not factor.attempt():
-        refuse_pivot(factor.handle.lower, factor.attempt)
-    terms = np.log(factor.handle.pivots()) - 2 * np.log(scales[factor.handle.order])
-    return Factorization("PARDISO", terms, factor.solve, scales, scales, work.entries / len(terms))
+    is_sound, growth, places = factor.attempt(), 1.0, np.arange(len(rows))
+    if problem.definite:
+        if not is_sound:
+            refuse_pivot(factor.handle.matrix, factor.attempt)
+        places = factor.handle.order
+    elif not is_sound or (growth := _growth(factor)) > _UNSTABLE:
+        return None
+    terms = np.log(abs(factor.handle.pivots())) - np.log(rows[places]) - np.log(columns[places])
+    row_length = work.entries / len(terms)
+    return Factorization("PARDISO", terms, factor.solve, rows, columns, row_length, growth)
 
 
 def _analyze(problem: Problem) -> Analysis | None:
     if _MKL.loaded is None:
         return None
-    lower, _ = scaled_triangle(problem.graph.matrix, np.int32)
-    factor = _Factor(lower)
+    factor = _Factor(matrix := _scaled(problem)[0], problem.definite)
     if not factor.analyze():
         return None
     reports = factor.handle.iparm.astype(float)
-    space = 1024 * reports[_FACTOR_MEMORY] / lower.dtype.itemsize
+    space = 1024 * reports[_FACTOR_MEMORY] / matrix.dtype.itemsize
     # If the 32-bit count of entries may have overflowed, estimate it from the factor's memory.
-    work = Work(reports[_ENTRIES] if space < _MOST_ENTRIES else space, 1e6 * reports[_MEGAFLOPS])
+    entries = reports[_ENTRIES] if space < _MOST_ENTRIES else space
+    operations = 1e6 * reports[_MEGAFLOPS] / (4 if matrix.dtype.kind == "c" else 1)
+    work = Work(entries if problem.definite else entries / 2, operations)
     size = 1024 * (reports[_KEPT_MEMORY] + reports[_FACTOR_MEMORY])
-    return Analysis(work, size, partial(_factorize, [factor], factor.handle.order, work))
+    order = None if factor.handle.is_matched else factor.handle.order
+    return Analysis(work, size, partial(_factorize, [factor], order, work))
 
 
 def _accepts(problem: Problem) -> bool:
-    matrix, is_x86 = problem.entries, platform.machine().lower() in ("x86_64", "amd64")
-    fits = matrix.nnz + problem.size <= _MOST_ENTRIES
-    return is_x86 and fits and problem.definite and matrix.dtype.kind == "f"
+    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    # A general pattern is made symmetric, which may double its entries.
+    return is_x86 and 2 * problem.entries.nnz + problem.size <= _MOST_ENTRIES
 
 
 SOLVER = Solver(

@@ -21,8 +21,9 @@ class Analysis(NamedTuple):
 
     work: Work
     bytes: float
-    #: Takes the problem that was analyzed, or another with the same pattern.
-    factorize: Callable[[Problem], Factorization | Estimate]
+    #: Takes the problem that was analyzed, or another with the same pattern. Returns None if these
+    #: values need another solver.
+    factorize: Callable[[Problem], Factorization | Estimate | None]
 
 
 class Solver(NamedTuple):

@@ -108,7 +108,7 @@ def _distance_from_identity(operator: Operator) -> float:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _IncompleteFactor(Preconditioner):
+class IncompleteFactor(Preconditioner):
     """Its remainder stays in the factor's own order, with the two solves and the product fused."""
 
     remainder: Substituted
@@ -119,22 +119,30 @@ class _IncompleteFactor(Preconditioner):
     keeps_order = False
 
     def apply(self, problem: Problem) -> tuple[Operator, Request]:
+        self.remainder.products = problem.operator.products
+        return self.finish(self.remainder, problem)
+
+    def finish(self, remainder: Operator, problem: Problem) -> tuple[Operator, Request]:
+        """Do the rest of `apply`, given ``inv(L) @ A @ inv(U)``."""
         factor = self.arrangement.factor
         request = problem.request.transformed(self.name, factor * self.logdet, None, None, factor)
-        self.remainder.products = problem.operator.products
-        operator: Operator = self.remainder
         if not problem.definite:
-            operator, request = square(operator, request, 1.0)
-        return operator, self.check(operator, request)
+            remainder, request = square(remainder, request, 1.0)
+        return remainder, self.check(remainder, request)
 
-    def sides(self, problem: Problem) -> Sides:
+    @property
+    def solves(self) -> Sides:
+        """The solves with L and with U, from and to A's own order and scale."""
         _, rows, _, factor, left = self.arrangement
         into: Operator = Adjoint(times_inverse(_restoring(rows, self.order), self.remainder.lower))
         if left is not None:
             into = Chain(into, as_operator(left if factor == 1 else interleaved(left)))
-        if not problem.definite:
-            into = Chain(Adjoint(self.remainder), into)
         return Sides(into, self.inverse_factor, factor != 1)
+
+    def sides(self, problem: Problem) -> Sides:
+        return (
+            self.solves if problem.definite else self.solves.with_normal_equations(self.remainder)
+        )
 
     def _rearranged(self, problem: Problem) -> Arrangement | None:
         entries, is_complex = problem.assembled(), self.arrangement.factor != 1
@@ -175,7 +183,7 @@ def _factor(
     attempt: Callable[[Any], _Attempt | None],
 ) -> Preconditioner:
     lower, upper = made.remainder.lower, made.remainder.upper
-    return _IncompleteFactor(
+    return IncompleteFactor(
         name,
         times_inverse(_restoring(arrangement.columns, order), upper),
         arrangement.offset + float(np.log(abs(lower.diagonal * upper.diagonal)).sum()),
@@ -213,7 +221,7 @@ class _Laws:
         problem = self.problem
         sides = 1 if problem.definite else 2  # A step on A.H @ A multiplies twice.
         count = 2 / sides * entries * problem.size + problem.entries.nnz
-        rows = (costs.SUBSTITUTION_ROW + costs.BLOCK_ENTRY) * problem.size
+        rows = (costs.SUBSTITUTION_ROW + costs.BLOCK_ENTRY) * problem.size + problem.product_cost
         return sides * (costs.SUBSTITUTION_ENTRY * count + rows) + costs.STEP_OVERHEAD / 16
 
     def best(self, tolerance: float, below: float, allowance: float) -> _Rung:

@@ -120,12 +120,32 @@ def test_values(solver, grid):
         assert (matrix.data == before).all()
 
 
-def test_what_an_extra_cannot_take_goes_to_superlu(solver, grid):
-    matrix = twisted(grid[0])
-    result = logdet(matrix, method="exact")
-    assert result.method == ("exact, CHOLMOD" if solver == "CHOLMOD" else "exact, sparse LU")
-    assert_converged(result, truth(matrix))
-    assert logabsdet(grid[0], method="exact").method == "exact, sparse LU"
+def test_complex_and_general_matrices(solver, grid):
+    flow, order = workloads.convection(30).operator, np.random.default_rng(0).permutation(900)
+    right = np.random.default_rng(0).standard_normal((900, 2)) * [1, 1j]
+    general = "sparse LU" if solver == "CHOLMOD" else solver
+    for matrix, hermitian in [
+        (twisted(grid[0]), True),
+        (flow, False),
+        (sp.csr_array(flow[order]), False),
+        (sp.csr_array(1e100 * (grid[0] - (1 + 0.1j) * sp.eye_array(900))), False),
+    ]:
+        p = prepare(matrix, hermitian=hermitian, method="exact")
+        assert p.logdet.method == f"exact, {solver if hermitian else general}"
+        assert_converged(p.logdet, truth(matrix))
+        assert matrix @ p.solve(right) == pytest.approx(right)
+        assert_converged(p.update(2 * matrix).logdet, truth(matrix) + 900 * np.log(2))
+
+
+@pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
+def test_a_general_matrix_that_needs_free_pivoting(solver, grid):
+    """The small block has a tiny pivot in any order, which PARDISO would perturb."""
+    for gap in 2.0**-45, 0.0:
+        matrix = sp.csr_array(sp.block_diag([grid[0], [[1, 2], [1, 2 + 2 * gap]]]))
+        matrix[900, 0] = 1.0
+        result = logabsdet(matrix, method="exact", rtol=0.1)
+        assert "PARDISO" not in result.method
+        assert result == pytest.approx(grid[1] + np.log(2 * gap) if gap else -np.inf, abs=0.1)
 
 
 @pytest.mark.parametrize(

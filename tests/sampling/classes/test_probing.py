@@ -25,6 +25,8 @@ from operator_logdet._sampling.classes.couplings import CouplingCheck, Mended, _
 from operator_logdet._sampling.classes.sources import PARTITIONS
 from operator_logdet._sampling.schemes import Partition
 
+pytestmark = pytest.mark.usefixtures("no_recovery")
+
 SIDE = 70
 A, N = grid(SIDE), SIDE**2
 LINE = workloads.tridiagonal(SIDE, -1.0, 2.25, -1.0)[1]

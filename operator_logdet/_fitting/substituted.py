@@ -1,0 +1,148 @@
+"""A route that was planned for recovered entries, with all that it gives held to the operator."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from operator_adapters import Array, Operator, split_columns
+
+from .._core import Bracket, Budget, Estimate, OutOfMatvecsError, Request, Symmetry
+from .._planning import (
+    PROBES_FOR_A_FIT,
+    Choices,
+    Outcome,
+    Solver,
+    Substitution,
+    corrected,
+    is_close,
+    is_known_by_products,
+    pose,
+    read_derivative,
+    substitute,
+    verify_bounds,
+)
+from .._problem import Problem, Recovery, unlifted
+from .factorized import Factorized
+from .pairs import entries_of_pair
+from .route import KeptRoute, plan_afresh, shortfall
+
+#: An update may search for new entries with this multiple of the first search's matvecs.
+_OVERRUN = 4
+#: The share of a gradient's tolerance that the entries' own gradient may use.
+_SHARE = 0.98
+#: The columns in a pair.
+_PAIR = 16
+_ADVICE = "The noise in the operator's products allows no better. Loosen rtol or atol."
+
+
+def _uncounted(request: Request) -> Request:
+    return replace(request, budget=request.budget.uncounted())
+
+
+@dataclass(frozen=True)
+class Substituted(KeptRoute):
+    """The route with its `substitution`, and the `inner` route that was kept for the entries."""
+
+    substitution: Substitution
+    inner: KeptRoute
+
+    @property
+    def widest(self) -> int:
+        return self.inner.widest
+
+    def round_matvecs(self, operator: Operator) -> int:
+        return operator.products
+
+    def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
+        return self.inner.correction(residuals, reductions, budget.uncounted())
+
+    def repeat(self, problem: Problem, choices: Choices) -> Outcome | None:
+        def solve(
+            entries: Operator, request: Request, derivatives: tuple[Operator, ...]
+        ) -> tuple[Outcome, Problem]:
+            stored = pose(entries, request, choices, problem.definite, derivatives)
+            stored.kept = self.inner.problem.kept.copy()
+            if (outcome := self.inner.repeat(stored, choices)) is None:
+                return plan_afresh(stored, choices)
+            return outcome, stored
+
+        if not is_known_by_products(problem):
+            return None
+        verify_bounds(problem)
+        before, request = self.substitution.recovered, problem.request
+        operator = unlifted(problem.operator)
+        most = _OVERRUN * max(before.matvecs, before.pattern.products * operator.products)
+        request.monitor.show("reading the entries")
+        recovery = Recovery(operator, request, before.key, Symmetry.of(problem.definite))
+        tolerance = request.target((self.substitution.estimate - request.offset) / request.factor)
+        with suppress(OutOfMatvecsError):
+            recovered = recovery.repeat(before, most)
+            if is_close(recovered.misfit, problem, tolerance):
+                return substitute(solve, problem, recovered)
+        return None
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return Solver(self.substitution.problem, self.substitution.outcome)
+
+    def gradient(self, derivatives: tuple[Operator, ...], request: Request) -> list[Estimate]:
+        read = self.inner.problem.derivatives
+        if derivatives is not self.problem.derivatives:
+            problem = self.problem_for((), request)
+            recovered = self.substitution.recovered
+            read = tuple(read_derivative(each, problem, recovered) for each in derivatives)
+        slopes = self.inner.gradient(read, replace(_uncounted(request), share=_SHARE))
+        return list(map(partial(self._corrected, request), slopes, derivatives, read))
+
+    def _corrected(
+        self, request: Request, slope: Estimate, derivative: Operator, read: Operator
+    ) -> Estimate:
+        """Turn ``tr(inv(S) @ read)`` into ``tr(inv(A) @ derivative)``."""
+        key, distance = self.substitution.recovered.key, self.substitution.distance
+        change, norm = Bracket(0.0), self._solver.sketch(read.multiply, key).norm
+        if read is not derivative:
+            rest = self._solver.sketch(lambda x: derivative.multiply(x) - read.multiply(x), key)
+            change, norm = rest.trace, norm + rest.norm
+        # Here inv(A) = inv(I + X) @ inv(S), and Cauchy and Schwarz bound what X does to the trace.
+        error = distance / (1 - distance) * norm if distance < 1 else math.inf
+        change = change.plus(Bracket(0.0, error, error))
+        result = corrected(slope, change, 1 / self.scale)
+        result.converged = shortfall(result, request) <= 1
+        if slope.converged:
+            result._advice = _ADVICE
+        return result
+
+    def entries(self, pattern: Any, request: Request) -> Array:
+        return self.inner.entries(pattern, _uncounted(request))
+
+    def pairs(self, request: Request) -> Iterator[tuple[Array, Array]]:
+        """Yield pairs that add up to the inverse on the pattern, and elsewhere in the mean.
+
+        An exact factor's own pairs have a column for each unknown, which is too many if the
+        operator is large. Hutchinson's few pairs take their place. Then one more column for each
+        colour makes up what those miss on the pattern, where a derivative nearly always lies.
+        """
+        inner, recovered = self.inner, self.substitution.recovered
+        if not (isinstance(inner, Factorized) and inner.solves_take_long((self.operator,))):
+            yield from inner.pairs(_uncounted(request))
+            return
+        pattern, missing = recovered.pattern, recovered.matrix.copy()
+
+        def dense(columns: Any) -> Array:
+            return np.asarray(columns.toarray(order="C"), missing.dtype)
+
+        missing.data = self.entries(missing, request)
+        rng = np.random.default_rng([recovered.key, 2])
+        for _ in range(PROBES_FOR_A_FIT // _PAIR):
+            signs = rng.choice([-1.0, 1.0], (self.problem.size, _PAIR)).astype(missing.dtype)
+            solved = inner.factors.inverse_times(signs) / (PROBES_FOR_A_FIT * self.scale)
+            missing.data -= entries_of_pair(solved, signs, missing)
+            yield solved, signs
+        for left, right in pattern.factors_of(missing):
+            for span in split_columns(left.shape[1], _PAIR):
+                yield dense(left[:, span]), dense(right[:, span])

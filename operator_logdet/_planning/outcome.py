@@ -1,0 +1,43 @@
+"""What the planner ends with, and the log-determinant that it gives."""
+
+from typing import NamedTuple, TypeAlias
+
+from operator_adapters import EPS
+
+from .._core import Estimate, SingularError
+from .._factors import Eigenvalues
+from .._problem import Factorization, Problem, Recovered
+from .sampling import Sampling
+
+
+class Substitution(NamedTuple):
+    """An answer for recovered entries S, which has been corrected to one for the operator A."""
+
+    estimate: Estimate
+    recovered: Recovered
+    #: The problem of S, and what the planner ended with there.
+    problem: Problem
+    outcome: Sampling | Factorization
+    #: An upper bound on the Frobenius norm of ``inv(S) @ (A - S)``.
+    distance: float
+
+
+Outcome: TypeAlias = Sampling | Factorization | Eigenvalues | Substitution | Estimate
+
+
+def value_of(outcome: Outcome, problem: Problem) -> Estimate:
+    """Return the log-determinant that `outcome` gives."""
+    request = problem.request
+    if isinstance(outcome, Eigenvalues):
+        if problem.definite:
+            outcome.require_within(request).require_definite(0.0, "it")
+        elif abs(outcome.values).min() <= outcome.noise:
+            raise SingularError("it has an eigenvalue that is zero to rounding")
+        return outcome.logdet(request)
+    if isinstance(outcome, Factorization):
+        if problem.definite and outcome.closeness(EPS) > 1:
+            raise SingularError("it has an eigenvalue that is zero to rounding")
+        return outcome.estimate(request)
+    if isinstance(outcome, Substitution):
+        return outcome.estimate
+    return outcome.run.estimate if isinstance(outcome, Sampling) else outcome

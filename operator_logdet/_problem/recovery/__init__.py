@@ -1,0 +1,1 @@
+"""Recovering the entries of a sparse operator from its products alone."""

@@ -1,0 +1,222 @@
+"""The planner recovers an operator's entries when that pays, and still answers for the operator."""
+
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import families
+import operators
+import workloads
+from calibration import determinant, score, without_recovery
+from conftest import Counting, assert_converged, assert_holds, slow_but
+from families import factorized, grid, neumann, opaque, shuffled
+from operator_logdet import (
+    ConvergenceWarning,
+    Gram,
+    NotPositiveDefiniteError,
+    logabsdet,
+    logdet,
+    logdet_shifted,
+    tracefun,
+)
+from operator_logdet._problem.recovery.sketch import Sketch
+
+POISSON, EXACT, _ = workloads.poisson2d(70)
+LINE = workloads.tridiagonal(70, -1.0, 2.0, -1.0)[1]
+EIGENVALUES = np.add.outer(LINE, LINE).ravel()
+KEYWORDS = {"atol": 1, "rng": 0}
+SIZES = {"diffusion": 64, "porous": 16, "elasticity": 24, "transport": 64, "helmholtz": 64}
+
+
+@pytest.mark.parametrize("name", slow_but(["diffusion", "transport"], SIZES))
+@pytest.mark.parametrize("method", ["auto", "iterative", "exact"])
+def test_a_pde_takes_about_a_hundred_products(name, method):
+    # A strongly indefinite matrix gets no incomplete factor, so its run must be a short one.
+    atol = 30 if (name, method) == ("helmholtz", "iterative") else 1
+    operator, stored, hermitian = operators.OPERATORS[name](SIZES[name])
+    result = (logdet if hermitian else logabsdet)(operator, method=method, atol=atol, rng=0)
+    assert result.matvecs <= 140 and "recovered" in result.method
+    assert result.method.startswith("exact") == (method == "exact") or method == "auto"
+    assert_converged(result, factorized(stored).exact)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "size"), [("poststack", 70), ("mri", 64)])
+def test_wide_stencils_with_the_noise_of_an_fft(name, size):
+    operator = operators.OPERATORS[name](size).operator
+    result = logdet(operator, **KEYWORDS)
+    assert result.matvecs < 500
+    assert_converged(result, np.linalg.slogdet(operator.todense())[1])
+
+
+@pytest.mark.parametrize("budget", [45, 300, None])
+def test_only_the_operators_products_are_matvecs(budget):
+    counting, seen = Counting(POISSON), []
+    keywords = {"method": "iterative", "max_matvecs": budget, "callback": seen.append}
+    result = logdet(counting, **keywords, **KEYWORDS)
+    assert_converged(result, EXACT)
+    assert counting.count == result.matvecs <= 30
+    assert len(seen) > 2 and [each.matvecs for each in seen] == sorted(
+        each.matvecs for each in seen
+    )
+
+
+@pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
+@pytest.mark.parametrize("budget", range(12, 120, 13))
+def test_a_budget_that_ends_during_a_search_is_kept(budget):
+    result = logdet(counting := Counting(shuffled(POISSON)), max_matvecs=budget, **KEYWORDS)
+    assert counting.count == result.matvecs <= budget
+    assert result.interval[0] - 1e-6 <= EXACT <= result.interval[1] + result.error
+
+
+def test_a_callback_stops_the_run_on_the_entries():
+    def stop(estimate):
+        raise StopIteration
+
+    result = logdet(opaque(POISSON), method="iterative", callback=stop, **KEYWORDS)
+    assert not result.converged and "recovered" in result.method
+    assert_holds(result, EXACT)
+
+
+@pytest.mark.parametrize(
+    "name", slow_but(["recovery, a faint term that softens"], families.MISLEADING)
+)
+def test_the_answer_is_about_the_operator(name):
+    trial = partial(determinant, name)
+    for method in "auto", "iterative":
+        result = score(trial, range(2), method=method, atol=1.5, max_matvecs=6000)
+        assert result.gross == 0 and result.converged[0] == 2 and result.coverage > 0
+
+
+def test_a_small_difference_goes_into_the_value():
+    operator, exact, _ = families.faint_dense_term(2.0**-20, 2e-8)
+    result, of_entries = (
+        logdet(operator, atol=0.5, rng=0),
+        families.faint_dense_term(2.0**-20, 0).exact,
+    )
+    assert "exact" in result.method and "recovered" in result.method
+    assert_converged(result, exact)
+    assert result.error > exact - of_entries > 0.02 and abs(result - of_entries) > 1e-3
+
+
+@pytest.mark.parametrize("rank", [1, 300])
+def test_a_sketch_bounds_the_determinant_of_any_small_matrix(rank):
+    rng = np.random.default_rng(0)
+    left = rng.standard_normal((300, rank))
+    X = -left @ (left + rng.standard_normal((300, rank))).T
+    X *= 0.1 / np.linalg.norm(X)
+    exact, misses = np.linalg.slogdet(np.eye(300) + X)[1], 0
+    for key in range(300):
+        sketch = Sketch(X.dot, 300, key, confidence=0.95)
+        value, below, above = sketch.logabsdet(allowed=0.5, most=100, is_final=False)
+        misses += not (value - below <= exact <= value + above and sketch.norm >= 0.1)
+        assert max(below, above) <= 0.5
+    assert misses <= 2
+
+
+def test_singular_and_indefinite_operators():
+    weights = sp.diags_array(np.linspace(1, 2, 3600))
+    singular = opaque(sp.csr_array(weights @ neumann(60) @ weights))
+    with pytest.raises(NotPositiveDefiniteError, match="singular"):
+        logdet(singular, **KEYWORDS)
+    with pytest.raises(NotPositiveDefiniteError):
+        logdet(opaque(POISSON - 0.005 * sp.eye_array(4900)), **KEYWORDS)
+    # Three rows that have entries in only two columns.
+    deficient = grid(60).tolil()
+    deficient[:3], deficient[:3, :2] = 0.0, [[1, 2], [3, 5], [7, 4]]
+    deficient[5, 0] = 1.0
+    assert logabsdet(opaque(sp.csr_array(deficient)), **KEYWORDS) == -np.inf
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_null_space(dtype):
+    line = 2 - 2 * np.cos(np.pi * np.arange(70) / 70)
+    result = logdet(
+        opaque(neumann(70).astype(dtype)), nullspace=np.ones(4900), method="iterative", **KEYWORDS
+    )
+    assert_converged(result, np.log(np.add.outer(line, line).ravel()[1:]).sum())
+    assert result.matvecs < 50
+
+
+def test_a_basis_that_lacks_a_component():
+    two = opaque(sp.csr_array(sp.block_diag([neumann(50)] * 2)))
+    with pytest.raises(NotPositiveDefiniteError, match="connected component"):
+        logdet(two, nullspace=np.ones(5000), **KEYWORDS)
+
+
+def test_traces_and_curves():
+    matrix = opaque(shuffled(POISSON))
+    trace = tracefun(matrix, np.sqrt, atol=0.1, rng=0)
+    assert_converged(trace, np.sqrt(EIGENVALUES).sum())
+    curve = logdet_shifted(matrix, (0.5, 10), atol=0.5, rng=0)
+    for t in 0.5, 3.0:
+        assert_converged(curve(t), np.log(EIGENVALUES + t).sum())
+    assert max(trace.matvecs, curve.matvecs, curve(1).matvecs) < 500
+
+
+def test_a_gram_operator_and_a_multiple():
+    result = logdet(Gram(3 * opaque(POISSON)), **KEYWORDS)
+    assert_converged(result, 2 * (EXACT + 4900 * np.log(3)))
+    assert result.matvecs < 100
+
+
+def test_single_precision_reaches_what_its_noise_allows():
+    matrix = opaque(POISSON.astype(np.float32))
+    assert_converged(logdet(matrix, atol=0.1, rng=0), EXACT)
+    with pytest.warns(ConvergenceWarning, match="single precision"):
+        assert_holds(logdet(matrix, atol=1e-7, rng=0), EXACT)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("build", "keywords"),
+    [
+        (lambda: workloads.spiked().operator, {"atol": 1}),
+        (lambda: operators.tomography(48).operator, {"atol": 10}),
+        (lambda: operators.gridded(60).operator, {"atol": 30}),
+        (
+            lambda: opaque(families.rotated(np.geomspace(1, 30, 1500))),
+            {"atol": 3, "method": "iterative"},
+        ),
+        *(
+            (partial(build, 90), {})
+            for build in (lambda m: opaque(grid(m)), lambda m: opaque(shuffled(grid(m))))
+        ),
+        *(
+            (lambda name=name: operators.OPERATORS[name](40).operator, {})
+            for name in ("diffusion", "elasticity", "poststack", "mri")
+        ),
+    ],
+)
+def test_looking_for_entries_costs_little(build, keywords):
+    operator = build()
+    for seed in range(3):
+        with without_recovery():
+            before = logdet(operator, rng=seed, **keywords).matvecs
+        assert logdet(operator, rng=seed, **keywords).matvecs <= 1.05 * before + 10
+
+
+def test_the_products_go_to_the_executor():
+    matrix, callers = shuffled(POISSON), []
+
+    def product(x):
+        callers.append(threading.current_thread())
+        return matrix @ x
+
+    with ThreadPoolExecutor(2) as pool:
+        result = logdet(families.from_function(4900, product), executor=pool, **KEYWORDS)
+    assert 2 * callers.count(threading.current_thread()) < len(callers)
+    assert result == pytest.approx(logdet(opaque(matrix), **KEYWORDS), rel=1e-12)
+
+
+@pytest.mark.slow
+def test_and_to_other_processes():
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        result = logdet(opaque(neumann(70)), nullspace=np.ones(4900), executor=pool, **KEYWORDS)
+    assert result.converged and "recovered" in result.method
