@@ -340,6 +340,22 @@ def fading_tails() -> Family:
     return Family(from_function(4096, product), float(np.log(symbol).sum()))
 
 
+def long_tails(side: int, links: Any = None) -> LinearOperator:
+    """A smoothing filter with uneven weights: local, but with no entry that is zero."""
+    waves = 2 - 2 * np.cos(2 * np.pi * np.arange(side) / side)
+    symbol = 1 / (1 + 16 * np.add.outer(waves, waves[: side // 2 + 1])) ** 1.5
+    weights = np.random.default_rng(0).uniform(0, 10, (side, side))
+
+    def smoothed(image: np.ndarray) -> np.ndarray:
+        return scipy.fft.irfft2(symbol * scipy.fft.rfft2(image), image.shape)
+
+    def product(x: np.ndarray) -> np.ndarray:
+        image = 0.1 * x + smoothed(weights * smoothed(x.reshape(side, side))).ravel()
+        return image if links is None else image + links @ x
+
+    return LinearOperator((side**2,) * 2, product, product, dtype=float)
+
+
 def inner_solve() -> Family:
     """A stiffness matrix plus the inverse of a mass matrix, which is applied only to 1e-7."""
     (stiffness, soft), (mass, heavy) = (

@@ -75,17 +75,22 @@ def darcy(m: int = 100, seed: int = 0) -> sp.csr_array:
     return sp.csr_array(grad[:, inside].T @ faces @ grad[:, inside])
 
 
-def crossed(
-    users: int = 70_000, items: int = 30_000, rows: int = 2_000_000, seed: int = 0
-) -> sp.csr_array:
-    """The mixed-model equations of two crossed random effects, with some very busy levels."""
+def crossed_design(users: int, items: int, rows: int, seed: int = 0) -> sp.csr_array:
+    """The design matrix of two crossed random effects, with some very busy levels."""
     rng = np.random.default_rng(seed)
     blocks = []
     for levels in (users, items):
         weights = rng.lognormal(0, 1.2, levels)
         chosen = rng.choice(levels, rows, p=weights / weights.sum())
         blocks.append(sp.csr_array((np.ones(rows), (np.arange(rows), chosen)), (rows, levels)))
-    z = sp.hstack(blocks)
+    return sp.hstack(blocks, "csr")
+
+
+def crossed(
+    users: int = 70_000, items: int = 30_000, rows: int = 2_000_000, seed: int = 0
+) -> sp.csr_array:
+    """The mixed-model equations of those effects."""
+    z = crossed_design(users, items, rows, seed)
     return sp.csr_array(z.T @ z + 2.0 * sp.eye_array(users + items))
 
 

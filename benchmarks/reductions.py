@@ -12,12 +12,14 @@ from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import contenders
 import families
+import operators
 import problems
 import workloads
+from calibration import without_recovery
 from measure import measure
 from operator_logdet import tracefun
 from operator_logdet._factors import low_rank
@@ -36,6 +38,10 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "polynomial levels": {"operator_logdet._sampling.design._SHALLOW_DEPTHS": ()},
     "lattices": {f"{_PARTITIONS}.PARTITIONS": [colourings.offers]},
     "colourings": {f"{_PARTITIONS}.PARTITIONS": [lattices.offers]},
+    "assembly of composites": {"operator_logdet._problem.problem.Problem.assembly": None},
+    "recovery of entries": {
+        "operator_logdet._planning.recovering.is_known_by_products": lambda problem: False
+    },
     "low rank": {f"{_DETERMINANT}.PRECONDITIONERS": [incomplete.offers]},
     "incomplete factors": {f"{_DETERMINANT}.PRECONDITIONERS": [low_rank.offers]},
     "Jacobi scaling": {"operator_logdet._factors.jacobi._UNEVEN": math.inf},
@@ -55,14 +61,16 @@ def hidden(problem: Workload) -> Workload:
 
 
 def counts() -> None:
-    """The matvecs of the default method, through an opaque wrapper."""
+    """The matvecs of probing by classes, through an opaque wrapper and with recovery off."""
     table("problem", "unknowns", "tolerance", "matvecs", "true error", "claimed", "route")
     for name, build, tolerance in (
         ("poisson3d", workloads.poisson3d, {"atol": 1}),
         ("deblur", workloads.deblur, {"rtol": 1e-8}),
     ):
         problem = hidden(build())
-        result = contenders.ours(problem, **tolerance)
+        result = _switched_off(
+            "recovery of entries", partial(contenders.ours, problem, **tolerance)
+        )
         words = ", ".join(f"{key}={value:g}" for key, value in tolerance.items())
         errors = abs(result.value - problem.exact), result.claimed
         row(name, problem.operator.shape[0], words, result.matvecs, *errors, result.route)
@@ -79,6 +87,11 @@ def _estrada_index() -> Callable[[], Any]:
     laplacian = families.hubs(50_000) - sp.eye_array(50_000)
     adjacency = families.opaque(sp.csr_array(sp.diags_array(laplacian.diagonal()) - laplacian))
     return partial(tracefun, adjacency, np.exp, rtol=1e-4, rng=0)
+
+
+def _crossed_effects() -> LinearOperator:
+    design = aslinearoperator(problems.crossed_design(24_000, 10_000, 700_000))
+    return design.T @ design + 2 * aslinearoperator(sp.eye_array(design.shape[1]))
 
 
 def switches() -> None:
@@ -99,10 +112,24 @@ def switches() -> None:
         ),
         (
             "polynomial levels",
-            "poisson2d (90,000), opaque, rtol=2e-3",
-            lambda: call(hidden(workloads.poisson2d(300)), rtol=2e-3),
+            "tomography (4,096), atol=5",
+            lambda: call(unknown(operators.tomography(64).operator), atol=5),
         ),
-        ("lattices", "deblur (16,384), atol=1", lambda: call(workloads.deblur(128), atol=1)),
+        (
+            "lattices",
+            "a filter with long tails (40,000), atol=1",
+            lambda: call(unknown(families.long_tails(200)), atol=1),
+        ),
+        (
+            "assembly of composites",
+            "crossed (34,000) as Z.T @ Z + 2 I, atol=1",
+            lambda: call(unknown(_crossed_effects()), atol=1),
+        ),
+        (
+            "recovery of entries",
+            "diffusion (16,384), atol=1",
+            lambda: call(unknown(operators.diffusion(128).operator), atol=1),
+        ),
         (
             "colourings",
             "spde (50,176), shuffled, no preconditioner, atol=0.1",
@@ -129,6 +156,7 @@ def switches() -> None:
         function = build()
         function()
         on = measure(function, repeats=2)
+        assert not on.note, on.note
         off = measure(partial(_switched_off, name, function), 2 + 5 * on.seconds, repeats=1)
         if off.note or off.result.converged:
             row(
@@ -155,7 +183,7 @@ def plot() -> None:
             ("probing by classes (the default)", [lattices.offers], (100, 30, 3, 0.3, 0.03, 0.003)),
         )
     ):
-        with mock.patch(f"{_PARTITIONS}.PARTITIONS", partitions):
+        with mock.patch(f"{_PARTITIONS}.PARTITIONS", partitions), without_recovery():
             runs = [contenders.ours(problem, method="iterative", atol=atol) for atol in tolerances]
         matvecs = [run.matvecs for run in runs]
         ax.loglog(matvecs, [run.claimed for run in runs], f"o-C{colour}", label=label)

@@ -5,7 +5,7 @@ import skfem
 from scipy.sparse.linalg import LaplacianNd, LinearOperator, splu
 from skfem.models.poisson import laplace, mass
 
-from operator_logdet import logdet
+from operator_logdet import logdet, to_sparse
 from support import SMALL, check
 
 m = 20 if SMALL else 100
@@ -26,7 +26,8 @@ def stencil(vector):
 laplacian = LaplacianNd((m, m, m), boundary_conditions="dirichlet")
 exact = np.log(-laplacian.eigenvalues()).sum()
 operator = LinearOperator((m**3, m**3), matvec=stencil, dtype=float)
-check(f"A stencil on {m**3:,} unknowns", logdet(operator, rng=0), exact)
+check(f"A stencil on {m**3:,} unknowns", logdet(operator, atol=1, rng=0), exact)
+print(f"It has {to_sparse(operator).nnz:,} entries, which its products reveal.")
 check("The same from SciPy", logdet(-laplacian, rng=0), exact)
 
 # The precision of a Matern field, by quadratic elements on an L-shaped domain.

@@ -2,7 +2,8 @@
 
 The restored image minimizes ``|y - B x|**2 + weight * |D x|**2``, for a mask B and a gradient D.
 The evidence, the probability of y given the weight, needs ``logdet(B.H B + weight * D.H D)``.
-These operators offer only products, so the log-determinant and its slope come from probes.
+These operators offer only products. The library recovers their entries, and reads the same pattern
+again for each new weight.
 """
 
 import numpy as np

@@ -51,8 +51,9 @@ def logdet(
         Known bounds ``(low, high)`` on the eigenvalues; either may be None. With `low` the
         quadrature error is bracketed with no assumption, and often sooner.
     max_matvecs : int, optional
-        The budget, which is never exceeded. The default is 1,000,000, or whatever the fields set
-        in `method` take. A run that would need ten times the default gives up early.
+        The budget of products with `A`, which is never exceeded. The default is 1,000,000, or
+        whatever the fields set in `method` take. A run that would need ten times the default gives
+        up early.
     rng : int or numpy.random.Generator, optional
         The seed. Global random state is never touched.
     workers : int, optional

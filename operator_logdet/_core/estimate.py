@@ -42,7 +42,8 @@ class Estimate(float):
         Whether `error` meets the tolerance.
     matvecs : int
         The columns multiplied by the operator or its adjoint, set-up included. Reading the
-        entries of a stored matrix, to check or to factorize it, counts for none.
+        entries of a stored matrix, to check or to factorize it, counts for none. Nor do products
+        with entries that were recovered from the operator.
     method : str
         The route taken, in words meant for people.
     history : tuple of Estimate

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from operator_adapters import Array, Operator, diagonal_operator, scale
+from operator_adapters import Array, Operator, convert, diagonal_operator, scale
 
-from .._core import Request
-from .._problem import Offer, Preconditioner, Problem
+from .._core import Request, costs
+from .._problem import Offer, Preconditioner, Problem, Reply
 
 #: If the greatest diagonal entry is less than this multiple of the least, scaling gains too little
 #: to pay for a copy of the entries.
@@ -35,6 +35,26 @@ class Jacobi(Preconditioner):
         return None if diagonal is None else Jacobi(diagonal.real)
 
 
+class _JacobiOfEntries(Jacobi):
+    """The same for a composite. Its assembled entries are sampled, which allows exact traces."""
+
+    def apply(self, problem: Problem) -> tuple[Operator, Request]:
+        remainder, request = self.apply_to(convert(problem.entries), problem.request)
+        remainder.products = problem.operator.products
+        return remainder, request
+
+    def reused(self, problem: Problem) -> Preconditioner | None:
+        return None if problem.assembled() is None else self
+
+    def renewed(self, problem: Problem) -> Preconditioner | None:
+        entries = problem.assembled()
+        return None if entries is None else _JacobiOfEntries(entries.diagonal().real)
+
+
+def _is_uneven(diagonal: Array) -> bool:
+    return bool(diagonal.max() >= _UNEVEN * diagonal.min() > 0)
+
+
 def offers(problem: Problem) -> Iterator[Offer]:
     """Offer Jacobi scaling, if the diagonal is known.
 
@@ -44,8 +64,16 @@ def offers(problem: Problem) -> Iterator[Offer]:
 
     def build() -> Jacobi | None:
         diagonal = problem.hermitian[0].diagonal()
-        if diagonal is None or diagonal.real.max() < _UNEVEN * diagonal.real.min():
-            return None
-        return Jacobi(diagonal.real)
+        return Jacobi(diagonal.real) if diagonal is not None and _is_uneven(diagonal.real) else None
 
     yield Offer("scaling", 0.0, 0.0, build)
+
+
+def offers_after_assembly(problem: Problem, reply: Reply) -> Iterator[Offer]:
+    """Offer Jacobi scaling for a composite whose diagonal is known only once it is assembled."""
+    if not problem.definite or problem.operator.diagonal() is not None:
+        return
+    yield from problem.assemble()
+    if problem.entries is not None and _is_uneven(diagonal := problem.entries.diagonal().real):
+        cost, size = costs.ARRANGING_ENTRY * problem.entries.nnz, 12.0 * problem.entries.nnz
+        yield Offer("scaling", cost, size, lambda: _JacobiOfEntries(diagonal), rest=cost)

@@ -6,6 +6,8 @@ To add one, write a module with an `offers` function, and name it in one of the 
 from importlib import import_module
 from typing import Any
 
+from .jacobi import offers_after_assembly
+
 
 def _offers_of(*modules: str) -> list[Any]:
     return [import_module(f".{module}", __package__).offers for module in modules]
@@ -14,7 +16,10 @@ def _offers_of(*modules: str) -> list[Any]:
 #: The first of these preconditioners that applies is used without a trial run.
 DEFAULT_PRECONDITIONERS = _offers_of("kernel.vecchia", "jacobi")
 #: These are tried against the best run so far, for as long as that looks likely to pay.
-PRECONDITIONERS = _offers_of("incomplete.ladder", "kernel.denoised", "low_rank")
+PRECONDITIONERS = [
+    offers_after_assembly,
+    *_offers_of("incomplete.ladder", "kernel.denoised", "low_rank"),
+]
 #: These exact routes cost so much less than a factorization that even "iterative" takes them.
 STRUCTURES = _offers_of("exact.triangular", "exact.kronecker")
 #: These factorize the whole matrix.

@@ -9,6 +9,7 @@ import numpy as np
 from operator_adapters import Array
 
 from .._core import costs
+from .._factors import typical_ladder_cost
 from .._problem import RECOVERY_COPIES, FirstLook, Problem, Recovery, thin_mesh_cost, unlifted
 from .._sampling import Probes, probes_for
 from .substitution import is_close
@@ -66,7 +67,8 @@ class Rival:
         size, lanes = self.problem.size, 4 if self.problem.operator.dtype.kind == "c" else 1
         own = costs.RECOVERY_CALL + costs.RECOVERED_ENTRY * entries
         own += (products + CHECKING_PRODUCTS) * self.step
-        factorized = own + thin_mesh_cost(size, entries) if self.may_factorize else math.inf
+        factor = min(thin_mesh_cost(size, entries), lanes * typical_ladder_cost(size, entries))
+        factorized = own + factor if self.may_factorize else math.inf
         step = lanes * costs.SPARSE_ENTRY * entries + 2 * costs.BLOCK_ENTRY * size
         share = (step + costs.STEP_OVERHEAD / 32) / self.step
         # The same run on the entries costs this share of a forecast that will still change. The
@@ -119,6 +121,6 @@ class Rival:
     def best_prospect(self, recovery: Recovery, look: FirstLook) -> Prospect:
         """Keep all the entries that stand out, unless it is much cheaper to cut off their tail."""
         whole = best = self.prospect(recovery, look, length := look.length)
-        while (length := length // 2) >= _SHORTEST_CUT and look.tails[length] < DENSE:
+        while (length := 3 * length // 4) >= _SHORTEST_CUT and look.tails[length] < DENSE:
             best = min(best, self.prospect(recovery, look, length), key=lambda each: each.cost)
         return best if _WORTH_CUTTING * best.cost < whole.cost else whole

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from operator_adapters import EPS, Array, Operator, convert
+from operator_adapters import EPS, Array, Operator, Sparse, convert
 
 from .._core import Bracket, Budget, Estimate, Monitor, NotPositiveDefiniteError, Request, Symmetry
 from .._problem import (
@@ -178,9 +178,11 @@ def _corrected(
     if not isinstance(outcome, Sampling | Factorization):
         return None
 
+    entries = Sparse(recovered.matrix)
+
     def difference(block: Array) -> Array:
         request.budget.spend(block.shape[1] * operator.products)
-        return operator.multiply(block) - recovered.matrix @ block
+        return operator.multiply(block) - entries.multiply(block)
 
     request.monitor.show("checking the entries against the operator")
     value, solver = (before - request.offset) / request.factor, Solver(stored, outcome)

@@ -8,12 +8,14 @@ from multiprocessing import get_context
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 import families
 import operators
+import problems
 import workloads
 from calibration import determinant, score, without_recovery
-from conftest import Counting, assert_converged, assert_holds, slow_but
+from conftest import Counting, assert_converged, assert_holds, slow_but, truth
 from families import factorized, grid, neumann, opaque, shuffled
 from operator_logdet import (
     ConvergenceWarning,
@@ -22,6 +24,7 @@ from operator_logdet import (
     logabsdet,
     logdet,
     logdet_shifted,
+    prepare,
     tracefun,
 )
 from operator_logdet._problem.recovery.sketch import Sketch
@@ -220,3 +223,14 @@ def test_and_to_other_processes():
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         result = logdet(opaque(neumann(70)), nullspace=np.ones(4900), executor=pool, **KEYWORDS)
     assert result.converged and "recovered" in result.method
+
+
+def test_an_assembled_composite_gets_the_scaling_of_a_stored_matrix():
+    design = problems.crossed_design(1500, 600, 30_000)
+    pieces = aslinearoperator(design)
+    A = pieces.T @ pieces + 2 * aslinearoperator(sp.eye_array(2100))
+    p = prepare(A, atol=0.3, method="iterative", rng=0)
+    assert "Jacobi" in p.logdet.method and p.logdet.matvecs < 2000
+    assert_converged(p.logdet, truth(design.T @ design + 2 * sp.eye_array(2100)))
+    moved = p.update(A + 0.1 * aslinearoperator(sp.eye_array(2100)))
+    assert_converged(moved.logdet, truth(design.T @ design + 2.1 * sp.eye_array(2100)))

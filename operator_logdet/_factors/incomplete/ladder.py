@@ -45,6 +45,8 @@ _PATCH_SHARE, _SMALLEST_PATCH = 1 / 40, 1500
 _UNDERRATED = 3.0, 12.0
 #: The least and the greatest powers of the threshold that entries, work and variance may follow.
 _EXPONENTS = np.array([[-0.7, -1.2, 0.5], [-0.1, -0.2, 1.5]])
+#: The entries, the work and the variance of a row, for a typical mesh at a threshold of 1e-3.
+_TYPICAL_MEASURES = 20.0, 1400.0, 1e-3
 #: The most entries and work for a row of the patch.
 _PATCH_ENTRIES, _PATCH_WORK = 400, 1e5
 #: The Lanczos steps that a variance takes, for each unit of it in squared tolerances.
@@ -243,6 +245,16 @@ class _Laws:
         return _Rung(thresholds[index], building[index], rests[index], measures[:, index])
 
 
+def typical_ladder_cost(size: int, count: float) -> float:
+    """Guess what a factor and the run after it cost, from the `count` of entries alone."""
+    entries, work, _ = _TYPICAL_MEASURES
+    # A wide stencil has a factor about as wide, each row of which is updated by half as many.
+    entries, work = max(entries, count / size), max(work, (count / size / 2) ** 2)
+    building = costs.ARRANGING_ENTRY * count + size * costs.INCOMPLETE_UPDATE * work
+    step = costs.SUBSTITUTION_ENTRY * (2 * entries * size + count) + costs.SUBSTITUTION_ROW * size
+    return building + ENOUGH_PROBES * _FIRST_DEPTH * step
+
+
 def _patch_size(size: int) -> int:
     return min(size, max(_SMALLEST_PATCH, int(_PATCH_SHARE * size)))
 
@@ -297,7 +309,7 @@ def offers(problem: Problem, reply: Reply) -> Offers:
         # Squaring doubles each logarithm's spread, and the rows must be scaled and matched too.
         tolerance, arranging = tolerance / 2, 3 * arranging
     # Until the patch is studied, a typical mesh stands in.
-    typical = _Laws(problem, 1e-3, np.array([20.0, 1400.0, 1e-3]), np.array([-0.4, -0.6, 1.2]))
+    typical = _Laws(problem, 1e-3, np.array(_TYPICAL_MEASURES), np.array([-0.4, -0.6, 1.2]))
     guess = typical.best(tolerance, 1.0, reply.allowance)
     study = partial(_study_patch, problem, tolerance, reply.allowance)
     cost = arranging / 2 + 4 * costs.INCOMPLETE_UPDATE * 3000 * _patch_size(size)

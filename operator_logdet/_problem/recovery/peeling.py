@@ -245,11 +245,12 @@ class Peeling:
         values = weights[:, None] * np.column_stack([np.ones(count), *codes])
         lines = members[:, None] * width + np.arange(width)
         arrays = values.ravel(), lines.ravel(), width * np.arange(count + 1)
-        self._table = np.pad(self._table, [(0, 0), (0, buckets * width)])
-        results = self._table[:, start:]
+        table = np.empty((len(self._open), start + buckets * width), self._block.dtype)
+        table[:, :start] = self._table
+        self._table, results = table, table[:, start:]
         probes = sp.csr_array(arrays, (count, buckets * width)).tocsc()
         for span, image in self._block.products(probes):
-            results[:, span] = image[self._open]
+            results[:, span] = image[self._open] if start else image
         if not start:
             norms = np.linalg.norm(results[:, ::width], axis=1)
             self._tolerances = self._noise.tolerance * np.maximum(self._sizes, norms)

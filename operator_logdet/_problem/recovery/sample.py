@@ -18,7 +18,7 @@ _ABOVE_BACKGROUND = 30.0
 #: A column of at most so many rows is too short to show a background.
 _FEW_ROWS = 32
 #: A tail whose norm is at most this multiple of the precision is rounding error.
-_ROUNDING = 2.0
+_ROUNDING = 8.0
 #: Entries in such a tail are kept all the same, unless there are more than this many. They may
 #: matter in a badly scaled matrix, and they cost little.
 _FEW_MORE = 16
