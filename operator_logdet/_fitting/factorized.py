@@ -64,6 +64,18 @@ class Factorized(KeptRoute):
                 np.eye(len(panel), panel.shape[1], -columns.start, panel.dtype),
             )
 
+    def rough_pairs(self, request: Request) -> Iterator[tuple[Array, Array]] | None:
+        """Return Hutchinson's pairs, if one column for each unknown would be too many."""
+        if not self.solves_take_long((self.operator,)):
+            return None
+        rng, dtype = np.random.default_rng(new_key(request.rng)), self.operator.dtype
+
+        def pair() -> tuple[Array, Array]:
+            signs = rng.choice([-1.0, 1.0], (self.problem.size, _BLOCK)).astype(dtype)
+            return self.factors.inverse_times(signs) / (_PLAIN_PROBES * self.scale), signs
+
+        return (pair() for _ in range(_PLAIN_PROBES // _BLOCK))
+
     def whole_inverse(self, request: Request) -> Array:
         total = np.hstack([panel for _, panel in self.factors.inverse_panels(_PANEL)])
         return (total + total.conj().T) / (2 * self.scale)

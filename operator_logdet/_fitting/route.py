@@ -53,6 +53,10 @@ class KeptRoute(ABC):
         vector-Jacobian product of a matvec for each pair, however many parameters it has.
         """
 
+    def rough_pairs(self, request: Request) -> Iterator[tuple[Array, Array]] | None:
+        """Return a few unbiased pairs for `entries` to improve on; None if `pairs` is as good."""
+        return None
+
     @abstractmethod
     def entries(self, pattern: Any, request: Request) -> Array:
         """Return a Hermitian ``inv(A)`` at the entries of a CSR `pattern` that includes A's own."""

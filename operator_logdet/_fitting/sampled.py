@@ -147,6 +147,9 @@ class Sampled(KeptRoute):
     def pairs(self, request: Request) -> Iterator[tuple[Array, Array]]:
         return self._pairs(*self._recipe_for_pairs(request), request.budget, has_exact_trace=False)
 
+    def rough_pairs(self, request: Request) -> Iterator[tuple[Array, Array]] | None:
+        return self.pairs(request) if self.run.recipe().design.exact_degree > 1 else None
+
     def _pairs(
         self, probes: PairedProbes, recipe: Recipe, budget: Budget, has_exact_trace: bool
     ) -> Iterator[tuple[Array, Array]]:

@@ -13,7 +13,6 @@ from operator_adapters import Array, Operator, split_columns
 
 from .._core import Bracket, Budget, Estimate, OutOfMatvecsError, Request, Symmetry
 from .._planning import (
-    PROBES_FOR_A_FIT,
     Choices,
     Outcome,
     Solver,
@@ -27,7 +26,6 @@ from .._planning import (
     verify_bounds,
 )
 from .._problem import Problem, Recovery, unlifted
-from .factorized import Factorized
 from .pairs import entries_of_pair
 from .route import KeptRoute, plan_afresh, shortfall
 
@@ -123,12 +121,11 @@ class Substituted(KeptRoute):
     def pairs(self, request: Request) -> Iterator[tuple[Array, Array]]:
         """Yield pairs that add up to the inverse on the pattern, and elsewhere in the mean.
 
-        An exact factor's own pairs have a column for each unknown, which is too many if the
-        operator is large. Hutchinson's few pairs take their place. Then one more column for each
-        colour makes up what those miss on the pattern, where a derivative nearly always lies.
+        The inner route's few pairs may lack a part that it knows exactly at the entries. One more
+        column for each colour makes that up on the pattern, where a derivative nearly always lies.
         """
-        inner, recovered = self.inner, self.substitution.recovered
-        if not (isinstance(inner, Factorized) and inner.solves_take_long((self.operator,))):
+        recovered, inner = self.substitution.recovered, self.inner
+        if (rough := inner.rough_pairs(_uncounted(request))) is None:
             yield from inner.pairs(_uncounted(request))
             return
         pattern, missing = recovered.pattern, recovered.matrix.copy()
@@ -137,12 +134,9 @@ class Substituted(KeptRoute):
             return np.asarray(columns.toarray(order="C"), missing.dtype)
 
         missing.data = self.entries(missing, request)
-        rng = np.random.default_rng([recovered.key, 2])
-        for _ in range(PROBES_FOR_A_FIT // _PAIR):
-            signs = rng.choice([-1.0, 1.0], (self.problem.size, _PAIR)).astype(missing.dtype)
-            solved = inner.factors.inverse_times(signs) / (PROBES_FOR_A_FIT * self.scale)
-            missing.data -= entries_of_pair(solved, signs, missing)
-            yield solved, signs
+        for left, right in rough:
+            missing.data -= entries_of_pair(left, right, missing)
+            yield left, right
         for left, right in pattern.factors_of(missing):
             for span in split_columns(left.shape[1], _PAIR):
                 yield dense(left[:, span]), dense(right[:, span])

@@ -43,6 +43,9 @@ _LONG_SHOT = 0.08
 #: A step that costs less than this share of the most promising offer's total goes before that one.
 #: A run's own offers promise on a guess, so they wait for steps of up to the second multiple.
 _NEGLIGIBLE, _GUESSED = 0.05, 1.75
+#: A source whose last offer cut the best forecast to the first share may do so again, whatever it
+#: promises. Its next step goes first if it costs up to the second share of the best offer's total.
+_GREAT_GAIN, _WORTH_ANOTHER = 0.1, 0.25
 #: A route that is kept is assumed to serve this many derivatives.
 _USUAL_PARAMETERS = 3
 
@@ -56,6 +59,8 @@ class _Supplier:
         #: The run that its offers are for, if they are for just one.
         self.run = run
         self.offer: Offer | None = None
+        #: Whether its last offer cut the best forecast by a large factor.
+        self.is_gaining = False
         #: What came of its last offer, until it has been told and has made the next.
         self.news: tuple[Any, Survey | None] | None = None, None
 
@@ -197,6 +202,11 @@ class Planner:
             return best
         cheap = (_GUESSED if first.run else _NEGLIGIBLE) * self._total(first)
         quick = [each for each in searches if not each.run and each.offer.cost <= cheap]
+        quick += [
+            each
+            for each in self._table(self._searches, known)
+            if each.is_gaining and each.offer.cost <= _WORTH_ANOTHER * self._total(first)
+        ]
         return min(quick, key=self._total, default=first)
 
     def _is_open(self, search: Any, known: float, promise: float, is_exact: bool) -> bool:
@@ -244,7 +254,9 @@ class Planner:
         if isinstance(built, Outcome):
             return built
         if isinstance(built, Preconditioner | Deflation):
+            before = self._runs[0].run.forecast()
             survey = self._try(built)
+            supplier.is_gaining = survey.forecast < _GREAT_GAIN * before
         supplier.spent += offer.cost
         supplier.news = built, survey
         return None

@@ -164,7 +164,9 @@ def substitute(solve: StoredSolver, problem: Problem, recovered: Recovered) -> S
         outcome, stored = solve(convert(matrix), request, derivatives)
         return _corrected(problem, recovered, stored, outcome)
     except NotPositiveDefiniteError:
-        if recovered.misfit <= _IDENTICAL and problem.request.precision == EPS:
+        # A Gram operator whose least eigenvalue is below rounding gets an unbounded interval.
+        is_gram = problem.operator.gram_rows is not None
+        if recovered.misfit <= _IDENTICAL and problem.request.precision == EPS and not is_gram:
             raise
         return None  # What S lacks may be just what makes the operator definite.
 

@@ -25,8 +25,8 @@ _UNLUCKY = 1e3
 _IMPRECISE = 1e3 * EPS
 #: The advice for each thing that can magnify rounding: conditioning, pivot growth and a steep f.
 _CONDITIONING = (
-    "The matrix is so ill-conditioned that rounding in a factorization exceeds the tolerance. "
-    "{loosening}, or regularize the matrix."
+    "The matrix is so ill-conditioned that rounding in a factorization exceeds the tolerance; it "
+    "may be singular. {loosening}, or regularize the matrix."
 )
 _GROWTH = (
     "The pivots grew so large that rounding in the factorization exceeds the tolerance. Reorder "

@@ -168,7 +168,7 @@ STARTS = [
     ("exact", replace(PLANE, links=(0.0, 0.05)), SPARSE, {"atol": 0.01}),
     ("exact", PLANE, [Gram], EXACT),
     ("exact", SINGULAR, SPARSE, EXACT | NULL),
-    ("sparse LU", WINDY, SPARSE[:-1], EXACT | GENERAL),
+    ("exact", WINDY, SPARSE[:-1], EXACT | GENERAL),
     ("", CUBE, SPARSE, {"rtol": 0.03}),
     ("SLQ", PLANE, OPAQUE + SPARSE, {"atol": 30, **ITERATIVE}),
     ("SLQ", replace(PLANE, shift=2.0), [Gram], {"atol": 20, **ITERATIVE}),

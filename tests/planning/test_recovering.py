@@ -40,10 +40,11 @@ SIZES = {"diffusion": 64, "porous": 16, "elasticity": 24, "transport": 64, "helm
 @pytest.mark.parametrize("method", ["auto", "iterative", "exact"])
 def test_a_pde_takes_about_a_hundred_products(name, method):
     # A strongly indefinite matrix gets no incomplete factor, so its run must be a short one.
+    # At that tolerance a pilot comes first.
     atol = 30 if (name, method) == ("helmholtz", "iterative") else 1
     operator, stored, hermitian = operators.OPERATORS[name](SIZES[name])
     result = (logdet if hermitian else logabsdet)(operator, method=method, atol=atol, rng=0)
-    assert result.matvecs <= 140 and "recovered" in result.method
+    assert result.matvecs <= (140 if atol == 1 else 500) and "recovered" in result.method
     assert result.method.startswith("exact") == (method == "exact") or method == "auto"
     assert_converged(result, factorized(stored).exact)
 
