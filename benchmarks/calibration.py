@@ -12,9 +12,9 @@ import re
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,6 +29,7 @@ import problems
 import workloads
 from families import NAMES, family, opaque, rbf_with_jitter, rotated
 from operator_logdet import Estimate
+from operator_logdet._factors.transform import stationary
 from operator_logdet._planning import recovering
 
 PAGE = Path(__file__).parents[1] / "docs" / "calibration.md"
@@ -42,7 +43,7 @@ HEAD = f"| {' | '.join(HEADINGS)} |", "| --- " * len(HEADINGS) + "|"
 #: Where relative error means nothing, the tolerance is this many times as much, absolute.
 ABSOLUTE = {
     "logs that cancel": 1000.0,
-    **dict.fromkeys(families.MISLEADING, 1000.0),
+    **dict.fromkeys([*families.MISLEADING, *families.NEARLY_STATIONARY], 1000.0),
     "count beside the bulk, n = 60,000": 1000.0,
     "hinge beside the bulk, n = 60,000": 200.0,
     "empty count, n = 60,000": 1000.0,
@@ -82,6 +83,13 @@ def is_certain(estimate: Estimate) -> bool:
 def without_recovery() -> AbstractContextManager[Any]:
     """Leave an operator to its products, as if it were too wide for its entries to pay."""
     return mock.patch.object(recovering, "is_known_by_products", return_value=False)
+
+
+@contextmanager
+def by_probes_alone() -> Iterator[None]:
+    """Treat an operator as if no transform suited it either."""
+    with without_recovery(), mock.patch.object(stationary, "_may_serve", return_value=False):
+        yield
 
 
 def score(trial: Trial, seeds: range, **keywords: Any) -> Score:
@@ -225,6 +233,8 @@ def schedule(name: str, seeds: int) -> tuple[dict[str, tuple[float, ...]], int, 
         return {"iterative": tight}, 8000, 2 * seeds
     if name.startswith("recovery"):
         return dict.fromkeys(METHODS[:2], (1e-3, 1e-4)), BUDGET, seeds
+    if name.startswith("transform"):
+        return {"iterative": (1e-3,)}, BUDGET // 2, 2 * seeds
     if name.startswith("fast product"):
         return {"iterative": (1e-3, 2e-5)}, BUDGET, seeds // 2
     if "panels" in name or "direct" in name:
@@ -288,7 +298,8 @@ def row(name: str, results: dict[str, list[Score]] | str) -> str:
 
 def timed_row(name: str, seeds: int) -> tuple[str, float]:
     start = time.perf_counter()
-    with without_recovery() if name.startswith("probing") else nullcontext():
+    switches = {"probing": by_probes_alone, "transform": without_recovery}
+    with switches.get(name.partition(",")[0], nullcontext)():
         return row(name, study(name, seeds)), time.perf_counter() - start
 
 

@@ -11,10 +11,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg, splu
 from scipy.spatial.distance import cdist
 
+import convolutions
+import operators
 import point_sets
 import problems
 import workloads
-from operator_logdet import KernelOperator
+from operator_logdet import KernelOperator, as_operator
 from operator_logdet._factors.exact.dense import cholesky_in_place
 
 
@@ -390,6 +392,28 @@ MISLEADING: dict[str, Callable[[], Family]] = {
     "recovery, single precision": lambda: in_single_precision(shuffled(problems.darcy(15))),
 }
 
+
+def densified(operator: Any, hermitian: bool = True) -> Family:
+    columns = [operator @ unit for unit in np.eye(operator.shape[1], dtype=operator.dtype)]
+    return Family(operator, float(np.linalg.slogdet(columns)[1]), hermitian)
+
+
+#: Dense operators on grids, which a fast transform diagonalizes more or less.
+NEARLY_STATIONARY: dict[str, Callable[[], Family]] = {
+    "transform, a time series": lambda: densified(convolutions.long_memory(2000)),
+    "transform, an image": lambda: densified(convolutions.field((40, 50))),
+    "transform, a wrong grid": lambda: densified(
+        as_operator(convolutions.field((40, 50)), dims=(50, 40))
+    ),
+    "transform, a tilted kernel": lambda: densified(convolutions.tilted(40)),
+    "transform, two fields": lambda: densified(convolutions.two_fields(28)),
+    "transform, complex": lambda: densified(convolutions.waves(32)),
+    "transform, nonsymmetric": lambda: densified(convolutions.drift(32), hermitian=False),
+    "transform, three defects": lambda: densified(convolutions.with_defects(40)),
+    "transform, far from stationary": lambda: densified(convolutions.two_regions(32)),
+    "transform, tomography": lambda: densified(operators.tomography(32).operator),
+}
+
 #: Operators that a few columns show to be local, though they are not everywhere.
 DECEPTIVE: dict[str, Callable[[], Family]] = {
     "probing, one region not local": lambda: with_springs(600, 0.3, 200),
@@ -475,6 +499,7 @@ _BUILDERS: dict[str, Callable[[], Family]] = {
     "probing, a grid": lambda: factorized(grid(60), opaque),
     **DECEPTIVE,
     **MISLEADING,
+    **NEARLY_STATIONARY,
     "stiff triangle on a diagonal": stiff_triangle,
     "soft pairs, n = 400": lambda: soft_pairs(400),
     "soft pairs, n = 60,000": lambda: soft_pairs(60_000),

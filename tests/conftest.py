@@ -6,7 +6,7 @@ import scipy
 import scipy.sparse as sp
 
 import workloads
-from calibration import without_recovery
+from calibration import by_probes_alone
 from operator_adapters._runtime import compiled
 from operator_logdet import SLQ
 from operator_logdet._factors.direct import choice as direct
@@ -120,7 +120,7 @@ def grid():
 
 
 @pytest.fixture
-def no_recovery():
-    """Leave every operator to its products, for a test of what serves those that are not sparse."""
-    with without_recovery():
+def probes_alone():
+    """Leave every operator to its probes, as if it were neither sparse nor stationary."""
+    with by_probes_alone():
         yield

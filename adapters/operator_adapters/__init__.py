@@ -53,6 +53,7 @@ from ._runtime.blocks import (
 )
 from ._runtime.compiled import (
     compiled,
+    each_in_parallel,
     in_parallel,
     inlined,
     interruptibly,
@@ -90,6 +91,7 @@ __all__ = [
     "convert",
     "csr_arrays",
     "diagonal_operator",
+    "each_in_parallel",
     "empty_block",
     "in_parallel",
     "inlined",

@@ -85,6 +85,9 @@ class Gram(Derived):
             return np.bincount(matrix.indices, abs(matrix.data) ** 2, self.shape[0])
         return column_dots(matrix, matrix)
 
+    def measured_seconds(self) -> float:
+        return 2 * self.inner.measured_seconds()
+
     def scaled(self, rows: Array, columns: Array) -> "Gram | None":
         if rows is not columns:
             return None

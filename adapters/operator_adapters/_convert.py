@@ -1,5 +1,8 @@
 """Converting every kind of input to an `Operator`."""
 
+import math
+from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,17 +13,19 @@ from ._dense import from_array
 from ._distributed import DaskArray
 from ._matmul import Matmul
 from ._multiple import Multiple
-from ._opaque import Opaque
+from ._opaque import Declared, Opaque
 from ._origin import Origin
 from ._protocol import Operator
 from ._sparse import from_sparse
 
 
-def as_operator(A: Any) -> Operator:
+def as_operator(
+    A: Any, *, dims: Sequence[int] | None = None, thread_safe: bool = False
+) -> Operator:
     """Adapt a matrix or an operator to the protocol that the estimators use.
 
     Every estimator does this itself. Call it to pay for the conversion once when the same
-    matrix is used many times.
+    matrix is used many times, or to declare what the library cannot see.
 
     Parameters
     ----------
@@ -30,6 +35,14 @@ def as_operator(A: Any) -> Operator:
         ``matvec`` or ``@``. It is never modified. The result shares the memory of a contiguous
         array or a canonical CSR matrix in double precision, and so follows values that are changed
         in place between calls. Any other matrix is copied, and changing it is then an error.
+    dims : tuple of int, optional
+        The shape of the grid that an input vector stands for, in C order, with any stacked fields
+        as a short axis. It is a hint for the transform preconditioner, which otherwise takes
+        PyLops's ``dims`` or reads the grid off a few columns. A wrong one costs only time.
+    thread_safe : bool, optional
+        Whether the products of `A` may be called from several threads at once. The columns of a
+        block are then multiplied on `workers` threads, which gains if the product releases the
+        GIL, as NumPy's and SciPy's routines do. By default only one thread calls it at a time.
 
     Returns
     -------
@@ -44,6 +57,7 @@ def as_operator(A: Any) -> Operator:
         If `A` is none of these, or does not hold numbers.
     ValueError
         If `A` is not two-dimensional, is a malformed sparse matrix, or has a NaN or an infinity.
+        Also if the product of `dims` is not its number of columns.
 
     Examples
     --------
@@ -51,16 +65,35 @@ def as_operator(A: Any) -> Operator:
     >>> as_operator([[2, 1], [1, 3]]) @ [1, 1]
     array([3., 4.])
     """
+    if not isinstance(thread_safe, bool | np.bool_):
+        raise TypeError(f"thread_safe must be True or False, not {thread_safe!r}.")
     operator = convert(source := libraries.unwrap(A))
     if operator is not source:
         # PyLops's Diagonal is unwrapped to a new matrix, so its own array is the one to watch.
         watched = A.diag if libraries.kind_of(type(A)) == "pylops.Diagonal" else source
         operator.origin = Origin.of(watched, operator.stored())
-    return operator
+    if dims is None and not thread_safe:
+        return operator
+    grid = None if dims is None else _checked_dims(dims, operator.shape[1])
+    return operator.declared(grid, bool(thread_safe))
+
+
+def _checked_dims(dims: Any, columns: int) -> tuple[int, ...]:
+    lengths = tuple(dims) if np.iterable(dims) else (dims,)
+    if not all(isinstance(each, Integral) and not isinstance(each, bool) for each in lengths):
+        raise TypeError(f"dims must be a tuple of integers, not {dims!r}.")
+    grid = tuple(map(int, lengths))
+    if min(grid, default=0) < 1 or math.prod(grid) != columns:
+        raise ValueError(
+            f"dims must be positive, and multiply to the operator's {columns:,} columns: {dims!r}."
+        )
+    return grid
 
 
 def convert(A: Any) -> Operator:
     """Like `as_operator`, but for use within one call, so `A` is not watched for changes."""
+    if isinstance(A, Declared):
+        return convert(A.source).declared(A.grid, A.thread_safe)
     source = libraries.unwrap(A)
     if adapter := source if isinstance(source, Operator) else Multiple.of(source):
         adapter.refresh()

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ._protocol import Kronecker, Parts
+from ._protocol import Kronecker, Operator, Parts
 from ._runtime.blocks import Array
 
 #: The libraries whose `LinearOperator` classes are recognized.
@@ -136,6 +136,18 @@ def vector_entries(source: Any) -> int:
     if operation_of(source) in ("Sum", "Product"):
         return sum(map(vector_entries, source.args))
     return int(sum(source.shape))
+
+
+def dims_of(source: Any) -> tuple[int, ...] | None:
+    """Return the grid that PyLops gives for `source`, or for any operand on as many unknowns."""
+    dims = getattr(source, "dims", None) if _is_pylops(source) else None
+    if dims is not None and len(dims) > 1 and math.prod(dims) == source.shape[1]:
+        return tuple(map(int, dims))
+    if isinstance(source, Operator):
+        return source.grid
+    operands = source.args if operation_of(source) else ()
+    alike = (each for each in operands if getattr(each, "shape", ())[1:] == source.shape[1:])
+    return next(filter(None, map(dims_of, alike)), None)
 
 
 def raising_package(error: BaseException) -> str:

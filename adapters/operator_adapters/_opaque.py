@@ -1,7 +1,10 @@
 """Operators known only by their products, with every product guarded."""
 
+import math
 import threading
-from typing import Any
+import time
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +22,7 @@ from ._protocol import (
 )
 from ._runtime import memory
 from ._runtime.blocks import Array, combine, require_rows
+from ._runtime.compiled import each_in_parallel, thread_count
 
 _NO_ADJOINT = (
     "An operator has no adjoint: give it an `rmatvec`. logabsdet and Gram need one, and so does "
@@ -51,18 +55,33 @@ def _resolution_of_values(product: Array) -> float:
     return max(resolution_of(product.dtype), resolution_of(single) if is_single else 0.0)
 
 
+class Declared(NamedTuple):
+    """A part of an operator, with what the user has declared of the whole."""
+
+    source: Any
+    grid: tuple[int, ...] | None
+    thread_safe: bool
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape
+
+
 class Opaque(Operator):
     """Any object with ``shape`` and ``matvec``.
 
     Nothing about it is taken on trust. Its declared dtype may be wrong, so one product finds
     the real one. It may overwrite its input, so it gets a copy. It may return its input or a
     buffer that it reuses, so its output is only read, before the next call and under a lock.
+    Only if the user declares it thread safe is there no lock, and its columns share the threads.
     """
 
     setup_products = 1
     opaque = True
     #: Whether the first product had a real dtype. If so, a later complex product is an error.
     _returns_real = False
+    #: The least time that a column has taken. The first call may have had to compile.
+    _seconds = math.inf
 
     def __init__(self, source: Any) -> None:
         try:
@@ -109,6 +128,7 @@ class Opaque(Operator):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         del state["_lock"]
+        state.pop("_seconds", None)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -120,7 +140,7 @@ class Opaque(Operator):
         name = ("rmat" if adjoint else "mat") + ("vec" if vectors.ndim == 1 else "mat")
         if adjoint and self._lacks_adjoint:
             raise TypeError(_NO_ADJOINT)
-        method = getattr(self.source, self._methods[name])
+        method, start = getattr(self.source, self._methods[name]), time.perf_counter()
         try:
             product = np.asarray(libraries.call_natively(self.source, method, vectors))
         except Exception as error:
@@ -129,6 +149,8 @@ class Opaque(Operator):
                 raise TypeError(_NO_ADJOINT) from error
             error.__dict__[_USERS] = True
             raise
+        columns = math.prod(vectors.shape[1:])
+        self._seconds = min(self._seconds, (time.perf_counter() - start) / columns)
         require_numbers(product.dtype, f"The result of the operator's {name}")
         expected = (self.shape[1 if adjoint else 0], *vectors.shape[1:])
         if vectors.ndim == 1 and product.size == expected[0] and product.ndim > 1:
@@ -156,30 +178,54 @@ class Opaque(Operator):
             drop = self.dtype.kind == "f" or (self.real_domain and adjoint)
             return result.real if drop else result
 
-        if self._blockwise[adjoint]:
-            result = product(np.array(source, given, order="C"))
-        elif block.shape[1] == 1:
-            result = product(source[:, 0].astype(given))[:, None]
-        else:
-            out = np.empty((self.shape[1 if adjoint else 0], block.shape[1]), self.dtype)
-            for column, vector in enumerate(source.T):
-                out[:, column] = product(vector.astype(given))
-            return out
-        return np.array(result, self.dtype, order="C", copy=copy)
+        width, is_blockwise = block.shape[1], self._blockwise[adjoint]
+        count = min(width, thread_count() if self._thread_safe else 1) if is_blockwise else width
+
+        def part(index: int) -> tuple[slice, Array]:
+            span = slice(width * index // count, width * (index + 1) // count)
+            if is_blockwise:
+                return span, product(np.array(source[:, span], given, order="C"))
+            return span, product(source[:, index].astype(given))[:, None]
+
+        if count == 1:
+            return np.array(part(0)[1], self.dtype, order="C", copy=copy)
+        out = np.empty((self.shape[1 if adjoint else 0], width), self.dtype)
+
+        def fill(index: int) -> None:
+            span, result = part(index)
+            out[:, span] = result
+
+        cost = 1e9 * self.measured_seconds() * width / count if self._thread_safe else 0.0
+        each_in_parallel(fill, count, cost)
+        return out
+
+    def _exclusive(self) -> AbstractContextManager[Any]:
+        return nullcontext() if self._thread_safe else self._lock
 
     def apply(self, block: Array) -> Array:
-        with self._lock:
+        with self._exclusive():
             return self._product(block, adjoint=False, copy=True)
 
     def apply_adjoint(self, block: Array) -> Array:
-        with self._lock:
+        with self._exclusive():
             return self._product(block, adjoint=True, copy=True)
 
     def accumulate(
         self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False
     ) -> Array:
-        with self._lock:
+        with self._exclusive():
             return combine(target, self._product(source, adjoint, copy=None), weights, other)
+
+    @property
+    def grid(self) -> tuple[int, ...] | None:
+        return self._grid or libraries.dims_of(self.source)
+
+    @property
+    def thread_safe(self) -> bool:
+        return self._thread_safe
+
+    def measured_seconds(self) -> float:
+        return self._seconds if self._seconds < math.inf else 0.0
 
     def refresh(self) -> None:
         if isinstance(self.source, Matmul):
@@ -195,7 +241,13 @@ class Opaque(Operator):
 
     def parts(self) -> Parts | None:
         # The rules for the determinant of a composite fail if an operand takes a real part.
-        return libraries.parts_of(self.source) if self.complex_linear else None
+        parts = libraries.parts_of(self.source) if self.complex_linear else None
+        if parts is None or not (self._grid or self._thread_safe):
+            return parts
+        declared = {
+            id(each): Declared(each, self._grid, self._thread_safe) for _, each in parts.terms
+        }
+        return parts._replace(terms=[(count, declared[id(each)]) for count, each in parts.terms])
 
     def kronecker(self) -> Kronecker | None:
         return libraries.kronecker_of(self.source) if self.complex_linear else None

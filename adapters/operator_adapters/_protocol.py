@@ -112,6 +112,9 @@ class Operator(LinearOperator, ABC):
     gram_rows: int | None = None
     #: For an operator that `approximated` returned, a bound on the Frobenius norm of its error.
     defect = 0.0
+    #: What the user has declared through `as_operator`.
+    _grid: tuple[int, ...] | None = None
+    _thread_safe = False
     #: A record of the user's matrix, to detect changes made to it while they keep this adapter.
     origin: Origin | None = None
 
@@ -136,6 +139,36 @@ class Operator(LinearOperator, ABC):
         Lanczos step, which a subclass may fuse into one pass over memory.
         """
         return combine(target, self.multiply(source, adjoint), weights, other)
+
+    @property
+    def grid(self) -> tuple[int, ...] | None:
+        """The shape of the array that an input vector stands for, if anything says so."""
+        grids = self._grid, *(operand.grid for operand in self._operands())
+        return next((each for each in grids if each and math.prod(each) == self.shape[1]), None)
+
+    @property
+    def thread_safe(self) -> bool:
+        """Whether products come from the user's code, all of which may run on several threads."""
+        users = [operand for operand in self._operands() if operand.opaque]
+        return all(each.thread_safe for each in users) if users else self._thread_safe
+
+    def declared(self, grid: tuple[int, ...] | None, thread_safe: bool) -> "Operator":
+        """Return a copy that has the `grid`, if that is given, and is `thread_safe` if so."""
+        new = object.__new__(type(self))
+        vars(new).update(vars(self), _grid=grid or self._grid)
+        if thread_safe and self.opaque:
+            new._thread_safe = True
+            for name, value in vars(self).items():
+                if isinstance(value, Operator):
+                    setattr(new, name, value.declared(None, thread_safe))
+        return new
+
+    def measured_seconds(self) -> float:
+        """Return the time that the user's code has taken for one column, as far as is known.
+
+        This may decide where a product is computed, but nothing that changes a result.
+        """
+        return sum(operand.measured_seconds() for operand in self._operands())
 
     def one_pass(self) -> OnePass | None:
         """Return a quicker Lanczos step for a Hermitian operator, if there is one."""

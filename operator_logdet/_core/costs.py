@@ -45,6 +45,8 @@ RECOVERY_CALL, RECOVERED_ENTRY = 1e7, 60.0
 
 #: Planning and checking one block of a block-diagonal operator, whatever its size.
 PART = 3e5
+#: One entry in one halving stage of a fast transform.
+TRANSFORM_STAGE = 0.5
 #: A row of Vecchia's factor, for each cubed neighbour.
 VECCHIA_ROW = 0.08
 #: A row of the factor that takes the noise apart, for each squared neighbour.

@@ -20,7 +20,15 @@ from operator_adapters import Array, Operator, Sum, memory, require_finite
 from .._core import Request, costs, indefinite
 from .._krylov import LEAST_STEPS, Tridiagonals
 from .._problem import Offer, Offers, Preconditioner, Problem, Reply, Stacked
-from .._sampling import ENOUGH_PROBES, SHORT_RUN_STEPS, Probes, probes_for, remainders, short_run
+from .._sampling import (
+    ENOUGH_PROBES,
+    SHORT_RUN_STEPS,
+    Probes,
+    probes_for,
+    remainders,
+    short_run,
+    spread,
+)
 
 _BLOCK = 16
 _MAX_RANK = 4096
@@ -81,9 +89,9 @@ class _KrylovBasis:
                 return np.ascontiguousarray(block)
         return self._orthonormal(self.request.rng.standard_normal(block.shape))
 
-    def _multiply(self, block: Array) -> Array:
-        self.request.budget.spend(block.shape[1] * self.operator.products)
-        product = self.operator.multiply(block)
+    def _multiply(self, operator: Operator, block: Array) -> Array:
+        self.request.budget.spend(block.shape[1] * operator.products)
+        product = operator.multiply(block)
         require_finite(product, "the operator's product with a finite vector")
         return product
 
@@ -105,21 +113,25 @@ class _KrylovBasis:
         extra = rank - self.rank
         self._vectors = np.pad(self._vectors[:, : self.rank], [(0, 0), (0, extra)])
         self._projected = np.pad(self._projected[: self.rank, : self.rank], [(0, extra)] * 2)
-        while self.rank < rank and not self.is_invariant:
-            new = slice(self.rank, self.rank + _BLOCK)
-            product = self._multiply(self._next)
-            self._vectors[:, new], self.rank = self._next, new.stop
-            self._projected[: self.rank, new] = coordinates = self._coordinates(product)
-            product -= self._vectors[:, : self.rank] @ coordinates
-            noise = self.request.precision * abs(self._projected.diagonal()).max()
-            self.is_invariant = abs(product).max() <= noise
-            self._next = self._orthonormal(product)
+        with spread(self.operator, self.request.executor) as remote:
+            while self.rank < rank and not self.is_invariant:
+                self._add_block(self._multiply(remote, self._next))
+
+    def _add_block(self, product: Array) -> None:
+        """Add the next block to the basis, and make the one after it from its `product`."""
+        new = slice(self.rank, self.rank + _BLOCK)
+        self._vectors[:, new], self.rank = self._next, new.stop
+        self._projected[: self.rank, new] = coordinates = self._coordinates(product)
+        product -= self._vectors[:, : self.rank] @ coordinates
+        noise = self.request.precision * abs(self._projected.diagonal()).max()
+        self.is_invariant = abs(product).max() <= noise
+        self._next = self._orthonormal(product)
 
     def _preconditioner(self) -> Preconditioner | None:
         """Return P, or None if the basis has met eigenvalues lost in rounding."""
         values, vectors = self.ritz_pairs()
         outside = self._orthonormal(self.request.rng.standard_normal((self.size, 1)))
-        sigma = np.vdot(outside, self._multiply(outside)).real
+        sigma = np.vdot(outside, self._multiply(self.operator, outside)).real
         least, noise = min(values[0], sigma), 1e3 * self.request.precision * values[-1]
         if least < -noise and self.operator.gram_rows is None:
             raise indefinite("block Lanczos found a negative eigenvalue")

@@ -18,7 +18,7 @@ DEFAULT_PRECONDITIONERS = _offers_of("kernel.vecchia", "jacobi")
 #: These are tried against the best run so far, for as long as that looks likely to pay.
 PRECONDITIONERS = [
     offers_after_assembly,
-    *_offers_of("incomplete.ladder", "kernel.denoised", "low_rank"),
+    *_offers_of("incomplete.ladder", "kernel.denoised", "transform.stationary", "low_rank"),
 ]
 #: These exact routes cost so much less than a factorization that even "iterative" takes them.
 STRUCTURES = _offers_of("exact.triangular", "exact.kronecker")

@@ -14,7 +14,15 @@ import math
 
 import numpy as np
 
-from operator_adapters import Array, OnePass, Operator, combine, empty_block, require_finite
+from operator_adapters import (
+    Array,
+    OnePass,
+    Operator,
+    combine,
+    each_in_parallel,
+    empty_block,
+    require_finite,
+)
 
 from .tridiagonals import Tridiagonals
 
@@ -155,4 +163,8 @@ class SeparateLanczos:
 
     def advance(self, steps: int) -> Tridiagonals:
         """Go on to a depth of `steps`, and return the tridiagonal matrices so far."""
+        if self.operator.thread_safe:
+            # Whole recurrences run side by side, so that a preconditioner's work is shared too.
+            cost = self.operator.cost * (steps - self.steps)
+            each_in_parallel(lambda index: self.runs[index].advance(steps), len(self.runs), cost)
         return Tridiagonals.joined([run.advance(steps) for run in self.runs])

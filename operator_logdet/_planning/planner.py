@@ -211,8 +211,12 @@ class Planner:
 
     def _is_open(self, search: Any, known: float, promise: float, is_exact: bool) -> bool:
         total, allowance = self._total(search), costs.SEARCH_SHARE * known
-        is_rival = is_exact and search not in self._exact
-        if total > (_PROMISE * known if is_rival else known):
+        if search in self._exact:
+            is_long_shot = total > known
+        else:
+            # A preconditioner narrows the interval even if the tolerance stays beyond the budget.
+            is_long_shot = is_exact and total > _PROMISE * known
+        if is_long_shot:
             allowance = _LONG_SHOT * known - costs.INSTANT
         return bool(total <= promise and search.spent + search.offer.cost <= allowance)
 

@@ -7,6 +7,7 @@ from .design import Design
 from .executors import Dispatcher, is_dask, require_executor
 from .probes import KEPT_BASES, Probes
 from .recipe import Draw, Recipe
+from .remote import spread
 from .replay import Replay
 from .run import Run
 from .samples import Samples

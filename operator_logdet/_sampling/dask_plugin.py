@@ -10,6 +10,9 @@ from typing import Any, cast
 
 from distributed import WorkerPlugin, get_worker
 
+from operator_adapters import use_workers
+
+from .allocator import keep_freed_memory
 from .probes import Probes
 
 
@@ -18,13 +21,19 @@ class ProbesPlugin(WorkerPlugin):
 
     probes: Probes
 
-    def __init__(self, payload: bytes) -> None:
-        self.payload = payload
+    def __init__(self, token: str, payload: bytes) -> None:
+        self.token, self.payload = token, payload
 
     def setup(self, worker: Any) -> None:
         self.probes, self.payload = pickle.loads(self.payload), b""
+        keep_freed_memory(self.token, True)
+
+    def teardown(self, worker: Any) -> None:
+        keep_freed_memory(self.token, False)
 
 
 def run_probes(token: str, method: Callable[..., Any], *task: Any) -> Any:
     """Run a task with the probes that were registered under `token`."""
-    return method(cast(ProbesPlugin, get_worker().plugins[token]).probes, *task)
+    # Dask runs a task on each thread that it was given, so a task takes no others.
+    with use_workers(1):
+        return method(cast(ProbesPlugin, get_worker().plugins[token]).probes, *task)

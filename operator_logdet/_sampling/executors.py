@@ -85,14 +85,16 @@ class Dispatcher:
             self._registered = False
             executor.unregister_worker_plugin(self._token)
 
-    def spans(self, count: int) -> list[tuple[int, int]]:
+    def spans(self, count: int, narrowest: int | None = None) -> list[tuple[int, int]]:
         """Cut `count` probes into tasks. Return the first probe of each, and how many it has."""
-        return list(chain(*self._spans_by_block(count)))
+        return list(chain(*self._spans_by_block(count, narrowest)))
 
-    def _spans_by_block(self, count: int) -> list[list[tuple[int, int]]]:
-        width = self.widest
+    def _spans_by_block(
+        self, count: int, narrowest: int | None = None
+    ) -> list[list[tuple[int, int]]]:
+        width, narrowest = self.widest, narrowest or self.probes.operator.narrowest
         if self.executor is not None:
-            width = min(width, max(count // _LEAST_TASKS, self.probes.operator.narrowest))
+            width = min(width, max(count // _LEAST_TASKS, narrowest))
         return [
             [
                 (block.start + piece.start, piece.stop - piece.start)
@@ -119,7 +121,8 @@ class Dispatcher:
 
         if not self._registered:
             self._registered = True
-            self.executor.register_plugin(ProbesPlugin(self._payload), name=self._token)
+            plugin = ProbesPlugin(self._token, self._payload)
+            self.executor.register_plugin(plugin, name=self._token)
         return self.executor.submit(run_probes, self._token, method, *task, pure=False)
 
     def results(

@@ -126,7 +126,7 @@ class Replay(Run):
 
     def _repeat_pilot(self, pilot: Draw) -> Iterator[bool]:
         samples, strategy = self.samples, self.strategy
-        lanczos = self.probes.start(pilot.key, 0, pilot.probes, pilot.scheme)
+        lanczos = self._start_pilot(pilot.key, pilot.probes, pilot.scheme)
         depth = min(pilot.depth, max(1, strategy.steps_left // pilot.probes))
         while depth:
             self._pay(pilot.probes * (depth - samples.depth))

@@ -19,8 +19,9 @@ from .._krylov import Integrand, Tridiagonals
 from .classes.trial import probe_by_classes
 from .design import LEAST_SHALLOW, Design, PricedDesign
 from .executors import Dispatcher
-from .probes import Probes
+from .probes import Probes, Recurrence
 from .recipe import Classes, Draw, Recipe
+from .remote import Remote, is_worth_sending
 from .samples import Samples
 from .schemes import SIGNS, UNIFORM, Scheme, new_key
 from .statistics.polynomials import Control
@@ -99,8 +100,14 @@ class Run:
                 self.close()
             elif is_news:
                 self._update()
-                self.request.monitor.report(self.estimate)
+                self._report()
         return not self.is_over
+
+    def _report(self) -> None:
+        request, operator = self.request, self.probes.operator
+        if request.executor is None:
+            request.monitor.advise(operator, request.budget.matvecs / operator.products)
+        request.monitor.report(self.estimate)
 
     def deepen(self) -> None:
         """Do the pilot's next stage, if it has one."""
@@ -259,7 +266,7 @@ class Run:
         samples, strategy = self.samples, self.strategy
         self.drawn[DEEP] = width = strategy.pilot_width()
         scheme = strategy.pilot_scheme(width)
-        lanczos = self.probes.start(self.keys[DEEP], 0, width, scheme)
+        lanczos = self._start_pilot(self.keys[DEEP], width, scheme)
         while True:
             if depth := strategy.next_pilot_depth(width):
                 self._pay(width * (depth - samples.depth))
@@ -272,6 +279,13 @@ class Run:
             # The planner may now find classes to probe, which can want a deeper pilot.
             self.is_piloting &= bool(depth)
             yield bool(depth)
+
+    def _start_pilot(self, key: int, width: int, scheme: Scheme) -> Recurrence:
+        """Begin the pilot's recurrence, which stays in this process since it is resumed often."""
+        probes = self.probes
+        if is_worth_sending(probes.operator, self.dispatcher.executor):
+            probes = replace(probes, operator=Remote(self.dispatcher))
+        return probes.start(key, 0, width, scheme)
 
     def _begin(self, pilot: Draw, block: Tridiagonals) -> None:
         batch = Batch(DEEP, 0, block, pilot.scheme is UNIFORM)

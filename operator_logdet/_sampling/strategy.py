@@ -12,6 +12,20 @@ from .statistics.tally import DEEP, ENOUGH_PROBES
 
 #: A run that would need this many times the default budget gives up early.
 _HOPELESS = 10
+#: The further cycles of classes that the finding of irregular couplings may take.
+_SPARE_CYCLES = 2
+
+
+def _most_steps(priced: PricedDesign, is_cautious: bool) -> float:
+    """Return the steps to reserve for a design with classes.
+
+    A lattice's check may set rows apart and call for a second cycle. A run that cannot converge in
+    any case `is_cautious`, and leaves room for that.
+    """
+    assert priced.partition is not None
+    is_guess = is_cautious and not priced.partition.follows_graph
+    cycle = priced.design.classes * priced.design.depths[0]
+    return 1.1 * priced.steps + (_SPARE_CYCLES * cycle if is_guess else 0.0)
 
 
 class Strategy(PilotRule):
@@ -35,7 +49,7 @@ class Strategy(PilotRule):
             extra = min(costs.HOPELESS_LIMIT / self._step_cost, budget.left / _HOPELESS)
             self._last_matvec = min(self._last_matvec, 2 * budget.spent + int(extra))
         # A cycle of classes is of no use unfinished, so aim for what the budget can buy.
-        while priced.partition and 1.1 * priced.steps > self.steps_left:
+        while priced.partition and _most_steps(priced, slack > 1) > self.steps_left:
             slack *= 1.2
             priced = self._best_design(slack)
         depths = priced.design.depths

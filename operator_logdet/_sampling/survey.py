@@ -7,6 +7,7 @@ from operator_adapters import Array, Operator
 from .._core import Request
 from .._krylov import Tridiagonals
 from .probes import Probes
+from .remote import spread
 from .schemes import UNIFORM, new_key
 from .statistics.tally import ENOUGH_PROBES
 
@@ -19,10 +20,10 @@ _PROBES_PER_VARIANCE = 5
 
 def short_run(operator: Operator, request: Request, steps: int = SHORT_RUN_STEPS) -> Tridiagonals:
     """Take a quick look at the spectrum with four probes."""
-    probes = Probes(operator)
-    count = min(4, probes.widest())
+    count = min(4, Probes(operator).widest())
     request.budget.spend(count * steps * operator.products)
-    return probes.run(new_key(request.rng), 0, count, steps, scheme=UNIFORM)
+    with spread(operator, request.executor) as remote:
+        return Probes(remote).run(new_key(request.rng), 0, count, steps, scheme=UNIFORM)
 
 
 def remainders(

@@ -26,7 +26,7 @@ def test_reprs():
     )
 
 
-def test_the_progress_bar(capsys, no_recovery):
+def test_the_progress_bar(capsys, probes_alone):
     logdet(opaque(grid(40)), atol=0.7, method="iterative", progress=True, rng=0)
     shown = capsys.readouterr().err
     assert all(words in shown for words in ("pilot", "probing by classes", "target 0.7"))

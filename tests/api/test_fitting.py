@@ -114,7 +114,7 @@ def test_curve_errors(method):
             logdet_shifted(GRID, shifts, method=method)
 
 
-def test_curve_out_of_budget(no_recovery):
+def test_curve_out_of_budget(probes_alone):
     with pytest.warns(ConvergenceWarning) as caught:
         curve = logdet_shifted(opaque(GRID), (0, 1), max_matvecs=200, rng=0)
     assert len(caught) == 1 and not curve.converged and curve.matvecs <= 200

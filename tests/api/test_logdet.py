@@ -115,7 +115,7 @@ def test_the_error_includes_the_bias(grid):
 @pytest.mark.parametrize("method", [*ITERATIVE, "auto", FIXED, Subspace(rank=20, probes=50)])
 @pytest.mark.parametrize("function", [logdet, logabsdet])
 @pytest.mark.parametrize("budget", [1, 7, 30, 101, 380])
-def test_budget_is_never_exceeded(grid, method, function, budget, no_recovery):
+def test_budget_is_never_exceeded(grid, method, function, budget, probes_alone):
     A = Counting(grid[0])
     with pytest.warns(ConvergenceWarning) as caught:
         result = function(A, method=method, rtol=1e-6, max_matvecs=budget, rng=0)

@@ -25,7 +25,7 @@ SIGNATURES = {
     "logdet_shifted": f"(A, shifts, {KEYWORDS})",
     "tracefun": f"(A, f, {KEYWORDS})",
     "plan": "(n, spectrum, *, epsilon, delta, bound='pcps', trace=None)",
-    "as_operator": "(A)",
+    "as_operator": "(A, *, dims=None, thread_safe=False)",
     "rescale": "(A, *, rng=None)",
     "to_sparse": "(op, *, rng=0, max_matvecs=None)",
     "Gram": "(A)",

@@ -21,7 +21,7 @@ from operator_logdet._factors.direct import cholmod, ordering, superlu
 from point_sets import uniform
 
 # Recovered entries have their tests in test_substituted.py.
-pytestmark = pytest.mark.usefixtures("no_recovery")
+pytestmark = pytest.mark.usefixtures("probes_alone")
 
 ITERATIVE = {"method": "iterative"}
 

@@ -33,7 +33,7 @@ def test_low_rank_plus_a_shift_as_a_dense_matrix():
 
 
 @pytest.mark.slow
-def test_variance_reduction_saves_matvecs(no_recovery):
+def test_variance_reduction_saves_matvecs(probes_alone):
     matrix, exact, _ = workloads.poisson2d(60)
     plain, shallow, known = (
         logdet(given, method=method, rtol=1.5e-3, rng=0)

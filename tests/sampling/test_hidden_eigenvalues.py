@@ -53,7 +53,7 @@ def test_intervals_hold(name, keywords, seeds):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", [sp.csr_array, opaque])
-def test_a_refuted_fit_is_made_anew(monkeypatch, form, no_recovery):
+def test_a_refuted_fit_is_made_anew(monkeypatch, form, probes_alone):
     """Four sign probes all miss the pair once in 16 runs. Later probes or exact traces find it."""
     monkeypatch.setattr(Strategy, "pilot_scheme", lambda self, count: SIGNS)
     A, exact, _ = families.stiff_pair(N, form)

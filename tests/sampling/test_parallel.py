@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import platform
 import signal
 import subprocess
 import sys
@@ -13,13 +14,14 @@ import dask.array
 import joblib
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from distributed import Client, LocalCluster
 from scipy.sparse.linalg import LinearOperator
 
 import workloads
 from conftest import FIXED, assert_converged
-from families import opaque
+from families import opaque, rotated
 from operator_adapters._runtime import compiled
 from operator_logdet import SLQ, KernelOperator, logabsdet, logdet, logdet_and_grad
 
@@ -182,6 +184,54 @@ def test_an_operator_that_cannot_be_pickled(grid, executor):
     A.lock = threading.Lock()
     with pytest.raises(TypeError, match="cannot be pickled"):
         logdet(A, method=FIXED, executor=executor)
+
+
+def slow_elsewhere(A, log):
+    """An operator that is slow enough to be sent, and notes the process of each product."""
+
+    def matvec(v):
+        time.sleep(0.025)
+        with log.open("a") as file:
+            print(os.getpid(), file=file)
+        return A @ v
+
+    return LinearOperator(A.shape, matvec, dtype=float)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("factor", ["transform", "rank-"])
+def test_slow_products_of_pilots_and_preconditioners_are_sent(executor, tmp_path, factor):
+    if factor == "transform":
+        A = scipy.linalg.toeplitz((1 + np.arange(600) / 30) ** -1.5)
+    else:
+        A = rotated(np.r_[np.geomspace(1e2, 1e4, 10), np.ones(590)])
+    slow = slow_elsewhere(A, log := tmp_path / "log")
+    keywords = {"method": "iterative", "atol": 1.0, "rng": 0}
+    result = logdet(slow, executor=executor, **keywords)
+    assert_same(result, logdet(LinearOperator(A.shape, A.dot, dtype=float), **keywords))
+    assert factor in result.method
+    assert log.read_text().split().count(str(os.getpid())) < 30 < result.matvecs / 5
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc's allocator")
+def test_a_dask_worker_reuses_freed_memory_during_a_call_alone(client, grid):
+    def page_faults():
+        """The page faults that it takes to allocate and free a temporary array many times."""
+        import resource
+
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+        for _ in range(100):
+            np.ones(1 << 18)
+        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+    during = []
+
+    def watch(estimate):
+        during.append(client.submit(page_faults, pure=False).result())
+
+    logdet(grid[0], method=FIXED, rng=0, executor=client, callback=watch)
+    assert 10 * during[0] < client.submit(page_faults, pure=False).result()
 
 
 def traveller(matrix, log, fatal_call=None):

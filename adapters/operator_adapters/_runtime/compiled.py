@@ -138,6 +138,20 @@ def in_parallel(task: Callable[..., None], count: int, cost: float, *args: Any) 
         each.run()
 
 
+def each_in_parallel(work: Callable[[int], object], count: int, cost: float) -> None:
+    """Call `work` on each of ``range(count)``, which takes about `cost` nanoseconds a call.
+
+    The calls have the threads to themselves, so the kernels that they start take no more.
+    """
+
+    def task(first: int, last: int) -> None:
+        with use_workers(1 if last - first < count else thread_count()):
+            for index in range(first, last):
+                work(index)
+
+    in_parallel(task, count, count * cost)
+
+
 def interruptibly(function: Callable[..., Any], *args: Any) -> Any:
     """Call foreign code that releases the GIL on another thread, so that Ctrl-C still works.
 

@@ -162,7 +162,7 @@ class Probing:
             return offer._replace(variance=max(offer.variance, floor))
 
         others = [offer for offer in self._offers if offer.name != failed.name]
-        fewest = failed.classes * (1 if is_typical else 2)
+        fewest = 0 if is_typical else 2 * failed.classes
         same_kind = [o for o in self._offers if o.name == failed.name and o.classes >= fewest]
         is_hopeless = self._failures == _MOST_FAILURES or not math.isfinite(variance)
         self._offers = (

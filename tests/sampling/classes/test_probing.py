@@ -25,7 +25,7 @@ from operator_logdet._sampling.classes.couplings import CouplingCheck, Mended, _
 from operator_logdet._sampling.classes.sources import PARTITIONS
 from operator_logdet._sampling.schemes import Partition
 
-pytestmark = pytest.mark.usefixtures("no_recovery")
+pytestmark = pytest.mark.usefixtures("probes_alone")
 
 SIDE = 70
 A, N = grid(SIDE), SIDE**2

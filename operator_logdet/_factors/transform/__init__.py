@@ -1,0 +1,1 @@
+"""A factor that a fast transform diagonalizes, for a nearly stationary operator on a grid."""

@@ -1,0 +1,110 @@
+"""The inverse factor M of the transform preconditioner::
+
+    M = D T.H S T E1 E2 ...
+
+T is a fast transform, S its symbol and D a diagonal scaling. The transform's boundary condition is
+seldom the operator's, and each E makes up for that on the strips along two opposite edges. There
+the operator is still stationary along the edge, so E is a small dense matrix across the strips for
+each frequency along them. Where two edges meet, another E is dense on the corners. Every piece has
+an exact determinant.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from operator_adapters import Array, Operator
+
+from ..._core import costs
+from .grids import Grid
+from .symbols import Symbol, Transform
+
+#: A transform is this many times as slow along an axis whose length has a large prime factor.
+_AWKWARD = 4.0
+
+
+class Strips(NamedTuple):
+    """The points within `depth` layers of an end of each of some `axes`: edges, or corners."""
+
+    axes: tuple[int, ...]
+    depth: int
+
+    def _select(self, array: Array) -> tuple[Array, tuple[Any, ...]]:
+        """Return a view with these axes next to the fields, and the index of the points in it."""
+        layers = np.ix_(*[np.r_[: self.depth, -self.depth : 0]] * len(self.axes))
+        moved = np.moveaxis(array, self.axes, range(-2 - len(self.axes), -2))
+        return moved, (..., *layers, slice(None), slice(None))
+
+    def of(self, array: Array) -> Array:
+        """Return their entries, with all those across the strips as the fields of one point."""
+        moved, index = self._select(array)
+        return moved[index].reshape(*moved.shape[: -2 - len(self.axes)], -1, moved.shape[-1])
+
+    def put(self, array: Array, entries: Array) -> None:
+        """Write `entries` to the places that `of` reads."""
+        moved, index = self._select(array)
+        across = [2 * self.depth] * len(self.axes)
+        moved[index] = entries.reshape(*entries.shape[:-2], *across, *moved.shape[-2:])
+
+
+class Pieces(NamedTuple):
+    """All that M is made of."""
+
+    grid: Grid
+    symbol: Symbol
+    #: The diagonal of D, unfolded; None for the identity.
+    scaling: Array | None = None
+    edges: tuple[tuple[Strips, Symbol], ...] = ()
+    #: Whether the second T is left out, so that the unknowns of the remainder are frequencies.
+    #: That needs a transform which is not halved, and no edges.
+    is_spectral: bool = False
+
+    @property
+    def transform(self) -> Transform:
+        return self.symbol.transform
+
+    @property
+    def logdet(self) -> float:
+        """The log-determinant of P, where ``inv(P) = M @ M.H``."""
+        scaling = 0.0 if self.scaling is None else float(np.log(self.scaling).sum())
+        return -2 * (scaling + self.symbol.logabsdet + sum(e.logabsdet for _, e in self.edges))
+
+    @property
+    def cost(self) -> float:
+        """The nominal nanoseconds for one column of a product."""
+        stages = sum(
+            math.log2(length) * (1.0 if scipy.fft.next_fast_len(length) == length else _AWKWARD)
+            for length in self.grid.lengths
+        )
+        transforms = (1 if self.is_spectral else 2) * stages * math.prod(self.grid.shape)
+        entries = self.symbol.blocks.size + sum(edge.blocks.size for _, edge in self.edges)
+        return costs.TRANSFORM_STAGE * transforms + costs.SOLVE_ENTRY * entries
+
+
+class InverseFactor(Operator):
+    """M as an operator, which is said to cost at most `most_cost`."""
+
+    def __init__(self, pieces: Pieces, most_cost: float = math.inf) -> None:
+        dtype, size = float if pieces.transform.is_real else complex, math.prod(pieces.grid.shape)
+        super().__init__(dtype, (size, size), min(pieces.cost, most_cost))
+        self.pieces = pieces
+
+    def apply(self, block: Array) -> Array:
+        grid, symbol, scaling, edges, is_spectral = self.pieces
+        array = grid.unfold(block.copy() if edges else block)
+        for strips, edge in reversed(edges):
+            strips.put(array, edge.times(strips.of(array), adjoint=False))
+        spectrum = array if is_spectral else symbol.transform.forward(array)
+        array = symbol.transform.backward(symbol.weigh(spectrum, adjoint=False))
+        return grid.fold(array if scaling is None else scaling * array)
+
+    def apply_adjoint(self, block: Array) -> Array:
+        grid, symbol, scaling, edges, is_spectral = self.pieces
+        array = grid.unfold(block) if scaling is None else scaling * grid.unfold(block)
+        spectrum = symbol.weigh(symbol.transform.forward(array), adjoint=True)
+        array = spectrum if is_spectral else symbol.transform.backward(spectrum)
+        for strips, edge in edges:
+            strips.put(array, edge.times(strips.of(array), adjoint=True))
+        return grid.fold(array)

@@ -1,0 +1,114 @@
+"""The grid that an operator's unknowns lie on, and how to read it off a few of its columns."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, pairwise
+
+import numpy as np
+
+from operator_adapters import Array, safe_norm
+
+#: An axis up to this long numbers stacked fields, as long as there are at most so many in all.
+_SHORT_AXIS, _MOST_FIELDS = 6, 9
+#: The distance between the sampled columns is a multiple of this, so that they belong to the same
+#: one of up to four interleaved fields.
+_INTERLEAVED = 12
+#: Two columns are shifted copies of each other if their correlation is at least this.
+_ALIKE = 0.5
+#: A stride is taken for real if the autocorrelation rises to it by this share of its peak.
+_LEAST_RISE = 0.005
+#: The most fields that are guessed at where no column couples them.
+_MOST_UNCOUPLED = 4
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The unknowns as an array of this `shape`, in C order."""
+
+    shape: tuple[int, ...]
+
+    @cached_property
+    def _field_axes(self) -> list[int]:
+        axes: list[int] = []
+        for axis, length in enumerate(self.shape):
+            count = length * math.prod(self.shape[each] for each in axes)
+            if length <= _SHORT_AXIS and count <= _MOST_FIELDS:
+                axes.append(axis)
+        return axes
+
+    @cached_property
+    def _spatial_axes(self) -> list[int]:
+        return [axis for axis in range(len(self.shape)) if axis not in self._field_axes]
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        """The lengths of the axes along which the operator is taken to be stationary."""
+        return tuple(self.shape[axis] for axis in self._spatial_axes)
+
+    @property
+    def fields(self) -> int:
+        """The number of unknowns at each point."""
+        return math.prod(self.shape[axis] for axis in self._field_axes)
+
+    def unfold(self, block: Array) -> Array:
+        """Return a block of vectors as an array of shape ``(*lengths, fields, width)``."""
+        array = block.reshape(*self.shape, -1)
+        array = array.transpose(*self._spatial_axes, *self._field_axes, -1)
+        return array.reshape(*self.lengths, self.fields, -1)
+
+    def fold(self, array: Array) -> Array:
+        """Undo `unfold`."""
+        order = [*self._spatial_axes, *self._field_axes]
+        array = array.reshape(*(self.shape[axis] for axis in order), -1)
+        return array.transpose(*np.argsort(order), -1).reshape(math.prod(self.shape), -1)
+
+
+def sampled_indices(size: int, rng: np.random.Generator) -> Array:
+    """Pick three columns that lie far apart, and away from both ends."""
+    steps = (rng.uniform(0.08, 0.14, 2) * size / _INTERLEAVED).astype(int)
+    return int(rng.uniform(0.35, 0.4) * size) + _INTERLEAVED * np.r_[0, steps.cumsum()]
+
+
+def look_stationary(columns: Array, indices: Array) -> bool:
+    """Say whether any two of the `columns` are roughly shifted copies, their diagonal aside."""
+    shifted = [np.roll(column, -at)[1:] for column, at in zip(columns.T, indices, strict=True)]
+    units = [each / norm for each in shifted if (norm := safe_norm(each))]
+    return any(np.vdot(one, other).real >= _ALIKE for one, other in combinations(units, 2))
+
+
+def _strides(sizes: Array, inner: int, outer: int) -> list[int]:
+    """Return the strides between two known ones, given the `sizes` of a few columns' entries.
+
+    A column of a convolution is the kernel, flattened. Its autocorrelation therefore rises again at
+    the length of a row of the grid, after a valley half-way there.
+    """
+
+    def correlation(lag: int) -> float:
+        return float(np.vdot(sizes[: len(sizes) - lag], sizes[lag:]))
+
+    ratio = outer // inner
+    small = [count for count in range(2, math.isqrt(ratio) + 1) if not ratio % count]
+    rises = {
+        count * inner: correlation(count * inner) - correlation(count // 2 * inner)
+        for count in sorted({*small, *(ratio // count for count in small)})
+    }
+    best = max(rises, key=rises.__getitem__, default=0)
+    if not best or rises[best] <= _LEAST_RISE * correlation(0):
+        return []
+    return [*_strides(sizes, best, outer), best, *_strides(sizes, inner, best)]
+
+
+def candidate_grids(given: tuple[int, ...] | None, columns: Array) -> list[Grid]:
+    """Return the grids worth trying: the `given` one, those that `columns` suggest, and a line."""
+    size, sizes = len(columns), abs(columns) / abs(columns).max(axis=0).clip(1e-300)
+    # A large diagonal entry, such as noise adds, would hide the pattern of the others.
+    sizes = np.minimum(sizes, np.partition(sizes, -2, axis=0)[-2])
+    strides = size, *_strides(sizes / sizes.max(), 1, size), 1
+    read = tuple(outer // inner for outer, inner in pairwise(strides))
+    shapes = [tuple(length for length in given or read if length > 1), read]
+    if len(read) > 1 and not given and read[0] % read[1] == 0:
+        # Square fields that are stacked without any coupling look like one long field.
+        count = read[0] // read[1]
+        shapes += [(count, read[1], *read[1:])] if 1 < count <= _MOST_UNCOUPLED else []
+    return [Grid(shape) for shape in dict.fromkeys([*shapes, (size,)])]
