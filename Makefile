@@ -46,7 +46,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/run.py everything
 
 # Every table and picture in docs/. It takes about five hours on two cores, and needs an idle machine.
-SCRIPTS = $(addprefix benchmarks/,run products regret kernels fits reductions accuracy engine models calibration)
+SCRIPTS = $(addprefix benchmarks/,run products dense_operators regret kernels fits reductions accuracy engine models calibration)
 PICTURES = 06_fit_gaussian_process 08_paper_experiments 10_regularization_by_evidence 13_fit_spde_field
 publish: .venv-bench/ready
 	for name in $(SCRIPTS) $(addprefix examples/,$(PICTURES)); do \

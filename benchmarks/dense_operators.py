@@ -58,7 +58,7 @@ def cores() -> None:
     for name, A, budget in (
         ("telescope", operators.telescope().operator, None),
         ("gridded", operators.gridded().operator, 1000),
-        ("tomography", operators.tomography().operator, 4000),
+        ("tomography", operators.tomography().operator, None),
     ):
         keywords = {"atol": 1, "rng": 0, "max_matvecs": budget}
         plain, safe = (

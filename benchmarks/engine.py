@@ -169,11 +169,8 @@ def _cluster_seconds(count: int, A: LinearOperator, method: SLQ | str, **keyword
 
 
 def cluster() -> None:
-    """One single-threaded Dask worker against two, on deblur at atol=1 by the default method."""
+    """The messages to Dask workers, and the cost of an empty task."""
     A = workload("deblur").operator
-    table("one worker, s", "two workers, s", "speed-up")
-    one, two = (_cluster_seconds(count, A, "auto", atol=1) for count in (1, 2))
-    row(one, two, one / two)
     probes, tasks = Probes(as_operator(A)), 200
     trivial = _cluster_seconds(2, np.eye(4) + 1, SLQ(probes=64 * tasks, steps=2))
     table("operator, bytes", "result of 16 probes x 30 steps, bytes", "serial ms a task")

@@ -19,7 +19,7 @@ import families
 import operators
 import problems
 import workloads
-from calibration import without_recovery
+from calibration import by_probes_alone
 from measure import measure
 from operator_logdet import tracefun
 from operator_logdet._factors import low_rank
@@ -42,6 +42,8 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "recovery of entries": {
         "operator_logdet._planning.recovering.is_known_by_products": lambda problem: False
     },
+    "transform": {"operator_logdet._factors.transform.stationary._LEAST_SIZE": math.inf},
+    "edge corrections": {"operator_logdet._factors.transform.search._AT_THE_EDGES": math.inf},
     "low rank": {f"{_DETERMINANT}.PRECONDITIONERS": [incomplete.offers]},
     "incomplete factors": {f"{_DETERMINANT}.PRECONDITIONERS": [low_rank.offers]},
     "Jacobi scaling": {"operator_logdet._factors.jacobi._UNEVEN": math.inf},
@@ -61,16 +63,15 @@ def hidden(problem: Workload) -> Workload:
 
 
 def counts() -> None:
-    """The matvecs of probing by classes, through an opaque wrapper and with recovery off."""
+    """The matvecs of probing by classes, with neither recovery nor a transform."""
     table("problem", "unknowns", "tolerance", "matvecs", "true error", "claimed", "route")
     for name, build, tolerance in (
         ("poisson3d", workloads.poisson3d, {"atol": 1}),
         ("deblur", workloads.deblur, {"rtol": 1e-8}),
     ):
         problem = hidden(build())
-        result = _switched_off(
-            "recovery of entries", partial(contenders.ours, problem, **tolerance)
-        )
+        with by_probes_alone():
+            result = contenders.ours(problem, **tolerance)
         words = ", ".join(f"{key}={value:g}" for key, value in tolerance.items())
         errors = abs(result.value - problem.exact), result.claimed
         row(name, problem.operator.shape[0], words, result.matvecs, *errors, result.route)
@@ -139,6 +140,14 @@ def switches() -> None:
                 preconditioner=None,
             ),
         ),
+        *(
+            (
+                name,
+                "telescope (65,536), atol=1",
+                lambda: call(unknown(operators.telescope(256).operator), atol=1),
+            )
+            for name in ("transform", "edge corrections")
+        ),
         ("low rank", "spiked (5,000)", lambda: call(workloads.spiked())),
         (
             "incomplete factors",
@@ -183,7 +192,7 @@ def plot() -> None:
             ("probing by classes (the default)", [lattices.offers], (100, 30, 3, 0.3, 0.03, 0.003)),
         )
     ):
-        with mock.patch(f"{_PARTITIONS}.PARTITIONS", partitions), without_recovery():
+        with mock.patch(f"{_PARTITIONS}.PARTITIONS", partitions), by_probes_alone():
             runs = [contenders.ours(problem, method="iterative", atol=atol) for atol in tolerances]
         matvecs = [run.matvecs for run in runs]
         ax.loglog(matvecs, [run.claimed for run in runs], f"o-C{colour}", label=label)

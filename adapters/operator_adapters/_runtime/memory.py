@@ -3,12 +3,15 @@
 import sys
 from collections.abc import Iterator
 
+import numpy as np
 import psutil
 
 from . import cgroups
 
 #: Requests below this many bytes are granted without asking the system, which is slow.
 _SMALL = 1 << 25
+#: glibc never reuses arrays much larger than this.
+_LARGEST_REUSED = 31 << 20
 
 
 def _left_under_process_limits() -> Iterator[float]:
@@ -43,3 +46,12 @@ def require(size: float, purpose: str, remedy: str) -> None:
             f"{purpose} needs about {size / 1e9:,.2f} GB of memory, "
             f"but {available() / 1e9:,.2f} GB is available. {remedy}"
         )
+
+
+def reuse_temporaries() -> None:
+    """Let the C allocator reuse the temporary arrays of a user's product.
+
+    glibc maps each large array afresh, and so faults it in page by page, until it has seen an array
+    as large freed. For an FFT convolution that doubles the time. This one is never touched.
+    """
+    np.empty(_LARGEST_REUSED, np.uint8)

@@ -83,6 +83,18 @@ class Pieces(NamedTuple):
         return costs.TRANSFORM_STAGE * transforms + costs.SOLVE_ENTRY * entries
 
 
+def _working_copy(array: Array) -> Array:
+    """Copy an unfolded array, with a gap after each row of the grid.
+
+    The transforms run in place there. Rows whose length is a power of two would otherwise compete
+    for the same lines of the cache, which doubles the time.
+    """
+    *others, length, fields, width = array.shape
+    copy = np.empty((*others, length + 1, fields, width), array.dtype)[..., :length, :, :]
+    copy[...] = array
+    return copy
+
+
 class InverseFactor(Operator):
     """M as an operator, which is said to cost at most `most_cost`."""
 
@@ -93,7 +105,7 @@ class InverseFactor(Operator):
 
     def apply(self, block: Array) -> Array:
         grid, symbol, scaling, edges, is_spectral = self.pieces
-        array = grid.unfold(block.copy() if edges else block)
+        array = _working_copy(grid.unfold(block))
         for strips, edge in reversed(edges):
             strips.put(array, edge.times(strips.of(array), adjoint=False))
         spectrum = array if is_spectral else symbol.transform.forward(array)
@@ -102,7 +114,9 @@ class InverseFactor(Operator):
 
     def apply_adjoint(self, block: Array) -> Array:
         grid, symbol, scaling, edges, is_spectral = self.pieces
-        array = grid.unfold(block) if scaling is None else scaling * grid.unfold(block)
+        array = _working_copy(grid.unfold(block))
+        if scaling is not None:
+            array *= scaling
         spectrum = symbol.weigh(symbol.transform.forward(array), adjoint=True)
         array = spectrum if is_spectral else symbol.transform.backward(spectrum)
         for strips, edge in edges:

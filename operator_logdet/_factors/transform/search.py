@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operator_adapters import Array, Operator, Sandwich, require_finite, safe_norm
+from operator_adapters import Array, Operator, Sandwich, each_in_parallel, require_finite, safe_norm
 
 from ..._core import Budget
 from ..._sampling import ENOUGH_PROBES, probes_for
@@ -104,7 +104,16 @@ class Search:
     def _multiply(self, operator: Operator, block: Array) -> Array:
         self.budget.spend(block.shape[1] * operator.products)
         self._spent += block.shape[1]
-        product = operator.multiply(block)
+        if operator.narrowest == 1:
+            # A column goes through the transforms while it is in cache, and on its own thread.
+            product = np.empty(block.shape, np.result_type(block, operator.dtype))
+
+            def fill(index: int) -> None:
+                product[:, index : index + 1] = operator.multiply(block[:, index : index + 1])
+
+            each_in_parallel(fill, block.shape[1], operator.cost if operator.thread_safe else 0.0)
+        else:
+            product = operator.multiply(block)
         require_finite(product, "the operator's product with a finite vector")
         return product
 

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -28,6 +29,10 @@ class Kind(Enum):
     COSINE = "cosine"
     SINE = "sine"
     FOURIER = "Fourier"
+
+
+def _options() -> dict[str, Any]:
+    return {"norm": "ortho", "overwrite_x": True, "workers": thread_count()}
 
 
 @dataclass(frozen=True)
@@ -58,19 +63,21 @@ class Transform:
         return Transform(kinds, tuple(self.lengths[axis] for axis in others), self.is_real)
 
     def forward(self, array: Array) -> Array:
+        """Return the spectrum. This may overwrite `array`."""
         fourier = scipy.fft.rfftn if self.is_real else scipy.fft.fftn
         for kind, function in zip(Kind, (scipy.fft.dctn, scipy.fft.dstn, fourier), strict=True):
             if axes := self.axes(kind):
-                array = function(array, axes=axes, norm="ortho", workers=thread_count())
+                array = function(array, axes=axes, **_options())
         return array
 
     def backward(self, array: Array) -> Array:
+        """Undo `forward`. This may overwrite `array`."""
         fourier = scipy.fft.irfftn if self.is_real else scipy.fft.ifftn
         functions = fourier, scipy.fft.idstn, scipy.fft.idctn
         for kind, function in zip(reversed(Kind), functions, strict=True):
             if axes := self.axes(kind):
                 lengths = [self.lengths[axis] for axis in axes]
-                array = function(array, s=lengths, axes=axes, norm="ortho", workers=thread_count())
+                array = function(array, s=lengths, axes=axes, **_options())
         return array
 
     @property
@@ -112,10 +119,10 @@ class Symbol:
         return float(np.linalg.slogdet(self.blocks)[1].sum())
 
     def weigh(self, spectrum: Array, adjoint: bool) -> Array:
-        """Multiply an array that has been transformed already."""
+        """Multiply an array that has been transformed already. This may overwrite it."""
         blocks = self.blocks[tuple(map(slice, spectrum.shape[:-2]))]
         if blocks.shape[-1] == 1:
-            return blocks * spectrum  # These blocks are real.
+            return np.multiply(blocks, spectrum, out=spectrum)  # These blocks are real.
         return (blocks.mT @ spectrum.conj()).conj() if adjoint else blocks @ spectrum
 
     def times(self, array: Array, adjoint: bool) -> Array:
