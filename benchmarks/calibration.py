@@ -183,6 +183,22 @@ def prepared(matrix: Any, slope: Any, form: Callable[[Any], Any], **choices: Any
     return trial
 
 
+def likelihood(count: int, dimensions: int, noise: float, hide: bool = False) -> Trial:
+    """The value and the gradient for data that are drawn from a nearby kernel."""
+    rng = np.random.default_rng(0)
+    x = rng.random((count, dimensions))
+    drawn, K = (ol.KernelOperator(x, "matern32", lengthscale=t, noise=noise) for t in (0.25, 0.2))
+    y = np.linalg.cholesky(drawn.evaluate()) @ rng.standard_normal(count)
+    exact = families.likelihood(K.evaluate(), y, [dK.evaluate() for dK in K.derivatives()])
+    A = opaque(K.evaluate()) if hide else K
+
+    def trial(**keywords: Any) -> list[tuple[Estimate, float]]:
+        fit = ol.prepare(A, **keywords).log_likelihood(y, K.derivatives())
+        return list(zip([fit.value, *fit.gradient], [exact[0], *exact[1]], strict=True))
+
+    return trial
+
+
 def other_trials() -> dict[str, Callable[[], Trial]]:
     matrix = workloads.poisson2d(20).operator
     grid = matrix, np.linalg.eigvalsh(matrix.toarray())
@@ -203,6 +219,10 @@ def other_trials() -> dict[str, Callable[[], Trial]]:
         "prepare, nonsymmetric": lambda: prepared(
             sp.eye_array(400) - 0.7 * weights, -weights, sp.csr_array, hermitian=False
         ),
+        "likelihood, a kernel": lambda: likelihood(1500, 2, 0.05),
+        "likelihood, little noise, a cube": lambda: likelihood(1000, 3, 1e-4),
+        "likelihood, a fast product": lambda: likelihood(4000, 1, 0.05),
+        "likelihood, opaque": lambda: likelihood(300, 2, 0.3, hide=True),
         "shift curve and slope": lambda: curve(*grid, (0.0, 10.0)),
         "trace of the inverse": lambda: trace(*grid, np.reciprocal),
         "trace of exp": lambda: trace(*grid, np.exp),
@@ -235,6 +255,8 @@ def schedule(name: str, seeds: int) -> tuple[dict[str, tuple[float, ...]], int, 
         return dict.fromkeys(METHODS[:2], (1e-3, 1e-4)), BUDGET, seeds
     if name.startswith("transform"):
         return {"iterative": (1e-3,)}, BUDGET // 2, 2 * seeds
+    if name.startswith("likelihood"):
+        return {"iterative": (1e-2,)}, BUDGET, seeds
     if name.startswith("fast product"):
         return {"iterative": (1e-3, 2e-5)}, BUDGET, seeds // 2
     if "panels" in name or "direct" in name:

@@ -70,6 +70,28 @@ def from_matrix(matrix: Any, hide: bool = True, hermitian: bool = True) -> Famil
     return Family(opaque(matrix) if hide else matrix, float(exact), hermitian)
 
 
+def likelihood(
+    matrix: np.ndarray, y: np.ndarray, derivatives: list[Any], null: np.ndarray | None = None
+) -> tuple[Any, ...]:
+    """The Gaussian log-likelihood, its gradient and its average information, by LAPACK.
+
+    `null` is a unit null vector, if there is one.
+    """
+    projector = 0.0 if null is None else np.outer(null, null)
+    inverse, y = np.linalg.inv(matrix + projector) - projector, y.reshape(len(y), -1)
+    total = np.linalg.slogdet(matrix + projector)[1] + (len(y) - (null is not None)) * np.log(
+        2 * np.pi
+    )
+    weights, draws = inverse @ y, y.shape[1]
+    images = [each @ weights for each in derivatives]
+    traces = np.array([np.sum(inverse * each) for each in derivatives])
+    return (
+        -(np.vdot(y, weights) + draws * total) / 2,
+        ([np.vdot(weights, image) for image in images] - draws * traces) / 2,
+        np.array([[np.vdot(u, inverse @ v) / 2 for u in images] for v in images]),
+    )
+
+
 def from_spectrum(eigenvalues: np.ndarray) -> Family:
     return from_matrix(rotated(eigenvalues) if len(eigenvalues) <= 200 else mixed(eigenvalues))
 

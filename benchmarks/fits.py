@@ -1,35 +1,46 @@
-"""Whole fits by maximum likelihood, with L-BFGS-B at its default settings.
+"""Whole fits by maximum likelihood, with the tutorial's Newton steps.
 
 python benchmarks/fits.py [SECTION ...] [--publish]
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.optimize import minimize
+from scipy.sparse.linalg import LinearOperator
 
 import contenders
 import problems
-from measure import Measurement, measure
+from measure import measure
 from operator_logdet import KernelOperator, logdet, logdet_and_grad, prepare
-from point_sets import uniform
+from point_sets import clusters, uniform
 from report import main, row, table
 
-START, BOUNDS = np.log([0.2, 0.5, 0.2]), [(-5, 2)] * 3
-HEADINGS = "points", "who", "seconds", "peak MB", "evaluations", "length, variance, noise"
+#: The length scale, the variance and the noise that the data are drawn with, and the fits' start.
+TRUTH, START = np.log([0.1, 1.0, 0.05]), np.log([0.2, 0.5, 0.2])
+HEADINGS = "who", "seconds", "peak MB", "steps", "length, variance, noise"
+
+#: Given the parameters, returns the covariance and its derivatives.
+Model = Callable[..., tuple[Any, list[Any]]]
 
 
-def field(count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Points, and a Matern-3/2 field of length scale 0.1 with noise 0.05, from random waves."""
-    x, rng = uniform(count), np.random.default_rng(seed)
-    y = np.sqrt(0.05) * rng.standard_normal(count)
+class Fit(NamedTuple):
+    logs: np.ndarray
+    steps: int
+    information: Any = None
+
+
+def field(x: np.ndarray, seed: int = 0, length: float = 0.1) -> np.ndarray:
+    """A Matern-3/2 field of variance 1 with noise 0.05 at the points `x`, from random waves."""
+    rng = np.random.default_rng(seed)
+    y = np.sqrt(0.05) * rng.standard_normal(len(x))
     for _ in range(30):
-        waves = rng.standard_normal((2, 100)) / np.sqrt(rng.chisquare(3, 100) / 3) / 0.1
+        waves = rng.standard_normal((x.shape[1], 100)) / np.sqrt(rng.chisquare(3, 100) / 3) / length
         y += np.cos(x @ waves + rng.uniform(0, 2 * np.pi, 100)).sum(axis=1) / np.sqrt(1500)
-    return x, y
+    return y
 
 
 def covariance(x: np.ndarray, logs: np.ndarray) -> KernelOperator:
@@ -37,52 +48,142 @@ def covariance(x: np.ndarray, logs: np.ndarray) -> KernelOperator:
     return KernelOperator(x, "matern32", lengthscale=length, variance=variance, noise=noise)
 
 
-def fit(x: np.ndarray, y: np.ndarray, **keywords: Any) -> Any:
-    kept = []
-
-    def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        K = covariance(x, logs)
-        kept[:] = [p := kept[0].update(K) if kept else prepare(K, **keywords)]
-        weights, derivatives = p.solve(y), K.derivatives()
-        forms = [weights @ (dK @ weights) for dK in derivatives]
-        return (y @ weights + p.logdet) / 2, np.exp(logs) * np.subtract(
-            p.gradient(derivatives), forms
-        ) / 2
-
-    result = minimize(cost, START, jac=True, method="L-BFGS-B", bounds=BOUNDS)
-    return result.x, result.nfev
+def process(x: np.ndarray) -> Model:
+    return lambda *values: (K := covariance(x, np.log(values)), K.derivatives())
 
 
-def exact_cost(x: np.ndarray, y: np.ndarray, logs: np.ndarray) -> tuple[float, np.ndarray]:
+def newton(model: Model, y: np.ndarray, logs: np.ndarray = START, **keywords: Any) -> Fit:
+    p, best, step = None, -np.inf, 0 * logs
+    for count in range(1, 51):
+        A, derivatives = model(*np.exp(logs))
+        p = p.update(A) if p else prepare(A, **{"rng": 0} | keywords)
+        fit = p.log_likelihood(y, [t * dA for t, dA in zip(np.exp(logs), derivatives, strict=True)])
+        if fit.value.interval[1] < best:
+            logs = logs - (step := step / 2)
+            continue
+        best = fit.value.interval[0]
+        step = np.linalg.solve(fit.information + np.eye(len(logs)), fit.gradient)
+        logs = logs + (step := step / max(1, abs(step).max()))
+        if step @ fit.gradient < 0.1:
+            return Fit(logs, count, fit.information)
+    raise RuntimeError("The fit has not converged.")
+
+
+def by_gpboost(x: np.ndarray, y: np.ndarray) -> Fit:
+    contenders.require("gpboost")
+    from gpboost import GPModel
+
+    model = GPModel(
+        gp_coords=x,
+        cov_function="matern",
+        cov_fct_shape=1.5,
+        gp_approx="vecchia",
+        num_neighbors=20,
+        num_parallel_threads=contenders.THREADS,
+    )
+    model.fit(y, params={"init_cov_pars": np.exp(START[::-1])})
+    found = np.asarray(model.get_cov_pars(format_pandas=False), float).reshape(-1)[:3]
+    return Fit(np.log(found[::-1]), model._get_num_optim_iter())
+
+
+def _true_likelihood(x: np.ndarray, y: np.ndarray, logs: np.ndarray) -> Any:
+    return prepare(covariance(x, logs), atol=1, rng=0).log_likelihood(y).value
+
+
+def _parameters(logs: np.ndarray) -> str:
+    return ", ".join(f"{value:.3g}" for value in np.exp(logs))
+
+
+def _both(name: str, x: np.ndarray, y: np.ndarray) -> None:
+    for who, call in ("ours", partial(newton, process(x))), ("GPBoost", partial(by_gpboost, x)):
+        run = measure(partial(call, y), 1500, 1)
+        if run.note:
+            row(name, who, run.note, *[""] * 5)
+            continue
+        last = measure(partial(_true_likelihood, x, y, run.result.logs), 600, 1)
+        found = run.seconds, run.megabytes, run.result.steps, _parameters(run.result.logs)
+        row(name, who, *found, f"{last.result:,.1f} ± {last.result.error:.1f}", last.seconds)
+
+
+def beside_gpboost() -> None:
+    """In the plane, beside GPBoost with 20 neighbours. The likelihood comes from atol=1."""
+    table("points", *HEADINGS, "log-likelihood", "its seconds")
+    for count in 50_000, 200_000:
+        for name, points in ("uniform", uniform), ("clustered", clusters):
+            _both(f"{count:,} {name}", x := points(count), field(x))
+
+
+def more_inputs() -> None:
+    """The same on 20,000 points in a cube, and on eight inputs with a length scale of 1."""
+    table("inputs", *HEADINGS, "log-likelihood", "its seconds")
+    for dimensions, length in (3, 0.1), (8, 1.0):
+        _both(str(dimensions), x := uniform(20_000, dimensions), field(x, length=length))
+
+
+def random_effects(design: Any) -> Model:
+    """``s1 * Z @ Z.T + s2 * I`` for the `design` Z, by its products alone."""
+
+    def operator(s1: float, s2: float) -> LinearOperator:
+        def product(x: np.ndarray) -> np.ndarray:
+            return s1 * (design @ (design.T @ x)) + s2 * x
+
+        return LinearOperator((design.shape[0],) * 2, product, matmat=product, dtype=float)
+
+    return lambda s1, s2: (operator(s1, s2), [operator(1.0, 0.0), operator(0.0, 1.0)])
+
+
+def alone() -> None:
+    """A million points; and two crossed random effects of variance 1, with noise 0.05."""
+    rng, design = np.random.default_rng(0), problems.crossed_design(4000, 1000, 100_000)
+    effects = design @ rng.standard_normal(5000) + 0.05**0.5 * rng.standard_normal(100_000)
+    table("model", *HEADINGS[1:-1], "parameters")
+    for name, call in (
+        (
+            "random effects, 100,000 rows",
+            partial(newton, random_effects(design), effects, START[1:]),
+        ),
+        ("1,000,000 uniform points", partial(newton, process(x := uniform(10**6)), field(x))),
+    ):
+        run = measure(call, 3600, 1)
+        row(name, run.seconds, run.megabytes, run.result.steps, _parameters(run.result.logs))
+
+
+def dense_likelihood(x: np.ndarray, y: np.ndarray, logs: np.ndarray) -> tuple[Any, ...]:
+    """The log-likelihood less its constant, its gradient and Fisher's information, by LAPACK."""
     K = covariance(x, logs)
     factor = scipy.linalg.cho_factor(K.evaluate().T, overwrite_a=True, lower=True)
     weights, total = scipy.linalg.cho_solve(factor, y), 2 * np.log(factor[0].diagonal()).sum()
     lower = np.tril(scipy.linalg.lapack.dpotri(factor[0], lower=True, overwrite_c=True)[0])
-    slopes = [
-        2 * np.vdot(lower, dK.evaluate())
-        - lower.diagonal() @ dK.evaluate().diagonal()
-        - weights @ (dK @ weights)
-        for dK in K.derivatives()[:2]
-    ]
-    slopes.append(lower.trace() - weights @ weights)
-    return (y @ weights + total) / 2, np.exp(logs) * np.array(slopes) / 2
+    inverse, (length, _, noise) = lower + np.tril(lower, -1).T, np.exp(logs)
+    by_length = length * K.derivatives()[0].evaluate()
+    slopes = inverse @ by_length, np.eye(len(y)) - noise * inverse, noise * inverse
+    gradient = [(y @ (each @ weights) - each.trace()) / 2 for each in slopes]
+    information = [[np.einsum("ij,ji", a, b) / 2 for a in slopes] for b in slopes]
+    return -(y @ weights + total) / 2, np.array(gradient), np.array(information)
+
+
+def optimum_of(seed: int, count: int, **keywords: Any) -> tuple[int, float, float]:
+    """Fit from a start up to 10 times off: the steps, the shortfall, and the worst error bar."""
+    y, rng = field(x := uniform(count), seed), np.random.default_rng(seed)
+    start = TRUTH + np.log(10) * rng.uniform(-1, 1, 3)
+    fit = newton(process(x), y, start, rng=seed, **keywords)
+    # So near the optimum, a quadratic model gives the shortfall to a few percent of itself.
+    _, gradient, fisher = dense_likelihood(x, y, fit.logs)
+    ratios = np.sqrt(np.linalg.inv(fit.information).diagonal() / np.linalg.inv(fisher).diagonal())
+    return fit.steps, gradient @ np.linalg.solve(fisher, gradient) / 2, abs(ratios - 1).max()
 
 
 def optimum() -> None:
-    """A Gaussian process on 3,000 points, "iterative" at atol=0.5, beside the exact likelihood."""
-    table("seed", "evaluations", "exact evaluations", "shortfall in log-likelihood")
-    for seed in range(4):
-        x, y = field(3000, seed)
-        logs, count = fit(x, y, atol=0.5, method="iterative", rng=seed)
-        best = minimize(
-            partial(exact_cost, x, y), START, jac=True, method="L-BFGS-B", bounds=BOUNDS
-        )
-        row(seed, count, best.nfev, exact_cost(x, y, logs)[0] - best.fun)
+    """3,000 points under "iterative", on 20 seeds, beside the exact likelihood."""
+    results = np.array([optimum_of(seed, 3000, method="iterative") for seed in range(20)])
+    table("", "steps", "shortfall in log-likelihood", "relative error of the standard errors")
+    row("median", *np.median(results, axis=0).tolist())
+    row("worst", *results.max(axis=0).tolist())
 
 
 def kernel_gradient() -> None:
     """The value with three derivatives over the value alone, on 50,000 points at atol=1."""
-    K = partial(covariance, uniform(50_000), np.log([0.1, 1.0, 0.05]))
+    K = partial(covariance, uniform(50_000), TRUTH)
 
     def in_one_call() -> Any:
         return logdet_and_grad(kernel := K(), kernel.derivatives(), atol=1, rng=0)
@@ -97,37 +198,6 @@ def kernel_gradient() -> None:
     for name, call in ("logdet_and_grad", in_one_call), ("prepare, gradient()", prepared):
         run = measure(call, 300, 1)
         row(name, run.seconds, run.seconds / alone.seconds, run.megabytes)
-
-
-def by_scikit_learn(x: np.ndarray, y: np.ndarray) -> Any:
-    from sklearn.gaussian_process import GaussianProcessRegressor
-    from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
-
-    (length, variance, noise), bounds = np.exp(START), tuple(np.exp(BOUNDS[0]))
-    kernel = ConstantKernel(variance, bounds) * Matern(length, bounds, 1.5) + WhiteKernel(
-        noise, bounds
-    )
-    return GaussianProcessRegressor(kernel, alpha=0).fit(x, y).kernel_.theta[[1, 0, 2]], np.nan
-
-
-def report(count: int, who: str, run: Measurement) -> None:
-    logs, evaluations = (np.zeros(0), "") if run.note else run.result
-    found = ", ".join(f"{value:.3g}" for value in np.exp(logs))
-    row(count, who, run.note or run.seconds, run.megabytes, evaluations, found)
-
-
-def whole_fit() -> None:
-    """The same model with the default method. scikit-learn is stopped at 5 times our time."""
-    table(*HEADINGS)
-    x, y = field(10_000)
-    report(10_000, "ours, atol=0.5", ours := measure(partial(fit, x, y, atol=0.5, rng=0), 600, 1))
-    report(10_000, "scikit-learn", measure(partial(by_scikit_learn, x, y), 5 * ours.seconds, 1))
-
-
-def large_fit() -> None:
-    """The same on 100,000 points."""
-    table(*HEADINGS)
-    report(100_000, "ours, atol=5", measure(partial(fit, *field(100_000), atol=5, rng=0), 1800, 1))
 
 
 def sparse_gradient() -> None:
@@ -152,6 +222,6 @@ def sparse_gradient() -> None:
 
 
 if __name__ == "__main__":
-    fit(*field(300), atol=0.5, method="iterative", rng=0)  # to load the compiled code
-    prepare(covariance(uniform(30_000), START), atol=1, rng=0)
-    main(optimum, whole_fit, large_fit, kernel_gradient, sparse_gradient)
+    newton(process(points := uniform(12_000)), field(points))  # This loads the compiled code.
+    _true_likelihood(points, field(points), TRUTH)
+    main(beside_gpboost, more_inputs, alone, optimum, kernel_gradient, sparse_gradient)

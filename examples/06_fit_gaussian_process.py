@@ -1,60 +1,77 @@
-"""Fit a Gaussian process to 10,000 noisy points by maximum likelihood, and map its mean.
+"""Fit a Gaussian process with a trend to 10,000 noisy points, and map its predictions.
 
-No matrix is ever stored. Each evaluation reuses the plan of the one before.
+No matrix is ever stored. Newton's steps need no accurate value, so only the last call has one.
 """
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.optimize import minimize
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
 from operator_logdet import KernelOperator, prepare
 from support import SMALL, save
 
-# A Matern-3/2 field is a sum of waves whose frequencies follow Student's law.
-rng = np.random.default_rng(0)
-x = rng.random((500 if SMALL else 10_000, 2))
-waves = rng.standard_normal((2, 3000)) / np.sqrt(rng.chisquare(3, 3000) / 3) / 0.1
-y = np.cos(x @ waves + rng.uniform(0, 2 * np.pi, 3000)).sum(axis=1) / np.sqrt(1500)
-y += np.sqrt(0.05) * rng.standard_normal(len(x))
+
+def trend(points):
+    return np.c_[np.ones(len(points)), points[:, 0]]
 
 
 def covariance(length, variance, noise):
     return KernelOperator(x, "matern32", lengthscale=length, variance=variance, noise=noise)
 
 
-start = np.array([0.2, 0.5, 0.2])
-p = prepare(covariance(*start), atol=0.5, method="iterative", rng=0)
+# A Matern-3/2 field is a sum of waves whose frequencies follow Student's law.
+rng = np.random.default_rng(0)
+x = rng.random((500 if SMALL else 10_000, 2))
+waves = rng.standard_normal((2, 3000)) / np.sqrt(rng.chisquare(3, 3000) / 3) / 0.1
+y = np.cos(x @ waves + rng.uniform(0, 2 * np.pi, 3000)).sum(axis=1) / np.sqrt(1500)
+X = trend(x)
+y += X @ [5.0, 2.0] + np.sqrt(0.05) * rng.standard_normal(len(x))
 
-
-def cost(logs):
-    """The negative log-likelihood, less a constant, and its gradient by the logarithms."""
-    global p
+logs, p, best, step = np.log([0.2, 0.5, 0.2]), None, -np.inf, 0
+for _ in range(50):
     K = covariance(*np.exp(logs))
-    p = p.update(K)
-    weights, derivatives = p.solve(y), K.derivatives()
-    slopes = np.subtract(p.gradient(derivatives), [weights @ (dK @ weights) for dK in derivatives])
-    return (y @ weights + p.logdet) / 2, np.exp(logs) * slopes / 2
+    p = p.update(K) if p else prepare(K, rng=0)
+    solved = p.solve(X, rtol=1e-5)
+    beta = np.linalg.solve(solved.T @ X, solved.T @ y)  # generalized least squares
+    by_logs = [t * dK for t, dK in zip(np.exp(logs), K.derivatives(), strict=True)]
+    fit = p.log_likelihood(y - X @ beta, by_logs)
+    if fit.value.interval[1] < best:  # The last step went too far, so take half of it back.
+        logs = logs - (step := step / 2)
+        continue
+    best, step = fit.value.interval[0], np.linalg.solve(fit.information + np.eye(3), fit.gradient)
+    logs = logs + (step := step / max(1, abs(step).max()))
+    if step @ fit.gradient < 0.1:
+        break
 
-
-fit = minimize(cost, np.log(start), jac=True, method="L-BFGS-B", bounds=[(-5, 2)] * 3)
-length, variance, noise = np.exp(fit.x)
-print(f"length scale {length:.3f}, variance {variance:.2f}, noise {noise:.4f}")
-print(f"in {fit.nfev} evaluations; the data were drawn with 0.1, 1 and 0.05")
-
-if SMALL:  # at full size scikit-learn takes many minutes
-    kernel = ConstantKernel(variance) * Matern(length, nu=1.5) + WhiteKernel(noise)
-    exact = GaussianProcessRegressor(kernel, alpha=0).fit(x, y)
-    assert exact.log_marginal_likelihood_value_ - exact.log_marginal_likelihood(kernel.theta) < 0.1
-
-# The posterior mean at the points is the data less the part that is noise.
-mean = y - noise * p.update(covariance(length, variance, noise)).solve(y)
-figure = Figure(figsize=(8.4, 3.7), layout="constrained")
-for ax, values, title in zip(
-    figure.subplots(1, 2), (y, mean), ("data", "fitted mean"), strict=True
+names = "length scale", "variance", "noise", "mean", "slope"
+errors = np.exp(logs) * np.sqrt(np.linalg.inv(fit.information).diagonal())
+errors = np.r_[errors, np.sqrt(np.linalg.inv(solved.T @ X).diagonal())]
+for name, value, error, true in zip(
+    names, np.r_[np.exp(logs), beta], errors, (0.1, 1, 0.05, 5, 2), strict=True
 ):
-    dots = ax.scatter(*x.T, c=values, s=60_000 / len(x), vmin=y.min(), vmax=y.max(), linewidths=0)
-    ax.set(title=title, xlabel="east", ylabel="north", aspect="equal")
+    print(f"{name:12} {value:.4f} +/- {error:.4f}, drawn with {true}")
+    assert abs(value - true) < 4 * error
+
+length, variance, noise = np.exp(logs)
+p = prepare(K := covariance(length, variance, noise), atol=1, rng=0)
+likelihood = p.log_likelihood(residuals := y - X @ beta).value
+print(f"log-likelihood {likelihood:.1f} +/- {likelihood.error:.1f}")
+
+if SMALL:  # At full size scikit-learn takes many minutes.
+    kernel = ConstantKernel(variance) * Matern(length, nu=1.5) + WhiteKernel(noise)
+    exact = GaussianProcessRegressor(kernel, alpha=0).fit(x, residuals)
+    assert abs(exact.log_marginal_likelihood_value_ - likelihood) < 0.1
+
+pixels = (np.indices((200, 200)).reshape(2, -1).T[:, ::-1] + 0.5) / 200
+predicted = trend(pixels) @ beta + K.cross(pixels) @ p.solve(residuals)
+
+figure = Figure(figsize=(8.4, 3.7), layout="constrained")
+left, right = figure.subplots(1, 2)
+colours = {"vmin": y.min(), "vmax": y.max()}
+dots = left.scatter(*x.T, c=y, s=60_000 / len(x), linewidths=0, **colours)
+right.imshow(predicted.reshape(200, 200), origin="lower", extent=(0, 1, 0, 1), **colours)
+for ax, title in (left, "data"), (right, "predicted mean"):
+    ax.set(title=title, xlabel="east", ylabel="north", aspect="equal", xlim=(0, 1), ylim=(0, 1))
 figure.colorbar(dots, label="value")
 save(figure, "fit_gaussian_process")

@@ -3,6 +3,7 @@
 from operator_adapters import Gram, KernelOperator, Rescaled, as_operator
 
 from ._api import (
+    Likelihood,
     Prepared,
     ShiftCurve,
     logabsdet,
@@ -33,6 +34,7 @@ __all__ = [
     "EstimateArray",
     "Gram",
     "KernelOperator",
+    "Likelihood",
     "NotPositiveDefiniteError",
     "Plan",
     "Prepared",

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._composite import diagonal_operator
+from ._cross import CALLED_TILE, Cross, called_entries
 from ._kernel_products.multipole import WIDTH, Multipole, fast_product
 from ._kernel_products.neighbours import coarse_to_fine, nearest_before
 from ._protocol import EPS, Neighbourhoods, Operator, require_finite
@@ -32,7 +33,7 @@ _SPATIAL = 3
 class _CalledKernel:
     """The matrix ``sum(weight * function(points, points))`` over pairs of weight and points."""
 
-    tile = 512
+    tile = CALLED_TILE
     entry_cost = 10.0
 
     def __init__(self, function: Callable[..., Any], terms: list[tuple[float, Array]]) -> None:
@@ -42,13 +43,7 @@ class _CalledKernel:
     def _entries(self, rows: Any, columns: Any) -> Array:
         total: Any = 0.0
         for weight, points in self.terms:
-            left, right = points[rows].copy(), points[columns].copy()
-            entries = np.asarray(self.function(left, right))
-            if entries.shape != (len(left), len(right)) or entries.dtype.kind not in "biuf":
-                raise ValueError(
-                    f"kernel(X, Y) must return real numbers of shape {(len(left), len(right))}, "
-                    f"not {entries.dtype} of shape {entries.shape}."
-                )
+            entries = called_entries(self.function, points[rows], points[columns])
             total = total + np.float64(weight) * entries
         return total
 
@@ -123,6 +118,15 @@ class _KernelMatrix(Operator):
         product = fast_product(self._entries, self._noise, accuracy, WIDTH * self.cost)
         return None if product is None else _FastKernel(self, *product)
 
+    def split_along(self, other: Operator) -> tuple[float, Operator] | None:
+        """Recognize the derivative by the variance, which is the matrix itself but for noise."""
+        mine, theirs = self._entries, getattr(other, "_entries", None)
+        if not (isinstance(other, _KernelMatrix) and isinstance(mine, TiledKernel)):
+            return None
+        if not isinstance(theirs, TiledKernel) or (ratio := mine.ratio_to(theirs)) is None:
+            return None
+        return ratio, diagonal_operator(self._noise - ratio * other._noise)
+
 
 class _FastKernel(Operator):
     """A kernel matrix with fast multipole products. Its entries come from the `exact` one."""
@@ -138,6 +142,9 @@ class _FastKernel(Operator):
 
     def apply_adjoint(self, block: Array) -> Array:
         return self.apply(block)
+
+    def product_error(self, block: Array, product: Array) -> float:
+        return self._product.product_error(block, product)
 
     def diagonal(self) -> Array | None:
         return self.exact.diagonal()
@@ -277,9 +284,12 @@ class KernelOperator(_KernelMatrix):
         return self._tiled(factor * np.array(_BUILT_IN[self._kernel][2]))
 
     def _tiled(self, cubic: Array, axis: int = -1) -> TiledKernel:
+        return TiledKernel(self._points, self._profile(cubic, axis))
+
+    def _profile(self, cubic: Array, axis: int = -1) -> Profile:
         stretch, squared, _ = _BUILT_IN[str(self._kernel)]
         scales = np.full(self._points.shape[1], stretch) / self._lengthscale
-        return TiledKernel(self._points, Profile(tuple(cubic.tolist()), scales, squared, axis))
+        return Profile(tuple(cubic.tolist()), scales, squared, axis)
 
     def _by_lengthscale(self, axis: int) -> Operator:
         """Return the derivative by the length scale of `axis`, or by the shared one if it is -1."""
@@ -319,6 +329,37 @@ class KernelOperator(_KernelMatrix):
         axes = range(len(self._lengthscale)) if self._lengthscale.ndim else [-1]
         by_noise = diagonal_operator(np.ones(self.shape[0]))
         return [*map(self._by_lengthscale, axes), _KernelMatrix(self._times(1.0)), by_noise]
+
+    def cross(self, points: ArrayLike) -> Operator:
+        """Return the covariance between new points and this operator's, without noise.
+
+        ``K.cross(points) @ p.solve(y)`` is the mean of the process there, given the data.
+
+        Parameters
+        ----------
+        points : array_like, shape (m, d) or (m,)
+            The new coordinates.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            Of shape (m, n). It is never stored. A product with it or with its transpose is exact to
+            rounding, and takes time proportional to ``m * n``.
+
+        Raises
+        ------
+        ValueError
+            If the points are not finite, or have another dimension.
+        """
+        array, dimensions = _parameter(points, "points", None), self._points.shape[1]
+        new = array[:, None] if array.ndim == 1 and dimensions == 1 else array
+        if new.ndim != 2 or new.shape[1] != dimensions:
+            raise ValueError(f"points must have shape (m, {dimensions}), not {array.shape}.")
+        if callable(self._kernel):
+            scaled = new / self._lengthscale, self._points / self._lengthscale
+            return Cross(*scaled, self._kernel, self._variance)
+        profile = self._profile(np.array(_BUILT_IN[self._kernel][2]))
+        return Cross(new, self._points, profile, self._variance)
 
     def diagonal(self) -> Array:
         """Return the variance at each point, noise included."""

@@ -48,6 +48,13 @@ class Multiple(Operator):
         fast = self.inner.approximated(accuracy)
         return None if fast is None else Multiple(fast, self.factor)
 
+    def product_error(self, block: Array, product: Array) -> float:
+        return abs(self.factor) * self.inner.product_error(block, product / self.factor)
+
+    def split_along(self, other: Operator) -> tuple[float, Operator] | None:
+        split = self.inner.split_along(other)
+        return split and (self.factor * split[0], Multiple(split[1], self.factor))
+
     def assembly(self) -> Assembly | None:
         inner = self.inner.assembly()
         return None if inner is None else inner.then(lambda matrix: self.factor * matrix)

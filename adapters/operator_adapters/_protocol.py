@@ -231,6 +231,14 @@ class Operator(LinearOperator, ABC):
         """
         return None
 
+    def product_error(self, block: Array, product: Array) -> float:
+        """Estimate how far an `approximated` operator's `product` with `block` is from exact."""
+        return 0.0
+
+    def split_along(self, other: "Operator") -> "tuple[float, Operator] | None":
+        """Return c and R, if this is known to be ``c * other + R`` for a far cheaper R."""
+        return None
+
     def is_triangular(self) -> bool:
         """Say whether the entries on one side of the diagonal are known to be zero."""
         return False

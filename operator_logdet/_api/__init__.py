@@ -3,6 +3,7 @@
 from .curve import ShiftCurve
 from .gradient import logdet_and_grad
 from .keywords import Settings, generator, open_request, require_real, warned
+from .likelihood import Likelihood
 from .logdet import logabsdet, logdet
 from .prepare import prepare
 from .prepared import Prepared

@@ -49,7 +49,8 @@ def prepare(
     Returns
     -------
     Prepared
-        It has ``logdet``, ``solve(b)``, ``gradient(derivatives)`` and ``update(A)``.
+        It has ``logdet``, ``solve(b)``, ``gradient(derivatives)``,
+        ``log_likelihood(y, derivatives)`` and ``update(A)``.
 
     Raises
     ------

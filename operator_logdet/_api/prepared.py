@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from operator_adapters import Array, Multiple, Operator, require_finite
 
 from .._core import (
+    Bracket,
     ConvergenceWarning,
     Estimate,
     Need,
@@ -24,12 +25,14 @@ from .._core import (
     UnsolvableError,
     Witness,
     adapt,
+    unknown,
 )
-from .._fitting import KeptRoute, residual_operator, solve
+from .._fitting import Evaluation, KeptRoute, Terms, residual_operator, solve
 from .._problem import Nullspace, blaming
 from .call import plan_call
 from .gradient import adapt_derivatives, slopes_of
 from .keywords import Settings, open_request, require_real, warned, with_history
+from .likelihood import Likelihood, assembled, read_data
 
 
 class Prepared:
@@ -235,6 +238,83 @@ class Prepared:
                 stacklevel=2,
             )
         return slopes
+
+    def log_likelihood(self, y: ArrayLike, derivatives: Iterable[Any] = ()) -> Likelihood:
+        """Return the log-likelihood of ``y ~ N(0, A)``, its gradient and its average information.
+
+        A Newton step is ``solve(fit.information, fit.gradient)``. It needs no accurate value, so
+        prepare at the default tolerance while fitting, and at ``atol=1`` to compare models.
+
+        Parameters
+        ----------
+        y : array_like, shape (n,) or (n, k)
+            The real data, less their mean. Columns are independent draws. With a `nullspace`, their
+            part in that space is ignored, and the density is the one on the rest.
+        derivatives : sequence of operators, sparse matrices or arrays, optional
+            The real, symmetric derivatives of `A` by its parameters, such as
+            ``KernelOperator.derivatives()``. Multiply each by its parameter to work in logarithms.
+
+        Returns
+        -------
+        Likelihood
+            It has ``value``, ``gradient`` and ``information``.
+
+        Raises
+        ------
+        ValueError, TypeError
+            If `y` has the wrong shape or is not finite and real, if the matrix is complex or was
+            prepared with ``hermitian=False``, and as in `gradient`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the value misses the tolerance, or the budget leaves a derivative unbounded.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from operator_logdet import prepare
+        >>> fit = prepare(2 * np.eye(3)).log_likelihood([1, 2, 3], [np.eye(3)])
+        >>> round(fit.value, 4), round(fit.gradient[0], 4), fit.information.round(4)
+        (-7.2965, 1.0, array([[0.875]]))
+        """
+        if not self._hermitian or self._operator.dtype.kind == "c":
+            raise ValueError(
+                "log_likelihood needs a covariance: a real matrix, prepared with hermitian=True."
+            )
+        data, nullspace = read_data(y, self.shape[0]), self._nullspace
+        with open_request(self._settings.unwatched()) as request:
+            request.budget.allow(request.budget.limit * data.shape[1])
+            adapted = adapt_derivatives(derivatives, self.shape, request, nullspace)
+            if complex_ones := [i for i, each in enumerate(adapted) if each.dtype.kind == "c"]:
+                raise ValueError(f"derivatives[{complex_ones[0]}] is complex, but A is real.")
+            terms = self._likelihood_terms(data, adapted, request)
+            rank = self.shape[0] - (nullspace.basis.shape[1] if nullspace else 0)
+            fit = assembled(terms, self.logdet, data.shape[1], rank, request)
+        if not fit.value.converged:
+            warned(fit.value)
+        elif not fit.gradient.converged.all():
+            warned(fit.gradient[fit.gradient.converged.argmin()])
+        return fit
+
+    def _likelihood_terms(
+        self, data: Array, derivatives: tuple[Operator, ...], request: Request
+    ) -> Terms:
+        count, draws = len(derivatives), data.shape[1]
+        if not len(data):
+            traces = slopes_of(lambda: None, derivatives, request, None)
+            return Terms(Bracket(0.0), [Bracket(0.0)] * count, traces, np.zeros((count, count)))
+        allowed = max(request.target(draws * (abs(self.logdet) + len(data))), self.logdet.error)
+        untargeted = replace(request, rtol=None, atol=None, low=None, high=None)
+        with suppress(OutOfMatvecsError), blaming(self._nullspace):
+            route = self._solving_route(request)
+            evaluation = Evaluation(route, self._operator, self._nullspace, untargeted)
+            return evaluation.terms(data, derivatives, self.logdet, allowed)
+        nothing, information = (
+            Bracket(math.nan, math.inf, math.inf),
+            np.full((count, count), np.nan),
+        )
+        return Terms(nothing, [nothing] * count, [unknown(request)] * count, information)
 
     def update(self, A: Any) -> "Prepared":
         """Return a `Prepared` for new values on the same pattern or points, with the same keywords.

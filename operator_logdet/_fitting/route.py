@@ -13,6 +13,7 @@ from operator_adapters import Array, Operator
 from .._core import Bracket, Budget, Estimate, Request
 from .._planning import Choices, Outcome, Sampling, plan_determinant
 from .._problem import Problem
+from .solvers import IterativeSolver
 
 #: The share of the tolerance that a new run aims for, so that it still serves nearby operators.
 _HEADROOM = 0.85
@@ -40,6 +41,10 @@ class KeptRoute(ABC):
     @abstractmethod
     def round_matvecs(self, operator: Operator) -> int:
         """Return the matvecs for one column's correction and residual, the iteration's aside."""
+
+    def strong_solver(self) -> IterativeSolver | None:
+        """Return the solver, if its remainder is so near the identity that few probes need it."""
+        return None
 
     @abstractmethod
     def gradient(self, derivatives: tuple[Operator, ...], request: Request) -> list[Estimate]:

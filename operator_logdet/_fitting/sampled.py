@@ -30,6 +30,7 @@ from .factorized import Factorized
 from .gradient import Gradient
 from .pairs import CUTOFF, PairedProbes, entries_of_pair, exact_trace_gradient, level_polynomial
 from .route import KeptRoute
+from .solvers import IterativeSolver
 
 #: The most times that a gradient's recipe is enlarged.
 _MOST_ROUNDS = 6
@@ -70,7 +71,15 @@ class Sampled(KeptRoute):
     def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
         # Beyond the error of a fast product, more steps would gain nothing.
         reductions = np.maximum(reductions, max(_MOST_REDUCTION, self.problem.request.distortion))
-        return Sampling(self.run, self.factor).solve(self._sides, residuals, reductions, budget)
+        return self._solver.solve(residuals, reductions, budget)
+
+    @cached_property
+    def _solver(self) -> IterativeSolver:
+        sampling = Sampling(self.run, self.factor)
+        return IterativeSolver.of(self.problem, sampling, self.choices.may_precondition)
+
+    def strong_solver(self) -> IterativeSolver | None:
+        return self._solver if self._solver.is_strong and not self.fixed else None
 
     def repeat(self, problem: Problem, choices: Choices) -> Outcome | None:
         fixed, request = self.fixed, problem.request

@@ -41,6 +41,9 @@ _ROUNDING = 64.0
 _IDENTICAL = 8 * EPS
 #: A larger misfit is tried as well, if it would do no harm when magnified this many times.
 _MAGNIFIED = 100.0
+#: The entries were read from the same inexact products, so the difference shows only a part of
+#: their error. The whole is taken to be at most this multiple of that part.
+_SHARED_ERROR = 5.0
 #: The share of the tolerance that S may use, if its misfit is as small as can be and if it is not.
 _SHARES = 0.98, 0.8
 #: Conjugate gradients cut the residual to this share of what one eigenvector commonly has of it,
@@ -197,7 +200,7 @@ def _corrected(
     change = sketch.logabsdet(allowed, request.budget.left // operator.products, is_best)
     if request.precision > _ROUNDING * operator.precision:
         # Noise beyond rounding, as from an inner iteration, may err to the same side every time.
-        bias = problem.size**0.5 * sketch.likely_norm
+        bias = _SHARED_ERROR * problem.size**0.5 * sketch.likely_norm
         change = change.plus(Bracket(0.0, bias, bias))
 
     estimate = corrected(before, change, request.factor)

@@ -39,7 +39,7 @@ def test_any_points_at_any_length_scale(kernel, shape):
     for length in 1e-7, 0.003, 0.1, 1e4:
         operator = KernelOperator(points, kernel, lengthscale=length, variance=2.0, noise=noise)
         fast, tree = forced(operator, 1e-4)
-        bound = max(tree.error, 1.5 * fast.measured_error(256)) + 1e-10
+        bound = max(tree.error, fast.measured_error()) + 1e-10
         assert error_of(fast, operator) <= bound < 1e-3, length
 
 

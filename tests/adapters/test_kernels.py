@@ -104,3 +104,24 @@ def test_parameters_are_read_only():
 def test_a_tolerance_out_of_reach_keeps_the_better_preconditioner(atol):
     operator = KernelOperator(POINTS[:, :2], "matern32", lengthscale=0.2, variance=1.5, noise=0.1)
     assert logdet(operator, method="iterative", atol=atol, max_matvecs=2000, rng=0).error < 0.01
+
+
+@pytest.mark.parametrize("count", [0, 1, 70, 600])
+@pytest.mark.parametrize("is_compiled", [True, False])
+def test_the_covariance_with_new_points(count, is_compiled):
+    rng, reference = np.random.default_rng(0), Matern([0.2, 0.5], nu=2.5)
+    old, new = 1e3 + rng.random((530, 2)), 1e3 + rng.random((count, 2))
+    new[:1] = old[0]  # Even at an old point there is no noise.
+    kernel = "matern52" if is_compiled else Matern(nu=2.5)
+    cross = KernelOperator(old, kernel, lengthscale=[0.2, 0.5], variance=3, noise=1).cross(new)
+    expected, block = 3 * reference(new - 1e3, old - 1e3), rng.standard_normal((600, 19))
+    close = {"rtol": 0, "atol": 1e-12 if is_compiled else 1e-9}
+    assert np.allclose(cross @ block[:530], expected @ block[:530], **close)
+    assert np.allclose(cross.T @ block[:count, 0], expected.T @ block[:count, 0], **close)
+
+
+def test_new_points_are_checked():
+    assert KernelOperator(np.arange(5), "rbf").cross([0.5, 1.5]).shape == (2, 5)
+    for points in np.ones(2), np.ones((4, 3)), [[0.0, np.nan]]:
+        with pytest.raises(ValueError, match="points"):
+            KernelOperator(np.eye(2), "rbf").cross(points)

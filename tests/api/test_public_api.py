@@ -41,6 +41,8 @@ METHODS = {
     "KernelOperator.derivatives": "()",
     "Prepared.solve": "(b, *, rtol=1e-08)",
     "Prepared.gradient": "(derivatives, *, rtol=None, atol=None)",
+    "Prepared.log_likelihood": "(y, derivatives=())",
+    "KernelOperator.cross": "(points)",
     "Prepared.update": "(A)",
     "ShiftCurve.__call__": "(t)",
     "ShiftCurve.derivative": "(t)",
@@ -59,6 +61,7 @@ def test_names():
         "NotPositiveDefiniteError",
         "ShiftCurve",
         "Prepared",
+        "Likelihood",
         "EstimateArray",
     }
     assert set(operator_logdet.__all__) == names

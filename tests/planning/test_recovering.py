@@ -235,3 +235,10 @@ def test_an_assembled_composite_gets_the_scaling_of_a_stored_matrix():
     assert_converged(p.logdet, truth(design.T @ design + 2 * sp.eye_array(2100)))
     moved = p.update(A + 0.1 * aslinearoperator(sp.eye_array(2100)))
     assert_converged(moved.logdet, truth(design.T @ design + 2.1 * sp.eye_array(2100)))
+
+
+@pytest.mark.slow
+def test_the_interval_allows_for_an_inner_solve_that_always_errs_to_one_side():
+    A, exact, _ = families.inner_solve()
+    for seed in range(10):
+        assert_holds(logdet(A, atol=1, rng=seed), exact, times=1.0)

@@ -158,6 +158,18 @@ class TiledKernel:
         )
         self.entry_cost = 0.5 + 0.03 * points.shape[1]
 
+    def ratio_to(self, other: "TiledKernel") -> float | None:
+        """Return c if this matrix is c times the `other`."""
+        mine, theirs = self.profile, other.profile
+        ratio = mine.coefficients[0] / (theirs.coefficients[0] or np.inf)
+        is_alike = (
+            (self.size, mine.squared, mine.axis) == (other.size, theirs.squared, theirs.axis)
+            and np.allclose(mine.coefficients, ratio * np.array(theirs.coefficients), 1e-15, 0.0)
+            and np.array_equal(mine.scales, theirs.scales)
+            and np.array_equal(self.points, other.points)
+        )
+        return ratio if is_alike else None
+
     def multiply(self, block: Array) -> Array:
         """Return the product with a real block, evaluating each pair once for 16 columns."""
         require_rows(block, self.size)

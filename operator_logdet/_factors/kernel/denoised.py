@@ -188,6 +188,14 @@ def _build(
     return _Denoised(name, inverse_factor, float(logdet), quality=(most, threshold))
 
 
+def factor_for_solves(problem: Problem) -> Preconditioner | None:
+    """Return the cheapest of these factors, if it applies and fits. It costs a few products."""
+    most, threshold = _QUALITIES[0]
+    if not (_applies(problem) and memory.fits(_BYTES * most * problem.size)):
+        return None
+    return _build(problem, "denoised inverse Cholesky", *_split_noise(problem), most, threshold)
+
+
 def offers(problem: Problem, reply: Reply) -> Offers:
     """Offer to weigh each point against the noise, and then factors of rising quality."""
     operator, size = problem.operator, problem.size

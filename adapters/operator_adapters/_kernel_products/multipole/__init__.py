@@ -2,5 +2,6 @@
 
 from .passes import WIDTH
 from .product import Multipole, fast_product
+from .rectangular import rectangular_product
 
-__all__ = ["WIDTH", "Multipole", "fast_product"]
+__all__ = ["WIDTH", "Multipole", "fast_product", "rectangular_product"]

@@ -15,11 +15,12 @@ import numpy as np
 
 from ..._csr import csr_arrays
 from ..._runtime import memory
-from ..._runtime.blocks import Array, empty_block, require_rows
+from ..._runtime.blocks import Array, empty_block, require_rows, safe_norm
 from ..._runtime.compiled import in_parallel
-from ..tiles import TILE, Profile, TiledKernel
+from ..tiles import Profile, TiledKernel
 from .expansions import Basis, basis_in
 from .passes import WIDTH, add_direct, at_points, gather, scatter, shift_terms, translate
+from .rectangular import rectangular_product
 from .tree import COEFFICIENT_COST, Level, Pairs, Tree, grow
 
 #: The target boxes in a batch, which reuse each offset's coefficients while those are in the cache.
@@ -202,26 +203,22 @@ class Multipole:
         for stage in self._stages:
             run(add_direct, *stage.direct, self._points, self._profile, *work)
 
-    def measured_error(self, count: int) -> float:
-        """Estimate the Frobenius norm of the error, from `count` exact rows times random signs."""
-        size, rng = self.size, np.random.default_rng(0)
-        signs = empty_block(size, WIDTH)
-        signs[:] = 1 - 2 * rng.integers(2, size=signs.shape, dtype=np.int8)
+    def product_error(self, block: Array, product: Array) -> float:
+        """Estimate the Frobenius norm of the error in its `product`, from a few exact rows."""
+        size, points, count = self.size, self._points.T[: self.size], _CHECKED_ROWS
         # The tree's order follows space, so evenly spaced rows see every region.
-        rows = ((np.arange(count) + rng.random(count)) * size / count).astype(int)
-        points = self._padded(np.r_[self._points.T[:size], self._points.T[rows]])
-        tops = size + np.arange(0, count, TILE)
-        jobs = np.c_[tops, np.minimum(tops + TILE, size + count), 0 * tops, 0 * tops + 1]
-        space, exact = self._workspace(), np.zeros((size + count, WIDTH))
-        spans = np.array([[0, size]])
-        in_parallel(
-            add_direct, len(jobs), size * count, jobs, spans, points, self._profile, signs, exact
+        places = (np.arange(count) + np.random.default_rng(0).random(count)) * size / count
+        rows, ordered = places.astype(int), block[self._order]
+        exact = rectangular_product(points[rows], points, self._profile, ordered)
+        exact += self._noise[rows, None] * ordered[rows]
+        return _MARGIN * math.sqrt(size / count) * safe_norm(product[self._order[rows]] - exact)
+
+    def measured_error(self) -> float:
+        """Estimate the Frobenius norm of the matrix's own error, from its product with signs."""
+        signs = 1.0 - 2 * np.random.default_rng(0).integers(
+            2, size=(self.size, WIDTH), dtype=np.int8
         )
-        space[0][1][:] = 0.0
-        self._sum((signs, space[0][1]), *space[1:])
-        error = math.sqrt(size * np.mean((space[0][1][rows] - exact[size:]) ** 2))
-        self._spare.append(space)
-        return error
+        return self.product_error(signs, self.multiply(signs)) / math.sqrt(WIDTH)
 
 
 def fast_product(
@@ -243,7 +240,7 @@ def fast_product(
             product = Multipole(points, profile, noise, tree)
             if product.cost > _WORTHWHILE * direct_cost or not memory.fits(product.bytes, 0.5):
                 return None
-            error = max(_MARGIN * product.measured_error(_CHECKED_ROWS), error)
+            error = max(product.measured_error(), error)
             if error <= allowed:
                 return product, error
         aim *= 0.7 * allowed / error

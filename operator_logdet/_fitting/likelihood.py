@@ -1,0 +1,183 @@
+"""The Gaussian log-likelihood from a kept route, with its gradient and its average information.
+
+With ``w = inv(A) @ y`` and ``u[i] = dA[i] @ w``, for each draw y::
+
+    value             = -(y @ w + logdet(A) + n log(2 pi)) / 2
+    gradient[i]       = (w @ u[i] - tr(inv(A) @ dA[i])) / 2
+    information[i, j] = u[i] @ inv(A) @ u[j] / 2
+
+The last has Fisher's information as its mean, and needs no trace (Gilmour, Thompson and Cullis,
+"Average information REML: an efficient algorithm for variance parameter estimation in linear mixed
+models", 1995).
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from operator_adapters import EPS, Array, Operator, column_dots, require_finite, safe_norm
+
+from .._core import Bracket, Estimate, Request
+from .._problem import Nullspace, approximate, least_eigenvalue
+from .route import KeptRoute
+from .scores import Direction, Scores
+
+#: The most corrections of the solve for the data.
+_MOST_ROUNDS = 6
+#: The solve may leave out this much of a quadratic form. That moves the gradient by a few percent
+#: of its standard deviation.
+_FOR_THE_GRADIENT = 1e-3
+#: Nor may it leave out more than this share of the log-determinant's own error.
+_FOR_THE_VALUE = 0.05
+#: A fast product may add this share of the error that is allowed, or else a finer one is made.
+_FOR_THE_PRODUCT = 0.25
+#: The first reduction of the residual if no bound on the spectrum is known, and the range of any.
+_FIRST_REDUCTION, _REDUCTIONS = 1e-7, (1e-12, 0.05)
+#: The information's error is the square of its solve's, and it need be right only to a few digits.
+#: These are the reductions with a strong factor and with any other.
+_INFORMATION_REDUCTIONS = 2e-3, 1e-6
+#: Rounding errors in a product add up to at most this multiple of their root sum of squares.
+_ROUNDING = 16.0
+
+#: Solves with the route's operator, given a block and the reduction for each of its columns.
+_Solve: TypeAlias = Callable[[Array, Array], Array]
+
+
+class Terms(NamedTuple):
+    """All that a likelihood has beside the log-determinant, summed over the draws."""
+
+    #: ``y @ w``, then ``w @ u[i]`` for each derivative, and its trace.
+    quadratic: Bracket
+    forms: list[Bracket]
+    traces: list[Estimate]
+    information: Array
+
+
+class _Solution(NamedTuple):
+    weights: Array
+    quadratic: Bracket
+    #: ``A @ weights``, and a bound on the error of `weights` in the norm of A.
+    images: Array
+    distance: float
+    #: The part of the quadratic form's error that comes from a fast product.
+    product_error: float
+
+
+class Evaluation:
+    """Works out the `Terms` on a `route`, whose operator is `exact` but for a null space."""
+
+    def __init__(
+        self, route: KeptRoute, exact: Operator, nullspace: Nullspace | None, request: Request
+    ) -> None:
+        self._route, self._request, self._scale = route, request, route.scale
+        self._project = nullspace.project if nullspace else np.asarray
+        # With a null space, the route's own operator is grounded or lifted.
+        self._operator, self._multiple = (
+            (nullspace.outside(exact), 1.0) if nullspace else (route.problem.operator, route.scale)
+        )
+        self._floor = 0.0 if nullspace else route.scale * least_eigenvalue(route.operator)
+
+    def _multiply(self, block: Array) -> Array:
+        if self._operator.stored() is None:
+            self._request.budget.spend(block.shape[1] * self._operator.products)
+        return self._multiple * self._operator.multiply(block)
+
+    def _correction(self, block: Array, reductions: Array) -> Array:
+        return self._route.correction(block, reductions, self._request.budget)
+
+    def _solve(self, data: Array, goal: float, first: _Solve) -> _Solution:
+        """Solve until at most `goal` is left out of the quadratic form, by `first` to begin with.
+
+        For a step d from a residual r to the next, s, ``r @ inv(A) @ r`` falls by ``d @ (r + s)``.
+        So the form is summed from below, and what is left is at most the last residual's squared
+        norm over the least eigenvalue.
+        """
+        weights, residuals, total = np.zeros_like(data), data, 0.0
+        floor, size, solve = self._floor, float(safe_norm(data)), first
+        for _ in range(_MOST_ROUNDS):
+            wanted = math.sqrt(goal * floor) / size / 2 if floor and size else _FIRST_REDUCTION
+            reductions = np.full(data.shape[1], np.clip(wanted, *_REDUCTIONS))
+            step = self._project(solve(residuals, reductions)) / self._scale
+            before, residuals = residuals, residuals - self._multiply(step)
+            total += float(np.vdot(step, before + residuals))
+            weights, size, solve = weights + step, float(safe_norm(residuals)), self._correction
+            if not floor and weights.any():
+                # This ratio is at most the greatest eigenvalue, and A is not singular to rounding.
+                floor = EPS * float(safe_norm(data) / safe_norm(weights))
+            if size <= math.sqrt(goal * floor) or not step.any():
+                break
+        images = data - residuals
+        missed = self._multiple * self._operator.product_error(weights, images / self._multiple)
+        distance = (size + missed) / math.sqrt(floor) if floor else math.inf if size else 0.0
+        product_error = float(safe_norm(weights)) * missed
+        error = product_error + self._rounding(weights) + 16 * EPS * abs(total)
+        quadratic = Bracket(total, error, error + distance**2)
+        return _Solution(weights, quadratic, images, distance, product_error)
+
+    def _rounding(self, weights: Array) -> float:
+        """Estimate what the rounding in A's product with the `weights` does to their form."""
+        sizes = abs(weights).max(axis=1, keepdims=True)
+        if (diagonal := self._operator.diagonal()) is not None:
+            # No entry of a positive definite matrix exceeds the root of the two diagonal ones.
+            scaled = sizes[:, 0] * np.sqrt(self._multiple * diagonal.real)
+            spread = float(safe_norm(scaled)) ** 2
+        else:
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], sizes.shape)
+            spread = float(safe_norm(sizes * self._multiply(signs * sizes)))
+        return _ROUNDING * self._route.problem.request.product_precision * spread * weights.shape[1]
+
+    def _with_finer_product(self, data: Array, goal: float, excess: float) -> _Solution:
+        route = self._route
+        distortion = route.problem.request.distortion / (4 * excess)
+        self._operator = approximate(route.operator, self._request, distortion)[0]
+        return self._solve(data, goal, self._correction)
+
+    def terms(
+        self, data: Array, derivatives: tuple[Operator, ...], logdet: Estimate, allowed: float
+    ) -> Terms:
+        """Return the terms for the columns of `data`, whose form may err by what is `allowed`."""
+        route, request, draws = self._route, self._request, data.shape[1]
+        data, own = self._project(data), route.problem.request
+        directions = [Direction.of(each, route.operator, own.accuracy) for each in derivatives]
+        solver = route.strong_solver() if derivatives else None
+        scores = solver and Scores(solver, route.problem, directions, request)
+        goal = min(_FOR_THE_GRADIENT, _FOR_THE_VALUE * draws * logdet.error) or EPS
+        solve = scores.solve if scores else self._correction
+        solution = self._solve(data, goal, solve)
+        if (excess := solution.product_error / (_FOR_THE_PRODUCT * allowed)) > 1:
+            solution = self._with_finer_product(data, goal, excess)
+        if not derivatives:
+            return Terms(solution.quadratic, [], [], np.zeros((0, 0)))
+        forms, information = self._forms(solution, directions, solve, solver is not None)
+        if scores is None:
+            return Terms(
+                solution.quadratic, forms, route.gradient(derivatives, request), information
+            )
+        brackets, words = scores.traces(draws)
+        traces = [route.slope(each, words, request) for each in brackets]
+        return Terms(solution.quadratic, forms, traces, information)
+
+    def _forms(
+        self, solution: _Solution, directions: list[Direction], solve: _Solve, is_strong: bool
+    ) -> tuple[list[Bracket], Array]:
+        """Return each ``w @ dA @ w``, and the average information."""
+        weights, images, errors = solution.weights, [], []
+        for multiple, rest in directions:
+            require_finite(image := rest.multiply(weights), "the product of a derivative")
+            share = multiple / self._scale
+            images.append(self._project(image + share * solution.images))
+            error = rest.product_error(weights, image) + 4 * rest.precision * safe_norm(image)
+            errors.append(float(safe_norm(weights)) * error + abs(share) * solution.product_error)
+        right = np.hstack(images)
+        reductions = np.full(right.shape[1], _INFORMATION_REDUCTIONS[not is_strong])
+        solved = solve(right, reductions) / self._scale
+        right, solved = (each.reshape(len(each), len(images), -1) for each in (right, solved))
+        products = np.einsum("nik,njk->ij", right, solved)
+        forms = []
+        for image, error, square in zip(images, errors, products.diagonal(), strict=True):
+            # The error e in w moves the form by 2 e @ u, and a second order that is far less.
+            error += 3 * solution.distance * math.sqrt(abs(square))
+            forms.append(Bracket(float(column_dots(weights, image).sum()), error, error))
+        return forms, (products + products.T) / 4

@@ -1,0 +1,121 @@
+"""The traces in a likelihood's gradient, from a strong factor and the few probes that a fit needs.
+
+With the remainder ``B = M.H @ A @ M``, ``C = M.H @ dA @ M`` and random signs z::
+
+    tr(inv(A) @ dA) = E[z.H @ C @ z] + E[z.H @ C @ (inv(B) - I) @ z]
+
+The first term has nearly all the variance, and takes one product with dA and no solve. The second
+is small, so it gets the few probes that fit into the blocks in which the data are solved for.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from operator_adapters import Array, Operator, column_dots, empty_block, require_finite, safe_norm
+
+from .._core import Bracket, Budget, Request
+from .._problem import Problem, least_eigenvalue
+from .._sampling import SIGNS, STOPPING_MARGIN, Moments, new_key
+from .solvers import IterativeSolver
+
+#: The width of a block, which a kernel multiplies as quickly as one column.
+_BLOCK = 16
+#: With N probes for each draw of the data, the gradient's error is at most ``1 / sqrt(N)`` of its
+#: own standard deviation, and a fit loses ``1 / (2 N)`` in log-likelihood for each parameter.
+_PROBES_A_DRAW, _MOST_PROBES = 96, 2048
+#: The fewest probes that are solved for.
+_LEAST_SOLVED = 12
+#: A probe has about ``1 / sqrt(n)`` of its norm on each eigenvector. Its residual is cut to this
+#: share of that, so that no small eigenvalue can have been missed.
+_RESOLVED = 0.03
+#: The norm of ``C @ inv(B)`` is taken to be at most this multiple of that of C.
+_MOST_STRETCH = 2.0
+
+
+class Direction(NamedTuple):
+    """A derivative, which is ``multiple * A + rest``. Products with the rest may be fast ones."""
+
+    multiple: float
+    rest: Operator
+
+    @staticmethod
+    def of(derivative: Operator, operator: Operator, accuracy: float) -> "Direction":
+        """Split a `derivative` of `operator`, whose fast product has this `accuracy`."""
+        if split := derivative.split_along(operator):
+            return Direction(*split)
+        return Direction(0.0, (accuracy and derivative.approximated(accuracy)) or derivative)
+
+
+class Scores:
+    """Samples the traces for some `directions`, while it solves for the data."""
+
+    def __init__(
+        self,
+        solver: IterativeSolver,
+        problem: Problem,
+        directions: list[Direction],
+        request: Request,
+    ) -> None:
+        self._solver, self._problem, self._directions = solver, problem, directions
+        self._budget: Budget = request.budget
+        self._key, self._confidence = new_key(request.rng), request.confidence
+        self._plain, self._solved = ([Moments() for _ in directions] for _ in range(2))
+        self._reduction = _RESOLVED / problem.size**0.5
+        #: An estimate of the Frobenius norm of each C.
+        self._norms = np.zeros(len(directions))
+
+    def _probes(self, count: int) -> Array:
+        SIGNS.fill(self._key, self._plain[0].count, signs := empty_block(self._problem.size, count))
+        return signs
+
+    def _add(self, signs: Array, solutions: Array | None = None) -> None:
+        """Count some probes, and the second term too if they have been solved for."""
+        sides = self._solver.sides
+        left = sides.leave(signs)
+        changes = None if solutions is None else sides.leave(solutions - signs)
+        for index, (_, rest) in enumerate(self._directions):
+            require_finite(image := rest.multiply(left), "the product of a derivative")
+            if not self._plain[index].count:
+                self._norms[index] = safe_norm(sides.enter(image)) / signs.shape[1] ** 0.5
+            self._plain[index].add(column_dots(left, image))
+            if changes is not None:
+                self._solved[index].add(column_dots(changes, image))
+
+    def solve(self, block: Array, reductions: Array) -> Array:
+        """Solve for the columns of `block`, and for probes in the idle columns beside them."""
+        width = block.shape[1]
+        signs = self._probes(_LEAST_SOLVED + -(width + _LEAST_SOLVED) % _BLOCK)
+        right = np.hstack([self._solver.sides.enter(block), signs])
+        reductions = np.r_[reductions, np.full(signs.shape[1], self._reduction)]
+        solutions = self._solver.solve_remainder(right, reductions, self._budget)
+        self._add(signs, solutions[:, width:])
+        return self._solver.sides.leave(solutions[:, :width])
+
+    def traces(self, draws: int) -> tuple[list[Bracket], str]:
+        """Return the traces for a likelihood of so many `draws`, and the probes in words."""
+        plain, solved = self._plain, self._solved
+        wanted = min(_PROBES_A_DRAW * draws, _MOST_PROBES)
+        while plain[0].count + _BLOCK // 2 < wanted:
+            signs, share = self._probes(_BLOCK), math.sqrt(plain[0].count / wanted)
+            pairs = zip(plain, solved, strict=True)
+            if any(b.standard_error() > share * a.standard_error() for a, b in pairs):
+                reductions = np.full(_BLOCK, self._reduction)
+                self._add(signs, self._solver.solve_remainder(signs, reductions, self._budget))
+            else:
+                self._add(signs)
+        words = f"{plain[0].count} probes, {solved[0].count} of them solved for"
+        return list(map(self._trace, range(len(plain)))), words
+
+    def _trace(self, index: int) -> Bracket:
+        problem, (multiple, rest) = self._problem, self._directions[index]
+        levels, root = (self._plain[index], self._solved[index]), problem.size**0.5
+        error = STOPPING_MARGIN * sum(each.half_width(self._confidence) for each in levels)
+        # Cauchy and Schwarz bound what the solves' residuals and the fast products leave out.
+        change = root * (self._reduction + problem.request.distortion)
+        error += _MOST_STRETCH * self._norms[index] * change
+        error += root * rest.defect / least_eigenvalue(problem.operator) if rest.defect else 0.0
+        if self._budget.left < _BLOCK * problem.operator.products:
+            error = math.inf  # Some solve may have been cut short.
+        return Bracket(multiple * problem.size + sum(each.mean for each in levels), error, error)
