@@ -207,7 +207,7 @@ def test_dims():
 
 
 def test_an_operator_that_is_not_stationary_pays_three_products(monkeypatch):
-    A = opaque(rotated(np.geomspace(1, 100, 400)))
+    A = opaque(rotated(np.geomspace(1, 10, 400)))
     looked = logdet(A, **ITERATIVE)
     monkeypatch.setattr(stationary, "_LEAST_SIZE", np.inf)
     assert looked.matvecs == logdet(A, **ITERATIVE).matvecs + 3
