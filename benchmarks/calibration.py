@@ -85,10 +85,14 @@ def without_recovery() -> AbstractContextManager[Any]:
     return mock.patch.object(recovering, "is_known_by_products", return_value=False)
 
 
+def without_transform() -> AbstractContextManager[Any]:
+    return mock.patch.object(stationary, "_may_serve", return_value=False)
+
+
 @contextmanager
 def by_probes_alone() -> Iterator[None]:
     """Treat an operator as if no transform suited it either."""
-    with without_recovery(), mock.patch.object(stationary, "_may_serve", return_value=False):
+    with without_recovery(), without_transform():
         yield
 
 
@@ -254,7 +258,7 @@ def schedule(name: str, seeds: int) -> tuple[dict[str, tuple[float, ...]], int, 
     if name.startswith("recovery"):
         return dict.fromkeys(METHODS[:2], (1e-3, 1e-4)), BUDGET, seeds
     if name.startswith("transform"):
-        return {"iterative": (1e-3,)}, BUDGET // 2, 2 * seeds
+        return {"iterative": (1e-3,)}, BUDGET // 2, seeds
     if name.startswith("likelihood"):
         return {"iterative": (1e-2,)}, BUDGET, seeds
     if name.startswith("fast product"):

@@ -6,7 +6,7 @@ import scipy
 import scipy.sparse as sp
 
 import workloads
-from calibration import by_probes_alone
+from calibration import by_probes_alone, without_transform
 from operator_adapters._runtime import compiled
 from operator_logdet import SLQ
 from operator_logdet._factors.direct import choice as direct
@@ -123,4 +123,11 @@ def grid():
 def probes_alone():
     """Leave every operator to its probes, as if it were neither sparse nor stationary."""
     with by_probes_alone():
+        yield
+
+
+@pytest.fixture
+def no_transform():
+    """Treat every operator as if it were not stationary."""
+    with without_transform():
         yield

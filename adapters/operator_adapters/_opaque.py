@@ -28,8 +28,8 @@ _NO_ADJOINT = (
     "An operator has no adjoint: give it an `rmatvec`. logabsdet and Gram need one, and so does "
     "a preconditioner's inverse_factor. The operator of logdet does not."
 )
-#: Vectors longer than this are too large for the allocator to reuse from the start.
-_LONG_VECTOR = 8192
+memory.reuse_temporaries()
+
 #: The attribute that is set on an exception to mark it as raised by the user's operator.
 _USERS = "_came_from_an_operator"
 
@@ -110,8 +110,6 @@ class Opaque(Operator):
             f"An operator of shape {self.shape}",
             "Use a machine with more.",
         )
-        if columns > _LONG_VECTOR:
-            memory.reuse_temporaries()
         sample = _random_vector(columns, given)
         product = self._call(sample, adjoint=False) if rows and columns else sample
         require_finite(product, "the operator's product with a finite vector")

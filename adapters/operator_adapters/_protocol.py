@@ -155,7 +155,7 @@ class Operator(LinearOperator, ABC):
     def declared(self, grid: tuple[int, ...] | None, thread_safe: bool) -> "Operator":
         """Return a copy that has the `grid`, if that is given, and is `thread_safe` if so."""
         new = object.__new__(type(self))
-        vars(new).update(vars(self), _grid=grid or self._grid)
+        new.__dict__.update(vars(self), _grid=grid or self._grid)
         if thread_safe and self.opaque:
             new._thread_safe = True
             for name, value in vars(self).items():

@@ -67,7 +67,7 @@ ROUTES = {
     "five inputs": (lambda: kernel(dimensions=5), ITERATIVE, "Cholesky"),
     "fast product": (lambda: kernel(3500, 1), {"method": "iterative"}, "fast product"),
     "incomplete": (
-        lambda: (problems.darcy(14), [sp.eye_array(2744)]),
+        lambda: (problems.spde(900, 0.5), [sp.eye_array(900)]),
         ITERATIVE | {"atol": 0.05},
         "incomplete",
     ),

@@ -93,8 +93,8 @@ def test_a_callback_stops_the_run_on_the_entries():
 def test_the_answer_is_about_the_operator(name):
     trial = partial(determinant, name)
     for method in "auto", "iterative":
-        result = score(trial, range(2), method=method, atol=1.5, max_matvecs=6000)
-        assert result.gross == 0 and result.converged[0] == 2 and result.coverage > 0
+        result = score(trial, range(3), method=method, atol=1.5, max_matvecs=6000)
+        assert result.gross == 0 and result.converged[0] == 3 and result.coverage > 0
 
 
 def test_a_small_difference_goes_into_the_value():

@@ -23,6 +23,8 @@ _LEAST_SIZE, _LONG_RUN = 256, 250
 _EASILY_ASSEMBLED = 500
 #: The products that a fit usually takes, and those of the run after it.
 _USUAL_FIT, _USUAL_RUN = 30, 70
+#: An operator with at most so many entries in a column is priced at so many products instead.
+_STENCIL, _AFTER_RECOVERY = 32, 3000
 #: The fit may take this share of the products that the run has left, and the second share before
 #: it has shown a gain.
 _SHARE, _GAMBLE = 0.25, 0.03
@@ -112,5 +114,7 @@ def offers(problem: Problem, reply: Reply) -> Offers:
     reply = yield Offer("looking for a grid", cost, build=look, rest=usual * step, **common)
     if look_stationary(reply.built, indices):
         grids, cost = candidate_grids(operator.grid, reply.built), _USUAL_FIT * step
-        rest = _USUAL_RUN * step
+        # The entries of a plain stencil take fewer products to recover, so that should go first.
+        is_stencil = np.count_nonzero(reply.built, axis=0).max() <= _STENCIL
+        rest = (_AFTER_RECOVERY if is_stencil else _USUAL_RUN) * step
         yield Offer("fitting a transform", cost, build=lambda: fit(grids), rest=rest, **common)

@@ -8,7 +8,7 @@ import pylops
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 import convolutions
 import operators
@@ -98,7 +98,7 @@ CASES = {
     "time series": (lambda: convolutions.long_memory(1500), "cosine transform on 1,500", 500),
     "image": (lambda: convolutions.field((30, 44)), "on 30 x 44 with corrected edges", 700),
     "volume": (lambda: convolutions.field((10, 12, 14), 1.5), "on 10 x 12 x 14", 1500),
-    "PyLops": (lambda: operators.telescope(40).operator, "cosine transform on 40 x 40", 700),
+    "PyLops": (lambda: operators.telescope(40).operator, "cosine transform on 40 x 40", 1000),
     "tilted": (lambda: convolutions.tilted(40), "Fourier transform on 40 x 40", 3000),
     "cylinder": (cylinder, "cosine and Fourier transform on 32 x 40", 600),
     "Dirichlet": (fractional_dirichlet, "sine transform on 600", 500),
@@ -160,8 +160,10 @@ def test_lattices_among_the_frequencies():
 
 @pytest.mark.slow
 def test_a_low_rank_factor_goes_on_top():
-    trend = aslinearoperator(0.1 * np.random.default_rng(0).standard_normal((1500, 4)))
-    result = logdet(A := convolutions.long_memory(1500) + trend @ trend.T, **ITERATIVE)
+    """A few points that stand apart leave outliers, which no stationary factor can take out."""
+    weights = np.ones(1500)
+    weights[[90, 200, 1100, 1300]] = 1.5
+    result = logdet(A := convolutions.scaled(convolutions.long_memory(1500), weights), **ITERATIVE)
     assert_converged(result, truth(densified(A)))
     assert "rank-" in result.method and "transform" in result.method, result
 

@@ -203,11 +203,11 @@ class Multipole:
         for stage in self._stages:
             run(add_direct, *stage.direct, self._points, self._profile, *work)
 
-    def product_error(self, block: Array, product: Array) -> float:
+    def product_error(self, block: Array, product: Array, rng: Any = 0) -> float:
         """Estimate the Frobenius norm of the error in its `product`, from a few exact rows."""
         size, points, count = self.size, self._points.T[: self.size], _CHECKED_ROWS
         # The tree's order follows space, so evenly spaced rows see every region.
-        places = (np.arange(count) + np.random.default_rng(0).random(count)) * size / count
+        places = (np.arange(count) + np.random.default_rng(rng).random(count)) * size / count
         rows, ordered = places.astype(int), block[self._order]
         exact = rectangular_product(points[rows], points, self._profile, ordered)
         exact += self._noise[rows, None] * ordered[rows]
@@ -215,10 +215,9 @@ class Multipole:
 
     def measured_error(self) -> float:
         """Estimate the Frobenius norm of the matrix's own error, from its product with signs."""
-        signs = 1.0 - 2 * np.random.default_rng(0).integers(
-            2, size=(self.size, WIDTH), dtype=np.int8
-        )
-        return self.product_error(signs, self.multiply(signs)) / math.sqrt(WIDTH)
+        rng, signs = np.random.default_rng(0), empty_block(self.size, WIDTH)
+        signs[self._order] = 1 - 2 * rng.integers(2, size=signs.shape, dtype=np.int8)
+        return self.product_error(signs, self.multiply(signs), rng) / math.sqrt(WIDTH)
 
 
 def fast_product(
