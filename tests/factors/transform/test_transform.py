@@ -8,7 +8,7 @@ import pylops
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import convolutions
 import operators
@@ -160,10 +160,12 @@ def test_lattices_among_the_frequencies():
 
 @pytest.mark.slow
 def test_a_low_rank_factor_goes_on_top():
-    """A few points that stand apart leave outliers, which no stationary factor can take out."""
-    weights = np.ones(1500)
-    weights[[90, 200, 1100, 1300]] = 1.5
-    result = logdet(A := convolutions.scaled(convolutions.long_memory(1500), weights), **ITERATIVE)
+    """Seasonal terms with a wide prior leave outliers, which no smooth symbol can take out."""
+    times = np.linspace(0, 1, 1500)
+    terms = aslinearoperator(np.sin(np.outer(times, [0.5, 3.0, 40.0, 90.0]) + times[:, None] ** 2))
+    result = logdet(
+        A := convolutions.long_memory(1500) + 0.1 * terms @ terms.T, **ITERATIVE | {"atol": 0.1}
+    )
     assert_converged(result, truth(densified(A)))
     assert "rank-" in result.method and "transform" in result.method, result
 
