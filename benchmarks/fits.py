@@ -56,15 +56,15 @@ def newton(model: Model, y: np.ndarray, logs: np.ndarray = START, **keywords: An
     p, best, step = None, -np.inf, 0 * logs
     for count in range(1, 51):
         A, derivatives = model(*np.exp(logs))
-        p = p.update(A) if p else prepare(A, **{"rng": 0} | keywords)
+        p = p.update(A) if p else prepare(A, **{"atol": len(y) / 50, "rng": 0} | keywords)
         fit = p.log_likelihood(y, [t * dA for t, dA in zip(np.exp(logs), derivatives, strict=True)])
         if fit.value.interval[1] < best:
             logs = logs - (step := step / 2)
             continue
         best = fit.value.interval[0]
-        step = np.linalg.solve(fit.information + np.eye(len(logs)), fit.gradient)
-        logs = logs + (step := step / max(1, abs(step).max()))
-        if step @ fit.gradient < 0.1:
+        full = np.linalg.solve(fit.information + np.eye(len(logs)), fit.gradient)
+        logs = logs + (step := -np.log1p(-full / max(1, full.max() / 0.75, -full.min() / 4)))
+        if full @ fit.gradient < 0.3:
             return Fit(logs, count, fit.information)
     raise RuntimeError("The fit has not converged.")
 

@@ -31,7 +31,7 @@ y += X @ [5.0, 2.0] + np.sqrt(0.05) * rng.standard_normal(len(x))
 logs, p, best, step = np.log([0.2, 0.5, 0.2]), None, -np.inf, 0
 for _ in range(50):
     K = covariance(*np.exp(logs))
-    p = p.update(K) if p else prepare(K, rng=0)
+    p = p.update(K) if p else prepare(K, atol=len(y) / 50, rng=0)
     solved = p.solve(X, rtol=1e-5)
     beta = np.linalg.solve(solved.T @ X, solved.T @ y)  # generalized least squares
     by_logs = [t * dK for t, dK in zip(np.exp(logs), K.derivatives(), strict=True)]
@@ -39,9 +39,9 @@ for _ in range(50):
     if fit.value.interval[1] < best:  # The last step went too far, so take half of it back.
         logs = logs - (step := step / 2)
         continue
-    best, step = fit.value.interval[0], np.linalg.solve(fit.information + np.eye(3), fit.gradient)
-    logs = logs + (step := step / max(1, abs(step).max()))
-    if step @ fit.gradient < 0.1:
+    best, full = fit.value.interval[0], np.linalg.solve(fit.information + np.eye(3), fit.gradient)
+    logs = logs + (step := -np.log1p(-full / max(1, full.max() / 0.75, -full.min() / 4)))
+    if full @ fit.gradient < 0.3:
         break
 
 names = "length scale", "variance", "noise", "mean", "slope"

@@ -243,7 +243,7 @@ class Prepared:
         """Return the log-likelihood of ``y ~ N(0, A)``, its gradient and its average information.
 
         A Newton step is ``solve(fit.information, fit.gradient)``. It needs no accurate value, so
-        prepare at the default tolerance while fitting, and at ``atol=1`` to compare models.
+        prepare at a loose tolerance while fitting, and at ``atol=1`` to compare models.
 
         Parameters
         ----------

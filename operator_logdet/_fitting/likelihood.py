@@ -37,7 +37,9 @@ _FOR_THE_PRODUCT = 0.25
 _FIRST_REDUCTION, _REDUCTIONS = 1e-7, (1e-12, 0.05)
 #: The information's error is the square of its solve's, and it need be right only to a few digits.
 #: These are the reductions with a strong factor and with any other.
-_INFORMATION_REDUCTIONS = 2e-3, 1e-6
+_INFORMATION_REDUCTIONS = 5e-3, 1e-6
+#: The information, scaled to a unit diagonal, is kept this far from singular to judge a gradient.
+_RIDGE = 1e-3
 #: Rounding errors in a product add up to at most this multiple of their root sum of squares.
 _ROUNDING = 16.0
 
@@ -97,7 +99,7 @@ class Evaluation:
         weights, residuals, total = np.zeros_like(data), data, 0.0
         floor, size, solve = self._floor, float(safe_norm(data)), first
         for _ in range(_MOST_ROUNDS):
-            wanted = math.sqrt(goal * floor) / size / 2 if floor and size else _FIRST_REDUCTION
+            wanted = math.sqrt(goal * floor) / size / 5 if floor and size else _FIRST_REDUCTION
             reductions = np.full(data.shape[1], np.clip(wanted, *_REDUCTIONS))
             step = self._project(solve(residuals, reductions)) / self._scale
             before, residuals = residuals, residuals - self._multiply(step)
@@ -144,23 +146,29 @@ class Evaluation:
         solver = route.strong_solver() if derivatives else None
         scores = solver and Scores(solver, route.problem, directions, request)
         goal = min(_FOR_THE_GRADIENT, _FOR_THE_VALUE * draws * logdet.error) or EPS
-        solve = scores.solve if scores else self._correction
-        solution = self._solve(data, goal, solve)
+        solution = self._solve(data, goal, scores.solve if scores else self._correction)
         if (excess := solution.product_error / (_FOR_THE_PRODUCT * allowed)) > 1:
             solution = self._with_finer_product(data, goal, excess)
         if not derivatives:
             return Terms(solution.quadratic, [], [], np.zeros((0, 0)))
-        forms, information = self._forms(solution, directions, solve, solver is not None)
+        forms, information = self._forms(solution, directions, solver is not None)
         if scores is None:
             return Terms(
                 solution.quadratic, forms, route.gradient(derivatives, request), information
             )
-        brackets, words = scores.traces(draws)
+        # A first gradient says how far the optimum is, and so how good this one need be.
+        gradient = (
+            np.array([form.value for form in forms]) - draws * scores.means / self._scale
+        ) / 2
+        units = np.sqrt(information.diagonal()).clip(1e-150)
+        correlations = information / np.outer(units, units) + _RIDGE * np.eye(len(units))
+        decrement = gradient / units @ np.linalg.solve(correlations, gradient / units)
+        brackets, words = scores.traces(draws, float(decrement))
         traces = [route.slope(each, words, request) for each in brackets]
         return Terms(solution.quadratic, forms, traces, information)
 
     def _forms(
-        self, solution: _Solution, directions: list[Direction], solve: _Solve, is_strong: bool
+        self, solution: _Solution, directions: list[Direction], is_strong: bool
     ) -> tuple[list[Bracket], Array]:
         """Return each ``w @ dA @ w``, and the average information."""
         weights, images, errors = solution.weights, [], []
@@ -172,7 +180,7 @@ class Evaluation:
             errors.append(float(safe_norm(weights)) * error + abs(share) * solution.product_error)
         right = np.hstack(images)
         reductions = np.full(right.shape[1], _INFORMATION_REDUCTIONS[not is_strong])
-        solved = solve(right, reductions) / self._scale
+        solved = self._correction(right, reductions) / self._scale
         right, solved = (each.reshape(len(each), len(images), -1) for each in (right, solved))
         products = np.einsum("nik,njk->ij", right, solved)
         forms = []

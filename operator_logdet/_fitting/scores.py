@@ -25,6 +25,10 @@ _BLOCK = 16
 #: With N probes for each draw of the data, the gradient's error is at most ``1 / sqrt(N)`` of its
 #: own standard deviation, and a fit loses ``1 / (2 N)`` in log-likelihood for each parameter.
 _PROBES_A_DRAW, _MOST_PROBES = 96, 2048
+#: Far from the optimum fewer will do, as long as a step loses at most this share of its gain.
+_LOST_SHARE = 0.02
+#: More probes are solved for while the second term's error exceeds this multiple of the first's.
+_SECOND_TERM = 1.3
 #: The fewest probes that are solved for.
 _LEAST_SOLVED = 12
 #: A probe has about ``1 / sqrt(n)`` of its norm on each eigenvector. Its residual is cut to this
@@ -93,12 +97,22 @@ class Scores:
         self._add(signs, solutions[:, width:])
         return self._solver.sides.leave(solutions[:, :width])
 
-    def traces(self, draws: int) -> tuple[list[Bracket], str]:
-        """Return the traces for a likelihood of so many `draws`, and the probes in words."""
+    @property
+    def means(self) -> Array:
+        """The traces so far."""
+        return np.array([self._trace(index).value for index in range(len(self._directions))])
+
+    def traces(self, draws: int, decrement: float) -> tuple[list[Bracket], str]:
+        """Return the traces for a likelihood of so many `draws`, and the probes in words.
+
+        `decrement` is Newton's: twice the log-likelihood that a step is expected to gain.
+        """
         plain, solved = self._plain, self._solved
-        wanted = min(_PROBES_A_DRAW * draws, _MOST_PROBES)
+        enough = len(plain) / (_LOST_SHARE * decrement) if decrement > 0 else math.inf
+        wanted = min(draws * min(_PROBES_A_DRAW, enough), _MOST_PROBES)
         while plain[0].count + _BLOCK // 2 < wanted:
-            signs, share = self._probes(_BLOCK), math.sqrt(plain[0].count / wanted)
+            signs = self._probes(_BLOCK)
+            share = _SECOND_TERM * math.sqrt(plain[0].count / wanted)
             pairs = zip(plain, solved, strict=True)
             if any(b.standard_error() > share * a.standard_error() for a, b in pairs):
                 reductions = np.full(_BLOCK, self._reduction)
