@@ -58,7 +58,8 @@ def logdet(
         The seed. Global random state is never touched.
     workers : int, optional
         Threads for the library's compiled code; all usable cores by default. The result does not
-        depend on it. BLAS keeps its own setting, and `A` is called from one thread at a time.
+        depend on it. BLAS keeps its own setting, and `A` is called from one thread at a time
+        unless `as_operator` has declared it thread safe.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Runs the blocks of probes.
     progress : bool, optional
