@@ -50,7 +50,16 @@ restored = p.solve(B.H @ y)
 print(f"weight {weight:.4f}, in {fit.nfev} evaluations\n{p.logdet!r}")
 print(f"The restored image is off by {np.std(restored - image.ravel()):.3f}; the noise was {sigma}")
 
+# The posterior covariance is sigma**2 times the inverse.
+deviations = sigma * np.sqrt(p.inverse_diagonal(rtol=0.05))
+draw = restored + sigma * p.sample(1, inverse=True, rng=0)[0]
+covered = np.mean(abs(restored - image.ravel()) < 2 * deviations)
+print(f"{covered:.0%} of the true pixels lie within two posterior standard deviations")
+
 if SMALL:
+    assert np.allclose(
+        deviations**2, sigma**2 * np.linalg.inv((BB + weight * DD).todense()).diagonal(), 0.15
+    )
     # One dense basis makes both BB and DD diagonal, and with them the evidence at any weight.
     shares, vectors = scipy.linalg.eigh(DD.todense(), (BB + DD).todense())
     squares = (vectors.T @ (B.H @ y)) ** 2
@@ -62,11 +71,19 @@ if SMALL:
 
     assert exact(fit.x[0]) - minimize_scalar(exact, bounds=(-2, 3)).fun < 0.1
 
-figure = Figure(figsize=(11, 3.6), layout="constrained")
+figure = Figure(figsize=(11, 6.6), layout="constrained")
 data = np.where(BB @ np.ones(n), B.H @ y, np.nan)
-panels = {"true image": image, "data": data, f"restored, weight {weight:.2g}": restored}
-for ax, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+panels = {
+    "true image": image,
+    "data": data,
+    f"restored, weight {weight:.2g}": restored,
+    "a posterior draw": draw,
+}
+axes = [figure.add_subplot(2, 3, place) for place in range(1, 6)]
+for ax, (title, values) in zip(axes, panels.items(), strict=False):
     shown = ax.imshow(values.reshape(shape), vmin=image.min(), vmax=image.max())
     ax.set(title=title, xlabel="column", ylabel="row")
-figure.colorbar(shown, label="brightness")
+figure.colorbar(shown, ax=axes[2], label="brightness")
+figure.colorbar(axes[4].imshow(deviations.reshape(shape), cmap="magma"))
+axes[4].set(title="posterior standard deviation", xlabel="column", ylabel="row")
 save(figure, "regularization_by_evidence")

@@ -74,13 +74,22 @@ if SMALL:
 
     assert exact(fit.x) - minimize(exact, fit.x, method="L-BFGS-B").fun < 0.1
 
-mean = posterior.update(precision(span, variance)[0] + seen / noise).solve(pick.T @ y / noise)
-figure = Figure(figsize=(11, 3.6), layout="constrained")
-axes, colours = figure.subplots(1, 3), {"vmin": field.min(), "vmax": field.max()}
-axes[0].tripcolor(*mesh.p, mesh.t.T, field, shading="gouraud", **colours)
+posterior = posterior.update(precision(span, variance)[0] + seen / noise)
+mean, deviations = posterior.solve(pick.T @ y / noise), np.sqrt(posterior.inverse_diagonal())
+draw = mean + posterior.sample(1, inverse=True, rng=0)[0]
+covered = np.mean(abs(mean - field) < 2 * deviations)
+print(f"{covered:.0%} of the true field lies within two posterior standard deviations")
+assert covered > 0.85
+
+figure = Figure(figsize=(11, 6.6), layout="constrained")
+axes = [figure.add_subplot(2, 3, place) for place in range(1, 6)]
+colours = {"vmin": field.min(), "vmax": field.max()}
+for ax, values in (axes[0], field), (axes[2], mean), (axes[3], draw):
+    ax.tripcolor(*mesh.p, mesh.t.T, values, shading="gouraud", **colours)
 dots = axes[1].scatter(*mesh.p[:, sites], c=y, s=30_000 / n, linewidths=0, **colours)
-axes[2].tripcolor(*mesh.p, mesh.t.T, mean, shading="gouraud", **colours)
-for ax, title in zip(axes, ("true field", "data", "fitted mean"), strict=True):
+figure.colorbar(dots, ax=axes[2], label="value")
+figure.colorbar(axes[4].tripcolor(*mesh.p, mesh.t.T, deviations, shading="gouraud", cmap="magma"))
+titles = "true field", "data", "fitted mean", "a posterior draw", "posterior standard deviation"
+for ax, title in zip(axes, titles, strict=True):
     ax.set(title=title, xlabel="east", ylabel="north", aspect="equal")
-figure.colorbar(dots, ax=axes, label="value")
 save(figure, "fit_spde_field")

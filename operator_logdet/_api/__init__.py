@@ -9,5 +9,6 @@ from .prepare import prepare
 from .prepared import Prepared
 from .rescale import rescale
 from .shifted import logdet_shifted
+from .slogdet import SlogdetResult, slogdet
 from .to_sparse import to_sparse
 from .tracefun import tracefun

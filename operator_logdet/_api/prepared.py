@@ -7,17 +7,19 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from operator_adapters import Array, Multiple, Operator, require_finite
+from operator_adapters import Array, Multiple, Operator, memory, require_finite
 
 from .._core import (
     Bracket,
     ConvergenceWarning,
     Estimate,
+    EstimateArray,
     Need,
     OutOfMatvecsError,
     Request,
@@ -25,14 +27,25 @@ from .._core import (
     UnsolvableError,
     Witness,
     adapt,
+    require_count,
     unknown,
 )
-from .._fitting import Evaluation, KeptRoute, Terms, residual_operator, solve
+from .._fitting import (
+    DRAW_ACCURACY,
+    Diagonal,
+    Evaluation,
+    KeptRoute,
+    Terms,
+    draw,
+    residual_operator,
+    solve,
+)
 from .._problem import Nullspace, blaming
 from .call import plan_call
 from .gradient import adapt_derivatives, slopes_of
-from .keywords import Settings, open_request, require_real, warned, with_history
+from .keywords import Seed, Settings, open_request, require_real, warned, with_history
 from .likelihood import Likelihood, assembled, read_data
+from .variances import reported
 
 
 class Prepared:
@@ -315,6 +328,128 @@ class Prepared:
             np.full((count, count), np.nan),
         )
         return Terms(nothing, [nothing] * count, [unknown(request)] * count, information)
+
+    def inverse_diagonal(self, rtol: float = 0.05) -> EstimateArray:
+        """Return the diagonal of ``inv(A)``: the variances, if `A` is a precision matrix.
+
+        An exact factor gives them exactly, by selected inversion if it is sparse. Otherwise they
+        are sampled, or under ``method="auto"`` a factorization is made if that is cheaper.
+
+        Parameters
+        ----------
+        rtol : float, optional
+            The error allowed in every entry, relative to that entry. The work grows as its inverse
+            square, unless the correlations are short.
+
+        Returns
+        -------
+        EstimateArray, shape (n,)
+            None is negative, and each has its own interval. With a `nullspace` they are those of
+            the pseudo-inverse.
+
+        Raises
+        ------
+        ValueError
+            If the matrix was prepared with ``hermitian=False``, or has been changed in place.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the budget or rounding leaves some entry a larger error. The intervals still hold.
+
+        Examples
+        --------
+        >>> from operator_logdet import prepare
+        >>> prepare([[2, 1], [1, 3]]).inverse_diagonal().round(4).tolist()
+        [0.6, 0.4]
+        """
+        if not require_real(rtol, "rtol") > 0:
+            raise ValueError(f"rtol must be positive, not {rtol!r}.")
+        self._require_definite("inverse_diagonal")
+        size, scale = self.shape[0], 1.0
+        unbounded = np.full(size, np.inf)
+        found = Diagonal(np.full(size, np.nan), unbounded, unbounded, "none")
+        with (
+            open_request(self._settings.unwatched(rtol=rtol, atol=None)) as request,
+            suppress(OutOfMatvecsError),
+            blaming(self._nullspace),
+        ):
+            if size:
+                route = self._solving_route(request)
+                found, scale = route.inverse_diagonal(self._nullspace, request), route.scale
+        return reported(found, scale, rtol, request.budget.matvecs)
+
+    def _require_definite(self, name: str) -> None:
+        if not self._hermitian:
+            raise ValueError(
+                f"{name} needs a positive definite matrix, prepared with hermitian=True."
+            )
+
+    def sample(self, size: int, inverse: bool = False, rng: Seed = None) -> Array:
+        """Return independent draws from ``N(0, A)``, or from ``N(0, inv(A))``.
+
+        They come from the exact factor, or else from the preconditioner and a Lanczos square root
+        of what it misses. Every linear function of such a draw is within 0.01 of its standard
+        deviation of an exact draw's.
+
+        Parameters
+        ----------
+        size : int
+            The number of draws.
+        inverse : bool, optional
+            True if `A` is the precision. With a `nullspace`, the covariance is then the
+            pseudo-inverse.
+        rng : int or numpy.random.Generator, optional
+            The seed. It is independent of the one that `prepare` was given.
+
+        Returns
+        -------
+        numpy.ndarray, shape (size, n)
+            A draw in each row. They are circular complex ones if `A` is complex.
+
+        Raises
+        ------
+        ValueError
+            If the matrix was prepared with ``hermitian=False``, or has been changed in place, or if
+            ``max_matvecs``, which applies to each draw, is too small for any.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the budget leaves the draws less accurate.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from operator_logdet import prepare
+        >>> draws = prepare([[2, 1], [1, 2]]).sample(100_000, rng=0)
+        >>> np.cov(draws.T).round(1).tolist()
+        [[2.0, 1.0], [1.0, 2.0]]
+        """
+        count = size if isinstance(size, Integral) and size == 0 else require_count(size, "size")
+        if not isinstance(inverse, bool | np.bool_):
+            raise TypeError(f"inverse must be True or False, not {inverse!r}.")
+        self._require_definite("sample")
+        length, dtype = self.shape[0], self._operator.dtype
+        memory.require(count * length * dtype.itemsize, "This sample", "Draw fewer at a time.")
+        with open_request(self._settings.unwatched(rng=rng)) as request:
+            if not (count and length):
+                return np.zeros((count, length), dtype)
+            request.budget.limit *= count
+            try:
+                with blaming(self._nullspace):
+                    arguments = self._solving_route(request), self._operator, self._nullspace
+                    draws, error = draw(*arguments, count, bool(inverse), request)
+            except OutOfMatvecsError:
+                raise ValueError("max_matvecs is too small for a draw. Raise it.") from None
+        if error > DRAW_ACCURACY:
+            warnings.warn(
+                f"The draws fell short: they may be off by {error:.2g} standard deviations. Raise "
+                "max_matvecs, or regularize or precondition the matrix.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return draws
 
     def update(self, A: Any) -> "Prepared":
         """Return a `Prepared` for new values on the same pattern or points, with the same keywords.

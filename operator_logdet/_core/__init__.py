@@ -5,6 +5,7 @@ from .budget import Budget
 from .checks import adapt, check_general, check_hermitian, check_linear, check_preconditioned
 from .errors import (
     ConvergenceWarning,
+    NoFactorError,
     NotHermitianError,
     NotPositiveDefiniteError,
     OutOfMatvecsError,
@@ -15,7 +16,7 @@ from .errors import (
     indefinite,
 )
 from .estimate import Bracket, Estimate
-from .estimate_array import EstimateArray, estimate_array
+from .estimate_array import EstimateArray, estimate_array, estimates_from_arrays
 from .methods import SLQ, Route, Subspace, require_count
 from .monitor import Monitor, progress_bar
 from .plotting import plot_curve

@@ -33,6 +33,10 @@ class UnsolvableError(np.linalg.LinAlgError):
     """The log-determinant is known, but the solves that were asked for cannot be done."""
 
 
+class NoFactorError(ValueError):
+    """A factorization was asked for, but the entries cannot be had."""
+
+
 class NotHermitianError(ValueError):
     """The matrix differs from its conjugate transpose by more than rounding."""
 

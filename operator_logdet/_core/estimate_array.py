@@ -1,7 +1,7 @@
 """An array of estimates, each with its own error bar."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,11 +10,21 @@ from operator_adapters import Array
 from .estimate import Estimate
 
 
+class _Bars(NamedTuple):
+    """The attributes of the entries, in arrays, since there may be millions."""
+
+    low: Array
+    high: Array
+    converged: Array
+    matvecs: Array
+    method: Array
+
+
 class EstimateArray(np.ndarray):
     """A read-only array of floats that carries their error bars.
 
-    A `ShiftCurve` returns one for an array of shifts. One entry is an `Estimate`. Arithmetic and
-    slices give plain arrays.
+    A `ShiftCurve` returns one for an array of shifts, and `Prepared` for variances and for a
+    likelihood's gradient. One entry is an `Estimate`. Arithmetic and slices give plain arrays.
 
     Attributes
     ----------
@@ -28,52 +38,72 @@ class EstimateArray(np.ndarray):
 
     __module__ = "operator_logdet"
 
-    _estimates: Array | None = None
+    _bars: _Bars | None = None
 
     def __array_wrap__(self, array: Array, context: Any = None, return_scalar: bool = False) -> Any:
         plain = array.view(np.ndarray)
         return plain[()] if return_scalar else plain
 
     def __getitem__(self, index: Any) -> Any:
-        values = self.view(np.ndarray)[index]
-        return values if np.ndim(values) or self._estimates is None else self._estimates[index]
+        value = self.view(np.ndarray)[index]
+        if np.ndim(value) or self._bars is None:
+            return value
+        low, high, converged, matvecs, method = (each[index] for each in self._bars)
+        return Estimate(
+            value, interval=(low, high), converged=converged, matvecs=matvecs, method=str(method)
+        )
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        if self._estimates is None:
+        if self._bars is None:
             return np.asarray, (self.view(np.ndarray),)
-        return EstimateArray._of, (list(self._estimates.flat), self.shape)
+        return EstimateArray._from_arrays, (self.view(np.ndarray), *self._bars)
 
     @staticmethod
-    def _of(estimates: Sequence[Estimate], shape: tuple[int, ...]) -> "EstimateArray":
-        array = np.array(estimates, float).reshape(shape).view(EstimateArray)
-        array._estimates = np.fromiter(estimates, object, len(estimates)).reshape(shape)
+    def _from_arrays(values: Array, *bars: Any) -> "EstimateArray":
+        """Take the fields of `_Bars`, of which the last two may be one for all the entries."""
+        array = np.array(values, float).view(EstimateArray)
+        kinds = float, float, bool, int, object
+        fields: Any = (np.asarray(each, kind) for each, kind in zip(bars, kinds, strict=True))
+        array._bars = _Bars(*(np.broadcast_to(each, array.shape) for each in fields))
         array.flags.writeable = False
         return array
 
-    def _each(self, name: str, kind: type) -> Array:
-        if self._estimates is None:
+    @staticmethod
+    def _of(estimates: Sequence[Estimate], shape: tuple[int, ...]) -> "EstimateArray":
+        """Take whole estimates. The first format of the pickles names this method."""
+        rows = [
+            (each, *each.interval, each.converged, each.matvecs, each.method) for each in estimates
+        ]
+        table = np.array(rows, object).reshape(*shape, 6)
+        return EstimateArray._from_arrays(*(table[..., column] for column in range(6)))
+
+    def _require_bars(self, name: str) -> _Bars:
+        if self._bars is None:
             raise AttributeError(f"A copy or a view of estimates has no {name}.")
-        return np.array([getattr(each, name) for each in self._estimates.flat], kind)
+        return self._bars
 
     @property
     def error(self) -> Array:
         """The distance from each value to the farther end of its interval."""
-        return self._each("error", float).reshape(self.shape)
+        (low, high, *_), values = self._require_bars("error"), self.view(np.ndarray)
+        with np.errstate(invalid="ignore"):
+            errors = np.where(np.isnan(values), np.inf, np.fmax(values - low, high - values))
+        return np.where(low == high, 0.0, errors)
 
     @property
     def interval(self) -> tuple[Array, Array]:
         """The lower ends and the upper ends."""
-        ends = self._each("interval", float).reshape(*self.shape, 2)
-        return ends[..., 0], ends[..., 1]
+        bars = self._require_bars("interval")
+        return bars.low.copy(), bars.high.copy()
 
     @property
     def converged(self) -> Array:
         """Whether each error meets the tolerance."""
-        return self._each("converged", bool).reshape(self.shape)
+        return self._require_bars("converged").converged.copy()
 
     def __repr__(self) -> str:
         plain = repr(self.view(np.ndarray))
-        return plain if self._estimates is None else f"{plain} +/- {self.error.max(initial=0):.2g}"
+        return plain if self._bars is None else f"{plain} +/- {self.error.max(initial=0):.2g}"
 
 
-estimate_array = EstimateArray._of
+estimate_array, estimates_from_arrays = EstimateArray._of, EstimateArray._from_arrays

@@ -53,6 +53,8 @@ class Need(NamedTuple):
     by_entries: bool = False
     #: The fewest probes to take to the full Lanczos depth, whatever the tolerance.
     least_probes: int = 1
+    #: The determinant's sign is wanted, so a solver must show its row swaps.
+    sign: bool = False
 
     @property
     def is_differentiated(self) -> bool:

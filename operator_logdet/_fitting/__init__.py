@@ -1,6 +1,8 @@
-"""A plan that is kept, and what is read from it: solves, gradients, likelihoods and updates."""
+"""A kept plan, and what it gives: solves, gradients, likelihoods, variances, draws."""
 
+from .drawing import DRAW_ACCURACY, draw
 from .keeping import keep_route
 from .likelihood import Evaluation, Terms
 from .route import KeptRoute
 from .solving import residual_operator, solve
+from .variances import Diagonal

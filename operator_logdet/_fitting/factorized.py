@@ -17,14 +17,16 @@ from operator_adapters import (
     empty_block,
     memory,
     require_finite,
+    split_columns,
 )
 
 from .._core import Bracket, Budget, Estimate, Request, costs
 from .._factors import SelectedInverse, pivot_derivatives
 from .._planning import Choices, Outcome, exact_planner, verify_bounds
-from .._problem import Factorization, Problem, covers
+from .._problem import Factorization, Nullspace, Problem, covers
 from .._sampling import SIGNS, Moments, new_key
-from .route import KeptRoute, shortfall
+from .route import KeptRoute, Root, shortfall
+from .variances import Diagonal
 
 #: Columns of the inverse that are held at once.
 _PANEL = 256
@@ -44,6 +46,28 @@ class Factorized(KeptRoute):
 
     def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
         return self.factors.inverse_times(residuals)
+
+    def inverse_root(self, accuracy: float) -> Root:
+        root, columns = self.factors.inverse_root, self.factors.columns[:, None]
+        assert root is not None
+        return lambda block, budget: (columns * root(block), 0.0)
+
+    def inverse_diagonal(self, nullspace: Nullspace | None, request: Request) -> Diagonal:
+        size, factors = self.problem.size, self.factors
+        whole = self.scale * self.entries(sp.eye_array(size, format="csr"), request).real
+        values, inside = whole.copy(), np.zeros(size)
+        # Projecting both sides of the inverse G takes one solve for each null vector.
+        for span in split_columns(nullspace.basis.shape[1], _BLOCK) if nullspace else ():
+            assert nullspace is not None
+            units = np.eye(nullspace.basis.shape[1], span.stop - span.start, -span.start)
+            solved = factors.inverse_times(basis := nullspace.basis.multiply(units))
+            values -= column_dots(basis.T, (solved + nullspace.project(solved)).T)
+            inside += column_dots(basis.T, basis.T)
+        errors = (self._solve_error + 16 * EPS) * (whole + abs(values - whole))
+        # An unknown whose unit vector is a null vector has no variance, however it was grounded.
+        is_fixed = inside >= 1 - 2 * EPS
+        values[is_fixed] = errors[is_fixed] = 0.0
+        return Diagonal(values.clip(0), errors, errors, f"exact, {factors.name}")
 
     def round_matvecs(self, operator: Operator) -> int:
         return operator.products if self.operator.stored() is None else 0

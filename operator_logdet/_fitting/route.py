@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,11 +12,15 @@ from operator_adapters import Array, Operator
 
 from .._core import Bracket, Budget, Estimate, Request
 from .._planning import Choices, Outcome, Sampling, plan_determinant
-from .._problem import Problem
+from .._problem import Nullspace, Problem
 from .solvers import IterativeSolver
+from .variances import Diagonal
 
 #: The share of the tolerance that a new run aims for, so that it still serves nearby operators.
 _HEADROOM = 0.85
+#: Multiplies a block by a square root within a budget. It also returns a bound on each column's
+#: error, in standard deviations.
+Root: TypeAlias = Callable[[Array, Budget], tuple[Array, float]]
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,14 @@ class KeptRoute(ABC):
     @abstractmethod
     def round_matvecs(self, operator: Operator) -> int:
         """Return the matvecs for one column's correction and residual, the iteration's aside."""
+
+    @abstractmethod
+    def inverse_root(self, accuracy: float) -> Root:
+        """Return the product with some R that has ``R @ R.H = inv(operator)``, to an `accuracy`."""
+
+    @abstractmethod
+    def inverse_diagonal(self, nullspace: Nullspace | None, request: Request) -> Diagonal:
+        """Return the diagonal of the definite operator's inverse, outside the `nullspace`."""
 
     def strong_solver(self) -> IterativeSolver | None:
         """Return the solver, if its remainder is so near the identity that few probes need it."""

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from operator_adapters import EPS, Array, Operator, convert, is_from_user
 
@@ -23,14 +24,15 @@ from .._planning import (
     start_run,
     verify_bounds,
 )
-from .._problem import Factorization, Preconditioner, Problem, Sides, approximate
+from .._problem import Factorization, Nullspace, Preconditioner, Problem, Sides, approximate
 from .._sampling import DEEP, ENOUGH_FOR_SPREAD, Recipe, Replay, Run
 from .depth import deep_probes_within, guard_block, price
 from .factorized import Factorized
 from .gradient import Gradient
 from .pairs import CUTOFF, PairedProbes, entries_of_pair, exact_trace_gradient, level_polynomial
-from .route import KeptRoute
+from .route import KeptRoute, Root
 from .solvers import IterativeSolver
+from .variances import Diagonal, Variances
 
 #: The most times that a gradient's recipe is enlarged.
 _MOST_ROUNDS = 6
@@ -43,6 +45,8 @@ _FIRST_TRY = 5.0
 _MANY = 8.0
 #: The most that conjugate gradients are asked to cut a residual by.
 _MOST_REDUCTION = 1e-13
+#: The share of the variances' tolerance that a fast product's error may take.
+_PRODUCT_SHARE = 0.03
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,35 @@ class Sampled(KeptRoute):
         # Beyond the error of a fast product, more steps would gain nothing.
         reductions = np.maximum(reductions, max(_MOST_REDUCTION, self.problem.request.distortion))
         return self._solver.solve(residuals, reductions, budget)
+
+    def _solver_within(self, change: float) -> tuple[IterativeSolver, float]:
+        """Return a solver whose products change no variance by more than that share, and theirs."""
+        problem, solver = self.problem, self._solver
+        if (excess := problem.request.distortion * problem.size**0.5 / change) > 1:
+            problem = self._with_finer_products(problem, 1.1 * excess)
+            solver = solver.for_operator(problem.operator)
+        return solver, problem.request.distortion * problem.size**0.5
+
+    def inverse_root(self, accuracy: float) -> Root:
+        solver, change = self._solver_within(accuracy / 2)
+
+        def root(block: Array, budget: Budget) -> tuple[Array, float]:
+            image, error = solver.inverse_root(block, accuracy - change, budget)
+            return image, error + change
+
+        return root
+
+    def inverse_diagonal(self, nullspace: Nullspace | None, request: Request) -> Diagonal:
+        rtol, size = request.rtol or 1.0, self.problem.size
+        solver, change = self._solver_within(_PRODUCT_SHARE * min(rtol, 1.0))
+        request = replace(request, share=request.share * (1 - 2 * change / min(rtol, 1.0)))
+        project = nullspace.project if nullspace else np.asarray
+        variances = Variances(solver, self.problem, project, request)
+        cost = variances.start()
+        problem = self.problem_for((convert(sp.eye_array(size)),), request)
+        if exact := self._factorized(problem, cost):
+            return exact.inverse_diagonal(nullspace, request)
+        return variances.finish().widened(change)
 
     @cached_property
     def _solver(self) -> IterativeSolver:
@@ -244,14 +277,18 @@ class Sampled(KeptRoute):
             slopes.append(self.slope(trace, "exact, from the diagonal", request))
         return slopes
 
-    def _exact(self, problem: Problem, cost: float, request: Request) -> list[Estimate] | None:
-        """Return the exact gradient, if the method allows it and it is cheaper than `cost`."""
+    def _factorized(self, problem: Problem, cost: float) -> Factorized | None:
+        """Return an exact route, if the method allows it and it is cheaper than `cost`."""
         if self.choices.method is not Route.AUTO:
             return None
         if not isinstance(factors := exact_planner(problem).exact_within(cost), Factorization):
             return None
-        route = Factorized(self.operator, self.scale, problem, self.choices, factors)
-        return route.gradient(problem.derivatives, request)
+        return Factorized(self.operator, self.scale, problem, self.choices, factors)
+
+    def _exact(self, problem: Problem, cost: float, request: Request) -> list[Estimate] | None:
+        """Return the exact gradient, on the same conditions."""
+        route = self._factorized(problem, cost)
+        return None if route is None else route.gradient(problem.derivatives, request)
 
     def _with_finer_products(self, problem: Problem, excess: float) -> Problem:
         """Cut a fast product's error in step with that of sampling."""

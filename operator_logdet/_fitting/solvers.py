@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operator_adapters import Array, Operator
+from operator_adapters import Array, Operator, Sandwich
 
 from .._core import Budget
 from .._factors import factor_for_solves
-from .._krylov import conjugate_gradients
+from .._krylov import conjugate_gradients, inverse_root_times
 from .._planning import Sampling
 from .._problem import Problem, Sides
 
@@ -60,3 +60,21 @@ class IterativeSolver(NamedTuple):
     def solve(self, block: Array, reductions: Array, budget: Budget) -> Array:
         """Solve with the operator, in the same way."""
         return self.sides.leave(self.solve_remainder(self.sides.enter(block), reductions, budget))
+
+    def inverse_root(self, block: Array, accuracy: float, budget: Budget) -> tuple[Array, float]:
+        """Do what `KeptRoute.inverse_root` does: ``M @ inv(sqrt(B))`` is such a root."""
+        if self.sides.is_interleaved:
+            block = np.stack([block.real, block.imag], axis=1).reshape(-1, block.shape[1])
+        image, error = self.root_of_remainder(block, accuracy, budget)
+        return self.sides.leave(image), error
+
+    def root_of_remainder(
+        self, block: Array, accuracy: float, budget: Budget
+    ) -> tuple[Array, float]:
+        block = np.ascontiguousarray(block, self.remainder.dtype)
+        return inverse_root_times(self.remainder, block, accuracy, budget)
+
+    def for_operator(self, operator: Operator) -> "IterativeSolver":
+        """Return the solver with the same factor, for more accurate products."""
+        back = self.sides.back
+        return self._replace(remainder=Sandwich(back, operator, back) if back else operator)

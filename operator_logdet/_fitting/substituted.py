@@ -25,9 +25,10 @@ from .._planning import (
     substitute,
     verify_bounds,
 )
-from .._problem import Problem, Recovery, unlifted
+from .._problem import Nullspace, Problem, Recovery, unlifted
 from .pairs import entries_of_pair
-from .route import KeptRoute, plan_afresh, shortfall
+from .route import KeptRoute, Root, plan_afresh, shortfall
+from .variances import Diagonal
 
 #: An update may search for new entries with this multiple of the first search's matvecs.
 _OVERRUN = 4
@@ -58,6 +59,26 @@ class Substituted(KeptRoute):
 
     def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
         return self.inner.correction(residuals, reductions, budget.uncounted())
+
+    @property
+    def _distortion(self) -> float:
+        """A bound on the relative change of any variance, from the entries to the operator."""
+        distance = self.substitution.distance
+        return distance / (1 - distance) if distance < 1 else math.inf
+
+    def inverse_root(self, accuracy: float) -> Root:
+        inner = self.inner.inverse_root(max(accuracy - self._distortion / 2, accuracy / 2))
+
+        def root(block: Array, budget: Budget) -> tuple[Array, float]:
+            image, error = inner(block, budget.uncounted())
+            return image, error + self._distortion / 2
+
+        return root
+
+    def inverse_diagonal(self, nullspace: Nullspace | None, request: Request) -> Diagonal:
+        share = max(0.5, 1 - 2 * self._distortion / (request.rtol or 1.0))
+        inner = self.inner.inverse_diagonal(nullspace, replace(_uncounted(request), share=share))
+        return inner.widened(self._distortion)._replace(method=f"{inner.method}; recovered entries")
 
     def repeat(self, problem: Problem, choices: Choices) -> Outcome | None:
         def solve(

@@ -8,7 +8,7 @@ from .determinant import (
     pose,
     verify_bounds,
 )
-from .outcome import Outcome, Substitution, value_of
+from .outcome import Outcome, Substitution, sign_of, value_of
 from .planner import Planner
 from .recovering import is_known_by_products
 from .sampling import PROBES_FOR_A_FIT, Sampling, start_run

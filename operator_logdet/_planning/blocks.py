@@ -5,6 +5,7 @@ Adding up the blocks' log-determinants would give the value, but a kept plan mus
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from operator_adapters import Array, Operator
 
 from .._core import adapt, costs
 from .._factors import dense_cost, dense_matvecs
-from .._problem import Factorization, Offer, Problem, sparse_cost
+from .._problem import Factorization, Offer, Problem, product_sign, sparse_cost
 
 
 def _cost(block: Operator) -> float:
@@ -25,22 +26,24 @@ def _cost(block: Operator) -> float:
 def _joined(factors: list[Factorization], are_real: list[bool]) -> Factorization:
     ends = np.cumsum([len(each.rows) for each in factors])
 
-    def solve_piece(factor: Factorization, is_real: bool, piece: Array) -> Array:
-        if is_real and np.iscomplexobj(piece):
-            return factor.solve(piece.real) + 1j * factor.solve(piece.imag)
-        return factor.solve(piece)
+    def by_pieces(maps: list[Any], block: Array) -> Array:
+        pieces = []
+        for apply, is_real, piece in zip(maps, are_real, np.split(block, ends[:-1]), strict=True):
+            is_split = is_real and np.iscomplexobj(piece)
+            pieces.append(apply(piece.real) + 1j * apply(piece.imag) if is_split else apply(piece))
+        return np.vstack(pieces)
 
-    def solve(block: Array) -> Array:
-        return np.vstack(list(map(solve_piece, factors, are_real, np.split(block, ends[:-1]))))
-
+    roots = [each.inverse_root for each in factors]
     return Factorization(
         f"block diagonal of {len(factors)} parts",
         np.concatenate([each.terms for each in factors]),
-        solve,
+        partial(by_pieces, [each.solve for each in factors]),
         np.concatenate([each.rows for each in factors]),
         np.concatenate([each.columns for each in factors]),
         max(each.row_length for each in factors),
         max(each.growth for each in factors),
+        inverse_root=partial(by_pieces, roots) if all(roots) else None,
+        lu_sign=lambda: product_sign(np.array([each.sign() for each in factors])),
     )
 
 

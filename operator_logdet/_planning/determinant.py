@@ -100,7 +100,7 @@ def exact_planner(
 
 
 def _factorize(block: Problem) -> Outcome:
-    block.request = replace(block.request, need=Need(must_solve=True))
+    block.request = replace(block.request, need=Need(must_solve=True, sign=block.request.need.sign))
     return exact_planner(block).factorize()
 
 

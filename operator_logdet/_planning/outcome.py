@@ -25,6 +25,15 @@ class Substitution(NamedTuple):
 Outcome: TypeAlias = Sampling | Factorization | Eigenvalues | Substitution | Estimate
 
 
+def sign_of(outcome: Outcome) -> complex:
+    """Return the sign of the determinant, for an exact `outcome` whose value is bounded."""
+    if isinstance(outcome, Substitution):
+        # A correction with a bounded logarithm has no eigenvalue of I + X beyond zero.
+        return sign_of(outcome.outcome)
+    assert isinstance(outcome, Factorization)
+    return outcome.sign()
+
+
 def value_of(outcome: Outcome, problem: Problem) -> Estimate:
     """Return the log-determinant that `outcome` gives."""
     request = problem.request

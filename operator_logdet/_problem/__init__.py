@@ -20,3 +20,4 @@ from .recovery.search import RECOVERY_COPIES, Recovered, Recovery
 from .recovery.sketch import Sketch
 from .scaling import MOST_SWEEPS, equilibrate, square, unit_diagonal_scales
 from .sides import Sides, interleaved
+from .signs import permutation_sign, product_sign, swaps_sign

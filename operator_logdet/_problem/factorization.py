@@ -66,6 +66,17 @@ class Factorization:
     #: Returns the sparse factor, if the gradient is to come from selected inversion.
     cholesky: Callable[[], Cholesky] | None = None
     is_dense: bool = False
+    #: Multiplies a block by some R with ``R @ R.H = inv(S)``, if S is positive definite.
+    inverse_root: Callable[[Array], Array] | None = None
+    #: Returns the determinant over its modulus, for an LU factorization that shows its row swaps.
+    lu_sign: Callable[[], complex] | None = None
+
+    def sign(self) -> complex:
+        """Return the determinant over its modulus. The scalings are positive."""
+        if self.inverse_root:
+            return 1.0
+        assert self.lu_sign is not None
+        return self.lu_sign()
 
     def inverse_times(self, block: Array) -> Array:
         """Return ``inv(A) @ block``, for a block of A's type."""

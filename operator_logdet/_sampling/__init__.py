@@ -11,7 +11,7 @@ from .remote import spread
 from .replay import Replay
 from .run import Run
 from .samples import Samples
-from .schemes import SIGNS, UNIFORM, new_key
+from .schemes import SIGNS, UNIFORM, Locality, PartitionOffer, new_key
 from .statistics.moments import ClassMoments, Moments
 from .statistics.polynomials import Polynomial, constant_control
 from .statistics.stopping import cancelled_mass, next_depth

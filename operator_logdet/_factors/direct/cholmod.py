@@ -80,12 +80,24 @@ def _factorize(symbolic: Any, work: Work, problem: Problem) -> Factorization:
     def solve(block: Array) -> Array:
         return library.solve(factor, np.asfortranarray(block, dtype))
 
+    def inverse_root(block: Array) -> Array:
+        return library.inverse_root(factor, np.asfortranarray(block, dtype))
+
     def cholesky() -> Cholesky:
         return Cholesky(order, library.triangle(factor), np.ones(len(order)))
 
     terms = np.log(library.pivots(factor)) - 2 * np.log(scales[order])
     row_length, shown = work.entries / len(order), cholesky if problem.shows_factor else None
-    return Factorization("CHOLMOD", terms, solve, scales, scales, row_length, cholesky=shown)
+    return Factorization(
+        "CHOLMOD",
+        terms,
+        solve,
+        scales,
+        scales,
+        row_length,
+        cholesky=shown,
+        inverse_root=inverse_root,
+    )
 
 
 def _analyze(ordering: str, problem: Problem) -> Analysis | None:

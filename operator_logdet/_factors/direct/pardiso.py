@@ -38,7 +38,7 @@ _MOST_ENTRIES = 2**31 - 1
 #: PARDISO's types of matrix, by whether it is positive definite and by the kind of its dtype.
 _TYPES = {(True, "f"): 2, (True, "c"): 4, (False, "f"): 11, (False, "c"): 13}
 #: PARDISO's codes for its phases, and for its errors.
-_ANALYZE, _FACTORIZE, _SOLVE, _RELEASE = 11, 22, 33, -1
+_ANALYZE, _FACTORIZE, _SOLVE, _BACKWARD, _RELEASE = 11, 22, 33, 333, -1
 _NO_MEMORY, _BAD_PIVOT = (-2, -9), -4
 #: MKL_DOMAIN_PARDISO, by which MKL is asked for PARDISO's own limit on threads.
 _DOMAIN = 4
@@ -165,10 +165,10 @@ class _Factor:
         pivots = self.handle.pivots()
         return bool(((pivots.real if self._definite else abs(pivots)) > 0).all())
 
-    def solve(self, block: Array) -> Array:
+    def solve(self, block: Array, phase: int = _SOLVE) -> Array:
         right = np.ascontiguousarray(block.T, self.handle.matrix.dtype)
         out = np.empty_like(right)
-        _require_success(self._run(_SOLVE, right.conj() if self._definite else right, out))
+        _require_success(self._run(phase, right.conj() if self._definite else right, out))
         return out.T.conj() if self._definite else out.T
 
 
@@ -214,7 +214,10 @@ def _factorize(
         return None
     terms = np.log(abs(factor.handle.pivots())) - np.log(rows[places]) - np.log(columns[places])
     row_length = work.entries / len(terms)
-    return Factorization("PARDISO", terms, factor.solve, rows, columns, row_length, growth)
+    root = partial(factor.solve, phase=_BACKWARD) if problem.definite else None
+    return Factorization(
+        "PARDISO", terms, factor.solve, rows, columns, row_length, growth, inverse_root=root
+    )
 
 
 def _analyze(problem: Problem) -> Analysis | None:
@@ -235,6 +238,8 @@ def _analyze(problem: Problem) -> Analysis | None:
 
 
 def _accepts(problem: Problem) -> bool:
+    if problem.request.need.sign and not problem.definite:
+        return False  # It does not tell which rows it has swapped.
     is_x86 = platform.machine().lower() in ("x86_64", "amd64")
     # A general pattern is made symmetric, which may double its entries.
     return is_x86 and 2 * problem.entries.nnz + problem.size <= _MOST_ENTRIES

@@ -44,6 +44,10 @@ class Version04:
     def solve(self, factor: Any, block: Array) -> Array:
         return factor.solve_A(block)
 
+    def inverse_root(self, factor: Any, block: Array) -> Array:
+        """Solve with the adjoint of the triangular factor, and undo the ordering."""
+        return factor.apply_Pt(factor.solve_Lt(block, use_LDLt_decomposition=False))
+
 
 class Version05(Version04):
     """The same calls on a factor of scikit-sparse 0.5."""
@@ -98,6 +102,12 @@ class Version05(Version04):
             # filter matches only calls from here, and unlike `catch_warnings` is thread-safe.
             warnings.filterwarnings("ignore", category=self.module.CholmodWarning, module=__name__)
         return factor.solve(block)
+
+    def inverse_root(self, factor: Any, block: Array) -> Array:
+        # Here the triangle is a view, and inv(L.H) = inv(L @ L.H) @ L.
+        image = np.empty_like(block)
+        image[self.order(factor)] = self.triangle(factor) @ block
+        return self.solve(factor, image)
 
 
 def load() -> Version04:

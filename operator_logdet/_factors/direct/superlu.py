@@ -3,6 +3,7 @@
 See Demmel et al., "A supernodal approach to sparse partial pivoting", 1999.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,8 @@ from ..._problem import (
     Problem,
     Work,
     equilibrate,
+    permutation_sign,
+    product_sign,
     underflowed,
     unit_diagonal_scales,
 )
@@ -106,13 +109,23 @@ def _factorize(order: Array, problem: Problem) -> Factorization | Estimate:
         out[order] = lu.solve(block[order])
         return out
 
+    def inverse_root(block: Array) -> Array:
+        """Use ``inv(L.H) = inv(L @ L.H) @ L``, since the factors are stored for forward solves."""
+        image = np.empty(block.shape, pivots.dtype)
+        image[order[lu.rows]] = lu.lower @ (np.sqrt(pivots.real)[:, None] * block)
+        return solve(image)
+
+    def sign() -> complex:
+        return permutation_sign(lu.rows) * permutation_sign(lu.columns) * product_sign(pivots)
+
     def cholesky() -> Cholesky:
         return Cholesky(order[lu.columns], lu.lower, np.sqrt(pivots.real))
 
     terms = np.log(abs(pivots)) - np.log(rows[order]) - np.log(columns[order])
     growth = 1.0 if definite else max(1.0, float(abs(upper.data).max()))
     row_length, shown = upper.nnz / len(rows), cholesky if problem.shows_factor else None
-    return Factorization("sparse LU", terms, solve, rows, columns, row_length, growth, shown)
+    factors = Factorization("sparse LU", terms, solve, rows, columns, row_length, growth, shown)
+    return replace(factors, inverse_root=inverse_root if definite else None, lu_sign=sign)
 
 
 def _analyze(problem: Problem) -> Analysis | None:

@@ -21,6 +21,8 @@ from ..._problem import (
     Problem,
     Work,
     equilibrate,
+    product_sign,
+    swaps_sign,
     unit_diagonal_scales,
 )
 from ..direct.ordering import eliminate
@@ -64,13 +66,16 @@ def _band(matrix: Any, rows: Array, columns: Array, below: int, above: int) -> A
 def _cholesky(matrix: Any, width: int, selects: bool) -> Factorization:
     scales = unit_diagonal_scales(matrix)
     band = _band(matrix, scales, scales, width, 0)
-    pbtrf, pbtrs = get_lapack_funcs(("pbtrf", "pbtrs"), (band,))
+    pbtrf, pbtrs, tbtrs = get_lapack_funcs(("pbtrf", "pbtrs", "tbtrs"), (band,))
     factor, info = pbtrf(band, lower=True, overwrite_ab=True)
     if info:
         raise indefinite(f"its leading minor of order {info} is not positive")
 
     def solve(block: Array) -> Array:
         return pbtrs(factor, block, lower=True)[0]
+
+    def inverse_root(block: Array) -> Array:
+        return tbtrs(factor, block, uplo="L", trans="C")[0]
 
     def cholesky() -> Cholesky:
         size = len(scales)
@@ -80,7 +85,16 @@ def _cholesky(matrix: Any, width: int, selects: bool) -> Factorization:
         return Cholesky(np.arange(size), sp.csc_array(arrays, matrix.shape), np.ones(size))
 
     terms, shown = 2 * np.log(factor[0].real / scales), cholesky if selects else None
-    return Factorization("banded Cholesky", terms, solve, scales, scales, width + 1, cholesky=shown)
+    return Factorization(
+        "banded Cholesky",
+        terms,
+        solve,
+        scales,
+        scales,
+        width + 1,
+        cholesky=shown,
+        inverse_root=inverse_root,
+    )
 
 
 def _lu(matrix: Any, below: int, above: int) -> Factorization | None:
@@ -96,7 +110,11 @@ def _lu(matrix: Any, below: int, above: int) -> Factorization | None:
 
     terms = np.log(abs(factor[below + above])) - np.log(rows) - np.log(columns)
     growth = max(1.0, float(abs(factor).max()))
-    return Factorization("banded LU", terms, solve, rows, columns, len(band), growth)
+
+    def sign() -> complex:
+        return swaps_sign(pivots) * product_sign(factor[below + above])
+
+    return Factorization("banded LU", terms, solve, rows, columns, len(band), growth, lu_sign=sign)
 
 
 def offers(problem: Problem) -> Iterator[Offer]:

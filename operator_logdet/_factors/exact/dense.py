@@ -12,8 +12,17 @@ from scipy.linalg import get_lapack_funcs, solve_triangular
 
 from operator_adapters import Array, Operator, memory
 
-from ..._core import Estimate, Request, SingularError, costs, indefinite
-from ..._problem import NO_FACTOR_REMEDY, Factorization, Offer, Problem, equilibrate, underflowed
+from ..._core import Estimate, NoFactorError, Request, SingularError, costs, indefinite
+from ..._problem import (
+    NO_FACTOR_REMEDY,
+    Factorization,
+    Offer,
+    Problem,
+    equilibrate,
+    product_sign,
+    swaps_sign,
+    underflowed,
+)
 
 #: The most rows that go to LAPACK's Cholesky in one piece.
 _WHOLE_CHOLESKY = 12_000
@@ -40,14 +49,14 @@ def densify(operator: Operator, request: Request, copies: int = 1) -> Array:
     """Return the matrix as a new array, given room for `copies` of it."""
     size, matrix = operator.shape[0], operator.stored()
     if operator.distributed:
-        raise ValueError(f'method="exact" would gather the Dask array. {NO_FACTOR_REMEDY}')
+        raise NoFactorError(f'method="exact" would gather the Dask array. {NO_FACTOR_REMEDY}')
     purpose = f"A dense factorization of {size:,} unknowns"
     memory.require(copies * size**2 * operator.dtype.itemsize, purpose, NO_FACTOR_REMEDY)
     if matrix is not None:
         return matrix.toarray() if sp.issparse(matrix) else matrix.astype(operator.dtype)
     request.budget.allow(size * operator.products)
     if size * operator.products > request.budget.left:
-        raise ValueError(
+        raise NoFactorError(
             f"Densifying the operator takes {size * operator.products:,} matvecs, more than "
             f'max_matvecs leaves. Raise it, or use method="iterative".'
         )
@@ -90,9 +99,20 @@ def _cholesky(matrix: Array) -> Factorization:
         solution = potrs(factor, right.conj() if flipped else right, lower=True)[0]
         return roots[:, None] * (solution.conj() if flipped else solution)
 
+    def inverse_root(block: Array) -> Array:
+        options = {"lower": True, "trans": "T" if flipped else "C", "check_finite": False}
+        return roots[:, None] * solve_triangular(factor, block, **options)
+
     terms = 2 * np.log(factor.diagonal().real)
     return Factorization(
-        "dense Cholesky", terms, solve, 1 / roots, 1 / roots, len(roots), is_dense=True
+        "dense Cholesky",
+        terms,
+        solve,
+        1 / roots,
+        1 / roots,
+        len(roots),
+        is_dense=True,
+        inverse_root=inverse_root,
     )
 
 
@@ -117,6 +137,7 @@ def _lu(matrix: Array, request: Request) -> Factorization | Estimate:
         len(rows),
         max(1.0, float(abs(factor).max())),
         is_dense=True,
+        lu_sign=lambda: swaps_sign(pivots) * product_sign(factor.diagonal()),
     )
 
 

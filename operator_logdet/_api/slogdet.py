@@ -1,0 +1,138 @@
+"""The determinant's sign, which only a factorization gives."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from operator_adapters import Operator, is_from_user, memory
+
+from .._core import (
+    Bracket,
+    Estimate,
+    Need,
+    NoFactorError,
+    NotHermitianError,
+    NotPositiveDefiniteError,
+    OutOfMatvecsError,
+    Request,
+    Route,
+    SingularError,
+    adapt,
+)
+from .._planning import Choices, determinant, plan_determinant, pose, sign_of, value_of
+from .keywords import Seed, Settings, open_request, warned, with_history
+
+_EXACT = Choices(Route.EXACT)
+_UNKNOWN_SIGN = "The matrix is singular to working precision, so rounding has lost the sign too."
+
+
+class SlogdetResult(NamedTuple):
+    """The pair that `slogdet` returns, with the names that NumPy gives it."""
+
+    sign: Any
+    logabsdet: Estimate
+
+
+SlogdetResult.__module__ = "operator_logdet"
+
+
+def slogdet(
+    A: Any,
+    *,
+    max_matvecs: int | None = None,
+    rng: Seed = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+) -> SlogdetResult:
+    """Return the sign and the logarithm of the modulus of the determinant, by a factorization.
+
+    An operator that offers only products has its entries recovered if it is sparse, and is
+    densified otherwise.
+
+    Parameters
+    ----------
+    A : operator, sparse matrix or array_like
+        Anything square that `as_operator` accepts, real or complex. An operator needs an adjoint.
+    max_matvecs, rng, workers, executor, progress
+        As in `logdet`.
+
+    Returns
+    -------
+    sign : float or complex
+        As in ``numpy.linalg.slogdet``: 1 or -1 for a real matrix, a number of modulus 1 for a
+        complex one, and 0 for a singular one. It is NaN, with a warning, if rounding may have
+        changed it.
+    logabsdet : Estimate
+        ``log|det A|``. Its error is also that of a complex sign's angle.
+
+    Raises
+    ------
+    ValueError
+        If no factorization fits in the memory or the budget, and as in `logabsdet`.
+
+    See Also
+    --------
+    logabsdet : The modulus alone, which needs no factorization.
+
+    Examples
+    --------
+    >>> from operator_logdet import slogdet
+    >>> sign, value = slogdet([[1, 2], [3, 4]])
+    >>> float(sign), round(value, 6)  # log 2
+    (-1.0, 0.693147)
+    """
+    keywords = {"max_matvecs": max_matvecs, "rng": rng, "workers": workers, "executor": executor}
+    with open_request(Settings(method=Route.EXACT, progress=progress, **keywords)) as request:
+        try:
+            operator = adapt(A, request)
+            sign, value = _signed(operator, request)
+        except (NoFactorError, memory.InsufficientMemoryError, OutOfMatvecsError) as error:
+            if is_from_user(error):
+                raise
+            raise _out_of_reach(error) from None
+        result = with_history(value, request)
+    if math.isnan(abs(sign)):
+        result.converged, result._advice = False, _UNKNOWN_SIGN
+    scalar = np.complex128(sign) if operator.dtype.kind == "c" else np.float64(sign.real)
+    return SlogdetResult(scalar, warned(result))
+
+
+def _out_of_reach(error: Exception) -> Exception:
+    reason = str(error).partition(". ")[0] or "max_matvecs is too small"
+    kind = type(error) if isinstance(error, MemoryError) else ValueError
+    return kind(
+        f"The sign needs a factorization, and none is within reach. {reason}. "
+        "logabsdet gives log|det A| from products alone, without the sign."
+    )
+
+
+def _signed(operator: Operator, request: Request) -> tuple[complex, Estimate]:
+    size = operator.shape[0]
+    if not size:
+        return 1.0, determinant(operator, request, _EXACT, definite=False)
+    try:
+        if (form := operator.kronecker()) and not form.shift:
+            sign: complex = math.copysign(1.0, form.scale) ** size
+            for factor in (adapt(each, request) for each in form.factors):
+                sign *= _signed(factor, request)[0] ** (size // factor.shape[0])
+            return sign / (abs(sign) or 1.0), determinant(operator, request, _EXACT, definite=False)
+        if operator.stored() is not None:
+            # Cholesky is quicker than LU, has more solvers, and proves the sign if it succeeds.
+            with suppress(NotHermitianError, NotPositiveDefiniteError):
+                return _factorized(operator, request, definite=True)
+        return _factorized(operator, request, definite=False)
+    except SingularError as error:
+        return 0.0, request.estimate(Bracket(-math.inf), True, f"singular: {error.args[0]}")
+
+
+def _factorized(operator: Operator, request: Request, definite: bool) -> tuple[complex, Estimate]:
+    request = replace(request, need=Need(must_solve=True, sign=True))
+    outcome = plan_determinant(problem := pose(operator, request, _EXACT, definite), _EXACT)
+    value = value_of(outcome, problem)
+    # The interval is unbounded below once rounding could have moved an eigenvalue through zero.
+    is_sure = value.error < (1.0 if operator.dtype.kind == "c" else math.inf)
+    return sign_of(outcome) if is_sure else math.nan, value

@@ -1,0 +1,30 @@
+"""What `Prepared.inverse_diagonal` returns, and its warning."""
+
+import warnings
+
+import numpy as np
+
+from .._core import ConvergenceWarning, EstimateArray, estimates_from_arrays
+from .._fitting import Diagonal
+
+#: A variance counts as zero if its whole interval is below this share of the greatest.
+_ZERO = 1e-9
+
+
+def reported(found: Diagonal, scale: float, rtol: float, matvecs: int) -> EstimateArray:
+    """Return the diagonal that was `found` over `scale`, and warn if some entry misses `rtol`."""
+    values, below, above, method = found
+    low, high = np.fmax(values - below, 0.0), np.fmin(values + above, np.inf)
+    # An unknown that a null space fixes has a variance of zero, which meets no relative tolerance.
+    is_zero = (low == 0) & (high <= _ZERO * values.max(initial=0.0))
+    is_met = (found.relative_errors <= rtol) | is_zero
+    if not is_met.all():
+        worst = found.relative_errors[~is_met].max()
+        warnings.warn(
+            f"The tolerance was not met for {np.count_nonzero(~is_met):,} of the entries, by "
+            f"{method}: the worst has a relative error of {worst:.2g}. "
+            "Loosen rtol, or raise max_matvecs if they were sampled, or regularize the matrix.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return estimates_from_arrays(values / scale, low / scale, high / scale, is_met, matvecs, method)
