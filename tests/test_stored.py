@@ -116,3 +116,10 @@ def test_parameters_and_results_from_0_2_0():
         assert_converged(curve(1.0), np.log(eigenvalues + 1).sum())
     for shift, value in zip((1.0, 2.0), objects["array"], strict=True):
         assert_converged(value, np.log(eigenvalues + shift).sum())
+
+
+def test_an_array_of_estimates_in_its_second_format():
+    variances = stored("estimates-2")
+    assert variances == pytest.approx([0.6, 0.4]) and variances.converged.all()
+    assert_converged(variances[1], 0.4)
+    assert variances[1].method == "exact, dense Cholesky"
