@@ -63,9 +63,7 @@ class IterativeSolver(NamedTuple):
 
     def inverse_root(self, block: Array, accuracy: float, budget: Budget) -> tuple[Array, float]:
         """Do what `KeptRoute.inverse_root` does: ``M @ inv(sqrt(B))`` is such a root."""
-        if self.sides.is_interleaved:
-            block = np.stack([block.real, block.imag], axis=1).reshape(-1, block.shape[1])
-        image, error = self.root_of_remainder(block, accuracy, budget)
+        image, error = self.root_of_remainder(self.sides.interleave(block), accuracy, budget)
         return self.sides.leave(image), error
 
     def root_of_remainder(

@@ -122,13 +122,13 @@ class Substituted(KeptRoute):
         self, request: Request, slope: Estimate, derivative: Operator, read: Operator
     ) -> Estimate:
         """Turn ``tr(inv(S) @ read)`` into ``tr(inv(A) @ derivative)``."""
-        key, distance = self.substitution.recovered.key, self.substitution.distance
+        key = self.substitution.recovered.key
         change, norm = Bracket(0.0), self._solver.sketch(read.multiply, key).norm
         if read is not derivative:
             rest = self._solver.sketch(lambda x: derivative.multiply(x) - read.multiply(x), key)
             change, norm = rest.trace, norm + rest.norm
         # Here inv(A) = inv(I + X) @ inv(S), and Cauchy and Schwarz bound what X does to the trace.
-        error = distance / (1 - distance) * norm if distance < 1 else math.inf
+        error = self._distortion * norm if self._distortion < math.inf else math.inf
         change = change.plus(Bracket(0.0, error, error))
         result = corrected(slope, change, 1 / self.scale)
         result.converged = shortfall(result, request) <= 1

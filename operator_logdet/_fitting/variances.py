@@ -14,7 +14,6 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from operator_adapters import Array, column_dots, empty_block, split_columns
 
@@ -28,6 +27,7 @@ from .._sampling import (
     PartitionOffer,
     Probes,
     new_key,
+    quantile,
 )
 from .solvers import IterativeSolver
 
@@ -126,7 +126,7 @@ class Variances:
         return np.where(true > 0, (1 - squares).clip(0) * (1 + 1 / self._true_count), 0.0)
 
     def _quantile(self, freedom: float) -> float:
-        return float(stdtrit(freedom, (1 + self._request.confidence) / 2))
+        return quantile(self._request.confidence, freedom)
 
     def _sampled(self) -> Diagonal:
         """Return the estimates so far.

@@ -33,10 +33,15 @@ class Sides(NamedTuple):
         into, back = (each and Adjoint(each) for each in (self.back, self.into))
         return self._replace(into=into, back=back)
 
+    def interleave(self, block: Array) -> Array:
+        """Return `block` with real and imaginary parts in alternate rows, if B takes it so."""
+        if not self.is_interleaved:
+            return block
+        return np.stack([block.real, block.imag], axis=1).reshape(-1, block.shape[1])
+
     def enter(self, block: Array) -> Array:
         """Return the right-hand sides for B."""
-        if self.is_interleaved:
-            block = np.stack([block.real, block.imag], axis=1).reshape(-1, block.shape[1])
+        block = self.interleave(block)
         return self.into.multiply(block) if self.into else block
 
     def leave(self, block: Array) -> Array:

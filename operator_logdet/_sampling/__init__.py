@@ -12,7 +12,7 @@ from .replay import Replay
 from .run import Run
 from .samples import Samples
 from .schemes import SIGNS, UNIFORM, Locality, PartitionOffer, new_key
-from .statistics.moments import ClassMoments, Moments
+from .statistics.moments import ClassMoments, Moments, quantile
 from .statistics.polynomials import Polynomial, constant_control
 from .statistics.stopping import cancelled_mass, next_depth
 from .statistics.tally import (
