@@ -39,6 +39,8 @@ class EstimateArray(np.ndarray):
     __module__ = "operator_logdet"
 
     _bars: _Bars | None = None
+    #: The entries, if they were given whole. The arrays hold neither a history nor a warning.
+    _estimates: Array | None = None
 
     def __array_wrap__(self, array: Array, context: Any = None, return_scalar: bool = False) -> Any:
         plain = array.view(np.ndarray)
@@ -48,6 +50,8 @@ class EstimateArray(np.ndarray):
         value = self.view(np.ndarray)[index]
         if np.ndim(value) or self._bars is None:
             return value
+        if self._estimates is not None:
+            return self._estimates[index]
         low, high, converged, matvecs, method = (each[index] for each in self._bars)
         return Estimate(
             value, interval=(low, high), converged=converged, matvecs=matvecs, method=str(method)
@@ -56,6 +60,8 @@ class EstimateArray(np.ndarray):
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         if self._bars is None:
             return np.asarray, (self.view(np.ndarray),)
+        if self._estimates is not None:
+            return EstimateArray._of, (list(self._estimates.flat), self.shape)
         return EstimateArray._from_arrays, (self.view(np.ndarray), *self._bars)
 
     @staticmethod
@@ -75,7 +81,9 @@ class EstimateArray(np.ndarray):
             (each, *each.interval, each.converged, each.matvecs, each.method) for each in estimates
         ]
         table = np.array(rows, object).reshape(*shape, 6)
-        return EstimateArray._from_arrays(*(table[..., column] for column in range(6)))
+        array = EstimateArray._from_arrays(*(table[..., column] for column in range(6)))
+        array._estimates = table[..., 0]
+        return array
 
     def _require_bars(self, name: str) -> _Bars:
         if self._bars is None:

@@ -14,6 +14,7 @@ from conftest import assert_holds, assert_holds_if_bounded, slow_but
 from families import grid, likelihood, opaque
 from operator_adapters._kernel_products.tiles import TiledKernel
 from operator_logdet import SLQ, ConvergenceWarning, KernelOperator, as_operator, prepare
+from operator_logdet._core import estimate_array
 from point_sets import uniform
 
 
@@ -103,6 +104,24 @@ def test_columns_are_independent_draws(method, draws):
     K, derivatives = kernel(300)
     y = drawn(K, (draws,)) * (np.arange(draws) > 0)
     assert_right(prepare(K, method=method, rng=0).log_likelihood(y, derivatives), K, y, derivatives)
+
+
+def test_a_gradient_without_a_bound_says_so():
+    A = grid(24)
+    p = prepare(A, atol=10.0, method="slq", max_matvecs=800, rng=0)
+    with pytest.warns(ConvergenceWarning, match="max_matvecs"):
+        fit = p.log_likelihood(np.ones(24**2), [A @ A] * 40)
+    assert fit.value.converged
+    assert not fit.gradient.converged.all()
+
+
+def test_an_array_of_whole_estimates_keeps_their_histories():
+    A, _ = field()
+    whole = prepare(A, atol=3.0, method="slq", rng=0).logdet
+    array = estimate_array([whole], (1,))
+    assert whole.history
+    assert array[0].history == whole.history
+    assert pickle.loads(pickle.dumps(array))[0].history == whole.history
 
 
 def test_many_draws_that_miss_the_tolerance_say_so():
