@@ -371,7 +371,8 @@ class KernelOperator(_KernelMatrix):
         # In many dimensions a tree is no quicker than looking at every pair.
         cost = min(20.0 * 2.0 ** min(points.shape[1], 30), 0.7 * self.cost / len(points))
         spread = partial(coarse_to_fine, points) if points.shape[1] <= _SPATIAL else None
-        return Neighbourhoods(partial(nearest_before, points), self.submatrices, cost, spread)
+        rows = self._entries.rows if isinstance(self._entries, TiledKernel) else None
+        return Neighbourhoods(partial(nearest_before, points), self.submatrices, cost, spread, rows)
 
     def nugget(self) -> Array | None:
         """Return the noise, if the kernel is known to be positive semidefinite."""

@@ -71,6 +71,8 @@ class Neighbourhoods(NamedTuple):
     #: If the rows are points in space, this returns an order of which every prefix covers the
     #: points evenly, and a label that says in which half of space each row lies.
     coarse_to_fine: Callable[[], tuple[Array, Array]] | None = None
+    #: If the matrix has a `nugget`, ``rows(indices)`` is ``A[indices]`` without it.
+    rows: Callable[[Array], Array] | None = None
 
 
 class Operator(LinearOperator, ABC):

@@ -51,6 +51,8 @@ TRANSFORM_STAGE = 0.5
 VECCHIA_ROW = 0.08
 #: A row of the factor that takes the noise apart, for each squared neighbour.
 DENOISED_ROW = 14.0
+#: A row of the factor with landmarks, for each landmark and neighbour.
+LANDMARK_ENTRY = 2.0
 #: A banded factorization with its error estimate: each row, entry of the band, and operation.
 BAND_ROW, BAND_ENTRY, BAND_FLOP = 60.0, 15.0, 0.2
 #: Measuring the width of a graph, for each entry.

@@ -6,12 +6,12 @@ from .exact.dense import dense_cost, dense_matvecs
 from .exact.eigenvalues import Eigenvalues
 from .incomplete.approximation import factors_of_approximation
 from .incomplete.ladder import typical_ladder_cost
-from .kernel.denoised import factor_for_solves
 from .low_rank import flattened, low_rank_on_top
 from .sources import (
     DEFAULT_PRECONDITIONERS,
     DIAGONALIZATIONS,
     FACTORIZATIONS,
+    FACTORS_FOR_SOLVES,
     PRECONDITIONERS,
     SPECTRAL_STRUCTURES,
     STRUCTURES,

@@ -41,7 +41,7 @@ _BLIND_SHARE = 0.02
 _DEEPEST = 1000.0
 
 
-class _LowRankFactor(Operator):
+class LowRankFactor(Operator):
     """The Hermitian ``base * I + V diag(scales - base) V.H``, for orthonormal columns V."""
 
     narrowest = 4
@@ -139,7 +139,7 @@ class _KrylovBasis:
             return None
         return Preconditioner(
             f"rank-{self.rank} preconditioner",
-            _LowRankFactor(vectors, values**-0.5, sigma**-0.5),
+            LowRankFactor(vectors, values**-0.5, sigma**-0.5),
             float(np.log(values).sum() + (self.size - self.rank) * np.log(sigma)),
             max(float(values[-1]), float(sigma)),
         )
@@ -153,7 +153,7 @@ def flattened(operator: Operator, request: Request, products: int, top: float) -
     (basis := _KrylovBasis(operator, request)).extend(_BLOCK * math.ceil(products / _BLOCK))
     values, vectors = basis.ritz_pairs()
     is_high = values > 2 * top
-    return Sum(operator, _LowRankFactor(vectors[:, is_high], top / 2 - values[is_high], 0.0))
+    return Sum(operator, LowRankFactor(vectors[:, is_high], top / 2 - values[is_high], 0.0))
 
 
 def _growth_cost(basis: _KrylovBasis, rank: Any) -> Any:

@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import Any
 
 from .jacobi import offers_after_assembly
+from .kernel.denoised import denoised_factor
+from .kernel.landmarks import factor_by_landmarks
 
 
 def _offers_of(*modules: str) -> list[Any]:
@@ -18,8 +20,11 @@ DEFAULT_PRECONDITIONERS = _offers_of("kernel.vecchia", "jacobi")
 #: These are tried against the best run so far, for as long as that looks likely to pay.
 PRECONDITIONERS = [
     offers_after_assembly,
-    *_offers_of("incomplete.ladder", "kernel.denoised", "transform.stationary", "low_rank"),
+    *_offers_of("incomplete.ladder", "kernel.denoised", "kernel.landmarks"),
+    *_offers_of("transform.stationary", "low_rank"),
 ]
+#: A kernel's solves take the first of these that applies, whatever factor its value was given.
+FACTORS_FOR_SOLVES = [denoised_factor, factor_by_landmarks]
 #: These exact routes cost so much less than a factorization that even "iterative" takes them.
 STRUCTURES = _offers_of("exact.triangular", "exact.kronecker")
 #: These factorize the whole matrix.

@@ -7,7 +7,7 @@ import numpy as np
 from operator_adapters import Array, Operator, Sandwich
 
 from .._core import Budget
-from .._factors import factor_for_solves
+from .._factors import FACTORS_FOR_SOLVES
 from .._krylov import conjugate_gradients, inverse_root_times
 from .._planning import Sampling
 from .._problem import Problem, Sides
@@ -39,8 +39,10 @@ class IterativeSolver(NamedTuple):
         least, greatest = sampling.run.tracker.pilot.extremes
         if 1 / _STRONG < least < 1 < greatest < _STRONG * least:
             return own._replace(is_strong=True)
-        if may_precondition and (factor := factor_for_solves(problem)):
-            return IterativeSolver(factor.transform(problem.operator), factor.sides(problem), True)
+        for build in FACTORS_FOR_SOLVES if may_precondition else ():
+            if factor := build(problem):
+                remainder = factor.transform(problem.operator)
+                return IterativeSolver(remainder, factor.sides(problem), True)
         return own
 
     def solve_remainder(self, right: Array, reductions: Array, budget: Budget) -> Array:

@@ -137,11 +137,11 @@ def _submatrices(
 
 
 @compiled
-def _rows(first: int, last: int, points: Array, profile: Profile, out: Array) -> None:
+def _rows(first: int, last: int, points: Array, profile: Profile, rows: Array, out: Array) -> None:
     entries = np.empty(points.shape[1])
     for row in range(first, last):
-        write_entries(points, row, 0, len(entries), profile, entries, 0)
-        for column in range(len(out)):
+        write_entries(points, rows[row], 0, len(entries), profile, entries, 0)
+        for column in range(out.shape[1]):
             out[row, column] = entries[column]
 
 
@@ -195,8 +195,13 @@ class TiledKernel:
 
     def evaluate(self) -> Array:
         """Return the whole matrix."""
-        out = np.empty((self.size, self.size))
-        in_parallel(_rows, self.size, out.size, self.points, self.profile, out)
+        return self.rows(np.arange(self.size))
+
+    def rows(self, indices: Array) -> Array:
+        """Return some rows of the matrix."""
+        indices = np.arange(self.size)[indices]  # NumPy checks them, as the kernel cannot.
+        out = np.empty((len(indices), self.size))
+        in_parallel(_rows, len(out), out.size, self.points, self.profile, indices, out)
         return out
 
     def diagonal(self) -> Array:

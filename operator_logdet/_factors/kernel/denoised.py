@@ -137,6 +137,10 @@ def _applies(problem: Problem) -> bool:
     return bool((near := problem.operator.neighbourhoods()) and near.coarse_to_fine)
 
 
+def _take_out(noise: Array, blocks: Array, places: Array) -> None:
+    np.einsum("ijj->ij", blocks)[:] -= noise[places]
+
+
 def _split_noise(problem: Problem) -> tuple[Array, Array]:
     """Return the noise that is taken apart, and how large each point's detail is beside it."""
     operator, neighbours = problem.operator, neighbours_of(problem)
@@ -145,7 +149,8 @@ def _split_noise(problem: Problem) -> tuple[Array, Array]:
     )
     kept = np.maximum(_JITTER * noise, 1e4 * EPS * diagonal)
     noise = np.maximum(noise - kept, 0.0)
-    (factor,), _ = neighbours.inverse_cholesky(operator, np.full(problem.size, _FEWEST), noise)
+    counts = np.full(problem.size, _FEWEST)
+    (factor,), _ = neighbours.inverse_cholesky(operator, counts, partial(_take_out, noise))
     # What is new at a point is also observed at the later ones that it is nearest to.
     precisions = 1 / (noise + kept)
     _sum_descendants(neighbours.nearest(1)[:, 0].copy(), precisions)
@@ -158,7 +163,9 @@ def _build(
     neighbours, size = neighbours_of(problem), problem.size
     wanted = most * np.minimum(1.0, signals / _SIGNIFICANT) ** (1 / 3)
     counts = _FEWEST + _STEP * (np.maximum(wanted - _FEWEST, 0) / _STEP).round().astype(int)
-    (factor,), least = neighbours.inverse_cholesky(problem.operator, counts, noise)
+    (factor,), least = neighbours.inverse_cholesky(
+        problem.operator, counts, partial(_take_out, noise)
+    )
     if not least.min() > 0:
         return None
     logdet = -2 * np.log(factor.data[factor.indptr[1:] - 1]).sum()
@@ -188,7 +195,7 @@ def _build(
     return _Denoised(name, inverse_factor, float(logdet), quality=(most, threshold))
 
 
-def factor_for_solves(problem: Problem) -> Preconditioner | None:
+def denoised_factor(problem: Problem) -> Preconditioner | None:
     """Return the cheapest of these factors, if it applies and fits. It costs a few products."""
     most, threshold = _QUALITIES[0]
     if not (_applies(problem) and memory.fits(_BYTES * most * problem.size)):

@@ -1,7 +1,7 @@
 """Predicting each unknown from its strongest couplings: the rows of an inverse Cholesky factor."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -139,14 +139,15 @@ class Neighbours:
         self,
         operator: Operator,
         counts: Array,
-        less: Array | None = None,
+        adjust: Callable[[Array, Array], None] | None = None,
         derivatives: Sequence[Operator] = (),
     ) -> tuple[list[Any], Array]:
         """Return G, for which ``G @ A @ G.H`` is near the identity, and the least relative pivots.
 
         Everything is in `order`. Row i predicts unknown i from ``counts[i]`` neighbours, and ends
-        with its diagonal entry. A is `operator`, with `less` taken from its diagonal. G is
-        followed by its derivative along each of the real, symmetric `derivatives`.
+        with its diagonal entry. A is `operator`, once ``adjust(submatrices, places)`` has changed
+        its submatrices in place. G is followed by its derivative along each of the real, symmetric
+        `derivatives`.
         """
         near, nearest = operator.neighbourhoods(), self.nearest(int(counts.max()))
         assert near is not None
@@ -165,8 +166,8 @@ class Neighbours:
                 with lock, use_workers(1):
                     blocks = near.submatrices(order[places])
                     changes = [each.submatrices(order[places]) for each in derivatives]
-                if less is not None:
-                    np.einsum("ijj->ij", blocks)[:] -= less[places]
+                if adjust:
+                    adjust(blocks, places)
                 solved = np.empty((len(values), *places.shape), operator.dtype)
                 _last_rows(0, len(rows), blocks, places, solved[0], pivots := np.ones(len(rows)))
                 for change, out in zip(changes, solved[1:], strict=True):

@@ -1,7 +1,7 @@
 """Estimators on a fast product, and the factor that takes the noise apart."""
 
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -18,9 +18,11 @@ from operator_logdet import (
     logdet,
     logdet_and_grad,
     logdet_shifted,
+    prepare,
     tracefun,
 )
 from operator_logdet._factors import low_rank
+from operator_logdet._factors.kernel import landmarks, vecchia
 from point_sets import SHAPES, uniform
 
 KEYWORDS = {"method": "iterative", "rng": 0}
@@ -151,3 +153,27 @@ def test_the_denoised_factor_on_few_points(monkeypatch):
     result = logdet(K, atol=0.02, method="iterative", rng=0)
     assert "denoised" in result.method
     assert_converged(result, np.linalg.slogdet(K.evaluate())[1])
+
+
+@pytest.mark.parametrize(
+    ("kernel", "noise", "copies"), [("matern32", 0.01, 1), ("rbf", 1e-8, 1), ("matern12", 0.1, 3)]
+)
+def test_landmarks_in_many_dimensions(kernel, noise, copies):
+    points = np.tile(uniform(900 // copies, 6), (copies, 1))
+    K = KernelOperator(points, kernel, lengthscale=2.0, noise=np.linspace(noise, 2 * noise, 900))
+    problem, dense = prepare(K, rtol=0.1, **KEYWORDS)._route.problem, K.evaluate()
+    spreads = []
+    for factor in landmarks.factor_by_landmarks(problem), next(vecchia.offers(problem)).build():
+        inverse = factor.inverse_factor.evaluate()
+        assert factor.logdet == pytest.approx(-2 * np.linalg.slogdet(inverse)[1], abs=1e-6)
+        spreads.append(np.linalg.cond(inverse.T @ dense @ inverse))
+    assert spreads[0] < spreads[1] / 2
+
+
+@pytest.mark.slow
+def test_the_planner_takes_landmarks_and_renews_them():
+    K = partial(KernelOperator, uniform(5000, 6), "matern52", lengthscale=2.0)
+    p = prepare(K(noise=0.01), atol=3, **KEYWORDS)
+    for result, noise in (p.logdet, 0.01), (p.update(K(noise=0.02)).logdet, 0.02):
+        assert_converged(result, by_cholesky(K(noise=noise)).exact)
+        assert "landmarks" in result.method

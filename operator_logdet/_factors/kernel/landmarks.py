@@ -1,0 +1,131 @@
+"""A factor for a kernel with noise in many dimensions, where no point has close neighbours.
+
+A few landmark points explain the smooth part of the kernel, ``V @ V.T``. Vecchia's factor G takes
+the rest, which is local. With ``U = G @ V``::
+
+    K + N ~ inv(G) @ (I + U @ U.T) @ inv(G).T
+
+This is the full-scale approximation (Sang and Huang, "A full scale approximation of covariance
+functions for large spatial data sets", 2012) with a sparse inverse in place of a taper.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+
+from operator_adapters import EPS, Array, Chain, Sparse, memory
+
+from ..._core import costs
+from ..._krylov import LEAST_STEPS
+from ..._problem import Offer, Offers, Preconditioner, Problem, Reply
+from ..._sampling import ENOUGH_PROBES, Probes
+from ..low_rank import LowRankFactor
+from .neighbours import neighbours_of
+
+#: The ladder: the landmarks, as multiples of the square root of the size. A product with the kernel
+#: is quadratic, so each rung costs the same few products whatever the size.
+_LADDER = 4, 8, 16
+#: The neighbours from which each point's rest is predicted.
+_NEIGHBOURS = 23
+#: The most landmarks, as a share of the points.
+_MOST_SHARE = 0.25
+#: The share of the noise that is added at the landmarks, in case some of them nearly coincide.
+_JITTER = 1e-4
+#: A direction whose variance is below this multiple of the rest's is not worth its column.
+_NEGLIGIBLE = 0.01
+#: The bytes for each point and landmark, and the operations for each point and pair of landmarks.
+_BYTES, _FLOPS = 24.0, 5.0
+#: The share of the forecast that the first rung is expected to leave, and each later one.
+_LEFT_OVER = 0.05, 0.4
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _FullScale(Preconditioner):
+    """Its remainder has the unknowns in the neighbours' order."""
+
+    count: int
+    keeps_order = False
+
+    def renewed(self, problem: Problem) -> Preconditioner | None:
+        return _build(problem, self.count) if _applies(problem) else None
+
+
+def _applies(problem: Problem) -> bool:
+    noise = problem.operator.nugget()
+    if noise is None or not (problem.definite and noise.all()):
+        return False
+    near = problem.operator.neighbourhoods()
+    return bool(near and near.rows and not near.coarse_to_fine)
+
+
+def _smooth_part(problem: Problem, order: Array, count: int) -> Array:
+    """Return V with its rows in `order`, whose first `count` points are the landmarks."""
+    operator, landmarks = problem.operator, order[:count]
+    near, noise, diagonal = operator.neighbourhoods(), operator.nugget(), operator.diagonal()
+    assert near is not None and near.rows and noise is not None and diagonal is not None
+    cross = near.rows(landmarks).T[order]
+    jitter = np.maximum(_JITTER * noise, 100 * count * EPS * diagonal)[landmarks]
+    lower = np.linalg.cholesky(cross[:count] + np.diag(jitter))
+    return scipy.linalg.solve_triangular(lower, cross.T, lower=True, overwrite_b=True).T
+
+
+def _build(problem: Problem, count: int) -> Preconditioner | None:
+    neighbours = neighbours_of(problem)
+    smooth = _smooth_part(problem, neighbours.order, count)
+
+    def take_out_smooth_part(blocks: Array, places: Array) -> None:
+        for block, rows in zip(blocks, places, strict=True):
+            local = smooth[rows]
+            block -= local @ local.T
+
+    counts = np.full(problem.size, _NEIGHBOURS)
+    (factor,), least = neighbours.inverse_cholesky(problem.operator, counts, take_out_smooth_part)
+    if not least.min() > 0:
+        return None
+    whitened = factor @ smooth
+    variances, rotation = np.linalg.eigh(whitened.T @ whitened)
+    is_kept = variances > max(_NEGLIGIBLE, count * EPS * variances[-1])
+    variances = variances[is_kept]
+    vectors = whitened @ (rotation[:, is_kept] / np.sqrt(variances))
+    low_rank = LowRankFactor(vectors, (1 + variances) ** -0.5, 1.0)
+    # The vectors are only roughly orthonormal, so the determinant is that of the factor as it is.
+    small = np.eye(len(variances)) + low_rank.changes * (vectors.T @ vectors)
+    logdet = np.linalg.slogdet(small)[1] + np.log(factor.data[factor.indptr[1:] - 1]).sum()
+    inverse_factor = Chain(
+        neighbours.restoring(), Chain(Sparse(factor).adjoint_operator(), low_rank)
+    )
+    return _FullScale(_name(count), inverse_factor, -2 * float(logdet), count=count)
+
+
+def _name(count: int) -> str:
+    return f"{count} landmarks and a sparse inverse Cholesky factor"
+
+
+def _counts(problem: Problem) -> list[int]:
+    """Return the numbers of landmarks that are worth trying and that fit, in rising order."""
+    size = problem.size
+    counts = [round(multiple * size**0.5) for multiple in _LADDER] if _applies(problem) else []
+    while counts and not memory.fits(_BYTES * size * counts[0]):
+        counts = [counts[0] // 2] if counts[0] > _NEIGHBOURS else []
+    return [count for count in counts if count <= _MOST_SHARE * size]
+
+
+def factor_by_landmarks(problem: Problem) -> Preconditioner | None:
+    """Return the cheapest of these factors, if it applies and fits. It costs a few products."""
+    counts = _counts(problem)
+    return _build(problem, counts[0]) if counts else None
+
+
+def offers(problem: Problem, reply: Reply) -> Offers:
+    """Offer factors with more and more landmarks."""
+    size, survey = problem.size, reply.survey
+    shortest = ENOUGH_PROBES * LEAST_STEPS * Probes(problem.operator).step_cost()
+    for rung, count in enumerate(_counts(problem)):
+        if survey is None:
+            return
+        cost = size * count * (_FLOPS * costs.FLOP * count + costs.LANDMARK_ENTRY * _NEIGHBOURS)
+        rest = shortest + _LEFT_OVER[rung > 0] * survey.forecast
+        build = partial(_build, problem, count)
+        survey = (yield Offer(_name(count), cost, _BYTES * size * count, build, rest=rest)).survey
