@@ -23,6 +23,7 @@ test-solvers: .venv-test/ready
 	.venv-test/bin/python -m pip install --quiet --editable ".[$(SOLVERS)]"
 	.venv-test/bin/python -m pytest tests/factors/direct/test_direct.py
 	.venv-test/bin/python -m pytest -m solvers tests/fitting
+	.venv-test/bin/python -m pytest -k "cholmod or pardiso" tests/fitting/test_posterior.py tests/api/test_slogdet.py
 
 # The bridge to PyTorch, whose tests `make test` skips, and the types with PyTorch installed.
 TORCH ?= torch==2.13.0

@@ -26,6 +26,7 @@ import scipy.sparse as sp
 import families
 import operator_logdet as ol
 import problems
+import routes
 import workloads
 from families import NAMES, family, opaque, rbf_with_jitter, rotated
 from operator_logdet import Estimate
@@ -96,7 +97,8 @@ def by_probes_alone() -> Iterator[None]:
         yield
 
 
-def score(trial: Trial, seeds: range, **keywords: Any) -> Score:
+def score(trial: Trial, seeds: range, pooled: bool = False, **keywords: Any) -> Score:
+    """Run `trial` on each seed. If `pooled`, each of its estimates counts as a run of its own."""
     runs: list[list[tuple[Estimate, float]]] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ol.ConvergenceWarning)
@@ -105,6 +107,9 @@ def score(trial: Trial, seeds: range, **keywords: Any) -> Score:
             if len(runs) == EXACT_SEEDS and all(is_certain(run[0][0]) for run in runs):
                 break
     table = np.array([[(r, *r.interval, r.error, r.converged, x) for r, x in run] for run in runs])
+    if pooled:
+        table[..., [0, 1, 2, 3, 5]] /= table[..., 5:].copy()
+        table = table.reshape(-1, 1, 6)
     value, low, high, error, converged, exact = table.transpose(2, 0, 1)
     miss = abs(value - exact)
     slack = 1e-13 * abs(exact)  # the truth is computed too
@@ -117,11 +122,11 @@ def score(trial: Trial, seeds: range, **keywords: Any) -> Score:
     ) & (2 * nearer > typical)
     met = converged[:, 0] > 0
     return Score(
-        len(runs),
+        len(table),
         covered.mean(axis=0).min(),
         *((int(kind.sum()), int(covered[kind].sum(axis=0).min())) for kind in (met, ~met)),
         int((converged * (miss > 3 * error + slack)).sum(axis=0).max()),
-        (typical / spread)[sampled].max() if sampled.any() and len(runs) >= 50 else np.nan,
+        (typical / spread)[sampled].max() if sampled.any() and len(table) >= 50 else np.nan,
     )
 
 
@@ -191,7 +196,8 @@ def likelihood(count: int, dimensions: int, noise: float, hide: bool = False) ->
     """The value and the gradient for data that are drawn from a nearby kernel."""
     rng = np.random.default_rng(0)
     x = rng.random((count, dimensions))
-    drawn, K = (ol.KernelOperator(x, "matern32", lengthscale=t, noise=noise) for t in (0.25, 0.2))
+    lengths = (0.25, 0.2) if dimensions <= 3 else (1.25, 1.0)
+    drawn, K = (ol.KernelOperator(x, "matern32", lengthscale=t, noise=noise) for t in lengths)
     y = np.linalg.cholesky(drawn.evaluate()) @ rng.standard_normal(count)
     exact = families.likelihood(K.evaluate(), y, [dK.evaluate() for dK in K.derivatives()])
     A = opaque(K.evaluate()) if hide else K
@@ -203,6 +209,32 @@ def likelihood(count: int, dimensions: int, noise: float, hide: bool = False) ->
     return trial
 
 
+def variances(matrix: Any, null: Any = None, **choices: Any) -> Trial:
+    """Every entry of the inverse's diagonal, on the route that the `choices` lead to."""
+    invert = np.linalg.inv if null is None else partial(np.linalg.pinv, rcond=1e-12)
+    exact = invert(ol.as_operator(matrix).evaluate()).diagonal().real
+
+    def trial(rtol: float, **keywords: Any) -> list[tuple[Estimate, float]]:
+        entries = ol.prepare(matrix, nullspace=null, **keywords | choices).inverse_diagonal(rtol)
+        return [(entries[index], each) for index, each in enumerate(exact)]
+
+    return trial
+
+
+def variance_trials() -> dict[str, Callable[[], Trial]]:
+    def on_route(name: str) -> Trial:
+        return variances(routes.ROUTES[name][0](), **routes.ROUTES[name][1])
+
+    sampled = ["plain", "Jacobi", "incomplete", "incomplete, complex", "kernel", "landmarks"]
+    names = ["dense", "band", "sparse LU", *sampled, "low rank", "transform", "very unequal"]
+    laplacian = sp.csr_array(sp.csgraph.laplacian(abs(families.grid(20))))
+    local = families.grid(40) + 4 * sp.eye_array(1600)
+    return {f"variances, {name}": partial(on_route, name) for name in names} | {
+        "variances, an intrinsic prior": lambda: variances(laplacian, np.ones(400), atol=1.0),
+        "variances, by classes": lambda: variances(local, atol=1.0),
+    }
+
+
 def other_trials() -> dict[str, Callable[[], Trial]]:
     matrix = workloads.poisson2d(20).operator
     grid = matrix, np.linalg.eigvalsh(matrix.toarray())
@@ -211,7 +243,7 @@ def other_trials() -> dict[str, Callable[[], Trial]]:
     identity, noisy = np.eye(200), kernel + 0.05 * np.eye(200)
     plane, ramp = families.grid(30), sp.diags_array(np.linspace(0, 1, 900))
     cube, weights = problems.darcy(9), problems.weights(400)
-    return {
+    return variance_trials() | {
         "gradient, stored kernel": lambda: gradient(noisy, [kernel, identity], hide=False),
         "gradient, opaque kernel": lambda: gradient(noisy, [kernel, identity], hide=True),
         "gradient, condition 300": lambda: gradient(
@@ -226,6 +258,7 @@ def other_trials() -> dict[str, Callable[[], Trial]]:
         "likelihood, a kernel": lambda: likelihood(1500, 2, 0.05),
         "likelihood, little noise, a cube": lambda: likelihood(1000, 3, 1e-4),
         "likelihood, a fast product": lambda: likelihood(4000, 1, 0.05),
+        "likelihood, eight inputs": lambda: likelihood(1500, 8, 0.01),
         "likelihood, opaque": lambda: likelihood(300, 2, 0.3, hide=True),
         "shift curve and slope": lambda: curve(*grid, (0.0, 10.0)),
         "trace of the inverse": lambda: trace(*grid, np.reciprocal),
@@ -261,6 +294,8 @@ def schedule(name: str, seeds: int) -> tuple[dict[str, tuple[float, ...]], int, 
         return {"iterative": (1e-3,)}, BUDGET // 2, seeds
     if name.startswith("likelihood"):
         return {"iterative": (1e-2,)}, BUDGET, seeds
+    if name.startswith("variances"):
+        return {"iterative": (0.005,) if "classes" in name else (0.3, 0.1)}, 5 * BUDGET, seeds // 10
     if name.startswith("fast product"):
         return {"iterative": (1e-3, 2e-5)}, BUDGET, seeds // 2
     if "panels" in name or "direct" in name:
@@ -288,6 +323,7 @@ def study(name: str, seeds: int) -> dict[str, list[Score]] | str:
                     score(
                         trial,
                         range(seeds),
+                        pooled=name.startswith("variances"),
                         method=method,
                         max_matvecs=budget,
                         workers=1,

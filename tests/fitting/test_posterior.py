@@ -3,77 +3,18 @@
 import pickle
 
 import numpy as np
-import pylops
 import pytest
 import scipy.sparse as sp
 from scipy import stats
 
-import convolutions
 import families
-import problems
 from conftest import slow_but
 from families import grid, opaque, rotated
 from operator_logdet import ConvergenceWarning, KernelOperator, as_operator, prepare
 from operator_logdet._fitting import solvers
 from point_sets import uniform
+from routes import EXACT, ITERATIVE, ROUTES
 
-EXACT, ITERATIVE = {"method": "exact"}, {"method": "iterative", "atol": 1.0}
-
-
-def band():
-    return sp.diags_array(
-        [-1.0, np.geomspace(2, 9, 300), -1.0], offsets=[-1, 0, 1], shape=(300, 300)
-    )
-
-
-def twisted(A):
-    """A complex Hermitian matrix with the same eigenvalues."""
-    phases = sp.diags_array(np.exp(1j * np.arange(A.shape[0]) ** 2))
-    return sp.csr_array(phases @ A @ phases.conj())
-
-
-def blocks():
-    return pylops.BlockDiag(
-        [pylops.MatrixMult(rotated(np.geomspace(1, 9 + k, 90))) for k in range(20)]
-    )
-
-
-#: Each matrix, the keywords, the extra, and words of the route that they must lead to.
-ROUTES = {
-    "dense": (lambda: rotated(np.geomspace(1, 1e3, 50)), EXACT, "", "dense"),
-    "dense, complex": (lambda: rotated(np.geomspace(1, 1e3, 50), complex), EXACT, "", "dense"),
-    "band": (band, EXACT, "", "banded"),
-    "band, complex": (lambda: twisted(band()), EXACT, "", "banded"),
-    "blocks": (blocks, EXACT, "", "block diagonal"),
-    **{
-        f"{name}{kind}": (lambda form=form: form(problems.darcy(13)), EXACT, extra, name)
-        for name, extra in (("sparse LU", ""), ("CHOLMOD", "cholmod"), ("PARDISO", "pardiso"))
-        for kind, form in (("", sp.csr_array), (", complex", twisted))
-    },
-    "plain": (lambda: opaque(grid(15)), {"method": "slq", "atol": 5.0}, "", "SLQ"),
-    "Jacobi": (band, ITERATIVE, "", "Jacobi"),
-    "incomplete": (lambda: problems.spde(900, 0.5), ITERATIVE | {"atol": 0.1}, "", "incomplete"),
-    "incomplete, complex": (
-        lambda: twisted(problems.spde(900, 0.5)),
-        ITERATIVE | {"atol": 0.05},
-        "",
-        "incomplete",
-    ),
-    "kernel": (
-        lambda: 3 * KernelOperator(uniform(400), "matern32", noise=0.05),
-        ITERATIVE,
-        "",
-        "Cholesky",
-    ),
-    "low rank": (
-        lambda: opaque(rotated(np.r_[np.geomspace(1e2, 1e4, 9), np.ones(400)])),
-        ITERATIVE,
-        "",
-        "rank",
-    ),
-    "transform": (lambda: convolutions.long_memory(600), ITERATIVE, "", "transform"),
-    "recovered": (lambda: opaque(grid(40)), {"atol": 0.01}, "", "recovered"),
-}
 QUICK = ["dense", "band", "sparse LU", "plain", "kernel"]
 
 
@@ -95,7 +36,7 @@ def test_variances(route):
     p, dense = route
     variances, exact = p.inverse_diagonal(0.1), np.linalg.inv(dense).diagonal().real
     assert variances.converged.all() and (variances.error <= 0.1 * variances).all()
-    assert coverage(variances, exact) >= (1 if "exact" in p.logdet.method else 0.9)
+    assert coverage(variances, exact) >= (0.9 if "SLQ" in p.logdet.method else 1)
     assert (abs(variances - exact) <= 3 * variances.error + 1e-12 * exact).all()
 
 

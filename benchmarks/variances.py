@@ -1,0 +1,58 @@
+"""The diagonal of the inverse, beside a factorization.
+
+python benchmarks/variances.py [SECTION ...] [--publish]
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import contenders
+import problems
+from measure import measure
+from operator_logdet import prepare
+from report import main, row, table
+from workloads import Workload
+
+#: The columns of the inverse that are solved for, to check the variances.
+CHECKED = 64
+
+
+def variances(A: Any, rtol: float, **keywords: Any) -> Any:
+    return prepare(A, rng=0, workers=contenders.THREADS, **keywords).inverse_diagonal(rtol)
+
+
+def exact_entries(A: Any, rows: np.ndarray) -> np.ndarray:
+    """Solve for columns of the inverse. Their residuals are checked here, with A itself."""
+    p, entries = prepare(A, atol=10.0, rng=1), []
+    for part in np.split(rows, len(rows) // 16):
+        units = np.zeros((A.shape[0], len(part)))
+        units[part, range(len(part))] = 1.0
+        columns = p.solve(units, rtol=1e-7)
+        assert np.linalg.norm(A @ columns - units, axis=0).max() < 1e-6
+        entries += columns[part, range(len(part))].tolist()
+    return np.array(entries)
+
+
+def posterior() -> None:
+    """`prepare` and all the variances, beside CHOLMOD's factorization alone."""
+    ours = "seconds", "MB", "route", "worst true error", "intervals that hold"
+    table("problem", "rtol", *ours, "CHOLMOD, s", "MB", "our time over its")
+    cases = ("spacetime", 0.05), ("darcy", 0.05), ("spde", 1e-6), ("inpainting", 0.01)
+    for name, rtol in cases:
+        A = problems.PROBLEMS[name]()
+        run = measure(partial(variances, A, rtol), 900, 1)
+        peer = measure(partial(contenders.cholmod, Workload(A, np.nan)), 900, 1)
+        rows = np.random.default_rng(0).choice(A.shape[0], CHECKED, replace=False)
+        exact, found = measure(partial(exact_entries, A, rows), 900, 1).result, run.result[rows]
+        # The check's own solves are good to about ten digits.
+        held = np.sum(abs(found - exact) <= found.error + 1e-9 * exact)
+        route = f"{found[0].method}; {found[0].matvecs:,} matvecs"
+        checks = float(abs(found / exact - 1).max()), f"{held} of {CHECKED}"
+        beside = peer.seconds, peer.megabytes, run.seconds / peer.seconds or ""
+        row(name, f"{rtol:g}", run.seconds, run.megabytes, route, *checks, *beside)
+
+
+if __name__ == "__main__":
+    main(posterior)
