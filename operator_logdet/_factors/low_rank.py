@@ -19,7 +19,7 @@ from operator_adapters import Array, Operator, Sum, memory, require_finite
 
 from .._core import Request, costs, indefinite
 from .._krylov import LEAST_STEPS, Tridiagonals
-from .._problem import Offer, Offers, Preconditioner, Problem, Reply, Stacked
+from .._problem import LowRankFactor, Offer, Offers, Preconditioner, Problem, Reply, Stacked
 from .._sampling import (
     ENOUGH_PROBES,
     SHORT_RUN_STEPS,
@@ -39,25 +39,6 @@ _LONG_RUN = 600
 _BLIND_SHARE = 0.02
 #: The depth beyond which the condition number is not trusted to predict it.
 _DEEPEST = 1000.0
-
-
-class LowRankFactor(Operator):
-    """The Hermitian ``base * I + V diag(scales - base) V.H``, for orthonormal columns V."""
-
-    narrowest = 4
-
-    def __init__(self, vectors: Array, scales: Array, base: float) -> None:
-        super().__init__(vectors.dtype, (len(vectors),) * 2, 4 * costs.THIN_FLOP * vectors.size)
-        self.vectors, self.changes, self.base = vectors, (scales - base)[:, None], base
-
-    def apply(self, block: Array) -> Array:
-        coordinates = (block.conj().T @ self.vectors).conj().T
-        product = self.vectors @ (self.changes * coordinates)
-        product += self.base * block
-        return product
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self.apply(block)
 
 
 class _KrylovBasis:

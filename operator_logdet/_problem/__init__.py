@@ -11,6 +11,7 @@ from .graph import (
     sparse_cost,
     thin_mesh_cost,
 )
+from .low_rank_factor import LowRankFactor
 from .nullspace import Lifted, Nullspace, blaming, unlifted
 from .offer import Offer, Offers, Reply, Survey
 from .preconditioner import Change, Preconditioner, Stacked

@@ -19,9 +19,8 @@ from operator_adapters import EPS, Array, Chain, Sparse, memory
 
 from ..._core import costs
 from ..._krylov import LEAST_STEPS
-from ..._problem import Offer, Offers, Preconditioner, Problem, Reply
+from ..._problem import LowRankFactor, Offer, Offers, Preconditioner, Problem, Reply
 from ..._sampling import ENOUGH_PROBES, Probes
-from ..low_rank import LowRankFactor
 from .neighbours import neighbours_of
 
 #: The ladder: the landmarks, as multiples of the square root of the size. A product with the kernel
