@@ -28,7 +28,6 @@ _NO_ADJOINT = (
     "An operator has no adjoint: give it an `rmatvec`. logabsdet and Gram need one, and so does "
     "a preconditioner's inverse_factor. The operator of logdet does not."
 )
-memory.reuse_temporaries()
 
 #: The attribute that is set on an exception to mark it as raised by the user's operator.
 _USERS = "_came_from_an_operator"
@@ -92,6 +91,7 @@ class Opaque(Operator):
             raise ValueError(
                 f"An operator's shape must be (rows, columns), not {source.shape!r}."
             ) from error
+        memory.reuse_temporaries()
         self.source = source
         self.shape = rows, columns
         self._lock = threading.Lock()
@@ -135,6 +135,7 @@ class Opaque(Operator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        memory.reuse_temporaries()
         self._lock = threading.Lock()
 
     def _call(self, vectors: Array, adjoint: bool) -> Array:

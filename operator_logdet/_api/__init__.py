@@ -2,6 +2,7 @@
 
 from .curve import ShiftCurve
 from .gradient import logdet_and_grad
+from .kept_matrix import KeptMatrix
 from .keywords import Settings, generator, open_request, require_real, warned
 from .likelihood import Likelihood
 from .logdet import logabsdet, logdet

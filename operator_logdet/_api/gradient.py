@@ -1,9 +1,11 @@
 """The log-determinant together with its derivatives."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from operator_adapters import Operator, convert, is_from_user
@@ -11,6 +13,7 @@ from operator_adapters import Operator, convert, is_from_user
 from .._core import (
     Bracket,
     Budget,
+    ConvergenceWarning,
     Estimate,
     Monitor,
     Need,
@@ -24,6 +27,7 @@ from .._fitting import KeptRoute
 from .._problem import Nullspace, blaming
 from .._sampling import ENOUGH_FOR_SPREAD, KEPT_BASES
 from .call import plan_call
+from .kept_matrix import KeptMatrix
 from .keywords import (
     Callback,
     CommonMethod,
@@ -172,3 +176,21 @@ def _derivative(given: Any, index: int, shape: tuple[int, int], request: Request
             raise
         raise type(error)(f"derivatives[{index}]: {error}") from None
     return derivative
+
+
+def kept_gradient(
+    kept: KeptMatrix, derivatives: Iterable[Any], rtol: float | None, atol: float | None
+) -> list[Estimate]:
+    """Return the gradient for a matrix that is kept, and warn if it misses the tolerance."""
+    with open_request(kept.settings.unwatched(rtol=rtol, atol=atol)) as request:
+        adapted = adapt_derivatives(derivatives, kept.operator.shape, request, kept.nullspace)
+        find_route = partial(kept.solving_route, request)
+        slopes = slopes_of(find_route, adapted, request, kept.nullspace)
+    if missed := [index for index, slope in enumerate(slopes) if not slope.converged]:
+        slope = slopes[index := missed[0]]
+        warnings.warn(
+            f"The tolerance was not met for derivatives[{index}]: {slope!r}. {slope._advice}",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return slopes

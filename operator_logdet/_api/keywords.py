@@ -97,6 +97,11 @@ def require_real(value: Any, name: str) -> float:
     return float(value)
 
 
+def require_positive(value: Any, name: str) -> None:
+    if not require_real(value, name) > 0:
+        raise ValueError(f"{name} must be positive, not {value!r}.")
+
+
 def require_range(pair: Any, name: str) -> tuple[float | None, float | None]:
     """Return `pair` as ``(low, high)``. Either may be None, as may an infinite `high`."""
     try:

@@ -1,15 +1,29 @@
-"""What `Prepared.log_likelihood` returns, and how it is put together from its terms."""
+"""What `Prepared.log_likelihood` does: its checks, and its result from the terms."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from operator_adapters import EPS, Array, require_finite
+from operator_adapters import EPS, Array, Operator, require_finite
 
-from .._core import Bracket, Estimate, EstimateArray, Request, estimate_array
-from .._fitting import Terms
+from .._core import (
+    Bracket,
+    Estimate,
+    EstimateArray,
+    OutOfMatvecsError,
+    Request,
+    estimate_array,
+    unknown,
+)
+from .._fitting import Evaluation, Terms
+from .._problem import blaming
+from .gradient import adapt_derivatives, slopes_of
+from .kept_matrix import KeptMatrix
+from .keywords import open_request, warned
 
 _SOLVE_FELL_SHORT = (
     "The solve for y fell short. Raise max_matvecs, or regularize or precondition the matrix."
@@ -39,7 +53,7 @@ class Likelihood:
     information: Array
 
 
-def read_data(y: Any, size: int) -> Array:
+def _read_data(y: Any, size: int) -> Array:
     """Return the user's data with a column for each draw."""
     if np.ma.is_masked(y):
         raise ValueError("y has masked values. Leave those rows out of y and of the matrix.")
@@ -75,7 +89,7 @@ def _half_difference(form: Bracket, other: Estimate, draws: int, request: Reques
     return result
 
 
-def assembled(
+def _assembled(
     terms: Terms, logdet: Estimate, draws: int, rank: int, request: Request
 ) -> Likelihood:
     """Return the likelihood of so many `draws`, each in a space of this `rank`."""
@@ -94,3 +108,43 @@ def assembled(
         for form, trace in zip(terms.forms, terms.traces, strict=True)
     ]
     return Likelihood(value, estimate_array(slopes, (len(slopes),)), terms.information)
+
+
+def _terms(
+    kept: KeptMatrix, data: Array, derivatives: tuple[Operator, ...], request: Request
+) -> Terms:
+    count, draws = len(derivatives), data.shape[1]
+    if not len(data):
+        traces = slopes_of(lambda: None, derivatives, request, None)
+        return Terms(Bracket(0.0), [Bracket(0.0)] * count, traces, np.zeros((count, count)))
+    allowed = max(request.target(draws * (abs(kept.logdet) + len(data))), kept.logdet.error)
+    untargeted = replace(request, rtol=None, atol=None, low=None, high=None)
+    with suppress(OutOfMatvecsError), blaming(kept.nullspace):
+        route = kept.solving_route(request)
+        evaluation = Evaluation(route, kept.operator, kept.nullspace, untargeted)
+        return evaluation.terms(data, derivatives, kept.logdet, allowed)
+    nothing = Bracket(math.nan, math.inf, math.inf)
+    information = np.full((count, count), np.nan)
+    return Terms(nothing, [nothing] * count, [unknown(request)] * count, information)
+
+
+def likelihood(kept: KeptMatrix, y: Any, derivatives: Iterable[Any]) -> Likelihood:
+    """Return the likelihood of `y`, and warn if its value or its gradient falls short."""
+    if not kept.hermitian or kept.operator.dtype.kind == "c":
+        raise ValueError(
+            "log_likelihood needs a covariance: a real matrix, prepared with hermitian=True."
+        )
+    data, nullspace = _read_data(y, kept.size), kept.nullspace
+    with open_request(kept.settings.unwatched()) as request:
+        request.budget.allow(request.budget.limit * data.shape[1])
+        adapted = adapt_derivatives(derivatives, kept.operator.shape, request, nullspace)
+        if complex_ones := [i for i, each in enumerate(adapted) if each.dtype.kind == "c"]:
+            raise ValueError(f"derivatives[{complex_ones[0]}] is complex, but A is real.")
+        terms = _terms(kept, data, adapted, request)
+        rank = kept.size - (nullspace.basis.shape[1] if nullspace else 0)
+        fit = _assembled(terms, kept.logdet, data.shape[1], rank, request)
+    if not fit.value.converged:
+        warned(fit.value, 4)
+    elif not fit.gradient.converged.all():
+        warned(fit.gradient[fit.gradient.converged.argmin()], 4)
+    return fit

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._core import Need
+from .kept_matrix import KeptMatrix
 from .keywords import Callback, Method, Seed, Settings, Spectrum, generator, warned
 from .prepared import Prepared
 
@@ -77,6 +78,6 @@ def prepare(
     if nullspace is not None and not hermitian:
         raise ValueError("nullspace needs a Hermitian matrix. For any other A, pass Gram(A).")
     settings = Settings.of(locals())._replace(rng=int(generator(rng).integers(2**63)))
-    prepared = Prepared(A, settings, Need(is_kept=True), bool(hermitian), nullspace)
+    prepared = Prepared(KeptMatrix(A, settings, Need(is_kept=True), bool(hermitian), nullspace))
     warned(prepared.logdet)
     return prepared

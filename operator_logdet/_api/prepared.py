@@ -1,51 +1,20 @@
 """What `prepare` returns."""
 
-import copy
-import math
-import warnings
 from collections.abc import Iterable
-from contextlib import suppress
-from dataclasses import replace
-from functools import partial
-from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from operator_adapters import Array, Multiple, Operator, memory, require_finite
+from operator_adapters import Array
 
-from .._core import (
-    Bracket,
-    ConvergenceWarning,
-    Estimate,
-    EstimateArray,
-    Need,
-    OutOfMatvecsError,
-    Request,
-    Route,
-    UnsolvableError,
-    Witness,
-    adapt,
-    require_count,
-    unknown,
-)
-from .._fitting import (
-    DRAW_ACCURACY,
-    Diagonal,
-    Evaluation,
-    KeptRoute,
-    Terms,
-    draw,
-    residual_operator,
-    solve,
-)
-from .._problem import Nullspace, blaming
-from .call import plan_call
-from .gradient import adapt_derivatives, slopes_of
-from .keywords import Seed, Settings, open_request, require_real, warned, with_history
-from .likelihood import Likelihood, assembled, read_data
-from .variances import reported
+from .._core import Estimate, EstimateArray
+from .draws import sampled
+from .gradient import kept_gradient
+from .kept_matrix import KeptMatrix
+from .keywords import Seed, warned
+from .likelihood import Likelihood, likelihood
+from .solution import solution
+from .variances import variances
 
 
 class Prepared:
@@ -66,83 +35,8 @@ class Prepared:
     logdet: Estimate
     shape: tuple[int, int]
 
-    def __init__(
-        self, A: Any, settings: Settings, need: Need, hermitian: bool = True, basis: Any = None
-    ) -> None:
-        self._settings, self._need, self._hermitian = settings, need, hermitian
-        self._route: KeptRoute | None = None
-        with open_request(settings) as request:
-            operator = adapt(A, request)
-            self.shape, self._nullspace = operator.shape, Nullspace.of(basis, operator.shape[0])
-            self._estimate(operator, request)
-
-    def _estimate(self, operator: Operator, request: Request) -> None:
-        """Take `operator` in place of the last one, and repeat that one's route if it serves."""
-        self._operator, before = operator, self._route
-        #: A route that is planned only once it is needed, if the value has left none.
-        self._second_route: KeptRoute | None = None
-        self._residual_operators: dict[float, Operator] = {}
-        self._witness: Witness | None = None
-        with suppress(OutOfMatvecsError):
-            self._witness = Witness(operator, request)
-        arguments = self._settings, self._hermitian, self._nullspace, before
-        value, self._route = plan_call(operator, replace(request, need=self._need), *arguments)
-        self.logdet = with_history(value, request)
-
-    def _updated(self, A: Any) -> Self:
-        new = copy.copy(self)
-        with open_request(self._settings) as request:
-            if (operator := adapt(A, request)).shape != self.shape:
-                raise ValueError(
-                    f"update needs a matrix of the same shape, {self.shape}, not {operator.shape}. "
-                    "Call prepare for a new problem."
-                )
-            new._estimate(operator, request)
-        return new
-
-    def _solving_route(self, later: Request) -> KeptRoute:
-        """Return the value's route. If that cannot solve, plan one within the `later` budget."""
-        route = self._route or self._second_route
-        precision = (route.problem.request if route else self._operator).precision
-        if self._witness and not self._witness.still_holds(later, precision):
-            raise ValueError(
-                "The matrix was changed in place after it was prepared. Call update with it, and "
-                "use the result; or prepare a copy."
-            )
-        if self.logdet == -math.inf:
-            raise UnsolvableError(f"The matrix is {self.logdet.method}.")
-        if route is None:
-            route = self._second_route = self._plan_to_solve(later)
-        if route.choices.preconditioner:
-            route.choices.preconditioner.inverse_factor.refresh()
-        return route
-
-    def _plan_to_solve(self, later: Request) -> KeptRoute:
-        method = self._settings.method
-        method = method if isinstance(method, Route) else Route.ITERATIVE
-        loose = self._settings.unwatched(rtol=None, atol=None, spectrum=None, method=method)
-        with open_request(loose) as request, later.budget.portion(2):
-            need = self._need._replace(must_solve=True)
-            request = replace(request, budget=later.budget, need=need)
-            value, route = plan_call(
-                self._operator, request, loose, self._hermitian, self._nullspace
-            )
-        if (route is None and value._is_exact) or value == -math.inf:
-            raise UnsolvableError("The matrix is too ill-conditioned to be factorized.")
-        if route is None:
-            raise OutOfMatvecsError
-        return route
-
-    def _solve(self, block: Array, rtol: float, request: Request) -> tuple[Array, Array]:
-        route = self._solving_route(request)
-        if self._nullspace:
-            # The route's own operator is grounded or lifted, and has another residual.
-            operator: Operator = Multiple(self._nullspace.outside(self._operator), 1 / route.scale)
-        else:
-            operator = self._residual_operators.get(rtol) or residual_operator(route, request, rtol)
-            self._residual_operators = {rtol: operator}
-        with blaming(self._nullspace):
-            return solve(route, operator, block, rtol, request)
+    def __init__(self, kept: KeptMatrix) -> None:
+        self._kept, self.logdet, self.shape = kept, kept.logdet, (kept.size, kept.size)
 
     def solve(self, b: ArrayLike, *, rtol: float = 1e-8) -> Array:
         """Return x with ``A @ x = b``.
@@ -174,35 +68,7 @@ class Prepared:
         ConvergenceWarning
             If the budget or rounding leaves a larger residual.
         """
-        if not require_real(rtol, "rtol") > 0:
-            raise ValueError(f"rtol must be positive, not {rtol!r}.")
-        right = np.asarray(b.toarray() if hasattr(b, "toarray") else b)
-        if right.dtype.kind not in "biufc":
-            raise TypeError(f"b must hold real or complex numbers, not {right.dtype}.")
-        if right.ndim not in (1, 2) or len(right) != self.shape[0]:
-            size = self.shape[0]
-            raise ValueError(f"b must have shape ({size},) or ({size}, k), not {right.shape}.")
-        require_finite(right, "b")
-        if not right.size:
-            return np.zeros(right.shape, np.result_type(right, float))
-        block = right.reshape(len(right), -1)
-        project = self._nullspace.project if self._nullspace else np.asarray
-        with open_request(self._settings.unwatched()) as request:
-            request.budget.allow(request.budget.limit * block.shape[1])
-            try:
-                solution, residuals = self._solve(project(block), rtol, request)
-                is_spent = request.budget.left < 0.01 * request.budget.limit + 4 * block.shape[1]
-            except OutOfMatvecsError:
-                solution, residuals, is_spent = np.zeros(block.shape), np.ones(1), True
-        if not residuals.max() <= rtol:
-            cause = "Raise max_matvecs" if is_spent else "Rounding allows no better. Loosen rtol"
-            warnings.warn(
-                f"The solve fell short: the relative residual is {residuals.max():.1e}, and rtol "
-                f"is {rtol:g}. {cause}, or regularize or precondition the matrix.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
-        return project(solution).reshape(right.shape)
+        return solution(self._kept, b, rtol)
 
     def gradient(
         self, derivatives: Iterable[Any], *, rtol: float | None = None, atol: float | None = None
@@ -239,18 +105,7 @@ class Prepared:
         ConvergenceWarning
             If a tolerance is out of reach. The intervals still hold.
         """
-        with open_request(self._settings.unwatched(rtol=rtol, atol=atol)) as request:
-            adapted = adapt_derivatives(derivatives, self.shape, request, self._nullspace)
-            find_route = partial(self._solving_route, request)
-            slopes = slopes_of(find_route, adapted, request, self._nullspace)
-        if missed := [index for index, slope in enumerate(slopes) if not slope.converged]:
-            slope = slopes[index := missed[0]]
-            warnings.warn(
-                f"The tolerance was not met for derivatives[{index}]: {slope!r}. {slope._advice}",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
-        return slopes
+        return kept_gradient(self._kept, derivatives, rtol, atol)
 
     def log_likelihood(self, y: ArrayLike, derivatives: Iterable[Any] = ()) -> Likelihood:
         """Return the log-likelihood of ``y ~ N(0, A)``, its gradient and its average information.
@@ -291,43 +146,7 @@ class Prepared:
         >>> round(fit.value, 4), round(fit.gradient[0], 4), fit.information.round(4)
         (-7.2965, 1.0, array([[0.875]]))
         """
-        if not self._hermitian or self._operator.dtype.kind == "c":
-            raise ValueError(
-                "log_likelihood needs a covariance: a real matrix, prepared with hermitian=True."
-            )
-        data, nullspace = read_data(y, self.shape[0]), self._nullspace
-        with open_request(self._settings.unwatched()) as request:
-            request.budget.allow(request.budget.limit * data.shape[1])
-            adapted = adapt_derivatives(derivatives, self.shape, request, nullspace)
-            if complex_ones := [i for i, each in enumerate(adapted) if each.dtype.kind == "c"]:
-                raise ValueError(f"derivatives[{complex_ones[0]}] is complex, but A is real.")
-            terms = self._likelihood_terms(data, adapted, request)
-            rank = self.shape[0] - (nullspace.basis.shape[1] if nullspace else 0)
-            fit = assembled(terms, self.logdet, data.shape[1], rank, request)
-        if not fit.value.converged:
-            warned(fit.value)
-        elif not fit.gradient.converged.all():
-            warned(fit.gradient[fit.gradient.converged.argmin()])
-        return fit
-
-    def _likelihood_terms(
-        self, data: Array, derivatives: tuple[Operator, ...], request: Request
-    ) -> Terms:
-        count, draws = len(derivatives), data.shape[1]
-        if not len(data):
-            traces = slopes_of(lambda: None, derivatives, request, None)
-            return Terms(Bracket(0.0), [Bracket(0.0)] * count, traces, np.zeros((count, count)))
-        allowed = max(request.target(draws * (abs(self.logdet) + len(data))), self.logdet.error)
-        untargeted = replace(request, rtol=None, atol=None, low=None, high=None)
-        with suppress(OutOfMatvecsError), blaming(self._nullspace):
-            route = self._solving_route(request)
-            evaluation = Evaluation(route, self._operator, self._nullspace, untargeted)
-            return evaluation.terms(data, derivatives, self.logdet, allowed)
-        nothing, information = (
-            Bracket(math.nan, math.inf, math.inf),
-            np.full((count, count), np.nan),
-        )
-        return Terms(nothing, [nothing] * count, [unknown(request)] * count, information)
+        return likelihood(self._kept, y, derivatives)
 
     def inverse_diagonal(self, rtol: float = 0.05) -> EstimateArray:
         """Return the diagonal of ``inv(A)``: the variances, if `A` is a precision matrix.
@@ -363,27 +182,7 @@ class Prepared:
         >>> prepare([[2, 1], [1, 3]]).inverse_diagonal().round(4).tolist()
         [0.6, 0.4]
         """
-        if not require_real(rtol, "rtol") > 0:
-            raise ValueError(f"rtol must be positive, not {rtol!r}.")
-        self._require_definite("inverse_diagonal")
-        size, scale = self.shape[0], 1.0
-        unbounded = np.full(size, np.inf)
-        found = Diagonal(np.full(size, np.nan), unbounded, unbounded, "none")
-        with (
-            open_request(self._settings.unwatched(rtol=rtol, atol=None)) as request,
-            suppress(OutOfMatvecsError),
-            blaming(self._nullspace),
-        ):
-            if size:
-                route = self._solving_route(request)
-                found, scale = route.inverse_diagonal(self._nullspace, request), route.scale
-        return reported(found, scale, rtol, request.budget.matvecs)
-
-    def _require_definite(self, name: str) -> None:
-        if not self._hermitian:
-            raise ValueError(
-                f"{name} needs a positive definite matrix, prepared with hermitian=True."
-            )
+        return variances(self._kept, rtol)
 
     def sample(self, size: int, inverse: bool = False, rng: Seed = None) -> Array:
         """Return independent draws from ``N(0, A)``, or from ``N(0, inv(A))``.
@@ -426,30 +225,7 @@ class Prepared:
         >>> np.cov(draws.T).round(1).tolist()
         [[2.0, 1.0], [1.0, 2.0]]
         """
-        count = size if isinstance(size, Integral) and size == 0 else require_count(size, "size")
-        if not isinstance(inverse, bool | np.bool_):
-            raise TypeError(f"inverse must be True or False, not {inverse!r}.")
-        self._require_definite("sample")
-        length, dtype = self.shape[0], self._operator.dtype
-        memory.require(count * length * dtype.itemsize, "This sample", "Draw fewer at a time.")
-        with open_request(self._settings.unwatched(rng=rng)) as request:
-            if not (count and length):
-                return np.zeros((count, length), dtype)
-            request.budget.limit *= count
-            try:
-                with blaming(self._nullspace):
-                    arguments = self._solving_route(request), self._operator, self._nullspace
-                    draws, error = draw(*arguments, count, bool(inverse), request)
-            except OutOfMatvecsError:
-                raise ValueError("max_matvecs is too small for a draw. Raise it.") from None
-        if error > DRAW_ACCURACY:
-            warnings.warn(
-                f"The draws fell short: they may be off by {error:.2g} standard deviations. Raise "
-                "max_matvecs, or regularize or precondition the matrix.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
-        return draws
+        return sampled(self._kept, size, inverse, rng)
 
     def update(self, A: Any) -> "Prepared":
         """Return a `Prepared` for new values on the same pattern or points, with the same keywords.
@@ -473,8 +249,8 @@ class Prepared:
         ValueError
             If `A` has another shape, and as in `prepare`.
         """
-        warned((new := self._updated(A)).logdet)
-        return new
+        warned((kept := self._kept.updated(A)).logdet)
+        return Prepared(kept)
 
     def __repr__(self) -> str:
         return f"Prepared(shape={self.shape}, logdet={self.logdet!r})"

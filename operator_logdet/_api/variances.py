@@ -1,17 +1,21 @@
-"""What `Prepared.inverse_diagonal` returns, and its warning."""
+"""What `Prepared.inverse_diagonal` does: its checks, its result and its warning."""
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 
-from .._core import ConvergenceWarning, EstimateArray, estimates_from_arrays
-from .._fitting import Diagonal
+from .._core import ConvergenceWarning, EstimateArray, OutOfMatvecsError, estimates_from_arrays
+from .._fitting import Diagonal, samples_for
+from .._problem import blaming
+from .kept_matrix import KeptMatrix
+from .keywords import open_request, require_positive
 
 #: A variance counts as zero if its whole interval is below this share of the greatest.
 _ZERO = 1e-9
 
 
-def reported(found: Diagonal, scale: float, rtol: float, matvecs: int) -> EstimateArray:
+def _reported(found: Diagonal, scale: float, rtol: float, matvecs: int) -> EstimateArray:
     """Return the diagonal that was `found` over `scale`, and warn if some entry misses `rtol`."""
     values, below, above, method = found
     low, high = np.fmax(values - below, 0.0), np.fmin(values + above, np.inf)
@@ -25,6 +29,24 @@ def reported(found: Diagonal, scale: float, rtol: float, matvecs: int) -> Estima
             f"{method}: the worst has a relative error of {worst:.2g}. "
             "Loosen rtol, or raise max_matvecs if they were sampled, or regularize the matrix.",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return estimates_from_arrays(values / scale, low / scale, high / scale, is_met, matvecs, method)
+
+
+def variances(kept: KeptMatrix, rtol: float) -> EstimateArray:
+    """Return the diagonal of the inverse."""
+    require_positive(rtol, "rtol")
+    kept.require_definite("inverse_diagonal")
+    size, scale = kept.size, 1.0
+    unbounded = np.full(size, np.inf)
+    found = Diagonal(np.full(size, np.nan), unbounded, unbounded, "none")
+    with (
+        open_request(kept.settings.unwatched(rtol=rtol, atol=None)) as request,
+        suppress(OutOfMatvecsError),
+        blaming(kept.nullspace),
+    ):
+        if size:
+            route = kept.route_for_many(samples_for(rtol), request)
+            found, scale = route.inverse_diagonal(kept.nullspace, request), route.scale
+    return _reported(found, scale, rtol, request.budget.matvecs)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from operator_adapters import Array, as_operator
 
-from .._api import Prepared, open_request, warned
+from .._api import KeptMatrix, Prepared, open_request, warned
 from .._core import Need, OutOfMatvecsError, Request, UnsolvableError
 from .._fitting import KeptRoute
 from .._planning import PROBES_FOR_A_FIT
@@ -57,7 +57,7 @@ class _Key(NamedTuple):
 
 
 class SharedPlan:
-    """A `Prepared` for entries of its own, which warns of its value only when that is asked for.
+    """A kept matrix with entries of its own, which warns of its value only when that is asked for.
 
     Given a plan from `before` with the same options, it is an update of that one.
     """
@@ -76,13 +76,13 @@ class SharedPlan:
             self.source = sp.csr_array((values, (rows, columns)), (matrix.size, matrix.size))
         options, self._size = key.options, self.source.shape[0]
         if before and before._size == self._size and before.key.options.matches(options):
-            self._prepared: Prepared = before._prepared._updated(self.source)
+            self._kept: KeptMatrix = before._kept.updated(self.source)
         else:
             # The value in a workspace takes all the gradient's probes, so as to have that slope.
             least = 1 if options.workspace is None else PROBES_FOR_A_FIT
             need = Need(is_kept=True, by_entries=True, least_probes=least)
-            self._prepared = Prepared(self.source, options.settings, need)
-        self.logdet = self._prepared.logdet
+            self._kept = KeptMatrix(self.source, options.settings, need)
+        self.logdet = self._kept.logdet
 
     def value(self) -> float:
         """Return the log-determinant, with a warning if it missed the tolerance."""
@@ -92,13 +92,13 @@ class SharedPlan:
         """Return ``inv(A) @ b``, by default as accurately as the products allow."""
         is_single = isinstance(self.source, Products) and np.finfo(self.source.dtype).bits < 64
         default = _SINGLE_RESIDUAL if is_single else _RESIDUAL
-        return self._prepared.solve(b, rtol=default if rtol is None else rtol)
+        return Prepared(self._kept).solve(b, rtol=default if rtol is None else rtol)
 
     @contextmanager
     def _route(self) -> Iterator[tuple[KeptRoute, Request]]:
         with open_request(self.key.options.settings.unwatched()) as request:
             try:
-                yield self._prepared._solving_route(request), request
+                yield self._kept.solving_route(request), request
             except OutOfMatvecsError:
                 raise UnsolvableError(
                     f"The gradient did not converge within {request.budget.limit:,} matvecs. "

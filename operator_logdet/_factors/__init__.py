@@ -5,7 +5,7 @@ from .direct.selected import SelectedInverse
 from .exact.dense import dense_cost, dense_matvecs
 from .exact.eigenvalues import Eigenvalues
 from .incomplete.approximation import factors_of_approximation
-from .incomplete.ladder import typical_ladder_cost
+from .incomplete.ladder import incomplete_factor, typical_ladder_cost
 from .low_rank import flattened, low_rank_on_top
 from .sources import (
     DEFAULT_PRECONDITIONERS,

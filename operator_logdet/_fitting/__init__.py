@@ -4,5 +4,6 @@ from .drawing import DRAW_ACCURACY, draw
 from .keeping import keep_route
 from .likelihood import Evaluation, Terms
 from .route import KeptRoute
+from .solvers import tolerance_for
 from .solving import residual_operator, solve
-from .variances import Diagonal
+from .variances import Diagonal, samples_for

@@ -29,13 +29,13 @@ def draw(
     operator, which the route's own differs from if there is a `nullspace`.
     """
     size, dtype, worst = route.problem.size, route.operator.dtype, 0.0
-    root, operator, multiple = route.inverse_root(DRAW_ACCURACY), exact, 1.0
+    root, operator, multiple = route.inverse_root(DRAW_ACCURACY, count, request), exact, 1.0
     if not (inverse or nullspace):
         operator = residual_operator(route, request, DRAW_ACCURACY / (2 * size**0.5))
         multiple = route.scale
     draws = np.empty((count, size), dtype)
     for span in split_columns(count, min(_WIDEST, route.widest)):
-        # Each draw takes consecutive numbers, so the first few do not depend on how many follow.
+        # Each draw takes consecutive numbers, so its noise does not depend on how many follow.
         rows = draws[span]
         request.rng.standard_normal(out=rows.view(float))
         noise = np.ascontiguousarray(rows.T) * (0.5**0.5 if dtype.kind == "c" else 1.0)

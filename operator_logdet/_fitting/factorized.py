@@ -47,7 +47,7 @@ class Factorized(KeptRoute):
     def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
         return self.factors.inverse_times(residuals)
 
-    def inverse_root(self, accuracy: float) -> Root:
+    def inverse_root(self, accuracy: float, draws: int, request: Request) -> Root:
         root, columns = self.factors.inverse_root, self.factors.columns[:, None]
         assert root is not None
         return lambda block, budget: (columns * root(block), 0.0)

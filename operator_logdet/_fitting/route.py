@@ -42,13 +42,21 @@ class KeptRoute(ABC):
     def widest(self) -> int:
         """The most columns to solve for at once."""
 
+    @property
+    def bare_matvecs(self) -> float:
+        """The matvecs of a solve, if the route has only products and might have more; else 0."""
+        return 0.0
+
     @abstractmethod
     def round_matvecs(self, operator: Operator) -> int:
         """Return the matvecs for one column's correction and residual, the iteration's aside."""
 
     @abstractmethod
-    def inverse_root(self, accuracy: float) -> Root:
-        """Return the product with some R that has ``R @ R.H = inv(operator)``, to an `accuracy`."""
+    def inverse_root(self, accuracy: float, draws: int, request: Request) -> Root:
+        """Return the product with some R that has ``R @ R.H = inv(operator)``, to an `accuracy`.
+
+        It will be used for so many `draws`.
+        """
 
     @abstractmethod
     def inverse_diagonal(self, nullspace: Nullspace | None, request: Request) -> Diagonal:

@@ -21,6 +21,7 @@ from .._planning import (
     Planner,
     Sampling,
     exact_planner,
+    is_known_by_products,
     start_run,
     verify_bounds,
 )
@@ -31,8 +32,8 @@ from .factorized import Factorized
 from .gradient import Gradient
 from .pairs import CUTOFF, PairedProbes, entries_of_pair, exact_trace_gradient, level_polynomial
 from .route import KeptRoute, Root
-from .solvers import IterativeSolver
-from .variances import Diagonal, Variances
+from .solvers import IterativeSolver, steps_of_a_solve
+from .variances import Diagonal, Variances, samples_for
 
 #: The most times that a gradient's recipe is enlarged.
 _MOST_ROUNDS = 6
@@ -68,6 +69,11 @@ class Sampled(KeptRoute):
     def widest(self) -> int:
         return self.run.probes.widest()
 
+    @property
+    def bare_matvecs(self) -> float:
+        is_bare = self.factor is None and is_known_by_products(self.problem)
+        return steps_of_a_solve(self.run) if is_bare and self.choices.may_precondition else 0.0
+
     def round_matvecs(self, operator: Operator) -> int:
         # The way to A.H @ A multiplies by the adjoint too.
         return operator.products if self.problem.definite else 2 * operator.products
@@ -77,16 +83,22 @@ class Sampled(KeptRoute):
         reductions = np.maximum(reductions, max(_MOST_REDUCTION, self.problem.request.distortion))
         return self._solver.solve(residuals, reductions, budget)
 
-    def _solver_within(self, change: float) -> tuple[IterativeSolver, float]:
-        """Return a solver whose products change no variance by more than that share, and theirs."""
-        problem, solver = self.problem, self._solver
+    def _solver_for(self, solves: float, request: Request) -> IterativeSolver:
+        """Return a solver for so many `solves`, on a better factor if that pays."""
+        if self.fixed or not self.choices.may_precondition:
+            return self._solver
+        return self._solver.for_many(solves, self.problem_for((), request), self.run)
+
+    def _within(self, solver: IterativeSolver, change: float) -> tuple[IterativeSolver, float]:
+        """Return `solver` with products that `change` no variance by more, and their own bound."""
+        problem = self.problem
         if (excess := problem.request.distortion * problem.size**0.5 / change) > 1:
             problem = self._with_finer_products(problem, 1.1 * excess)
             solver = solver.for_operator(problem.operator)
         return solver, problem.request.distortion * problem.size**0.5
 
-    def inverse_root(self, accuracy: float) -> Root:
-        solver, change = self._solver_within(accuracy / 2)
+    def inverse_root(self, accuracy: float, draws: int, request: Request) -> Root:
+        solver, change = self._within(self._solver_for(draws, request), accuracy / 2)
 
         def root(block: Array, budget: Budget) -> tuple[Array, float]:
             image, error = solver.inverse_root(block, accuracy - change, budget)
@@ -96,7 +108,8 @@ class Sampled(KeptRoute):
 
     def inverse_diagonal(self, nullspace: Nullspace | None, request: Request) -> Diagonal:
         rtol, size = request.rtol or 1.0, self.problem.size
-        solver, change = self._solver_within(_PRODUCT_SHARE * min(rtol, 1.0))
+        solver = self._solver_for(samples_for(rtol), request)
+        solver, change = self._within(solver, _PRODUCT_SHARE * min(rtol, 1.0))
         request = replace(request, share=request.share * (1 - 2 * change / min(rtol, 1.0)))
         project = nullspace.project if nullspace else np.asarray
         variances = Variances(solver, self.problem, project, request)

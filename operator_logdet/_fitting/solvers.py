@@ -1,21 +1,37 @@
 """Conjugate gradients on the remainder of a factor, and the choice of that factor."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from operator_adapters import Array, Operator, Sandwich
+from operator_adapters import EPS, Array, Operator, Sandwich
 
-from .._core import Budget
-from .._factors import FACTORS_FOR_SOLVES
-from .._krylov import conjugate_gradients, inverse_root_times
+from .._core import Budget, costs
+from .._factors import FACTORS_FOR_SOLVES, incomplete_factor
+from .._krylov import Tridiagonals, conjugate_gradients, inverse_root_times
 from .._planning import Sampling
 from .._problem import Problem, Sides
+from .._sampling import Run
 
 #: A remainder whose Ritz values lie within this ratio of each other needs no better factor.
 _STRONG = 3.0
-#: The columns that are solved for at once, if there are more.
-_WIDEST = 16
+#: The steps of a solve, for each unit of the root of the remainder's condition number.
+_STEPS_PER_ROOT = 6.0
+#: So many solves call for the factor that suits an error of this multiple of
+#: ``sqrt(size / solves)`` in the log-determinant.
+_LIKE_A_TOLERANCE = 0.07
+
+
+def tolerance_for(solves: float, size: int) -> float:
+    """Return the absolute error of a log-determinant whose factor would suit so many `solves`."""
+    return _LIKE_A_TOLERANCE * math.sqrt(size / solves)
+
+
+def steps_of_a_solve(run: Run) -> float:
+    """Guess the steps of a solve with the operator of `run`, from the spectrum that it has seen."""
+    least, greatest = run.tracker.pilot.extremes
+    return _STEPS_PER_ROOT * math.sqrt(greatest / max(least, EPS * greatest))
 
 
 class IterativeSolver(NamedTuple):
@@ -41,23 +57,25 @@ class IterativeSolver(NamedTuple):
             return own._replace(is_strong=True)
         for build in FACTORS_FOR_SOLVES if may_precondition else ():
             if factor := build(problem):
-                remainder = factor.transform(problem.operator)
-                return IterativeSolver(remainder, factor.sides(problem), True)
+                return IterativeSolver(
+                    factor.transform(problem.operator), factor.sides(problem), True
+                )
         return own
+
+    def for_many(self, solves: float, problem: Problem, run: Run) -> "IterativeSolver":
+        """Return a solver for so many `solves`: a better one than `run`'s, if entries allow."""
+        least, greatest = run.tracker.pilot.extremes
+        if greatest < _STRONG * least:
+            return self
+        cost = solves * steps_of_a_solve(run) * run.probes.step_cost()
+        tolerance = tolerance_for(solves, problem.size) / 2
+        if (factor := incomplete_factor(problem, tolerance, costs.SEARCH_SHARE * cost)) is None:
+            return self
+        return IterativeSolver(factor.apply(problem)[0], factor.sides(problem), False)
 
     def solve_remainder(self, right: Array, reductions: Array, budget: Budget) -> Array:
         """Solve with the remainder, cutting each column's residual by its reduction."""
-        units = np.maximum(abs(right).max(axis=0), 1e-300)
-        solution = np.empty(right.shape, self.remainder.dtype)
-        for first in range(0, len(units), _WIDEST):
-            span = slice(first, first + _WIDEST)
-            count = len(units[span])
-            # Columns of zeros fill the block to a power of two, and take no step.
-            block = np.zeros((len(right), 1 << (count - 1).bit_length()), solution.dtype)
-            block[:, :count] = right[:, span] / units[span]
-            goals = np.resize(reductions[span], block.shape[1])
-            solution[:, span] = conjugate_gradients(self.remainder, block, goals, budget)[:, :count]
-        return solution * units
+        return conjugate_gradients(self.remainder, right, reductions, budget)
 
     def solve(self, block: Array, reductions: Array, budget: Budget) -> Array:
         """Solve with the operator, in the same way."""
@@ -65,12 +83,12 @@ class IterativeSolver(NamedTuple):
 
     def inverse_root(self, block: Array, accuracy: float, budget: Budget) -> tuple[Array, float]:
         """Do what `KeptRoute.inverse_root` does: ``M @ inv(sqrt(B))`` is such a root."""
-        image, error = self.root_of_remainder(self.sides.interleave(block), accuracy, budget)
+        image, error, _ = self.root_of_remainder(self.sides.interleave(block), accuracy, budget)
         return self.sides.leave(image), error
 
     def root_of_remainder(
         self, block: Array, accuracy: float, budget: Budget
-    ) -> tuple[Array, float]:
+    ) -> tuple[Array, float, Tridiagonals]:
         block = np.ascontiguousarray(block, self.remainder.dtype)
         return inverse_root_times(self.remainder, block, accuracy, budget)
 

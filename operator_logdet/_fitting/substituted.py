@@ -66,8 +66,9 @@ class Substituted(KeptRoute):
         distance = self.substitution.distance
         return distance / (1 - distance) if distance < 1 else math.inf
 
-    def inverse_root(self, accuracy: float) -> Root:
-        inner = self.inner.inverse_root(max(accuracy - self._distortion / 2, accuracy / 2))
+    def inverse_root(self, accuracy: float, draws: int, request: Request) -> Root:
+        own = max(accuracy - self._distortion / 2, accuracy / 2)
+        inner = self.inner.inverse_root(own, draws, _uncounted(request))
 
         def root(block: Array, budget: Budget) -> tuple[Array, float]:
             image, error = inner(block, budget.uncounted())

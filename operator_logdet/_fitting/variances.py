@@ -11,13 +11,15 @@ inverse", 2012) errs only by the correlations within a class, and so suits short
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from operator_adapters import Array, column_dots, empty_block, split_columns
+from operator_adapters import EPS, Array, column_dots, empty_block, split_columns
 
 from .._core import OutOfMatvecsError, Request, costs
+from .._krylov import PolynomialRoot
 from .._problem import Problem
 from .._sampling import (
     PARTITIONS,
@@ -67,6 +69,11 @@ class Diagonal(NamedTuple):
         return np.divide(errors, self.values, np.where(errors, np.inf, 0.0), where=self.values > 0)
 
 
+def samples_for(rtol: float) -> float:
+    """Return roughly the squared samples that give a variance to `rtol`, 19 times in 20."""
+    return 2 * (2 / max(rtol, EPS)) ** 2
+
+
 def _row_dots(left: Array, right: Array) -> Array:
     return column_dots(left.T, right.T)
 
@@ -92,28 +99,46 @@ class Variances:
         #: Each row's sum of squares of all the near samples. Then, over the true ones: that of the
         #: near ones, that of the true ones, and that of their products.
         self._sums = np.zeros((4, problem.size))
-        #: The greatest error of a true sample, and the cost of the last.
-        self._error = self._solve_cost = 0.0
+        #: The greatest error of a true sample, the cost of the last, and that of a solve.
+        self._error = self._sample_cost = self._solve_cost = 0.0
+        #: What the first true samples have shown to be a quicker square root, if anything.
+        self._polynomial: PolynomialRoot | None = None
+        #: The probing by classes, if `start` has found that cheaper than more samples.
+        self._probing: Callable[[], Diagonal | None] | None = None
 
     # By samples
+
+    def _root_times(self, signs: Array) -> tuple[Array, float]:
+        """Multiply by the remainder's inverse square root. Also return the relative error."""
+        solver, budget, accuracy = self._solver, self._budget, self._accuracy / 2
+        if root := self._polynomial:
+            return root.times(solver.remainder, signs, budget), root.error
+        before = budget.spent
+        image, error, run = solver.root_of_remainder(signs, accuracy, budget)
+        if not self._true_count:
+            steps = (budget.spent - before) // (_BLOCK * solver.remainder.products)
+            self._polynomial = PolynomialRoot.of(run, accuracy, steps)
+            self._solve_cost = run.steps * Probes(solver.remainder).step_cost()
+        return image, error
 
     def _add_samples(self, are_true: bool) -> None:
         solver = self._solver
         SIGNS.fill(self._key, self._count, signs := empty_block(solver.remainder.shape[0], _BLOCK))
         # In the real form of a complex matrix, the real and imaginary parts each have the variance.
-        signs *= solver.sides.share**0.5
+        if solver.sides.is_interleaved:
+            signs *= 0.5**0.5
         near = self._project(solver.sides.leave(signs))
         squares = _row_dots(near, near)
         if are_true:
             before = self._budget.spent
-            true, error = solver.root_of_remainder(signs, self._accuracy / 2, self._budget)
+            true, error = self._root_times(signs)
             if error > self._accuracy and self._true_count:
                 raise OutOfMatvecsError  # The samples so far are better without these.
             true = self._project(solver.sides.leave(true))
             self._sums[1:] += squares, _row_dots(true, true), _row_dots(near, true)
             self._true_count, self._error = self._true_count + _BLOCK, max(self._error, error)
             steps = (self._budget.spent - before) / (_BLOCK * solver.remainder.products)
-            self._solve_cost = steps * Probes(solver.remainder).step_cost()
+            self._sample_cost = steps * Probes(solver.remainder).step_cost()
         self._sums[0] += squares
         self._count += _BLOCK
 
@@ -150,7 +175,7 @@ class Variances:
         near_cost = (back.cost if back else 0.0) + 4 * costs.BLOCK_ENTRY * size
         allowed = (math.log1p(self._tolerance) / self._quantile(max(self._true_count, 64))) ** 2
         variances = np.array([2.0, 4 * self._unexplained.max()])
-        prices = np.array([near_cost, self._solve_cost])
+        prices = np.array([near_cost, self._sample_cost])
         counts = np.sqrt(variances / prices) * np.sqrt(variances * prices).sum() / allowed
         if counts[1] > 2 / allowed or counts @ prices > 2 / allowed * prices.sum():
             counts[:] = 2 / allowed
@@ -249,17 +274,19 @@ class Variances:
         with suppress(OutOfMatvecsError):
             while self._true_count < _LEAST_SAMPLES:
                 self._add_samples(True)
-        return self._wanted_samples()[2]
-
-    def finish(self) -> Diagonal:
-        """Go on to the tolerance, or as far as the budget allows."""
-        cost, first, by_classes = self._wanted_samples()[2], self._sampled(), None
+        cost, first = self._wanted_samples()[2], self._sampled()
         if cost > _LONG_SAMPLING * self._solve_cost and first.values.all():
             deviations = np.sqrt(first.values)
             with suppress(OutOfMatvecsError):
                 offer, price = self._best_partition(deviations)
                 if offer and price < cost:
-                    by_classes = self._by_classes(offer, deviations, cost)
+                    self._probing = partial(self._by_classes, offer, deviations, cost)
+                    return price
+        return cost
+
+    def finish(self) -> Diagonal:
+        """Go on to the tolerance, or as far as the budget allows."""
+        by_classes = self._probing() if self._probing else None
         if by_classes and by_classes.relative_errors.max() <= self._goal:
             return by_classes
         sampled = self._finish_samples()

@@ -10,13 +10,31 @@ from operator_adapters import Array, Operator, combine, require_finite
 
 from .._core import Budget, indefinite
 
+#: The columns that are solved for at once, if there are more.
+_WIDEST = 16
+
 
 def conjugate_gradients(
-    operator: Operator, right: Array, reduction: Array, budget: Budget
+    operator: Operator, right: Array, reductions: Array, budget: Budget
 ) -> Array:
-    """Solve until each column's residual has fallen by its `reduction`, or the budget ends.
+    """Solve until each column's residual has fallen by its reduction, or the budget ends."""
+    units = np.maximum(abs(right).max(axis=0), 1e-300)
+    solution = np.empty(right.shape, operator.dtype)
+    for first in range(0, len(units), _WIDEST):
+        span = slice(first, first + _WIDEST)
+        count = len(units[span])
+        # Columns of zeros fill the block to a power of two, and take no step.
+        block = np.zeros((len(right), 1 << (count - 1).bit_length()), solution.dtype)
+        block[:, :count] = right[:, span] / units[span]
+        goals = np.resize(reductions[span], block.shape[1])
+        solution[:, span] = _solve_block(operator, block, goals, budget)[:, :count]
+    return solution * units
 
-    `right` is overwritten. It must have the operator's dtype, a width that is a power of two, and
+
+def _solve_block(operator: Operator, right: Array, reduction: Array, budget: Budget) -> Array:
+    """Do the same for one block, which is overwritten.
+
+    It must have the operator's dtype, a width that is a power of two, and
     entries whose squares neither overflow nor underflow.
     """
     width = right.shape[1]

@@ -4,12 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
-
-from operator_adapters import Array
-
-from .._core import SLQ, Budget
-from .._krylov import conjugate_gradients, logarithm_of
+from .._core import SLQ
+from .._krylov import logarithm_of
 from .._problem import Preconditioner, Problem, Sides
 from .._sampling import Deflation, Probes, Run, Traces
 
@@ -31,13 +27,6 @@ class Sampling(NamedTuple):
     def sides(self, problem: Problem) -> Sides:
         """Return the maps that turn a system with A into one with the run's operator."""
         return self.factor.sides(problem) if self.factor else problem.sides
-
-    def solve(self, sides: Sides, block: Array, reductions: Array, budget: Budget) -> Array:
-        """Solve by conjugate gradients on the remainder, cutting each residual by its reduction."""
-        remainder, right = self.run.probes.operator, sides.enter(block)
-        units = np.maximum(abs(right).max(axis=0), 1e-300)
-        right = np.ascontiguousarray(right / units, remainder.dtype)
-        return sides.leave(conjugate_gradients(remainder, right, reductions, budget) * units)
 
 
 def start_run(

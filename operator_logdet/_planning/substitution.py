@@ -16,6 +16,7 @@ import numpy as np
 from operator_adapters import EPS, Array, Operator, Sparse, convert
 
 from .._core import Bracket, Budget, Estimate, Monitor, NotPositiveDefiniteError, Request, Symmetry
+from .._krylov import conjugate_gradients
 from .._problem import (
     Factorization,
     Lifted,
@@ -117,10 +118,13 @@ class Solver:
         block = np.ascontiguousarray(block, dtype)
         if isinstance(self._outcome, Factorization):
             return self._outcome.inverse_times(block)
-        step = block.shape[1] * self._outcome.run.probes.operator.products
+        remainder, sides = self._outcome.run.probes.operator, self._sides
+        step = block.shape[1] * remainder.products
         budget = Budget(_MOST_STEPS * step)
         reductions = np.full(block.shape[1], _REDUCTION / problem.size**0.5)
-        solution = self._outcome.solve(self._sides, block, reductions, budget)
+        solution = sides.leave(
+            conjugate_gradients(remainder, sides.enter(block), reductions, budget)
+        )
         self.has_failed |= budget.left < step
         return solution * math.inf if self.has_failed else solution
 

@@ -8,12 +8,15 @@ import scipy.sparse as sp
 from scipy import stats
 
 import families
+import problems
 from conftest import slow_but
 from families import grid, opaque, rotated
 from operator_logdet import ConvergenceWarning, KernelOperator, as_operator, prepare
+from operator_logdet._core import Budget
 from operator_logdet._fitting import solvers
+from operator_logdet._krylov import PolynomialRoot, inverse_root_times
 from point_sets import uniform
-from routes import EXACT, ITERATIVE, ROUTES
+from routes import EXACT, ITERATIVE, ROUTES, twisted
 
 QUICK = ["dense", "band", "sparse LU", "plain", "kernel"]
 
@@ -73,7 +76,9 @@ def test_draws_from_the_preconditioner_alone_fail_that_test(monkeypatch):
     K = KernelOperator(uniform(1500), "matern32", lengthscale=0.3, noise=0.3)
     root, p = np.linalg.cholesky(K.evaluate()), prepare(K.evaluate(), rng=0, **ITERATIVE)
     assert least_p_value(p.sample(1400, True, rng=1) @ root) > 1e-4
-    monkeypatch.setattr(solvers, "inverse_root_times", lambda operator, block, *_: (block, 0.0))
+    monkeypatch.setattr(
+        solvers, "inverse_root_times", lambda operator, block, *_: (block, 0.0, None)
+    )
     assert least_p_value(p.sample(1400, True, rng=1) @ root) < 1e-4
 
 
@@ -154,3 +159,35 @@ def test_seeds_shapes_and_bad_input():
     ):
         with pytest.raises(ValueError):
             call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [sp.csr_array, twisted])
+def test_a_loose_value_does_not_leave_the_variances_a_weak_factor(form):
+    A = form(problems.darcy(16))
+    p, exact = prepare(A, method="iterative", rtol=0.01, rng=0), np.linalg.inv(A.toarray())
+    assert "Jacobi" in p.logdet.method
+    variances = p.inverse_diagonal()
+    assert variances.converged.all() and variances[0].matvecs < 6000
+    assert coverage(variances, exact.diagonal().real) > 0.92
+    white = p.sample(300, True, rng=0) @ np.linalg.cholesky(A.toarray()).conj()
+    assert least_p_value(white) > 1e-4
+
+
+def test_the_polynomial_root_is_as_accurate_as_stated():
+    values, vectors = np.linalg.eigh(dense := rotated(np.r_[0.02, np.linspace(0.5, 2, 199)]))
+    B, signs = as_operator(dense), np.random.default_rng(0).choice([-1.0, 1.0], (200, 16))
+    run = inverse_root_times(B, signs, 1e-3, Budget(10**6))[2]
+    assert PolynomialRoot.of(run, 1e-3, 5) is None
+    root = PolynomialRoot.of(run, 1e-3, 100)
+    image = root.times(B, vectors[:, ::13], Budget(10**6)) * np.sqrt(values[::13])
+    assert 1e-4 < np.linalg.norm(image - vectors[:, ::13], axis=0).max() <= root.error <= 1e-3
+
+
+@pytest.mark.slow
+def test_a_loose_value_does_not_leave_the_variances_bare_products():
+    p = prepare(opaque(A := grid(70)), rtol=0.05, method="iterative", rng=0)
+    assert "recovered" not in p.logdet.method
+    variances = p.inverse_diagonal()
+    assert variances.converged.all() and variances[0].matvecs < 200
+    assert coverage(variances, np.linalg.inv(A.toarray()).diagonal()) > 0.92

@@ -115,8 +115,8 @@ def test_few_pairs_are_exact_on_the_pattern(matrix, monkeypatch):
     monkeypatch.setattr(factorized_route, "_AFFORDABLE", 0.0)
     monkeypatch.setattr(dense, "dense_cost", lambda *arguments: np.inf)
     p = prepare(3 * opaque(matrix), method="exact", rng=0)
-    with open_request(p._settings) as request:
-        left, right = map(np.hstack, zip(*p._route.pairs(request), strict=True))
+    with open_request(p._kept.settings) as request:
+        left, right = map(np.hstack, zip(*p._kept.route.pairs(request), strict=True))
     total, inverse = left @ right.T, np.linalg.inv(3 * matrix.toarray())
     is_inside = matrix.toarray() != 0
     assert left.shape[1] < 100 and total[is_inside] == pytest.approx(inverse[is_inside], abs=1e-12)

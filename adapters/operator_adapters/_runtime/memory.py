@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 import psutil
@@ -48,6 +49,7 @@ def require(size: float, purpose: str, remedy: str) -> None:
         )
 
 
+@cache
 def reuse_temporaries() -> None:
     """Let the C allocator reuse the temporary arrays of a user's product.
 

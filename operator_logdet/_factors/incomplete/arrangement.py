@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from operator_adapters import Array, compiled, csr_arrays, narrow_indices, scale_entries
+from operator_adapters import EPS, Array, compiled, csr_arrays, narrow_indices, scale_entries
 
 from ..._problem import MOST_SWEEPS, equilibrate, interleaved
 
@@ -104,6 +104,13 @@ def arrange(matrix: Any, definite: bool) -> Arrangement | None:
         matrix = scale_entries(matrix, *turning)
         left = scale_entries(identity if left is None else left, *turning)
     return Arrangement(interleaved(matrix), rows.repeat(2), columns.repeat(2), 0.5, left)
+
+
+def is_diffusive(matrix: Any) -> bool:
+    """Say whether a definite CSR array is a graph's Laplacian plus a nonnegative diagonal."""
+    if matrix.dtype.kind == "c" or np.count_nonzero(matrix.data > 0) > matrix.shape[0]:
+        return False
+    return bool((matrix.sum(axis=1) > -(EPS**0.5) * matrix.diagonal()).all())
 
 
 def _pivot_rows(sizes: Any) -> Array | None:

@@ -26,6 +26,9 @@ _BINS = 64
 LINKS = 7
 #: Storing, linking and finding an entry again take about as long as this many updates.
 _ENTRY_WORK = 30
+#: The share of a pivot's compensation that is applied. The whole would trade the remainder's small
+#: eigenvalues for large ones.
+_RELAXATION = 0.87
 #: How `take_steps` can end: with all steps done, with a breakdown, or with the storage full.
 DONE, BROKE_DOWN, _FULL = 0, 1, 2
 
@@ -116,6 +119,29 @@ def _keep(step: int, count: int, least: float, sums: Array, pattern: Array, kept
 
 
 @inlined
+def _compensated(
+    step: int, pivot: float, length: int, pattern: Array, kept: Array, row_sums: Array
+) -> float:
+    """Return a pivot that makes up for most of what was dropped from a symmetric line.
+
+    ``row_sums[0]`` is a positive vector that A nearly annihilates, and ``row_sums[1]`` is what the
+    lines so far have left of its image. The factor keeps that image, as in Gustafsson, "A class of
+    first order factorization methods", 1978. It would otherwise stiffen each region that is only
+    weakly tied to the rest.
+    """
+    coupled = 0.0
+    for place in range(length):
+        coupled += kept[place] * row_sums[0, pattern[place]]
+    exact = (row_sums[1, step] - coupled) / row_sums[0, step]
+    if exact > 0:
+        pivot += _RELAXATION * (exact - pivot)
+    share = row_sums[0, step] + coupled / pivot
+    for place in range(length):
+        row_sums[1, pattern[place]] -= kept[place] * share
+    return pivot
+
+
+@inlined
 def _store(
     step: int,
     side: Side,
@@ -194,8 +220,12 @@ def take_steps(
     threshold: float,
     pivots: Array,
     scratch: tuple[Array, Array, Array],
+    row_sums: Array,
 ) -> tuple[int, int, int]:
-    """Take the steps from `first` to `last`. Return how they ended, the next step, and the work."""
+    """Take the steps from `first` to `last`. Return how they ended, the next step, and the work.
+
+    `row_sums` is as in `_compensated`, or has no columns.
+    """
     (sums, patterns, kept), bins = scratch, np.empty(_BINS + 1, np.int64)
     bits, total = kept.view(np.int64), 0
     pattern, kept_lower, bits_lower = patterns[0], kept[0], bits[0]
@@ -208,6 +238,8 @@ def take_steps(
             return BROKE_DOWN, step, total
         root = math.sqrt(abs(pivot))
         length = _keep(step, count, threshold * root, sums, pattern, kept_lower)
+        if row_sums.shape[1]:
+            root = math.sqrt(_compensated(step, pivot, length, pattern, kept_lower, row_sums))
         # Each line is divided by the other triangle's diagonal, which `_store` reads from its own.
         lower.diagonal[step] = math.copysign(root, pivot)
         if not is_symmetric:

@@ -7,6 +7,7 @@ shows which order to use and which threshold pays. Each full factor then correct
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ from ..._problem import (
     square,
 )
 from ..._sampling import ENOUGH_PROBES, SIGNS
-from .arrangement import Arrangement, arrange
+from .arrangement import Arrangement, arrange, is_diffusive
 from .coarsening import bisect, coarsening_order, hubs_last, patch
 from .substitution import Substituted, times_inverse
 from .threshold import factorize_incompletely
@@ -77,6 +78,7 @@ def _attempt(
     entries: float,
     work: float,
     cuts: tuple[int, int] = (0, 0),
+    smooth: Array | None = None,
 ) -> _Attempt | None:
     """Factorize within so many `entries` and so much `work` a row, shifting as far as it takes.
 
@@ -87,7 +89,7 @@ def _attempt(
     columns, rows = (matrix, None) if definite else (sp.csr_array(matrix.T), matrix)
     while left > 0 and shift < _SHIFT_GROWTH:
         lower, upper, spent, broke_down = factorize_incompletely(
-            columns, rows, threshold, shift, int(entries * size) + 2, left, cuts
+            columns, rows, threshold, shift, int(entries * size) + 2, left, cuts, smooth
         )
         if lower is not None and upper is not None:
             remainder = Substituted(lower, matrix, upper)
@@ -298,20 +300,40 @@ def _study_patch(
 
 def offers(problem: Problem, reply: Reply) -> Offers:
     """Offer to study a patch, and then ever lower thresholds."""
+    assert reply.survey is not None
+    return _offers(problem, reply.survey.sampling_tolerance, reply.allowance)
+
+
+def incomplete_factor(
+    problem: Problem, tolerance: float, allowance: float
+) -> Preconditioner | None:
+    """Return a factor for solves that suits this sampling `tolerance`, if one is affordable."""
+    ladder, left = _offers(problem, tolerance, allowance, True), allowance
+    with suppress(StopIteration):
+        offer = next(ladder)
+        while (left := left - offer.cost) > offer.rest and memory.fits(offer.bytes):
+            problem.request.monitor.show(offer.stage)
+            if isinstance(built := offer.build(), Preconditioner):
+                return built
+            offer = ladder.send(Reply(built, None, left, allowance))
+    return None
+
+
+def _offers(
+    problem: Problem, tolerance: float, allowance: float, is_for_solves: bool = False
+) -> Offers:
     yield from problem.assemble()
     entries, size, budget = problem.entries, problem.size, problem.request.budget
     if entries is None or size >= 2**30:
         return
-    assert reply.survey is not None
-    tolerance = reply.survey.sampling_tolerance
     arranging = costs.ARRANGING_ENTRY * (entries.nnz + 4 * size)
     if not problem.definite:
         # Squaring doubles each logarithm's spread, and the rows must be scaled and matched too.
         tolerance, arranging = tolerance / 2, 3 * arranging
     # Until the patch is studied, a typical mesh stands in.
     typical = _Laws(problem, 1e-3, np.array(_TYPICAL_MEASURES), np.array([-0.4, -0.6, 1.2]))
-    guess = typical.best(tolerance, 1.0, reply.allowance)
-    study = partial(_study_patch, problem, tolerance, reply.allowance)
+    guess = typical.best(tolerance, 1.0, allowance)
+    study = partial(_study_patch, problem, tolerance, allowance)
     cost = arranging / 2 + 4 * costs.INCOMPLETE_UPDATE * 3000 * _patch_size(size)
     rest = arranging + guess.cost + guess.rest
     reply = yield Offer("studying a patch", cost, 30.0 * entries.nnz, study, rest=rest)
@@ -321,6 +343,8 @@ def offers(problem: Problem, reply: Reply) -> Offers:
     arrangement, (order, cuts), laws = reply.built
     matrix, threshold, scale = cache(partial(arrangement.in_order, order)), 1.0, size / len(order)
     attempts: list[Array] = []
+    # A few small eigenvalues in the remainder hardly matter to its trace, but they do to solves.
+    keeps_row_sums = is_for_solves and is_diffusive(entries)
 
     def build(name: str, threshold: float, predicted: Array) -> Preconditioner | None:
         space = 0.8 * memory.available() / (_ENTRY_BYTES + 4) / len(order)
@@ -332,6 +356,7 @@ def offers(problem: Problem, reply: Reply) -> Offers:
             entries=min(most[0], space),
             work=most[1],
             cuts=cuts,
+            smooth=1 / arrangement.columns[order] if keeps_row_sums else None,
         )
         if (made := attempt(matrix())) is None:
             return None

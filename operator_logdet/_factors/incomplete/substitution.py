@@ -93,11 +93,16 @@ def _preconditioned_product(
 ) -> None:
     """Set ``target = a * target + b * inv(L) @ A @ inv(U) @ source`` in columns from `first` on.
 
-    The `weights` are a and b. `sums` receives each new column's inner product with `other`.
+    The `weights` are a and b. `sums` receives each new column's inner product with `other`. If
+    it is empty, L is the identity, and the product simply replaces those columns of `target`.
     """
     (lower, csr, upper), (target, source, other), (solved, product) = factors, blocks, work
     size, width = target.shape
     _backward(like, upper, source, first, solved)
+    if not len(sums):
+        for row in range(size):
+            store(target, row * width + first, row_times(row, like, solved, csr))
+        return
     for row in range(size):
         store(product, row * len(like), row_times(row, like, solved, csr))
     keep, add, total = (
@@ -138,14 +143,21 @@ class Substituted(Operator):
     def accumulate(
         self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False
     ) -> Array:
-        blocks, (size, width) = (target, source, other), target.shape
+        sums = np.empty(target.shape[1])
+        self._sweep((target, source, other), weights, sums, adjoint)
+        return sums
+
+    def _sweep(
+        self, blocks: tuple[Array, Array, Array], weights: Array, sums: Array, adjoint: bool
+    ) -> None:
+        size, width = blocks[0].shape
         require_alike(blocks, weights)
         for block in blocks:
             require_rows(block, self.shape[0])
         factors = self.lower, csr_arrays(self.matrix), self.upper
         if adjoint:
             factors = self.upper, csr_arrays(self._adjoint_matrix), self.lower
-        groups, sums = list(split_columns(width, _LANES)), np.empty(width)
+        groups = list(split_columns(width, _LANES))
         weights = np.ascontiguousarray(weights, float)
 
         def task(start: int, stop: int) -> None:
@@ -160,7 +172,6 @@ class Substituted(Operator):
             self._spare.append(work)
 
         in_parallel(task, len(groups), self.cost * width)
-        return sums
 
     def _product(self, block: Array, adjoint: bool) -> Array:
         out = empty_block(*block.shape)
@@ -175,9 +186,18 @@ class Substituted(Operator):
         return self._product(block, adjoint=True)
 
 
+class _TimesInverse(Substituted):
+    """The same where L is the identity, which spares a product two passes over its result."""
+
+    def apply(self, block: Array) -> Array:
+        out = empty_block(*block.shape)
+        self._sweep((out, block, out), np.zeros((2, block.shape[1])), np.empty(0), False)
+        return out
+
+
 def times_inverse(matrix: Any, upper: Triangle) -> Operator:
     """Return ``matrix @ inv(U)``."""
     size = matrix.shape[0]
     nothing = np.zeros(2 * size, np.uint32)
     identity = Triangle(2 * np.arange(size + 1), nothing, nothing.view(np.float32), np.ones(size))
-    return Substituted(identity, narrow_indices(matrix), upper)
+    return _TimesInverse(identity, narrow_indices(matrix), upper)

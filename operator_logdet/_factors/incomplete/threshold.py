@@ -86,6 +86,7 @@ class _Stretch:
     lower: Side
     upper: Side
     pivots: Array
+    row_sums: Array
     end: int = DONE
     work: float = 0.0
 
@@ -95,8 +96,9 @@ class _Stretch:
 
     def advance(self, threshold: float) -> None:
         sides, last = (self.lower, self.upper), min(self.step + _STRIDE, self.stop)
+        state = self.pivots, self._scratch, self.row_sums
         self.end, self.step, work = take_steps(
-            self.step, last, *sides, self.lower is self.upper, threshold, self.pivots, self._scratch
+            self.step, last, *sides, self.lower is self.upper, threshold, *state
         )
         self.work += work
 
@@ -109,19 +111,26 @@ def factorize_incompletely(
     most_entries: int,
     most_work: float,
     cuts: tuple[int, int] = (0, 0),
+    smooth: Array | None = None,
 ) -> Incomplete:
     """Factorize ``A + shift * I``, where A has ones on its diagonal.
 
     `columns` is the transpose of A and `rows` is A, as CSR arrays; `rows` is None if A = A.T.
     `cuts` are the ends of two leading parts with no entries between them. The attempt ends early if
-    it would pass `most_entries` or `most_work`.
+    it would pass `most_entries` or `most_work`. A symmetric factor nearly keeps the image of
+    `smooth`, a positive vector, if that is given.
     """
     size, is_symmetric, (middle, separator) = columns.shape[0], rows is None, cuts
     lowers = _sides(columns, most_entries if is_symmetric else most_entries // 2, middle)
     uppers = lowers if is_symmetric else _sides(rows, most_entries // 2, middle)
     pivots = (columns.diagonal() if is_symmetric else np.zeros(size)) + shift
-    early = _Stretch(0, middle, lowers[0], uppers[0], pivots.copy())
-    late = _Stretch(middle, separator, lowers[1], uppers[1], pivots.copy())
+    sums = (
+        np.empty((2, 0))
+        if smooth is None
+        else np.array([smooth, columns @ smooth + shift * smooth])
+    )
+    early = _Stretch(0, middle, lowers[0], uppers[0], pivots.copy(), sums.copy())
+    late = _Stretch(middle, separator, lowers[1], uppers[1], pivots.copy(), sums.copy())
 
     def advance(first: int, last: int) -> None:
         for stretch in (early, late)[first:last]:
@@ -139,6 +148,7 @@ def factorize_incompletely(
     if is_done := finish():
         # The separator needs the updates of both parts, so merge their pivots and their lists.
         late.pivots += early.pivots - pivots
+        late.row_sums += early.row_sums - sums
         for one, other in [lowers] if is_symmetric else [lowers, uppers]:
             _join_lists(separator, other.heads, one.heads, other.cells)
         late.stop = size

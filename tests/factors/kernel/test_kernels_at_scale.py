@@ -161,7 +161,7 @@ def test_the_denoised_factor_on_few_points(monkeypatch):
 def test_landmarks_in_many_dimensions(kernel, noise, copies):
     points = np.tile(uniform(900 // copies, 6), (copies, 1))
     K = KernelOperator(points, kernel, lengthscale=2.0, noise=np.linspace(noise, 2 * noise, 900))
-    problem, dense = prepare(K, rtol=0.1, **KEYWORDS)._route.problem, K.evaluate()
+    problem, dense = prepare(K, rtol=0.1, **KEYWORDS)._kept.route.problem, K.evaluate()
     spreads = []
     for factor in landmarks.factor_by_landmarks(problem), next(vecchia.offers(problem)).build():
         inverse = factor.inverse_factor.evaluate()

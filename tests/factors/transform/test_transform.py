@@ -233,6 +233,8 @@ def test_an_update_keeps_the_factor_or_fits_it_again():
         q = p.update(A := convolutions.field(shape, length))
         inverse = np.linalg.inv(dense := densified(A))
         assert_converged(q.logdet, truth(dense))
-        assert (q._route.factor is p._route.factor) == is_kept and "transform" in q.logdet.method
+        assert (
+            q._kept.route.factor is p._kept.route.factor
+        ) == is_kept and "transform" in q.logdet.method
         assert_holds(q.gradient([identity])[0], inverse.trace())
         assert np.allclose(q.solve(dense[0]), np.eye(840)[0], atol=1e-4)

@@ -1,0 +1,121 @@
+"""A matrix with the routes that are kept for it. `Prepared` is its public face."""
+
+import copy
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Self
+
+from operator_adapters import Operator
+
+from .._core import (
+    Estimate,
+    Need,
+    OutOfMatvecsError,
+    Request,
+    Route,
+    UnsolvableError,
+    Witness,
+    adapt,
+)
+from .._fitting import KeptRoute, tolerance_for
+from .._problem import Nullspace
+from .call import plan_call
+from .keywords import Settings, open_request, with_history
+
+#: Before many solves, a loose plan is made again for a tight tolerance, which leads the planner to
+#: recover entries or to fit a transform. That may take this share of the matvecs that the solves
+#: would have. It is done only if that comes to the first of these numbers, and ends at the second.
+_REPLANNING_SHARE, _REPLANNING_MATVECS = 0.1, (500, 4000)
+
+
+class KeptMatrix:
+    """The `operator` with its `logdet`, and the `route` that gave that, if it can solve."""
+
+    logdet: Estimate
+
+    def __init__(
+        self, A: Any, settings: Settings, need: Need, hermitian: bool = True, basis: Any = None
+    ) -> None:
+        self.settings, self._need, self.hermitian = settings, need, hermitian
+        self.route: KeptRoute | None = None
+        with open_request(settings) as request:
+            operator = adapt(A, request)
+            self.size = int(operator.shape[0])
+            self.nullspace = Nullspace.of(basis, self.size)
+            self._estimate(operator, request)
+
+    def _estimate(self, operator: Operator, request: Request) -> None:
+        """Take `operator` in place of the last one, and repeat that one's route if it serves."""
+        self.operator, before = operator, self.route
+        #: A route that is planned only once it is needed, if the value has left none.
+        self._second_route: KeptRoute | None = None
+        #: For the last solve's tolerance, the operator whose products are accurate enough.
+        self.residual_operators: dict[float, Operator] = {}
+        self._witness: Witness | None = None
+        with suppress(OutOfMatvecsError):
+            self._witness = Witness(operator, request)
+        arguments = self.settings, self.hermitian, self.nullspace, before
+        value, self.route = plan_call(operator, replace(request, need=self._need), *arguments)
+        self.logdet = with_history(value, request)
+
+    def updated(self, A: Any) -> Self:
+        """Return the same for new values."""
+        new = copy.copy(self)
+        with open_request(self.settings) as request:
+            if (operator := adapt(A, request)).shape != self.operator.shape:
+                raise ValueError(
+                    f"update needs a matrix of the same shape, {self.operator.shape}, not "
+                    f"{operator.shape}. Call prepare for a new problem."
+                )
+            new._estimate(operator, request)
+        return new
+
+    def require_definite(self, name: str) -> None:
+        if not self.hermitian:
+            raise ValueError(
+                f"{name} needs a positive definite matrix, prepared with hermitian=True."
+            )
+
+    def solving_route(self, later: Request) -> KeptRoute:
+        """Return the value's route. If that cannot solve, plan one within the `later` budget."""
+        route = self.route or self._second_route
+        precision = (route.problem.request if route else self.operator).precision
+        if self._witness and not self._witness.still_holds(later, precision):
+            raise ValueError(
+                "The matrix was changed in place after it was prepared. Call update with it, and "
+                "use the result; or prepare a copy."
+            )
+        if self.logdet == -math.inf:
+            raise UnsolvableError(f"The matrix is {self.logdet.method}.")
+        if route is None:
+            with later.budget.portion(2):
+                value, route = self._planned_to_solve(later, spectrum=None, atol=None)
+            if (route is None and value._is_exact) or value == -math.inf:
+                raise UnsolvableError("The matrix is too ill-conditioned to be factorized.")
+            if route is None:
+                raise OutOfMatvecsError
+            self._second_route = route
+        if route.choices.preconditioner:
+            route.choices.preconditioner.inverse_factor.refresh()
+        return route
+
+    def route_for_many(self, solves: float, later: Request) -> KeptRoute:
+        """Return a route for so many `solves`: a new one, if a loose value has left no factor."""
+        route, (fewest, most) = self.solving_route(later), _REPLANNING_MATVECS
+        matvecs = min(_REPLANNING_SHARE * solves * route.bare_matvecs, later.budget.left / 2, most)
+        if matvecs < fewest or self.logdet.error <= (atol := tolerance_for(solves, self.size)):
+            return route
+        with later.budget.at_most(int(matvecs)):
+            return self._planned_to_solve(later, atol=atol)[1] or route
+
+    def _planned_to_solve(
+        self, later: Request, **changes: Any
+    ) -> tuple[Estimate, KeptRoute | None]:
+        method = self.settings.method
+        method = method if isinstance(method, Route) else Route.ITERATIVE
+        settings = self.settings.unwatched(rtol=None, method=method, **changes)
+        with open_request(settings) as request:
+            need = self._need._replace(must_solve=True)
+            request = replace(request, budget=later.budget, need=need)
+            return plan_call(self.operator, request, settings, self.hermitian, self.nullspace)
