@@ -52,6 +52,7 @@ from ._runtime.blocks import (
     split_columns,
 )
 from ._runtime.compiled import (
+    allocating,
     compiled,
     each_in_parallel,
     in_parallel,
@@ -59,6 +60,8 @@ from ._runtime.compiled import (
     interruptibly,
     thread_count,
     use_workers,
+    watching_compilation,
+    with_space,
 )
 from ._runtime.lanes import load, prefetch, splat, store
 from ._sparse import Sparse
@@ -84,6 +87,7 @@ __all__ = [
     "Sandwich",
     "Sparse",
     "Sum",
+    "allocating",
     "as_operator",
     "column_dots",
     "combine",
@@ -116,4 +120,6 @@ __all__ = [
     "thread_count",
     "use_client",
     "use_workers",
+    "watching_compilation",
+    "with_space",
 ]

@@ -8,7 +8,7 @@ from ._protocol import Neighbourhoods, Operator, require_finite, require_numbers
 from ._runtime import memory
 from ._runtime.blocks import Array, empty_block, require_indices, require_order, require_rows
 from ._runtime.checksum import checksum
-from ._runtime.compiled import compiled, in_parallel, inlined
+from ._runtime.compiled import allocating, compiled, in_parallel, inlined
 from ._runtime.lanes import fitting, load, splat, store
 
 #: The shape of a tile in the compiled product. The rows of the block that a tile multiplies stay in
@@ -49,7 +49,7 @@ def _product(
                     _add_four_rows(i, left, lane, like, matrix, source, out)
 
 
-@compiled
+@inlined
 def _threshold(values: Array, count: int) -> float:
     """Bisect for a threshold that `count` of the `values` exceed. They lie in [0, 2)."""
     low, high = 0.0, 2.0
@@ -61,7 +61,7 @@ def _threshold(values: Array, count: int) -> float:
     return low
 
 
-@compiled
+@allocating
 def _strongest(first: int, last: int, matrix: Array, rank: Array, scale: Array, out: Array) -> None:
     """List for each row its most strongly correlated columns, among those of lower `rank`."""
     size, count, groups = len(matrix), out.shape[1], 256

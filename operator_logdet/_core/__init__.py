@@ -20,6 +20,6 @@ from .estimate_array import EstimateArray, estimate_array, estimates_from_arrays
 from .methods import SLQ, Route, Subspace, require_count
 from .monitor import Monitor, progress_bar
 from .plotting import plot_curve
-from .request import Need, Request, unknown
+from .request import Need, Request, imprecision_advice, unknown
 from .symmetry import Symmetry, symmetry_of
 from .witness import Witness

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from operator_adapters import Operator, thread_count
+from operator_adapters import Operator, thread_count, watching_compilation
 
 from .estimate import Estimate
 
@@ -18,6 +18,7 @@ _IDLE_CORES = (
     "the products use one core: pass as_operator(A, thread_safe=True) if they may run on several "
     "threads, or an executor"
 )
+_COMPILING = " (compiling; later calls will not)"
 
 
 def _clocks() -> tuple[float, float]:
@@ -31,7 +32,12 @@ def progress_bar() -> Iterator[Any]:
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm.auto import tqdm
 
-    with tqdm(unit=" matvecs", miniters=0) as bar:
+    def show_compiling(is_compiling: bool) -> None:
+        bar.set_description_str(
+            bar.desc.removesuffix(_COMPILING) + (_COMPILING if is_compiling else "")
+        )
+
+    with tqdm(unit=" matvecs", miniters=0) as bar, watching_compilation(show_compiling):
         try:
             yield bar
         except BaseException:

@@ -197,3 +197,11 @@ def unknown(request: Request) -> Estimate:
     last.matvecs = request.budget.matvecs
     last._advice = "max_matvecs is too small to set the run up. Raise it."
     return last
+
+
+def imprecision_advice(precision: float) -> str:
+    """Return the advice for an operator whose own products are too noisy for the tolerance."""
+    return (
+        f"The operator's products are accurate only to {precision:.0e} (single precision?). "
+        "Compute them in double precision, or loosen the tolerance."
+    )

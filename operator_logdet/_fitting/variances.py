@@ -19,7 +19,6 @@ import numpy as np
 from operator_adapters import EPS, Array, column_dots, empty_block, split_columns
 
 from .._core import OutOfMatvecsError, Request, costs
-from .._krylov import PolynomialRoot
 from .._problem import Problem
 from .._sampling import (
     PARTITIONS,
@@ -31,6 +30,7 @@ from .._sampling import (
     new_key,
     quantile,
 )
+from .polynomial_root import PolynomialRoot, polynomial_root
 from .solvers import IterativeSolver
 
 #: The columns in a block, and the fewest true samples.
@@ -112,12 +112,14 @@ class Variances:
         """Multiply by the remainder's inverse square root. Also return the relative error."""
         solver, budget, accuracy = self._solver, self._budget, self._accuracy / 2
         if root := self._polynomial:
-            return root.times(solver.remainder, signs, budget), root.error
+            budget.spend(root.polynomial.degree * _BLOCK * solver.remainder.products)
+            block = signs.astype(solver.remainder.dtype, copy=False)
+            return root.polynomial.times(solver.remainder, block), root.error
         before = budget.spent
         image, error, run = solver.root_of_remainder(signs, accuracy, budget)
         if not self._true_count:
             steps = (budget.spent - before) // (_BLOCK * solver.remainder.products)
-            self._polynomial = PolynomialRoot.of(run, accuracy, steps)
+            self._polynomial = polynomial_root(run, accuracy, steps)
             self._solve_cost = run.steps * Probes(solver.remainder).step_cost()
         return image, error
 

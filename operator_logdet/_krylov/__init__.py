@@ -8,5 +8,5 @@ from .integrands import LEAST_STEPS, Integrand, Inverse, Quadrature
 from .lanczos import Lanczos, SeparateLanczos
 from .logarithm import Logarithm, logarithm_of
 from .null_vectors import may_hide_null_vector
-from .square_root import PolynomialRoot, inverse_root_times
+from .square_root import inverse_root_times
 from .tridiagonals import Tridiagonals

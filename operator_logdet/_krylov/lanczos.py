@@ -31,6 +31,8 @@ _VANISHED = 1e-100
 #: A squared norm is predicted as a difference of squares. Below this share of the larger square it
 #: has lost four bits to cancellation, and is measured instead.
 _CANCELLED = 1 / 16
+#: Blocks of fewer bytes stay in the cache, so that a second pass over them costs little.
+_UNCACHED = 3 << 20
 
 
 class Lanczos:
@@ -83,7 +85,11 @@ class Lanczos:
         """Go on to a depth of `steps`, and return the tridiagonal matrices so far."""
         while self.steps < steps:
             is_plain = 0 < self.steps < steps - 1 and self._inverse.all()
-            if is_plain and (fused := self.operator.one_pass()):
+            if (
+                is_plain
+                and self._current.nbytes >= _UNCACHED
+                and (fused := self.operator.one_pass())
+            ):
                 self._steps_in_one_pass(fused, steps)
             else:
                 self.step()

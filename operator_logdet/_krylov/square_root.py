@@ -7,12 +7,9 @@ of the result x in the norm of B, where an exact x has a standard deviation of 1
 functions of matrices", 2014).
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.polynomial import Chebyshev
 
-from operator_adapters import Array, Operator, combine
+from operator_adapters import Array, Operator
 
 from .._core import Budget, OutOfMatvecsError, indefinite
 from .basis import KrylovBasis
@@ -49,42 +46,3 @@ def inverse_root_times(
         budget.spend(depth * each)
     columns = [np.einsum("pij,pj->pi", v, v[:, 0] / np.sqrt(x)) for x, v in matrices.eigenpairs()]
     return basis.combinations((norms * np.concatenate(columns).T)[:, None])[0], error, matrices
-
-
-class PolynomialRoot(NamedTuple):
-    """A Chebyshev `series` for ``inv(sqrt(B))``, with this relative `error` on B's spectrum.
-
-    It keeps no basis. And a variance needs only that error to be small, where a single draw needs
-    it to be small beside ``1 / sqrt(n)``.
-    """
-
-    series: Chebyshev
-    error: float
-
-    @staticmethod
-    def of(run: Tridiagonals, accuracy: float, most_steps: int) -> "PolynomialRoot | None":
-        """Return the shortest for the spectrum that `run` has left possible, if one is so short."""
-        low, high = run.support
-        degree = 1
-        while low > 0 and degree <= most_steps:
-            series = Chebyshev.interpolate(lambda x: x**-0.5, degree, (low, high))
-            x = (high + low + (high - low) * np.cos(np.linspace(0, np.pi, 16 * degree))) / 2
-            if (error := abs(series(x) * np.sqrt(x.clip(low)) - 1).max()) <= accuracy:
-                return PolynomialRoot(series, float(error))
-            degree += 1 + int(_GROWTH * degree)
-        return None
-
-    def times(self, operator: Operator, block: Array, budget: Budget) -> Array:
-        """Return the product with `block`, whose width is a power of two."""
-        budget.spend(self.series.degree() * block.shape[1] * operator.products)
-        (offset, scale), (first, *rest) = self.series.mapparms(), self.series.coef
-        newer, ones = np.array(block, operator.dtype, order="C"), np.ones(block.shape[1])
-        older, total = np.zeros_like(newer), first * newer
-        for degree, coefficient in enumerate(rest):
-            # The recurrence doubles the product from the second degree on.
-            twice = 2.0 if degree else 1.0
-            operator.accumulate(older, newer, np.outer([-1.0, twice * scale], ones), newer)
-            combine(older, newer, np.outer([1.0, twice * offset], ones), newer)
-            older, newer = newer, older
-            combine(total, newer, np.outer([1.0, coefficient], ones), newer)
-        return total

@@ -54,18 +54,22 @@ def _solve(alpha: Array, beta: Array, out: Array) -> None:
 
 
 @compiled
-def _series(alpha: Array, beta: Array, terms: Array, x: Array, squares: Array, sums: Array) -> None:
+def _series(
+    alpha: Array, beta: Array, terms: Array, x: Array, out: tuple[Array, Array], work: Array
+) -> None:
     """Sum ``p(x)**2`` and ``term * p(x)`` over each probe's Lanczos polynomials p."""
-    older, newer = np.empty(len(x)), np.empty(len(x))
+    (squares, sums), older, newer = out, work[0], work[1]
     for probe in range(alpha.shape[1]):
-        older[:], newer[:], squares[probe], sums[probe], lag = 0.0, 1.0, 1.0, 0.0, 0.0
+        for i in range(len(x)):
+            older[i], newer[i], squares[probe, i], sums[probe, i] = 0.0, 1.0, 1.0, 0.0
+        lag = 0.0
         for step in range(len(alpha)):
             a, b, term = alpha[step, probe], beta[step, probe], terms[step, probe]
             inverse = 1 / b
             for i in range(len(x)):
                 sums[probe, i] += term * newer[i]
                 older[i], newer[i] = newer[i], ((x[i] - a) * newer[i] - lag * older[i]) * inverse
-                squares[probe, i] += newer[i] ** 2
+                squares[probe, i] += newer[i] * newer[i]
             lag = b
 
 
@@ -145,7 +149,8 @@ class Tridiagonals:
         the weight at or beyond x.
         """
         squares, sums = np.empty((2, self.probes, len(x)))
-        _series(self.alpha, self.beta, np.ascontiguousarray(column), x, squares, sums)
+        terms, work = np.ascontiguousarray(column), np.empty((2, len(x)))
+        _series(self.alpha, self.beta, terms, x, (squares, sums), work)
         # Far from the spectrum, the polynomials overflow.
         return sums.T, self.weights * np.nan_to_num(1 / squares.T)
 

@@ -15,7 +15,16 @@ import numpy as np
 
 from operator_adapters import EPS, Array, Operator, Sparse, convert
 
-from .._core import Bracket, Budget, Estimate, Monitor, NotPositiveDefiniteError, Request, Symmetry
+from .._core import (
+    Bracket,
+    Budget,
+    Estimate,
+    Monitor,
+    NotPositiveDefiniteError,
+    Request,
+    Symmetry,
+    imprecision_advice,
+)
 from .._krylov import conjugate_gradients
 from .._problem import (
     Factorization,
@@ -53,10 +62,6 @@ _REDUCTION, _MOST_STEPS = 1e-3, 5000
 _ILL_CONDITIONED = (
     "The operator is so ill-conditioned that rounding in its products exceeds the tolerance. "
     "{loosening}, or regularize it."
-)
-_IMPRECISE = (
-    "The operator's products are accurate only to {precision:.0e} (single precision?). Compute "
-    "them in double precision, or loosen the tolerance."
 )
 
 
@@ -214,8 +219,9 @@ def _corrected(
     )
     if before.converged and not is_met:
         estimate.converged = False
-        advice = _IMPRECISE if request.precision > _ROUNDING * EPS else _ILL_CONDITIONED
-        estimate._advice = advice.format(precision=request.precision, loosening=request.loosening)
+        estimate._advice = _ILL_CONDITIONED.format(loosening=request.loosening)
+        if request.precision > _ROUNDING * EPS:
+            estimate._advice = imprecision_advice(request.precision)
     if estimate.converged or (is_best and not solver.has_failed) or request.monitor.stopped:
         return Substitution(estimate, recovered, stored, outcome, sketch.norm)
     return None

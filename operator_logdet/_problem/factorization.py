@@ -10,7 +10,7 @@ import numpy as np
 
 from operator_adapters import EPS, Array, Operator, safe_norm
 
-from .._core import Bracket, Estimate, Request
+from .._core import Bracket, Estimate, Request, imprecision_advice
 
 NO_FACTOR_REMEDY = 'Use method="iterative", which stores no factor.'
 #: Rounding must be magnified by more than this before the advice blames the matrix for it.
@@ -174,10 +174,7 @@ def _conclude(
 def _advice(request: Request, result: Bracket, scale: float, cause: str) -> str:
     """Say why rounding exceeds the tolerance, where terms of order `scale` were summed."""
     if request.precision > _IMPRECISE:
-        return (
-            f"The operator's products are accurate only to {request.precision:.0e} (single "
-            "precision?). Compute them in double precision, or loosen the tolerance."
-        )
+        return imprecision_advice(request.precision)
     if result.error > _MAGNIFIED * request.precision * scale:
         return cause.format(loosening=request.loosening)
     return f"The tolerance is finer than double precision allows. {request.loosening}."

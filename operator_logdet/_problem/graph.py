@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import structural_rank
 from operator_adapters import (
     Array,
     Operator,
+    allocating,
     as_operator,
     compiled,
     csr_arrays,
@@ -86,7 +87,7 @@ def covers(matrix: Any, other: Any) -> bool:
     return bool(_covers(*csr_arrays(matrix)[:2], *csr_arrays(other)[:2]))
 
 
-@compiled
+@allocating
 def _covers(pointers: Array, indices: Array, other_pointers: Array, other_indices: Array) -> bool:
     seen_in = np.full(len(pointers) - 1, -1)
     for row in range(len(seen_in)):
@@ -174,10 +175,10 @@ class Graph:
 
 
 @compiled
-def _widest_level(pointers: Array, indices: Array, dense: float) -> int:
-    size = len(pointers) - 1
-    degrees, queue = np.empty(size, np.int64), np.empty(size, np.int64)
-    is_done, count = np.zeros(size, np.bool_), 0
+def _widest_level(pointers: Array, indices: Array, dense: float, work: Array) -> int:
+    """Do the search of `graph_width`. `work` has three rows of zeros, as long as the graph."""
+    degrees, queue, is_done = work[0], work[1], work[2]
+    size, count = len(degrees), 0
     # Eliminating a node with one neighbour adds no edges, so peel such nodes off.
     for node in range(size):
         degrees[node] = pointers[node + 1] - pointers[node]
@@ -213,7 +214,9 @@ def graph_width(matrix: Any) -> int:
     best separators, and the result allows for that.
     """
     size = matrix.shape[0]
-    level = _widest_level(*csr_arrays(matrix)[:2], DENSE_ROW * size**0.5)
+    pointers, indices, _ = csr_arrays(matrix)
+    work = np.zeros((3, size), f"i{indices.itemsize}")
+    level = _widest_level(pointers, indices, DENSE_ROW * size**0.5, work)
     stencil = max(1.0, matrix.nnz / max(size, 1) / _THIN_STENCIL)
     return round(level / stencil**_THICKENING)
 

@@ -182,10 +182,8 @@ class Nullspace:
         rank = self.basis.shape[1]
         inside = self.basis.multiply(np.random.default_rng(1).standard_normal((rank, 2)))
         request.budget.spend(2 * operator.products)
-        residual = np.ascontiguousarray(operator.multiply(inside), lifted.dtype)
-        unit = abs(residual).max() or 1.0
         budget = Budget(max(1, min(2 * _ANGLE_STEPS, request.budget.left // 4)))
-        distance = unit * conjugate_gradients(lifted, residual / unit, np.full(2, 1e-6), budget)
+        distance = conjugate_gradients(lifted, operator.multiply(inside), np.full(2, 1e-6), budget)
         request.budget.spend(budget.spent)
         if not (angle := safe_norm(distance) / safe_norm(inside)) <= _TOLERATED:
             raise ValueError(

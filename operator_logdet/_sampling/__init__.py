@@ -13,7 +13,7 @@ from .run import Run
 from .samples import Samples
 from .schemes import SIGNS, UNIFORM, Locality, PartitionOffer, new_key
 from .statistics.moments import ClassMoments, Moments, quantile
-from .statistics.polynomials import Polynomial, constant_control
+from .statistics.polynomials import Domain, Polynomial, constant_control
 from .statistics.stopping import cancelled_mass, next_depth
 from .statistics.tally import (
     DEEP,

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from operator_adapters import Array, compiled, in_parallel, require_rows
+from operator_adapters import Array, compiled, in_parallel, inlined, require_rows
 
 
-@compiled
+@inlined
 def _mix(state: np.uint64) -> np.uint64:
     """Scramble 64 bits with the output function of SplitMix64."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -39,11 +39,16 @@ def _signs(first_row: int, last_row: int, key: int, first_probe: int, out: Array
 
 
 @compiled
-def _uniform(first_row: int, last_row: int, key: int, first_probe: int, out: Array) -> None:
+def _streams(key: int, first_probe: int, out: Array) -> None:
+    golden = np.uint64(0x9E3779B97F4A7C15)
+    for lane in range(len(out)):
+        out[lane] = _mix(~np.uint64(key) + golden * np.uint64(first_probe + lane))
+
+
+@compiled
+def _uniform(first_row: int, last_row: int, streams: Array, out: Array) -> None:
     """Like `_signs`, but with entries uniform on ``[-sqrt(3), sqrt(3)]``, of variance 1."""
     golden = np.uint64(0x9E3779B97F4A7C15)
-    probes = np.arange(first_probe, first_probe + out.shape[1]).astype(np.uint64)
-    streams = _mix(~np.uint64(key) + golden * probes)
     for row in range(first_row, last_row):
         for lane in range(len(streams)):
             bits = _mix(streams[lane] + golden * np.uint64(row))
@@ -63,7 +68,8 @@ def _class_signs(
     """Give each probe random signs on the rows of its class, and zeros elsewhere."""
     golden = np.uint64(0x9E3779B97F4A7C15)
     for row in range(first_row, last_row):
-        out[row] = 0.0
+        for lane in range(out.shape[1]):
+            out[row, lane] = 0.0
         for lane in range((labels[row] - first_probe) % classes, out.shape[1], classes):
             stream = _mix(np.uint64(key) + golden * np.uint64(first_probe + lane))
             out[row, lane] = 1.0 - 2.0 * np.int64(
@@ -107,7 +113,8 @@ class Uniform(Scheme):
     """
 
     def fill(self, key: int, first: int, block: Array) -> None:
-        in_parallel(_uniform, len(block), block.size / 2, key, first, block)
+        _streams(key, first, streams := np.empty(block.shape[1], np.uint64))
+        in_parallel(_uniform, len(block), block.size / 2, streams, block)
 
 
 SIGNS, UNIFORM = Signs(), Uniform()

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from operator_adapters import CHUNK, Array, Operator, compiled, csr_arrays, in_parallel
+from operator_adapters import CHUNK, Array, Operator, allocating, compiled, csr_arrays, in_parallel
 
 from .._core import costs
 
@@ -19,33 +20,30 @@ _DIFFERENTIATED_HOPS, _GRADIENT_MARKUP = 2, 10.0
 _SAMPLED_ROWS = 16
 
 
-@compiled
+@allocating
 def _walk(
     first: int,
     last: int,
-    rows: Array,
-    run: int,
     factors: tuple[tuple[Array, ...], ...],
     centre: float,
     radius: float,
     traces: Array,
-    work: Array,
 ) -> None:
     """Sum the diagonals of the powers of ``X = (product of factors - centre) / radius``.
 
     For Hermitian X, row i of ``X**h`` and of ``X**(h + 1)`` give entry (i, i) of both
     ``X**(2h + 1)`` and ``X**(2h + 2)``. Each row is a sparse vector: a list of columns and values.
     """
-    size = 0
+    size, rows = 0, len(factors[0][0]) - 1
     for factor in factors:
         size = max(size, len(factor[0]))
     place = np.full(size, -1, np.int64)
     columns, values = np.empty((3, size), np.int64), np.empty((3, size), factors[0][2].dtype)
     for chunk in range(first, last):
-        for index in range(chunk * run, min((chunk + 1) * run, len(rows))):
+        for index in range(chunk * CHUNK, min((chunk + 1) * CHUNK, rows)):
             held, held_count = 0, 1
-            columns[0, 0], values[0, 0] = rows[index], 1.0
-            for hop in range(work.shape[1]):
+            columns[0, 0], values[0, 0] = index, 1.0
+            for hop in range(traces.shape[1] // 2):
                 source, count = held, held_count
                 for stage in range(len(factors)):
                     pointers, indices, entries = factors[stage]
@@ -59,7 +57,6 @@ def _walk(
                         filled = held_count
                     for k in range(count):
                         row, weight = columns[source, k], values[source, k]
-                        work[chunk, hop] += 4 + pointers[row + 1] - pointers[row]
                         for entry in range(pointers[row], pointers[row + 1]):
                             slot = place[indices[entry]]
                             if slot < 0:
@@ -82,13 +79,27 @@ def _walk(
 
 
 @compiled
-def _extend_walks(pointers: Array, indices: Array, walks: Array) -> Array:
-    """Count the walks from each row that are one step longer than `walks`."""
-    longer = np.ones(len(pointers) - 1)
+def _extend_walks(pointers: Array, indices: Array, walks: Array, longer: Array) -> None:
+    """Add to `longer` the walks from each row that are one step longer than `walks`."""
     for row in range(len(longer)):
         for entry in range(pointers[row], pointers[row + 1]):
             longer[row] += walks[indices[entry]]
-    return longer
+
+
+def _work_of_row(factors: list[Any], row: int, hops: int) -> int:
+    """Count the multiply-adds of `_walk` on one row, with four more for each row that it reads."""
+    held, work = np.array([row]), 0
+    for _ in range(hops):
+        reached = held
+        for factor in factors:
+            starts = factor.indptr[reached]
+            lengths = factor.indptr[reached + 1] - starts
+            ends = lengths.cumsum()
+            work += 4 * len(reached) + int(lengths.sum())
+            entries = np.arange(lengths.sum()) + (starts + lengths - ends).repeat(lengths)
+            reached = np.unique(factor.indices[entries])
+        held = np.union1d(held, reached)
+    return work
 
 
 class Traces:
@@ -108,33 +119,23 @@ class Traces:
         self._prices: list[float] = []
 
     @cached_property
-    def _factors(self) -> tuple[tuple[Array, ...], ...]:
+    def _factors(self) -> list[Any]:
         factors = self.operator.sparse_factors() or []
-        factors = [factor.astype(self.operator.dtype, copy=False) for factor in factors]
-        return tuple(map(csr_arrays, factors))
-
-    def _sums(
-        self, rows: Array, run: int, hops: int, centre: float, radius: float
-    ) -> tuple[Array, Array]:
-        """Return the traces over `rows`, and the work for each `run` of them."""
-        chunks = -(-len(rows) // run)
-        traces, work = np.zeros((chunks, 2 * hops)), np.zeros((chunks, hops))
-        cost = len(rows) * hops * 100
-        in_parallel(_walk, chunks, cost, rows, run, self._factors, centre, radius, traces, work)
-        return traces.sum(axis=0), work.sum(axis=1)
+        return [factor.astype(self.operator.dtype, copy=False) for factor in factors]
 
     def _work(self, hops: int) -> float:
         """Estimate the multiply-adds for rows of power `hops`, which must rise by one each call.
 
         Rows are sampled in proportion to their walks, so the neighbours of a hub cannot be missed.
         """
-        for pointers, indices, _ in reversed(self._factors):
-            self._walks = _extend_walks(pointers, indices, self._walks)
+        for factor in reversed(self._factors):
+            _extend_walks(*csr_arrays(factor)[:2], self._walks, longer := np.ones(factor.shape[0]))
+            self._walks = longer
         totals = np.cumsum(self._walks)
         rows = np.searchsorted(
             totals, totals[-1] * (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS
         )
-        work = self._sums(rows, 1, hops, 0.0, 1.0)[1]
+        work = np.array([_work_of_row(self._factors, row, hops) for row in rows])
         return float(totals[-1] * np.mean(work / self._walks[rows]))
 
     @cached_property
@@ -155,7 +156,8 @@ class Traces:
     def powers(self, degree: int, centre: float, radius: float) -> Array:
         """Return the traces of ``((A - centre) / radius)**k`` for k up to a degree on offer."""
         if degree > 1:
-            return np.r_[
-                self.size, self._sums(np.arange(self.size), CHUNK, degree // 2, centre, radius)[0]
-            ]
+            traces = np.zeros((-(-self.size // CHUNK), degree // 2 * 2))
+            arguments = tuple(map(csr_arrays, self._factors)), centre, radius, traces
+            in_parallel(_walk, len(traces), 50.0 * self.size * degree, *arguments)
+            return np.r_[self.size, traces.sum(axis=0)]
         return self.size * (((self._mean or 0.0) - centre) / radius) ** np.arange(degree + 1)

@@ -1,11 +1,14 @@
 """The disk cache of compiled kernels, which is optional and must never mislead."""
 
+import gc
 import importlib
 import shutil
 import sys
 from pathlib import Path
 
 import pytest
+
+from operator_logdet._core import progress_bar
 
 HELPERS = """
 from numba.extending import intrinsic
@@ -150,3 +153,13 @@ def test_a_file_for_other_types_is_not_used(fresh):
     one.write_bytes(contents[1])
     other.write_bytes(contents[0])
     assert not is_loaded(fresh(), 0.5)
+
+
+def test_the_progress_bar_says_when_it_waits_for_the_compiler(fresh, capsys):
+    with progress_bar() as bar:
+        bar.set_description_str("pilot")
+        fresh()(1)
+        assert "pilot (compiling" in capsys.readouterr().err and bar.desc == "pilot"
+        fresh()(1)
+        assert "compiling" not in capsys.readouterr().err
+    assert gc.isenabled()

@@ -96,6 +96,7 @@ def test_the_bridges(framework):
         if isinstance(node, ast.FunctionDef) and not node.name.startswith("_")
     }
     assert public == BRIDGES
+    assert re.search(r'__all__ = \["Workspace", "logdet", "solve"\]', source)
 
 
 def test_attributes():
@@ -105,11 +106,15 @@ def test_attributes():
         (operator_logdet.logdet_shifted(A, (0, 1)), "derivative shifts matvecs converged plot"),
         (operator_logdet.logdet_shifted(A, (0, 1))([0, 1]), "error interval converged"),
         (operator_logdet.prepare(A), "logdet shape solve gradient update"),
+        (operator_logdet.prepare(A), "log_likelihood inverse_diagonal sample"),
+        (operator_logdet.prepare(A).log_likelihood([1, 2]), "value gradient information"),
+        (operator_logdet.prepare(A).inverse_diagonal(), "error interval converged"),
+        (operator_logdet.slogdet(A), "sign logabsdet"),
         (operator_logdet.plan(2, (1, 3), epsilon=0.1, delta=0.1), "matvecs exact_is_cheaper"),
         (operator_logdet.Rescaled(A, 1), "lambda_min offset"),
         (
             operator_logdet.KernelOperator([0, 1], "rbf"),
-            "diagonal derivatives lengthscale variance noise",
+            "cross diagonal derivatives lengthscale variance noise",
         ),
     ):
         assert set(names.split()) <= set(dir(value))

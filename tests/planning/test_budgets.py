@@ -133,8 +133,9 @@ def test_a_long_tridiagonal_matrix_is_factorized():
 
 
 def test_exact_traces_are_priced_with_their_hubs():
-    traces = Traces(as_operator(families.hubs(20_000)))
-    work = traces._sums(np.arange(20_000), 1024, 2, 0.0, 1.0)[1].sum()
+    traces = Traces(as_operator(A := sp.csr_array(families.hubs(20_000))))
+    reading = 4 + np.diff(A.indptr)  # Two hops read each row, and then those of its neighbours.
+    work = reading.sum() + ((A != 0) @ reading).sum()
     price = next(price for degree, price in traces.prices() if degree == 4)
     assert price / costs.WALK_ENTRY == pytest.approx(work, rel=0.3)
 

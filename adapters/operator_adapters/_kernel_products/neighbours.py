@@ -1,6 +1,6 @@
 """Orders of points in space, and each point's nearest neighbours among those before it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,41 +14,49 @@ _DEEPEST = 60
 
 
 @compiled
-def _spread(places: Array, order: Array, ranks: Array) -> None:
+def _spread(
+    places: Array, order: Array, ranks: Array, pending: Array, middles: Array, work: Array
+) -> None:
     """Walk a tree of boxes, and let each box that has no point yet choose one near its middle.
 
-    Sorts `order` along the tree, and gives each point a rank by its box's depth and position.
+    Sorts `order` along the tree, and gives each point a rank by its box's depth and position. The
+    boxes to visit are a stack, which starts with the root. Each has a row of `pending`, with its
+    start, stop, depth and position, and one of `middles`.
     """
-    size, dimensions = places.shape
-    children = 1 << dimensions
-    pending = [(0, size, 0, 0, np.full(dimensions, 0.5))]
-    while pending:
-        start, stop, depth, code, middle = pending.pop()
-        members = order[start:stop].copy()
-        codes, nearest, least, is_chosen = np.zeros(len(members), np.int64), 0, np.inf, False
-        for place, point in enumerate(members):
-            distance = 0.0
+    dimensions, members, codes = places.shape[1], work[0], work[1]
+    children, count, middle = 1 << dimensions, 1, middles[-1]
+    while count:
+        count -= 1
+        start, depth, code = pending[count, 0], pending[count, 2], pending[count, 3]
+        size, nearest, least, is_chosen = pending[count, 1] - start, 0, np.inf, False
+        for axis in range(dimensions):
+            middle[axis] = middles[count, axis]
+        for place in range(size):
+            point, distance, codes[place] = order[start + place], 0.0, 0
+            members[place] = point
             for axis in range(dimensions):
-                codes[place] += (places[point, axis] >= middle[axis]) << axis
-                distance += (places[point, axis] - middle[axis]) ** 2
+                step = places[point, axis] - middle[axis]
+                codes[place] += (step >= 0) << axis
+                distance += step * step
             is_chosen |= ranks[point] >= 0
             if distance < least:
                 nearest, least = point, distance
         if not is_chosen:
             ranks[nearest] = depth * children + code
-        if len(members) == 1 or depth == _DEEPEST:
+        if size == 1 or depth == _DEEPEST:
             continue
         for child in range(children):
             stop = start
-            for place, point in enumerate(members):
+            for place in range(size):
                 if codes[place] == child:
-                    order[stop] = point
+                    order[stop] = members[place]
                     stop += 1
             if stop > start:
-                inner = middle.copy()
                 for axis in range(dimensions):
-                    inner[axis] += ((child >> axis & 1) - 0.5) * 0.5 ** (depth + 1)
-                pending.append((start, stop, depth + 1, child, inner))
+                    middles[count, axis] = middle[axis] + ((child >> axis & 1) - 0.5) / (2 << depth)
+                pending[count, 0], pending[count, 1] = start, stop
+                pending[count, 2], pending[count, 3] = depth + 1, child
+                count += 1
             start = stop
 
 
@@ -61,7 +69,10 @@ def coarse_to_fine(points: Array) -> tuple[Array, Array]:
     """
     places = points - points.min(axis=0)
     order, ranks = np.arange(len(points)), np.full(len(points), -1, np.int16)
-    _spread(places / (places.max() or 1.0), order, ranks)
+    height = 2 + (_DEEPEST << points.shape[1])
+    pending, middles = np.zeros((height, 4), int), np.full((height, points.shape[1]), 0.5)
+    pending[0, 1], work = len(points), np.empty((2, len(points)), int)
+    _spread(places / (places.max() or 1.0), order, ranks, pending, middles, work)
     widest = places[:, places.std(axis=0).argmax()]
     order = order[np.argsort(ranks[order].view(np.uint16), kind="stable")]
     return order, widest > np.median(widest)
@@ -89,7 +100,7 @@ def _split_nodes(first: int, last: int, start: int, tree: _SearchTree) -> None:
     # These are plain loops because Numba takes ten times as long to compile operations on slices.
     points, places, nodes, boxes = tree
     for node in range(start + first, start + last):
-        top, end, longest = nodes[node, 0], nodes[node, 1], 0
+        top, end, longest = nodes[node, 0], nodes[node, 1], np.int64(0)
         nodes[node, 2] = places[top]
         for row in range(top, end):
             nodes[node, 2] = min(nodes[node, 2], places[row])
@@ -152,11 +163,12 @@ def _scan(tree: _SearchTree, row: int, leaf: int, distances: Array, found: Array
 
 
 @compiled
-def _search(first: int, last: int, tree: _SearchTree, order: Array, out: Array) -> None:
-    distances, found = np.empty(out.shape[1]), np.empty(out.shape[1], np.int64)
-    pending, gaps, nodes = np.empty(128, np.int64), np.empty(128), tree.nodes
+def _search(first: int, last: int, tree: _SearchTree, order: Array, out: Array, work: Any) -> None:
+    (distances, found, gaps, pending), nodes = work, tree.nodes
     for row in range(first, last):
-        distances[:], found[:], pending[0], gaps[0], count = np.inf, -1, 1, 0.0, 1
+        for rank in range(len(found)):
+            distances[rank], found[rank] = np.inf, -1
+        pending[0], gaps[0], count = 1, 0.0, 1
         while count:
             count -= 1
             node = pending[count]
@@ -172,7 +184,8 @@ def _search(first: int, last: int, tree: _SearchTree, order: Array, out: Array) 
             pending[count], pending[count + 1] = 2 * node + is_left, 2 * node + 1 - is_left
             gaps[count], gaps[count + 1] = max(left, right), min(left, right)
             count += 2
-        for rank, place in enumerate(found):
+        for rank in range(len(found)):
+            place = found[rank]
             out[order[tree.places[row]], rank] = order[place] if place >= 0 else -1
 
 
@@ -186,5 +199,11 @@ def nearest_before(points: Array, order: Array, count: int) -> Array:
     for start in 2 ** np.arange(depth + 1):
         in_parallel(_split_nodes, start, 20.0 * points.size, start, tree)
     out = np.empty((size, count), np.int32)
-    in_parallel(_search, size, 50.0 * out.size, tree, order, out)
+
+    def search(first: int, last: int) -> None:
+        # The nearest points so far, and the stack of nodes to visit, each with their distances.
+        work = np.empty(count), np.empty(count, int), np.empty(128), np.empty(128, int)
+        _search(first, last, tree, order, out, work)
+
+    in_parallel(search, size, 50.0 * out.size)
     return out

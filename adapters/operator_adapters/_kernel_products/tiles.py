@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.blocks import Array, by_columns, empty_block, require_indices, require_rows
-from .._runtime.compiled import compiled, in_parallel, inlined
+from .._runtime.compiled import compiled, in_parallel, inlined, with_space
 from .._runtime.lanes import decay, fitting, load, minimum, splat, sqrt, store
 
 #: Points on a side of a tile. A tile's points and its rows of both blocks stay in the L1 cache.
@@ -108,8 +108,8 @@ def _stripe_pairs(
     profile: Profile,
     source: Array,
     out: Array,
+    entries: Array,
 ) -> None:
-    entries = np.empty((TILE, TILE))
     for pair in range(first, last):
         upper, lower = pairs[pair, 0], pairs[pair, 1]
         for top in range(edges[upper], edges[upper + 1], TILE):
@@ -122,10 +122,16 @@ def _stripe_pairs(
 
 @compiled
 def _submatrices(
-    first: int, last: int, points: Array, profile: Profile, indices: Array, out: Array
+    first: int,
+    last: int,
+    points: Array,
+    profile: Profile,
+    indices: Array,
+    out: Array,
+    local: Array,
+    entries: Array,
 ) -> None:
     count = indices.shape[1]
-    local, entries = np.zeros((len(points), count + TILE)), np.empty(count + TILE)
     for item in range(first, last):
         for axis in range(len(points)):
             for i in range(count):
@@ -137,8 +143,9 @@ def _submatrices(
 
 
 @compiled
-def _rows(first: int, last: int, points: Array, profile: Profile, rows: Array, out: Array) -> None:
-    entries = np.empty(points.shape[1])
+def _rows(
+    first: int, last: int, points: Array, profile: Profile, rows: Array, out: Array, entries: Array
+) -> None:
     for row in range(first, last):
         write_entries(points, rows[row], 0, len(entries), profile, entries, 0)
         for column in range(out.shape[1]):
@@ -183,14 +190,12 @@ class TiledKernel:
         stripes = min(_STRIPES, -(-tiles // 4))
         edges = TILE * (tiles * np.arange(stripes + 1) // stripes)
         shared: tuple[Any, ...] = edges, self.points, self.profile, source, out
-        cost = self.entry_cost * padded**2 / stripes
+        task, cost = with_space(_stripe_pairs, (TILE, TILE)), self.entry_cost * padded**2 / stripes
         # A pair of stripes writes to the rows of both. In each round, the pairs whose numbers
         # have the same sum share no stripe, so threads never collide and the order is fixed.
         for total in range(stripes):
             pairs = [(i, j) for i in range(stripes) if i <= (j := (total - i) % stripes)]
-            in_parallel(
-                _stripe_pairs, len(pairs), cost, fitting(8, width), np.array(pairs), *shared
-            )
+            in_parallel(task, len(pairs), cost, fitting(8, width), np.array(pairs), *shared)
         return out[: self.size]
 
     def evaluate(self) -> Array:
@@ -201,7 +206,8 @@ class TiledKernel:
         """Return some rows of the matrix."""
         indices = np.arange(self.size)[indices]  # NumPy checks them, as the kernel cannot.
         out = np.empty((len(indices), self.size))
-        in_parallel(_rows, len(out), out.size, self.points, self.profile, indices, out)
+        task = with_space(_rows, self.points.shape[1:])
+        in_parallel(task, len(out), out.size, self.points, self.profile, indices, out)
         return out
 
     def diagonal(self) -> Array:
@@ -212,5 +218,7 @@ class TiledKernel:
         """Return the lower triangle of the submatrix for each row of `indices`."""
         require_indices(indices, self.size)
         out = np.zeros((*indices.shape, indices.shape[1]))
-        in_parallel(_submatrices, len(out), out.size, self.points, self.profile, indices, out)
+        room = indices.shape[1] + TILE
+        task = with_space(_submatrices, (len(self.points), room), (room,))
+        in_parallel(task, len(out), out.size, self.points, self.profile, indices, out)
         return out

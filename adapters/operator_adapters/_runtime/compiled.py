@@ -5,25 +5,29 @@ side. Numba's own ``parallel=True`` is avoided on purpose: each of its threading
 either after a fork or when two threads call it at once.
 """
 
+import gc
 import os
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent import futures
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
 import numba
+import numpy as np
+from numba.core import event
 
 from .disk_cache import cache_on_disk
 
 #: Numba's options. Unused entry points are left out, as they take up to a third of compile time.
 _SHARED: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_COMPILED = _SHARED | {"nogil": True}
+_ALLOCATING = _SHARED | {"nogil": True}
+_COMPILED = _ALLOCATING | {"_nrt": False}
 _INLINED = _SHARED | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
 
 #: Below about this many nanoseconds of work, waking a thread costs more than it saves.
@@ -34,11 +38,59 @@ _workers: ContextVar[int | None] = ContextVar("workers", default=None)
 _ending: deque[int] = deque(maxlen=64)
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function` at its first call, cached on disk where any place is writable."""
-    kernel = numba.njit(**_COMPILED)(function)
-    cache_on_disk(kernel, (_COMPILED, _INLINED))
+def _kernel(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    kernel = numba.njit(**options)(function)
+    cache_on_disk(kernel, (options, _INLINED))
+    if hasattr(kernel, "compile"):  # With Numba's compiler switched off, it is a plain function.
+        kernel.compile = partial(_without_collection, kernel.compile)
     return kernel
+
+
+def _without_collection(compile_for: Callable[[Any], Any], signature: Any) -> Any:
+    """Pause the garbage collector, which would take an eighth of the time to compile."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return compile_for(signature)
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel at its first call, cached on disk where any place is writable.
+
+    It can neither allocate nor return an array, so its caller hands it any work space. It then
+    needs no reference counts, which halves the time to compile it.
+    """
+    return _kernel(function, _COMPILED)
+
+
+def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Do the same for a kernel that makes arrays of its own."""
+    return _kernel(function, _ALLOCATING)
+
+
+class _Listener(event.Listener):
+    """Tells `notify` when the outermost of some nested compilations starts and ends."""
+
+    def __init__(self, notify: Callable[[bool], None]) -> None:
+        self._notify, self._depth = notify, 0
+
+    def on_start(self, _: Any) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._notify(True)
+
+    def on_end(self, _: Any) -> None:
+        self._depth = max(self._depth - 1, 0)
+        if not self._depth:
+            self._notify(False)
+
+
+def watching_compilation(notify: Callable[[bool], None]) -> AbstractContextManager[Any]:
+    """Call ``notify(True)`` when Numba starts to compile, and ``notify(False)`` when it ends."""
+    return event.install_listener("numba:compile", _Listener(notify))
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -136,6 +188,11 @@ def in_parallel(task: Callable[..., None], count: int, cost: float, *args: Any) 
             _pool().submit(other.run)
     for each in slices:
         each.run()
+
+
+def with_space(kernel: Callable[..., None], *shapes: tuple[int, ...]) -> Callable[..., None]:
+    """Return `kernel` with its last arguments supplied at each call: zeros of these `shapes`."""
+    return lambda *args: kernel(*args, *map(np.zeros, shapes))
 
 
 def each_in_parallel(work: Callable[[int], object], count: int, cost: float) -> None:

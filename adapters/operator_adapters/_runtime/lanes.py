@@ -18,7 +18,7 @@ from typing import Any, NoReturn
 from llvmlite import binding, ir
 from numba import config, extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 _Lowering = tuple[Any, Callable[..., Any]] | None
 
@@ -129,59 +129,53 @@ def splat(typing: Any, value: Any, like: Any) -> _Lowering:
     return Lanes(like.count)(value, like), lower
 
 
-def _overload_arithmetic(symbols: tuple[Any, Any], instruction: str) -> None:
-    @intrinsic
-    def lanewise(typing: Any, left: Any, right: Any) -> _Lowering:
-        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            # "contract" lets a product and a sum become one fused multiply-add, and nothing else.
-            return getattr(builder, instruction)(*args, flags=("contract",))
+def _define_arithmetic(symbols: tuple[Any, Any], instruction: str) -> None:
+    """Define an operator on two `Lanes`. With `overload`, each would be a compiled function."""
 
-        return left(left, right), lower
-
-    def choose(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return lanewise(left, right)
-
-        return implementation if isinstance(left, Lanes) and isinstance(right, Lanes) else None
-
-    for symbol in symbols:
-        overload(symbol)(choose)
-
-
-_overload_arithmetic((operator.add, operator.iadd), "fadd")
-_overload_arithmetic((operator.sub, operator.isub), "fsub")
-_overload_arithmetic((operator.mul, operator.imul), "fmul")
-_overload_arithmetic((operator.truediv, operator.itruediv), "fdiv")
-
-
-@intrinsic
-def _times(typing: Any, number: Any, lanes: Any) -> _Lowering:
-    """Multiply by a number. If it is complex, the lanes alternate real and imaginary parts."""
+    def typer(left: Any, right: Any) -> Any:
+        return left if isinstance(left, Lanes) and left == right else None
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def product(scalar: Any, vector: Any) -> Any:
-            return builder.fmul(_spread(builder, scalar, lanes.count), vector, flags=("contract",))
+        # "contract" lets a product and a sum become one fused multiply-add, and nothing else.
+        return getattr(builder, instruction)(*args, flags=("contract",))
 
-        if not isinstance(number, types.Complex):
-            return product(context.cast(builder, args[0], number, types.float64), args[1])
-        parts, kind = context.make_complex(builder, number, args[0]), args[1].type
-        order = [lane ^ 1 for lane in range(lanes.count)]
-        mask = ir.Constant(ir.VectorType(ir.IntType(32), lanes.count), order)
-        signs = product(parts.imag, ir.Constant(kind, [-1.0, 1.0] * (lanes.count // 2)))
-        turned = builder.shuffle_vector(args[1], args[1], mask)
-        turned = builder.fmul(signs, turned, flags=("contract",))
-        return builder.fadd(product(parts.real, args[1]), turned, flags=("contract",))
-
-    return lanes(number, lanes), lower
+    for symbol in symbols:
+        type_callable(symbol)(lambda context: typer)
+        lower_builtin(symbol, Lanes, Lanes)(lower)
 
 
-@overload(operator.mul)
-def _choose_times(number: Any, lanes: Any) -> Any:
-    def implementation(number: Any, lanes: Any) -> Any:
-        return _times(number, lanes)
+_define_arithmetic((operator.add, operator.iadd), "fadd")
+_define_arithmetic((operator.sub, operator.isub), "fsub")
+_define_arithmetic((operator.mul, operator.imul), "fmul")
+_define_arithmetic((operator.truediv, operator.itruediv), "fdiv")
 
-    is_number = isinstance(number, types.Float) or number == types.complex128
-    return implementation if is_number and isinstance(lanes, Lanes) else None
+
+@type_callable(operator.mul)
+def _type_times(context: Any) -> Callable[[Any, Any], Any]:
+    def typer(number: Any, lanes: Any) -> Any:
+        is_number = isinstance(number, types.Float) or number == types.complex128
+        return lanes if is_number and isinstance(lanes, Lanes) else None
+
+    return typer
+
+
+@lower_builtin(operator.mul, types.Number, Lanes)
+def _times(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Multiply by a number. If it is complex, the lanes alternate real and imaginary parts."""
+    number, lanes = signature.args
+
+    def product(scalar: Any, vector: Any) -> Any:
+        return builder.fmul(_spread(builder, scalar, lanes.count), vector, flags=("contract",))
+
+    if not isinstance(number, types.Complex):
+        return product(context.cast(builder, args[0], number, types.float64), args[1])
+    parts, kind = context.make_complex(builder, number, args[0]), args[1].type
+    order = [lane ^ 1 for lane in range(lanes.count)]
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), lanes.count), order)
+    signs = product(parts.imag, ir.Constant(kind, [-1.0, 1.0] * (lanes.count // 2)))
+    turned = builder.shuffle_vector(args[1], args[1], mask)
+    turned = builder.fmul(signs, turned, flags=("contract",))
+    return builder.fadd(product(parts.real, args[1]), turned, flags=("contract",))
 
 
 @intrinsic

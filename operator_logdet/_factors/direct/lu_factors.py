@@ -19,11 +19,12 @@ _NARROW = 4
 
 
 @compiled
-def _substitute(csc: tuple[Array, ...], diagonal: Array, block: Array, backward: bool) -> None:
+def _substitute(
+    csc: tuple[Array, ...], diagonal: Array, block: Array, backward: bool, solved: Array
+) -> None:
     """Solve in place with a triangular CSC matrix, whose `diagonal` is also passed separately."""
     pointers, indices, values = csc
     size, width = block.shape
-    solved = np.empty(width, block.dtype)
     for step in range(size):
         column = size - 1 - step if backward else step
         for k in range(width):
@@ -53,11 +54,12 @@ class LUFactors:
     def solve(self, block: Array) -> Array:
         """Return ``inv(A) @ block``."""
         out, ones = np.empty(block.shape, self.pivots.dtype), np.ones_like(self.pivots)
+        row = np.empty(_PANEL, out.dtype)
         width = 1 if block.shape[1] < _NARROW else _PANEL
         for first in range(0, block.shape[1], width):
             panel = slice(first, first + width)
             work = np.ascontiguousarray(block[self.rows, panel], out.dtype)
-            _substitute(csr_arrays(self.lower), ones, work, False)
-            _substitute(csr_arrays(self.upper), self.pivots, work, True)
+            _substitute(csr_arrays(self.lower), ones, work, False, row)
+            _substitute(csr_arrays(self.upper), self.pivots, work, True, row)
             out[self.columns, panel] = work
         return out

@@ -88,12 +88,16 @@ def _count_columns(pointers: Array, indices: Array, parent: Array, scratch: Arra
 
 
 @compiled
-def _triangle(
-    pointers: Array, indices: Array, rows: Array, columns: Array, by_rows: bool
-) -> tuple[Array, Array]:
-    """Relabel a pattern, and fold it into a lower triangle with a diagonal. Entries may repeat."""
-    size = len(rows)
-    ends = np.ones(size + 1, np.int64)
+def _fold(
+    pattern: tuple[Array, Array],
+    rows: Array,
+    columns: Array,
+    by_rows: bool,
+    ends: Array,
+    out: Array,
+) -> None:
+    """Do the work of `_triangle`. `ends` starts as ones."""
+    (pointers, indices), size = pattern, len(rows)
     for row in range(size):
         for entry in range(pointers[row], pointers[row + 1]):
             i, j = rows[row], columns[indices[entry]]
@@ -101,7 +105,6 @@ def _triangle(
     ends[size] = 0
     for line in range(size):
         ends[line + 1] += ends[line]
-    out = np.empty(ends[size], columns.dtype)
     # Each row or column is filled backwards, so `ends` finally holds the starts.
     for row in range(size):
         ends[row] -= 1
@@ -112,16 +115,21 @@ def _triangle(
                 line, other = (i, j) if (i > j) == by_rows else (j, i)
                 ends[line] -= 1
                 out[ends[line]] = other
-    return ends, out
+
+
+def _triangle(matrix: Any, rows: Array, columns: Array, by_rows: bool) -> tuple[Array, Array]:
+    """Relabel a pattern, and fold it into a lower triangle with a diagonal. Entries may repeat."""
+    starts, out = np.ones(len(rows) + 1, np.int64), np.empty(matrix.nnz + len(rows), columns.dtype)
+    _fold(csr_arrays(matrix)[:2], rows, columns, by_rows, starts, out)
+    return starts, out[: starts[-1]]
 
 
 def eliminate(matrix: Any, rows: Array, columns: Array) -> Elimination:
     """Analyze the graph with an edge from ``rows[i]`` to ``columns[j]`` for each entry (i, j)."""
-    pattern = *csr_arrays(matrix)[:2], rows, columns
     parent, scratch = np.empty(len(rows), rows.dtype), np.empty((5, len(rows)), rows.dtype)
-    lower = _triangle(*pattern, True)
+    lower = _triangle(matrix, rows, columns, True)
     _elimination_tree(*lower, parent, scratch[0])
-    _count_columns(*_triangle(*pattern, False), parent, scratch)
+    _count_columns(*_triangle(matrix, rows, columns, False), parent, scratch)
     return Elimination(lower, parent, scratch[0].astype(np.int64))
 
 

@@ -15,7 +15,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from operator_adapters import Array, compiled, csr_arrays, interruptibly, inverse_permutation
+from operator_adapters import (
+    Array,
+    allocating,
+    compiled,
+    csr_arrays,
+    interruptibly,
+    inverse_permutation,
+)
 
 from ..._problem import Cholesky, Work
 from .ordering import eliminate
@@ -37,7 +44,7 @@ class _Supernodes(NamedTuple):
     starts: Array
 
 
-@compiled
+@allocating
 def _first_columns(parent: Array, counts: Array) -> Array:
     is_first, width = np.ones(len(parent) + 1, np.bool_), 1
     for column in range(1, len(parent)):
@@ -47,7 +54,7 @@ def _first_columns(parent: Array, counts: Array) -> Array:
     return is_first
 
 
-@compiled
+@allocating
 def _list_rows(nodes: _Supernodes, pointers: Array, indices: Array, parent: Array) -> None:
     """Add each row to the supernodes on the tree's paths from its entries up to its diagonal."""
     free, latest = nodes.row_starts.copy(), np.full(len(nodes.firsts), -1)
@@ -73,7 +80,7 @@ def _supernodes(pattern: Any, rank: Array) -> _Supernodes:
     return nodes
 
 
-@compiled
+@allocating
 def _scatter(nodes: _Supernodes, csc: tuple[Array, ...], weights: Array, panels: Array) -> None:
     """Copy the weighted columns of a factor into zeroed panels."""
     pointers, indices, values = csc
@@ -121,7 +128,7 @@ def _gather(nodes: _Supernodes, panels: Array, wanted: Array, places: Array, out
         begin = end
 
 
-@compiled
+@allocating
 def _invert_panel(panel: Array, known: Array) -> None:
     """Overwrite a panel of L with that of Z, where `known` is ``Z[R, R]``."""
     height, width = panel.shape
@@ -167,7 +174,7 @@ def _invert_column(column: Array, known: Array, scratch: Array) -> None:
     column[0] = corner
 
 
-@compiled
+@allocating
 def _invert(nodes: _Supernodes, panels: Array, tallest: int) -> None:
     square, scratch = np.empty(tallest**2, panels.dtype), np.empty(tallest, panels.dtype)
     places = np.empty(tallest, np.int64)

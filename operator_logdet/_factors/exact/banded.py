@@ -32,16 +32,11 @@ from ..direct.selected import selection_bytes
 _MOST_PLACES_PER_ENTRY = 4
 
 
-@compiled
 def _bandwidths(pointers: Array, indices: Array) -> tuple[int, int]:
     """Return how far the sorted rows reach below and above the diagonal."""
-    below = above = 0
-    for row in range(len(pointers) - 1):
-        start, end = pointers[row], pointers[row + 1]
-        if start < end:
-            below = max(below, row - int(np.int64(indices[start])))
-            above = max(above, int(np.int64(indices[end - 1])) - row)
-    return below, above
+    rows = np.flatnonzero(np.diff(pointers))
+    firsts, lasts = indices[pointers[rows]], indices[pointers[rows + 1] - 1]
+    return int((rows - firsts).max(initial=0)), int((lasts - rows).max(initial=0))
 
 
 @compiled
@@ -122,7 +117,7 @@ def offers(problem: Problem) -> Iterator[Offer]:
     yield from problem.assemble()
     if (matrix := problem.entries) is None:
         return
-    below, above = _bandwidths(*csr_arrays(matrix)[:2])
+    below, above = _bandwidths(matrix.indptr, matrix.indices)
     size, places = problem.size, problem.size * (below + above + 1)
     if places > min(_MOST_PLACES_PER_ENTRY * matrix.nnz, np.iinfo(np.int32).max / 2):
         return

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from operator_adapters import Array, compiled, local_order
+from operator_adapters import Array, compiled, csr_arrays, local_order
 
 #: At each scale, from coarse to fine, the unknowns that remain are more than this many edges apart.
 _RADII = 2 ** np.arange(6, 0, -1) - 1
@@ -20,15 +20,14 @@ _HUB = 10
 
 
 @compiled
-def _scales(pointers: Array, indices: Array, visits: Array, radii: Array, hub: int) -> Array:
-    """Number each node by the first of `radii` at which it is far from all the nodes before it."""
-    size = len(visits)
-    distances, scales = np.full(size, 2**30, np.int32), np.full(size, len(radii), np.int8)
-    queue = np.empty(size, np.int32)
-    for node in range(size):
-        if pointers[node + 1] - pointers[node] > hub:
-            distances[node], scales[node] = 0, -1
-    for scale, radius in enumerate(radii):
+def _scales(graph: tuple[Array, Array], visits: Array, radii: Array, work: Array) -> None:
+    """Number each node by the first of `radii` at which it is far from all the nodes before it.
+
+    The rows of `work` are those numbers, each node's distance from such a node, and a queue.
+    """
+    (pointers, indices), scales, distances, queue = graph, work[0], work[1], work[2]
+    for scale in range(len(radii)):
+        radius = radii[scale]
         for start in visits:
             if distances[start] <= radius:
                 continue
@@ -41,14 +40,13 @@ def _scales(pointers: Array, indices: Array, visits: Array, radii: Array, hub: i
                     if distances[indices[entry]] > farther:
                         distances[indices[entry]], queue[count] = farther, indices[entry]
                         count += 1
-    return scales
 
 
 @compiled
-def _ball(pointers: Array, indices: Array, start: int, wanted: int, hub: int) -> Array:
-    """Mark `wanted` nodes, breadth first from `start`, following at most `hub` edges of each."""
-    size = len(pointers) - 1
-    queue, is_met, head, count = np.empty(wanted, np.int64), np.zeros(size, np.bool_), 0, 0
+def _ball(graph: tuple[Array, Array], start: int, hub: int, queue: Array, is_met: Array) -> None:
+    """Fill `queue` and mark its nodes: breadth first from `start`, by up to `hub` edges each."""
+    (pointers, indices), size, wanted = graph, len(is_met), len(queue)
+    head = count = 0
     while count < wanted:
         if head == count:
             while is_met[start]:
@@ -61,7 +59,6 @@ def _ball(pointers: Array, indices: Array, start: int, wanted: int, hub: int) ->
             if count < wanted and entry < pointers[node] + hub and not is_met[indices[entry]]:
                 queue[count], is_met[indices[entry]] = indices[entry], True
                 count += 1
-    return is_met
 
 
 def _hub_degree(matrix: Any) -> int:
@@ -77,14 +74,18 @@ def hubs_last(matrix: Any) -> Array:
 
 def coarsening_order(matrix: Any, order: Array) -> Array:
     """Return the order from fine scales to coarse, following the local `order` within each."""
-    scales = _scales(matrix.indptr, matrix.indices, order, _RADII, _hub_degree(matrix))
-    return order[np.argsort(-scales[order], kind="stable")]
+    work = np.empty((3, len(order)), np.int32)
+    is_hub = np.diff(matrix.indptr) > _hub_degree(matrix)
+    work[0], work[1] = np.where(is_hub, -1, len(_RADII)), np.where(is_hub, 0, 2**30)
+    _scales(csr_arrays(matrix)[:2], order, _RADII, work)
+    return order[np.argsort(-work[0, order].astype(np.int8), kind="stable")]
 
 
 def patch(matrix: Any, order: Array, size: int) -> Array:
     """Return `size` unknowns around the middle one of `order`, in that order."""
-    middle = order[len(order) // 2]
-    return order[_ball(matrix.indptr, matrix.indices, middle, size, _hub_degree(matrix))[order]]
+    middle, is_met = order[len(order) // 2], np.zeros(len(order), bool)
+    _ball(csr_arrays(matrix)[:2], middle, _hub_degree(matrix), np.empty(size, np.int64), is_met)
+    return order[is_met[order]]
 
 
 @compiled

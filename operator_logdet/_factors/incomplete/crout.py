@@ -101,7 +101,7 @@ def _accumulate(
                 count += before == 0.0
                 sums[index] = before - weight * own.values[at + np.uint64(1)]
                 at += np.uint64(2)
-            work += np.int64(at - start).item() // 2
+            work += np.int64(at - start) // 2  # type: ignore[assignment]
         cell, links = other.cells[cell, 0], LINKS
     return count, work
 
@@ -210,6 +210,13 @@ def _release(step: int, side: Side) -> None:
         cell = following
 
 
+def scratch_for(size: int) -> tuple[Array, ...]:
+    """Return the work space of `take_steps`: the sums, the bins, and a line of each triangle."""
+    (first, second), (lower, upper) = np.empty((2, 3 * size), np.uint32), np.empty((2, 3 * size))
+    lines = first, lower, lower.view(np.int64), second, upper, upper.view(np.int64)
+    return np.zeros(size), np.empty(_BINS + 1, np.int64), *lines
+
+
 @compiled
 def take_steps(
     first: int,
@@ -219,17 +226,15 @@ def take_steps(
     is_symmetric: bool,
     threshold: float,
     pivots: Array,
-    scratch: tuple[Array, Array, Array],
+    scratch: tuple[Array, ...],
     row_sums: Array,
 ) -> tuple[int, int, int]:
     """Take the steps from `first` to `last`. Return how they ended, the next step, and the work.
 
     `row_sums` is as in `_compensated`, or has no columns.
     """
-    (sums, patterns, kept), bins = scratch, np.empty(_BINS + 1, np.int64)
-    bits, total = kept.view(np.int64), 0
-    pattern, kept_lower, bits_lower = patterns[0], kept[0], bits[0]
-    other, kept_upper, bits_upper = patterns[1], kept[1], bits[1]
+    sums, bins, pattern, kept_lower, bits_lower, other, kept_upper, bits_upper = scratch
+    total = 0
     for step in range(first, last):
         count, work = _accumulate(step, lower, upper, _NEGLIGIBLE * threshold, sums, pattern)
         # A symmetric pivot is accumulated separately in `pivots`, with no small product skipped.

@@ -34,6 +34,8 @@ from .crout import Triangle
 
 #: The columns that are solved for together, which fill one cache line. Wider groups are no faster.
 _LANES = 8
+#: Below this size a narrower product is padded, which takes far less time than to compile for it.
+_PADDED_ROWS = 100_000
 
 
 @inlined
@@ -174,6 +176,10 @@ class Substituted(Operator):
         in_parallel(task, len(groups), self.cost * width)
 
     def _product(self, block: Array, adjoint: bool) -> Array:
+        if (width := block.shape[1]) < _LANES and len(block) < _PADDED_ROWS:
+            return self._product(np.pad(block, [(0, 0), (0, _LANES - width)]), adjoint)[
+                :, :width
+            ].copy()
         out = empty_block(*block.shape)
         out.fill(0.0)
         self.accumulate(out, block, np.outer([0.0, 1.0], np.ones(block.shape[1])), out, adjoint)

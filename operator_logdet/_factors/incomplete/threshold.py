@@ -12,7 +12,7 @@ import numpy as np
 from operator_adapters import Array, compiled, csr_arrays, empty_block, in_parallel
 
 from ..._core import costs
-from .crout import BROKE_DOWN, DONE, LINKS, Side, Triangle, take_steps
+from .crout import BROKE_DOWN, DONE, LINKS, Side, Triangle, scratch_for, take_steps
 
 #: The steps between two checks of the limit on work. Returning to Python also lets Ctrl-C through.
 _STRIDE = 8192
@@ -25,7 +25,8 @@ def _join_lists(first: int, heads: Array, more: Array, cells: Array) -> None:
     """Append the lists in `more` to those in `heads`, from the step `first` on."""
     for step in range(first, len(heads)):
         if more[step, 0] >= 0:
-            cells[more[step, 0], 2 + 2 * more[step, 1] :] = 0  # links of weight zero fill the cell
+            for place in range(2 + 2 * more[step, 1], cells.shape[1]):
+                cells[more[step, 0], place] = 0  # Links of weight zero fill the cell.
             if heads[step, 0] < 0:
                 heads[step, 0] = more[step, 0]
                 continue
@@ -91,8 +92,7 @@ class _Stretch:
     work: float = 0.0
 
     def __post_init__(self) -> None:
-        size = len(self.pivots)
-        self._scratch = np.zeros(size), np.empty((2, 3 * size), np.uint32), np.empty((2, 3 * size))
+        self._scratch = scratch_for(len(self.pivots))
 
     def advance(self, threshold: float) -> None:
         sides, last = (self.lower, self.upper), min(self.step + _STRIDE, self.stop)

@@ -21,6 +21,7 @@ from operator_adapters import (
     EPS,
     Array,
     Chain,
+    allocating,
     compiled,
     csr_arrays,
     in_parallel,
@@ -64,7 +65,7 @@ def _sum_descendants(parents: Array, weights: Array) -> None:
             weights[parents[place]] += weights[place]
 
 
-@compiled
+@allocating
 def _upper_rows(
     first: int, last: int, rows: tuple[Array, ...], columns: tuple[Array, ...], out: Any
 ) -> None:
@@ -104,7 +105,7 @@ def _strict_upper_product(factor: Any) -> Any:
     return sp.csr_array((values, indices, pointers.astype(np.int32)), factor.shape)
 
 
-@compiled
+@allocating
 def _find_separator(columns: tuple[Array, ...], parts: Array) -> None:
     """Move to part 2 each row that shares a column with an earlier row of the other part."""
     sides = parts.copy()

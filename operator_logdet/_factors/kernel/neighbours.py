@@ -25,13 +25,10 @@ _AT_ONCE = 512
 
 
 @compiled
-def _last_rows(
-    first: int, last: int, blocks: Array, indices: Array, out: Array, least: Array
-) -> None:
+def _last_rows(blocks: Array, indices: Array, out: Array, least: Array, column: Array) -> None:
     """Write the last row of each block's inverse Cholesky factor, and its least relative pivot."""
     size = indices.shape[1]
-    column = np.empty(size, blocks.dtype)
-    for item in range(first, last):
+    for item in range(len(blocks)):
         block, row = blocks[item], out[item]
         for j in range(size):
             row[j] = block[j, j]
@@ -52,8 +49,8 @@ def _last_rows(
                 weight, target = block[i, j], block[i]
                 for k in range(np.uint64(j + 1), np.uint64(i + 1)):
                     target[k] -= weight * column[k]
-        row[:] = 0.0
-        row[-1] = 1.0
+        for i in range(size):
+            row[i] = i == size - 1
         for i in range(size - 1, -1, -1):
             row[i] /= block[i, i]
             for j in range(i):
@@ -169,7 +166,8 @@ class Neighbours:
                 if adjust:
                     adjust(blocks, places)
                 solved = np.empty((len(values), *places.shape), operator.dtype)
-                _last_rows(0, len(rows), blocks, places, solved[0], pivots := np.ones(len(rows)))
+                pivots, column = np.ones(len(rows)), np.empty(count + 1, blocks.dtype)
+                _last_rows(blocks, places, solved[0], pivots, column)
                 for change, out in zip(changes, solved[1:], strict=True):
                     _row_slopes(blocks, solved[0], change, places, out)
                 is_there = places >= 0

@@ -22,13 +22,15 @@ COLOURS_PER_ENTRY = 1.4
 
 
 @compiled
-def _colour(pointers: Array, rows: Array, is_long: Array, used: Array, colours: Array) -> bool:
+def _colour(
+    pointers: Array, rows: Array, is_long: Array, used: Array, taken: Array, colours: Array
+) -> bool:
     """Give each column the first colour that none of its rows has met, ignoring the long rows.
 
-    `used` has one bit for each row and colour. Returns False if those colours do not suffice.
+    `used` has one bit for each row and colour, and `taken` is room for one such row. Returns False
+    if those colours do not suffice.
     """
     words, one = used.shape[1], np.uint64(1)
-    taken = np.empty(words, np.uint64)
     for column in range(len(colours)):
         for word in range(words):
             taken[word] = 0
@@ -113,11 +115,11 @@ class Pattern:
         is_long[self.long_rows] = True
         colours = np.empty(self.shape[1], np.int64)
         words = 1 + int(self._lengths[~is_long].max(initial=0)) // 32
-        while not _colour(
-            *self._unsigned, is_long, np.zeros((self.shape[0], words), np.uint64), colours
-        ):
+        while True:
+            used, taken = np.zeros((self.shape[0], words), np.uint64), np.empty(words, np.uint64)
+            if _colour(*self._unsigned, is_long, used, taken, colours):
+                return colours
             words *= 2
-        return colours
 
     @cached_property
     def probes(self) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from operator_adapters import Array, compiled, narrow_indices
+from operator_adapters import Array, allocating, narrow_indices
 
 from ..._core import costs
 from ..schemes import Locality, PartitionOffer
@@ -36,7 +36,7 @@ _FEWEST, _MOST, _RATIO = 8, 4096, 1.25
 _ENOUGH_TO_CHECK = 96
 
 
-@compiled
+@allocating
 def _edge_lengths(pointers: Array, indices: Array, sizes: Array, scales: Array) -> Array:
     lengths = np.zeros(len(indices), np.uint8)
     for row in range(len(scales)):
@@ -51,7 +51,7 @@ def _edge_lengths(pointers: Array, indices: Array, sizes: Array, scales: Array) 
     return lengths
 
 
-@compiled
+@allocating
 def _colour(
     pointers: Array, indices: Array, lengths: Array, order: Array, labels: Array, count: int
 ) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from operator_adapters import EPS, Array, Operator
 
-from ..._core import Request, costs
+from ..._core import Request, costs, imprecision_advice
 from ..._krylov import LEAST_STEPS, Integrand, Tridiagonals
 from .tally import Batch, Summary, Tally
 
@@ -103,10 +103,7 @@ class Criterion:
     def precision_advice(self, operator: Operator) -> str:
         """Say why rounding stands in the way, and what would help."""
         if (precision := max(self.request.product_precision, operator.precision)) > 1e3 * EPS:
-            return (
-                f"The operator's products are accurate only to {precision:.0e}"
-                " (single precision?). Compute them in double precision, or loosen the tolerance."
-            )
+            return imprecision_advice(precision)
         if operator.gram_rows is not None and not self.tally.resolved:
             return (
                 "A.H @ A squares the condition number past what double precision resolves; A may "

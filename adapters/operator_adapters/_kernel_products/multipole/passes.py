@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._csr import row_times
 from ..._runtime.blocks import Array
-from ..._runtime.compiled import compiled, inlined
+from ..._runtime.compiled import compiled, inlined, with_space
 from ..._runtime.lanes import fitting, load, splat, store
 from ..tiles import TILE, Profile, write_entries
 from .expansions import GROUP
@@ -15,6 +15,11 @@ from .expansions import GROUP
 #: entries dominates the cost.
 WIDTH = 16
 _LIKE, _PART = (0,) * WIDTH, fitting(GROUP, WIDTH)
+
+
+def padded(points: Array) -> Array:
+    """Return one row for each dimension, with room to read a whole vector at any point."""
+    return np.ascontiguousarray(np.pad(points, [(0, WIDTH), (0, 0)], "edge").T)
 
 
 @inlined
@@ -55,7 +60,7 @@ def _move_rows(sums: Array, count: int, out: Array, top: int) -> None:
 
 
 @compiled
-def add_direct(
+def _add_direct(
     first: int,
     last: int,
     jobs: Array,
@@ -64,9 +69,10 @@ def add_direct(
     profile: Profile,
     source: Array,
     out: Array,
+    entries: Array,
+    sums: Array,
 ) -> None:
     """For each job, add its span of rows times its `spans` of columns, entry by entry."""
-    entries, sums = np.empty(GROUP * TILE), np.zeros((TILE, WIDTH))
     for job in range(first, last):
         for top in range(jobs[job, 0], jobs[job, 1], TILE):
             height = min(TILE, jobs[job, 1] - top)
@@ -82,8 +88,11 @@ def add_direct(
             _move_rows(sums, height, out, top)
 
 
+add_direct = with_space(_add_direct, (GROUP * TILE,), (TILE, WIDTH))
+
+
 @compiled
-def at_points(
+def _at_points(
     first: int,
     last: int,
     leaves: Array,
@@ -92,11 +101,11 @@ def at_points(
     terms: Array,
     block: Array,
     upwards: bool,
+    powers: Array,
+    values: Array,
+    sums: Array,
 ) -> None:
-    """Add each leaf's rows of `block` to its moments if `upwards`, else evaluate its weights."""
-    (rank, dimensions), degrees, size = indices.shape, indices.max() + 2, coordinates.shape[1]
-    powers, values = np.ones((dimensions, degrees, WIDTH)), np.empty(rank * WIDTH)
-    sums = np.zeros((WIDTH, WIDTH))
+    (rank, dimensions), degrees, size = indices.shape, powers.shape[1], coordinates.shape[1]
     for leaf in range(first, last):
         top = leaves[leaf, 2] * rank
         for start in range(leaves[leaf, 0], leaves[leaf, 1], WIDTH):
@@ -104,6 +113,7 @@ def at_points(
             for axis in range(dimensions):
                 x = now = load(coordinates, axis * size + start, _LIKE)
                 before = splat(1.0, _LIKE)
+                store(powers, axis * degrees * WIDTH, before)
                 for degree in range(1, degrees):
                     store(powers, (axis * degrees + degree) * WIDTH, now)
                     before, now = now, (x + x) * now - before
@@ -122,6 +132,24 @@ def at_points(
                 _move_rows(sums, count, block, start)
 
 
+def at_points(
+    first: int,
+    last: int,
+    leaves: Array,
+    coordinates: Array,
+    indices: Array,
+    terms: Array,
+    *rest: Any,
+) -> None:
+    """Add each leaf's rows of a block to its moments, or else evaluate its weights.
+
+    The `rest` is that block, and whether the pass is the upward one.
+    """
+    (rank, dimensions), degrees = indices.shape, indices.max() + 2
+    task = with_space(_at_points, (dimensions, degrees, WIDTH), (rank * WIDTH,), (WIDTH, WIDTH))
+    task(first, last, leaves, coordinates, indices, terms.reshape(-1, WIDTH), *rest)
+
+
 @compiled
 def shift_terms(
     first: int, last: int, links: Array, csr: tuple[Array, ...], source: Array, out: Array
@@ -132,7 +160,8 @@ def shift_terms(
     """
     rank = out.shape[1]
     for box in range(first, last):
-        out[box] = 0.0
+        for term in range(rank):
+            store(out, (box * rank + term) * WIDTH, splat(0.0, _LIKE))
         for code in range(links.shape[1]):
             if links[box, code] >= 0:
                 terms = source[links[box, code]]
@@ -152,16 +181,16 @@ def translate(
     coefficients: Array,
     moments: Array,
     weights: Array,
+    rank: int,
 ) -> None:
     """Add each pair's coefficients times its source's moments to its target's weights."""
-    rank = moments.shape[1]
     for batch in range(first, last):
         for pair in range(batches[batch, 0], batches[batch, 1]):
             target, source, order = pairs[pair, 0], pairs[pair, 1], pairs[pair, 2]
             at, stored = np.int64(pairs[pair, 3]), pairs[pair, 4]
             for group in range(lengths[order, 0] // GROUP):
                 rows = weights, target * rank + group * GROUP
-                count = lengths[order, group]
+                count = np.int64(lengths[order, group])
                 _add_product(coefficients, (at, 1, GROUP), count, (moments, source * rank), rows)
                 at += GROUP * lengths[stored, group]
 

@@ -19,7 +19,7 @@ from ..._runtime.blocks import Array, empty_block, require_rows, safe_norm
 from ..._runtime.compiled import in_parallel
 from ..tiles import Profile, TiledKernel
 from .expansions import Basis, basis_in
-from .passes import WIDTH, add_direct, at_points, gather, scatter, shift_terms, translate
+from .passes import WIDTH, add_direct, at_points, gather, padded, scatter, shift_terms, translate
 from .rectangular import rectangular_product
 from .tree import COEFFICIENT_COST, Level, Pairs, Tree, grow
 
@@ -111,7 +111,7 @@ class Multipole:
     def __init__(self, points: Array, profile: Profile, noise: Array, tree: Tree) -> None:
         self.size, self._profile, self._order = len(points), profile, tree.order
         self._noise, basis = noise[tree.order], basis_in(points.shape[1])
-        self._points = self._padded(points[tree.order])
+        self._points = padded(points[tree.order])
         self._indices, self._stages = basis.indices, []
         coordinates, ranks, terms = np.empty(points.shape), _ranks(tree.levels, basis), 0
         shifts = [basis.shifts(*pair) for pair in zip([0, *ranks], [*ranks, 0], strict=True)]
@@ -136,7 +136,7 @@ class Multipole:
             terms += 3 * rank * len(rows) + 4 * len(parents) * shifts[depth][1].nnz / len(
                 basis.halves
             )
-        self._coordinates = self._padded(coordinates)
+        self._coordinates = padded(coordinates)
         #: Nominal nanoseconds for `WIDTH` columns.
         self.cost = tree.cost + COEFFICIENT_COST * terms + _MOVING_COST * self.size
         self._shapes = [(len(s.upwards[0]), s.rank, WIDTH) for s in self._stages]
@@ -146,11 +146,6 @@ class Multipole:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_spare": []}
-
-    @staticmethod
-    def _padded(points: Array) -> Array:
-        """Return one row for each dimension, with room to read a whole vector at any point."""
-        return np.ascontiguousarray(np.pad(points, [(0, WIDTH), (0, 0)], "edge").T)
 
     def _workspace(self) -> Any:
         """Return work space for the points and the levels, reused because page faults are slow."""
@@ -198,7 +193,8 @@ class Multipole:
                 above,
                 weights[depth],
             )
-            run(translate, *stage.translations, moments[depth], weights[depth])
+            terms = (each[depth].reshape(-1, WIDTH) for each in (moments, weights))
+            run(translate, *stage.translations, *terms, stage.rank)
             visit_leaves(stage, weights[depth], upwards=False)
         for stage in self._stages:
             run(add_direct, *stage.direct, self._points, self._profile, *work)

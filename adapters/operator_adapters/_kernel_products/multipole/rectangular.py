@@ -5,16 +5,15 @@ import numpy as np
 from ..._runtime.blocks import Array, empty_block, require_rows
 from ..._runtime.compiled import in_parallel
 from ..tiles import TILE, Profile
-from .passes import WIDTH, add_direct
+from .passes import WIDTH, add_direct, padded
 
 
 def rectangular_product(targets: Array, sources: Array, profile: Profile, block: Array) -> Array:
     """Multiply a real `block` by the matrix with a row for each of `targets`."""
     count, size = len(targets), len(sources)
     require_rows(block, size)
-    # The compiled pass numbers the rows and the columns in one list of points, and reads whole
-    # vectors past its end.
-    points = np.ascontiguousarray(np.pad(np.r_[sources, targets], [(0, WIDTH), (0, 0)], "edge").T)
+    # The compiled pass numbers the rows and the columns in one list of points.
+    points = padded(np.r_[sources, targets])
     tops = size + np.arange(0, count, TILE)
     jobs = np.c_[tops, np.minimum(tops + TILE, size + count), 0 * tops, 0 * tops + 1]
     source, sums = empty_block(size, WIDTH), np.zeros((size + count, WIDTH))

@@ -8,7 +8,7 @@ dual tree traversal, as in Dehnen, "A hierarchical O(N) force calculation algori
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,23 +77,27 @@ class Tree(NamedTuple):
 
 @compiled
 def _sort_children(
-    starts: Array, stops: Array, middles: Array, places: Array, order: Array, counts: Array
+    spans: tuple[Array, Array], middles: Array, tree: tuple[Array, ...], old: Any, counts: Array
 ) -> None:
-    """Sort the points of each box by child, and count each child's."""
+    """Sort the points of each box by child, and count each child's. `old` is work space."""
+    (starts, stops), (places, order), (old_places, old_order, codes, free) = spans, tree, old
     for box in range(len(starts)):
-        start, stop = starts[box], stops[box]
-        old_places, old_order = places[start:stop].copy(), order[start:stop].copy()
-        codes = np.zeros(stop - start, np.int64)
-        for point in range(stop - start):
+        start = starts[box]
+        for point in range(stops[box] - start):
+            code, old_order[point] = 0, order[start + point]
             for axis in range(places.shape[1]):
-                codes[point] += (old_places[point, axis] >= middles[box, axis]) << axis
-            counts[box, codes[point]] += 1
-        free = start + np.cumsum(counts[box]) - counts[box]
-        for point, code in enumerate(codes):
-            order[free[code]] = old_order[point]
+                old_places[point, axis] = places[start + point, axis]
+                code += (old_places[point, axis] >= middles[box, axis]) << axis
+            codes[point] = code
+            counts[box, code] += 1
+        free[0] = start
+        for code in range(1, len(free)):
+            free[code] = free[code - 1] + counts[box, code - 1]
+        for point in range(stops[box] - start):
+            at = free[codes[point]]
+            free[codes[point]], order[at] = at + 1, old_order[point]
             for axis in range(places.shape[1]):
-                places[free[code], axis] = old_places[point, axis]
-            free[code] += 1
+                places[at, axis] = old_places[point, axis]
 
 
 def _halve(level: Level, pairs: Pairs, basis: Basis, tree: Tree) -> tuple[Level, Pairs]:
@@ -101,7 +105,9 @@ def _halve(level: Level, pairs: Pairs, basis: Basis, tree: Tree) -> tuple[Level,
     boxes, half = np.unique(pairs.targets), level.width / 2
     counts = np.zeros((len(boxes), len(basis.halves)), int)
     ends = level.starts[boxes], level.stops[boxes]
-    _sort_children(*ends, level.corners[boxes] + half, tree.places, tree.order, counts)
+    most = (ends[1] - ends[0]).max()
+    old = np.empty((most, basis.dimensions)), *np.empty((2, most), int), np.empty_like(counts[0])
+    _sort_children(ends, level.corners[boxes] + half, (tree.places, tree.order), old, counts)
     among, codes = np.nonzero(counts)
     parents, stops = boxes[among], (ends[0][:, None] + counts.cumsum(axis=1))[among, codes]
     level.children[parents, codes] = np.arange(len(parents))
@@ -122,13 +128,12 @@ def _halve(level: Level, pairs: Pairs, basis: Basis, tree: Tree) -> tuple[Level,
 
 
 @compiled
-def _least_orders(errors: Array, kinds: Array, allowed: Array) -> Array:
-    """Return each pair's least order within its `allowed` error, or the highest order plus 1."""
-    orders = np.zeros(len(kinds), np.int32)
-    for pair, kind in enumerate(kinds):
+def _least_orders(errors: Array, kinds: Array, allowed: Array, orders: Array) -> None:
+    """Raise each pair's order until it is within its `allowed` error, or beyond the highest."""
+    for pair in range(len(kinds)):
+        kind = kinds[pair]
         while orders[pair] < errors.shape[1] and not errors[kind, orders[pair]] <= allowed[pair]:
             orders[pair] += 1
-    return orders
 
 
 def _settle(
@@ -140,7 +145,8 @@ def _settle(
     direct_cost = (
         ENTRY_COST * (counts[pairs.targets] + _PADDING) * (counts[pairs.sources] + _PADDING)
     )
-    orders = _least_orders(errors, pairs.kinds, allowed / np.sqrt(entries))
+    orders = np.zeros(len(entries), np.int32)
+    _least_orders(errors, pairs.kinds, allowed / np.sqrt(entries), orders)
     expanded_cost = np.r_[COEFFICIENT_COST * basis.sizes, np.inf][orders]
     is_small = entries <= _SMALL_BOX[basis.dimensions] ** 2
     # Touching boxes need high orders, and every box on the level would have to carry their terms.
