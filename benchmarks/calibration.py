@@ -16,7 +16,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -28,19 +27,16 @@ import operator_logdet as ol
 import problems
 import routes
 import workloads
+from calibration_table import HEADINGS, METHODS, MISSED, publish
 from families import NAMES, family, opaque, rbf_with_jitter, rotated
 from operator_logdet import Estimate
 from operator_logdet._factors.transform import stationary
 from operator_logdet._planning import recovering
 
-PAGE = Path(__file__).parents[1] / "docs" / "calibration.md"
 BUDGET = 6000
 #: Cases whose runs are slow get a third of the budget, as do the large ones.
 SLOW = (*workloads.MATRICES, "eigenvalue count", "spectral density")
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4)
-METHODS = ("auto", "iterative", "slq", "subspace")
-HEADINGS = "case", *METHODS, "least", "gross", "width"
-HEAD = f"| {' | '.join(HEADINGS)} |", "| --- " * len(HEADINGS) + "|"
 #: Where relative error means nothing, the tolerance is this many times as much, absolute.
 ABSOLUTE = {
     "logs that cancel": 1000.0,
@@ -343,22 +339,21 @@ def cell(scores: list[Score]) -> str:
     return " / ".join(f"{100 * held / runs:.0f} ({runs})" if runs else "-" for runs, held in counts)
 
 
-def row(name: str, results: dict[str, list[Score]] | str) -> str:
+def row(name: str, results: dict[str, list[Score]] | str) -> list[str]:
     if isinstance(results, str):
-        return f"| {name} | {results} |" + " |" * (len(METHODS) + 2)
+        return [name, results, *[""] * (len(METHODS) + 2)]
     scores = [s for method in results.values() for s in method]
     widths = [s.width for s in scores if not np.isnan(s.width)]
-    cells = [
-        name + ("" if all(s.passes for s in scores) else " **missed**"),
+    return [
+        name + ("" if all(s.passes for s in scores) else MISSED),
         *(cell(results.get(method, [])) for method in METHODS),
         f"{100 * min(s.coverage for s in scores):.0f}",
         str(sum(s.gross for s in scores)),
         f"{max(widths):.1f}" if widths else "",
     ]
-    return f"| {' | '.join(cells)} |"
 
 
-def timed_row(name: str, seeds: int) -> tuple[str, float]:
+def timed_row(name: str, seeds: int) -> tuple[list[str], float]:
     start = time.perf_counter()
     switches = {"probing": by_probes_alone, "transform": without_recovery}
     with switches.get(name.partition(",")[0], nullcontext)():
@@ -371,30 +366,21 @@ def main() -> int:
     )
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--only", nargs="+", default=[""], help="cases whose name has one of these")
-    parser.add_argument("--publish", action="store_true", help=f"write the rows to {PAGE.name}")
+    parser.add_argument("--publish", action="store_true", help="write the rows into docs/")
     arguments = parser.parse_args()
     every = [*NAMES, *other_trials()]
     names = [name for name in every if any(word in name for word in arguments.only)]
-    print(*HEAD, sep="\n")
+    print(*HEADINGS, sep=" | ")
     misses = 0
     with ProcessPoolExecutor(initializer=single_threaded) as pool:
-        futures = {pool.submit(timed_row, name, arguments.seeds): name for name in names}
+        futures = [pool.submit(timed_row, name, arguments.seeds) for name in names]
         for future in as_completed(futures):
             line, seconds = future.result()
-            print(line, f"{seconds:.0f} s", flush=True)
-            misses += "**missed**" in line
+            print(*line, f"{seconds:.0f} s", sep=" | ", flush=True)
+            misses += line[0].endswith(MISSED)
             if arguments.publish:
-                publish(futures[future], line, every)
+                publish(line, every)
     return int(misses > 0)
-
-
-def publish(name: str, line: str, every: list[str]) -> None:
-    """Put one row in its place in the table."""
-    text, _, table = PAGE.read_text(encoding="utf-8").partition(HEAD[0])
-    rows = {old.split(" | ")[0][2:].removesuffix(" **missed**"): old for old in table.split("\n")}
-    rows[name] = line
-    lines = [*HEAD, *(rows[each] for each in every if each in rows)]
-    PAGE.write_text(text + "\n".join(lines) + "\n", encoding="utf-8")
 
 
 def single_threaded() -> None:

@@ -83,11 +83,6 @@ def superlu(workload: Workload) -> Result:
     return Result(np.log(abs(lu.U.diagonal())).sum(), matvecs=0)
 
 
-def direct(workload: Workload) -> Result:
-    """The factorization that SciPy brings."""
-    return (superlu if sp.issparse(workload.operator) else lapack)(workload)
-
-
 def no_extras(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make `function` run as if neither optional solver were installed."""
     return mock.patch("operator_logdet._factors.direct.choice.EXTRAS", ())(function)
@@ -165,64 +160,51 @@ def imate(workload: Workload, probes: int | None = None, steps: int = 20) -> Res
     return Result(half * value, claimed, matvecs, bool(info["convergence"]["converged"]))
 
 
-def linear_operator(
-    workload: Workload, probes: int = 10, steps: int = 20, rank: int = 15
-) -> Result:
-    """GPyTorch's estimator, with its defaults unless told otherwise. It is told the noise level."""
-    require("linear_operator")
-    import torch
-    from linear_operator import operators, settings
+def by_columns(workload: Workload) -> Result:
+    """PyLops's `tosparse`, which takes a product for each column, and then a factorization."""
+    import pylops
 
-    A = stored(workload)
-    if sp.issparse(A):
-        raise Unsupported("needs a dense matrix")
-    torch.set_num_threads(THREADS)
-    torch.manual_seed(0)
-    noise = torch.full((len(A),), A[0, 0] - 1.0, dtype=torch.float64)
-    kernel = torch.from_numpy(A).clone()
-    kernel.diagonal().sub_(noise)
-    operator = operators.AddedDiagLinearOperator(
-        operators.DenseLinearOperator(kernel), operators.DiagLinearOperator(noise)
-    )
-    with (
-        torch.no_grad(),
-        settings.num_trace_samples(probes),
-        settings.max_lanczos_quadrature_iterations(steps),
-        settings.max_preconditioner_size(rank),
-        settings.max_cholesky_size(0),
-        settings.min_preconditioning_size(0),
-        warnings.catch_warnings(action="ignore"),
-    ):
-        return Result(float(operator.logdet()))
+    A = workload.operator
+    entries = sp.csr_array(pylops.aslinearoperator(A).tosparse())
+    if workload.hermitian:  # CHOLMOD refuses a diagonal that is complex by rounding.
+        entries = sp.csr_array((entries + entries.T.conj()) / 2)
+    return best_direct(workload._replace(operator=entries))._replace(matvecs=A.shape[1])
+
+
+def best_direct(workload: Workload) -> Result:
+    """CHOLMOD for a definite sparse matrix if it is installed, and otherwise SuperLU."""
+    is_installed = importlib.util.find_spec("sksparse") is not None
+    return (cholmod if workload.hermitian and is_installed else superlu)(workload)
 
 
 @cache
-def _matfree_estimator(size: int, hermitian: bool, probes: int, steps: int) -> Any:
+def _compiled_matfree(A: Any, hermitian: bool, probes: int, steps: int) -> Callable[[], Any]:
     import jax
     from matfree import decomp, funm, stochtrace
 
-    if hermitian:
-        integrand = funm.monte_carlo_funm_sym_logdet(decomp.tridiag_sym(steps, reortho="none"))
-    else:
-        integrand = funm.monte_carlo_funm_product_logdet(decomp.bidiag(steps))
-    sampler = stochtrace.sampler_signs(jax.numpy.ones(size), num=probes)
-    estimate = stochtrace.estimator_monte_carlo(integrand, sampler)
-    return jax.jit(lambda A, key: estimate(lambda v: A @ v, key))
-
-
-_ON_DEVICE: dict[int, Any] = {}
-
-
-def matfree(workload: Workload, probes: int = 10, steps: int = 20) -> Result:
-    """matfree under jax.jit. A second call reuses the compiled code and the converted matrix."""
-    require("matfree")
-    import jax
-    from jax.experimental.sparse import BCSR
-
     jax.config.update("jax_enable_x64", True)
-    A, half = stored(workload), 1.0 if workload.hermitian else 0.5
-    if id(A) not in _ON_DEVICE:
-        _ON_DEVICE[id(A)] = BCSR.from_scipy_sparse(A) if sp.issparse(A) else jax.numpy.asarray(A)
-    estimator = _matfree_estimator(A.shape[0], workload.hermitian, probes, steps)
-    value = float(estimator(_ON_DEVICE[id(A)], jax.random.PRNGKey(0)))
-    return Result(half * value, matvecs=probes * steps / half)
+    lanes = 2 if A.dtype.kind == "c" else 1
+
+    def multiply(rows: Any) -> np.ndarray:
+        image = A @ np.array(rows, order="C").view(A.dtype).T
+        return np.ascontiguousarray((image if hermitian else A.H @ image).T).view(float)
+
+    def matvec(x: Any) -> Any:
+        return jax.pure_callback(multiply, x, x, vmap_method="expand_dims")
+
+    integrand = funm.monte_carlo_funm_sym_logdet(decomp.tridiag_sym(steps, reortho="none"))
+    sampler = stochtrace.sampler_signs(jax.numpy.ones(lanes * A.shape[0]), num=probes)
+    estimate = stochtrace.estimator_monte_carlo(integrand, sampler)
+    return jax.jit(lambda: estimate(matvec, jax.random.PRNGKey(0)) / lanes)
+
+
+def matfree(workload: Workload, probes: int, steps: int) -> Result:
+    """matfree's SLQ on the operator's own products, which it calls back to for a block at a time.
+
+    A complex operator is taken as a real one of twice the size, and a general one through A.H @ A.
+    A second call reuses the compiled code.
+    """
+    require("matfree")
+    value = _compiled_matfree(workload.operator, workload.hermitian, probes, steps)()
+    sides = 1 if workload.hermitian else 2
+    return Result(float(value) / sides, matvecs=probes * steps * sides)

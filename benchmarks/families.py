@@ -230,11 +230,6 @@ def shuffled(matrix: sp.csr_array) -> sp.csr_array:
     return matrix[order][:, order]
 
 
-def unit_diagonal(matrix: sp.csr_array) -> sp.csr_array:
-    scales = sp.diags_array(matrix.diagonal() ** -0.5)
-    return sp.csr_array(scales @ matrix @ scales)
-
-
 def with_springs(count: int, stiffness: float, among: int) -> Family:
     """A grid with springs between random pairs of its first few unknowns."""
     ends = np.random.default_rng(0).integers(among, size=(2, count))
@@ -362,22 +357,6 @@ def fading_tails() -> Family:
         return scipy.fft.ifft(symbol * scipy.fft.fft(x.T)).real.T
 
     return Family(from_function(4096, product), float(np.log(symbol).sum()))
-
-
-def long_tails(side: int, links: Any = None) -> LinearOperator:
-    """A smoothing filter with uneven weights: local, but with no entry that is zero."""
-    waves = 2 - 2 * np.cos(2 * np.pi * np.arange(side) / side)
-    symbol = 1 / (1 + 16 * np.add.outer(waves, waves[: side // 2 + 1])) ** 1.5
-    weights = np.random.default_rng(0).uniform(0, 10, (side, side))
-
-    def smoothed(image: np.ndarray) -> np.ndarray:
-        return scipy.fft.irfft2(symbol * scipy.fft.rfft2(image), image.shape)
-
-    def product(x: np.ndarray) -> np.ndarray:
-        image = 0.1 * x + smoothed(weights * smoothed(x.reshape(side, side))).ravel()
-        return image if links is None else image + links @ x
-
-    return LinearOperator((side**2,) * 2, product, product, dtype=float)
 
 
 def inner_solve() -> Family:

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import contenders
 import problems
 from measure import measure
-from operator_logdet import KernelOperator, logdet, logdet_and_grad, prepare
+from operator_logdet import KernelOperator, prepare
 from point_sets import clusters, uniform
 from report import main, row, table
 
@@ -173,55 +172,7 @@ def optimum_of(seed: int, count: int, **keywords: Any) -> tuple[int, float, floa
     return fit.steps, gradient @ np.linalg.solve(fisher, gradient) / 2, abs(ratios - 1).max()
 
 
-def optimum() -> None:
-    """3,000 points under "iterative", on 20 seeds, beside the exact likelihood."""
-    results = np.array([optimum_of(seed, 3000, method="iterative") for seed in range(20)])
-    table("", "steps", "shortfall in log-likelihood", "relative error of the standard errors")
-    row("median", *np.median(results, axis=0).tolist())
-    row("worst", *results.max(axis=0).tolist())
-
-
-def kernel_gradient() -> None:
-    """The value with three derivatives over the value alone, on 50,000 points at atol=1."""
-    K = partial(covariance, uniform(50_000), TRUTH)
-
-    def in_one_call() -> Any:
-        return logdet_and_grad(kernel := K(), kernel.derivatives(), atol=1, rng=0)
-
-    def prepared() -> Any:
-        return prepare(kernel := K(), atol=1, rng=0).gradient(kernel.derivatives())
-
-    in_one_call()
-    table("call", "seconds", "ratio", "peak MB")
-    alone = measure(lambda: logdet(K(), atol=1, rng=0), 300, 1)
-    row("logdet", alone.seconds, 1.0, alone.megabytes)
-    for name, call in ("logdet_and_grad", in_one_call), ("prepare, gradient()", prepared):
-        run = measure(call, 300, 1)
-        row(name, run.seconds, run.seconds / alone.seconds, run.megabytes)
-
-
-def sparse_gradient() -> None:
-    """spde(100,000) at atol=0.1: the value with two gradients, over the value alone."""
-    A, keywords = problems.spde(100_000), {"atol": 0.1, "rng": 0}
-    derivatives = [A, sp.eye_array(A.shape[0])]
-    calls = {
-        "logdet": lambda: logdet(A, **keywords),
-        "logdet_and_grad": lambda: logdet_and_grad(A, derivatives, **keywords),
-        "prepare, gradient()": lambda: prepare(A, **keywords).gradient(derivatives),
-        "prepare, gradient(atol=0.1)": lambda: prepare(A, **keywords).gradient(
-            derivatives, atol=0.1
-        ),
-    }
-    table("call", "with the extras, s", "ratio", "with none, s", "ratio")
-    times = [
-        [measure(call, repeats=2).seconds, measure(contenders.no_extras(call), repeats=2).seconds]
-        for call in calls.values()
-    ]
-    for name, (extras, none) in zip(calls, times, strict=True):
-        row(name, extras, extras / times[0][0], none, none / times[0][1])
-
-
 if __name__ == "__main__":
     newton(process(points := uniform(12_000)), field(points))  # This loads the compiled code.
     _true_likelihood(points, field(points), TRUTH)
-    main(beside_gpboost, more_inputs, alone, optimum, kernel_gradient, sparse_gradient)
+    main(beside_gpboost, more_inputs, alone)

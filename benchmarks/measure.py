@@ -5,14 +5,12 @@ import math
 import multiprocessing
 import re
 import time
-from collections.abc import Callable, Iterable
-from functools import lru_cache
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from numba.core import event
 
-import workloads
 from contenders import Result, Unsupported
 
 #: A call shorter than this many seconds is repeated, and its best time counts.
@@ -25,22 +23,6 @@ class Measurement(NamedTuple):
     megabytes: float = math.nan
     result: Any = Result(math.nan, converged=False)
     note: str = ""
-
-
-@lru_cache(maxsize=1)
-def workload(name: str) -> workloads.Workload:
-    """One of the ten workloads or of the public matrices."""
-    if name in workloads.MATRICES:
-        return workloads.Workload(workloads.matrix(name), *workloads.MATRICES[name])
-    return workloads.WORKLOADS[name]()
-
-
-def available(names: Iterable[str]) -> Iterable[tuple[str, workloads.Workload]]:
-    for name in names:
-        try:
-            yield name, workload(name)
-        except workloads.MissingDataError as error:
-            print(f"{name} skipped: {error}")
 
 
 def resident(field: str) -> float:

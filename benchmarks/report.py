@@ -21,7 +21,7 @@ import psutil
 DOCS = Path(__file__).parents[1] / "docs"
 PACKAGES = (
     *("numpy", "scipy", "numba", "scikit-sparse", "mkl", "gpboost"),
-    *("imate", "matfree", "linear_operator", "scikit-learn"),
+    *("imate", "matfree", "pylops"),
 )
 
 _lines: list[str] = []
@@ -50,13 +50,6 @@ def table(*headings: str) -> None:
     _emit("")
     row(*headings)
     row(*["---"] * len(headings))
-
-
-def save(figure: Any, name: str) -> None:
-    """Write a picture to figures/, under the current folder; with --publish, to the manual."""
-    folder = DOCS if "--publish" in sys.argv else Path("figures")
-    folder.mkdir(exist_ok=True)
-    figure.savefig(folder / f"{name}.png", dpi=100)
 
 
 def machine() -> str:

@@ -1,45 +1,52 @@
-"""Operators that offer only products and are not sparse: the transform, and using every core.
+"""The first call, and what more cores gain on an operator of the user's.
 
-python benchmarks/dense_operators.py [SECTION ...] [--publish]
+python benchmarks/overheads.py [SECTION ...] [--publish]
 """
 
 import math
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-import convolutions
 import operators
 from measure import measure
-from operator_logdet import SLQ, ConvergenceWarning, KernelOperator, as_operator, logdet
+from operator_logdet import SLQ, ConvergenceWarning, as_operator, logdet
 from report import main, row, table
 
-warnings.simplefilter("ignore", ConvergenceWarning)
+FIRST_CALL = """
+import time, numpy, operators, problems
+from operator_logdet import KernelOperator, logdet
+A, start = {}, time.perf_counter()
+logdet(A, atol=1, rng=0)
+print(time.perf_counter() - start)
+"""
+FIRST_PROBLEMS = {
+    "diffusion (65,536)": "operators.diffusion(256).operator",
+    "darcy (64,000)": "problems.darcy(40)",
+    "a kernel (12,000)": "KernelOperator(numpy.random.default_rng(0).random((12_000, 2)), "
+    '"matern32", lengthscale=0.1, noise=0.05)',
+}
 
 
-def _seen_pixels(side: int) -> KernelOperator:
-    """The matrix of `operators.gridded`, from its points."""
-    points = np.argwhere(operators.smooth_field((side, side), 6, 0) < 0.8).astype(float)
-    return KernelOperator(points, "matern32", lengthscale=15.0, noise=0.01)
+def first_call_seconds(source: str, cache: str) -> float:
+    """Time `logdet` in a new process, on the operator that `source` makes."""
+    command = [sys.executable, "-c", FIRST_CALL.format(source)]
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+    return float(subprocess.check_output(command, env=environment, cwd=Path(__file__).parent))
 
 
-def transforms() -> None:
-    """The default method at atol=1, with at most 4,000 products."""
-    table("operator", "unknowns", "matvecs", "error", "seconds", "peak MB", "factor")
-    for name, build in (
-        ("telescope", lambda: operators.telescope().operator),
-        ("long memory", convolutions.long_memory),
-        ("tomography", lambda: operators.tomography().operator),
-        ("gridded", lambda: operators.gridded().operator),
-        ("gridded, as a `KernelOperator`", partial(_seen_pixels, 512)),
-    ):
-        A = build()
-        run = measure(partial(logdet, A, atol=1, rng=0, max_matvecs=4000), 600, 1)
-        result, factor = run.result, run.result.method.partition("; ")[2]
-        row(name, A.shape[0], result.matvecs, result.error, run.seconds, run.megabytes, factor)
+def first_call() -> None:
+    """The first call in a new process at atol=1, with an empty cache and with a full one."""
+    table("problem", "empty cache, s", "full cache, s")
+    for name, source in FIRST_PROBLEMS.items():
+        with tempfile.TemporaryDirectory() as cache:
+            row(name, first_call_seconds(source, cache), first_call_seconds(source, cache))
 
 
 def _on_two_workers(A: Any, **keywords: Any) -> tuple[Any, float]:
@@ -54,6 +61,7 @@ def _on_two_workers(A: Any, **keywords: Any) -> tuple[Any, float]:
 
 def cores() -> None:
     """The same call on one thread, declared thread safe, and on two single-threaded workers."""
+    warnings.simplefilter("ignore", ConvergenceWarning)
     table("operator", "matvecs", "plain, s", "thread safe, s", "gain", "Dask, s", "gain")
     for name, A, budget in (
         ("telescope", operators.telescope().operator, None),
@@ -72,4 +80,4 @@ def cores() -> None:
 
 
 if __name__ == "__main__":
-    main(transforms, cores)
+    main(first_call, cores)
