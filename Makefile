@@ -1,7 +1,7 @@
 # Each target makes its own virtual environment on first use.
 PYTHON ?= python3
 
-.PHONY: demo test test-all test-solvers test-torch test-newest lint bench publish
+.PHONY: demo test test-all test-solvers test-torch test-newest lint docs bench publish calibrate
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
@@ -42,19 +42,26 @@ lint: .venv-test/ready
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
 
+# The manual as a site, in site/. Any warning is an error.
+docs: .venv-docs/ready
+	NO_MKDOCS_2_WARNING=1 .venv-docs/bin/mkdocs build --strict
+
 # To compare with a peer, install it into .venv-bench.
 bench: .venv-bench/ready
-	.venv-bench/bin/python benchmarks/run.py everything
+	.venv-bench/bin/python benchmarks/run.py
 
-# Every table and picture in docs/. It takes about five hours on two cores, and needs an idle machine.
-SCRIPTS = $(addprefix benchmarks/,run products dense_operators regret kernels fits reductions accuracy engine models calibration)
-PICTURES = 06_fit_gaussian_process 08_paper_experiments 10_regularization_by_evidence 13_fit_spde_field
+# Every timing and picture in docs/. It needs an idle machine.
+SCRIPTS = $(addprefix benchmarks/,$(addsuffix .py,run kernels fits variances overheads))
 publish: .venv-bench/ready
-	for name in $(SCRIPTS) $(addprefix examples/,$(PICTURES)); do \
-		.venv-bench/bin/python $$name.py --publish || exit; done
+	for script in $(SCRIPTS) examples/[0-9]*.py; do \
+		.venv-bench/bin/python $$script --publish || exit; done
+
+calibrate: .venv-bench/ready
+	.venv-bench/bin/python benchmarks/calibration.py --publish
 
 extras-demo = pylops
 extras-test = test,lint
+extras-docs = docs
 extras-newest = test
 extras-bench = test
 

@@ -20,13 +20,10 @@ def covariance(length, variance, noise):
     return KernelOperator(x, "matern32", lengthscale=length, variance=variance, noise=noise)
 
 
-# A Matern-3/2 field is a sum of waves whose frequencies follow Student's law.
 rng = np.random.default_rng(0)
 x = rng.random((500 if SMALL else 10_000, 2))
-waves = rng.standard_normal((2, 3000)) / np.sqrt(rng.chisquare(3, 3000) / 3) / 0.1
-y = np.cos(x @ waves + rng.uniform(0, 2 * np.pi, 3000)).sum(axis=1) / np.sqrt(1500)
 X = trend(x)
-y += X @ [5.0, 2.0] + np.sqrt(0.05) * rng.standard_normal(len(x))
+y = X @ [5.0, 2.0] + prepare(covariance(0.1, 1.0, 0.05), rng=0).sample(1, rng=rng)[0]
 
 logs, p, best, step = np.log([0.2, 0.5, 0.2]), None, -np.inf, 0
 for _ in range(50):

@@ -7,6 +7,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
+#: An anchor leaves out a heading's punctuation.
+UNLINKED = str.maketrans("", "", "',")
 
 
 def snippets(page):
@@ -29,4 +31,11 @@ def test_links():
             assert (page.parent / target).exists(), (page.name, target)
             if anchor:
                 heading = "# " + anchor.replace("-", " ") + "\n"
-                assert heading in (page.parent / target).read_text("utf-8").lower().replace("'", "")
+                assert heading in (page.parent / target).read_text("utf-8").lower().translate(
+                    UNLINKED
+                )
+
+
+def test_the_gallery_has_every_example():
+    listed = re.findall(r"examples/(\w+\.py)", PAGES["gallery.md"].read_text(encoding="utf-8"))
+    assert {*listed, "support.py"} == {path.name for path in ROOT.glob("examples/*.py")}
