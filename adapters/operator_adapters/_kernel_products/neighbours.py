@@ -110,7 +110,7 @@ def _split_nodes(first: int, last: int, start: int, tree: _SearchTree) -> None:
                 low, high = min(low, points[row, axis]), max(high, points[row, axis])
             boxes[node, 0, axis], boxes[node, 1, axis] = low, high
             if high - low > boxes[node, 1, longest] - boxes[node, 0, longest]:
-                longest = axis
+                longest = np.int64(axis)
         if 2 * node < len(nodes):
             middle = top + (end - top) // 2
             _select(points, places, longest, top, end - 1, middle)
