@@ -61,7 +61,6 @@ from ._runtime.compiled import (
     thread_count,
     use_workers,
     watching_compilation,
-    with_space,
 )
 from ._runtime.lanes import load, prefetch, splat, store
 from ._sparse import Sparse
@@ -121,5 +120,4 @@ __all__ = [
     "use_client",
     "use_workers",
     "watching_compilation",
-    "with_space",
 ]

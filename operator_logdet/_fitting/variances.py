@@ -94,6 +94,7 @@ class Variances:
         self._goal = (request.rtol or 0.0) * request.share
         self._accuracy = _SOLVER_SHARE * min(self._goal, 1.0)
         self._tolerance = (self._goal - self._accuracy) / (1 + 2 * self._accuracy)
+        self._step_cost = Probes(solver.remainder).step_cost()
         #: The numbers of all the samples, and of the true ones among them.
         self._count = self._true_count = 0
         #: Each row's sum of squares of all the near samples. Then, over the true ones: that of the
@@ -120,7 +121,7 @@ class Variances:
         if not self._true_count:
             steps = (budget.spent - before) // (_BLOCK * solver.remainder.products)
             self._polynomial = polynomial_root(run, accuracy, steps)
-            self._solve_cost = run.steps * Probes(solver.remainder).step_cost()
+            self._solve_cost = run.steps * self._step_cost
         return image, error
 
     def _add_samples(self, are_true: bool) -> None:
@@ -140,7 +141,7 @@ class Variances:
             self._sums[1:] += squares, _row_dots(true, true), _row_dots(near, true)
             self._true_count, self._error = self._true_count + _BLOCK, max(self._error, error)
             steps = (self._budget.spent - before) / (_BLOCK * solver.remainder.products)
-            self._sample_cost = steps * Probes(solver.remainder).step_cost()
+            self._sample_cost = steps * self._step_cost
         self._sums[0] += squares
         self._count += _BLOCK
 
@@ -222,20 +223,17 @@ class Variances:
         squares[indices, places] = 0.0
         locality = Locality(indices, squares, self._problem.entries, size // _SMALLEST_CLASS)
         allowed = (self._tolerance / STOPPING_MARGIN / self._quantile(_LEAST_CYCLES - 1)) ** 2
+        matvec_cost = self._step_cost / self._solver.remainder.products
 
         def cost(offer: PartitionOffer) -> float:
             cycles = max(_LEAST_CYCLES, _WORST_ENTRY * offer.variance / (2 * size) / allowed)
             solves = cycles * offer.classes
-            is_affordable = solves * self._solve_cost < self._budget.left * self._matvec_cost
+            is_affordable = solves * self._solve_cost < self._budget.left * matvec_cost
             return offer.cost + solves * self._solve_cost if is_affordable else math.inf
 
         offers = (offer for source in PARTITIONS for offer in source(locality))
         best = min(offers, key=cost, default=None)
         return best, cost(best) if best else math.inf
-
-    @property
-    def _matvec_cost(self) -> float:
-        return Probes(self._solver.remainder).step_cost() / self._solver.remainder.products
 
     def _by_classes(
         self, offer: PartitionOffer, deviations: Array, limit: float

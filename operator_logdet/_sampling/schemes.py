@@ -13,6 +13,9 @@ import numpy as np
 
 from operator_adapters import Array, compiled, in_parallel, inlined, require_rows
 
+#: The increment between two states of SplitMix64.
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
 
 @inlined
 def _mix(state: np.uint64) -> np.uint64:
@@ -25,13 +28,13 @@ def _mix(state: np.uint64) -> np.uint64:
 @compiled
 def _signs(first_row: int, last_row: int, key: int, first_probe: int, out: Array) -> None:
     """Fill `out` with signs that depend on the key, the row and the probe's number alone."""
-    golden, done = np.uint64(0x9E3779B97F4A7C15), 0
+    done = 0
     while done < out.shape[1]:
         group, bit = divmod(first_probe + done, 64)  # one hash serves 64 probes
         count = min(64 - bit, out.shape[1] - done)
-        stream = _mix(np.uint64(key) + golden * np.uint64(group))
+        stream = _mix(np.uint64(key) + _GOLDEN * np.uint64(group))
         for row in range(first_row, last_row):
-            bits = _mix(stream + golden * np.uint64(row)) >> np.uint64(bit)
+            bits = _mix(stream + _GOLDEN * np.uint64(row)) >> np.uint64(bit)
             for lane in range(np.uint64(count)):
                 sign = (bits >> np.uint64(lane)) & np.uint64(1)
                 out[row, np.uint64(done) + np.uint64(lane)] = 1.0 - 2.0 * np.int64(sign)
@@ -40,18 +43,16 @@ def _signs(first_row: int, last_row: int, key: int, first_probe: int, out: Array
 
 @compiled
 def _streams(key: int, first_probe: int, out: Array) -> None:
-    golden = np.uint64(0x9E3779B97F4A7C15)
     for lane in range(len(out)):
-        out[lane] = _mix(~np.uint64(key) + golden * np.uint64(first_probe + lane))
+        out[lane] = _mix(~np.uint64(key) + _GOLDEN * np.uint64(first_probe + lane))
 
 
 @compiled
 def _uniform(first_row: int, last_row: int, streams: Array, out: Array) -> None:
     """Like `_signs`, but with entries uniform on ``[-sqrt(3), sqrt(3)]``, of variance 1."""
-    golden = np.uint64(0x9E3779B97F4A7C15)
     for row in range(first_row, last_row):
         for lane in range(len(streams)):
-            bits = _mix(streams[lane] + golden * np.uint64(row))
+            bits = _mix(streams[lane] + _GOLDEN * np.uint64(row))
             out[row, lane] = np.int64(bits | np.uint64(1)) * (3**0.5 / 2.0**63)
 
 
@@ -66,14 +67,13 @@ def _class_signs(
     out: Array,
 ) -> None:
     """Give each probe random signs on the rows of its class, and zeros elsewhere."""
-    golden = np.uint64(0x9E3779B97F4A7C15)
     for row in range(first_row, last_row):
         for lane in range(out.shape[1]):
             out[row, lane] = 0.0
         for lane in range((labels[row] - first_probe) % classes, out.shape[1], classes):
-            stream = _mix(np.uint64(key) + golden * np.uint64(first_probe + lane))
+            stream = _mix(np.uint64(key) + _GOLDEN * np.uint64(first_probe + lane))
             out[row, lane] = 1.0 - 2.0 * np.int64(
-                _mix(stream + golden * np.uint64(row)) & np.uint64(1)
+                _mix(stream + _GOLDEN * np.uint64(row)) & np.uint64(1)
             )
 
 
