@@ -15,13 +15,16 @@ from .keywords import open_request, require_positive
 _ZERO = 1e-9
 
 
-def _reported(found: Diagonal, scale: float, rtol: float, matvecs: int) -> EstimateArray:
+def _reported(
+    found: Diagonal, scale: float, rtol: float, matvecs: int, has_nullspace: bool
+) -> EstimateArray:
     """Return the diagonal that was `found` over `scale`, and warn if some entry misses `rtol`."""
     values, below, above, method = found
     low, high = np.fmax(values - below, 0.0), np.fmin(values + above, np.inf)
-    # An unknown that a null space fixes has a variance of zero, which meets no relative tolerance.
-    is_zero = (low == 0) & (high <= _ZERO * values.max(initial=0.0))
-    is_met = (found.relative_errors <= rtol) | is_zero
+    is_met = found.relative_errors <= rtol
+    if has_nullspace:
+        # An unknown that it fixes has a variance of zero, which meets no relative tolerance.
+        is_met |= (low == 0) & (high <= _ZERO * values.max(initial=0.0))
     if not is_met.all():
         worst = found.relative_errors[~is_met].max()
         warnings.warn(
@@ -49,4 +52,4 @@ def variances(kept: KeptMatrix, rtol: float) -> EstimateArray:
         if size:
             route = kept.route_for_many(samples_for(rtol), request)
             found, scale = route.inverse_diagonal(kept.nullspace, request), route.scale
-    return _reported(found, scale, rtol, request.budget.matvecs)
+    return _reported(found, scale, rtol, request.budget.matvecs, kept.nullspace is not None)

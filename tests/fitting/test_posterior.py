@@ -145,6 +145,15 @@ def test_a_short_budget(budget):
             p.sample(3)
 
 
+def test_a_tiny_variance_that_is_barely_known_does_not_count_as_converged():
+    scales = sp.diags_array(np.geomspace(1, 1e9, 900))
+    A = sp.csr_array(scales @ grid(30) @ scales)
+    p = prepare(A, method="iterative", rtol=0.5, max_matvecs=200, rng=0)
+    with pytest.warns(ConvergenceWarning, match="900 of the entries"):
+        low, high = (variances := p.inverse_diagonal()).interval
+    assert low[-1] == 0 and high[-1] < 1e-9 * variances.max() and not variances.converged.any()
+
+
 def test_seeds_shapes_and_bad_input():
     p = prepare(grid(5))
     assert np.allclose(p.sample(3, rng=1), p.sample(20, rng=1)[:3]) and p.sample(0).shape == (0, 25)
