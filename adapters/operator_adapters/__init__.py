@@ -17,7 +17,9 @@ from ._composite import (
 )
 from ._convert import as_operator, convert
 from ._csr import (
+    bandwidths,
     csr_arrays,
+    entry_rows,
     inverse_permutation,
     local_order,
     narrow_indices,
@@ -50,6 +52,8 @@ from ._runtime.blocks import (
     require_rows,
     safe_norm,
     split_columns,
+    spread_indices,
+    unit_columns,
 )
 from ._runtime.compiled import (
     allocating,
@@ -88,6 +92,7 @@ __all__ = [
     "Sum",
     "allocating",
     "as_operator",
+    "bandwidths",
     "column_dots",
     "combine",
     "compiled",
@@ -96,6 +101,7 @@ __all__ = [
     "diagonal_operator",
     "each_in_parallel",
     "empty_block",
+    "entry_rows",
     "in_parallel",
     "inlined",
     "interruptibly",
@@ -115,8 +121,10 @@ __all__ = [
     "scale_entries",
     "splat",
     "split_columns",
+    "spread_indices",
     "store",
     "thread_count",
+    "unit_columns",
     "use_client",
     "use_workers",
     "watching_compilation",

@@ -57,6 +57,19 @@ def narrow_indices(matrix: Any) -> Any:
     return matrix
 
 
+def entry_rows(matrix: Any) -> Array:
+    """Return the row of each entry of a CSR array."""
+    return np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+
+
+def bandwidths(matrix: Any) -> tuple[int, int]:
+    """Return how far the sorted rows of a CSR array reach below and above the diagonal."""
+    pointers, indices = matrix.indptr, matrix.indices
+    rows = np.flatnonzero(np.diff(pointers))
+    firsts, lasts = indices[pointers[rows]], indices[pointers[rows + 1] - 1]
+    return int((rows - firsts).max(initial=0)), int((lasts - rows).max(initial=0))
+
+
 def scale_entries(matrix: Any, rows: Array, columns: Array) -> Any:
     """Return a new array, dense or CSR like `matrix`, with its rows and columns multiplied."""
     if not sp.issparse(matrix):

@@ -29,6 +29,8 @@ _NO_ADJOINT = (
     "a preconditioner's inverse_factor. The operator of logdet does not."
 )
 
+#: Nominal nanoseconds for each entry of an operand's vectors, and for one call of a matvec.
+_ENTRY_COST, _CALL_COST = 5.0, 5000.0
 #: The attribute that is set on an exception to mark it as raised by the user's operator.
 _USERS = "_came_from_an_operator"
 
@@ -122,7 +124,9 @@ class Opaque(Operator):
         self._returns_real = product.dtype.kind != "c" and self.complex_linear
 
         # The true cost is unknown, so each operand is priced like a sparse product in NumPy.
-        cost = 5.0 * libraries.vector_entries(source) + 5000 * (not self._blockwise[0])
+        cost = _ENTRY_COST * libraries.vector_entries(source)
+        if not self._blockwise[0]:
+            cost += _CALL_COST
         super().__init__(complex if is_complex else float, (rows, columns), cost)
         self.precision = self.resolution = precision
         self.narrowest = 4 if self._blockwise[0] else 1

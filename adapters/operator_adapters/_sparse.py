@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._csr import csr_arrays, inverse_permutation, is_local, local_order, row_times, scale_entries
+from ._csr import (
+    bandwidths,
+    csr_arrays,
+    inverse_permutation,
+    is_local,
+    local_order,
+    row_times,
+    scale_entries,
+)
 from ._one_pass import OnePass
 from ._protocol import Assembly, Operator, require_finite, require_numbers, resolution_of
 from ._runtime import memory
@@ -181,10 +189,7 @@ class Sparse(Operator):
         return [self.matrix]
 
     def is_triangular(self) -> bool:
-        pointers, indices = self.matrix.indptr, self.matrix.indices
-        rows = np.flatnonzero(np.diff(pointers))
-        starts, ends = indices[pointers[rows]], indices[pointers[rows + 1] - 1]
-        return bool((starts >= rows).all() or (ends <= rows).all())
+        return 0 in bandwidths(self.matrix)
 
     def scaled(self, rows: Array, columns: Array) -> "Sparse":
         return Sparse(scale_entries(self.matrix, rows, columns))

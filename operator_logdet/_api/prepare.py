@@ -51,7 +51,8 @@ def prepare(
     -------
     Prepared
         It has ``logdet``, ``solve(b)``, ``gradient(derivatives)``,
-        ``log_likelihood(y, derivatives)`` and ``update(A)``.
+        ``log_likelihood(y, derivatives)``, ``inverse_diagonal()``, ``sample(size)`` and
+        ``update(A)``.
 
     Raises
     ------

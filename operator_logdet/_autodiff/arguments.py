@@ -74,7 +74,7 @@ def require_right_side(shape: tuple[int, ...], size: int | None) -> int:
 
 def require_solve_call(arguments: int, is_matvec: bool, rtol: Any) -> None:
     """Check how many `arguments` follow the matrix, and the tolerance."""
-    if arguments != 1 + is_matvec:
+    if arguments != (2 if is_matvec else 1):
         raise TypeError("Call solve(A, b) with a matrix, or solve(matvec, params, b).")
     if rtol is not None and not require_real(rtol, "rtol") > 0:
         raise ValueError(f"rtol must be positive, not {rtol!r}.")

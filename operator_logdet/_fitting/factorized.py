@@ -15,6 +15,7 @@ from operator_adapters import (
     column_dots,
     convert,
     empty_block,
+    entry_rows,
     memory,
     require_finite,
     split_columns,
@@ -107,7 +108,7 @@ class Factorized(KeptRoute):
     def entries(self, pattern: Any, request: Request) -> Array:
         if inverse_at := self._selection(self.problem_for((convert(pattern),), request)):
             return inverse_at(pattern) / self.scale
-        rows = np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
+        rows = entry_rows(pattern)
         values = np.empty(pattern.nnz, self.operator.dtype)
         for columns, panel in self.factors.inverse_panels(_PANEL):
             # The rows of a Hermitian inverse are the conjugates of its columns.

@@ -37,7 +37,7 @@ _FOR_THE_PRODUCT = 0.25
 _FIRST_REDUCTION, _REDUCTIONS = 1e-7, (1e-12, 0.05)
 #: The information's error is the square of its solve's, and it need be right only to a few digits.
 #: These are the reductions with a strong factor and with any other.
-_INFORMATION_REDUCTIONS = 5e-3, 1e-6
+_STRONG_REDUCTION, _WEAK_REDUCTION = 5e-3, 1e-6
 #: The information, scaled to a unit diagonal, is kept this far from singular to judge a gradient.
 _RIDGE = 1e-3
 #: Rounding errors in a product add up to at most this multiple of their root sum of squares.
@@ -179,7 +179,7 @@ class Evaluation:
             error = rest.product_error(weights, image) + 4 * rest.precision * safe_norm(image)
             errors.append(float(safe_norm(weights)) * error + abs(share) * solution.product_error)
         right = np.hstack(images)
-        reductions = np.full(right.shape[1], _INFORMATION_REDUCTIONS[not is_strong])
+        reductions = np.full(right.shape[1], _STRONG_REDUCTION if is_strong else _WEAK_REDUCTION)
         solved = self._correction(right, reductions) / self._scale
         right, solved = (each.reshape(len(each), len(images), -1) for each in (right, solved))
         products = np.einsum("nik,njk->ij", right, solved)

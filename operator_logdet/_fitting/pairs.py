@@ -21,7 +21,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
-from operator_adapters import Array, Operator, memory, split_columns
+from operator_adapters import Array, Operator, entry_rows, memory, split_columns
 
 from .._core import costs
 from .._krylov import Directions, KrylovBasis, Logarithm, directions
@@ -162,7 +162,7 @@ class PairedProbes(Probes):
 
 def entries_of_pair(left: Array, right: Array, pattern: Any) -> Array:
     """Return ``left @ right.H`` at the entries of a CSR `pattern`."""
-    rows = np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
+    rows = entry_rows(pattern)
     values, step = np.empty(pattern.nnz, np.result_type(left, right)), _GATHERED // left.shape[1]
     right = right.conj()
     for part in (slice(first, first + step) for first in range(0, pattern.nnz, step)):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import EPS, Array, Operator, convert, is_from_user
+from operator_adapters import EPS, Array, Operator, convert, entry_rows, is_from_user
 
 from .._core import SLQ, Bracket, Budget, Estimate, OutOfMatvecsError, Request, Route, costs
 from .._krylov import Inverse, logarithm_of
@@ -33,7 +33,7 @@ from .gradient import Gradient
 from .pairs import CUTOFF, PairedProbes, entries_of_pair, exact_trace_gradient, level_polynomial
 from .route import KeptRoute, Root
 from .solvers import IterativeSolver, steps_of_a_solve
-from .variances import Diagonal, Variances, samples_for
+from .variances import Diagonal, Task, Variances, samples_for
 
 #: The most times that a gradient's recipe is enlarged.
 _MOST_ROUNDS = 6
@@ -112,10 +112,9 @@ class Sampled(KeptRoute):
         solver, change = self._within(solver, _PRODUCT_SHARE * min(rtol, 1.0))
         request = replace(request, share=request.share * (1 - 2 * change / min(rtol, 1.0)))
         project = nullspace.project if nullspace else np.asarray
-        variances = Variances(solver, self.problem, project, request)
-        cost = variances.start()
+        variances = Variances(Task(solver, self.problem, project, request))
         problem = self.problem_for((convert(sp.eye_array(size)),), request)
-        if exact := self._factorized(problem, cost):
+        if exact := self._factorized(problem, variances.cost):
             return exact.inverse_diagonal(nullspace, request)
         return variances.finish().widened(change)
 
@@ -217,7 +216,7 @@ class Sampled(KeptRoute):
                     yield pair.left * (shares * pair.signs), pair.right
 
     def entries(self, pattern: Any, request: Request) -> Array:
-        rows = np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
+        rows = entry_rows(pattern)
         total = np.zeros(pattern.nnz, self.operator.dtype)
         probes, recipe = self._recipe_for_pairs(request)
         if has_exact_trace := recipe.design.exact_degree > 1:

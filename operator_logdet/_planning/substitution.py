@@ -55,7 +55,7 @@ _MAGNIFIED = 100.0
 #: their error. The whole is taken to be at most this multiple of that part.
 _SHARED_ERROR = 5.0
 #: The share of the tolerance that S may use, if its misfit is as small as can be and if it is not.
-_SHARES = 0.98, 0.8
+_SHARE_AT_ROUNDING, _SHARE = 0.98, 0.8
 #: Conjugate gradients cut the residual to this share of what one eigenvector commonly has of it,
 #: and may take this many steps.
 _REDUCTION, _MOST_STEPS = 1e-3, 5000
@@ -162,7 +162,7 @@ def _stand_in(problem: Problem, recovered: Recovered) -> tuple[Any, Request]:
     if isinstance(lifted := problem.operator, Lifted):
         matrix, offset = lifted.grounded(matrix)
         request = request.transformed("", offset, None, None)
-    share = request.share * _SHARES[not is_rounding(recovered.misfit)]
+    share = request.share * (_SHARE_AT_ROUNDING if is_rounding(recovered.misfit) else _SHARE)
     return matrix, replace(request, share=share, need=request.need._replace(must_solve=True))
 
 

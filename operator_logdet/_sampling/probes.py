@@ -7,7 +7,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from operator_adapters import WIDEST, Array, Operator, column_dots, empty_block, memory
+from operator_adapters import (
+    WIDEST,
+    Array,
+    Operator,
+    column_dots,
+    empty_block,
+    memory,
+    unit_columns,
+)
 
 from .._core import costs
 from .._krylov import KrylovBasis, Lanczos, SeparateLanczos, Tridiagonals
@@ -120,8 +128,7 @@ class Probes:
 
     def column_squares(self, indices: Array, polynomial: Polynomial) -> Array:
         """Return the squared entries in some columns of p(A)."""
-        units = np.zeros((self.size, len(indices)), self.operator.dtype)
-        units[indices, np.arange(len(indices))] = 1.0
+        units = unit_columns(self.size, indices, self.operator.dtype)
         with np.errstate(over="ignore"):
             return abs(polynomial.times(self.operator, units)) ** 2
 

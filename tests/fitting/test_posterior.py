@@ -14,7 +14,7 @@ from families import grid, opaque, rotated
 from operator_logdet import ConvergenceWarning, KernelOperator, as_operator, prepare
 from operator_logdet._core import Budget
 from operator_logdet._fitting import solvers
-from operator_logdet._fitting.polynomial_root import polynomial_root
+from operator_logdet._fitting.variances.polynomial_root import polynomial_root
 from operator_logdet._krylov import inverse_root_times
 from point_sets import uniform
 from routes import EXACT, ITERATIVE, ROUTES, twisted

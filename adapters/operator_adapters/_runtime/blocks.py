@@ -38,6 +38,18 @@ def empty_block(rows: int, width: int, dtype: DTypeLike = np.float64) -> Array:
     return raw[start : start + size].view(dtype).reshape(rows, width)
 
 
+def unit_columns(rows: int, indices: Array, dtype: DTypeLike = np.float64) -> Array:
+    """Return the columns `indices` of the identity."""
+    units = np.zeros((rows, len(indices)), dtype)
+    units[indices, np.arange(len(indices))] = 1.0
+    return units
+
+
+def spread_indices(size: int, count: int, rng: np.random.Generator) -> Array:
+    """Pick one index from each of `count` equal ranges, so that no region or field is missed."""
+    return ((np.arange(count) + rng.random(count)) * size / count).astype(int)
+
+
 def require_rows(block: Array, rows: int) -> None:
     """Raise ValueError unless `block` is two-dimensional and has this many rows."""
     if block.ndim != 2 or len(block) != rows:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import get_lapack_funcs
 
-from operator_adapters import Array, compiled, csr_arrays
+from operator_adapters import Array, bandwidths, compiled, csr_arrays
 
 from ..._core import costs, indefinite
 from ..._problem import (
@@ -30,13 +30,6 @@ from ..direct.selected import selection_bytes
 
 #: If the band has more than this many places for each nonzero, a sparse solver does better.
 _MOST_PLACES_PER_ENTRY = 4
-
-
-def _bandwidths(pointers: Array, indices: Array) -> tuple[int, int]:
-    """Return how far the sorted rows reach below and above the diagonal."""
-    rows = np.flatnonzero(np.diff(pointers))
-    firsts, lasts = indices[pointers[rows]], indices[pointers[rows + 1] - 1]
-    return int((rows - firsts).max(initial=0)), int((lasts - rows).max(initial=0))
 
 
 @compiled
@@ -117,7 +110,7 @@ def offers(problem: Problem) -> Iterator[Offer]:
     yield from problem.assemble()
     if (matrix := problem.entries) is None:
         return
-    below, above = _bandwidths(matrix.indptr, matrix.indices)
+    below, above = bandwidths(matrix)
     size, places = problem.size, problem.size * (below + above + 1)
     if places > min(_MOST_PLACES_PER_ENTRY * matrix.nnz, np.iinfo(np.int32).max / 2):
         return

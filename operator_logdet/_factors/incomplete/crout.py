@@ -267,5 +267,5 @@ def take_steps(
         else:
             _release(step, upper)
         _release(step, lower)
-        total += work + _ENTRY_WORK * length * (2 - is_symmetric)
+        total += work + _ENTRY_WORK * length * (1 if is_symmetric else 2)
     return DONE, last, total

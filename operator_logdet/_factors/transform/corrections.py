@@ -25,7 +25,7 @@ _WIDEST = 8
 #: A coefficient is dropped where the power around it is below this multiple of the noise's.
 _ABOVE_NOISE = 3.0
 #: The standard deviation of that neighbourhood, on a line and on a grid of more dimensions.
-_NEIGHBOURHOODS = 4.0, 1.0
+_ON_A_LINE, _ON_A_GRID = 4.0, 1.0
 
 
 def _zeros(pieces: Pieces, width: int) -> Array:
@@ -92,7 +92,7 @@ def _denoised(halves: Array) -> Array:
     axes = tuple(range(halves.ndim - 2))
     one, other = np.moveaxis(scipy.fft.dctn(halves, axes=axes, norm="ortho"), -1, 0)
     mean, noise = (one + other) / 2, np.mean((one - other) ** 2, axis=axes) / 4
-    power = gaussian_filter(mean**2, _NEIGHBOURHOODS[len(axes) > 1], axes=axes)
+    power = gaussian_filter(mean**2, _ON_A_GRID if len(axes) > 1 else _ON_A_LINE, axes=axes)
     floor = _ABOVE_NOISE * noise + 1e-100
     gains = 1 - (floor / np.maximum(power, floor)) ** 2
     return scipy.fft.idctn(gains * mean, axes=axes, norm="ortho")[..., None]

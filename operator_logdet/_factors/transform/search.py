@@ -9,7 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operator_adapters import Array, Operator, Sandwich, each_in_parallel, require_finite, safe_norm
+from operator_adapters import (
+    Array,
+    Operator,
+    Sandwich,
+    each_in_parallel,
+    require_finite,
+    safe_norm,
+    unit_columns,
+)
 
 from ..._core import Budget
 from ..._sampling import ENOUGH_PROBES, probes_for
@@ -257,8 +265,7 @@ class Search:
     def _far_couplings(self, pieces: Pieces) -> float:
         """Return the squared norm of a few of the remainder's columns without their peaks."""
         size, grid = self.operator.shape[0], pieces.grid
-        units = np.zeros((size, _COLUMNS))
-        units[self.rng.integers(size, size=_COLUMNS), np.arange(_COLUMNS)] = 1.0
+        units = unit_columns(size, self.rng.integers(size, size=_COLUMNS))
         columns = abs(grid.fold(self._remainder(pieces, grid.unfold(units))))
         return float(safe_norm(np.partition(columns, -_NEAR, axis=0)[:-_NEAR])) ** 2
 

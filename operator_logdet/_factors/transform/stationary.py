@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from operator_adapters import Array, require_finite
+from operator_adapters import Array, require_finite, unit_columns
 
 from ..._core import OutOfMatvecsError
 from ..._problem import Offer, Offers, Preconditioner, Problem, Reply
@@ -94,10 +94,9 @@ def offers(problem: Problem, reply: Reply) -> Offers:
     indices = sampled_indices(problem.size, np.random.default_rng(key))
 
     def look() -> Array:
-        units = np.zeros((problem.size, len(indices)))
-        units[indices, np.arange(len(indices))] = 1.0
         request.budget.spend(len(indices) * each)
-        require_finite(columns := operator.multiply(units), "a column of the operator")
+        columns = operator.multiply(unit_columns(problem.size, indices))
+        require_finite(columns, "a column of the operator")
         return columns
 
     def fit(grids: list[Grid]) -> Stationary | None:

@@ -165,7 +165,7 @@ class Recovery:
             draft.check(self._is_strict)
             sample = None
             if (np.divide(draft.open.shape, block.shape) > _STALLED).all():
-                may_guess, stalls = False, stalls + (not way.is_guess)
+                may_guess, stalls = False, stalls if way.is_guess else stalls + 1
         if self._has_peeled and draft.is_done and draft.misfit > draft.noise.usual:
             self._polish(draft, at_first - draft.whole.products_left)
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from operator_adapters import Array
+from operator_adapters import Array, spread_indices
 
 from ..design import DEEPEST_SHALLOW, DEPTH_RATIO, Design, PilotForecast, PricedDesign
 from ..executors import Dispatcher
@@ -87,9 +87,7 @@ class Probing:
             min(_COLUMNS, tracker.probes.widest()),
         )
         request.budget.spend(count * polynomial.degree * operator.products)
-        # One column comes from each equal range of the unknowns, so that stacked fields are all
-        # seen.
-        indices = ((np.arange(count) + request.rng.random(count)) * size / count).astype(int)
+        indices = spread_indices(size, count, request.rng)
         tasks = [(indices[at : at + width], polynomial) for at, width in dispatcher.spans(count)]
         squares = np.hstack(list(dispatcher.results(Probes.column_squares, tasks)))
         squares[indices, np.arange(count)] = 0.0

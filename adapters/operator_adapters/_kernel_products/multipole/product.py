@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._csr import csr_arrays
 from ..._runtime import memory
-from ..._runtime.blocks import Array, empty_block, require_rows, safe_norm
+from ..._runtime.blocks import Array, empty_block, require_rows, safe_norm, spread_indices
 from ..._runtime.compiled import in_parallel
 from ..tiles import Profile, TiledKernel
 from .expansions import Basis, basis_in
@@ -203,8 +203,7 @@ class Multipole:
         """Estimate the Frobenius norm of the error in its `product`, from a few exact rows."""
         size, points, count = self.size, self._points.T[: self.size], _CHECKED_ROWS
         # The tree's order follows space, so evenly spaced rows see every region.
-        places = (np.arange(count) + np.random.default_rng(rng).random(count)) * size / count
-        rows, ordered = places.astype(int), block[self._order]
+        rows, ordered = spread_indices(size, count, np.random.default_rng(rng)), block[self._order]
         exact = rectangular_product(points[rows], points, self._profile, ordered)
         exact += self._noise[rows, None] * ordered[rows]
         return _MARGIN * math.sqrt(size / count) * safe_norm(product[self._order[rows]] - exact)

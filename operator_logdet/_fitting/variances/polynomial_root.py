@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from numpy.polynomial import chebyshev
 
-from .._krylov import Tridiagonals
-from .._sampling import Domain, Polynomial
+from ..._krylov import Tridiagonals
+from ..._sampling import Domain, Polynomial
 
 #: Each degree that is tried is this much higher than the one before.
 _GROWTH = 0.1

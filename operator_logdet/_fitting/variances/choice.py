@@ -1,0 +1,46 @@
+"""Choosing between samples and classes, whichever is cheaper after the first few samples."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from ..._core import OutOfMatvecsError
+from .classes import ClassProbing
+from .diagonal import Diagonal
+from .samples import SquaredSamples
+from .task import Task
+
+#: Classes are looked for if the samples would take at least this many solves' time.
+_LONG_SAMPLING = 300
+
+
+class Variances:
+    """Takes the first samples for a `task`, and then knows the `cost` of the rest."""
+
+    def __init__(self, task: Task) -> None:
+        self._goal, self._samples = task.goal, SquaredSamples(task)
+        #: The probing by classes, if that looks cheaper than more samples.
+        self._probing: Callable[[], Diagonal | None] | None = None
+        self.cost = self._samples.wanted()[2]
+        rough, solve_cost = self._samples.estimates().values, self._samples.solve_cost
+        if self.cost > _LONG_SAMPLING * solve_cost and rough.all():
+            probing = ClassProbing(task, np.sqrt(rough)[:, None], solve_cost)
+            with suppress(OutOfMatvecsError):
+                offer, price = probing.best_partition()
+                if offer and price < self.cost:
+                    self._probing, self.cost = partial(probing.estimates, offer, self.cost), price
+
+    def finish(self) -> Diagonal:
+        """Go on to the tolerance, or as far as the budget allows."""
+        by_classes = self._probing() if self._probing else None
+        if by_classes and by_classes.relative_errors.max() <= self._goal:
+            return by_classes
+        sampled = self._samples.finish()
+        if by_classes is None:
+            return sampled
+        # An entry that the classes leave negative or rough takes the samples' estimate.
+        is_better = by_classes.relative_errors < sampled.relative_errors
+        values, below, above = np.where(is_better, by_classes[:3], sampled[:3])
+        return Diagonal(values, below, above, f"{by_classes.method}, or {sampled.method}")
