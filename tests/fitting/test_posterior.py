@@ -95,7 +95,10 @@ def test_a_draw_is_as_accurate_as_stated():
 def test_an_intrinsic_prior(form, keywords):
     weights = sp.block_diag([abs(grid(12)), abs(grid(8)), [[0.0]]])
     L, null = sp.csr_array(sp.csgraph.laplacian(weights)), np.eye(3).repeat([144, 64, 1], axis=0)
-    p, inverse = prepare(form(L), nullspace=null, rng=0, **keywords), np.linalg.pinv(L.toarray())
+    p, inverse = (
+        prepare(form(L), nullspace=null, rng=0, **keywords),
+        np.linalg.pinv(L.toarray(), 1e-10),
+    )
     variances = p.inverse_diagonal(0.1)
     assert coverage(variances, inverse.diagonal().round(12)) > 0.9 and variances.min() >= 0
     values, vectors = np.linalg.eigh(L.toarray())
