@@ -65,6 +65,8 @@ class _Solution(NamedTuple):
     distance: float
     #: The part of the quadratic form's error that comes from a fast product.
     product_error: float
+    #: The part that comes from the rounding in any product, which no residual shows.
+    rounding: float
 
 
 class Evaluation:
@@ -113,10 +115,10 @@ class Evaluation:
         images = data - residuals
         missed = self._multiple * self._operator.product_error(weights, images / self._multiple)
         distance = (size + missed) / math.sqrt(floor) if floor else math.inf if size else 0.0
-        product_error = float(safe_norm(weights)) * missed
-        error = product_error + self._rounding(weights) + 16 * EPS * abs(total)
+        product_error, rounding = float(safe_norm(weights)) * missed, self._rounding(weights)
+        error = product_error + rounding + 16 * EPS * abs(total)
         quadratic = Bracket(total, error, error + distance**2)
-        return _Solution(weights, quadratic, images, distance, product_error)
+        return _Solution(weights, quadratic, images, distance, product_error, rounding)
 
     def _rounding(self, weights: Array) -> float:
         """Estimate what the rounding in A's product with the `weights` does to their form."""
@@ -184,8 +186,10 @@ class Evaluation:
         right, solved = (each.reshape(len(each), len(images), -1) for each in (right, solved))
         products = np.einsum("nik,njk->ij", right, solved)
         forms = []
-        for image, error, square in zip(images, errors, products.diagonal(), strict=True):
+        for index, (image, error) in enumerate(zip(images, errors, strict=True)):
             # The error e in w moves the form by 2 e @ u, and a second order that is far less.
-            error += 3 * solution.distance * math.sqrt(abs(square))
+            error += 3 * solution.distance * math.sqrt(abs(products[index, index]))
+            # Rounding acts as a change E to A, which moves it by 2 w @ E @ inv(A) @ u.
+            error += 2 * math.sqrt(solution.rounding) * math.sqrt(self._rounding(solved[:, index]))
             forms.append(Bracket(float(column_dots(weights, image).sum()), error, error))
         return forms, (products + products.T) / 4

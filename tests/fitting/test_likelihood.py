@@ -5,13 +5,14 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.fft import dctn
 from scipy.stats import multivariate_normal
 
 import convolutions
 import fits
 import problems
 from conftest import assert_holds, assert_holds_if_bounded, slow_but
-from families import grid, likelihood, opaque
+from families import grid, likelihood, neumann, opaque
 from operator_adapters._kernel_products.tiles import TiledKernel
 from operator_logdet import SLQ, ConvergenceWarning, KernelOperator, as_operator, prepare
 from operator_logdet._core import estimate_array
@@ -232,3 +233,19 @@ def test_a_matrix_that_is_no_covariance():
             p.log_likelihood(np.ones(3))
     with pytest.raises(ValueError, match=r"derivatives\[0\] is complex"):
         prepare(np.eye(3)).log_likelihood(np.ones(3), [1j * np.eye(3)])
+
+
+@pytest.mark.parametrize(
+    ("form", "dtype", "shift"),
+    [(sp.csr_array, float, 2.0**-30), (opaque, float, 2.0**-30), (opaque, np.float32, 2.0**-10)],
+)
+def test_the_gradient_allows_for_rounding_when_the_weights_are_large(form, dtype, shift):
+    identity, line = sp.eye_array(2500), 4 * np.sin(np.pi * np.arange(50) / 100) ** 2
+    A, values = sp.csr_array(neumann(50) + shift * identity, dtype=dtype), np.add.outer(line, line)
+    y = 3 + np.random.default_rng(0).standard_normal(2500)
+    weights = dctn(y.reshape(50, 50), norm="ortho") / (values + shift)
+    (slope,) = (
+        prepare(form(A), rtol=0.1, method="exact", rng=0).log_likelihood(y, [identity]).gradient
+    )
+    assert_holds(slope, (weights**2 - 1 / (values + shift)).sum() / 2)
+    assert slope.error < 0.1 * slope
