@@ -1,13 +1,11 @@
 """The way from a user's matrix to the planner, which every determinant takes."""
 
-import math
 from dataclasses import replace
 from functools import partial
 
 from operator_adapters import Operator
 
 from .._core import (
-    Bracket,
     Estimate,
     Need,
     OutOfMatvecsError,
@@ -15,6 +13,7 @@ from .._core import (
     Route,
     SingularError,
     Subspace,
+    singular,
     unknown,
 )
 from .._fitting import KeptRoute, keep_route
@@ -58,7 +57,7 @@ def plan_call(
     except SingularError as error:
         if definite:
             raise
-        return request.estimate(Bracket(-math.inf), True, f"singular: {error.args[0]}"), None
+        return singular(error, request), None
 
 
 def _by_the_paper(

@@ -10,7 +10,6 @@ import numpy as np
 from operator_adapters import Operator, is_from_user, memory
 
 from .._core import (
-    Bracket,
     Estimate,
     Need,
     NoFactorError,
@@ -21,6 +20,7 @@ from .._core import (
     Route,
     SingularError,
     adapt,
+    singular,
 )
 from .._planning import Choices, determinant, plan_determinant, pose, sign_of, value_of
 from .keywords import Seed, Settings, open_request, warned, with_history
@@ -126,7 +126,8 @@ def _signed(operator: Operator, request: Request) -> tuple[complex, Estimate]:
                 return _factorized(operator, request, definite=True)
         return _factorized(operator, request, definite=False)
     except SingularError as error:
-        return 0.0, request.estimate(Bracket(-math.inf), True, f"singular: {error.args[0]}")
+        value = singular(error, request)
+        return 0.0 if value.converged else math.nan, value
 
 
 def _factorized(operator: Operator, request: Request, definite: bool) -> tuple[complex, Estimate]:

@@ -5,6 +5,7 @@ from .budget import Budget
 from .checks import adapt, check_general, check_hermitian, check_linear, check_preconditioned
 from .errors import (
     ConvergenceWarning,
+    NearlySingularError,
     NoFactorError,
     NotHermitianError,
     NotPositiveDefiniteError,
@@ -20,6 +21,6 @@ from .estimate_array import EstimateArray, estimate_array, estimates_from_arrays
 from .methods import SLQ, Route, Subspace, require_count
 from .monitor import Monitor, progress_bar
 from .plotting import plot_curve
-from .request import Need, Request, imprecision_advice, unknown
+from .request import Need, Request, imprecision_advice, singular, unknown
 from .symmetry import Symmetry, symmetry_of
 from .witness import Witness

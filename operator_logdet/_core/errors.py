@@ -29,6 +29,10 @@ class SingularError(NotPositiveDefiniteError):
         )
 
 
+class NearlySingularError(SingularError):
+    """The entries that were recovered are singular, and the operator is within rounding of them."""
+
+
 class UnsolvableError(np.linalg.LinAlgError):
     """The log-determinant is known, but the solves that were asked for cannot be done."""
 

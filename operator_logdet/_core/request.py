@@ -11,6 +11,7 @@ import numpy as np
 from operator_adapters import EPS
 
 from .budget import Budget
+from .errors import NearlySingularError, SingularError
 from .estimate import Bracket, Estimate
 from .monitor import Monitor
 
@@ -186,6 +187,15 @@ class Request:
         )
         estimate._advice = advice
         return estimate
+
+
+def singular(error: SingularError, request: Request) -> Estimate:
+    """Return minus infinity, with no bound if the matrix may only be very nearly singular."""
+    nothing, words = Bracket(-math.inf), f"singular: {error.args[0]}"
+    if isinstance(error, NearlySingularError):
+        advice = "Products cannot tell this operator from a singular one. Pass its entries."
+        return request.estimate(nothing, False, words, advice)
+    return request.estimate(nothing, True, words)
 
 
 def unknown(request: Request) -> Estimate:

@@ -20,6 +20,7 @@ from .._core import (
     Budget,
     Estimate,
     Monitor,
+    NearlySingularError,
     NotPositiveDefiniteError,
     Request,
     Symmetry,
@@ -35,7 +36,10 @@ from .._problem import (
     Sides,
     Sketch,
     equilibrate,
+    rows_with_lost_pivots,
     unit_diagonal_scales,
+    unlifted,
+    with_whole_rows,
 )
 from .outcome import Outcome, Substitution, value_of
 from .sampling import Sampling
@@ -47,7 +51,8 @@ StoredSolver: TypeAlias = Callable[
 
 #: A misfit of up to this multiple of the precision is the noise in the operator's own products.
 _ROUNDING = 64.0
-#: Up to this misfit, a matrix that is singular or indefinite shows that the operator is.
+#: Up to this misfit, a matrix that is singular or indefinite shows that the operator is,
+#: unless it has lost a faint pivot.
 _IDENTICAL = 8 * EPS
 #: A larger misfit is tried as well, if it would do no harm when magnified this many times.
 _MAGNIFIED = 100.0
@@ -175,12 +180,28 @@ def substitute(solve: StoredSolver, problem: Problem, recovered: Recovered) -> S
         matrix, request = _stand_in(problem, recovered)
         outcome, stored = solve(convert(matrix), request, derivatives)
         return _corrected(problem, recovered, stored, outcome)
-    except NotPositiveDefiniteError:
+    except NotPositiveDefiniteError as error:
         # A Gram operator whose least eigenvalue is below rounding gets an unbounded interval.
         is_gram = problem.operator.gram_rows is not None
-        if recovered.misfit <= _IDENTICAL and problem.request.precision == EPS and not is_gram:
-            raise
-        return None  # What S lacks may be just what makes the operator definite.
+        if recovered.misfit > _IDENTICAL or problem.request.precision > EPS or is_gram:
+            return None  # What S lacks may be just what makes the operator definite.
+        mended = _with_lost_pivots(problem, recovered, error)
+    return substitute(solve, problem, replace(recovered, matrix=mended, kept_pattern=None))
+
+
+def _with_lost_pivots(problem: Problem, recovered: Recovered, error: Exception) -> Any:
+    """Return the entries with the faint ones whose lack caused the `error`, or else raise."""
+    matrix, operator, budget = recovered.matrix, unlifted(problem.operator), problem.request.budget
+    rows: Array | None = np.flatnonzero(matrix.diagonal() == 0)
+    if not problem.definite:
+        rows = rows_with_lost_pivots(matrix, operator, budget, recovered.key)
+    if rows is not None:
+        mended = with_whole_rows(matrix, rows, operator, budget, problem.definite)
+        if mended is not None:
+            return mended
+    if problem.definite or (rows is not None and not len(rows)):
+        raise error
+    raise NearlySingularError(error.args[0]) from None
 
 
 def _corrected(

@@ -16,6 +16,7 @@ from .nullspace import Lifted, Nullspace, blaming, unlifted
 from .offer import Offer, Offers, Reply, Survey
 from .preconditioner import Change, Preconditioner, Stacked
 from .problem import Problem, Source, Trial
+from .recovery.pivots import rows_with_lost_pivots, with_whole_rows
 from .recovery.sample import SAMPLED_COLUMNS, FirstLook
 from .recovery.search import RECOVERY_COPIES, Recovered, Recovery
 from .recovery.sketch import Sketch

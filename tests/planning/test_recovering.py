@@ -25,6 +25,7 @@ from operator_logdet import (
     logdet,
     logdet_shifted,
     prepare,
+    slogdet,
     tracefun,
 )
 from operator_logdet._problem.recovery.sketch import Sketch
@@ -135,6 +136,33 @@ def test_singular_and_indefinite_operators():
     deficient[:3], deficient[:3, :2] = 0.0, [[1, 2], [3, 5], [7, 4]]
     deficient[5, 0] = 1.0
     assert logabsdet(opaque(sp.csr_array(deficient)), **KEYWORDS) == -np.inf
+
+
+@pytest.mark.parametrize("count", slow_but([1], [1, 3]))
+@pytest.mark.parametrize("faint", slow_but([1e-14], [1e-14, 1e-30, 1e-14j]))
+def test_a_pivot_too_faint_to_be_recovered(faint, count):
+    places, mesh = [2500, 17, 4000][:count], shuffled(POISSON)
+    lower = sp.tril(mesh).astype(type(faint)).tolil()
+    lower[places, places] = -faint
+    # The pivot is found, but rounding in the other entries could outweigh it.
+    with pytest.warns(ConvergenceWarning, match="singular"):
+        _, value = slogdet(opaque(sp.csr_array(lower)), rng=0)
+    (low, high), exact = value.interval, np.log(abs(lower.diagonal())).sum()
+    assert "recovered" in value.method and low <= exact <= high and abs(value - exact) < 1
+
+    scales = np.ones(4900, type(faint))
+    scales[places] = faint
+    scaled = sp.csr_array(sp.diags_array(scales) @ mesh @ sp.diags_array(scales.conj()))
+    assert_converged(logdet(opaque(scaled), **KEYWORDS), EXACT + 2 * count * np.log(abs(faint)))
+
+
+def test_recovered_entries_that_cancel_prove_no_singularity():
+    corner = [[1.0, 2, 0, 0], [0, 1, 3, 0], [1, 3, 3, 1e-18], [1, 0, 0, 1]]
+    A = opaque(shuffled(sp.csr_array(sp.block_diag([POISSON, corner]))))
+    with pytest.warns(ConvergenceWarning, match="cannot tell"):
+        value = logabsdet(A, **KEYWORDS)
+    low, high = value.interval
+    assert not value.converged and low <= EXACT + np.log(6e-18) <= high
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

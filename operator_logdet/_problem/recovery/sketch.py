@@ -79,8 +79,10 @@ class Sketch:
         # The squared moduli of X's eigenvalues sum to at most its squared norm (Schur), which
         # bounds all that the series of the logarithm has after its first term.
         norm, error = self._norm(count), self._trace_error(count)
-        below = norm**2 / (2 * (1 - norm)) if norm < 1 else math.inf
-        return Bracket(self._forms / self._count, error + below, error + norm * norm / 2)
+        trace, above = self._forms / self._count, error + norm * norm / 2
+        if norm >= 1:  # The series may diverge, so its first term is no estimate.
+            return Bracket(0.0, math.inf, max(trace + above, 0.0))
+        return Bracket(trace, error + norm**2 / (2 * (1 - norm)), above)
 
     def logabsdet(self, allowed: float, most: int, is_final: bool) -> Bracket:
         """Return ``log|det(I + X)|``, from up to `most` further probes if they reach `allowed`.
