@@ -100,7 +100,15 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     the same arrays on every call make a sparse product several times slower. It has no entry
     point for Python, so only compiled code may call it.
     """
-    return numba.njit(**_INLINED)(function)
+    helper = numba.njit(**_INLINED)(function)
+    if hasattr(helper, "compile"):
+        helper.compile = partial(_without_literals, helper.compile)
+    return helper
+
+
+def _without_literals(compile_for: Callable[[Any], Any], signature: Any) -> Any:
+    """Compile one version for all constant arguments, which inlining folds in later anyway."""
+    return compile_for(tuple(map(numba.types.unliteral, signature)))
 
 
 def usable_cores() -> int:
