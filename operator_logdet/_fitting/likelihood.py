@@ -42,6 +42,8 @@ _STRONG_REDUCTION, _WEAK_REDUCTION = 5e-3, 1e-6
 _RIDGE = 1e-3
 #: Rounding errors in a product add up to at most this multiple of their root sum of squares.
 _ROUNDING = 16.0
+#: The probes that estimate that sum, for an operator whose diagonal is unknown.
+_ROUNDING_PROBES = 4
 
 #: Solves with the route's operator, given a block and the reduction for each of its columns.
 _Solve: TypeAlias = Callable[[Array, Array], Array]
@@ -128,8 +130,11 @@ class Evaluation:
             scaled = sizes[:, 0] * np.sqrt(self._multiple * diagonal.real)
             spread = float(safe_norm(scaled)) ** 2
         else:
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], sizes.shape)
-            spread = float(safe_norm(sizes * self._multiply(signs * sizes)))
+            # Large weights lie along a nearly null vector. If that has few entries, random signs
+            # would often reproduce it, and show nothing of A. Gaussian probes hardly ever do.
+            probes = np.random.default_rng(0).standard_normal((len(sizes), _ROUNDING_PROBES))
+            images = self._multiply(probes * sizes)
+            spread = float(safe_norm(sizes * images)) / math.sqrt(_ROUNDING_PROBES)
         return _ROUNDING * self._route.problem.request.product_precision * spread * weights.shape[1]
 
     def _with_finer_product(self, data: Array, goal: float, excess: float) -> _Solution:

@@ -249,3 +249,17 @@ def test_the_gradient_allows_for_rounding_when_the_weights_are_large(form, dtype
     )
     assert_holds(slope, (weights**2 - 1 / (values + shift)).sum() / 2)
     assert slope.error < 0.1 * slope
+
+
+@pytest.mark.parametrize("coupling", [1 - 1e-9, 1e-9 - 1])
+@pytest.mark.parametrize("form", [sp.csr_array, opaque])
+def test_the_value_allows_for_rounding_along_a_soft_pair(form, coupling):
+    bulk, y = grid(15) + sp.eye_array(225), np.random.default_rng(1).standard_normal(227)
+    A = sp.csr_array(sp.block_diag([bulk, [[1, coupling], [coupling, 1]]]))
+    # In the pair's own eigenvectors, its density is free of cancellation.
+    values, turned = np.array([1 + coupling, 1 - coupling]), [y[-2] + y[-1], y[-2] - y[-1]]
+    exact = multivariate_normal(cov=bulk.toarray()).logpdf(y[:-2])
+    exact -= (np.square(turned) / (2 * values) + np.log(2 * np.pi * values)).sum() / 2
+    with pytest.warns(ConvergenceWarning, match="solve for y"):
+        value = prepare(form(A), atol=1, rng=0).log_likelihood(y).value
+    assert_holds(value, exact)
