@@ -121,6 +121,24 @@ def test_short_correlations_are_probed_by_classes(form, probes_alone):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
+@pytest.mark.parametrize("budget", [5000, None])
+def test_strong_couplings_within_a_class_leave_no_wrong_variance(budget):
+    # Four of the lattices' primes divide the distance, and a few columns seldom meet a tie.
+    size, distance = 20_000, 5 * 7 * 11 * 13
+    ties = sp.csr_array(sp.eye_array(size) - sp.eye_array(size, k=distance))[np.arange(400) * 7]
+    A = sp.diags_array([-1.0, 6.0, -1.0], offsets=[-1, 0, 1], shape=(size, size))
+    A = sp.csr_array(A + 50 * ties.T @ ties)
+    exact = np.asarray(prepare(A, method="exact").inverse_diagonal())
+    for seed in range(2):
+        found = prepare(opaque(A), method="slq", rng=seed, max_matvecs=budget).inverse_diagonal(
+            0.03
+        )
+        assert abs(found / exact - 1)[found.converged].max() < 3 * 0.03
+        assert coverage(found, exact) > 0.92
+
+
+@pytest.mark.slow
 def test_a_kernel_with_a_fast_product():
     K = KernelOperator(uniform(3500, 1), "matern32", lengthscale=0.1, noise=0.05)
     p, root = prepare(K, method="iterative", rng=0), np.linalg.cholesky(K.evaluate())

@@ -14,6 +14,8 @@ from .task import Task
 
 #: Classes are looked for if the samples would take at least this many solves' time.
 _LONG_SAMPLING = 300
+#: Two estimates agree if they differ by at most this multiple of their errors' sum.
+_AGREEMENT = 1.5
 
 
 class Variances:
@@ -38,9 +40,19 @@ class Variances:
         if by_classes and by_classes.relative_errors.max() <= self._goal:
             return by_classes
         sampled = self._samples.finish()
-        if by_classes is None:
+        if by_classes is None or sampled.relative_errors.max() <= self._goal:
             return sampled
-        # An entry that the classes leave negative or rough takes the samples' estimate.
-        is_better = by_classes.relative_errors < sampled.relative_errors
-        values, below, above = np.where(is_better, by_classes[:3], sampled[:3])
-        return Diagonal(values, below, above, f"{by_classes.method}, or {sampled.method}")
+        return _merged(by_classes, sampled)
+
+
+def _merged(by_classes: Diagonal, sampled: Diagonal) -> Diagonal:
+    """Take each entry from the classes, if they give it more closely and the samples bear it out.
+
+    The classes have fallen short, so they hold strong couplings. One in 500 of those keeps its
+    sign through ten cycles, which leaves a large error and no spread to show it.
+    """
+    gaps = by_classes.values - sampled.values
+    room = _AGREEMENT * (np.where(gaps > 0, sampled.above, sampled.below) + by_classes.above)
+    is_better = (by_classes.relative_errors < sampled.relative_errors) & (abs(gaps) <= room)
+    values, below, above = np.where(is_better, by_classes[:3], sampled[:3])
+    return Diagonal(values, below, above, f"{by_classes.method}, or {sampled.method}")
