@@ -1,6 +1,6 @@
 """Whole fits by maximum likelihood, with the tutorial's Newton steps.
 
-python benchmarks/fits.py [SECTION ...] [--publish]
+python benchmarks/fits.py [--publish]
 """
 
 from collections.abc import Callable
@@ -8,11 +8,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
-from scipy.sparse.linalg import LinearOperator
 
 import contenders
-import problems
 from measure import measure
 from operator_logdet import KernelOperator, prepare
 from point_sets import clusters, uniform
@@ -20,7 +17,6 @@ from report import main, row, table
 
 #: The length scale, the variance and the noise that the data are drawn with, and the fits' start.
 TRUTH, START = np.log([0.1, 1.0, 0.05]), np.log([0.2, 0.5, 0.2])
-HEADINGS = "who", "seconds", "peak MB", "steps", "length, variance, noise"
 
 #: Given the parameters, returns the covariance and its derivatives.
 Model = Callable[..., tuple[Any, list[Any]]]
@@ -105,74 +101,19 @@ def _both(name: str, x: np.ndarray, y: np.ndarray) -> None:
 
 
 def beside_gpboost() -> None:
-    """In the plane, beside GPBoost with 20 neighbours. The likelihood comes from atol=1."""
-    table("points", *HEADINGS, "log-likelihood", "its seconds")
-    for count in 50_000, 200_000:
-        for name, points in ("uniform", uniform), ("clustered", clusters):
-            _both(f"{count:,} {name}", x := points(count), field(x))
-
-
-def more_inputs() -> None:
-    """The same on 20,000 points in a cube, and on eight inputs with a length scale of 1."""
-    table("inputs", *HEADINGS, "log-likelihood", "its seconds")
-    for dimensions, length in (3, 0.1), (8, 1.0):
-        _both(str(dimensions), x := uniform(20_000, dimensions), field(x, length=length))
-
-
-def random_effects(design: Any) -> Model:
-    """``s1 * Z @ Z.T + s2 * I`` for the `design` Z, by its products alone."""
-
-    def operator(s1: float, s2: float) -> LinearOperator:
-        def product(x: np.ndarray) -> np.ndarray:
-            return s1 * (design @ (design.T @ x)) + s2 * x
-
-        return LinearOperator((design.shape[0],) * 2, product, matmat=product, dtype=float)
-
-    return lambda s1, s2: (operator(s1, s2), [operator(1.0, 0.0), operator(0.0, 1.0)])
-
-
-def alone() -> None:
-    """A million points; and two crossed random effects of variance 1, with noise 0.05."""
-    rng, design = np.random.default_rng(0), problems.crossed_design(4000, 1000, 100_000)
-    effects = design @ rng.standard_normal(5000) + 0.05**0.5 * rng.standard_normal(100_000)
-    table("model", *HEADINGS[1:-1], "parameters")
-    for name, call in (
-        (
-            "random effects, 100,000 rows",
-            partial(newton, random_effects(design), effects, START[1:]),
-        ),
-        ("1,000,000 uniform points", partial(newton, process(x := uniform(10**6)), field(x))),
+    """Beside GPBoost with 20 neighbours. The likelihood comes from atol=1."""
+    found = "seconds", "peak MB", "steps", "length, variance, noise"
+    table("points", "who", *found, "log-likelihood", "its seconds")
+    for name, x, length in (
+        ("50,000 in a square", uniform(50_000), 0.1),
+        ("200,000 in clusters", clusters(200_000), 0.1),
+        ("20,000 in a cube", uniform(20_000, 3), 0.1),
+        ("20,000 on eight inputs", uniform(20_000, 8), 1.0),
     ):
-        run = measure(call, 3600, 1)
-        row(name, run.seconds, run.megabytes, run.result.steps, _parameters(run.result.logs))
-
-
-def dense_likelihood(x: np.ndarray, y: np.ndarray, logs: np.ndarray) -> tuple[Any, ...]:
-    """The log-likelihood less its constant, its gradient and Fisher's information, by LAPACK."""
-    K = covariance(x, logs)
-    factor = scipy.linalg.cho_factor(K.evaluate().T, overwrite_a=True, lower=True)
-    weights, total = scipy.linalg.cho_solve(factor, y), 2 * np.log(factor[0].diagonal()).sum()
-    lower = np.tril(scipy.linalg.lapack.dpotri(factor[0], lower=True, overwrite_c=True)[0])
-    inverse, (length, _, noise) = lower + np.tril(lower, -1).T, np.exp(logs)
-    by_length = length * K.derivatives()[0].evaluate()
-    slopes = inverse @ by_length, np.eye(len(y)) - noise * inverse, noise * inverse
-    gradient = [(y @ (each @ weights) - each.trace()) / 2 for each in slopes]
-    information = [[np.einsum("ij,ji", a, b) / 2 for a in slopes] for b in slopes]
-    return -(y @ weights + total) / 2, np.array(gradient), np.array(information)
-
-
-def optimum_of(seed: int, count: int, **keywords: Any) -> tuple[int, float, float]:
-    """Fit from a start up to 10 times off: the steps, the shortfall, and the worst error bar."""
-    y, rng = field(x := uniform(count), seed), np.random.default_rng(seed)
-    start = TRUTH + np.log(10) * rng.uniform(-1, 1, 3)
-    fit = newton(process(x), y, start, rng=seed, **keywords)
-    # So near the optimum, a quadratic model gives the shortfall to a few percent of itself.
-    _, gradient, fisher = dense_likelihood(x, y, fit.logs)
-    ratios = np.sqrt(np.linalg.inv(fit.information).diagonal() / np.linalg.inv(fisher).diagonal())
-    return fit.steps, gradient @ np.linalg.solve(fisher, gradient) / 2, abs(ratios - 1).max()
+        _both(name, x, field(x, length=length))
 
 
 if __name__ == "__main__":
     newton(process(points := uniform(12_000)), field(points))  # This loads the compiled code.
     _true_likelihood(points, field(points), TRUTH)
-    main(beside_gpboost, more_inputs, alone)
+    main(beside_gpboost)

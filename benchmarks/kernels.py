@@ -27,13 +27,9 @@ def sizes() -> None:
     """The whole call, set-up included."""
     table("points", "shape", "atol", "seconds", "peak MB", "matvecs", "claimed", "converged")
     for count, shape, atol in (
-        (100_000, "square", None),
         (200_000, "square", None),
         (1_000_000, "square", None),
-        (200_000, "clusters", None),
-        (200_000, "sphere", None),
         (200_000, "cube", None),
-        (50_000, "square", 1),
         (100_000, "clusters", 1),
     ):
         seconds, megabytes, result, _ = measure(

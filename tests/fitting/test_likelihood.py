@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.fft import dctn
+from scipy.sparse.linalg import LinearOperator
 from scipy.stats import multivariate_normal
 
 import convolutions
@@ -181,8 +182,17 @@ def test_nothing_is_quadratic_where_a_kernel_has_a_fast_product(monkeypatch):
 
 @pytest.mark.parametrize("seed", slow_but([0], range(8)))
 def test_a_fit_from_a_poor_start_ends_at_the_optimum(seed):
-    steps, shortfall, _ = fits.optimum_of(seed, 600, method="iterative")
-    assert shortfall < 0.1 and steps <= 12
+    y = fits.field(x := uniform(600), seed)
+    start = fits.TRUTH + np.log(10) * np.random.default_rng(seed).uniform(-1, 1, 3)
+    fit = fits.newton(fits.process(x), y, start, rng=seed, method="iterative")
+    K = fits.covariance(x, fit.logs)
+    by_logs = [t * dense(dK) for t, dK in zip(np.exp(fit.logs), K.derivatives(), strict=True)]
+    gradient = likelihood(dense(K), y, by_logs)[1]
+    slopes = [np.linalg.solve(dense(K), each) for each in by_logs]
+    fisher = np.einsum("aij,bji", slopes, slopes) / 2
+    # So near the optimum, a quadratic model gives the shortfall to a few percent of itself.
+    shortfall = gradient @ np.linalg.solve(fisher, gradient) / 2
+    assert shortfall < 0.1 and fit.steps <= 12
 
 
 def test_the_loop_bears_a_singular_information():
@@ -199,7 +209,17 @@ def test_variance_components_against_the_analysis_of_variance():
     within = y.var(axis=1, ddof=1).mean()
     between = np.mean(y.mean(axis=1) ** 2) - within / each
     design = sp.csr_array(sp.kron(sp.eye_array(groups), np.ones((each, 1))))
-    fit = fits.newton(fits.random_effects(design), y.ravel(), fits.START[1:])
+
+    def covariance(of_groups, of_noise):
+        def product(x):
+            return of_groups * (design @ (design.T @ x)) + of_noise * x
+
+        return LinearOperator((y.size, y.size), product, matmat=product, dtype=float)
+
+    def model(*variances):
+        return covariance(*variances), [covariance(1.0, 0.0), covariance(0.0, 1.0)]
+
+    fit = fits.newton(model, y.ravel(), fits.START[1:])
     miss = fit.logs - np.log([between, within])
     assert miss @ fit.information @ miss / 2 < 0.1
 
