@@ -19,8 +19,8 @@ from workloads import Workload
 CHECKED = 32
 
 
-def variances(A: Any, rtol: float, **keywords: Any) -> Any:
-    return prepare(A, rng=0, workers=contenders.THREADS, **keywords).inverse_diagonal(rtol)
+def variances(A: Any, rtol: float) -> Any:
+    return prepare(A, rng=0, workers=contenders.THREADS).inverse_diagonal(rtol)
 
 
 def exact_entries(A: Any, rows: np.ndarray) -> np.ndarray:
@@ -39,8 +39,7 @@ def posterior() -> None:
     """`prepare` and all the variances, beside CHOLMOD's factorization alone."""
     ours = "seconds", "MB", "route", "worst true error", "intervals that hold"
     table("problem", "rtol", *ours, "CHOLMOD, s", "MB", "our time over its")
-    cases = ("spacetime", 0.05), ("darcy", 0.05), ("spde", 1e-6), ("inpainting", 0.01)
-    for name, rtol in cases:
+    for name, rtol in ("spacetime", 0.05), ("darcy", 0.05), ("spde", 1e-6):
         A = problems.PROBLEMS[name]()
         run = measure(partial(variances, A, rtol), 900, 1)
         peer = measure(partial(contenders.cholmod, Workload(A, np.nan)), 900, 1)
@@ -51,7 +50,7 @@ def posterior() -> None:
         held = np.sum(abs(found - exact) <= errors + 1e-8 * exact)
         route = f"{first.method}; {first.matvecs:,} matvecs"
         checks = float(abs(found / exact - 1).max()), f"{held} of {CHECKED}"
-        beside = peer.seconds, peer.megabytes, run.seconds / peer.seconds or ""
+        beside = peer.seconds, peer.megabytes, run.seconds / peer.seconds
         row(name, f"{rtol:g}", run.seconds, run.megabytes, route, *checks, *beside)
 
 
