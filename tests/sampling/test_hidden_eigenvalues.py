@@ -116,6 +116,17 @@ def test_a_filter_with_a_singular_value_below_rounding(method, taps):
         assert result.interval[0] == -np.inf and not result.converged
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("tap", [2.0, -1.2])
+def test_a_gram_operator_stays_one_under_a_factor_of_its_recovered_entries(tap, monkeypatch):
+    # Whether the entries stand in for this operator or only precondition it is down to rounding.
+    monkeypatch.setattr("operator_logdet._planning.recovering.is_close", lambda *_: False)
+    C = pylops.signalprocessing.Convolve1D(N, h=np.array([1.0, tap]), offset=0)
+    with pytest.warns(ConvergenceWarning, match="singular"):
+        result = logdet(Gram(C), rtol=0.05, rng=0)
+    assert result.interval[0] == -np.inf and not result.converged
+
+
 @pytest.mark.parametrize("form", [sp.csr_array, sp.dia_array.toarray])
 def test_a_pivot_that_underflows_is_no_proof_of_singularity(form):
     A, eigenvalues = workloads.tridiagonal(2000, 2.0, 1.0, 0.1)

@@ -25,7 +25,7 @@ class _Enclosed(Derived):
     def __init__(self, operator: Operator, solves: Sides) -> None:
         super().__init__(operator)
         assert solves.into is not None and solves.back is not None
-        self.solves, self.gram_rows = solves, None
+        self.solves = solves
         self.dtype, self.shape = solves.back.dtype, solves.back.shape
         self.cost += solves.into.cost + solves.back.cost
 
