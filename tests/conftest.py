@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import workloads
 from calibration import by_probes_alone, without_transform
-from operator_adapters._runtime import compiled
+from operator_adapters._runtime import threads
 from operator_logdet import SLQ
 from operator_logdet._factors.direct import choice as direct
 
@@ -94,7 +94,7 @@ EXTRAS = direct.EXTRAS
 def one_thread_for_each_process(monkeypatch):
     """Under pytest-xdist every core has a process. A test that wants threads passes `workers`."""
     if "PYTEST_XDIST_WORKER" in os.environ:
-        monkeypatch.setattr(compiled, "usable_cores", lambda: 1)
+        monkeypatch.setattr(threads, "usable_cores", lambda: 1)
 
 
 @pytest.fixture(autouse=True)

@@ -27,10 +27,10 @@ from ._csr import (
     scale_entries,
 )
 from ._distributed import use_client
+from ._fill_in import FillInError, sparse_product
 from ._kernels import KernelOperator
 from ._multiple import Multiple
 from ._one_pass import OnePass
-from ._opaque import is_from_user
 from ._protocol import (
     EPS,
     Assembly,
@@ -55,18 +55,18 @@ from ._runtime.blocks import (
     spread_indices,
     unit_columns,
 )
-from ._runtime.compiled import (
-    allocating,
-    compiled,
+from ._runtime.compiled import allocating, compiled, inlined, watching_compilation
+from ._runtime.lanes import load, prefetch, splat, store
+from ._runtime.threads import (
+    Team,
     each_in_parallel,
     in_parallel,
-    inlined,
     interruptibly,
+    result_of,
     thread_count,
     use_workers,
-    watching_compilation,
 )
-from ._runtime.lanes import load, prefetch, splat, store
+from ._runtime.user_code import PublicCall, UserCodeError, call_user, is_from_user, on_worker
 from ._sparse import Sparse
 
 __all__ = [
@@ -78,6 +78,7 @@ __all__ = [
     "Assembly",
     "Chain",
     "Derived",
+    "FillInError",
     "Gram",
     "KernelOperator",
     "Multiple",
@@ -86,13 +87,17 @@ __all__ = [
     "OnePass",
     "Operator",
     "Parts",
+    "PublicCall",
     "Rescaled",
     "Sandwich",
     "Sparse",
     "Sum",
+    "Team",
+    "UserCodeError",
     "allocating",
     "as_operator",
     "bandwidths",
+    "call_user",
     "column_dots",
     "combine",
     "compiled",
@@ -111,14 +116,17 @@ __all__ = [
     "local_order",
     "memory",
     "narrow_indices",
+    "on_worker",
     "prefetch",
     "require_alike",
     "require_finite",
     "require_rows",
+    "result_of",
     "row_times",
     "safe_norm",
     "scale",
     "scale_entries",
+    "sparse_product",
     "splat",
     "split_columns",
     "spread_indices",

@@ -2,6 +2,7 @@
 
 An `Assembly` holds estimated entry counts for each row and column, the multiply-adds that forming
 the matrix would take, and a function that forms it. So the cost is known before it is paid.
+The estimate for a nested product can be far too low, so `_fill_in` counts each one exactly.
 """
 
 from functools import reduce
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ._fill_in import sparse_kronecker, sparse_product
 from ._libraries import kind_of, operation_of, unwrap
 from ._protocol import Assembly, Operator
 from ._sparse import from_sparse
@@ -20,7 +22,9 @@ _PYLOPS_BLOCKS = {f"pylops.{name}": name for name in ("VStack", "HStack", "Block
 def _sum(left: Assembly, right: Assembly) -> Assembly:
     rows = left.rows + right.rows
     work = left.work + right.work + rows.sum()
-    return Assembly(rows, left.columns + right.columns, work, lambda: left.build() + right.build())
+    return Assembly(
+        rows, left.columns + right.columns, work, lambda fill: left.build(fill) + right.build(fill)
+    )
 
 
 def _product(left: Assembly, right: Assembly) -> Assembly:
@@ -29,7 +33,10 @@ def _product(left: Assembly, right: Assembly) -> Assembly:
     # like those of `left`, and over the columns like those of `right`.
     rows, columns = (counts * work / max(counts.sum(), 1) for counts in (left.rows, right.columns))
     return Assembly(
-        rows, columns, left.work + right.work + work, lambda: left.build() @ right.build()
+        rows,
+        columns,
+        left.work + right.work + work,
+        lambda fill: sparse_product(left.build(fill), right.build(fill), fill),
     )
 
 
@@ -40,20 +47,29 @@ def _stacked(kind: str, blocks: list[Assembly]) -> Assembly:
         np.sum(rows, axis=0) if kind == "HStack" else np.concatenate(rows),
         np.sum(columns, axis=0) if kind == "VStack" else np.concatenate(columns),
         sum(block.work + block.rows.sum() for block in blocks),
-        lambda: stack([block.build() for block in blocks], format="csr"),
+        lambda fill: stack([block.build(fill) for block in blocks], format="csr"),
     )
 
 
 def _kronecker(left: Assembly, right: Assembly) -> Assembly:
     rows, columns = np.kron(left.rows, right.rows), np.kron(left.columns, right.columns)
     work = left.work + right.work + rows.sum()
-    return Assembly(rows, columns, work, lambda: sp.kron(left.build(), right.build(), "csr"))
+    return Assembly(
+        rows,
+        columns,
+        work,
+        lambda fill: sparse_kronecker(left.build(fill), right.build(fill), fill),
+    )
 
 
 def gram_assembly(inner: Assembly) -> Assembly:
     """Return the assembly of ``B.H @ B``, given that of B."""
-    product = _product(inner.transposed(conjugate=True), inner)
-    return product._replace(build=lambda: (matrix := inner.build()).T.conj() @ matrix)
+
+    def build(may_fill_in: bool) -> Any:
+        matrix = inner.build(may_fill_in)
+        return sparse_product(matrix.T.conj(), matrix, may_fill_in)
+
+    return _product(inner.transposed(conjugate=True), inner)._replace(build=build)
 
 
 def assembly_of(source: Any) -> Assembly | None:

@@ -71,7 +71,7 @@ def as_operator(
     if operator is not source:
         # PyLops's Diagonal is unwrapped to a new matrix, so its own array is the one to watch.
         watched = A.diag if libraries.kind_of(type(A)) == "pylops.Diagonal" else source
-        operator.origin = Origin.of(watched, operator.stored())
+        operator.origins = Origin.of(watched, operator.stored())
     if dims is None and not thread_safe:
         return operator
     grid = None if dims is None else _checked_dims(dims, operator.shape[1])

@@ -9,6 +9,7 @@ from ._kernel_products.multipole import rectangular_product
 from ._kernel_products.tiles import Profile
 from ._protocol import Operator
 from ._runtime.blocks import Array
+from ._runtime.user_code import call_user
 
 #: The points on a side of one call of the user's kernel function.
 CALLED_TILE = 512
@@ -16,7 +17,7 @@ CALLED_TILE = 512
 
 def called_entries(function: Callable[..., Any], left: Array, right: Array) -> Array:
     """Call the user's kernel on copies of the points, and check what it returns."""
-    entries = np.asarray(function(left.copy(), right.copy()))
+    entries = np.asarray(call_user(function, left.copy(), right.copy()))
     if entries.shape != (len(left), len(right)) or entries.dtype.kind not in "biuf":
         raise ValueError(
             f"kernel(X, Y) must return real numbers of shape {(len(left), len(right))}, "

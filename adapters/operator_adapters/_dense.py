@@ -8,8 +8,9 @@ from ._protocol import Neighbourhoods, Operator, require_finite, require_numbers
 from ._runtime import memory
 from ._runtime.blocks import Array, empty_block, require_indices, require_order, require_rows
 from ._runtime.checksum import checksum
-from ._runtime.compiled import allocating, compiled, in_parallel, inlined
+from ._runtime.compiled import allocating, compiled, inlined
 from ._runtime.lanes import fitting, load, splat, store
+from ._runtime.threads import in_parallel
 
 #: The shape of a tile in the compiled product. The rows of the block that a tile multiplies stay in
 #: the L2 cache.

@@ -12,6 +12,7 @@ from ._composite import diagonal_operator
 from ._cross import CALLED_TILE, Cross, called_entries
 from ._kernel_products.multipole import WIDTH, Multipole, fast_product
 from ._kernel_products.neighbours import coarse_to_fine, nearest_before
+from ._origin import Origin
 from ._protocol import EPS, Neighbourhoods, Operator, require_finite
 from ._runtime.blocks import Array
 from ._tiles import Profile, TiledKernel
@@ -176,12 +177,22 @@ def _parameter(value: ArrayLike, name: str, length: int | None, each: str = "") 
     return array
 
 
+def _watching(name: str, given: Any, copy: Array) -> tuple[Origin, ...]:
+    complaint = (
+        f"The array that was given as {name} was changed in place after the kernel had copied it. "
+        "Build a new operator from the new values, or give the kernel a copy."
+    )
+    return Origin.of(given, copy, complaint)
+
+
 class KernelOperator(_KernelMatrix):
     """The covariance matrix ``variance * K + diag(noise)``, which is never stored.
 
     A product is exact, and takes time proportional to ``n**2`` and memory proportional to ``n``.
     For a built-in kernel with noise in up to three dimensions, the estimators use a product of
     nearly linear cost instead, and count its error in their intervals.
+
+    The arrays are copied. Once one has been changed in place, the operator refuses to be used.
 
     Parameters
     ----------
@@ -229,12 +240,12 @@ class KernelOperator(_KernelMatrix):
         size, dimensions = self._points.shape
         self._lengthscale = _parameter(lengthscale, "lengthscale", dimensions, "dimensions")
         self._variance = float(_parameter(variance, "variance", 1))
-        noise = _parameter(noise, "noise", size, "points")
+        variances = _parameter(noise, "noise", size, "points")
         if (self._lengthscale <= 0).any():
             raise ValueError(f"lengthscale must be positive, not {lengthscale!r}.")
         if self._variance <= 0:
             raise ValueError(f"variance must be positive, not {variance!r}.")
-        if (noise < 0).any():
+        if (variances < 0).any():
             raise ValueError("noise is a variance, and must not be negative.")
         if not (callable(kernel) or (isinstance(kernel, str) and kernel in _BUILT_IN)):
             raise ValueError(
@@ -249,7 +260,13 @@ class KernelOperator(_KernelMatrix):
                     "Remove the WhiteKernel and pass its level as noise=."
                 )
         self._kernel = kernel
-        super().__init__(self._times(self._variance), noise)
+        super().__init__(self._times(self._variance), variances)
+        self.origins = (
+            *_watching("points", points, array),
+            *_watching("lengthscale", lengthscale, self._lengthscale),
+            *_watching("variance", variance, np.array(self._variance)),
+            *_watching("noise", noise, variances),
+        )
 
     @property
     def lengthscale(self) -> Array:
@@ -326,6 +343,7 @@ class KernelOperator(_KernelMatrix):
             callable kernel those by the length scales are central differences, good to about
             ten digits.
         """
+        self._require_unchanged()
         axes = range(len(self._lengthscale)) if self._lengthscale.ndim else [-1]
         by_noise = diagonal_operator(np.ones(self.shape[0]))
         return [*map(self._by_lengthscale, axes), _KernelMatrix(self._times(1.0)), by_noise]
@@ -357,9 +375,12 @@ class KernelOperator(_KernelMatrix):
             raise ValueError(f"points must have shape (m, {dimensions}), not {array.shape}.")
         if callable(self._kernel):
             scaled = new / self._lengthscale, self._points / self._lengthscale
-            return Cross(*scaled, self._kernel, self._variance)
-        profile = self._profile(np.array(_BUILT_IN[self._kernel][2]))
-        return Cross(new, self._points, profile, self._variance)
+            cross = Cross(*scaled, self._kernel, self._variance)
+        else:
+            profile = self._profile(np.array(_BUILT_IN[self._kernel][2]))
+            cross = Cross(new, self._points, profile, self._variance)
+        cross.origins = (*self.origins, *_watching("points", points, array))
+        return cross
 
     def diagonal(self) -> Array:
         """Return the variance at each point, noise included."""

@@ -11,8 +11,9 @@ import numpy as np
 
 from ._csr import csr_arrays, row_times
 from ._runtime.blocks import CHUNK, RUN, Array, as_lanes, require_alike, require_rows, sum_chunks
-from ._runtime.compiled import compiled, in_parallel, inlined, thread_count
+from ._runtime.compiled import compiled, inlined
 from ._runtime.lanes import load, prefetch, splat, store
+from ._runtime.threads import in_parallel, thread_count
 
 #: The doubles in a cache line.
 _LINE = 8

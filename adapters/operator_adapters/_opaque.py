@@ -1,12 +1,13 @@
 """Operators known only by their products, with every product guarded."""
 
 import math
-import threading
 import time
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from . import _libraries as libraries
 from ._assembly import assembly_of
@@ -22,7 +23,8 @@ from ._protocol import (
 )
 from ._runtime import memory
 from ._runtime.blocks import Array, combine, require_rows
-from ._runtime.compiled import each_in_parallel, thread_count
+from ._runtime.threads import each_in_parallel, thread_count
+from ._runtime.user_code import call_user, shared_lock
 
 _NO_ADJOINT = (
     "An operator has no adjoint: give it an `rmatvec`. logabsdet and Gram need one, and so does "
@@ -31,13 +33,8 @@ _NO_ADJOINT = (
 
 #: Nominal nanoseconds for each entry of an operand's vectors, and for one call of a matvec.
 _ENTRY_COST, _CALL_COST = 5.0, 5000.0
-#: The attribute that is set on an exception to mark it as raised by the user's operator.
-_USERS = "_came_from_an_operator"
-
-
-def is_from_user(error: BaseException) -> bool:
-    """Say whether `error` came out of the user's operator, so that it must pass unchanged."""
-    return _USERS in error.__dict__
+#: A row of a product is nearly real if its imaginary part is below this share of it.
+_NEARLY_REAL = 1e-2
 
 
 def _random_vector(size: int, dtype: np.dtype[Any]) -> Array:
@@ -46,8 +43,15 @@ def _random_vector(size: int, dtype: np.dtype[Any]) -> Array:
 
 
 def _is_real(product: Array, precision: float) -> bool:
-    """Say whether a product is real to rounding, and not just zero."""
-    return bool(abs(product.imag).max(initial=0) < 100 * precision * abs(product).max(initial=0))
+    """Say whether a product is real to rounding, and not just zero.
+
+    An FFT leaves the rounding of the greatest row in all of them. But one heavy real row must not
+    hide the rest, so a typical row has to be nearly real at its own scale too.
+    """
+    moduli, imaginary = abs(product), abs(product.imag)
+    if not imaginary.max(initial=0) < 100 * precision * moduli.max(initial=0):
+        return False
+    return bool(np.median(imaginary[moduli > 0] / moduli[moduli > 0]) < _NEARLY_REAL)
 
 
 def _resolution_of_values(product: Array) -> float:
@@ -56,6 +60,23 @@ def _resolution_of_values(product: Array) -> float:
     with np.errstate(all="ignore"):
         is_single = product.any() and np.array_equal(product, product.astype(single))
     return max(resolution_of(product.dtype), resolution_of(single) if is_single else 0.0)
+
+
+def _owners(source: Any) -> Iterator[object]:
+    """Yield the objects whose state a product of `source` may use, such as a buffer that it reuses.
+
+    Matrices have no such state, and our own adapters guard theirs.
+    """
+    if isinstance(source, Matmul):
+        source = source.matrix
+    if isinstance(source, Operator | np.ndarray) or sp.issparse(source):
+        return
+    yield source
+    if function := getattr(source, "_CustomLinearOperator__matvec_impl", None):
+        yield from _owners(getattr(function, "__self__", function))
+    for operand in source.args if libraries.operation_of(source) else ():
+        if hasattr(operand, "matvec"):
+            yield from _owners(operand)
 
 
 class Declared(NamedTuple):
@@ -75,8 +96,9 @@ class Opaque(Operator):
 
     Nothing about it is taken on trust. Its declared dtype may be wrong, so one product finds
     the real one. It may overwrite its input, so it gets a copy. It may return its input or a
-    buffer that it reuses, so its output is only read, before the next call and under a lock.
-    Only if the user declares it thread safe is there no lock, and its columns share the threads.
+    buffer that it reuses, so its output is only read, before the next call and under a lock that
+    all its adapters share. Only if the user declares it thread safe is there no lock, and its
+    columns share the threads.
     """
 
     setup_products = 1
@@ -93,10 +115,9 @@ class Opaque(Operator):
             raise ValueError(
                 f"An operator's shape must be (rows, columns), not {source.shape!r}."
             ) from error
-        memory.reuse_temporaries()
         self.source = source
         self.shape = rows, columns
-        self._lock = threading.Lock()
+        self._lock = shared_lock(_owners(self.source))
         self._blockwise = [libraries.has_block_product(source, side) for side in (False, True)]
         self._lacks_adjoint = libraries.lacks_adjoint(source)
         names = "matvec", "matmat", "rmatvec", "rmatmat"
@@ -107,13 +128,10 @@ class Opaque(Operator):
         self._real = np.dtype(np.float32 if declared in (np.float32, np.complex64) else np.float64)
         self._complex = np.result_type(self._real, np.complex64)
         given = self._complex if declared.kind == "c" and self.complex_linear else self._real
-        memory.require(
-            48 * max(rows, columns),
-            f"An operator of shape {self.shape}",
-            "Use a machine with more.",
-        )
+        memory.require(48 * max(rows, columns), f"An operator of shape {self.shape}")
         sample = _random_vector(columns, given)
-        product = self._call(sample, adjoint=False) if rows and columns else sample
+        with self._lock:
+            product = self._call(sample, adjoint=False).copy() if rows and columns else sample
         require_finite(product, "the operator's product with a finite vector")
         precision = max(resolution_of(given), _resolution_of_values(product))
         is_complex = product.dtype.kind == "c"
@@ -139,8 +157,16 @@ class Opaque(Operator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        memory.reuse_temporaries()
-        self._lock = threading.Lock()
+        self._lock = shared_lock(_owners(self.source))
+
+    def _unless_missing(self, method: Any, vectors: Array, adjoint: bool) -> Array | None:
+        """Return the product, or None if SciPy or PyLops finds that there is no adjoint."""
+        try:
+            return np.asarray(libraries.call_natively(self.source, method, vectors))
+        except NotImplementedError as error:
+            if adjoint and libraries.raising_package(error) in ("scipy", "pylops"):
+                return None
+            raise
 
     def _call(self, vectors: Array, adjoint: bool) -> Array:
         """Hand a flat vector or a block to the user's code, and check what comes back."""
@@ -148,14 +174,8 @@ class Opaque(Operator):
         if adjoint and self._lacks_adjoint:
             raise TypeError(_NO_ADJOINT)
         method, start = getattr(self.source, self._methods[name]), time.perf_counter()
-        try:
-            product = np.asarray(libraries.call_natively(self.source, method, vectors))
-        except Exception as error:
-            is_missing = adjoint and isinstance(error, NotImplementedError)
-            if is_missing and libraries.raising_package(error) in ("scipy", "pylops"):
-                raise TypeError(_NO_ADJOINT) from error
-            error.__dict__[_USERS] = True
-            raise
+        if (product := call_user(self._unless_missing, method, vectors, adjoint)) is None:
+            raise TypeError(_NO_ADJOINT)
         columns = math.prod(vectors.shape[1:])
         self._seconds = min(self._seconds, (time.perf_counter() - start) / columns)
         require_numbers(product.dtype, f"The result of the operator's {name}")

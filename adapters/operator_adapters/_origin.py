@@ -1,4 +1,4 @@
-"""Noticing that the user has changed a matrix of which an adapter holds a copy."""
+"""Noticing that the user has changed an array or a matrix of which an adapter holds a copy."""
 
 import weakref
 from typing import Any
@@ -9,6 +9,11 @@ import scipy.sparse as sp
 from ._runtime.blocks import Array
 from ._runtime.checksum import checksum
 
+_CHANGED_MATRIX = (
+    "The matrix was changed in place after its adapter had copied it. Pass the matrix itself, or "
+    "adapt it again."
+)
+
 
 def _values(matrix: Any) -> Array | None:
     values = matrix.data if sp.issparse(matrix) and matrix.format != "dok" else matrix
@@ -18,20 +23,20 @@ def _values(matrix: Any) -> Array | None:
 class Origin:
     """The user's `matrix` as it was when it was adapted. This does not keep it alive."""
 
-    def __init__(self, matrix: Any, values: Array, adapted: Array) -> None:
+    def __init__(self, matrix: Any, values: Array, adapted: Array, complaint: str) -> None:
         self._matrix, self._shape, self._adapted = weakref.ref(matrix), matrix.shape, adapted
-        self._checksum = checksum(values)
+        self._checksum, self._complaint = checksum(values), complaint
 
     @staticmethod
-    def of(matrix: Any, stored: Any) -> "Origin | None":
-        """Return an `Origin` for `matrix`, or None if the adapter's `stored` cannot go stale."""
+    def of(matrix: Any, stored: Any, complaint: str = _CHANGED_MATRIX) -> tuple["Origin", ...]:
+        """Return an `Origin` for `matrix`, or none if the adapter's `stored` cannot go stale."""
         values, adapted = _values(matrix), _values(stored)
         if values is None or adapted is None:
-            return None
+            return ()
         # A dense array that shares the adapter's memory always will, so it needs no watching. A
         # sparse matrix does, because the user may replace its array of values.
         is_always_shared = values is matrix and np.may_share_memory(values, adapted)
-        return None if is_always_shared else Origin(matrix, values, adapted)
+        return () if is_always_shared else (Origin(matrix, values, adapted, complaint),)
 
     def require_unchanged(self) -> None:
         """Raise ValueError if the matrix has new values that the adapter does not share."""
@@ -39,7 +44,4 @@ class Origin:
         if (values := _values(matrix)) is None or matrix.shape != self._shape:
             return
         if not np.may_share_memory(values, self._adapted) and checksum(values) != self._checksum:
-            raise ValueError(
-                "The matrix was changed in place after its adapter had copied it. Pass the matrix "
-                "itself, or adapt it again."
-            )
+            raise ValueError(self._complaint)

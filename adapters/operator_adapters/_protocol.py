@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
+from ._fill_in import FillInError
 from ._one_pass import OnePass
 from ._origin import Origin
 from ._runtime.blocks import Array, combine, require_rows
@@ -44,13 +45,22 @@ class Assembly(NamedTuple):
     #: Roughly the entries in each row and in each column.
     rows: Array
     columns: Array
-    #: The multiply-adds that `build` takes.
+    #: Roughly the multiply-adds that `build` takes.
     work: float
-    build: Callable[[], Any]
+    #: Forms the matrix, given whether products may fill in. It raises FillInError if it must not.
+    build: Callable[[bool], Any]
+
+    def entries(self, may_fill_in: bool = False) -> Any:
+        """Return the sparse matrix, or None if a count shows that it fills in or does not fit."""
+        try:
+            return self.build(may_fill_in)
+        except FillInError:
+            return None
 
     def then(self, change: Callable[[Any], Any]) -> "Assembly":
         """Return the assembly that applies `change` to the matrix that this one builds."""
-        return self._replace(work=self.work + self.rows.sum(), build=lambda: change(self.build()))
+        work = self.work + self.rows.sum()
+        return self._replace(work=work, build=lambda fill: change(self.build(fill)))
 
     def transposed(self, conjugate: bool) -> "Assembly":
         flipped = self.then(lambda matrix: matrix.T.conj() if conjugate else matrix.T)
@@ -117,8 +127,8 @@ class Operator(LinearOperator, ABC):
     #: What the user has declared through `as_operator`.
     _grid: tuple[int, ...] | None = None
     _thread_safe = False
-    #: A record of the user's matrix, to detect changes made to it while they keep this adapter.
-    origin: Origin | None = None
+    #: Records of the user's arrays, to detect changes made to them while they keep this adapter.
+    origins: tuple[Origin, ...] = ()
 
     def __init__(self, dtype: DTypeLike, shape: tuple[int, int], cost: float) -> None:
         super().__init__(np.complex128 if np.dtype(dtype).kind == "c" else np.float64, shape)
@@ -262,10 +272,17 @@ class Operator(LinearOperator, ABC):
 
     def refresh(self) -> None:
         """Forget whatever was worked out from entries that the user has since changed in place."""
-        if self.origin:
-            self.origin.require_unchanged()
+        for origin in self.origins:
+            origin.require_unchanged()
         for operand in self._operands():
             operand.refresh()
+
+    def _require_unchanged(self) -> None:
+        """Raise ValueError if the user has changed anything that this or an operand has copied."""
+        for origin in self.origins:
+            origin.require_unchanged()
+        for operand in self._operands():
+            operand._require_unchanged()
 
     def fingerprint(self) -> Hashable:
         """Return a value that changes with the stored entries. It says nothing of `opaque` ones."""
@@ -304,6 +321,8 @@ class Operator(LinearOperator, ABC):
             # An adjoint product may read a cached transpose, which is stale if the user has changed
             # the entries. A Gram operator's product includes an adjoint one.
             self.refresh()
+        else:
+            self._require_unchanged()
         vectors = np.moveaxis(np.asarray(array), axis, 0)
         stack = vectors.shape[1:]
         product = self.multiply(vectors.reshape(len(vectors), math.prod(stack)), adjoint)
@@ -335,7 +354,7 @@ class Operator(LinearOperator, ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out SciPy's array namespace, so that a pickle opens under any SciPy."""
-        return {name: value for name, value in vars(self).items() if name not in ("_xp", "origin")}
+        return {name: value for name, value in vars(self).items() if name not in ("_xp", "origins")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

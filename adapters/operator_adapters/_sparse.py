@@ -20,8 +20,9 @@ from ._protocol import Assembly, Operator, require_finite, require_numbers, reso
 from ._runtime import memory
 from ._runtime.blocks import CHUNK, RUN, Array, by_columns, empty_block, require_rows, sweep
 from ._runtime.checksum import checksum
-from ._runtime.compiled import compiled, in_parallel
+from ._runtime.compiled import compiled
 from ._runtime.lanes import load, splat, store
+from ._runtime.threads import in_parallel
 
 #: Blocks with fewer rows than this stay in the cache, so improving locality gains nothing.
 _CACHED_ROWS = 50_000
@@ -87,8 +88,7 @@ class Sparse(Operator):
         return checksum(self.matrix.indices), checksum(self.matrix.data)
 
     def refresh(self) -> None:
-        if self.origin:
-            self.origin.require_unchanged()
+        self._require_unchanged()
         before, now = self._checksums, self.fingerprint()
         if now == before:
             return
@@ -174,7 +174,7 @@ class Sparse(Operator):
     def assembly(self) -> Assembly:
         matrix = self.matrix
         columns = np.bincount(matrix.indices, minlength=matrix.shape[1]).astype(float)
-        return Assembly(np.diff(matrix.indptr).astype(float), columns, 0.0, lambda: matrix)
+        return Assembly(np.diff(matrix.indptr).astype(float), columns, 0.0, lambda _: matrix)
 
     def submatrices(self, indices: Array) -> Array:
         if self.matrix.nnz != np.count_nonzero(self._diagonal):

@@ -21,8 +21,8 @@ def sampled(kept: KeptMatrix, size: int, inverse: bool, rng: Seed) -> Array:
         raise TypeError(f"inverse must be True or False, not {inverse!r}.")
     kept.require_definite("sample")
     length, dtype = kept.size, kept.operator.dtype
-    memory.require(count * length * dtype.itemsize, "This sample", "Draw fewer at a time.")
     with open_request(kept.settings.unwatched(rng=rng)) as request:
+        memory.require(count * length * dtype.itemsize, "This sample", "Draw fewer at a time.")
         if not (count and length):
             return np.zeros((count, length), dtype)
         request.budget.limit *= count

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from operator_adapters import Operator, convert, is_from_user
+from operator_adapters import Operator, convert
 
 from .._core import (
     Bracket,
@@ -51,6 +51,7 @@ def logdet_and_grad(
     preconditioner: Any = "auto",
     spectrum: Spectrum = None,
     max_matvecs: int | None = None,
+    max_memory: float | None = None,
     rng: Seed = None,
     workers: int | None = None,
     executor: Any = None,
@@ -69,9 +70,11 @@ def logdet_and_grad(
         Hermitian and positive definite.
     derivatives : sequence of operators, sparse matrices or arrays
         The derivatives of `A` by its parameters, such as ``KernelOperator.derivatives()``.
-    rtol, atol, confidence, preconditioner, spectrum, max_matvecs, rng, workers, executor
+    rtol, atol, confidence, preconditioner, spectrum, max_matvecs, max_memory, rng
         As in `logdet`. The tolerance governs the value alone, and only products with `A` count
         as matvecs.
+    workers, executor
+        As in `logdet`.
     method : {"auto", "iterative", "exact", "slq"} or SLQ, optional
         As in `logdet`.
     progress, callback
@@ -172,8 +175,6 @@ def _derivative(given: Any, index: int, shape: tuple[int, int], request: Request
         if derivative.shape[0]:
             check_linear(derivative, replace(request, budget=Budget(None)))
     except (TypeError, ValueError) as error:
-        if is_from_user(error):
-            raise
         raise type(error)(f"derivatives[{index}]: {error}") from None
     return derivative
 

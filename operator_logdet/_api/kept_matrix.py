@@ -80,8 +80,7 @@ class KeptMatrix:
     def solving_route(self, later: Request) -> KeptRoute:
         """Return the value's route. If that cannot solve, plan one within the `later` budget."""
         route = self.route or self._second_route
-        precision = (route.problem.request if route else self.operator).precision
-        if self._witness and not self._witness.still_holds(later, precision):
+        if self._witness and not self._witness.still_holds(later):
             raise ValueError(
                 "The matrix was changed in place after it was prepared. Call update with it, and "
                 "use the result; or prepare a copy."

@@ -3,14 +3,14 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
 from numbers import Real
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from operator_adapters import use_client, use_workers
+from operator_adapters import PublicCall, memory, use_client, use_workers
 
 from .._core import (
     SLQ,
@@ -47,6 +47,7 @@ class Settings(NamedTuple):
     preconditioner: Any = "auto"
     spectrum: Spectrum = None
     max_matvecs: int | None = None
+    max_memory: float | None = None
     rng: Seed = None
     workers: int | None = None
     executor: Any = None
@@ -154,27 +155,38 @@ def generator(rng: Any) -> np.random.Generator:
         raise kind(f"rng must be a non-negative seed or a Generator, not {rng!r}.") from None
 
 
-def read_budget(max_matvecs: Any) -> Budget:
+def _read_budget(max_matvecs: Any) -> Budget:
     """Return the budget that the keyword `max_matvecs` stands for."""
     if isinstance(max_matvecs, float) and max_matvecs.is_integer():
         max_matvecs = int(max_matvecs)
     return Budget(None if max_matvecs is None else require_count(max_matvecs, "max_matvecs"))
 
 
-@contextmanager
-def open_request(settings: Settings, is_spectral: bool = False) -> Iterator[Request]:
-    """Check the keywords, and hold the threads and the progress bar for the length of a call.
+class _OpenRequest(ExitStack):
+    """Holds all that lasts for one call, and gives its request to the ``with`` statement.
+
+    This is a class because a generator could not let the user's own ``StopIteration`` out.
+    """
+
+    request: Request
+
+    def __enter__(self) -> Request:  # type: ignore[override]
+        return self.request
+
+
+def open_request(settings: Settings, is_spectral: bool = False) -> AbstractContextManager[Request]:
+    """Check the keywords, and hold the threads, the ledger and the progress bar during a call.
 
     A call `is_spectral` if it sums a function over a spectrum that need not be positive.
     """
-    rtol, atol, confidence, _, _, spectrum, max_matvecs, rng, workers, executor, *_ = settings
-    progress, callback = settings.progress, settings.callback
+    confidence, spectrum, workers = settings.confidence, settings.spectrum, settings.workers
+    executor, progress, callback = settings.executor, settings.progress, settings.callback
     if is_spectral and settings.has_own_preconditioner:
         raise ValueError(
             'preconditioner must be "auto" or None here: one would change the spectrum that '
             "this function sums over."
         )
-    rtol, atol = _tolerance(rtol, "rtol"), _tolerance(atol, "atol")
+    rtol, atol = _tolerance(settings.rtol, "rtol"), _tolerance(settings.atol, "atol")
     if not (rtol or atol or rtol is atol is None):
         raise ValueError('rtol or atol must be positive. For a factorization, pass method="exact".')
     if not 0 < require_real(confidence, "confidence") < 1:
@@ -182,7 +194,9 @@ def open_request(settings: Settings, is_spectral: bool = False) -> Iterator[Requ
     low, high = (None, None) if spectrum is None else require_range(spectrum, "spectrum")
     if not is_spectral and any(bound is not None and bound <= 0 for bound in (low, high)):
         raise ValueError(f"The bounds in spectrum must be positive or None, not {spectrum!r}.")
-    budget = read_budget(max_matvecs)
+    budget = _read_budget(settings.max_matvecs)
+    if settings.max_memory is not None:
+        require_positive(settings.max_memory, "max_memory")
     if workers is not None:  # as in SciPy, -1 means every core
         workers = None if workers == -1 else require_count(workers, "workers")
     if callback is not None and not callable(callback):
@@ -190,15 +204,20 @@ def open_request(settings: Settings, is_spectral: bool = False) -> Iterator[Requ
     if not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True or False, not {progress!r}.")
     require_executor(executor)
-    arguments = rtol, atol, float(confidence), low, high, budget, Monitor(callback), generator(rng)
-    request = Request(*arguments, executor, tried=_tried(settings, low, is_spectral))
+    monitor, rng = Monitor(callback), generator(settings.rng)
+    arguments = rtol, atol, float(confidence), low, high, budget, monitor, rng, executor
+    call = _OpenRequest()
+    call.request = Request(*arguments, tried=_tried(settings, low, is_spectral))
     with ExitStack() as stack:
+        stack.enter_context(PublicCall())
+        stack.enter_context(memory.limited_to(settings.max_memory))
         stack.enter_context(use_workers(workers))
         if is_dask(executor):  # a Dask array is multiplied on the cluster that was named
             stack.enter_context(use_client(executor))
         if progress:
-            request.monitor.bar = stack.enter_context(progress_bar())
-        yield request
+            monitor.bar = stack.enter_context(progress_bar())
+        call.push(stack.pop_all())
+    return call
 
 
 def with_history(estimate: Estimate, request: Request) -> Estimate:

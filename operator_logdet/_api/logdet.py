@@ -18,6 +18,7 @@ def logdet(
     preconditioner: Any = "auto",
     spectrum: Spectrum = None,
     max_matvecs: int | None = None,
+    max_memory: float | None = None,
     rng: Seed = None,
     workers: int | None = None,
     executor: Any = None,
@@ -54,6 +55,10 @@ def logdet(
         The budget of products with `A`, which is never exceeded. The default is 1,000,000, or
         whatever the fields set in `method` take. A run that would need ten times the default gives
         up early.
+    max_memory : float, optional
+        The bytes that the whole call may take, beyond the operator and what its own products
+        need. A route that does not fit gives way to one that does, and if none does the call is
+        refused. The default is all that the machine has left.
     rng : int or numpy.random.Generator, optional
         The seed. Global random state is never touched.
     workers : int, optional
@@ -126,6 +131,7 @@ def logabsdet(
     preconditioner: Any = "auto",
     spectrum: Spectrum = None,
     max_matvecs: int | None = None,
+    max_memory: float | None = None,
     rng: Seed = None,
     workers: int | None = None,
     executor: Any = None,
@@ -142,7 +148,9 @@ def logabsdet(
     ----------
     A : operator, sparse matrix or array_like
         Anything square that `as_operator` accepts. An operator needs an adjoint, ``rmatvec``.
-    rtol, atol, confidence, method, max_matvecs, rng, workers, executor, progress, callback
+    rtol, atol, confidence, method, max_matvecs, max_memory, rng, workers, executor
+        As in `logdet`.
+    progress, callback
         As in `logdet`.
     preconditioner : "auto", None or object, optional
         As in `logdet`, with P near ``A.H @ A``: that is, with ``A @ M`` well conditioned.

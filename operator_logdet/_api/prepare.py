@@ -22,6 +22,7 @@ def prepare(
     preconditioner: Any = "auto",
     spectrum: Spectrum = None,
     max_matvecs: int | None = None,
+    max_memory: float | None = None,
     rng: Seed = None,
     workers: int | None = None,
     executor: Any = None,
@@ -42,8 +43,10 @@ def prepare(
         square matrix, as in `logabsdet`.
     nullspace : array_like or sparse matrix, optional
         As in `logdet`. Solves and gradients are then those of the pseudo-inverse.
-    rtol, atol, confidence, method, preconditioner, spectrum, max_matvecs, rng, workers, executor
-        As in `logdet`. The tolerance governs the value. Each later call has a budget of its own.
+    rtol, atol, confidence, method, preconditioner, spectrum, rng, workers, executor
+        As in `logdet`. The tolerance governs the value.
+    max_matvecs, max_memory
+        As in `logdet`. Each later call may take as much again.
     progress, callback
         As in `logdet`; they follow the value, here and in each update.
 

@@ -46,7 +46,7 @@ class Prepared:
 
         Parameters
         ----------
-        b : array_like, shape (n,) or (n, k)
+        b : array_like, sparse matrix or operator, shape (n,) or (n, k)
             A vector, or a block of them. With a `nullspace`, its part in that space is ignored.
         rtol : float, optional
             The norm allowed for each column of ``b - A @ x``, relative to that of `b`.

@@ -55,6 +55,7 @@ def logdet_shifted(
     preconditioner: Any = "auto",
     spectrum: Spectrum = None,
     max_matvecs: int | None = None,
+    max_memory: float | None = None,
     rng: Seed = None,
     workers: int | None = None,
     executor: Any = None,
@@ -69,7 +70,7 @@ def logdet_shifted(
         Hermitian, with ``A + low * I`` positive definite.
     shifts : tuple of float
         The range ``(low, high)`` of t.
-    rtol, atol, confidence, max_matvecs, rng, workers, executor
+    rtol, atol, confidence, max_matvecs, max_memory, rng, workers, executor
         As in `logdet`. The tolerance and the confidence apply at each shift.
     method : {"auto", "iterative", "exact", "slq"} or SLQ, optional
         As in `logdet`. The exact route computes every eigenvalue.

@@ -3,11 +3,11 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from operator_adapters import Operator, is_from_user, memory
+from operator_adapters import Operator, memory
 
 from .._core import (
     Estimate,
@@ -23,7 +23,7 @@ from .._core import (
     singular,
 )
 from .._planning import Choices, determinant, plan_determinant, pose, sign_of, value_of
-from .keywords import Seed, Settings, open_request, warned, with_history
+from .keywords import Callback, Seed, Settings, Spectrum, open_request, warned, with_history
 
 _EXACT = Choices(Route.EXACT)
 _UNKNOWN_SIGN = "The matrix is singular to working precision, so rounding has lost the sign too."
@@ -42,11 +42,19 @@ SlogdetResult.__module__ = "operator_logdet"
 def slogdet(
     A: Any,
     *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    confidence: float = 0.95,
+    method: Literal["auto", "exact"] = "auto",
+    preconditioner: Any = "auto",
+    spectrum: Spectrum = None,
     max_matvecs: int | None = None,
+    max_memory: float | None = None,
     rng: Seed = None,
     workers: int | None = None,
     executor: Any = None,
     progress: bool = False,
+    callback: Callback = None,
 ) -> SlogdetResult:
     """Return the sign and the logarithm of the modulus of the determinant, by a factorization.
 
@@ -57,8 +65,14 @@ def slogdet(
     ----------
     A : operator, sparse matrix or array_like
         Anything square that `as_operator` accepts, real or complex. An operator needs an adjoint.
-    max_matvecs, rng, workers, executor, progress
+    rtol, atol, confidence, spectrum, max_matvecs, max_memory, rng, workers, executor
+        As in `logabsdet`. The tolerance is held against the rounding error.
+    progress, callback
         As in `logdet`.
+    method : {"auto", "exact"}, optional
+        Both factorize.
+    preconditioner : "auto" or None, optional
+        A factorization needs none.
 
     Returns
     -------
@@ -85,14 +99,17 @@ def slogdet(
     >>> float(sign), round(value, 6)  # log 2
     (-1.0, 0.693147)
     """
-    keywords = {"max_matvecs": max_matvecs, "rng": rng, "workers": workers, "executor": executor}
-    with open_request(Settings(method=Route.EXACT, progress=progress, **keywords)) as request:
+    settings = Settings.of(locals())
+    if settings.method not in (Route.AUTO, Route.EXACT) or settings.has_own_preconditioner:
+        raise ValueError(
+            'The sign needs a factorization, so method must be "auto" or "exact", with no '
+            "preconditioner. logabsdet gives log|det A| by any method, without the sign."
+        )
+    with open_request(settings._replace(method=Route.EXACT)) as request:
         try:
             operator = adapt(A, request)
             sign, value = _signed(operator, request)
         except (NoFactorError, memory.InsufficientMemoryError, OutOfMatvecsError) as error:
-            if is_from_user(error):
-                raise
             raise _out_of_reach(error) from None
         result = with_history(value, request)
     if math.isnan(abs(sign)):
@@ -117,8 +134,10 @@ def _signed(operator: Operator, request: Request) -> tuple[complex, Estimate]:
     try:
         if (form := operator.kronecker()) and not form.shift:
             sign: complex = math.copysign(1.0, form.scale) ** size
+            # Bounds on the whole say nothing of a factor.
+            unbounded = replace(request, low=None, high=None)
             for factor in (adapt(each, request) for each in form.factors):
-                sign *= _signed(factor, request)[0] ** (size // factor.shape[0])
+                sign *= _signed(factor, unbounded)[0] ** (size // factor.shape[0])
             return sign / (abs(sign) or 1.0), determinant(operator, request, _EXACT, definite=False)
         if operator.stored() is not None:
             # Cholesky is quicker than LU, has more solvers, and proves the sign if it succeeds.

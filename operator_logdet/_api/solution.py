@@ -1,11 +1,13 @@
 """What `Prepared.solve` does: its checks, its budget and its warning."""
 
+import math
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from operator_adapters import Array, Multiple, Operator, require_finite
+from operator_adapters import Array, Multiple, Operator, convert, memory, require_finite
 
 from .._core import ConvergenceWarning, OutOfMatvecsError, Request
 from .._fitting import residual_operator, solve
@@ -28,21 +30,31 @@ def _solve_block(
         return solve(route, operator, block, rtol, request)
 
 
+def _right_side(b: Any, size: int) -> Array:
+    """Return `b` as a checked array. An operator or a sparse matrix stands for its columns."""
+    is_implicit = hasattr(b, "matvec") or hasattr(b, "toarray")
+    right = b if is_implicit else np.asarray(b)
+    if len(shape := tuple(right.shape)) not in (1, 2) or shape[0] != size:
+        raise ValueError(f"b must have shape ({size},) or ({size}, k), not {shape}.")
+    if is_implicit:
+        memory.require(8 * math.prod(shape), "A dense copy of b", "Pass fewer columns at a time.")
+        right = convert(b).evaluate() if hasattr(b, "matvec") else b.toarray()
+    if right.dtype.kind not in "biufc":
+        raise TypeError(f"b must hold real or complex numbers, not {right.dtype}.")
+    require_finite(right, "b")
+    return right
+
+
 def solution(kept: KeptMatrix, b: ArrayLike, rtol: float) -> Array:
     """Return x with ``A @ x = b``, and warn if its residual misses `rtol`."""
     require_positive(rtol, "rtol")
-    right = np.asarray(b.toarray() if hasattr(b, "toarray") else b)
-    if right.dtype.kind not in "biufc":
-        raise TypeError(f"b must hold real or complex numbers, not {right.dtype}.")
-    if right.ndim not in (1, 2) or len(right) != kept.size:
-        size = kept.size
-        raise ValueError(f"b must have shape ({size},) or ({size}, k), not {right.shape}.")
-    require_finite(right, "b")
-    if not right.size:
-        return np.zeros(right.shape, np.result_type(right, float))
-    block = right.reshape(len(right), -1)
     project = kept.nullspace.project if kept.nullspace else np.asarray
     with open_request(kept.settings.unwatched()) as request:
+        right = _right_side(b, kept.size)
+        if not right.size:
+            return np.zeros(right.shape, np.result_type(right, float))
+        block = right.reshape(len(right), -1)
+        memory.require(8 * block.size, "The solution", "Solve for fewer columns at a time.")
         request.budget.allow(request.budget.limit * block.shape[1])
         try:
             solved, residuals = _solve_block(kept, project(block), rtol, request)

@@ -2,21 +2,26 @@
 
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import Operator, convert
+from operator_adapters import Operator, convert, memory
 
-from .._core import Budget, Monitor, OutOfMatvecsError, Request, symmetry_of
+from .._core import Budget, OutOfMatvecsError, Request, symmetry_of
 from .._problem import Recovery
 from .._sampling import new_key
-from .keywords import Seed, generator, read_budget
+from .keywords import Seed, Settings, open_request
 
 #: An operator with at most this many columns is read one column at a time, sparse or not.
 _FEW_COLUMNS = 32
+#: The bytes that an entry takes while SciPy converts a matrix.
+_COPY_BYTES = 32
 _NOT_SPARSE = "The operator is not sparse: {}. For a dense copy, multiply it by the identity."
 
 
-def to_sparse(op: Any, *, rng: Seed = 0, max_matvecs: int | None = None) -> sp.csr_array:
+def to_sparse(
+    op: Any, *, rng: Seed = 0, max_matvecs: int | None = None, max_memory: float | None = None
+) -> sp.csr_array:
     """Return the entries of a sparse operator, from far fewer products than it has columns.
 
     A stencil on a grid takes about twenty products, and a mesh in any order about a hundred,
@@ -31,6 +36,8 @@ def to_sparse(op: Any, *, rng: Seed = 0, max_matvecs: int | None = None) -> sp.c
         Chooses the random vectors. The entries depend on it only through rounding.
     max_matvecs : int, optional
         The most columns to multiply.
+    max_memory : float, optional
+        The bytes that the call may take, as in `logdet`.
 
     Returns
     -------
@@ -42,7 +49,7 @@ def to_sparse(op: Any, *, rng: Seed = 0, max_matvecs: int | None = None) -> sp.c
     ------
     ValueError
         If `op` is not sparse, which as a rule shows within a dozen products; if it is not linear;
-        or if `max_matvecs` does not suffice.
+        or if `max_matvecs` or the memory does not suffice.
     TypeError
         If `op` is not a matrix or an operator.
 
@@ -57,18 +64,19 @@ def to_sparse(op: Any, *, rng: Seed = 0, max_matvecs: int | None = None) -> sp.c
     (19998, array([[-1.,  1.,  0.],
            [ 0., -1.,  1.]]))
     """
-    budget, stream = read_budget(max_matvecs), generator(rng)
-    request = Request(None, None, 0.95, None, None, budget, Monitor(), stream, None)
-    operator = convert(op)
-    if (stored := operator.stored()) is not None:
-        return sp.csr_array(stored, dtype=operator.dtype, copy=True)
-    if not all(operator.shape):
-        return sp.csr_array(operator.shape, dtype=operator.dtype)
-    try:
-        budget.spend(0 if operator is op else operator.setup_products)
-        return _recovered(operator, request)
-    except OutOfMatvecsError:
-        raise _too_few(budget) from None
+    with open_request(Settings(rng=rng, max_matvecs=max_matvecs, max_memory=max_memory)) as request:
+        operator = convert(op)
+        if (stored := operator.stored()) is not None:
+            count = stored.nnz if sp.issparse(stored) else int(np.count_nonzero(stored))
+            memory.require(_COPY_BYTES * count, "A sparse copy of the matrix")
+            return sp.csr_array(stored, dtype=operator.dtype, copy=True)
+        if not all(operator.shape):
+            return sp.csr_array(operator.shape, dtype=operator.dtype)
+        try:
+            request.budget.spend(0 if operator is op else operator.setup_products)
+            return _recovered(operator, request)
+        except OutOfMatvecsError:
+            raise _too_few(request.budget) from None
 
 
 def _too_few(budget: Budget) -> ValueError:

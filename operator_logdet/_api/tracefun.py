@@ -48,6 +48,7 @@ def tracefun(
     preconditioner: Any = "auto",
     spectrum: Spectrum = None,
     max_matvecs: int | None = None,
+    max_memory: float | None = None,
     rng: Seed = None,
     workers: int | None = None,
     executor: Any = None,
@@ -64,8 +65,10 @@ def tracefun(
         Maps a 1-D array of reals to real or boolean values. It must be finite from the least
         eigenvalue to the greatest. It is also tried outside, where an eigenvalue could hide; NaN
         and infinity are ignored there.
-    rtol, atol, confidence, spectrum, max_matvecs, rng, workers, executor, progress, callback
+    rtol, atol, confidence, spectrum, max_matvecs, max_memory, rng, workers, executor
         As in `logdet`. The default target is ``1e-3 * sum(abs(f(eigenvalue)))``.
+    progress, callback
+        As in `logdet`.
     method : {"auto", "iterative", "exact", "slq"} or SLQ, optional
         As in `logdet`. The exact route computes every eigenvalue.
     preconditioner : "auto" or None, optional

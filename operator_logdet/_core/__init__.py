@@ -2,7 +2,18 @@
 
 from . import costs
 from .budget import Budget
-from .checks import adapt, check_general, check_hermitian, check_linear, check_preconditioned
+from .checks import (
+    Symmetry,
+    Witness,
+    adapt,
+    check_entries,
+    check_general,
+    check_hermitian,
+    check_linear,
+    check_preconditioned,
+    explains,
+    symmetry_of,
+)
 from .errors import (
     ConvergenceWarning,
     NearlySingularError,
@@ -22,5 +33,3 @@ from .methods import SLQ, Route, Subspace, require_count
 from .monitor import Monitor, progress_bar
 from .plotting import plot_curve
 from .request import Need, Request, imprecision_advice, singular, unknown
-from .symmetry import Symmetry, symmetry_of
-from .witness import Witness

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from operator_adapters import Operator, thread_count, watching_compilation
+from operator_adapters import Operator, call_user, thread_count, watching_compilation
 
 from .estimate import Estimate
 
@@ -23,6 +23,14 @@ _COMPILING = " (compiling; later calls will not)"
 
 def _clocks() -> tuple[float, float]:
     return time.perf_counter(), time.process_time()
+
+
+def _asks_to_stop(callback: Callable[[Estimate], object], estimate: Estimate) -> bool:
+    try:
+        callback(estimate)
+    except StopIteration:
+        return True
+    return False
 
 
 @contextmanager
@@ -79,8 +87,5 @@ class Monitor:
             figures = f"{float(estimate):.8g} +/- {estimate.error:.2g}{aim}{self._advice}"
             self.bar.set_postfix_str(figures, refresh=False)
             self.bar.update(estimate.matvecs - self.bar.n)
-        if self.callback is not None:
-            try:
-                self.callback(estimate)
-            except StopIteration:
-                self.stopped = True
+        if self.callback is not None and call_user(_asks_to_stop, self.callback, estimate):
+            self.stopped = True

@@ -84,6 +84,8 @@ class Request:
     precision: float = EPS
     #: The noise in the user's own products, before any preconditioner amplifies it.
     product_precision: float = EPS
+    #: Their noise once uneven rows are scaled to one size, if that is more than rounding.
+    row_precision: float = 0.0
     #: Whether the operator's form, such as a kernel's noise, proves that it has no null vector.
     is_regular: bool = False
     #: Whether the user gave a null space. It may be incomplete, so the pilot searches longer for a

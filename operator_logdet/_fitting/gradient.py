@@ -37,7 +37,7 @@ def _transposed_entries(derivative: Operator) -> Any:
     """Return the transpose as a dense or a CSR array, if the entries can be had."""
     entries = derivative.stored()
     if entries is None and (assembly := derivative.assembly()):
-        entries = assembly.build()
+        entries = assembly.entries()
     if entries is None:
         return None
     return sp.csr_array(entries.T) if sp.issparse(entries) else entries.T

@@ -21,7 +21,15 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
-from operator_adapters import Array, Operator, entry_rows, memory, split_columns
+from operator_adapters import (
+    Array,
+    FillInError,
+    Operator,
+    entry_rows,
+    memory,
+    sparse_product,
+    split_columns,
+)
 
 from .._core import costs
 from .._krylov import Directions, KrylovBasis, Logarithm, directions
@@ -36,7 +44,7 @@ CUTOFF = 1e-6
 _MOST_BYTES, _MOST_SHARE = 4e9, 0.25
 #: The logarithm never has more directions than this.
 _MOST_RANK = 64
-#: The rows of a polynomial of a sparse matrix that are held at once.
+#: The rows of a polynomial of a sparse matrix that are held at once, unless they fill in.
 _PANEL = 16_384
 
 
@@ -66,19 +74,30 @@ def exact_trace_gradient(
     """Yield, by panels of rows, the sparse G that changes the exact trace by ``Re tr(G @ dA)``."""
 
     def times(rows: Any, operator: Operator | None) -> Any:
-        return reduce(matmul, factors[operator], rows)
+        # One row has at most n entries, so it needs no count.
+        return reduce(sparse_product if rows.shape[0] > 1 else matmul, factors[operator], rows)
 
     factors: Any = {each: each.sparse_factors() if each else [] for each in (remainder, *sides[:2])}
     (centre, radius), size = recipe.control.domain, remainder.shape[0]
     slope = Polynomial(recipe.control.domain, recipe.control.coefficients[0]).derivative()
     *lower, highest = chebyshev.cheb2poly(slope.coefficients)
-    for first in range(0, size, _PANEL):
-        count = min(_PANEL, size - first)
+
+    def panel(first: int, count: int) -> Any:
         start = times(sp.eye_array(count, size, k=first, format="csr"), sides.back)
         rows = highest * start
         for coefficient in reversed(lower):  # This is Horner's rule, on the fit's own interval.
             rows = (times(rows, remainder) - centre * rows) / radius + coefficient * start
-        yield slice(first, first + count), times(rows, sides.into)
+        return times(rows, sides.into)
+
+    first, height = 0, _PANEL
+    while count := min(height, size - first):
+        try:
+            rows = panel(first, count)
+        except FillInError:
+            height = count // 2
+        else:
+            yield slice(first, first + count), rows
+            first += count
 
 
 def steps_for(draw: Draw) -> int:

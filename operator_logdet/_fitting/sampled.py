@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import EPS, Array, Operator, convert, entry_rows, is_from_user
+from operator_adapters import EPS, Array, Operator, convert, entry_rows
 
 from .._core import SLQ, Bracket, Budget, Estimate, OutOfMatvecsError, Request, Route, costs
 from .._krylov import Inverse, logarithm_of
@@ -141,10 +141,8 @@ class Sampled(KeptRoute):
         for factor in self._factors(problem, choices):
             try:
                 run: Any = start_run(problem, fixed, factor, kind=kind).run.finish()
-            except (OutOfMatvecsError, ValueError) as error:
+            except (OutOfMatvecsError, ValueError):
                 # An old factor may leave a sound matrix singular to rounding. A new plan will tell.
-                if is_from_user(error):
-                    raise
                 continue
             if is_final or request.monitor.stopped or (run.is_complete and run.estimate.converged):
                 return Sampling(run, factor)

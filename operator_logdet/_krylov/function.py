@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from operator_adapters import EPS, Array
+from operator_adapters import EPS, Array, call_user
 
 from .integrands import Integrand, Quadrature, drift
 from .tridiagonals import Tridiagonals
@@ -44,7 +44,7 @@ class Function(Integrand):
 
     def __call__(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
-            values = np.asarray(self.function(x.flatten()))
+            values = np.asarray(call_user(self.function, x.flatten()))
         if values.shape != (x.size,) or values.dtype.kind not in "biuf":
             raise ValueError(
                 f"f must be vectorized and real: given an array of shape {(x.size,)}, it returned "

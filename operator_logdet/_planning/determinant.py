@@ -16,7 +16,6 @@ from .._core import (
     Need,
     Request,
     Route,
-    SingularError,
     check_general,
     check_hermitian,
     costs,
@@ -33,7 +32,7 @@ from .._problem import (
     Problem,
     Source,
     Trial,
-    is_structurally_singular,
+    require_full_structural_rank,
     with_fast_product,
 )
 from .._sampling import short_run
@@ -67,16 +66,16 @@ def pose(
     derivatives: tuple[Operator, ...] = (),
 ) -> Problem:
     """Check a nonempty operator, as a Hermitian positive `definite` one or as a general one."""
+    is_exact = choices.method is Route.EXACT
+    problem = partial(Problem, derivatives=derivatives, is_determinant=True, may_fill_in=is_exact)
     if definite:
-        return Problem(operator, check_hermitian(operator, request), derivatives=derivatives)
+        return problem(operator, check_hermitian(operator, request))
     request, norm = check_general(operator, request)
-    # A structurally singular matrix is rejected here, because products may miss its null space and
-    # it corrupts SuperLU's memory.
-    if sp.issparse(matrix := operator.stored()) and is_structurally_singular(matrix):
-        raise SingularError("no choice of one entry from each row and column avoids a zero")
+    if sp.issparse(matrix := operator.stored()):
+        require_full_structural_rank(matrix)
     # The user's preconditioner is expected to bring the norm near 1, so nothing else rescales.
     norm = 1.0 if choices.preconditioner else norm
-    return Problem(operator, request, False, norm, choices.may_precondition, derivatives)
+    return problem(operator, request, False, norm, choices.may_precondition)
 
 
 def verify_bounds(problem: Problem) -> None:

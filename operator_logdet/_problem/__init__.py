@@ -1,5 +1,6 @@
 """An operator that has passed its checks, and the terms in which factors are offered for it."""
 
+from .entries import require_full_structural_rank
 from .factorization import NO_FACTOR_REMEDY, Cholesky, Factorization, sum_exactly, underflowed
 from .fast_product import GRADIENT_MARGIN, approximate, least_eigenvalue, with_fast_product
 from .graph import (
@@ -7,11 +8,11 @@ from .graph import (
     Work,
     covers,
     forecast_work,
-    is_structurally_singular,
     sparse_cost,
     thin_mesh_cost,
 )
 from .low_rank_factor import LowRankFactor
+from .matching import greatest_matching, is_structurally_singular, with_matched_rows
 from .nullspace import Lifted, Nullspace, blaming, unlifted
 from .offer import Offer, Offers, Reply, Survey
 from .preconditioner import Change, Preconditioner, Stacked

@@ -2,24 +2,25 @@
 
 import math
 from functools import cached_property
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import structural_rank
 
 from operator_adapters import (
     Array,
     Operator,
     allocating,
-    as_operator,
     compiled,
+    convert,
     csr_arrays,
     memory,
-    narrow_indices,
 )
 
 from .._core import costs
+from .entries import ASSEMBLY_BYTES
+from .matching import with_matched_rows
 
 #: A derivative is assembled if that takes at most this many operations for each entry of A.
 _MOST_ASSEMBLY_WORK = 30
@@ -106,30 +107,31 @@ class Graph:
         self._entries, self._derivatives = entries, derivatives
 
     @cached_property
-    def has_sparse_derivatives(self) -> bool:
-        """Whether there are derivatives, and the sparse entries of every one can be had."""
+    def derivatives(self) -> list[Any]:
+        """The derivatives as CSR arrays, if every one can be had so, and otherwise none."""
 
-        def is_sparse(derivative: Operator) -> bool:
-            if (stored := derivative.stored()) is not None:
-                return bool(sp.issparse(stored))
+        def entries_of(derivative: Operator) -> Any:
             assembly = derivative.assembly()
             work = assembly.work if assembly else math.inf
-            return work <= _MOST_ASSEMBLY_WORK * self._entries.nnz and memory.fits(24 * work)
+            is_cheap = work <= _MOST_ASSEMBLY_WORK * self._entries.nnz
+            if assembly is None or not (is_cheap and memory.fits(ASSEMBLY_BYTES * work)):
+                return None
+            return None if (matrix := assembly.entries()) is None else convert(matrix).stored()
 
-        is_possible = self._entries is not None and bool(self._derivatives)
-        return is_possible and all(map(is_sparse, self._derivatives))
+        if self._entries is None:
+            return []
+        found = list(takewhile(sp.issparse, map(entries_of, self._derivatives)))
+        return found if len(found) == len(self._derivatives) else []
 
-    @cached_property
-    def derivatives(self) -> list[Any]:
-        """The derivatives as CSR arrays, if it `has_sparse_derivatives`."""
-        return [as_operator(a.build()).stored() for d in self._derivatives if (a := d.assembly())]
+    @property
+    def has_sparse_derivatives(self) -> bool:
+        return bool(self.derivatives)
 
     @cached_property
     def joined(self) -> Any:
         """A, with zeros stored wherever a sparse derivative or its transpose has an entry."""
         matrix = self._entries
-        others = self.derivatives if self.has_sparse_derivatives else []
-        outside = [d.tocoo() for d in others if not covers(matrix, d)]
+        outside = [d.tocoo() for d in self.derivatives if not covers(matrix, d)]
         if not outside:
             return matrix
         own = matrix.tocoo()
@@ -212,20 +214,18 @@ def graph_width(matrix: Any) -> int:
     Systems", 1981, chapter 8). On a graph with no better separators, a minimum degree ordering
     leaves fill of about the square of that width. A wide stencil makes the levels thicker than the
     best separators, and the result allows for that.
+
+    Rows in another order than the columns hide every separator, and cost an LU factorization
+    nothing. So if the diagonal has zeros, the rows are also tried beside the columns they match.
     """
+    width, matched = _width_as_ordered(matrix), with_matched_rows(matrix)
+    return width if matched is matrix else min(width, _width_as_ordered(matched))
+
+
+def _width_as_ordered(matrix: Any) -> int:
     size = matrix.shape[0]
     pointers, indices, _ = csr_arrays(matrix)
     work = np.zeros((3, size), f"i{indices.itemsize}")
     level = _widest_level(pointers, indices, DENSE_ROW * size**0.5, work)
     stencil = max(1.0, matrix.nnz / max(size, 1) / _THIN_STENCIL)
     return round(level / stencil**_THICKENING)
-
-
-def is_structurally_singular(matrix: Any) -> bool:
-    """Say whether every term in the determinant of a CSR matrix has a factor of zero."""
-    if matrix.diagonal().all() or matrix.nnz > np.iinfo(np.int32).max:
-        return False  # the matching, like SuperLU, takes only 32-bit indices
-    arrays = matrix.data != 0, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    pattern = sp.csr_array(arrays, matrix.shape)
-    pattern.eliminate_zeros()
-    return bool(structural_rank(narrow_indices(pattern)) < matrix.shape[0])

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from operator_adapters import Adjoint, Array, Assembly, Operator, diagonal_operator
 
 from .._core import Request, costs
-from .entries import ASSEMBLY_BYTES, verified_entries
+from .entries import ASSEMBLY_BYTES, check_assembled, verified_entries
 from .graph import Graph
 from .kept import Kept
 from .offer import Offer, Reply
@@ -38,6 +38,10 @@ class Problem:
     kept: Kept = field(default_factory=Kept)
     #: If `operator` only serves to build factors for another one, the cost of that one's product.
     product_cost: float = 0.0
+    #: Whether its determinant is wanted, so that entries which are assembled must pass the checks.
+    is_determinant: bool = False
+    #: Whether a factorization was demanded, for which entries are assembled even if they fill in.
+    may_fill_in: bool = False
 
     def __post_init__(self) -> None:
         if sp.issparse(self.operator.stored()):
@@ -109,8 +113,10 @@ class Problem:
     def assembled(self) -> Any:
         """Return `entries`, working them out whatever that costs; None if there are none."""
         if self.entries is None and self.assembly is not None:
-            self.entries = verified_entries(self.operator, self.assembly, self.request)
-            self.assembly = None
+            entries = verified_entries(self.operator, self.assembly, self.request, self.may_fill_in)
+            if entries is not None and self.is_determinant:
+                self.request = check_assembled(entries, self.operator, self.request, self.definite)
+            self.entries, self.assembly = entries, None
         return self.entries
 
 

@@ -10,9 +10,8 @@ from typing import Any, cast
 
 from distributed import WorkerPlugin, get_worker
 
-from operator_adapters import use_workers
+from operator_adapters import on_worker, use_workers
 
-from .allocator import keep_freed_memory
 from .probes import Probes
 
 
@@ -26,14 +25,10 @@ class ProbesPlugin(WorkerPlugin):
 
     def setup(self, worker: Any) -> None:
         self.probes, self.payload = pickle.loads(self.payload), b""
-        keep_freed_memory(self.token, True)
-
-    def teardown(self, worker: Any) -> None:
-        keep_freed_memory(self.token, False)
 
 
 def run_probes(token: str, method: Callable[..., Any], *task: Any) -> Any:
     """Run a task with the probes that were registered under `token`."""
     # Dask runs a task on each thread that it was given, so a task takes no others.
     with use_workers(1):
-        return method(cast(ProbesPlugin, get_worker().plugins[token]).probes, *task)
+        return on_worker(method, cast(ProbesPlugin, get_worker().plugins[token]).probes, *task)

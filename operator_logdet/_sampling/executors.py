@@ -8,9 +8,9 @@ from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from functools import partial
 from itertools import chain, islice
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
-from operator_adapters import split_columns
+from operator_adapters import Team, on_worker, result_of, split_columns
 
 from .._krylov import Tridiagonals
 from .probes import Probes
@@ -61,7 +61,7 @@ def _run_pickled(token: str, payload: bytes, method: Callable[..., _Result], *ta
     probes = _unpickled.get(token) or pickle.loads(payload)
     _unpickled.clear()
     _unpickled[token] = probes
-    return method(probes, *task)
+    return cast(_Result, on_worker(method, probes, *task))
 
 
 class Dispatcher:
@@ -112,9 +112,9 @@ class Dispatcher:
             for spans in self._spans_by_block(count):
                 yield Tridiagonals.joined(list(islice(results, len(spans))))
 
-    def _submit(self, method: Callable[..., Any], task: tuple[Any, ...]) -> Any:
+    def _submit(self, team: Team, method: Callable[..., Any], task: tuple[Any, ...]) -> Any:
         if not self._payload:
-            return self.executor.submit(method, self.probes, *task)
+            return team.submit(self.executor, method, self.probes, *task)
         if not is_dask(self.executor):
             return self.executor.submit(_run_pickled, self._token, self._payload, method, *task)
         from .dask_plugin import ProbesPlugin, run_probes
@@ -134,14 +134,15 @@ class Dispatcher:
             return
         waiting = iter(tasks)
         futures: deque[Any] = deque()
-        try:
-            for _ in tasks:
-                futures.extend(
-                    map(partial(self._submit, method), islice(waiting, _WINDOW - len(futures)))
-                )
-                yield futures[0].result()
-                futures.popleft()
-        finally:
-            for future in futures:
-                if not future.done():
-                    future.cancel()
+        with Team() as team:
+            submit = partial(self._submit, team, method)
+            try:
+                for _ in tasks:
+                    futures.extend(map(submit, islice(waiting, _WINDOW - len(futures))))
+                    is_standard = isinstance(futures[0], concurrent.futures.Future)
+                    yield result_of(futures[0]) if is_standard else futures[0].result()
+                    futures.popleft()
+            finally:
+                for future in futures:
+                    if not future.done():
+                        future.cancel()

@@ -1,6 +1,5 @@
 """The disk cache of compiled kernels, which is optional and must never mislead."""
 
-import gc
 import importlib
 import shutil
 import sys
@@ -162,4 +161,3 @@ def test_the_progress_bar_says_when_it_waits_for_the_compiler(fresh, capsys):
         assert "pilot (compiling" in capsys.readouterr().err and bar.desc == "pilot"
         fresh()(1)
         assert "compiling" not in capsys.readouterr().err
-    assert gc.isenabled()

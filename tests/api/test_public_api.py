@@ -14,8 +14,8 @@ import operator_logdet
 
 KEYWORDS = (
     "*, rtol=None, atol=None, confidence=0.95, method='auto', preconditioner='auto', "
-    "spectrum=None, max_matvecs=None, rng=None, workers=None, executor=None, progress=False, "
-    "callback=None"
+    "spectrum=None, max_matvecs=None, max_memory=None, rng=None, workers=None, executor=None, "
+    "progress=False, callback=None"
 )
 SIGNATURES = {
     "logdet": f"(A, {KEYWORDS}, nullspace=None)",
@@ -26,9 +26,9 @@ SIGNATURES = {
     "tracefun": f"(A, f, {KEYWORDS})",
     "plan": "(n, spectrum, *, epsilon, delta, bound='pcps', trace=None)",
     "as_operator": "(A, *, dims=None, thread_safe=False)",
-    "slogdet": "(A, *, max_matvecs=None, rng=None, workers=None, executor=None, progress=False)",
+    "slogdet": f"(A, {KEYWORDS})",
     "rescale": "(A, *, rng=None)",
-    "to_sparse": "(op, *, rng=0, max_matvecs=None)",
+    "to_sparse": "(op, *, rng=0, max_matvecs=None, max_memory=None)",
     "Gram": "(A)",
     "Rescaled": "(A, lambda_min)",
     "KernelOperator": "(points, kernel, *, lengthscale=1.0, variance=1.0, noise=0.0)",

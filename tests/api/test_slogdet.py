@@ -110,3 +110,12 @@ def test_an_operator_beyond_any_factorization():
 def test_the_result_pickles():
     result = pickle.loads(pickle.dumps(slogdet([[0, 2], [2, 0]])))
     assert result.sign == -1 and result.logabsdet.converged
+
+
+def test_it_takes_the_shared_keywords():
+    A, seen = np.array([[1.0, 2.0], [3.0, 4.0]]), []
+    keywords = {"rtol": 1e-9, "confidence": 0.99, "spectrum": (0.3, 6), "callback": seen.append}
+    sign, value = slogdet(A, atol=1, method="exact", preconditioner=None, **keywords)
+    assert (sign, value, seen) == (-1, pytest.approx(np.log(2)), [value])
+    with pytest.raises(ValueError, match="needs a factorization"):
+        slogdet(A, method="iterative")

@@ -488,3 +488,13 @@ def test_updates_keep_the_rows_that_were_set_apart():
     values = [p.update(covariance(2 + 1e-3 * step)).logdet for step in range(8)]
     assert "classes" in values[0].method and len({value.method for value in values}) == 1
     assert abs(np.diff(values, 3)).max() < 1e-3
+
+
+def test_an_operator_stands_for_its_columns_in_a_solve():
+    rng = np.random.default_rng(0)
+    K = KernelOperator(rng.random((80, 2)), "matern32", lengthscale=0.3, noise=0.1)
+    cross = K.cross(rng.random((5, 2))).T
+    expected = np.linalg.solve(K @ np.eye(80), cross @ np.eye(5))
+    assert prepare(K).solve(cross) == pytest.approx(expected)
+    with pytest.raises(ValueError, match=r"b must have shape .* not \(5, 80\)"):
+        prepare(K).solve(cross.T)

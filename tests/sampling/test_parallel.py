@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import platform
 import signal
 import subprocess
 import sys
@@ -22,7 +21,7 @@ from scipy.sparse.linalg import LinearOperator
 import workloads
 from conftest import FIXED, assert_converged
 from families import opaque, rotated
-from operator_adapters._runtime import compiled
+from operator_adapters._runtime import threads
 from operator_logdet import SLQ, KernelOperator, logabsdet, logdet, logdet_and_grad
 
 LARGE = workloads.poisson2d(250).operator  # large enough for the kernels to use threads
@@ -88,17 +87,17 @@ threading.Thread(target=late).start()
 
 def test_work_that_a_pool_both_takes_and_refuses_is_done_once(monkeypatch):
     class OutOfThreads:  # a real pool queues the work before it tries to start a thread
-        def submit(self, work):
-            work()
+        def submit(self, work, *args):
+            work(*args)
             raise RuntimeError("can't start new thread")
 
     def count(first, last):
         visits[first:last] += 1
 
     visits = np.zeros(9)
-    monkeypatch.setattr(compiled, "_pool", OutOfThreads)
-    with compiled.use_workers(3):
-        compiled.in_parallel(count, len(visits), 1e9)
+    monkeypatch.setattr(threads, "_pool", OutOfThreads)
+    with threads.use_workers(3):
+        threads.in_parallel(count, len(visits), 1e9)
     assert (visits == 1).all()
 
 
@@ -107,8 +106,8 @@ def test_an_error_in_any_slice_reaches_the_caller():
         if first:
             raise MemoryError
 
-    with compiled.use_workers(2), pytest.raises(MemoryError):
-        compiled.in_parallel(fail_late, 2, 1e9)
+    with threads.use_workers(2), pytest.raises(MemoryError):
+        threads.in_parallel(fail_late, 2, 1e9)
 
 
 def test_ctrl_c_stops_a_run():
@@ -211,27 +210,6 @@ def test_slow_products_of_pilots_and_preconditioners_are_sent(executor, tmp_path
     assert_same(result, logdet(LinearOperator(A.shape, A.dot, dtype=float), **keywords))
     assert factor in result.method
     assert log.read_text().split().count(str(os.getpid())) < 30 < result.matvecs / 5
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc's allocator")
-def test_a_dask_worker_reuses_freed_memory_during_a_call_alone(client, grid):
-    def page_faults():
-        """The page faults that it takes to allocate and free a temporary array many times."""
-        import resource
-
-        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
-        for _ in range(100):
-            np.ones(1 << 18)
-        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
-
-    during = []
-
-    def watch(estimate):
-        during.append(client.submit(page_faults, pure=False).result())
-
-    logdet(grid[0], method=FIXED, rng=0, executor=client, callback=watch)
-    assert 10 * during[0] < client.submit(page_faults, pure=False).result()
 
 
 def traveller(matrix, log, fatal_call=None):

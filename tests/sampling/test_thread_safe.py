@@ -11,14 +11,14 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import convolutions
 import workloads
 from conftest import FIXED
-from operator_adapters._runtime import compiled
+from operator_adapters._runtime import threads as threading_layer
 from operator_logdet import SLQ, Gram, as_operator, logabsdet, logdet
 from operator_logdet._core import monitor
 
 
 @pytest.fixture(autouse=True)
 def two_cores(monkeypatch):
-    monkeypatch.setattr(compiled, "usable_cores", lambda: 2)
+    monkeypatch.setattr(threading_layer, "usable_cores", lambda: 2)
 
 
 def watched(matrix, has_blocks=False):

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.blocks import Array, require_order
-from .._runtime.compiled import compiled, in_parallel, inlined
+from .._runtime.compiled import compiled, inlined
+from .._runtime.threads import in_parallel
 
 #: The most points in a leaf of the search tree.
 _LEAF = 24

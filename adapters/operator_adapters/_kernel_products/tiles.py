@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.blocks import Array, by_columns, empty_block, require_indices, require_rows
-from .._runtime.compiled import compiled, in_parallel, inlined, with_space
+from .._runtime.compiled import compiled, inlined, with_space
 from .._runtime.lanes import decay, fitting, load, minimum, splat, sqrt, store
+from .._runtime.threads import in_parallel
 
 #: Points on a side of a tile. A tile's points and its rows of both blocks stay in the L1 cache.
 TILE = 64

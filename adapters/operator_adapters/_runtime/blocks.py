@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .compiled import compiled, in_parallel
+from .compiled import compiled
 from .lanes import load, splat, store
+from .threads import in_parallel
 
 Array = NDArray[Any]
 

@@ -6,9 +6,9 @@ second process can leave the index pointing at the code for other argument types
 """
 
 import hashlib
+import importlib.machinery
 import inspect
 import pickle
-import sys
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -19,6 +19,8 @@ import numba
 from numba.core import serialize
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+#: The suffix of extension modules holds the ABI tag, which tells a free-threaded build apart.
+_INTERPRETER = importlib.machinery.EXTENSION_SUFFIXES[0]
 
 
 def _sources(function: Any, seen: set[str]) -> Iterator[bytes]:
@@ -49,7 +51,7 @@ class _Files:
         )
 
     def _path(self, key: object) -> Path:
-        identity = repr((key, sys.implementation.cache_tag, numba.__version__))
+        identity = repr((key, _INTERPRETER, numba.__version__))
         return (
             self._folder / f"{self._name}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.nbc"
         )

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spilu
 
 from operator_adapters import Array, compiled, csr_arrays, inverse_permutation, narrow_indices
 
-from ..._problem import DENSE_ROW
+from ..._problem import DENSE_ROW, with_matched_rows
 
 
 class Fill(NamedTuple):
@@ -163,6 +163,8 @@ def predict_fill(matrix: Any, pivoting: bool) -> Fill:
     (George and Ng, "Symbolic factorization for sparse Gaussian elimination with partial pivoting",
     1987).
     """
+    # The ordering adds a diagonal, which would join far columns if the rows were out of place.
+    matrix = with_matched_rows(matrix) if pivoting else matrix
     order = _ordering(matrix, pivoting)
     rank = inverse_permutation(order)
     likely = most = eliminate(matrix, rank, rank).counts.astype(float)

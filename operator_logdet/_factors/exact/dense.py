@@ -5,14 +5,23 @@ See Golub and Van Loan, "Matrix Computations", 2013, chapters 3 and 4.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import get_lapack_funcs, solve_triangular
 
-from operator_adapters import Array, Operator, memory
+from operator_adapters import Array, Operator, memory, safe_norm
 
-from ..._core import Estimate, NoFactorError, Request, SingularError, costs, indefinite
+from ..._core import (
+    Estimate,
+    NoFactorError,
+    Request,
+    SingularError,
+    check_entries,
+    costs,
+    indefinite,
+)
 from ..._problem import (
     NO_FACTOR_REMEDY,
     Factorization,
@@ -20,6 +29,7 @@ from ..._problem import (
     Problem,
     equilibrate,
     product_sign,
+    require_full_structural_rank,
     swaps_sign,
     underflowed,
 )
@@ -141,6 +151,20 @@ def _lu(matrix: Array, request: Request) -> Factorization | Estimate:
     )
 
 
+def _with_noise_of_rows(request: Request, factor: Factorization, norm: float) -> Request:
+    """Return `request` with the noise in the scaled matrix S, given the Frobenius `norm` of A.
+
+    That is each row's own noise. But the noise relative to the whole norm, magnified by the
+    condition of A, is a bound too, and is the better one for the rounding that an FFT leaves.
+    """
+    vectors = np.random.default_rng(0).standard_normal((size := len(factor.rows), 2))
+    with np.errstate(all="ignore"):
+        ratio = safe_norm(factor.inverse_times(vectors)) / safe_norm(factor.solve(vectors))
+        by_norm = request.precision * norm / size**0.5 * ratio
+    precision = max(request.precision, float(np.fmin(request.row_precision, by_norm)))
+    return replace(request, precision=precision, product_precision=precision)
+
+
 def offers(problem: Problem) -> Iterator[Offer]:
     """Offer to factorize the dense matrix, working it out from products if need be."""
     operator, request = problem.operator, problem.request
@@ -148,7 +172,15 @@ def offers(problem: Problem) -> Iterator[Offer]:
 
     def build() -> Factorization | Estimate:
         matrix = densify(operator, request, copies)
-        return _cholesky(matrix) if problem.definite else _lu(matrix, request)
+        if operator.opaque and problem.definite:
+            problem.request = check_entries(matrix, problem.request)
+        if not problem.definite:
+            require_full_structural_rank(matrix)
+        norm = safe_norm(matrix) if problem.request.row_precision else 0.0
+        factor = _cholesky(matrix) if problem.definite else _lu(matrix, request)
+        if norm and isinstance(factor, Factorization):
+            problem.request = _with_noise_of_rows(problem.request, factor, norm)
+        return factor
 
     cost = dense_cost(operator, flops + 2 * problem.solves / problem.size)
     cost += sum(d.evaluation_cost() for d in problem.derivatives if d.stored() is None)

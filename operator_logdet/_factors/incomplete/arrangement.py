@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from operator_adapters import EPS, Array, compiled, csr_arrays, narrow_indices, scale_entries
+from operator_adapters import EPS, Array, compiled, csr_arrays, scale_entries
 
-from ..._problem import MOST_SWEEPS, equilibrate, interleaved
+from ..._problem import MOST_SWEEPS, equilibrate, greatest_matching, interleaved
 
 #: After equilibration, a diagonal entry below this is too weak a pivot, and rows are permuted.
 _WEAK_PIVOT = 0.05
@@ -124,7 +123,7 @@ def _pivot_rows(sizes: Any) -> Array | None:
     for least in _PIVOT_SIZES:
         if sizes.diagonal().min() > least:
             return np.arange(sizes.shape[0])
-        rows = maximum_bipartite_matching(narrow_indices(sp.csr_array(sizes > least)))
+        rows = greatest_matching(sizes, least)[1]
         if rows.min() >= 0:
             return rows
     return None

@@ -78,8 +78,8 @@ def _readable(problem: Problem, index: int) -> Operator | None:
         return None
     if derivative.submatrices(np.zeros((1, 1), int)) is not None:
         return derivative
-    if assembly := derivative.assembly():
-        return convert(assembly.build())
+    if (assembly := derivative.assembly()) and (entries := assembly.entries()) is not None:
+        return convert(entries)
     # If A is stored densely already, one more dense matrix is an acceptable use of memory.
     is_bearable = problem.operator.stored() is not None and memory.fits(8.0 * size**2, share=0.5)
     return convert(derivative.evaluate()) if is_bearable else None

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
+from scipy.sparse.csgraph import breadth_first_order
 
 from operator_adapters import Array, Operator, entry_rows, narrow_indices, unit_columns
 
 from ..._core import Budget
+from ..matching import greatest_matching
 from .block import signed_weights
 
 #: More suspect rows than this are no accident, but the operator's own zeros or its noise.
@@ -27,7 +28,7 @@ def _short_columns(pattern: Any) -> Array:
     They are those that alternating paths reach from a column which a greatest matching leaves out
     (Dulmage and Mendelsohn, "Coverings of bipartite graphs", 1958).
     """
-    size, partners = pattern.shape[0], maximum_bipartite_matching(pattern, "column")
+    size, partners = pattern.shape[0], greatest_matching(pattern)[0]
     unmatched = np.setdiff1d(np.arange(size), partners)
     # Each entry leads from its column to its row's partner, and one more node to the unmatched.
     tails = np.r_[pattern.indices, np.full(len(unmatched), size)]
@@ -45,7 +46,7 @@ def rows_with_lost_pivots(
     If there are none, the operator's own pattern is singular. The result is None if the matrix's
     pattern is not, so that it must be singular by its values.
     """
-    pattern = narrow_indices(sp.csr_array(matrix != 0))
+    pattern = sp.csr_array(matrix != 0)
     if not len(columns := _short_columns(pattern)):
         return None
     vector = np.zeros((matrix.shape[1], 1))

@@ -209,7 +209,7 @@ D, SCIPY, PYLOPS = B.toarray(), aslinearoperator(B), pylops.MatrixMult(B, dtype=
     ],
 )
 def test_composites_offer_their_entries(operator, matrix):
-    assert as_operator(operator).assembly().build().toarray() == pytest.approx(matrix)
+    assert as_operator(operator).assembly().entries().toarray() == pytest.approx(matrix)
 
 
 def test_one_opaque_piece_hides_the_entries():

@@ -16,7 +16,7 @@ import numpy as np
 from ..._csr import csr_arrays
 from ..._runtime import memory
 from ..._runtime.blocks import Array, empty_block, require_rows, safe_norm, spread_indices
-from ..._runtime.compiled import in_parallel
+from ..._runtime.threads import in_parallel
 from ..tiles import Profile, TiledKernel
 from .expansions import Basis, basis_in
 from .passes import WIDTH, add_direct, at_points, gather, padded, scatter, shift_terms, translate

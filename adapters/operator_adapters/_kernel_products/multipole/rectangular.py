@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._runtime.blocks import Array, empty_block, require_rows
-from ..._runtime.compiled import in_parallel
+from ..._runtime.threads import in_parallel
 from ..tiles import TILE, Profile
 from .passes import WIDTH, add_direct, padded
 

@@ -1,0 +1,166 @@
+"""A few random products, and what they show of each row at that row's own scale."""
+
+from functools import cached_property
+
+import numpy as np
+
+from operator_adapters import EPS, Array, Operator, memory, require_finite, safe_norm
+
+from ..request import Request
+
+#: The third test vector is this combination of the first two. Its coefficients do not sum to
+#: one, so an affine map fails the test, and they differ in sign, so a clipped one does.
+_MIXTURE = (0.625, -1.25)
+#: The coefficients for a complex operator. One is not real, so a map that conjugates or takes a
+#: real part fails too.
+_COMPLEX_MIXTURE = (0.625, -0.75 + 1j)
+#: Relative asymmetry up to this much is rounding, such as an explicit inverse leaves.
+_ASYMMETRY = EPS**0.5
+#: Asymmetry above this at a row's own scale is a mistake, however light that row is.
+GROSS_ASYMMETRY = 1e-3
+#: Products that are this far from linear are not merely noisy.
+_NONLINEAR = 1e-4
+#: Rounding may leave this many times the precision of one operation.
+_ROUNDING = 1e3
+#: Rows are uneven if their sizes differ by more than this factor.
+UNEVEN = 100
+
+
+def relative(errors: Array, sizes: Array) -> Array:
+    """Return each row's error over its size. No error in a row of size zero counts as none."""
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.divide(abs(errors), sizes, out=np.zeros(len(sizes)), where=errors != 0)
+
+
+def root_mean_square(values: Array) -> float:
+    return float(safe_norm(values)) / len(values) ** 0.5
+
+
+class Trial:
+    """The products of ``A + shift * I``, or of its adjoint, with the first `count` of four vectors.
+
+    Those are two random vectors, a mixture of them, and all ones. The first three test the matrix
+    with its `rows` and `columns` multiplied by these factors, if any are given.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        request: Request,
+        *,
+        adjoint: bool = False,
+        shift: float = 0.0,
+        rows: Array | None = None,
+        columns: Array | None = None,
+        count: int = 4,
+    ) -> None:
+        self.operator, self.request, self.adjoint, self.shift = operator, request, adjoint, shift
+        self._rows, self._columns = rows, columns
+        size = operator.shape[0 if adjoint else 1]
+        memory.require(12 * size * operator.dtype.itemsize, f"An operator of {size:,} unknowns")
+        # A fixed seed leaves the user's random stream untouched for the estimate.
+        rng = np.random.default_rng(1 if adjoint else 0)
+        dtype = np.dtype(float) if operator.real_domain else operator.dtype
+        vectors = np.empty((4, size), dtype)
+        rng.random(out=vectors[:2].view(float))
+        vectors[:2].view(float)[:] -= 0.5
+        if columns is not None:
+            vectors[:2] *= columns
+        self._mixture = _COMPLEX_MIXTURE if dtype.kind == "c" else _MIXTURE
+        np.dot(self._mixture, vectors[:2], out=vectors[2])
+        vectors[3] = 1.0
+        self.vectors = vectors[:count]
+        self.images = self.multiply(self.vectors)
+        require_finite(self.images, "the operator's product with a finite vector")
+        #: The norms of two scaled random products, added up.
+        self.norm = 2 * float(np.mean([safe_norm(self._scaled(each)) for each in self.images[:2]]))
+
+    def multiply(self, vectors: Array) -> Array:
+        """Return the products with `vectors`, which are rows, as the result's are."""
+        if self.operator.stored() is None:
+            self.request.budget.spend(len(vectors) * self.operator.products)
+        images = np.ascontiguousarray(self.operator.multiply(vectors.T, self.adjoint).T)
+        return images + self.shift * vectors if self.shift else images
+
+    def _scaled(self, image: Array) -> Array:
+        return image if self._rows is None else image * self._rows
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Roughly the norm of each row."""
+        return 2 * (abs(self.images[0]) + abs(self.images[1]))
+
+    @property
+    def errors(self) -> Array:
+        """The error in each row of a product, as far as linearity shows it."""
+        return self.images[2] - np.dot(self._mixture, self.images[:2])
+
+    @cached_property
+    def noise(self) -> float:
+        """The norm of the error in a scaled product, relative to that of the product."""
+        if self.operator.stored() is not None or len(self.images) < 3 or not self.norm:
+            return 0.0
+        return float(safe_norm(self._scaled(self.errors))) / self.norm
+
+    def require_linear(self) -> None:
+        """Refuse products that are far from linear, as a whole or in most of their rows."""
+        if not self.operator.opaque:
+            return
+        rounding, errors = _ROUNDING * self.operator.precision, abs(self.errors)
+        # An FFT, or terms that cancel, leave the rounding of the heavy rows in the light ones.
+        errors[errors <= rounding * root_mean_square(self.sizes)] = 0.0
+        error = max(self.noise, 2 * float(np.median(relative(errors, self.sizes))))
+        if error > max(_NONLINEAR, rounding):
+            raise ValueError(
+                f"The operator's {'rmatvec' if self.adjoint else 'matvec'} is not linear: "
+                f"A(a x + b y) differs from a A(x) + b A(y) by {error:.0e} of its size. "
+                "Remove any constant term, clipping or randomness, tighten any inner solve, and "
+                "make sure that complex input stays complex: a conjugate or a real part is linear "
+                "over the real numbers alone."
+            )
+
+    def mismatch(self, other: "Trial") -> float:
+        """Return how far `other`'s map is from the adjoint of this one, relative to their size."""
+        gap = np.vdot(other.vectors[0], self.images[1]) - np.vdot(other.images[0], self.vectors[1])
+        return 8 * float(abs(gap)) / (self.norm + other.norm) if gap else 0.0
+
+    def mismatch_limit(self) -> float:
+        """Return the greatest `mismatch` that rounding and noise explain."""
+        return max(_ASYMMETRY, 100 * self.operator.resolution, 100 * self.noise)
+
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether some rows are so much lighter than others that the norms do not see them."""
+        sizes = np.sort(self.sizes[self.sizes > 0])
+        if not len(sizes):
+            return False
+        # By chance alone, a share t**2 of equal rows seem to be t times as light as they are.
+        by_chance = np.sqrt(np.arange(1, len(sizes) + 1) / len(sizes))
+        return bool((sizes / sizes[-1] < by_chance / UNEVEN).any())
+
+    def evening(self) -> Array:
+        """Return factors that even out the rows, if the columns take their own too.
+
+        A typical factor is 1, so that the vectors keep a size at which single precision is safe
+        and at which a nonlinear map shows.
+        """
+        is_nonzero = self.sizes > 0
+        roots = np.sqrt(self.sizes, out=np.ones(len(is_nonzero)), where=is_nonzero)
+        return np.where(is_nonzero, np.median(roots[is_nonzero]) / roots, 1.0)
+
+    def evened(self, columns: Array | None) -> "Trial":
+        """Return a trial of three more products, with the rows evened and these `columns`."""
+        operator, request, rows = self.operator, self.request, self.evening()
+        return Trial(operator, request, shift=self.shift, rows=rows, columns=columns, count=3)
+
+    def adjoint_product(self) -> "Trial":
+        """Return one product of the adjoint under the same scaling, enough for a `mismatch`."""
+        rows, columns = self._columns, self._rows
+        return Trial(self.operator, self.request, adjoint=True, rows=rows, columns=columns, count=1)
+
+    def leakage(self) -> float:
+        """Return the asymmetry that rounding in the heavy rows may leave in the light ones."""
+        sizes = self.sizes[self.sizes > 0]
+        with np.errstate(over="ignore"):
+            leaked = self.operator.precision * root_mean_square(sizes) / sizes.min()
+        return min(_ROUNDING * float(leaked), GROSS_ASYMMETRY)
