@@ -28,6 +28,7 @@ from ._csr import (
 )
 from ._distributed import use_client
 from ._kernels import KernelOperator
+from ._libraries import tensor_entries, to_numpy
 from ._multiple import Multiple
 from ._one_pass import OnePass
 from ._opaque import is_from_user
@@ -123,7 +124,9 @@ __all__ = [
     "split_columns",
     "spread_indices",
     "store",
+    "tensor_entries",
     "thread_count",
+    "to_numpy",
     "unit_columns",
     "use_client",
     "use_workers",

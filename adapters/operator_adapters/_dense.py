@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ._libraries import to_numpy
 from ._protocol import Neighbourhoods, Operator, require_finite, require_numbers, resolution_of
 from ._runtime import memory
 from ._runtime.blocks import Array, empty_block, require_indices, require_order, require_rows
@@ -178,7 +179,7 @@ def from_array(array: Any) -> Dense:
     if np.ma.is_masked(array):
         raise ValueError("The matrix has masked entries. Fill them first.")
     try:
-        matrix = np.asarray(array)
+        matrix = to_numpy(array)
     except ValueError as error:
         raise ValueError("The rows of the matrix must all have the same length.") from error
     if matrix.dtype == object and matrix.ndim == 2:

@@ -75,15 +75,32 @@ def declared_dtype(source: Any) -> np.dtype[Any]:
         return np.dtype(np.float64)
 
 
-def call_natively(source: Any, method: Callable[[Any], Any], vectors: Array) -> Any:
+def to_numpy(values: Any) -> Array:
+    """Return any library's dense array as NumPy's, sharing its memory where possible.
+
+    A type that NumPy lacks, such as bfloat16, becomes single precision, which holds it exactly.
+    """
+    if "torch.Tensor" in map(kind_of, type(values).__mro__):
+        torch = sys.modules["torch"]
+        if values.dtype == torch.complex32:
+            values = values.to(torch.complex64)
+        elif values.is_floating_point() and values.itemsize < 4 and values.dtype != torch.float16:
+            values = values.to(torch.float32)
+        return values.numpy(force=True)
+    array = np.asarray(values)
+    is_lacking = kind_of(array.dtype.type).startswith("ml_dtypes.")
+    return array.astype(np.promote_types(array.dtype, np.float32)) if is_lacking else array
+
+
+def call_natively(source: Any, method: Callable[[Any], Any], vectors: Array) -> Array:
     """Call a method of `source` with `vectors` as an array of the library that it is written in."""
     if wants_tensors(source):
         device = getattr(source, "device", None)
-        product = method(sys.modules["torch"].tensor(vectors, dtype=source.dtype, device=device))
-        return product.numpy(force=True) if hasattr(product, "numpy") else product
+        tensor = sys.modules["torch"].tensor(vectors, dtype=source.dtype, device=device)
+        return to_numpy(method(tensor))
     # SciPy's ``LinearOperator(..., xp=...)`` names its library.
     namespace = getattr(source, "_xp", np) if isinstance(source, LinearOperator) else np
-    return method(namespace.asarray(vectors))
+    return to_numpy(method(namespace.asarray(vectors)))
 
 
 def has_block_product(source: Any, adjoint: bool) -> bool:
@@ -141,7 +158,8 @@ def vector_entries(source: Any) -> int:
 def dims_of(source: Any) -> tuple[int, ...] | None:
     """Return the grid that PyLops gives for `source`, or for any operand on as many unknowns."""
     dims = getattr(source, "dims", None) if _is_pylops(source) else None
-    if dims is not None and len(dims) > 1 and math.prod(dims) == source.shape[1]:
+    # After `apply_columns` it is a bare integer.
+    if dims is not None and np.size(dims) > 1 and math.prod(dims) == source.shape[1]:
         return tuple(map(int, dims))
     if isinstance(source, Operator):
         return source.grid
@@ -159,19 +177,42 @@ def raising_package(error: BaseException) -> str:
     return str(module).partition(".")[0]
 
 
+def _from_entries(values: Any, indices: Array, shape: tuple[int, ...]) -> Any:
+    """Return SciPy's sparse matrix, which cannot be in half precision."""
+    values = to_numpy(values)
+    values = values.astype(np.float32) if values.dtype == np.float16 else values
+    return sp.coo_array((values, tuple(indices)), shape)
+
+
 def _from_bcoo(matrix: Any) -> Any:
     """Return JAX's sparse matrix as SciPy's. An index out of range marks padding."""
     indices, values = np.asarray(matrix.indices), np.asarray(matrix.data)
     kept = (indices < matrix.shape).all(axis=1)
-    return sp.coo_array((values[kept], tuple(indices[kept].T)), matrix.shape)
+    return _from_entries(values[kept], indices[kept].T, matrix.shape)
+
+
+def tensor_entries(tensor: Any) -> tuple[Any, Array]:
+    """Return a sparse matrix's values, as a flat tensor in its graph, and their coordinates."""
+    if tensor.layout == sys.modules["torch"].sparse_csr and tensor.ndim == 2:
+        # PyTorch cannot differentiate the conversion of a complex one.
+        starts, columns = to_numpy(tensor.crow_indices()), to_numpy(tensor.col_indices())
+        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        return tensor.values(), np.array([rows, columns])
+    entries = tensor.to_sparse_coo().coalesce()
+    values, outer = entries.values(), to_numpy(entries.indices())
+    # Each value of a hybrid tensor is a dense slice.
+    count = math.prod(values.shape[1:])
+    inner = np.indices(values.shape[1:]).reshape(entries.dense_dim(), count)
+    return values.flatten(), np.vstack([outer.repeat(count, axis=1), np.tile(inner, len(values))])
 
 
 def _from_tensor(tensor: Any) -> Any:
     """Return PyTorch's dense or sparse matrix as NumPy's or SciPy's."""
     if tensor.layout == sys.modules["torch"].strided:
-        return tensor.numpy()
-    entries = tensor.to_sparse_coo().coalesce()
-    return sp.coo_array((entries.values().numpy(), tuple(entries.indices().numpy())), tensor.shape)
+        return to_numpy(tensor)
+    if tensor.ndim != 2:
+        raise ValueError(f"Expected a 2-D matrix, not a tensor of shape {tuple(tensor.shape)}.")
+    return _from_entries(*tensor_entries(tensor), tensor.shape)
 
 
 def unwrap(source: Any) -> Any:
@@ -194,7 +235,7 @@ def unwrap(source: Any) -> Any:
         case "sparse.COO" | "sparse.GCXS" | "sparse.DOK" if source.ndim == 2:
             return source.asformat("coo").to_scipy_sparse()
         case "torch.Tensor" | "torch.Parameter":
-            return _from_tensor(source.detach().cpu().resolve_conj())
+            return _from_tensor(source.detach())
         case "jax.BCSR":
             return unwrap(source.to_bcoo())
         case "jax.BCOO" if source.ndim == 2:

@@ -31,6 +31,8 @@ _NO_ADJOINT = (
 
 #: Nominal nanoseconds for each entry of an operand's vectors, and for one call of a matvec.
 _ENTRY_COST, _CALL_COST = 5.0, 5000.0
+#: The significant bits of bfloat16, float16 and float32.
+_SHORT_TYPES = 8, 11, 24
 #: The attribute that is set on an exception to mark it as raised by the user's operator.
 _USERS = "_came_from_an_operator"
 
@@ -51,11 +53,13 @@ def _is_real(product: Array, precision: float) -> bool:
 
 
 def _resolution_of_values(product: Array) -> float:
-    """Return the precision of a random product, which may have been widened from single."""
-    single = np.complex64 if product.dtype.kind == "c" else np.float32
-    with np.errstate(all="ignore"):
-        is_single = product.any() and np.array_equal(product, product.astype(single))
-    return max(resolution_of(product.dtype), resolution_of(single) if is_single else 0.0)
+    """Return the precision of a random product, which may have been widened from a shorter type."""
+    parts = [product.real, product.imag] if np.iscomplexobj(product) else product
+    mantissas = np.frexp(parts)[0]
+    for bits in _SHORT_TYPES if product.any() else ():
+        if np.array_equal(digits := mantissas * 2.0**bits, np.rint(digits)):
+            return 2.0 ** (1 - bits)
+    return resolution_of(product.dtype)
 
 
 class Declared(NamedTuple):

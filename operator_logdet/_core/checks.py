@@ -27,6 +27,8 @@ _COMPLEX_MIXTURE = (0.625, -0.75 + 1j)
 _ASYMMETRY = EPS**0.5
 #: Products that are this far from linear are not merely noisy.
 _NONLINEAR = 1e-4
+#: Not even half precision explains a relative nonlinearity or asymmetry beyond this.
+_GROSS = 0.05
 #: A diagonal that varies by more than this factor is scaled to ones before the test of symmetry.
 _UNEVEN_DIAGONAL = 100
 #: A column this much smaller than the largest may be lost in the rounding of a row's sum.
@@ -103,7 +105,8 @@ class _Trial:
         return safe_norm(self.scaled[2] - np.dot(self._mixture, self.scaled[:2])) / self.norm
 
     def require_linear(self) -> None:
-        if self.operator.opaque and self.noise() > max(_NONLINEAR, 1e3 * self.operator.precision):
+        limit = min(max(_NONLINEAR, 1e3 * self.operator.precision), _GROSS)
+        if self.operator.opaque and self.noise() > limit:
             raise ValueError(
                 f"The operator's {'rmatvec' if self.adjoint else 'matvec'} is not linear: "
                 f"A(a x + b y) differs from a A(x) + b A(y) by {self.noise():.0e} of its size. "
@@ -118,7 +121,7 @@ class _Trial:
         return 8 * float(abs(gap)) / (self.norm + other.norm) if gap else 0.0
 
     def asymmetry_limit(self) -> float:
-        return max(_ASYMMETRY, 100 * self.operator.resolution, 100 * self.noise())
+        return min(max(_ASYMMETRY, 100 * self.operator.resolution, 100 * self.noise()), _GROSS)
 
     def require_nonsingular(self, adjoint: "_Trial", diagonal: Array | None = None) -> None:
         """Look for a zero row, a constant null vector and two equal rows."""

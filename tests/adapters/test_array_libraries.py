@@ -108,6 +108,46 @@ def check_jax_namespace():
     check_every_estimator(form)
 
 
+def check_jax_half_precision():
+    import jax.numpy as jnp
+    from jax.experimental.sparse import BCOO, BCSR
+
+    for dtype in jnp.bfloat16, jnp.float16:
+        A = jnp.asarray(CLEAN, dtype)
+        for form in A, np.asarray(A), BCOO.fromdense(A), BCSR.fromdense(A):
+            assert logdet(form) == pytest.approx(truth(CLEAN), rel=1e-12)
+        noisy = LinearOperator(A.shape, lambda x, A=A: A @ jnp.asarray(x, A.dtype), dtype=dtype)
+        assert as_operator(noisy).precision == float(jnp.finfo(dtype).eps)
+        assert_holds(logdet(noisy, atol=1), truth(CLEAN))
+
+
+def in_bits(values, bits):
+    mantissas, exponents = np.frexp(values)
+    return np.ldexp(np.rint(mantissas * 2**bits), exponents - bits)
+
+
+def rounded(function, bits):
+    """An operator that rounds its input and its result, and hands that back in double precision."""
+    return LinearOperator((N, N), lambda x: in_bits(function(in_bits(x, bits)), bits), dtype=float)
+
+
+@pytest.mark.parametrize("bits", [8, 11, 24])
+def test_the_error_covers_products_that_were_widened(bits):
+    A = CLEAN * (1 + 0.49 * 2.0 ** (1 - bits))  # Rounding takes every entry the same way.
+    operator = rounded(A.dot, bits)
+    assert as_operator(operator).precision == 2.0 ** (1 - bits)
+    result = logdet(operator, method="exact", atol=1)
+    assert 0 < abs(result - truth(A)) <= result.error
+
+
+@pytest.mark.parametrize("bits", [8, 11])
+def test_half_precision_does_not_excuse_a_gross_fault(bits):
+    with pytest.raises(ValueError, match="not linear"):
+        logdet(rounded(lambda x: np.maximum(CLEAN @ x, 0), bits))
+    with pytest.raises(ValueError, match="not Hermitian"):
+        logdet(rounded((CLEAN + 3 * np.eye(N, k=3)).dot, bits))
+
+
 @pytest.fixture(scope="module")
 def elsewhere():
     """A process for JAX, whose threads would make this one unsafe to fork."""
@@ -118,6 +158,11 @@ def elsewhere():
 @pytest.mark.slow
 def test_jax_matrices(elsewhere):
     elsewhere.submit(check_jax_matrices).result(timeout=300)  # raises what failed there
+
+
+@pytest.mark.slow
+def test_jax_in_half_precision(elsewhere):
+    elsewhere.submit(check_jax_half_precision).result(timeout=300)  # raises what failed there
 
 
 @pytest.mark.skipif(

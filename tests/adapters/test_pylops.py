@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from pylops import signalprocessing as signal
 from pylops import waveeqprocessing as wave
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, splu
 
 from conftest import assert_converged, truth
 from operator_logdet import Gram, as_operator, logabsdet, logdet
@@ -137,6 +137,24 @@ def test_a_posterior_precision(name):
     assert_converged(logdet(Gram(op) + identity, atol=1e-3), exact)
     if "Regression" not in name:  # PyLops itself cannot multiply by this sum.
         assert_converged(logdet(op.H @ op + pylops.Identity(size), atol=1e-3), exact)
+
+
+@pytest.mark.parametrize("op", [pylops.Laplacian(PLANE), pylops.MatrixMult(draw(30, 30))])
+@pytest.mark.parametrize("count", [28, 30])
+def test_chosen_columns(op, count):
+    chosen, B = op.apply_columns(np.arange(count)), op.todense()[:, :count]
+    assert as_operator(chosen).grid is None  # Its `dims` is an integer.
+    whole = Gram(chosen) + as_operator(sp.eye_array(count))
+    assert_converged(logdet(whole), truth(B.T @ B + np.eye(count)))
+
+
+@pytest.mark.slow
+def test_chosen_columns_of_a_large_grid():
+    op, count = pylops.Laplacian((100, 100)), 9800
+    B = sp.csr_array(op.tosparse())[:, :count]
+    exact = np.log(splu(sp.csc_array(B.T @ B + sp.eye_array(count))).U.diagonal() + 0j).real.sum()
+    whole = Gram(op.apply_columns(np.arange(count))) + as_operator(sp.eye_array(count))
+    assert_converged(logdet(whole, atol=1, rng=0), exact)
 
 
 def test_a_block_of_sparse_pieces_is_assembled():
