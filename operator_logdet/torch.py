@@ -13,13 +13,12 @@ try:
         float_type,
         from_stored,
         like,
-        to_numpy,
     )
     from ._autodiff.torch_matvec import NO_FORWARD_MODE, Matvec
 except ImportError as error:
     raise ImportError("operator_logdet.torch needs PyTorch: pip install torch.") from error
 
-from operator_adapters import Array
+from operator_adapters import Array, to_numpy
 
 from ._autodiff import (
     Options,
@@ -160,7 +159,7 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
     Parameters
     ----------
     A : torch.Tensor or callable
-        A dense, COO or CSR matrix, or a function ``matvec(params, x)`` that multiplies one vector.
+        A dense or sparse matrix, or a function ``matvec(params, x)`` that multiplies one vector.
     params : tensor, or nested lists, tuples and dicts of tensors, optional
         The first argument of a matvec. It must hold every tensor that requires a gradient.
     size : int, optional
@@ -179,7 +178,7 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
     Returns
     -------
     torch.Tensor
-        A real scalar, in the precision of the matrix.
+        A real scalar, in the precision of the matrix, but in single precision at least.
 
     Raises
     ------
@@ -231,12 +230,12 @@ def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -
     Parameters
     ----------
     A : torch.Tensor or callable
-        A Hermitian positive definite matrix (dense, COO or CSR), or ``matvec(params, x)``.
+        A Hermitian positive definite matrix (dense or sparse), or ``matvec(params, x)``.
     *arguments
         ``b``, or ``params, b`` for a matvec. `b` is a tensor of shape (n,) or (n, k).
     rtol : float, optional
         The norm allowed for each column of ``b - A @ x``, relative to that of `b`. The default
-        is 1e-8, or 1e-4 for a matvec in single precision.
+        is 1e-8. For a matvec it is 1e-4 in float32, 0.004 in float16 and 0.03 in bfloat16.
     **keywords
         As in `logdet`. With ``errors="nan"``, a `b` or a cotangent that is not finite gives NaN
         too.

@@ -22,6 +22,8 @@ from .workspace import Workspace
 _KEPT_PLANS = 2
 #: The default residual of a solve, and that for products in single precision.
 _RESIDUAL, _SINGLE_RESIDUAL = 1e-8, 1e-4
+#: In half precision, the default residual is this many roundings of a product.
+_ROUNDINGS = 4
 
 
 def _preconditioner_witness(given: Any) -> tuple[Any, ...]:
@@ -91,7 +93,8 @@ class SharedPlan:
     def solution(self, b: Array, rtol: float | None) -> Array:
         """Return ``inv(A) @ b``, by default as accurately as the products allow."""
         is_single = isinstance(self.source, Products) and np.finfo(self.source.dtype).bits < 64
-        default = _SINGLE_RESIDUAL if is_single else _RESIDUAL
+        least = _ROUNDINGS * self._kept.operator.precision
+        default = max(_SINGLE_RESIDUAL if is_single else _RESIDUAL, least)
         return Prepared(self._kept).solve(b, rtol=default if rtol is None else rtol)
 
     @contextmanager

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import torch
 
-from operator_adapters import Array
+from operator_adapters import Array, tensor_entries, to_numpy
 
 from .arguments import require_square
 from .matrices import Entries, Matrix
@@ -17,10 +17,6 @@ from .plans import SharedPlan
 Gradients: TypeAlias = list[Any]
 
 
-def to_numpy(tensor: torch.Tensor) -> Array:
-    return tensor.numpy(force=True)
-
-
 def like(values: Any, tensor: torch.Tensor) -> torch.Tensor:
     """Return `values` with the type and device of `tensor`; for a real one, their real part."""
     values = torch.as_tensor(values)
@@ -28,12 +24,10 @@ def like(values: Any, tensor: torch.Tensor) -> torch.Tensor:
 
 
 def float_type(dtypes: Iterable[torch.dtype]) -> torch.dtype:
-    """Return the common type, which is the default float if there are only integers."""
+    """Return the common type, in single precision at least. Integers give the default float."""
     inexact = [dtype for dtype in dtypes if dtype.is_floating_point or dtype.is_complex]
-    dtype = reduce(torch.promote_types, inexact or [torch.get_default_dtype()])
-    if dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
-        raise TypeError(f"Single or double precision is needed, not {dtype}.")
-    return dtype
+    wide = [each for each in inexact or [torch.get_default_dtype()] if each.itemsize >= 4]
+    return reduce(torch.promote_types, wide, torch.float32)
 
 
 class Record(NamedTuple):
@@ -99,15 +93,8 @@ class _Dense(_Stored):
 class _Sparse(_Stored):
     def __init__(self, A: torch.Tensor) -> None:
         self.size, self.dtype = require_square(A.shape), float_type([A.dtype])
-        if A.layout not in (torch.sparse_coo, torch.sparse_csr) or A.dense_dim():
-            raise TypeError("A sparse matrix must be COO or CSR, with no dense dimension.")
-        if A.layout == torch.sparse_coo:
-            A = A.coalesce()
-            rows, columns = A.indices()
-        else:
-            rows, columns = torch.repeat_interleave(A.crow_indices().diff()), A.col_indices()
-        self._rows, self._columns = to_numpy(rows).copy(), to_numpy(columns).copy()
-        self.tensors, self.device = [A.values().to(self.dtype)], A.device
+        values, (self._rows, self._columns) = tensor_entries(A)
+        self.tensors, self.device = [values.to(self.dtype)], A.device
 
     def to_host(self) -> Matrix:
         return Entries(to_numpy(self.tensors[0]), self._rows, self._columns, self.size)

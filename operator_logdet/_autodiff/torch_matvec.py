@@ -7,24 +7,39 @@ graph recorded, in the forward pass.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch.utils import _pytree as pytree
 
-from operator_adapters import Array
+from operator_adapters import Array, to_numpy
 
 from .arguments import first_accepted
 from .matrices import Products, witness_of
 from .plans import SharedPlan
 from .torch_graphs import CHANGED, InnerGradients, leaves_of, saving_copies
-from .torch_matrices import Gradients, Record, TorchMatrix, float_type, like, to_numpy
+from .torch_matrices import Gradients, Record, TorchMatrix, float_type, like
 
 NO_FORWARD_MODE = "operator_logdet.torch has no forward mode: use backward or torch.autograd.grad."
 #: Two ways to compute one product agree to this many units of rounding.
 _ROUNDING = 100
+_FLOATS = torch.float64, torch.float32, torch.complex128, torch.complex64
+_HALVES = torch.bfloat16, torch.float16
+
+
+def _taken(image: Any) -> Any:
+    """Return a copy of a product, which may lie in a buffer that the next one overwrites.
+
+    The buffer is cut from the graph, or it would tie every later product to this one's leaves.
+    """
+    if not isinstance(image, torch.Tensor):
+        return image
+    copy, buffer = image.clone(), image if image._base is None else image._base
+    if buffer.grad_fn is not None:
+        buffer.detach_()
+    return copy
 
 
 class _Columns:
@@ -39,13 +54,15 @@ class _Columns:
                 return torch.vmap(function, 1, 1)(block)
             except RuntimeError:  # If the fault is not vmap's, the loop raises it again.
                 self._can_map = False
-        return torch.stack([function(x.clone()) for x in block.T], dim=1)
+        return torch.stack([_taken(function(x.clone())) for x in block.T], dim=1)
 
 
 class Matvec(TorchMatrix):
     """The user's function and parameters. Trial products show its type and how to call it."""
 
     has_hidden_state = True
+    #: The type of x. Unlike `dtype`, it may be half precision.
+    _vector_type: torch.dtype
 
     def __init__(self, matvec: Callable[..., Any], params: Any, size: int, *others: Any) -> None:
         self._matvec, self.size, self._columns = matvec, size, _Columns()
@@ -55,8 +72,7 @@ class Matvec(TorchMatrix):
         self.device = known[0].device if known else torch.get_default_device()
         self._uses_autograd, self._allows_hooks = False, True
         guess = float_type(tensor.dtype for tensor in known)
-        dtypes = guess, torch.float64, torch.float32, torch.complex128, torch.complex64
-        image = first_accepted(self._first_product, dtypes, RuntimeError)
+        image = first_accepted(self._first_product, [guess, *_FLOATS, *_HALVES], RuntimeError)
         if not isinstance(image, torch.Tensor) or image.shape != (size,):
             found = tuple(image.shape) if isinstance(image, torch.Tensor) else type(image).__name__
             raise ValueError(f"matvec must return a tensor of shape ({size},), not {found}.")
@@ -65,10 +81,12 @@ class Matvec(TorchMatrix):
         if torch.is_grad_enabled():
             self._refuse_outside_leaves()
         self.dtype = float_type([image.dtype])
+        if image.is_complex() or not {self._vector_type, image.dtype} & set(_HALVES):
+            self._vector_type = self.dtype
 
     def _first_product(self, dtype: torch.dtype) -> Any:
         """Multiply a vector of this type, and learn whether the matvec takes gradients itself."""
-        self.dtype, inner, image = dtype, InnerGradients(), None
+        self._vector_type, inner, image = dtype, InnerGradients(), None
         with suppress(RuntimeError), torch.inference_mode(False), torch.no_grad(), inner:
             image = self._trial(self._detached())
         if inner.count:
@@ -144,10 +162,10 @@ class Matvec(TorchMatrix):
         return partial(self._matvec, pytree.tree_unflatten(leaves, self._tree))
 
     def _trial(self, tensors: Sequence[torch.Tensor]) -> Any:
-        return self._bound(tensors)(torch.ones(self.size, dtype=self.dtype, device=self.device))
+        return _taken(self._bound(tensors)(self._tensor(np.ones(self.size))))
 
     def _tensor(self, block: Array) -> torch.Tensor:
-        return torch.tensor(block, dtype=self.dtype, device=self.device)
+        return torch.tensor(block, dtype=self._vector_type, device=self.device)
 
     def _products(self, multiply: Callable[[Array], Array]) -> Products:
         return Products(multiply, self.size, str(self.dtype).removeprefix("torch."))
@@ -155,9 +173,27 @@ class Matvec(TorchMatrix):
     def to_host(self) -> Products:
         def multiply(block: Array) -> Array:
             with self._graph() if self._uses_autograd else torch.no_grad():
-                return to_numpy(self._columns(self._bound(self._arguments()), self._tensor(block)))
+                image = self._columns(self._bound(self._arguments()), self._tensor(block))
+            # The product's digits set its noise, so they must show that x was rounded.
+            image = image.to(self._vector_type) if self._vector_type in _HALVES else image
+            return to_numpy(image.to(self.dtype))
 
         return self._products(multiply)
+
+    @cached_property
+    def _differentiable_columns(self) -> _Columns:
+        """The way to multiply a block for a gradient, which may not be asked for until later.
+
+        A checkpoint, for one, runs under ``vmap``, but cannot be recomputed once that has ended.
+        """
+        fresh = self._fresh()
+        try:
+            with self._graph():
+                image = self._columns(self._bound(fresh), self._tensor(np.ones((self.size, 1))))
+            _gradients_of(image, [each for each in fresh if each.requires_grad], image.detach())
+        except RuntimeError:  # If the fault is not vmap's, the loop raises it again.
+            return _Columns(can_map=False)
+        return self._columns
 
     def _record_product(self, left: Array) -> Callable[[Array], Gradients]:
         """Return the map from V to the gradient of the real part of ``tr(V.H @ A @ left)``."""
@@ -171,8 +207,9 @@ class Matvec(TorchMatrix):
         def columns(block: Array) -> Array:
             return np.hstack([block.real, block.imag]) if is_split else block
 
+        multiply = self._differentiable_columns
         with self._graph():
-            image = self._columns(self._bound(fresh), self._tensor(columns(left)))
+            image = multiply(self._bound(fresh), self._tensor(columns(left)))
 
         def pull_back(right: Array) -> Gradients:
             if not image.requires_grad:
@@ -189,6 +226,7 @@ class Matvec(TorchMatrix):
         for left, right in plan.pairs():
             for index, term in enumerate(self._record_product(left)(right)):
                 if term is not None:
+                    term = term.to(float_type([term.dtype]))  # A long sum stalls in half precision.
                     totals[index] = term if totals[index] is None else totals[index] + term
         return totals
 
@@ -201,7 +239,7 @@ class Matvec(TorchMatrix):
         try:
             with self._graph():
                 vector = self._tensor(np.ones(self.size)).requires_grad_()
-                image = self._bound(self._arguments())(vector.clone())
+                image = _taken(self._bound(self._arguments())(vector.clone()))
         except RuntimeError:  # It hands x to NumPy, for example.
             return None
 
@@ -213,19 +251,26 @@ class Matvec(TorchMatrix):
     def record(self, solution: Array, plan: SharedPlan) -> Record:
         self._refuse_lost_gradients()
         live, recorded, (before,) = self.to_host(), self._record_matrix(), plan.key.matrix
+        pull_back = self._record_product(solution)
+        slopes, eps = pull_back(solution), _ROUNDING * float(np.finfo(before.dtype).eps)
+
+        def is_intact() -> bool:
+            """Say whether the graph is as it was. A checkpoint in it runs the user's code again."""
+            pairs = zip(slopes, pull_back(solution), strict=True)
+            return all(old is None or (new - old).norm() <= eps * old.norm() for old, new in pairs)
 
         def matrix() -> Products:
             # The function is faster than its graph, so it serves for as long as it is unchanged.
             if _distance(live, before) == 0:
                 return live
-            rounding = _ROUNDING * np.finfo(before.dtype).eps * abs(before).max()
+            rounding = eps * abs(before).max()
             # The function comes last, in case it is unchanged but does not round reproducibly.
-            for candidate in recorded, live:
+            for candidate in recorded if is_intact() else None, live:
                 if candidate is not None and _distance(candidate, before) <= rounding:
                     return candidate
             raise RuntimeError(CHANGED)
 
-        return Record(matrix, self._record_product(solution))
+        return Record(matrix, pull_back)
 
 
 def _gradients_of(image: torch.Tensor, inputs: list[torch.Tensor], cotangent: Any) -> Any:

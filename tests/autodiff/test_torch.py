@@ -145,8 +145,8 @@ def test_bad_input():
         (ValueError, "NaN", lambda: logdet(A * torch.nan)),
         (ValueError, "square", lambda: logdet(A[:2])),
         (TypeError, "tensor", lambda: logdet(A.numpy())),
-        (TypeError, "precision", lambda: logdet(A.half())),
-        (TypeError, "COO or CSR", lambda: logdet(A.to_sparse_csc())),
+        (ValueError, "2-D", lambda: logdet(A[None].to_sparse_csr())),
+        (ValueError, "2-D", lambda: operator_logdet.logdet(A[None].to_sparse_csr())),
         (TypeError, "size=n", lambda: logdet(torch.matmul, A)),
         (ValueError, r"shape \(3,\)", lambda: logdet(torch.matmul, A[:2], size=3)),
         (ValueError, "Pass it in params", lambda: logdet(lambda _, x: free @ x, size=3)),
@@ -479,3 +479,131 @@ def test_a_sparse_matvec_is_factorized_from_its_products():
     # Scaling every parameter by c adds n log(c) to the value.
     assert (weights @ weights.grad + shift * shift.grad).item() == pytest.approx(20_000, rel=1e-10)
     assert 0 < weights.grad.min() < weights.grad.max() < 1
+
+
+def term(a, x):
+    return BASE @ x + a.exp() * x
+
+
+@pytest.mark.parametrize("method", ["exact", SLQ(probes=64, steps=4)])
+def test_a_checkpoint_inside_a_matvec(method):
+    a = leaf(0.5)
+    found = likelihood(lambda a, x: checkpoint(term, a, x, use_reentrant=False), a, method=method)
+    truth = exact(BASE + a.exp() * EYE) if method == "exact" else likelihood(term, a, method=method)
+    assert_agree(found, truth, a)
+
+
+def test_a_checkpoint_whose_closure_changes_gives_no_wrong_gradient():
+    a, c = leaf(0.5), 1.0
+
+    def matvec(a, x):
+        return checkpoint(lambda a, x: BASE @ x + a * (c * x), a, x, use_reentrant=False)
+
+    value, x = logdet(matvec, a, size=4), solve(matvec, a, RIGHT)
+    c = 2.0
+    assert_agree(value, (BASE + a * EYE).logdet(), a)
+    with pytest.raises(RuntimeError, match="c=c"):
+        x.sum().backward()
+
+
+@pytest.mark.parametrize("use", ["copy", "view", "sum"])
+def test_a_matvec_that_reuses_a_buffer(use):
+    a, buffer = leaf(0.5), torch.zeros(4, dtype=torch.float64)
+
+    def matvec(a, x):
+        if use == "sum":
+            return buffer.zero_().add_(BASE @ x).add_(a.exp() * x)
+        buffer[:] = term(a, x)
+        return buffer if use == "copy" else buffer[:]
+
+    for _ in range(2):  # The second round meets what the first has left in the buffer.
+        assert_agree(likelihood(matvec, a), exact(BASE + a.exp() * EYE), a)
+
+
+def test_a_matvec_that_writes_to_out():
+    b, buffer = RIGHT.clone().requires_grad_(), torch.zeros(4, dtype=torch.float64)
+    given = (lambda A, x: torch.mv(A, x, out=buffer)), BASE + EYE
+    found = logdet(*given, size=4) + b @ solve(*given, b)
+    assert_agree(found, given[1].logdet() + b @ torch.linalg.solve(given[1], b), b)
+
+
+LAYOUTS = {
+    "dense": lambda A: A,
+    "COO": lambda A: A.to_sparse(),
+    "hybrid": lambda A: A.to_sparse(1),
+    "one slice": lambda A: torch.sparse_coo_tensor(torch.zeros(0, 1), A[None], A.shape),
+    "CSR": lambda A: A.to_sparse_csr(),
+    "CSC": lambda A: A.to_sparse_csc(),
+    "BSR": lambda A: A.to_sparse_bsr((2, 2)),
+    "BSC": lambda A: A.to_sparse_bsc((2, 1)),
+}
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout_and_type(layout, dtype):
+    a, store = leaf([1.0, 2, 0.5, 0.25]), LAYOUTS[layout]
+    A = store((BASE + a.diag()).to(dtype))
+    truth = (BASE + a.diag()).logdet()
+    assert operator_logdet.logdet(A) == pytest.approx(truth.item(), rel=1e-12)
+    skew = BASE.triu() + BASE.flip(0).tril(-2) + 2 * EYE
+    np.testing.assert_array_equal(operator_logdet.as_operator(store(skew.to(dtype))) @ EYE, skew)
+    assert logdet(A).dtype == torch.promote_types(dtype, torch.float32)
+    # PyTorch cannot add two gradients in most sparse layouts, so each call has its own tensor.
+    found = logdet(A) + RIGHT @ solve(store((BASE + a.diag()).to(dtype)), RIGHT)
+    truth = exact(BASE + a.diag())
+    assert found.item() == pytest.approx(truth.item(), rel=1e-6)
+    slopes = (torch.autograd.grad(each, a) for each in (found, truth))
+    torch.testing.assert_close(*slopes, rtol=0, atol=20 * torch.finfo(dtype).eps + 1e-12)
+
+
+@pytest.mark.parametrize("layout", ["dense", "COO", "hybrid", "CSR"])
+@pytest.mark.parametrize("bit", ["negative", "conjugate"])
+def test_a_lazy_negation_or_conjugation(bit, layout):
+    A = BASE + 2 * EYE + 0.5j * (BASE.triu(1) - BASE.tril(-1))
+    if bit == "negative":
+        A, lazy, b = A.real, (-1j * A.real).conj().imag, (-1j * RIGHT).conj().imag
+        assert lazy.is_neg() and b.is_neg()
+    else:
+        lazy, b = A.conj().clone().conj(), (1j * RIGHT).conj()
+        assert lazy.is_conj() and b.is_conj()
+    lazy, truth = LAYOUTS[layout](lazy), A.logdet().real
+    assert operator_logdet.logdet(lazy) == pytest.approx(truth.item())
+    np.testing.assert_array_equal(operator_logdet.as_operator(lazy) @ np.eye(4), A)
+    torch.testing.assert_close((logdet(lazy), solve(lazy, b)), (truth, torch.linalg.solve(A, b)))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("style", ["promotes", "refuses", "casts", "widens"])
+def test_a_matvec_in_half_precision(style, dtype):
+    a, base = torch.ones((), dtype=dtype, requires_grad=True), BASE.to(dtype)
+    matvec = {
+        "promotes": lambda a, x: (base * x).sum(1) + a * x,
+        "refuses": lambda a, x: base @ x + a * x,
+        "casts": lambda a, x: base @ x.to(dtype) + a * x.to(dtype),
+        "widens": lambda a, x: (base @ x).float() + a * x,
+    }[style]
+    found, truth = likelihood(matvec, a, atol=1), exact(BASE + a * EYE)
+    rounding = 4 * torch.finfo(dtype).eps
+    assert found.item() == pytest.approx(truth.item(), 1e-6 if style == "promotes" else rounding)
+    slopes = (torch.autograd.grad(each, a) for each in (found, truth))
+    torch.testing.assert_close(*slopes, rtol=rounding, atol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_the_iterative_route_in_half_precision(dtype):
+    A = dense(ring_params(300)[0]).detach().add(2 * torch.eye(300)).to(dtype)
+    truth, keywords = A.double().logdet().item(), {"method": "iterative", "atol": 5}
+
+    class Noisy:
+        shape, dtype, __matmul__ = A.shape, A.dtype, A.__matmul__
+
+    result = operator_logdet.logdet(Noisy(), rng=0, **keywords)
+    assert result.converged and abs(result - truth) <= result.error
+    scale, b = torch.ones((), dtype=dtype, requires_grad=True), torch.arange(300.0).cos()
+    given = (lambda scale, x: scale * (A @ x)), scale
+    value, x = logdet(*given, size=300, **keywords), solve(*given, b, **keywords)
+    assert abs(value - truth) < 5
+    assert torch.autograd.grad(value, scale)[0].item() == pytest.approx(300, rel=0.02)
+    assert (A.float() @ x - b).norm() < 8 * torch.finfo(dtype).eps * b.norm()
