@@ -15,6 +15,7 @@ try:
         is_traced,
         on_host,
         own_array,
+        replicated,
         split_matvec,
         vary_with,
         varying_axes,
@@ -45,6 +46,7 @@ from ._autodiff import (
 __all__ = ["Workspace", "logdet", "solve"]
 
 _FLOATS = (np.float32, np.float64, np.complex64, np.complex128)
+_HALVES = (jnp.bfloat16, np.float16)
 
 
 class _Matrix(NamedTuple):
@@ -74,11 +76,9 @@ def _on_host(
 
 
 def _float_type(*dtypes: Any) -> Any:
-    """Return the common type, which is the default float if there are only integers."""
+    """Return the common type, in single precision at least. Integers give the default float."""
     dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(float, *dtypes))
-    if dtype not in _FLOATS:
-        raise TypeError(f"Single or double precision is needed, not {dtype}.")
-    return dtype
+    return dtype if dtype in _FLOATS else np.dtype(np.float32)
 
 
 def _from_dense(A: Any) -> _Matrix:
@@ -91,7 +91,7 @@ def _from_dense(A: Any) -> _Matrix:
     size, A = require_square(A.shape), A.astype(_float_type(A.dtype))
 
     def times(arrays: Any, block: Any) -> Any:
-        return arrays[0] @ block
+        return replicated(arrays[0]) @ block
 
     return _Matrix([A], size, A.dtype, times, np.asarray, lambda p, *_: [p.inverse().conj()])
 
@@ -124,10 +124,21 @@ def _from_sparse(A: Any) -> _Matrix:
     return _Matrix([data, A.indices], size, data.dtype, times, to_host, gradients)
 
 
+def _in_single(matvec: Callable[[Any], Any], dtype: Any, x: Any) -> Any:
+    """Call a matvec on x as `dtype`, with single precision in place of half on either side."""
+    image = matvec(x.astype(dtype))
+    halves = [each for each in _HALVES if each in (dtype, getattr(image, "dtype", None))]
+    if not halves or jnp.iscomplexobj(image):
+        return image
+    # The product's digits set its noise, and XLA may skip a plain cast to fewer.
+    return jax.lax.reduce_precision(image.astype(np.float32), 8, jnp.finfo(halves[0]).nmant)
+
+
 def _from_matvec(matvec: Callable[..., Any], params: Any, size: int, *right_side: Any) -> _Matrix:
     def trace(dtype: Any) -> tuple[Any, Any]:
-        vector = jax.ShapeDtypeStruct((size,), dtype)
-        closed, image = jax.make_jaxpr(lambda x: matvec(params, x), return_shape=True)(vector)
+        product = partial(_in_single, partial(matvec, params), dtype)
+        vector = jax.ShapeDtypeStruct((size,), _float_type(dtype))
+        closed, image = jax.make_jaxpr(product, return_shape=True)(vector)
         if (shape := getattr(image, "shape", None)) != (size,):
             found = type(image).__name__ if shape is None else shape
             raise ValueError(f"matvec must return a vector of shape ({size},), not {found}.")
@@ -135,7 +146,7 @@ def _from_matvec(matvec: Callable[..., Any], params: Any, size: int, *right_side
 
     leaves = [leaf for leaf in jax.tree.leaves(params) if isinstance(leaf, jax.Array | np.ndarray)]
     dtype = _float_type(*right_side, *(x for x in leaves if jnp.issubdtype(x.dtype, jnp.inexact)))
-    others = map(jax.dtypes.canonicalize_dtype, _FLOATS)
+    others = map(jax.dtypes.canonicalize_dtype, _FLOATS + _HALVES)
     closed, returned = first_accepted(trace, [dtype, *others], TypeError)
     dtype = closed.in_avals[0].dtype
     if returned != dtype:  # it closes over numbers of another type
@@ -199,7 +210,7 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
     Returns
     -------
     jax.Array
-        A real scalar, in the precision of the matrix.
+        A real scalar, in the precision of the matrix, but in single precision at least.
 
     Raises
     ------
@@ -275,7 +286,7 @@ def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -
         ``b``, or ``params, b`` for a matvec. `b` has shape (n,) or (n, k).
     rtol : float, optional
         The norm allowed for each column of ``b - A @ x``, relative to that of `b`. The default
-        is 1e-8, or 1e-4 for a matvec in single precision.
+        is 1e-8. For a matvec it is 1e-4 in float32, 0.004 in float16 and 0.03 in bfloat16.
     **keywords
         As in `logdet`. With ``errors="nan"``, a `b` or a cotangent that is not finite gives NaN
         too.
@@ -311,7 +322,7 @@ def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -
         matrix = _from_stored(A)
         require_right_side(b.shape, matrix.size)
     block = (b if b.ndim == 2 else b[:, None]).astype(_float_type(matrix.dtype, b))
-    operands, to_host = [block, *matrix.arrays], matrix.to_host
+    operands, to_host = [replicated(block), *matrix.arrays], matrix.to_host
     block, *arrays = vary_with(operands, operands)
 
     def work(right: Array, *values: Array) -> list[Array]:

@@ -3,7 +3,7 @@
 XLA runs a callback on a thread of its pool. Once callbacks hold every thread, whatever waits for
 that pool waits for ever: a nested JAX computation, and even the copy that ``jax.pure_callback``
 makes of a large argument. So a callback here reads XLA's buffers as they are, and the matvec runs
-on a CPU client with a pool of its own.
+on a CPU client with a pool of its own. Under a mesh, that client has a mesh of the same shape.
 """
 
 import threading
@@ -16,9 +16,13 @@ import jax
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxlib.xla_client import make_cpu_client
 
 from operator_adapters import Array
+
+#: DLPack's code for the memory of the CPU.
+_CPU = 1
 
 
 def is_traced(arrays: Sequence[Any]) -> bool:
@@ -40,6 +44,13 @@ def vary_with(arrays: Sequence[Any], others: Sequence[Any]) -> list[Any]:
     return marked
 
 
+def replicated(array: Any) -> Any:
+    """Return `array` with the type of a result from the host, which no mesh axis splits."""
+    sharding = jax.typeof(array).sharding
+    whole = NamedSharding(sharding.mesh, PartitionSpec())
+    return jax.sharding.reshard(array, whole) if any(sharding.spec) else array
+
+
 def on_host(work: Callable[..., Sequence[Any]], results: list[Any], arrays: list[Any]) -> list[Any]:
     """Return ``work(*arrays)`` from NumPy, with the shapes and types of `results`.
 
@@ -50,6 +61,11 @@ def on_host(work: Callable[..., Sequence[Any]], results: list[Any], arrays: list
         return [jax.numpy.asarray(v, like.dtype) for v, like in zip(values, results, strict=True)]
 
     def fill(context: Any, outputs: list[Any], *buffers: Any) -> None:
+        if outputs[0].__dlpack_device__()[0] != _CPU:
+            raise NotImplementedError(
+                "operator_logdet.jax runs on CPUs only, but this program is on another device. Set "
+                'JAX_PLATFORMS=cpu, or move its arrays to jax.devices("cpu")[0].'
+            )
         # XLA reuses its buffers, and a plan outlives the call.
         values = work(*(np.asarray(buffer).copy() for buffer in buffers))
         for output, value in zip(outputs, values, strict=True):
@@ -69,17 +85,26 @@ def on_host(work: Callable[..., Sequence[Any]], results: list[Any], arrays: list
 _device_lock = threading.Lock()
 
 
-def _own_device() -> Any:
+def _own_mesh(like: Any) -> Any:
+    """Return a mesh of our own devices with the axes of `like`. With no axes, it has one device."""
     # Callbacks on two devices may ask at once, and arrays from two clients cannot be mixed.
     with _device_lock:
-        return _new_device()
+        devices = _own_devices(max(like.size, 1))
+    return Mesh(np.reshape(devices, like.axis_sizes), like.axis_names, like.axis_types)
 
 
 @cache
-def _new_device() -> Any:
-    sharding = getattr(jax.sharding, "make_single_device_sharding", None)  # the later name
-    device = make_cpu_client(asynchronous=False).devices()[0]
-    return (sharding or jax.sharding.SingleDeviceSharding)(device)
+def _own_devices(count: int) -> Any:
+    return make_cpu_client(asynchronous=False, num_devices=count).devices()
+
+
+def _mesh_of(jaxpr: Any) -> Any:
+    """Return the mesh that the types in a product refer to, just after it was traced."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.manual_axes:  # Inside shard_map, each device has a matrix of its own.
+        return jax.sharding.AbstractMesh((), ())
+    meshes = (constant.aval.sharding.mesh for constant in jaxpr.constvars)
+    return next((each for each in meshes if each.explicit_axes), mesh)
 
 
 def _is_key(array: Any) -> bool:
@@ -109,7 +134,8 @@ class TracedMatvec:
 
     def __init__(self, jaxpr: Any, key_impls: dict[int, Any]) -> None:
         self._jaxpr, self._key_impls = jaxpr, key_impls
-        self._is_x64 = jax.config.jax_enable_x64
+        self._is_x64, self._mesh = jax.config.jax_enable_x64, _own_mesh(_mesh_of(jaxpr))
+        self._whole = NamedSharding(self._mesh, PartitionSpec())
         self._compiled: dict[Any, Any] = {}
 
     def __call__(self, arrays: Sequence[Any], block: Any) -> Any:
@@ -118,12 +144,17 @@ class TracedMatvec:
         for index, impl in self._key_impls.items():
             constants[index] = jax.random.wrap_key_data(constants[index], impl=impl)
         product = jaxpr_as_fun(ClosedJaxpr(self._jaxpr, constants))
-        return jax.vmap(product, 1, 1)(block)[0]
+        return replicated(jax.vmap(product, 1, 1)(block)[0])
 
     def place(self, arrays: Sequence[Array]) -> list[Any]:
-        """Copy arrays to the device that `multiply` and `pull_back` run on."""
-        with self._on_own_device(), jax.ensure_compile_time_eval():
-            return [jax.device_put(array, _own_device()) for array in arrays]
+        """Copy arrays to the devices of `multiply` and `pull_back`, split as when traced."""
+        axes = self._mesh.axis_names
+        specs = (each.aval.sharding.spec if axes else () for each in self._jaxpr.constvars)
+        with self._on_own_devices():
+            return [
+                jax.device_put(array, NamedSharding(self._mesh, PartitionSpec(*spec)))
+                for array, spec in zip(arrays, specs, strict=True)
+            ]
 
     def multiply(self, placed: list[Any], block: Array) -> Array:
         """Multiply a block, from the host."""
@@ -154,20 +185,22 @@ class TracedMatvec:
         return jax.vjp(product, *(arrays[i] for i in wanted))[1](cotangent)
 
     @contextmanager
-    def _on_own_device(self) -> Iterator[None]:
-        """Set aside the caller's mesh and ``disable_jit``, which would move the work elsewhere."""
-        no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
-        with jax.enable_x64(self._is_x64), jax.disable_jit(False), no_mesh:
+    def _on_own_devices(self) -> Iterator[None]:
+        """Set aside this thread's trace, mesh and ``disable_jit``, which would move the work."""
+        with (
+            jax.core.eval_context(),
+            jax.set_mesh(self._mesh if self._mesh.axis_names else None),
+            jax.enable_x64(self._is_x64),
+            jax.disable_jit(False),
+        ):
             yield
 
     def _run(self, purpose: Any, function: Any, placed: list[Any], *blocks: Array) -> Any:
-        with self._on_own_device():
+        with self._on_own_devices():
             if (key := (purpose, blocks[0].shape)) not in self._compiled:
-                device = _own_device()
-                shapes = jax.tree.map(
-                    lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=device),
-                    (placed, *blocks),
+                shapes = (
+                    jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=self._whole) for x in blocks
                 )
-                lowered = jax.jit(function, out_shardings=device).lower(*shapes)
+                lowered = jax.jit(function, out_shardings=self._whole).lower(placed, *shapes)
                 self._compiled[key] = lowered.compile()
             return self._compiled[key](placed, *blocks)

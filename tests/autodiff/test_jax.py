@@ -8,6 +8,8 @@ import subprocess
 import sys
 import warnings
 from importlib.util import find_spec
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -22,6 +24,7 @@ import jax.numpy as jnp  # noqa: E402
 from jax.experimental.sparse import BCOO, BCSR  # noqa: E402
 from jax.test_util import check_grads  # noqa: E402
 
+from operator_logdet._autodiff import jax_host  # noqa: E402
 from operator_logdet.jax import Workspace, logdet, solve  # noqa: E402
 
 POOLS = []
@@ -201,7 +204,6 @@ def test_bad_input():
         (ValueError, "square", lambda: logdet(A[:2], errors="nan")),
         (ValueError, "not linear", lambda: logdet(lambda _, x: x + 1, size=3, errors="nan")),
         (TypeError, "nullspace", lambda: logdet(A, nullspace=A[0])),
-        (TypeError, "precision", lambda: logdet(A.astype(jnp.bfloat16))),
         (TypeError, "BCOO", lambda: logdet(sp.eye_array(3))),
         (TypeError, "size=n", lambda: logdet(jnp.matmul, A)),
         (TypeError, "params and size", lambda: logdet(A, size=3)),
@@ -415,6 +417,110 @@ with pytest.raises(NotImplementedError, match="check_vma=False"):
 def test_shard_map():
     here = os.path.dirname(__file__)
     subprocess.run([sys.executable, "-c", SHARDED], check=True, timeout=300, cwd=here)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", FORMS)
+@elsewhere
+def test_under_a_mesh(form):
+    function, truth = jax.value_and_grad(functools.partial(shifted, form)), truth_at(1.0)[:, 0]
+    with jax.set_mesh(mesh := jax.make_mesh((1,), ("i",))):
+        np.testing.assert_allclose([function(1.0), jax.jit(function)(1.0)], [truth, truth])
+        np.testing.assert_allclose(jax.jit(lambda: shifted(form, 1.0))(), truth[0])
+        assert jax.sharding.get_mesh() == mesh
+
+
+SPLIT = """
+import jax, jax.numpy as jnp, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_x64", True)
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+from operator_logdet.jax import logdet, solve
+from test_jax import BASE
+
+b, inverse = np.arange(4.0), np.linalg.inv(BASE + np.eye(4))
+truth = b @ inverse @ b - np.linalg.slogdet(inverse)[1], inverse.diagonal() - (inverse @ b) ** 2
+
+def check(loss):
+    for function in jax.value_and_grad(loss), jax.jit(jax.value_and_grad(loss)):
+        jax.tree.map(np.testing.assert_allclose, function(d), truth)
+
+def by_matvec(times):
+    matvec = lambda d, x: BASE @ x + times(d, x)
+    return lambda d: logdet(matvec, d, size=4) + (b * solve(matvec, d, b * d / d)).sum()
+
+def by_entries(d):
+    A = BASE + d[:, None] * jnp.eye(4)
+    return logdet(A) + (b * solve(A, b)).sum()
+
+for kind, split in [
+    (AxisType.Explicit, jax.sharding.reshard),
+    (AxisType.Auto, jax.lax.with_sharding_constraint),
+]:
+    mesh = jax.make_mesh((2,), ("i",), (kind,))
+    d = jax.device_put(np.ones(4), NamedSharding(mesh, P("i")))
+    each = jax.shard_map(jnp.multiply, in_specs=P("i"), out_specs=P("i"))
+    with jax.set_mesh(mesh):
+        check(by_entries)
+        check(by_matvec(jnp.multiply))
+        check(by_matvec(lambda d, x: each(d, split(x, P("i")))))
+"""
+
+
+@pytest.mark.slow
+def test_parameters_that_a_mesh_splits():
+    here = os.path.dirname(__file__)
+    subprocess.run([sys.executable, "-c", SPLIT], check=True, timeout=300, cwd=here)
+
+
+@elsewhere
+def test_a_program_on_a_gpu_is_told_to_use_the_cpu():
+    def buffer_callback(fill, results, **_):
+        buffer = SimpleNamespace(__dlpack_device__=lambda: (2, 0))  # DLPack's code for CUDA
+        return lambda *arrays: fill(None, [buffer] * len(results), *[buffer] * len(arrays))
+
+    with (
+        mock.patch.object(jax_host, "buffer_callback", buffer_callback),
+        pytest.raises(NotImplementedError, match="CPUs only"),
+    ):
+        jax.jit(logdet)(jnp.eye(2))
+
+
+def by_convolution(shift, x):
+    """This refuses any x but one of the type of `shift`."""
+    scaled = jax.lax.conv(x[None, None], shift.reshape(1, 1, 1), (1,), "VALID")[0, 0]
+    return BASE.astype(shift.dtype) @ x + scaled
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+@in_single_precision
+def test_half_precision(dtype):
+    dtype, b = jnp.dtype(dtype), jnp.arange(4, dtype=dtype)
+    (value, slope), eps = truth_at(1.0)[:, 0], float(jnp.finfo(dtype).eps)
+
+    def matrix(shift):
+        return BASE.astype(dtype) + shift * jnp.eye(4, dtype=dtype)
+
+    def loss(form, shift):
+        given, size = form(shift), {}
+        if callable(given):
+            given, size = (given, shift), {"size": 4}
+        else:
+            given = (given,)
+        return logdet(*given, atol=1, **size) + b @ solve(*given, b, atol=1)
+
+    for form, tolerance in [
+        (matrix, 1e-6),
+        (lambda shift: BCOO.fromdense(matrix(shift), nse=10), 1e-6),
+        (lambda _: lambda shift, x: matrix(shift) @ x, 1e-6),
+        (lambda _: lambda shift, x: matrix(shift) @ x.astype(dtype), 4 * eps),
+        (lambda _: by_convolution, 4 * eps),
+    ]:
+        found = jax.jit(jax.value_and_grad(functools.partial(loss, form)))(jnp.ones((), dtype))
+        assert found[0].dtype == np.float32 and found[1].dtype == dtype
+        assert float(found[0]) == pytest.approx(value, rel=tolerance)
+        assert float(found[1]) == pytest.approx(slope, rel=4 * eps)
 
 
 CROWDED = """
