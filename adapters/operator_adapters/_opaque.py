@@ -35,6 +35,8 @@ _NO_ADJOINT = (
 _ENTRY_COST, _CALL_COST = 5.0, 5000.0
 #: A row of a product is nearly real if its imaginary part is below this share of it.
 _NEARLY_REAL = 1e-2
+#: The significant bits of bfloat16, float16 and float32.
+_SHORT_TYPES = 8, 11, 24
 
 
 def _random_vector(size: int, dtype: np.dtype[Any]) -> Array:
@@ -55,11 +57,13 @@ def _is_real(product: Array, precision: float) -> bool:
 
 
 def _resolution_of_values(product: Array) -> float:
-    """Return the precision of a random product, which may have been widened from single."""
-    single = np.complex64 if product.dtype.kind == "c" else np.float32
-    with np.errstate(all="ignore"):
-        is_single = product.any() and np.array_equal(product, product.astype(single))
-    return max(resolution_of(product.dtype), resolution_of(single) if is_single else 0.0)
+    """Return the precision of a random product, which may have been widened from a shorter type."""
+    parts = [product.real, product.imag] if np.iscomplexobj(product) else product
+    mantissas = np.frexp(parts)[0]
+    for bits in _SHORT_TYPES if product.any() else ():
+        if np.array_equal(digits := mantissas * 2.0**bits, np.rint(digits)):
+            return 2.0 ** (1 - bits)
+    return resolution_of(product.dtype)
 
 
 def _owners(source: Any) -> Iterator[object]:

@@ -78,7 +78,7 @@ def _compare(forward: Trial, backward: Trial, may_be_uneven: bool) -> _Defects:
     limits = (
         limit for each in (forward, backward) for limit in (each.mismatch_limit(), each.leakage())
     )
-    if in_rows > max(evened.mismatch_limit(), *limits):
+    if in_rows > max(100 * evened.noise, *limits):
         return _Defects(noise, in_rows, True)
     return _Defects(noise, mismatch, False, max(evened.noise, in_rows / 4))
 

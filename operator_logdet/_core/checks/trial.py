@@ -20,6 +20,8 @@ _ASYMMETRY = EPS**0.5
 GROSS_ASYMMETRY = 1e-3
 #: Products that are this far from linear are not merely noisy.
 _NONLINEAR = 1e-4
+#: Not even half precision explains a relative nonlinearity or asymmetry beyond this.
+_BEYOND_NOISE = 0.05
 #: Rounding may leave this many times the precision of one operation.
 _ROUNDING = 1e3
 #: Rows are uneven if their sizes differ by more than this factor.
@@ -110,7 +112,7 @@ class Trial:
         # An FFT, or terms that cancel, leave the rounding of the heavy rows in the light ones.
         errors[errors <= rounding * root_mean_square(self.sizes)] = 0.0
         error = max(self.noise, 2 * float(np.median(relative(errors, self.sizes))))
-        if error > max(_NONLINEAR, rounding):
+        if error > min(max(_NONLINEAR, rounding), _BEYOND_NOISE):
             raise ValueError(
                 f"The operator's {'rmatvec' if self.adjoint else 'matvec'} is not linear: "
                 f"A(a x + b y) differs from a A(x) + b A(y) by {error:.0e} of its size. "
@@ -126,7 +128,7 @@ class Trial:
 
     def mismatch_limit(self) -> float:
         """Return the greatest `mismatch` that rounding and noise explain."""
-        return max(_ASYMMETRY, 100 * self.operator.resolution, 100 * self.noise)
+        return min(max(_ASYMMETRY, 100 * self.operator.resolution, 100 * self.noise), _BEYOND_NOISE)
 
     @cached_property
     def is_uneven(self) -> bool:
