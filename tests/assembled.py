@@ -201,7 +201,7 @@ def _permuted(rng, known, hermitian):
 # Forms in which to pass a matrix
 
 
-def _single(rng, known):
+def in_any_form(rng, known):
     """Pass the matrix as one array or operator, or as a sum or a product that makes it up."""
     matrix, dtype = known.matrix, known.matrix.dtype
     lower, upper = sp.tril(matrix, format="csr"), sp.triu(matrix, 1, format="csr")
@@ -345,4 +345,4 @@ def assemble(rng, size, hermitian=True, unevenly=False):
         scales = spread ** rng.uniform(-1, 1, known.size)
         matrix = sp.csr_array(sp.diags_array(scales) @ known.matrix @ sp.diags_array(scales))
         known = replace(known, recipe=f"uneven({known.recipe}, {spread:.3g})", matrix=matrix)
-    return _single(rng, known) if known.operator is None else known, scales
+    return in_any_form(rng, known) if known.operator is None else known, scales

@@ -101,4 +101,5 @@ def _recovered(operator: Operator, request: Request) -> sp.csr_array:
         return sp.csr_array(recovered.matrix)
     if recovery.is_out_of_matvecs:
         raise _too_few(budget)
+    memory.require(recovery.lacking_bytes, "Recovering the entries")
     raise ValueError(_NOT_SPARSE.format("no sparse matrix explains its products to rounding"))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from operator_adapters import EPS
+from operator_adapters import EPS, Array
 
 from .budget import Budget
 from .errors import NearlySingularError, SingularError
@@ -86,6 +86,8 @@ class Request:
     product_precision: float = EPS
     #: Their noise once uneven rows are scaled to one size, if that is more than rounding.
     row_precision: float = 0.0
+    #: If the checks found rows with a penalty and the diagonal is unknown, a stand-in for it.
+    penalties: Array | None = None
     #: Whether the operator's form, such as a kernel's noise, proves that it has no null vector.
     is_regular: bool = False
     #: Whether the user gave a null space. It may be incomplete, so the pilot searches longer for a

@@ -1,6 +1,7 @@
 """Jacobi scaling."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,18 +52,37 @@ class _JacobiOfEntries(Jacobi):
         return None if entries is None else _JacobiOfEntries(entries.diagonal().real)
 
 
+class _PenaltyScaling(Preconditioner):
+    """P has the penalties that products show, beside which the rest would be lost in rounding."""
+
+    keeps_graph = leaves_outliers = True
+
+    def __init__(self, diagonal: Array) -> None:
+        factor, logdet = diagonal_operator(diagonal**-0.5), float(np.log(diagonal).sum())
+        super().__init__("scaling of the heavy rows", factor, logdet, diagonal.max())
+
+    def check(self, remainder: Operator, request: Request) -> Request:
+        precision = max(request.precision, request.row_precision)
+        return super().check(remainder, replace(request, precision=precision))
+
+    def renewed(self, problem: Problem) -> Preconditioner | None:
+        return None if (diagonal := problem.request.penalties) is None else type(self)(diagonal)
+
+
 def _is_uneven(diagonal: Array) -> bool:
     return bool(diagonal.max() >= _UNEVEN * diagonal.min() > 0)
 
 
 def offers(problem: Problem) -> Iterator[Offer]:
-    """Offer Jacobi scaling, if the diagonal is known.
+    """Offer Jacobi scaling, if the diagonal is known or products have shown penalties on it.
 
     It is nearly the best diagonal scaling (van der Sluis, "Condition numbers and equilibration of
     matrices", 1969).
     """
 
-    def build() -> Jacobi | None:
+    def build() -> Preconditioner | None:
+        if problem.definite and problem.request.penalties is not None:
+            return _PenaltyScaling(problem.request.penalties)
         diagonal = problem.hermitian[0].diagonal()
         return Jacobi(diagonal.real) if diagonal is not None and _is_uneven(diagonal.real) else None
 

@@ -128,6 +128,9 @@ class PairedProbes(Probes):
         vectors = steps_for(draw) + costs.GRADIENT_RANK
         while width > 4 and self._bytes(width, vectors) > self.most_bytes:
             width //= 2
+        # The vectors can be made again in pieces, but the directions must all be held at once.
+        while width > 1 and self._bytes(width, 2 * costs.GRADIENT_RANK) > self.most_bytes:
+            width //= 2
         return [
             draw._replace(first=draw.first + part.start, probes=part.stop - part.start)
             for part in split_columns(draw.probes, width)

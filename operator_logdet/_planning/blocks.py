@@ -60,9 +60,14 @@ def block_offers(factorize: Callable[[Problem], Any], problem: Problem) -> Itera
 
     def build() -> Factorization | None:
         alone = replace(request, low=None, high=None)
-        made = {key: factorize(Problem(b, alone, problem.definite)) for key, b in blocks.items()}
+        pose = partial(Problem, request=alone, definite=problem.definite, must_factorize=True)
+        posed = {key: pose(block) for key, block in blocks.items()}
+        made = {key: factorize(block) for key, block in posed.items()}
         if not all(isinstance(each, Factorization) for each in made.values()):
             return None
+        # A block that was densified may have shown more noise than the whole did.
+        precision = max(block.request.precision for block in posed.values())
+        problem.request = replace(problem.request, precision=precision)
         are_real = [blocks[id(source)].dtype.kind == "f" for source in sources]
         return _joined([made[id(source)] for source in sources], are_real)
 

@@ -66,8 +66,8 @@ def pose(
     derivatives: tuple[Operator, ...] = (),
 ) -> Problem:
     """Check a nonempty operator, as a Hermitian positive `definite` one or as a general one."""
-    is_exact = choices.method is Route.EXACT
-    problem = partial(Problem, derivatives=derivatives, is_determinant=True, may_fill_in=is_exact)
+    must = choices.method is Route.EXACT
+    problem = partial(Problem, derivatives=derivatives, is_determinant=True, must_factorize=must)
     if definite:
         return problem(operator, check_hermitian(operator, request))
     request, norm = check_general(operator, request)

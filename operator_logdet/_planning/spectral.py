@@ -51,6 +51,7 @@ def plan_traces(
     # A curve has no one function to deflate.
     trials: list[Trial] = [_deflation_offers] if pole is None else []
     trials.append(Recoverer(problem, partial(_from_entries, method, integrands, pole), None).offers)
+    problem.must_factorize = method is Route.EXACT
     planner = Planner(problem, exact, start)
     outcome = planner.factorize() if method is Route.EXACT else planner.solve(trials=trials)
     if isinstance(outcome, Sampling):

@@ -1,5 +1,6 @@
 """Entries that are worked out from an operator's pieces, and checked against its own product."""
 
+from dataclasses import replace
 from typing import Any
 
 from operator_adapters import Assembly, Operator, Sparse, convert
@@ -42,4 +43,4 @@ def check_assembled(matrix: Any, operator: Operator, request: Request, definite:
         return request
     stored = Sparse(matrix)
     stored.resolution = operator.resolution
-    return check_hermitian(stored, request)
+    return replace(check_hermitian(stored, request), penalties=request.penalties)

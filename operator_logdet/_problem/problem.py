@@ -40,8 +40,8 @@ class Problem:
     product_cost: float = 0.0
     #: Whether its determinant is wanted, so that entries which are assembled must pass the checks.
     is_determinant: bool = False
-    #: Whether a factorization was demanded, for which entries are assembled even if they fill in.
-    may_fill_in: bool = False
+    #: Whether a factorization was demanded. It may then fill in, and take all the memory left.
+    must_factorize: bool = False
 
     def __post_init__(self) -> None:
         if sp.issparse(self.operator.stored()):
@@ -113,7 +113,8 @@ class Problem:
     def assembled(self) -> Any:
         """Return `entries`, working them out whatever that costs; None if there are none."""
         if self.entries is None and self.assembly is not None:
-            entries = verified_entries(self.operator, self.assembly, self.request, self.may_fill_in)
+            may_fill_in = self.must_factorize
+            entries = verified_entries(self.operator, self.assembly, self.request, may_fill_in)
             if entries is not None and self.is_determinant:
                 self.request = check_assembled(entries, self.operator, self.request, self.definite)
             self.entries, self.assembly = entries, None

@@ -24,8 +24,9 @@ from .statistics.polynomials import Polynomial
 
 #: The number of blocks of vectors that a run holds at once, for estimating its memory.
 _BLOCKS = 4
-#: The most bytes of Lanczos vectors that a run keeps for a gradient.
-KEPT_BASES = 1 << 29
+#: The most bytes of Lanczos vectors that a run keeps for a gradient, and their greatest share of
+#: the memory that is left.
+KEPT_BASES, _BASES_SHARE = 1 << 29, 0.25
 #: A block is narrowed to stay within this many bytes.
 _LARGEST_BLOCK = 1 << 29
 #: Up to this many rows, Python's overhead dominates a step, so blocks are as wide as possible.
@@ -79,6 +80,7 @@ class Probes:
         """Begin the recurrence on `count` probes of the sequence `key`, from `first` on."""
         if self.bases is not None and all(each.fits(0) for each in self.bases.values()):
             room = KEPT_BASES - sum(each.bytes(each.steps) for each in self.bases.values())
+            room = memory.at_most(room, _BASES_SHARE)
             basis = self.bases[key, first, count] = self.basis(key, first, count, scheme, room)
             return basis
         if self.operator.narrowest == 1 and self.size > _LONG_VECTOR and self.deflation is None:

@@ -5,18 +5,20 @@ A seed determines its whole case.
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
-from assembled import DENSE_MATRIX, EPS, Known, assemble, pick
+from assembled import DENSE_MATRIX, EPS, Known, assemble, in_any_form, pick
 from conftest import seeds
 from families import opaque
 from operator_logdet import (
     SLQ,
     ConvergenceWarning,
+    NotPositiveDefiniteError,
     logabsdet,
     logdet,
     logdet_and_grad,
@@ -184,3 +186,58 @@ def test_the_interval_holds(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         check(case)
+
+
+def with_penalties(rng, size, hermitian):
+    """Return a matrix with up to 20 penalties on its diagonal, their places, and its truth."""
+    while "Gram" in (known := assemble(rng, size, hermitian)[0]).recipe or (
+        known.size < 25 or known.condition > 1e6 or "causal" in known.recipe
+    ):
+        pass
+    rows = rng.choice(known.size, min(known.size, pick(rng, [1, 1, 4, 20])), replace=False)
+    weights = abs(known.matrix).max() * 10 ** rng.uniform(8, 30, pick(rng, [1, len(rows)]))
+    penalties = np.zeros(known.size)
+    penalties[rows] = weights
+    # The determinant lemma gives the truth, as long as the inverse's block is far from singular.
+    units = np.equal.outer(np.arange(known.size), rows).astype(known.matrix.dtype)
+    block = sp.linalg.splu(known.matrix.tocsc()).solve(units)[rows]
+    if np.linalg.svd(block, compute_uv=False)[-1] * abs(known.matrix).max() < 1e-3:
+        return with_penalties(rng, size, hermitian)
+    value = known.trace(np.log)[0] + np.log(penalties[rows]).sum()
+    value += np.linalg.slogdet(block + np.diag(1 / penalties[rows]))[1]
+    matrix = sp.csr_array(known.matrix + sp.diags_array(penalties))
+    recipe = f"{known.recipe} with penalties {weights.min():.0e} to {weights.max():.0e} on {rows}"
+    return replace(known, recipe=recipe, matrix=matrix), rows, (value, 1e-7 * known.size)
+
+
+@pytest.mark.parametrize("seed", seeds(quick=(0, 1), every=range(60)))
+@pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
+def test_penalties_zero_diagonals_and_changes_in_place(seed):
+    rng, hermitian = np.random.default_rng(seed), seed % 2 == 0
+    known, rows, truth = with_penalties(rng, pick(rng, [30, 101, 250, 600, 2500]), hermitian)
+    if not hermitian and rng.random() < 0.6:
+        order = rng.permutation(known.size)
+        known = replace(known, recipe=f"shuffled({known.recipe})", matrix=known.matrix[order])
+    known = in_any_form(rng, known)
+    keywords = {"method": pick(rng, ["auto", "auto", "exact", "iterative", "slq"]), "atol": 1.0}
+    keywords |= {"rng": seed, "max_matvecs": 3000, "confidence": CONFIDENCE}
+    print(f"{known.recipe}\nwith {keywords}")
+    try:
+        check_interval((logdet if hermitian else logabsdet)(known.operator, **keywords), truth)
+    except NotPositiveDefiniteError as error:
+        # Without a scaling, such a matrix is singular to working precision.
+        assert keywords["method"] == "slq" and "singular" in str(error)
+
+    # Now every entry but the penalties is changed in place, behind a closure.
+    matrix = known.matrix.copy()
+    given = LinearOperator(
+        matrix.shape, matrix.dot, lambda x: matrix.T.conj() @ x, dtype=matrix.dtype
+    )
+    p = prepare(given, hermitian=hermitian, **keywords | {"method": "auto"})
+    check_interval(p.logdet, truth)
+    matrix.data[abs(matrix.data) < np.sort(abs(matrix.data))[-len(rows)]] *= 2
+    with pytest.raises(ValueError, match="changed in place"):
+        p.solve(np.ones(known.size))
+    # Doubling the rest is halving the penalties and doubling the whole, but for terms of 1e-8.
+    doubled = truth[0] + (known.size - len(rows)) * np.log(2), truth[1] + 1e-4
+    check_interval(p.update(given).logdet, doubled)

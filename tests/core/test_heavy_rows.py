@@ -207,3 +207,11 @@ def test_a_copied_matrix_refuses_inside_a_composite():
     matrix *= 3
     with pytest.raises(ValueError, match="changed in place"):
         logdet(A)
+
+
+@pytest.mark.parametrize("weight", PENALTIES)
+def test_sampling_scales_away_the_penalties_that_products_show(weight, probes_alone):
+    A = penalized(grid(30, centre=2.5), weight, rows=30)
+    p = prepare(closure(900, A.dot), method="iterative", atol=3, rng=0)
+    assert_converged(p.logdet, truth(A))
+    assert p.solve(np.ones(900)) == pytest.approx(sp.linalg.spsolve(A, np.ones(900)), rel=1e-6)

@@ -54,6 +54,10 @@ class Network:
     #: The weights of a few far links, and of so many that they fill a factor.
     links: tuple = (0.0, 0.0)
     scale: float = 1.0
+    #: What is added to the diagonal along one edge of the grid, as for a Dirichlet condition.
+    penalty: float = 0.0
+    #: Whether the rows are in a random order, which leaves zeros on the diagonal.
+    is_shuffled: bool = False
 
     def laplacian(self, which):
         """Return that of the grid for -1, and else that of one set of links."""
@@ -74,7 +78,10 @@ class Network:
         total = total + self.shift * sp.eye_array(total.shape[0])
         for which, weight in enumerate(self.links):
             total = total + weight * self.laplacian(which) if weight else total
-        return sp.csr_array(self.scale * total)
+        size = total.shape[0]
+        total = total + sp.diags_array(self.penalty * (np.arange(size) < self.sides[-1]))
+        order = np.random.default_rng(0).permutation(size) if self.is_shuffled else slice(None)
+        return sp.csr_array(self.scale * total)[order].sorted_indices()
 
     def derivatives(self):
         size = int(np.prod(self.sides))
@@ -97,6 +104,10 @@ class Network:
             changes.append({"wind": pick(rng, [0.3, 0.9, 4.0])})
         if self.shift:
             changes.append({"is_complex": rng.random() < 0.5})
+        if self.penalty:
+            changes += [{"penalty": 10 ** rng.uniform(8, 30)}] * 2
+        if self.is_shuffled:
+            changes.append({"is_shuffled": False})
         return replace(self, **pick(rng, changes))
 
 
@@ -153,7 +164,8 @@ STORED, OPAQUE = SPARSE[:2], [behind_closures, lambda A: as_operator(behind_clos
 DENSE = [sp.csr_array.toarray, lambda A: as_operator(A.toarray())]
 PLANE, CUBE = Network((26, 27)), Network((9, 9, 9), contrast=1.0, shift=0.01)
 SMALL, WINDY = Network((12, 13)), Network((26, 27), wind=0.5)
-SINGULAR = Network((26, 27), shift=0.0)
+SINGULAR, PINNED = Network((26, 27), shift=0.0), Network((26, 27), penalty=1e20)
+SHUFFLED = replace(WINDY, is_shuffled=True)
 EXACT, ITERATIVE, GENERAL = {"method": "exact"}, {"method": "iterative"}, {"hermitian": False}
 NULL = {"nullspace": np.ones(26 * 27)}
 
@@ -186,6 +198,13 @@ STARTS = [
     ("sparse inverse", Cloud(2, 500, 0.2), [as_operator], {"atol": 1, **ITERATIVE}),
     ("sparse inverse", PLANE, DENSE, {"atol": 1, **ITERATIVE}),
     ("denoised", Cloud(1, 900, 0.5), [as_operator], {"atol": 0.01, **ITERATIVE}),
+    ("exact", PINNED, SPARSE + OPAQUE, EXACT),
+    ("", replace(PINNED, penalty=1e8), SPARSE + OPAQUE, {"atol": 1}),
+    ("SLQ", replace(PINNED, penalty=1e30), STORED, {"atol": 1, **ITERATIVE}),
+    ("dense", replace(SMALL, penalty=1e12), DENSE + OPAQUE, {}),
+    ("exact", SHUFFLED, SPARSE[:-1] + OPAQUE, EXACT | GENERAL),
+    ("exact", replace(SHUFFLED, penalty=1e16), SPARSE[:-1] + OPAQUE, EXACT | GENERAL),
+    ("incomplete LU", SHUFFLED, STORED, {"atol": 0.02, **ITERATIVE, **GENERAL}),
 ]
 
 
@@ -271,11 +290,16 @@ class Sequence:
             held.given *= factor
         else:
             print(f"rewrite the entries by {factor}")
-            entries.data *= factor
-            if held.state.shift:
+            # A penalty stays as it is, so that the norm of a product hardly changes.
+            is_penalty = abs(entries.data) > 1e5 * np.median(abs(entries.data))
+            entries.data[~(is_penalty & bool(held.state.penalty))] *= factor
+            if held.state.shift and not (held.state.is_shuffled or held.state.penalty):
                 entries.setdiag(entries.diagonal() * self.rng.uniform(1, 1.5, entries.shape[0]))
         for other in self.held:
             other.is_rewritten |= other.given is held.given
+        if not np.allclose(dense(held.given), held.truth, rtol=1e-3, atol=0):
+            with pytest.raises(ValueError, match="changed in place after it was prepared"):
+                held.p.solve(np.ones(len(held.truth)))
         self.hold(held.p.update, held.state, held.matrix, held.given)
 
     def solve(self, held):

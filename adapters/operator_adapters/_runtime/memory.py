@@ -19,6 +19,8 @@ from . import cgroups
 
 #: Requests below this many bytes are granted without asking the machine, which is slow.
 _SMALL = 1 << 25
+#: No request may take more than this share of what the machine has left.
+_MOST_OF_THE_MACHINE = 0.9
 #: A process grows by about this many bytes for reasons that are not a call's arrays, such as the
 #: stacks of threads and the buffers of BLAS.
 _RUNTIME = 1 << 25
@@ -95,14 +97,16 @@ def available() -> float:
     return min(_left_to_the_process(), _left_to_the_call())
 
 
-def fits(size: float, share: float = 0.9) -> bool:
+def fits(size: float, share: float = 1.0) -> bool:
     """Say whether `size` bytes take at most `share` of the memory that is left."""
-    return size <= share * (_left_to_the_call() if size < _SMALL else available())
+    if size > share * _left_to_the_call():
+        return False
+    return size < _SMALL or size <= min(share, _MOST_OF_THE_MACHINE) * _left_to_the_process()
 
 
 def at_most(size: float, share: float) -> float:
     """Return `size`, or that `share` of the memory that is left if it is less."""
-    return size if fits(size, share) else share * available()
+    return size if fits(size, share) else min(size, share * available())
 
 
 class InsufficientMemoryError(MemoryError, ValueError):

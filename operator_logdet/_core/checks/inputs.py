@@ -128,7 +128,8 @@ def check_hermitian(
         raise indefinite(f"diagonal entry {diagonal.argmin()} is zero")
     if (nugget := operator.nugget()) is not None and diagonal is not None:
         request = replace(request, is_regular=nugget.min() + shift > EPS * abs(diagonal).sum())
-    return defects.noted(request, operator)
+    penalties = trial.penalties() if diagonal is None else None
+    return replace(defects.noted(request, operator), penalties=penalties)
 
 
 def check_general(operator: Operator, request: Request) -> tuple[Request, float]:

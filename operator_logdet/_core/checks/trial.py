@@ -26,6 +26,8 @@ _BEYOND_NOISE = 0.05
 _ROUNDING = 1e3
 #: Rows are uneven if their sizes differ by more than this factor.
 UNEVEN = 100
+#: A row that is this many times as heavy as a typical one has a penalty.
+_PENALTY = 1e6
 
 
 def relative(errors: Array, sizes: Array) -> Array:
@@ -159,6 +161,19 @@ class Trial:
         """Return one product of the adjoint under the same scaling, enough for a `mismatch`."""
         rows, columns = self._columns, self._rows
         return Trial(self.operator, self.request, adjoint=True, rows=rows, columns=columns, count=1)
+
+    def penalties(self) -> Array | None:
+        """Return a diagonal that is 1 but for the rows with a penalty, if there are any.
+
+        There it is the row's size over a typical one, which is exact if the diagonal dominates.
+        """
+        if not self.is_uneven:
+            return None
+        sizes = safe_norm(self.images[:2], axis=0) / safe_norm(self.vectors[:2], axis=0)
+        typical = np.median(sizes)
+        if not sizes.max() > _PENALTY * typical > 0:
+            return None
+        return np.where(sizes > _PENALTY**0.5 * typical, sizes / typical, 1.0)
 
     def leakage(self) -> float:
         """Return the asymmetry that rounding in the heavy rows may leave in the light ones."""

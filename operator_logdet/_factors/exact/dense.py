@@ -55,6 +55,12 @@ def dense_cost(operator: Operator, flops: float) -> float:
     return cost + (operator.evaluation_cost() if products else 0)
 
 
+def dense_bytes(problem: Problem, operator: Operator, copies: int) -> float:
+    """Return the memory to ask for, with nearly as much again if there may be another way."""
+    size = copies * operator.shape[0] ** 2 * operator.dtype.itemsize
+    return float(size if problem.must_factorize else 1.8 * size)
+
+
 def densify(operator: Operator, request: Request, copies: int = 1) -> Array:
     """Return the matrix as a new array, given room for `copies` of it."""
     size, matrix = operator.shape[0], operator.stored()
@@ -184,6 +190,5 @@ def offers(problem: Problem) -> Iterator[Offer]:
 
     cost = dense_cost(operator, flops + 2 * problem.solves / problem.size)
     cost += sum(d.evaluation_cost() for d in problem.derivatives if d.stored() is None)
-    # The memory is overstated, so that method="auto" takes at most half of what is left.
-    size = 1.8 * copies * problem.size**2 * operator.dtype.itemsize
+    size = dense_bytes(problem, operator, copies)
     yield Offer("factorizing", cost, size, build, exact=True, matvecs=dense_matvecs(operator))

@@ -11,7 +11,7 @@ from operator_adapters import EPS, Array, Operator
 
 from ..._core import Estimate, Request, SingularError, costs, indefinite
 from ..._problem import Offer, Problem, sum_exactly
-from .dense import dense_cost, dense_matvecs, densify
+from .dense import dense_bytes, dense_cost, dense_matvecs, densify
 
 #: An eigenvalue that lies outside the user's bounds by this many times its rounding error shows
 #: that the bounds are wrong.
@@ -58,11 +58,6 @@ def eigenvalue_cost(operator: Operator) -> float:
     return dense_cost(operator, costs.EIGENVALUE_FLOPS)
 
 
-def eigenvalue_bytes(operator: Operator) -> float:
-    """Return twice the memory that computing the eigenvalues takes, to leave some free."""
-    return 4.0 * operator.shape[0] ** 2 * operator.dtype.itemsize
-
-
 def diagonalize(matrix: Array, precision: float) -> Eigenvalues:
     """Return the eigenvalues of a Hermitian `matrix`, whose entries have that `precision`."""
     values = np.linalg.eigvalsh(matrix)
@@ -80,7 +75,7 @@ def offers(problem: Problem) -> Iterator[Offer]:
     yield Offer(
         "diagonalizing",
         eigenvalue_cost(operator),
-        eigenvalue_bytes(operator),
+        dense_bytes(problem, operator, copies=2),
         build,
         exact=True,
         matvecs=dense_matvecs(operator),

@@ -8,8 +8,8 @@ from operator_adapters import EPS
 
 from ..._core import adapt
 from ..._problem import Offer, Problem
-from .dense import dense_matvecs, densify
-from .eigenvalues import Eigenvalues, diagonalize, eigenvalue_bytes, eigenvalue_cost
+from .dense import dense_bytes, dense_matvecs, densify
+from .eigenvalues import Eigenvalues, diagonalize, eigenvalue_cost
 
 
 def offers(problem: Problem) -> Iterator[Offer]:
@@ -38,7 +38,7 @@ def offers(problem: Problem) -> Iterator[Offer]:
     yield Offer(
         "diagonalizing the factors",
         cost,
-        max(map(eigenvalue_bytes, factors)),
+        max(dense_bytes(problem, factor, copies=3) for factor in factors),
         build,
         exact=True,
         matvecs=sum(map(dense_matvecs, factors)),

@@ -4,6 +4,7 @@ See Vecchia, "Estimation and model identification for continuous spatial process
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -27,21 +28,27 @@ from .neighbours import neighbours_of
 
 #: The entries in a row of the sparse inverse Cholesky factor, besides the diagonal.
 NEIGHBOURS = 47
+#: The bytes for each entry of the factor, its transpose and the search. If they do not fit in the
+#: given share of the memory, fewer neighbours are taken, down to the least that is of any use.
+_ENTRY_BYTES, _MOST_SHARE, _FEWEST = 40.0, 0.6, 4
 #: A derivative D counts as symmetric if ``x @ D @ y`` and ``y @ D @ x`` agree to this relative
 #: tolerance, for random x and y.
 _ASYMMETRY = 1e-10
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Vecchia(Preconditioner):
     """Vecchia's factor. The preconditioned operator has its unknowns in the neighbours' order."""
 
+    #: The neighbours of a row.
+    count: int
     keeps_order = False
 
     def follows(self, problem: Problem) -> bool:
         return problem.operator.dtype.kind == "f" and not problem.request.need.by_entries
 
     def renewed(self, problem: Problem) -> Preconditioner | None:
-        return _inverse_cholesky(problem) if problem.operator.neighbourhoods() else None
+        return _inverse_cholesky(problem, self.count) if problem.operator.neighbourhoods() else None
 
     def changes(self, problem: Problem) -> list[Change | None]:
         """Differentiate G along each derivative of A, so that ``G @ A @ G.H`` hardly changes.
@@ -55,7 +62,7 @@ class _Vecchia(Preconditioner):
             return changes
         neighbours = neighbours_of(problem)
         (factor, *slopes), _ = neighbours.inverse_cholesky(
-            problem.operator, np.full(problem.size, NEIGHBOURS), None, list(readable.values())
+            problem.operator, np.full(problem.size, self.count), None, list(readable.values())
         )
         diagonal = factor.indptr[1:] - 1
         for index, slope in zip(readable, slopes, strict=True):
@@ -85,10 +92,10 @@ def _readable(problem: Problem, index: int) -> Operator | None:
     return convert(derivative.evaluate()) if is_bearable else None
 
 
-def _inverse_cholesky(problem: Problem) -> Preconditioner:
+def _inverse_cholesky(problem: Problem, count: int) -> Preconditioner:
     """Build a sparse G with ``G @ A @ G.H`` near the identity: Vecchia's approximation, or FSAI."""
     neighbours = neighbours_of(problem)
-    counts = np.full(problem.size, NEIGHBOURS)
+    counts = np.full(problem.size, count)
     (factor,), least = neighbours.inverse_cholesky(problem.operator, counts)
     row = neighbours.order[least.argmin()]
     if least.min() < -(EPS**0.5):
@@ -101,6 +108,7 @@ def _inverse_cholesky(problem: Problem) -> Preconditioner:
         -2 * float(np.log(factor.data[factor.indptr[1:] - 1].real).sum()),
         None if problem.request.low is None else _norm_bound(factor),
         unit_diagonal=True,
+        count=count,
     )
 
 
@@ -114,7 +122,10 @@ def _norm_bound(triangle: Any) -> float:
 def offers(problem: Problem) -> Iterator[Offer]:
     """Offer the factor, if the strongest couplings of each row can be found."""
     operator, size = problem.operator, problem.size
-    if problem.definite and (near := operator.neighbourhoods()) is not None:
-        cost = size * (costs.VECCHIA_ROW * NEIGHBOURS**3 + near.cost * NEIGHBOURS)
-        build = partial(_inverse_cholesky, problem)
-        yield Offer("building a preconditioner", cost, 40.0 * NEIGHBOURS * size, build)
+    if not problem.definite or (near := operator.neighbourhoods()) is None:
+        return
+    room = memory.at_most(_ENTRY_BYTES * NEIGHBOURS * size, _MOST_SHARE)
+    if (count := round(room / (_ENTRY_BYTES * size))) >= _FEWEST:
+        cost = size * (costs.VECCHIA_ROW * count**3 + near.cost * count)
+        build = partial(_inverse_cholesky, problem, count)
+        yield Offer("building a preconditioner", cost, room, build)

@@ -98,6 +98,8 @@ class Recovery:
         self._has_peeled = False
         #: Whether the search was cut short by its limit.
         self.is_out_of_matvecs = False
+        #: The bytes that it lacked, if that is what ended it.
+        self.lacking_bytes = 0.0
 
     def look(self) -> FirstLook:
         """Multiply by a few unit vectors, which shows whether the operator is sparse."""
@@ -157,7 +159,8 @@ class Recovery:
             if way.products > (min(spent, block.products_left) if stalls else 3 * SAMPLED_COLUMNS):
                 sample = sample or Sample.of(block, draft.noise, self._rng)
                 way = self._cheapest_way(sample, draft.noise, may_guess)
-                if not memory.fits(RECOVERY_COPIES * sample.total * block.dtype.itemsize):
+                if not memory.fits(size := RECOVERY_COPIES * sample.total * block.dtype.itemsize):
+                    self.lacking_bytes = size
                     return
             if way.products > 2 * block.products_left:
                 raise OutOfMatvecsError

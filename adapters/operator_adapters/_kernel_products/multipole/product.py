@@ -32,6 +32,9 @@ _HALVING_LEVELS = 4
 _MOVING_COST = 60.0
 #: The fast product is used only if it takes at most this share of the direct product's time.
 _WORTHWHILE = 0.75
+#: If one that is this many times as fast does not fit in memory, a call is refused at once, since
+#: it would seem to hang with exact products.
+_INDISPENSABLE = 100
 #: A direct product that takes fewer nanoseconds than this, by dimension, is not worth a tree.
 _QUICK = {1: 3e6, 2: 8e6, 3: 1e8}
 #: The number of exact rows that check the fast product, and the safety factor on an error that is
@@ -232,6 +235,8 @@ def fast_product(
             return None
         if (error := tree.error) <= allowed:
             product = Multipole(points, profile, noise, tree)
+            if direct_cost > _INDISPENSABLE * product.cost:
+                memory.require(2 * product.bytes, f"A product on {kernel.size:,} points")
             if product.cost > _WORTHWHILE * direct_cost or not memory.fits(product.bytes, 0.5):
                 return None
             error = max(product.measured_error(), error)
