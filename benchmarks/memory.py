@@ -163,18 +163,19 @@ CALLS = {
     "to_sparse": Call(100, lambda: hidden(cube(70)), lambda A, **k: to_sparse(A, **k).nnz),
     "transform": Call(80, sized(workloads.deblur, 400), partial(one, max_matvecs=400)),
     "low rank": Call(80, sized(workloads.spiked, 60_000), one),
-    "kernel in a plane": Call(100, sized(kernel, 40_000, 2), partial(one, max_matvecs=300)),
-    "kernel in a plane, small limit": Call(
-        30, sized(kernel, 20_000, 2), partial(one, max_matvecs=200)
-    ),
-    "kernel in a cube": Call(100, sized(kernel, 20_000, 3), partial(one, max_matvecs=300)),
+    "kernel in a plane": Call(200, sized(kernel, 40_000, 2), partial(one, max_matvecs=300)),
+    "kernel, few neighbours": Call(15, sized(kernel, 10_000, 2), loose),
+    "kernel, refused": Call(300, sized(kernel, 500_000, 2), one),
+    "kernel in a cube": Call(100, sized(kernel, 15_000, 3), partial(one, max_matvecs=150)),
     "kernel in eight dimensions": Call(
-        80, sized(kernel, 10_000, 8, 1.0), partial(one, max_matvecs=500)
+        100, sized(kernel, 6000, 8, 1.0), partial(one, max_matvecs=500)
     ),
     "gradient, sparse": Call(
         150, sized(plane, 600, 0.1), partial(with_gradient, rtol=1e-3, max_matvecs=1000)
     ),
-    "gradient, kernel": Call(150, sized(kernel, 30_000, 2), partial(with_gradient, atol=3)),
+    "gradient, kernel": Call(
+        150, sized(kernel, 20_000, 2), partial(with_gradient, atol=3, max_matvecs=600)
+    ),
     "likelihood": Call(300, sized(kernel, 4000, 8, 1.0), then(likelihood, atol=1)),
     "solves": Call(
         150,

@@ -35,6 +35,8 @@ from .route import KeptRoute, Root
 from .solvers import IterativeSolver, steps_of_a_solve
 from .variances import Diagonal, Task, Variances, samples_for
 
+#: The blocks of vectors that a solve or a draw holds at once.
+_BLOCKS_OF_A_SOLVE = 10
 #: The most times that a gradient's recipe is enlarged.
 _MOST_ROUNDS = 6
 #: It then aims this far below the tolerance, since the spread is only roughly known.
@@ -67,7 +69,7 @@ class Sampled(KeptRoute):
 
     @property
     def widest(self) -> int:
-        return self.run.probes.widest()
+        return self.run.probes.widest(_BLOCKS_OF_A_SOLVE)
 
     @property
     def bare_matvecs(self) -> float:

@@ -9,14 +9,15 @@ functions of matrices", 2014).
 
 import numpy as np
 
-from operator_adapters import Array, Operator
+from operator_adapters import Array, Operator, memory
 
 from .._core import Budget, OutOfMatvecsError, indefinite
 from .basis import KrylovBasis
 from .tridiagonals import Tridiagonals
 
-#: The Lanczos vectors are kept while they take this many bytes, and are made again beyond that.
-_KEPT_BYTES = 1 << 28
+#: The Lanczos vectors are kept while they take this many bytes and this share of the memory that is
+#: left, and are made again beyond that.
+_KEPT_BYTES, _KEPT_SHARE = 1 << 28, 0.25
 #: The steps between two checks of the residual are this share of those so far, and at most so many
 #: are taken.
 _GROWTH, _MOST_STEPS = 0.1, 5000
@@ -30,7 +31,8 @@ def inverse_root_times(
     The bound is at most `accuracy`, unless the `budget` ends first. The width is a power of
     two.
     """
-    basis, each = KrylovBasis(operator, block.copy, _KEPT_BYTES), block.shape[1] * operator.products
+    basis = KrylovBasis(operator, block.copy, memory.at_most(_KEPT_BYTES, _KEPT_SHARE))
+    each = block.shape[1] * operator.products
     most, error = min(budget.left // (2 * each), _MOST_STEPS), np.inf
     if not most:
         raise OutOfMatvecsError

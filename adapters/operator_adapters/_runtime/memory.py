@@ -24,9 +24,9 @@ _MOST_OF_THE_MACHINE = 0.9
 #: A process grows by about this many bytes for reasons that are not a call's arrays, such as the
 #: stacks of threads and the buffers of BLAS.
 _RUNTIME = 1 << 25
-#: This share of the limit is always left for work space, so that a call which has filled its
-#: ledger with a factor can still use that factor.
-_WORK_SPACE = 1 / 8
+#: This share of the limit is always left for work space. A call that has filled its ledger with a
+#: factor must be able to use it, and freed memory that the allocator keeps still looks used.
+_WORK_SPACE = 1 / 4
 
 
 def _resident() -> int:

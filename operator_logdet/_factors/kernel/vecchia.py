@@ -58,7 +58,8 @@ class _Vecchia(Preconditioner):
         """
         changes, indices = super().changes(problem), range(len(problem.derivatives))
         readable = {i: d for i in indices if (d := _readable(problem, i)) is not None}
-        if not readable:
+        size = _ENTRY_BYTES * self.count * problem.size * (1 + len(readable))
+        if not (readable and memory.fits(size)):
             return changes
         neighbours = neighbours_of(problem)
         (factor, *slopes), _ = neighbours.inverse_cholesky(

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._runtime import memory
 from ..._runtime.blocks import Array
 from ..._runtime.compiled import compiled
 from ..tiles import Profile
@@ -25,6 +26,10 @@ _SMALL_BOX = {1: 48, 2: 110, 3: 500}
 _PADDING = 6
 #: More pairs than this for each point, on one level, mean that the accuracy is out of reach.
 _MOST_PAIRS = 40
+#: The bytes that a pair takes while it is settled.
+_PAIR_BYTES = 80
+#: So many series are worked out together. In a cube, each takes half a megabyte meanwhile.
+_SERIES_AT_ONCE = 32
 
 
 class Pairs(NamedTuple):
@@ -162,6 +167,14 @@ def _settle(
     return pairs.where(~(is_expanded | is_direct)), squared, cost
 
 
+def _series(basis: Basis, profile: Profile, width: float, distances: Array) -> tuple[Array, Array]:
+    """Return the kernel's series at each of the `distances`, and its error at each order."""
+    pieces = np.array_split(distances, 1 + len(distances) // _SERIES_AT_ONCE)
+    series = [basis.series(profile, width, piece) for piece in pieces]
+    errors = [basis.errors(each, width, piece) for each, piece in zip(series, pieces, strict=True)]
+    return np.concatenate(series), np.concatenate(errors)
+
+
 def grow(points: Array, profile: Profile, error: float, most_cost: float) -> Tree | None:
     """Return a tree whose error is about `error`, or None if that costs more than `most_cost`."""
     size, dimensions = points.shape
@@ -178,15 +191,16 @@ def grow(points: Array, profile: Profile, error: float, most_cost: float) -> Tre
     while True:
         distances, level.mirrors = np.unique(abs(level.offsets), axis=0, return_inverse=True)
         level.mirrors = level.mirrors.ravel()
-        level.series = basis.series(profile, root * level.width, distances)
-        errors = basis.errors(level.series, root * level.width, distances)[level.mirrors]
+        level.series, errors = _series(basis, profile, root * level.width, distances)
+        errors = errors[level.mirrors]
         # Pairs near the root are few and hold many entries. Giving every entry the same share of
         # the error would ask them for more accuracy than rounding allows.
         allowed = error / (size * len(pairs.kinds)) ** 0.25
         pairs, more_squared, more_cost = _settle(level, pairs, basis, errors, allowed)
         squared, cost = squared + more_squared, cost + more_cost
         tree.levels.append(level)
-        if cost > most_cost or len(pairs.kinds) * 4**dimensions > _MOST_PAIRS * size:
+        halved = len(pairs.kinds) * 4**dimensions
+        if cost > most_cost or halved > _MOST_PAIRS * size or not memory.fits(_PAIR_BYTES * halved):
             return None
         if not len(pairs.kinds):
             return tree._replace(error=math.sqrt(squared), cost=cost)
