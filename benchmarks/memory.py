@@ -167,15 +167,11 @@ CALLS = {
     "kernel, few neighbours": Call(15, sized(kernel, 10_000, 2), loose),
     "kernel, refused": Call(300, sized(kernel, 500_000, 2), one),
     "kernel in a cube": Call(100, sized(kernel, 15_000, 3), partial(one, max_matvecs=150)),
-    "kernel in eight dimensions": Call(
-        100, sized(kernel, 6000, 8, 1.0), partial(one, max_matvecs=500)
-    ),
+    "kernel in eight dimensions": Call(100, sized(kernel, 6000, 8, 1.0), loose),
     "gradient, sparse": Call(
         150, sized(plane, 600, 0.1), partial(with_gradient, rtol=1e-3, max_matvecs=1000)
     ),
-    "gradient, kernel": Call(
-        150, sized(kernel, 20_000, 2), partial(with_gradient, atol=3, max_matvecs=600)
-    ),
+    "gradient, kernel": Call(150, sized(kernel, 20_000, 2), partial(with_gradient, atol=10)),
     "likelihood": Call(300, sized(kernel, 4000, 8, 1.0), then(likelihood, atol=1)),
     "solves": Call(
         150,

@@ -123,3 +123,27 @@ def test_an_array_of_estimates_in_its_second_format():
     assert variances == pytest.approx([0.6, 0.4]) and variances.converged.all()
     assert_converged(variances[1], 0.4)
     assert variances[1].method == "exact, dense Cholesky"
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["dense", "sparse", "opaque", "gram", "rescaled", "kernel", "derivative", "multiple", "cross"],
+)
+def test_adapters_from_0_3_0(name):
+    operator = stored("0.3.0")[name]
+    assert pytest.approx(MATRIX @ POINTS) == operator.H @ POINTS
+    assert_converged(logdet(operator, method="iterative", atol=0.5, rng=0), truth(MATRIX))
+    assert operator.grid == ((2, 3) if name in ("dense", "sparse", "opaque") else None)
+    assert operator.thread_safe == (name == "opaque")
+
+
+def test_results_from_0_3_0():
+    objects, eigenvalues = stored("0.3.0"), workloads.tridiagonal(300, -1.0, 3.0, -1.0)[1]
+    assert_converged(objects["estimate"], truth(MATRIX))
+    for curve in objects["curves"]:
+        assert_converged(curve(1.0), np.log(eigenvalues + 1).sum())
+    assert_converged(objects["array"][1], np.log(eigenvalues + 2).sum())
+    fit, weights = objects["likelihood"], np.linalg.solve(MATRIX, POINTS)
+    assert_converged(fit.value, -(POINTS @ weights + truth(2 * np.pi * MATRIX)) / 2)
+    assert_converged(fit.gradient[0], (weights @ weights - np.linalg.inv(MATRIX).trace()) / 2)
+    assert fit.information.item() == pytest.approx(weights @ np.linalg.solve(MATRIX, weights) / 2)
