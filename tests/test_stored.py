@@ -133,7 +133,7 @@ def test_adapters_from_0_3_0(name):
     operator = stored("0.3.0")[name]
     assert pytest.approx(MATRIX @ POINTS) == operator.H @ POINTS
     assert_converged(logdet(operator, method="iterative", atol=0.5, rng=0), truth(MATRIX))
-    assert operator.grid == ((2, 3) if name in ("dense", "sparse", "opaque") else None)
+    assert operator.grid == ((2, 3) if name in ("dense", "opaque") else None)
     assert operator.thread_safe == (name == "opaque")
 
 

@@ -82,7 +82,7 @@ class Sparse(Operator):
         self.narrowest = 4
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Sparse, (self.matrix,), {"resolution": self.resolution}
+        return Sparse, (self.matrix,), {"resolution": self.resolution, "_grid": self._grid}
 
     def fingerprint(self) -> tuple[int, int]:
         return checksum(self.matrix.indices), checksum(self.matrix.data)

@@ -48,3 +48,8 @@ def test_single_precision_is_remembered(form):
     rounded = np.float32(MATRIX + 1e-6 * np.triu(MATRIX))  # symmetric to single precision only
     opened = pickle.loads(pickle.dumps(as_operator(form(rounded))))
     assert logdet(opened) == pytest.approx(truth(MATRIX), rel=1e-4)
+
+
+def test_a_sparse_adapter_keeps_its_dims():
+    operator = as_operator(sp.eye_array(6), dims=(2, 3))
+    assert pickle.loads(pickle.dumps(operator)).grid == (2, 3)
