@@ -67,6 +67,9 @@ class _CalledKernel:
             out[rows] = self._entries(rows, slice(None))
         return out
 
+    def rows(self, indices: Array) -> Array:
+        return self._entries(indices, slice(None))
+
     def diagonal(self) -> Array:
         return np.concatenate([self._entries(rows, rows).diagonal() for rows in self._tiles()])
 
@@ -96,6 +99,12 @@ class _KernelMatrix(Operator):
         matrix = self._entries.evaluate()
         matrix.flat[:: len(matrix) + 1] += self._noise
         return matrix
+
+    def evaluate_rows(self, rows: slice) -> Array:
+        indices = np.arange(self.shape[0])[rows]
+        panel = self._entries.rows(indices)
+        panel[np.arange(len(indices)), indices] += self._noise[rows]
+        return panel
 
     def evaluation_cost(self) -> float:
         return 64 * self.cost

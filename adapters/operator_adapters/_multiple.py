@@ -37,6 +37,10 @@ class Multiple(Operator):
     def evaluate(self) -> Array:
         return self.factor * self.inner.evaluate()
 
+    def evaluate_rows(self, rows: slice) -> Array | None:
+        panel = self.inner.evaluate_rows(rows)
+        return None if panel is None else self.factor * panel
+
     def evaluation_cost(self) -> float:
         return self.inner.evaluation_cost()
 

@@ -198,6 +198,10 @@ class Operator(LinearOperator, ABC):
             require_finite(product, "the operator's product with a unit vector")
         return matrix
 
+    def evaluate_rows(self, rows: slice) -> Array | None:
+        """Return some rows of the matrix as a new array, if that is far quicker than products."""
+        return None
+
     def evaluation_cost(self) -> float:
         """Return the nominal nanoseconds that `evaluate` takes."""
         return float(self.shape[1] * self.cost)

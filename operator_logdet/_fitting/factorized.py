@@ -29,8 +29,10 @@ from .._sampling import SIGNS, Moments, new_key
 from .route import KeptRoute, Root, shortfall
 from .variances import Diagonal
 
-#: Columns of the inverse that are held at once.
+#: The most columns of the inverse that are held at once.
 _PANEL = 256
+#: The arrays of a panel's size that are alive together, and the most bytes for all of them.
+_PANEL_COPIES, _PANEL_BYTES = 6, 2**28
 #: A solve for each column is taken, with no tolerance named, if it costs at most this much.
 _AFFORDABLE = 2e9
 #: The probes in a block, and for a gradient that has no tolerance.
@@ -43,7 +45,15 @@ class Factorized(KeptRoute):
     """The route with its `factors`."""
 
     factors: Factorization
-    widest = _PANEL
+
+    @property
+    def widest(self) -> int:
+        width, column = _PANEL, _PANEL_COPIES * self.problem.size * self.operator.dtype.itemsize
+        while width > 1 and not (
+            width * column <= _PANEL_BYTES and memory.fits(width * column, share=0.5)
+        ):
+            width //= 2
+        return width
 
     def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
         return self.factors.inverse_times(residuals)
@@ -83,7 +93,7 @@ class Factorized(KeptRoute):
         return exact_planner(problem).exact_within(math.inf)
 
     def pairs(self, request: Request) -> Iterator[tuple[Array, Array]]:
-        for columns, panel in self.factors.inverse_panels(_PANEL // 4):
+        for columns, panel in self.factors.inverse_panels(min(self.widest, _PANEL // 4)):
             yield (
                 panel / self.scale,
                 np.eye(len(panel), panel.shape[1], -columns.start, panel.dtype),
@@ -102,7 +112,7 @@ class Factorized(KeptRoute):
         return (pair() for _ in range(_PLAIN_PROBES // _BLOCK))
 
     def whole_inverse(self, request: Request) -> Array:
-        total = np.hstack([panel for _, panel in self.factors.inverse_panels(_PANEL)])
+        total = np.hstack([panel for _, panel in self.factors.inverse_panels(self.widest)])
         return (total + total.conj().T) / (2 * self.scale)
 
     def entries(self, pattern: Any, request: Request) -> Array:
@@ -110,7 +120,7 @@ class Factorized(KeptRoute):
             return inverse_at(pattern) / self.scale
         rows = entry_rows(pattern)
         values = np.empty(pattern.nnz, self.operator.dtype)
-        for columns, panel in self.factors.inverse_panels(_PANEL):
+        for columns, panel in self.factors.inverse_panels(self.widest):
             # The rows of a Hermitian inverse are the conjugates of its columns.
             part = slice(pattern.indptr[columns.start], pattern.indptr[columns.stop])
             values[part] = panel[pattern.indices[part], rows[part] - columns.start].conj()
@@ -147,7 +157,7 @@ class Factorized(KeptRoute):
         elif self.solves_take_long(derivatives) and (slopes := self._probed(problem, request)):
             return slopes
         if terms is None:
-            sums, sizes = _solved_sums(factors, derivatives)
+            sums, sizes = _solved_sums(factors, derivatives, self.widest)
         else:
             sums, sizes = np.transpose([(each.sum().real, abs(each).sum()) for each in terms])
         require_finite(sums, "the product of a derivative")
@@ -199,30 +209,21 @@ class Factorized(KeptRoute):
                 return slopes if worst <= 1 else None
 
 
-def _solved_sums(factors: Factorization, derivatives: tuple[Operator, ...]) -> tuple[Array, Array]:
-    """Return the sums of the terms and of their sizes, from a panel of the inverse at a time."""
+def _solved_sums(
+    factors: Factorization, derivatives: tuple[Operator, ...], width: int
+) -> tuple[Array, Array]:
+    """Return the sums of the terms and of their sizes, from `width` rows at a time."""
     sums, sizes = np.zeros(len(derivatives)), np.zeros(len(derivatives))
-    derivatives = tuple(map(_with_entries, derivatives))
-    for rows, panel in factors.inverse_panels(_PANEL):
+    for rows, panel in factors.inverse_panels(width):
         for index, derivative in enumerate(derivatives):
-            if (matrix := derivative.stored()) is None:
+            matrix = derivative.stored()
+            lines = derivative.evaluate_rows(rows) if matrix is None else matrix[rows]
+            if lines is None:
                 image = derivative.multiply(panel)
                 sums[index] += image[rows].trace().real
                 sizes[index] += np.sqrt(column_dots(image, image)).sum()
                 continue
-            lines = matrix[rows]
             terms = lines.multiply(panel.T) if sp.issparse(lines) else lines * panel.T
             sums[index] += terms.sum().real
             sizes[index] += abs(terms).sum()
     return sums, sizes
-
-
-def _with_entries(derivative: Operator) -> Operator:
-    """Work out the entries, if that is quicker than a product with each column."""
-    size = derivative.shape[0]
-    is_quicker = (
-        derivative.stored() is None and derivative.evaluation_cost() < size * derivative.cost
-    )
-    if is_quicker and memory.fits(size**2 * derivative.dtype.itemsize, share=0.5):
-        return convert(derivative.evaluate())
-    return derivative
