@@ -15,6 +15,8 @@ _DEPENDENT = 1e-13
 #: A QR factorization perturbs the span by rounding times the condition number. Up to this condition
 #: number, that is harmless.
 _WELL_CONDITIONED = 16
+#: The most edges that go to SciPy's search of a graph at once. It counts them in 32 bits.
+_MOST_EDGES = 2**29
 
 
 class Group(NamedTuple):
@@ -24,6 +26,26 @@ class Group(NamedTuple):
     block: Array
     #: The condition number of the user's columns, by which their own rounding is magnified here.
     condition: float
+
+
+def components(graph: Any) -> Array:
+    """Return the number of each node's connected component, given the edges as a CSR array."""
+    size, pointers = graph.shape[0], graph.indptr.astype(np.int64)
+    labels = np.arange(size)
+    for start in range(0, graph.nnz, _MOST_EDGES):
+        stop = min(start + _MOST_EDGES, graph.nnz)
+        arrays = (
+            graph.data[start:stop],
+            graph.indices[start:stop],
+            pointers.clip(start, stop) - start,
+        )
+        piece = sp.csr_array(arrays, graph.shape)
+        if start:
+            # An edge from each node to the first of its component stands for all the earlier ones.
+            firsts = np.unique(labels, return_index=True)[1][labels]
+            piece += sp.csr_array((np.ones(size, bool), firsts, np.arange(size + 1)), graph.shape)
+        labels = connected_components(narrow_indices(piece), directed=False)[1]
+    return labels
 
 
 def _leading_bits(matrix: Array, axis: int, bits: int) -> Array:
@@ -66,8 +88,7 @@ def _orthonormal(rows: Array, block: Array) -> Group:
 def _orthonormal_by_groups(basis: Any) -> tuple[Any, list[Group]]:
     """Orthonormalize a sparse basis, treating each group of overlapping columns separately."""
     basis = sp.csc_array(basis)
-    pattern = narrow_indices(sp.csr_array(basis.T.astype(bool) @ basis.astype(bool)))
-    labels = connected_components(pattern, directed=False)[1]
+    labels = components(sp.csr_array(basis.T.astype(bool) @ basis.astype(bool)))
     order = np.argsort(labels, kind="stable")
     basis, edges = basis[:, order], np.r_[0, np.bincount(labels).cumsum()]
     values, indices, groups = [], [], []

@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from operator_adapters import (
     EPS,
@@ -31,15 +30,15 @@ from operator_adapters import (
     Sum,
     as_operator,
     diagonal_operator,
+    is_from_user,
     memory,
-    narrow_indices,
     safe_norm,
 )
 
 from .._core import Budget, NotPositiveDefiniteError, Request, SingularError
 from .._krylov import conjugate_gradients
 from .entries import ASSEMBLY_BYTES, verified_entries
-from .null_basis import Group, read_basis
+from .null_basis import Group, components, read_basis
 
 #: The greatest accepted miss of a basis, which is the size of ``A @ Q`` relative to a typical
 #: product, or its angle to the null space. A basis from an eigensolver may be this far off.
@@ -56,6 +55,10 @@ _NEGLIGIBLE_SHARE, _NEGLIGIBLE = 0.01, 1e-6
 _DRIFT = 7.0
 #: Entries are assembled for grounding if that takes at most this many operations for each row.
 _MOST_ASSEMBLY_WORK = 2000
+#: A row this many times the median row is heavy, as one with a penalty is.
+_HEAVY = 100.0
+#: A product with a vector times this is rounded differently, which shows its rounding error.
+_MULTIPLE = 0.7
 
 
 class _Grounding(NamedTuple):
@@ -64,6 +67,22 @@ class _Grounding(NamedTuple):
     rows: Array
     overlap: float
     diagonal: Array
+
+
+class _Fit(NamedTuple):
+    """How far an operator is from annihilating a basis, and a typical eigenvalue outside it."""
+
+    miss: float
+    level: float
+    #: The size of each row, which is never below the median row's.
+    scales: Array
+
+
+def _median(values: Array) -> float:
+    """Return the lower median of the `values` that are not zero."""
+    return (
+        float(np.quantile(values[values > 0], 0.5, method="lower")) if (values > 0).any() else 0.0
+    )
 
 
 @dataclass
@@ -124,19 +143,27 @@ class Nullspace:
         """Take the null space out of each column."""
         return block - self.basis.multiply(self.basis.multiply(block, adjoint=True))
 
-    def _test(self, operator: Operator) -> tuple[float, float]:
-        """Return how far `operator` is from annihilating the basis, and its mean eigenvalue."""
+    def _test(self, operator: Operator) -> _Fit:
+        """Multiply the basis by `operator`, in five products."""
         rng, (size, rank) = np.random.default_rng(0), self.basis.shape
         inside = self.basis.multiply(rng.standard_normal((rank, 2)))
         # With random signs, the same sizes show what the product would be if nothing cancelled.
-        outside = self.project(rng.standard_normal((size, 1)))
+        outside, first = self.project(rng.standard_normal((size, 1))), inside[:, :1]
         images = operator.multiply(
-            np.c_[inside, inside[:, :1] * rng.normal(size=(size, 1)), outside]
+            np.c_[inside, first * rng.normal(size=(size, 1)), outside, _MULTIPLE * first]
         )
-        norms = safe_norm(images, axis=0)
-        typical = max(norms[2], norms[3] * safe_norm(inside[:, 0]) / size**0.5)
+        sizes, length = abs(images), safe_norm(first) / size**0.5
+        norms, scales = safe_norm(images, axis=0), np.maximum(sizes[:, 2], length * sizes[:, 3])
+        # A row may be small only because its terms cancel, and an FFT spreads the rounding of the
+        # heavy rows over all of them. So none is held to less than the median row, or the noise.
+        noise = _median(abs(images[:, 4] - _MULTIPLE * images[:, 0])) / operator.precision
+        scales = np.maximum(scales, max(_median(scales), noise) or 1.0)
+        by_rows = safe_norm(sizes[:, :2] / scales[:, None], axis=0).max() / size**0.5
+        by_norms = norms[:2].max() / max(norms[2], length * norms[3]) if norms[:2].any() else 0.0
         mean = np.vdot(outside, images[:, 3]).real / max(safe_norm(outside) ** 2, 1e-300)
-        return float(norms[:2].max() / typical) if norms[:2].any() else 0.0, float(mean)
+        # Lifting to the mean of a spectrum with a penalty in it would swamp the other entries.
+        level = min(mean, _HEAVY * _median(sizes[abs(outside[:, 0]) > _TOLERATED, 3]))
+        return _Fit(float(max(by_norms, by_rows)), float(level), scales)
 
     def lift(
         self, operator: Operator, request: Request, may_ground: bool
@@ -144,14 +171,14 @@ class Nullspace:
         """Return a definite operator, and the request for its log-determinant."""
         size, rank = self.basis.shape
         if operator.stored() is None:
-            request.budget.spend(4 * operator.products)
-        miss, mean = self._test(operator)
+            request.budget.spend(5 * operator.products)
+        miss, level, scales = self._test(operator)
         if not miss <= max(_TOLERATED, 100 * max(operator.resolution, self.resolution)):
             raise ValueError(
                 f"A does not annihilate the columns of nullspace: A @ nullspace is {miss:.0e} of "
                 "its typical size. Pass only vectors that A maps to zero."
             )
-        level = mean if mean > 0 and rank < size else 1.0
+        level = level if level > 0 and rank < size else 1.0
         request = replace(request, may_be_singular=True)
         error = 0.0 if miss <= _EXACT else _FIRST_ORDER * rank * miss
         allowed = _NEGLIGIBLE_SHARE * request.atol if request.atol else _NEGLIGIBLE
@@ -168,11 +195,13 @@ class Nullspace:
             if isinstance(entries := operator.stored(), np.ndarray):
                 lifted = as_operator(entries + projector.evaluate())
             if miss > max(_EXACT, 4 * operator.resolution, 4 * self.resolution):
-                self._require_close(operator, lifted, request)
+                self._require_close(operator, lifted, scales, request)
         lifted.resolution = operator.resolution
         return lifted, request.transformed("outside the null space", float(offset), 1.0, 1.0)
 
-    def _require_close(self, operator: Operator, lifted: Operator, request: Request) -> None:
+    def _require_close(
+        self, operator: Operator, lifted: Operator, scales: Array, request: Request
+    ) -> None:
         """Raise ValueError if the basis is at too large an angle to the true null space.
 
         The error in the value is about the square of that angle. ``A @ q`` can be tiny for a q that
@@ -183,7 +212,11 @@ class Nullspace:
         inside = self.basis.multiply(np.random.default_rng(1).standard_normal((rank, 2)))
         request.budget.spend(2 * operator.products)
         budget = Budget(max(1, min(2 * _ANGLE_STEPS, request.budget.left // 4)))
-        distance = conjugate_gradients(lifted, operator.multiply(inside), np.full(2, 1e-6), budget)
+        images = operator.multiply(inside)
+        # The residual must fall in the light rows too, however much of it is in the heavy ones.
+        light = images * np.minimum(1.0, _HEAVY * scales.min() / scales)[:, None]
+        reduction = 1e-6 * safe_norm(light) / (safe_norm(images) or 1.0)
+        distance = conjugate_gradients(lifted, images, np.full(2, reduction), budget)
         request.budget.spend(budget.spent)
         if not (angle := safe_norm(distance) / safe_norm(inside)) <= _TOLERATED:
             raise ValueError(
@@ -191,13 +224,20 @@ class Nullspace:
                 f"{angle:.0e} or more. Compute them to {_TOLERATED:.0e} or better."
             )
 
-    def confine(self, derivative: Operator) -> Operator:
-        """Return a derivative that acts only outside the null space, as the pseudo-inverse does."""
+    def _reach(self, derivative: Operator) -> float:
+        """Return how much of a product with the `derivative` lies in the null space."""
+        if not derivative.opaque:
+            return self._test(Adjoint(derivative)).miss
+        # The user's code need have no adjoint, and then only the light rows may set the scale.
         image = derivative.multiply(
             np.random.default_rng(0).standard_normal((self.basis.shape[0], 2))
         )
-        reach = safe_norm(self.basis.multiply(image, adjoint=True)) / (safe_norm(image) or 1.0)
-        if max(reach, self._test(derivative)[0]) <= self._rounding:
+        light = safe_norm(np.minimum(abs(image), _HEAVY * _median(abs(image))))
+        return float(safe_norm(self.basis.multiply(image, adjoint=True)) / (light or 1.0))
+
+    def confine(self, derivative: Operator) -> Operator:
+        """Return a derivative that acts only outside the null space, as the pseudo-inverse does."""
+        if max(self._reach(derivative), self._test(derivative).miss) <= self._rounding:
             return derivative
         confined = self.outside(derivative)
         confined.precision = max(confined.precision, EPS * self._condition)
@@ -259,11 +299,10 @@ def _require_grounded(entries: Any) -> None:
 
     That is the null vector which a basis most often lacks.
     """
-    graph = narrow_indices(sp.csr_array(entries != 0))
-    count, labels = connected_components(graph, directed=False)
+    labels = components(sp.csr_array(entries != 0))
     ones = np.ones(entries.shape[0])
     is_held = abs(entries @ ones) > 32 * EPS * (abs(entries) @ ones)
-    if not (held := np.bincount(labels, is_held, count)).all():
+    if not (held := np.bincount(labels, is_held)).all():
         row = np.flatnonzero(labels == held.argmin())[0]
         raise _MissingComponentError(f"the rows that are connected to row {row} all sum to zero")
 
@@ -274,7 +313,7 @@ def blaming(nullspace: Nullspace | None) -> Iterator[None]:
     try:
         yield
     except NotPositiveDefiniteError as error:
-        if nullspace is None:
+        if nullspace is None or is_from_user(error):
             raise
         reason = error.args[0].partition(": ")[2].partition(". If")[0] or error.args[0]
         cause = (

@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy import fft
 from scipy.sparse.csgraph import laplacian
+from scipy.sparse.linalg import LinearOperator
 
 from conftest import METHODS, assert_converged
 from families import opaque
 from operator_logdet import Gram, NotPositiveDefiniteError, logdet, logdet_and_grad, prepare
+from operator_logdet._problem import null_basis
 
 
 def lattice(*sides):
@@ -114,8 +117,8 @@ def test_a_basis_that_is_only_nearly_annihilated():
     smooth = 1 + 0.1 * np.cos(np.pi * (np.arange(1500) + 0.5) / 1500)
     scaled = sp.block_diag([1e8 * lattice(20)[0], lattice(20)[0]])
     ramp = sp.block_diag([np.ones((20, 1)), np.arange(1.0, 21)[:, None]])
-    for A, basis in (lattice(1500)[0], smooth), (scaled, ramp):
-        with pytest.raises(ValueError, match="angle"):
+    for A, basis, words in (lattice(1500)[0], smooth, "angle"), (scaled, ramp, "typical size"):
+        with pytest.raises(ValueError, match=words):
             logdet(A, nullspace=basis)
 
 
@@ -196,3 +199,82 @@ def test_an_update_grounds_anew_a_node_that_came_loose():
         L = sp.csr_array(laplacian(weights @ (sp.diags_array(ONE.diagonal()) - ONE) @ weights))
         exact = np.log(180) + np.linalg.slogdet(L[1:][:, 1:].toarray())[1]  # Kirchhoff
         assert_converged(p.update(L).logdet, exact)
+
+
+def with_edge(L, weight, ends=(3, 4)):
+    edge = sp.csr_array(([1.0, -1.0], ([0, 0], ends)), (1, L.shape[0]))
+    return sp.csr_array(L + weight * edge.T @ edge)
+
+
+@pytest.mark.parametrize("penalty", [1e10, 1e20, 1e30])
+@pytest.mark.parametrize("form", FORMS)
+def test_a_heavy_row_does_not_hide_a_wrong_basis(form, penalty):
+    first = np.eye(180, 1)[:, 0]
+    pinned = sp.csr_array(ONE + sp.diags_array(penalty * first))
+    shifted = with_edge(ONE + sp.eye_array(180) / 100, penalty)
+    for A, basis in (pinned, 1 - first), (shifted, np.ones(180)):
+        with pytest.raises(ValueError, match="does not annihilate"):
+            logdet(FORMS[form](A), nullspace=basis, atol=1, rng=0)
+
+
+def test_a_heavy_row_does_not_hide_a_basis_that_leans():
+    smooth = 1 + 0.1 * np.cos(np.pi * (np.arange(1500) + 0.5) / 1500)
+    with pytest.raises(ValueError, match="angle"):
+        logdet(with_edge(lattice(1500)[0], 1e10, (0, 1)), nullspace=smooth, atol=1)
+
+
+@pytest.mark.parametrize("penalty", [1e10, 1e30])
+@pytest.mark.parametrize("form", FORMS)
+def test_a_true_basis_beside_a_heavy_row(form, penalty):
+    A = sp.csr_array(sp.block_diag([ONE, [[penalty, 1.0], [1.0, 2.0]]]))
+    result = logdet(FORMS[form](A), nullspace=np.r_[np.ones(180), 0, 0], method="exact", atol=1e-3)
+    assert_converged(result, np.log(VALUES).sum() + np.log(2 * penalty - 1))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("heavy", [1.0, 1e3])
+def test_the_rounding_of_an_fft_is_not_a_miss(dtype, heavy):
+    """Most rows cancel to nothing but noise, and the rest are a path with one `heavy` edge."""
+    L = with_edge(lattice(30)[0], heavy)
+    A = sp.csr_array(sp.block_diag([L, sp.csr_array((71, 71))]), dtype=dtype)
+
+    def matvec(x):
+        return fft.irfft(fft.rfft(A @ x.ravel().astype(dtype)), 101)
+
+    basis = sp.block_diag([np.ones((30, 1)), sp.eye_array(71)])
+    operator = LinearOperator(A.shape, matvec, dtype=dtype)
+    result = logdet(operator, nullspace=basis, method="exact", atol=20)
+    assert_converged(result, np.log(30 * (1 + heavy)))  # Kirchhoff
+
+
+@pytest.mark.parametrize("form", ["sparse", "opaque"])
+@pytest.mark.parametrize("sides", ["left", "right"])
+def test_a_heavy_row_does_not_hide_that_a_derivative_leaves_the_null_space(form, sides):
+    """The heavy row is in another block, so that rounding leaves the light ones their digits."""
+    weighted = sp.diags_array(np.arange(180.0)) @ ONE
+    light = weighted if sides == "left" else weighted.T
+    A, derivative = (sp.csr_array(sp.block_diag([each, [[1e20]]])) for each in (ONE, light))
+    p = prepare(A, nullspace=np.r_[np.ones(180), 0], method="exact")
+    (slope,) = p.gradient([FORMS[form](derivative)])
+    assert slope == pytest.approx(1 + (np.linalg.pinv(ONE.toarray(), 1e-12) @ light).trace())
+
+
+def test_components_are_found_from_a_few_edges_at_a_time(monkeypatch):
+    monkeypatch.setattr(null_basis, "_MOST_EDGES", 37)
+    exact = np.log(VALUES).sum() + np.log(lattice(9)[1]).sum()
+    assert_converged(logdet(ISLANDS, nullspace=INDICATORS, method="exact"), exact)
+    with pytest.raises(NotPositiveDefiniteError, match="connected to row 180"):
+        logdet(ISLANDS, nullspace=INDICATORS[:, [0, 2]])
+
+
+def test_an_error_from_the_matvec_is_not_blamed_on_the_basis():
+    error = NotPositiveDefiniteError("the user's own")
+
+    def matvec(x):
+        if x.any():
+            raise error
+        return x
+
+    with pytest.raises(NotPositiveDefiniteError) as caught:
+        logdet(LinearOperator(ONE.shape, matvec, dtype=float), nullspace=np.ones(180))
+    assert caught.value is error
