@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from operator_adapters import (
 from .._core import Bracket, Budget, Estimate, Request, costs
 from .._factors import SelectedInverse, pivot_derivatives
 from .._planning import Choices, Outcome, exact_planner, verify_bounds
-from .._problem import Factorization, Nullspace, Problem, covers
+from .._problem import Factorization, Nullspace, Problem, covers, measured_distortion
 from .._sampling import SIGNS, Moments, new_key
 from .route import KeptRoute, Root, shortfall
 from .variances import Diagonal
@@ -37,6 +38,10 @@ _PANEL_COPIES, _PANEL_BYTES = 6, 2**28
 _AFFORDABLE = 2e9
 #: The probes in a block, and for a gradient that has no tolerance.
 _BLOCK, _PLAIN_PROBES = 16, 64
+#: The probes that estimate an operator's norm.
+_NORM_PROBES = 4
+#: A factor's error is measured if the bound from norms takes more than this share of a tolerance.
+_UNMEASURED_SHARE = 0.5
 _ROUNDING_ADVICE = "Rounding allows no better. Loosen rtol or atol, or regularize the matrix."
 
 
@@ -61,7 +66,13 @@ class Factorized(KeptRoute):
     def inverse_root(self, accuracy: float, draws: int, request: Request) -> Root:
         root, columns = self.factors.inverse_root, self.factors.columns[:, None]
         assert root is not None
-        return lambda block, budget: (columns * root(block), 0.0)
+        # Half of a variance's error goes to a draw, and as much again if A then multiplies that.
+        error, operator = self._distortion(accuracy), self.problem.operator
+        if operator.opaque and self.problem.entries is None:
+            request.budget.spend(_NORM_PROBES * operator.products)
+            precision = self.problem.request.precision
+            error = max(error, self.factors.spread_error(operator, precision, _NORM_PROBES))
+        return lambda block, budget: (columns * root(block), error)
 
     def inverse_diagonal(self, nullspace: Nullspace | None, request: Request) -> Diagonal:
         size, factors = self.problem.size, self.factors
@@ -74,7 +85,11 @@ class Factorized(KeptRoute):
             solved = factors.inverse_times(basis := nullspace.basis.multiply(units))
             values -= column_dots(basis.T, (solved + nullspace.project(solved)).T)
             inside += column_dots(basis.T, basis.T)
-        errors = (self._solve_error + 16 * EPS) * (whole + abs(values - whole))
+        sizes = whole + abs(values - whole)
+        # A change to a definite matrix moves every variance in proportion, a projected one too.
+        reading = (factors.reading_error(whole) + 16 * EPS) * sizes
+        distortion = self._distortion((request.rtol or 0.0) * request.share)
+        errors = reading + distortion * (abs(values) + reading)
         # An unknown whose unit vector is a null vector has no variance, however it was grounded.
         is_fixed = inside >= 1 - 2 * EPS
         values[is_fixed] = errors[is_fixed] = 0.0
@@ -174,12 +189,26 @@ class Factorized(KeptRoute):
     def _solve_error(self) -> float:
         return 4 * self.factors.solve_error(self.problem.request.precision, self.problem.definite)
 
+    @cached_property
+    def _measured(self) -> float:
+        distortion = measured_distortion(self.factors, self.problem)
+        return distortion / (1 - distortion) if distortion < 1 else math.inf
+
+    def _distortion(self, tolerance: float) -> float:
+        """Bound the relative change that rounding, of the entries too, makes in any variance."""
+        if self._solve_error <= _UNMEASURED_SHARE * tolerance:
+            return self._solve_error
+        return min(self._solve_error, self._measured)
+
     def _rounding(self, derivative: Operator, size: float) -> float:
         """Return the lesser of two bounds on the error of a trace whose terms add up to `size`."""
-        if self._solve_error == math.inf:
-            return math.inf
         by_norms = self.factors.trace_error(derivative, size, self.problem.request.precision)
-        return min(size * self._solve_error, by_norms) + size * derivative.precision
+        if self._solve_error == math.inf:
+            # That bound is to first order, so it needs the factor to be near the matrix.
+            error = by_norms * (1 + self._measured) if self._measured < math.inf else math.inf
+        else:
+            error = min(size * self._solve_error, by_norms)
+        return error + size * derivative.precision
 
     def solves_take_long(self, derivatives: tuple[Operator, ...]) -> bool:
         """Say whether a solve for each column is too long a wait that no one has priced."""
@@ -217,7 +246,7 @@ def _solved_sums(
     for rows, panel in factors.inverse_panels(width):
         for index, derivative in enumerate(derivatives):
             matrix = derivative.stored()
-            lines = derivative.evaluate_rows(rows) if matrix is None else matrix[rows]
+            lines: Any = derivative.evaluate_rows(rows) if matrix is None else matrix[rows]
             if lines is None:
                 image = derivative.multiply(panel)
                 sums[index] += image[rows].trace().real

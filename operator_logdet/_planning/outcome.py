@@ -2,11 +2,9 @@
 
 from typing import NamedTuple, TypeAlias
 
-from operator_adapters import EPS
-
 from .._core import Estimate, SingularError
 from .._factors import Eigenvalues
-from .._problem import Factorization, Problem, Recovered
+from .._problem import Factorization, Problem, Recovered, value_of_factors
 from .sampling import Sampling
 
 
@@ -44,9 +42,7 @@ def value_of(outcome: Outcome, problem: Problem) -> Estimate:
             raise SingularError("it has an eigenvalue that is zero to rounding")
         return outcome.logdet(request)
     if isinstance(outcome, Factorization):
-        if problem.definite and outcome.closeness(EPS) > 1:
-            raise SingularError("it has an eigenvalue that is zero to rounding")
-        return outcome.estimate(request)
+        return value_of_factors(outcome, problem)
     if isinstance(outcome, Substitution):
         return outcome.estimate
     return outcome.run.estimate if isinstance(outcome, Sampling) else outcome

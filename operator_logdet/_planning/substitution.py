@@ -116,6 +116,8 @@ class Solver:
     def __init__(self, problem: Problem, outcome: Sampling | Factorization) -> None:
         self._problem, self._outcome, entries = problem, outcome, problem.entries
         units = unit_diagonal_scales(entries) if problem.definite else equilibrate(entries)[1]
+        if isinstance(outcome, Factorization) and not problem.definite:
+            units = outcome.columns  # The factorization may have found better ones.
         self._units = units[:, None]
         self._sides = outcome.sides(problem) if isinstance(outcome, Sampling) else Sides()
         #: Whether conjugate gradients have ever run out of steps.

@@ -20,6 +20,7 @@ from .recovery.pivots import rows_with_lost_pivots, with_whole_rows
 from .recovery.sample import SAMPLED_COLUMNS, FirstLook
 from .recovery.search import RECOVERY_COPIES, Recovered, Recovery
 from .recovery.sketch import Sketch
-from .scaling import MOST_SWEEPS, equilibrate, square, unit_diagonal_scales
+from .residual import measured_distortion, value_of_factors
+from .scaling import MOST_SWEEPS, equilibrate, in_best_scaling, square, unit_diagonal_scales
 from .sides import Sides, interleaved
 from .signs import permutation_sign, product_sign, swaps_sign

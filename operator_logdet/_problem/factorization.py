@@ -21,6 +21,8 @@ _TOO_CLOSE = 0.25
 #: The safety factor on a norm that is estimated from two Gaussian columns. They fall short by more
 #: than this once in two million times.
 _UNLUCKY = 1e3
+#: Densifying an FFT errs by at most this share of the precision times the norm. An eighth is usual.
+_SPREAD = 0.25
 #: Products this much noisier than double precision were not computed in it.
 _IMPRECISE = 1e3 * EPS
 #: The advice for each thing that can magnify rounding: conditioning, pivot growth and a steep f.
@@ -105,6 +107,11 @@ class Factorization:
             radius = float(np.linalg.norm(self.solve(once / norm)))
         return radius if math.isfinite(norm + radius) else math.inf
 
+    @property
+    def magnification(self) -> float:
+        """Roughly the norm of a typical row of ``inv(S)``, times the pivots' growth."""
+        return float(self.growth * self._sample[1] / len(self.rows) ** 0.5)
+
     def _backward_error(self, precision: float) -> float:
         return (precision + 3 * EPS * self.growth) * self.row_length**0.5
 
@@ -116,6 +123,25 @@ class Factorization:
         norm = self._inverse_radius if is_hermitian else self._sample[1]
         error = self._backward_error(precision) * norm
         return error if error < _TOO_CLOSE else math.inf
+
+    def spread_error(self, operator: Operator, precision: float, probes: int) -> float:
+        """Return that error for a definite `operator`, if it spreads its rounding as an FFT does.
+
+        Each entry of a product then errs by a share of the whole product's norm, and not of its own
+        terms. So many `probes` estimate the Frobenius norm of S, which sets that.
+        """
+        block = np.random.default_rng(0).standard_normal((len(self.rows), probes))
+        image = self.rows[:, None] * operator.multiply(self.columns[:, None] * block)
+        return float(_SPREAD * precision * safe_norm(image) / probes**0.5 * self._inverse_radius)
+
+    def reading_error(self, diagonal: Array) -> float:
+        """Return the relative error in reading the `diagonal` of a definite ``inv(A)``.
+
+        That is beside the factor's own error. A triangular solve magnifies rounding by the root of
+        the condition number, and Takahashi's recurrences by the greatest entry of ``inv(S)``.
+        """
+        greatest = float(abs(diagonal / self.columns / self.rows).max())
+        return 4 * self._backward_error(EPS) * (self._inverse_radius**0.5 + greatest)
 
     def trace_error(self, derivative: Operator, terms: float, precision: float) -> float:
         """Bound the rounding error in ``tr(inv(A) @ dA)``, whose `terms` have this absolute sum.
@@ -129,24 +155,32 @@ class Factorization:
         return 2 * self._backward_error(precision) * (norm * safe_norm(image) + terms)
 
     def closeness(self, precision: float) -> float:
-        """Return the backward error over the least eigenvalue, or a cheap upper bound on that.
+        """Return the backward error over the least singular value, or a cheap upper bound on that.
 
-        A ratio near 1 or above means that the matrix is singular to working precision.
+        A ratio near 1 or above means that the matrix is singular to working precision. Only for a
+        Hermitian matrix do the eigenvalues tell it.
         """
         error = self._backward_error(precision)
         bound = _UNLUCKY * error * self._sample[1]
-        return bound if bound < _TOO_CLOSE else error * self._inverse_radius
+        if bound < _TOO_CLOSE:
+            return bound
+        return error * max(self._inverse_radius, 0.0 if self.inverse_root else self._sample[1])
 
-    def estimate(self, request: Request) -> Estimate:
-        """Return the log-determinant, which a change E to S moves by ``tr(inv(S) @ E)``."""
+    def estimate(self, request: Request, distortion: float = math.inf) -> Estimate:
+        """Return the log-determinant, which a change E to S moves by ``tr(inv(S) @ E)``.
+
+        A measured `distortion` bounds that trace, and every eigenvalue of ``inv(S) @ E``.
+        """
         size, mass = len(self.rows), float(abs(self.terms).sum())
         if not math.isfinite(mass):  # the pivots overflowed
             nothing = Bracket(math.nan, math.inf, math.inf)
             return _conclude(request, nothing, size, 0.0, self.name, _GROWTH)
         change = 2 * (request.precision + 3 * EPS * self.growth) * size**0.5
-        error = change * self._sample[1] + 4 * EPS * mass
-        below = error if self.closeness(request.precision) < _TOO_CLOSE else math.inf
-        result = Bracket(_total(self.terms), below, error)
+        above = change * self._sample[1]
+        below = above if self.closeness(request.precision) < _TOO_CLOSE else math.inf
+        if distortion < 1 and -math.log1p(-distortion) < below:
+            below, above = -math.log1p(-distortion), distortion
+        result = Bracket(_total(self.terms), below + 4 * EPS * mass, above + 4 * EPS * mass)
         # Grown pivots spoil the solves too, so the inverse's norm is no evidence against them.
         cause = _GROWTH if self.growth > _MAGNIFIED else _CONDITIONING
         return _conclude(request, result, size, mass, self.name, cause)

@@ -27,6 +27,7 @@ from operator_adapters import (
     Operator,
     Rescaled,
     Sandwich,
+    Sparse,
     Sum,
     as_operator,
     diagonal_operator,
@@ -187,7 +188,8 @@ class Nullspace:
         if is_groundable and (entries := _sparse_entries(operator, request)) is not None:
             grounded, offset = self.grounded(entries, level)
             _require_grounded(grounded)
-            lifted, request = as_operator(grounded), replace(request, offset_error=error)
+            lifted: Operator = Grounded(grounded, entries, self)
+            request = replace(request, offset_error=error)
         else:
             level = min(max(level, request.low or 0.0), request.high or math.inf)
             lifted = Lifted(operator, self, level, may_ground)
@@ -249,6 +251,14 @@ class Nullspace:
         negative = Chain(self.basis, Chain(diagonal_operator(-np.ones(rank)), Adjoint(self.basis)))
         projector = Sum(diagonal_operator(np.ones(size)), negative)
         return Sandwich(projector, operator, projector)
+
+
+class Grounded(Sparse):
+    """Sparse entries with `weights` added to the diagonal, one for each vector of a `nullspace`."""
+
+    def __init__(self, grounded: Any, entries: Any, nullspace: Nullspace) -> None:
+        super().__init__(as_operator(grounded).stored())
+        self.weights, self.nullspace = (grounded.diagonal() - entries.diagonal()).real, nullspace
 
 
 class Lifted(Sum):

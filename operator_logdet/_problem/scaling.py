@@ -1,13 +1,16 @@
 """Row and column scalings, and the squaring of a matrix that is not Hermitian."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import Array, Gram, Operator, Rescaled, memory, scale, scale_entries
+from operator_adapters import EPS, Array, Gram, Operator, Rescaled, memory, scale, scale_entries
 
-from .._core import Request
+from .._core import Request, SingularError
+from .factorization import Factorization
 
 #: Sinkhorn's iteration ends after this many sweeps, or once one changes the scalings this little.
 MOST_SWEEPS, _SETTLED = 300, 0.002
@@ -19,6 +22,15 @@ _UNEVEN = 1.5
 #: A matrix whose norm is above this, or below its reciprocal, is rescaled before it is squared,
 #: since single-precision products might overflow or underflow.
 _SQUARABLE = 2.0**20
+#: Another scaling is looked for if an LU factorization magnifies rounding by more than this, and is
+#: tried if it promises to cut that by as much again.
+_MAGNIFIED = 1e3
+#: The greatest entries of a matrix in even units lie within this ratio, as they do on a grid.
+_EVEN = 16
+#: The most factorizations in other scalings, and the probes that find each scaling.
+_MOST_RESCALINGS, _PROBES = 6, 2
+
+_Other = TypeVar("_Other")
 
 
 def unit_diagonal_scales(matrix: Any) -> Array:
@@ -62,6 +74,64 @@ def equilibrate(matrix: Any, sweeps: int = 0) -> tuple[Array, Array]:
             if np.log(left / before).std() < _SETTLED or max(left.max(), right.max()) > _DIVERGED:
                 break
     return rows * np.sqrt(left), columns * np.sqrt(right)
+
+
+def _power_of_two(values: Array) -> Array:
+    return np.ldexp(1.0, np.frexp(values)[1].clip(-1000, 1000))
+
+
+@np.errstate(all="ignore")
+def _better_scalings(factors: Factorization, matrix: Any) -> tuple[Array, Array] | None:
+    """Return the scalings that a solve for random probes suggests, if the inverse shrinks in them.
+
+    Each unknown gets its own size in that solution as its unit. That is a step of the power method
+    towards the scaling with the least condition number (Bauer, "Optimally scaled matrices", 1963).
+    """
+    probes = np.random.default_rng(1).standard_normal((matrix.shape[0], _PROBES))
+    units = _power_of_two(abs(factors.solve(probes)).max(axis=1))
+    columns = factors.columns * units
+    rows = 1 / _power_of_two(abs(matrix) @ columns)
+
+    def solve(block: Array) -> Array:
+        return factors.solve((factors.rows / rows)[:, None] * block) / units[:, None]
+
+    hoped = replace(factors, solve=solve, rows=rows, columns=columns, growth=1.0).magnification
+    return (rows, columns) if _MAGNIFIED * hoped < factors.magnification else None
+
+
+def in_best_scaling(
+    factorize: Callable[[Array, Array], Factorization | _Other],
+    matrix: Any,
+    may_scale: Callable[[Array, Array], bool] = lambda rows, columns: True,
+) -> Factorization | _Other:
+    """Return ``factorize(rows, columns)``, for scalings under which its error bound is tight.
+
+    The greatest entries suggest the first scaling. If both the rows and the columns are in uneven
+    units, that can leave a huge inverse, and the factor itself then shows a better one. That is
+    taken only if `may_scale` allows it.
+    """
+    rows, columns = equilibrate(matrix)
+    best = factorize(rows, columns)
+    if not isinstance(best, Factorization):
+        return best
+    # In even units a differential operator may magnify by as much, and no scaling would help.
+    is_even = all(each.max() <= _EVEN * each.min() for each in (rows, columns))
+    ordinary = max(_MAGNIFIED, len(rows) ** 2 if is_even else 0)
+    latest: Factorization | _Other = best
+    for _ in range(_MOST_RESCALINGS):
+        if not isinstance(latest, Factorization) or latest.magnification < ordinary:
+            break
+        scalings, latest = _better_scalings(latest, matrix), best  # This frees a failed attempt.
+        if not (scalings and may_scale(*scalings)):
+            break
+        try:
+            latest = factorize(*scalings)
+        except SingularError:
+            break
+        # What is singular to working precision in every scaling is not judged by the luckiest.
+        if isinstance(latest, Factorization) and latest.solve_error(EPS, False) < np.inf:
+            best = latest if latest.magnification < best.magnification else best
+    return best
 
 
 def balancing(operator: Operator) -> tuple[Array, Array] | None:

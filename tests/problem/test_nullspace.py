@@ -173,9 +173,9 @@ def test_a_cubic_trend_in_years():
 
 @pytest.mark.slow
 def test_a_complete_basis_is_not_blamed_for_the_conditioning():
-    D = differences(3, 1000)
+    D = differences(4, 1000)
     with pytest.raises(NotPositiveDefiniteError, match=r"basis is complete.*condition number"):
-        logdet(D.T @ D, nullspace=np.vander(np.arange(1000.0), 3), method="exact")
+        logdet(D.T @ D, nullspace=np.vander(np.arange(1000.0), 4), method="exact")
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ from operator_adapters import (
 )
 
 from ..._core import costs
-from ..._problem import Factorization, Problem, Work, equilibrate
+from ..._problem import Factorization, Problem, Work, equilibrate, in_best_scaling
 from .optional import OptionalLibrary
 from .solver import Analysis, Solver, refuse_pivot, scaled_triangle
 from .superlu import needs_pivoting
@@ -172,13 +172,13 @@ class _Factor:
         return out.T.conj() if self._definite else out.T
 
 
-def _scaled(problem: Problem) -> tuple[Any, Array, Array]:
+def _scaled(problem: Problem, *scalings: Array) -> tuple[Any, Array, Array]:
     """Return the matrix that PARDISO is given, with the scales of its rows and columns."""
     matrix = problem.graph.matrix
     if problem.definite:
         lower, scales = scaled_triangle(matrix, np.int32)
         return lower, scales, scales
-    rows, columns = equilibrate(matrix)
+    rows, columns = scalings or equilibrate(matrix)
     return narrow_indices(scale_entries(matrix, rows, columns)), rows, columns
 
 
@@ -199,7 +199,14 @@ def _factorize(
 
     Returns None for a general matrix that needs freer pivoting than PARDISO has.
     """
-    matrix, rows, columns = _scaled(problem)
+    factorize = partial(_factorize_scaled, unused, order, work, problem)
+    return factorize() if problem.definite else in_best_scaling(factorize, problem.graph.matrix)
+
+
+def _factorize_scaled(
+    unused: list[_Factor], order: Array | None, work: Work, problem: Problem, *scalings: Array
+) -> Factorization | None:
+    matrix, rows, columns = _scaled(problem, *scalings)
     if unused:
         factor = unused.pop()
         factor.handle.matrix = matrix

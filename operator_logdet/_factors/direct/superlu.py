@@ -18,7 +18,7 @@ from ..._problem import (
     Factorization,
     Problem,
     Work,
-    equilibrate,
+    in_best_scaling,
     permutation_sign,
     product_sign,
     underflowed,
@@ -93,9 +93,17 @@ def needs_pivoting(matrix: Any) -> bool:
 
 
 def _factorize(order: Array, problem: Problem) -> Factorization | Estimate:
+    factorize = partial(_factorize_scaled, order, problem)
+    if problem.definite:
+        return factorize(scales := unit_diagonal_scales(problem.entries), scales)
+    return in_best_scaling(factorize, problem.entries)
+
+
+def _factorize_scaled(
+    order: Array, problem: Problem, rows: Array, columns: Array
+) -> Factorization | Estimate:
     matrix, definite = problem.entries, problem.definite
     pivoting = not definite and needs_pivoting(matrix)
-    rows, columns = (unit_diagonal_scales(matrix),) * 2 if definite else equilibrate(matrix)
     permuted = narrow_indices(scale_entries(matrix, rows, columns)[order][:, order].tocsc())
     if (lu := factorize_in_order(permuted, pivoting)) is None:
         return underflowed(problem.request)

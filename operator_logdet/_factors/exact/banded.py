@@ -20,7 +20,7 @@ from ..._problem import (
     Offer,
     Problem,
     Work,
-    equilibrate,
+    in_best_scaling,
     product_sign,
     swaps_sign,
     unit_diagonal_scales,
@@ -85,8 +85,7 @@ def _cholesky(matrix: Any, width: int, selects: bool) -> Factorization:
     )
 
 
-def _lu(matrix: Any, below: int, above: int) -> Factorization | None:
-    rows, columns = equilibrate(matrix)
+def _lu(matrix: Any, below: int, above: int, rows: Array, columns: Array) -> Factorization | None:
     band = _band(matrix, rows, columns, below, below + above)  # row swaps widen the upper factor
     gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
     factor, pivots, info = gbtrf(band, below, above, overwrite_ab=True)
@@ -133,6 +132,6 @@ def offers(problem: Problem) -> Iterator[Offer]:
             selects or (problem.request.need.is_kept and not problem.derivatives),
         )
         if problem.definite
-        else partial(_lu, matrix, below, above)
+        else partial(in_best_scaling, partial(_lu, matrix, below, above), matrix)
     )
     yield Offer("factorizing", cost + gradient, space, build, exact=True)

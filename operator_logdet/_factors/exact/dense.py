@@ -5,12 +5,13 @@ See Golub and Van Loan, "Matrix Computations", 2013, chapters 3 and 4.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import get_lapack_funcs, solve_triangular
 
-from operator_adapters import Array, Operator, memory
+from operator_adapters import Array, Operator, memory, safe_norm, scale_entries
 
 from ..._core import Estimate, NoFactorError, Request, SingularError, costs, indefinite
 from ..._problem import (
@@ -18,7 +19,7 @@ from ..._problem import (
     Factorization,
     Offer,
     Problem,
-    equilibrate,
+    in_best_scaling,
     product_sign,
     swaps_sign,
     underflowed,
@@ -28,6 +29,8 @@ from ..._problem import (
 _WHOLE_CHOLESKY = 12_000
 #: A factor with an entry this small may have lost a pivot to underflow.
 _NEAR_UNDERFLOW = 1e-290
+#: A product and the entries agree if they differ by at most this multiple of its precision.
+_AGREEMENT = 8
 
 
 def dense_matvecs(operator: Operator) -> int:
@@ -116,10 +119,28 @@ def _cholesky(matrix: Array) -> Factorization:
     )
 
 
-def _lu(matrix: Array, request: Request) -> Factorization | Estimate:
-    rows, columns = equilibrate(matrix)
-    matrix *= rows[:, None]
-    matrix *= columns
+def _lu(matrix: Array, operator: Operator, request: Request) -> Factorization | Estimate:
+    def may_scale(rows: Array, columns: Array) -> bool:
+        """Say whether there is room, and the small entries are not noise, as an FFT leaves."""
+        if not memory.fits(2 * matrix.nbytes):
+            return False
+        if operator.stored() is not None:
+            return True
+        if request.budget.left < operator.products:
+            return False
+        request.budget.spend(operator.products)
+        probe = np.random.default_rng(0).standard_normal((len(rows), 1))
+        vector = columns[:, None] * probe
+        difference = rows[:, None] * (operator.multiply(vector) - matrix @ vector)
+        return bool(safe_norm(difference) <= _AGREEMENT * request.precision * safe_norm(probe))
+
+    return in_best_scaling(partial(_scaled_lu, matrix, request), matrix, may_scale)
+
+
+def _scaled_lu(
+    entries: Array, request: Request, rows: Array, columns: Array
+) -> Factorization | Estimate:
+    matrix = scale_entries(entries, rows, columns)
     getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (matrix,))
     flipped = not matrix.flags.f_contiguous
     factor, pivots, info = getrf(matrix.T if flipped else matrix, overwrite_a=True)
@@ -148,7 +169,7 @@ def offers(problem: Problem) -> Iterator[Offer]:
 
     def build() -> Factorization | Estimate:
         matrix = densify(operator, request, copies)
-        return _cholesky(matrix) if problem.definite else _lu(matrix, request)
+        return _cholesky(matrix) if problem.definite else _lu(matrix, operator, request)
 
     cost = dense_cost(operator, flops + 2 * problem.solves / problem.size)
     cost += sum(d.evaluation_cost() for d in problem.derivatives if d.stored() is None)
