@@ -5,13 +5,15 @@ does not stop at a negative pivot.
 """
 
 import ctypes
-import warnings
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from operator_adapters import EPS, Array
+from operator_adapters import EPS, Array, inverse_permutation
+
+from .lu_factors import LUFactors
 
 
 class Version04:
@@ -58,12 +60,12 @@ class Version05(Version04):
         super().__init__(module)
         # This version lets CHOLMOD print each failed pivot, and has no setting to stop that. So
         # SuiteSparse's printf hook is cleared while factorizing, if the dynamic loader exposes it.
+        self._get_printer: Any = lambda: None
         self._set_printer: Any = lambda printer: None
-        self._printer = None
         with suppress(AttributeError, OSError):
             library = ctypes.CDLL(module.__file__)
-            library.SuiteSparse_config_printf_func_get.restype = ctypes.c_void_p
-            self._printer = ctypes.c_void_p(library.SuiteSparse_config_printf_func_get())
+            self._get_printer = library.SuiteSparse_config_printf_func_get
+            self._get_printer.restype = ctypes.c_void_p
             self._set_printer = library.SuiteSparse_config_printf_func_set
 
     def _view(self, factor: Any, name: str) -> Any:
@@ -83,11 +85,14 @@ class Version05(Version04):
         return np.array(self._view(factor, "perm"))
 
     def factorize(self, factor: Any, lower: Any) -> None:
+        printer = self._get_printer()
         self._set_printer(None)
         try:
             factor.factorize(lower, ldl=False)
         finally:
-            self._set_printer(self._printer)
+            # If there was no hook, another thread may have cleared it, and will put it back itself.
+            if printer:
+                self._set_printer(ctypes.c_void_p(printer))
 
     def pivots(self, factor: Any) -> Array:
         triangle = self.triangle(factor)
@@ -97,11 +102,14 @@ class Version05(Version04):
         return self._view(factor, "factor")
 
     def solve(self, factor: Any, block: Array) -> Array:
-        if factor.rcond < len(block) * EPS:
-            # scikit-sparse would warn of ill-conditioning, which our error bar already covers. This
-            # filter matches only calls from here, and unlike `catch_warnings` is thread-safe.
-            warnings.filterwarnings("ignore", category=self.module.CholmodWarning, module=__name__)
-        return factor.solve(block)
+        if factor.rcond >= len(block) * EPS:
+            return factor.solve(block)
+        # scikit-sparse would warn of ill-conditioning, which our error bar already covers. A filter
+        # on warnings would act on the whole process, so we substitute with the factor ourselves.
+        triangle, places = self.triangle(factor), inverse_permutation(self.order(factor))
+        roots = triangle.diagonal().real
+        lower, upper = triangle @ sp.diags_array(1 / roots), triangle @ sp.diags_array(roots)
+        return LUFactors(lower.tocsc(), upper.conj().T.tocsc(), places, places).solve(block)
 
     def inverse_root(self, factor: Any, block: Array) -> Array:
         # Here the triangle is a view, and inv(L.H) = inv(L @ L.H) @ L.

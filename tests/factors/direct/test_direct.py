@@ -303,7 +303,9 @@ def test_a_nearly_singular_matrix_brings_no_foreign_warning(solver, grid):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", ConvergenceWarning)
+        filters = list(warnings.filters)
         result = logdet(sp.block_diag([grid[0], block], format="csr"), method="exact", atol=100)
+        assert warnings.filters == filters
     assert result == pytest.approx(grid[1] - 44 * np.log(2), abs=0.1)
 
 
