@@ -12,7 +12,7 @@ from .graph import (
     thin_mesh_cost,
 )
 from .low_rank_factor import LowRankFactor
-from .nullspace import Lifted, Nullspace, blaming, unlifted
+from .nullspace import Lifted, Nullspace, blaming, gram_root, unlifted
 from .offer import Offer, Offers, Reply, Survey
 from .preconditioner import Change, Preconditioner, Stacked
 from .problem import Problem, Source, Trial

@@ -24,6 +24,7 @@ from operator_adapters import (
     Adjoint,
     Array,
     Chain,
+    Gram,
     Operator,
     Rescaled,
     Sandwich,
@@ -188,7 +189,7 @@ class Nullspace:
         if is_groundable and (entries := _sparse_entries(operator, request)) is not None:
             grounded, offset = self.grounded(entries, level)
             _require_grounded(grounded)
-            lifted: Operator = Grounded(grounded, entries, self)
+            lifted: Operator = Grounded(grounded, entries, self, gram_root(operator))
             request = replace(request, offset_error=error)
         else:
             level = min(max(level, request.low or 0.0), request.high or math.inf)
@@ -256,9 +257,20 @@ class Nullspace:
 class Grounded(Sparse):
     """Sparse entries with `weights` added to the diagonal, one for each vector of a `nullspace`."""
 
-    def __init__(self, grounded: Any, entries: Any, nullspace: Nullspace) -> None:
+    def __init__(self, grounded: Any, entries: Any, nullspace: Nullspace, root: Any) -> None:
         super().__init__(as_operator(grounded).stored())
         self.weights, self.nullspace = (grounded.diagonal() - entries.diagonal()).real, nullspace
+        #: The `gram_root` of the entries before they were grounded.
+        self.root = root
+
+
+def gram_root(operator: Operator) -> Any:
+    """Return a CSR array B for which the operator is ``B.H @ B``, if one is known; else None."""
+    if isinstance(operator, Grounded) and operator.root is not None:
+        ground = sp.diags_array(np.sqrt(operator.weights), format="csr")[operator.weights > 0]
+        return sp.vstack([operator.root, ground], format="csr")
+    root = operator.inner.stored() if isinstance(operator, Gram) else None
+    return root if sp.issparse(root) else None
 
 
 class Lifted(Sum):
@@ -334,7 +346,8 @@ def blaming(nullspace: Nullspace | None) -> Iterator[None]:
             cause = (
                 "if the basis is complete, the other eigenvalues have a condition number near 1e15 "
                 "or beyond, as high differences on many points do, and the least is lost in "
-                f"rounding. Use fewer points or a lower order. Otherwise {cause}"
+                f"rounding. Use fewer points or a lower order, or pass Gram(D) for D.T @ D. "
+                f"Otherwise {cause}"
             )
         raise NotPositiveDefiniteError(
             f"The matrix is singular or indefinite outside nullspace: {reason}. "

@@ -19,7 +19,7 @@ from operator_adapters import EPS, Array, column_dots, memory
 
 from .._core import Estimate, SingularError
 from .factorization import Factorization
-from .nullspace import Grounded
+from .nullspace import Grounded, gram_root
 from .problem import Problem
 
 #: The Gaussian probes, and how many of them are held at once.
@@ -58,13 +58,19 @@ def _bound(forms: list[Array]) -> float:
 
 def _of_the_factor(factors: Factorization, matrix: Any, problem: Problem) -> float:
     assert factors.inverse_root is not None
-    magnitudes, forms, reaches = abs(matrix), [], []
+    # A Gram matrix is judged by its root, whose entries were not rounded in multiplying it out.
+    root = gram_root(problem.operator)
+    entries = matrix if root is None else root
+    magnitudes, forms, reaches = abs(entries), [], []
     for noise in _probes(problem.size, problem.operator.dtype):
         draws = factors.columns[:, None] * factors.inverse_root(noise)
         # The rounding of this product is like the factor's, and only adds to the mean square.
-        forms.append(column_dots(draws, matrix @ draws) - column_dots(noise, noise))
-        reaches.append(column_dots(abs(draws), magnitudes @ abs(draws)))
-    return _bound(forms) + _entry_error(matrix, problem) * float(np.mean(reaches))
+        images = entries @ draws
+        others = draws if root is None else images
+        forms.append(column_dots(others, images) - column_dots(noise, noise))
+        reaches.append(column_dots(abs(others), magnitudes @ abs(draws)))
+    error = _entry_error(matrix, problem) if root is None else 2 * problem.request.precision
+    return _bound(forms) + error * float(np.mean(reaches))
 
 
 def _of_the_basis(factors: Factorization, operator: Grounded) -> float:

@@ -1,9 +1,10 @@
-"""LAPACK's banded Cholesky and LU factorizations.
+"""LAPACK's banded Cholesky and LU factorizations, and a banded QR factorization by rotations.
 
-See Golub and Van Loan, "Matrix Computations", 2013, section 4.3.
+See Golub and Van Loan, "Matrix Computations", 2013, sections 4.3 and 5.2.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -11,15 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import get_lapack_funcs
 
-from operator_adapters import Array, bandwidths, compiled, csr_arrays
+from operator_adapters import EPS, Array, bandwidths, compiled, csr_arrays
 
-from ..._core import costs, indefinite
+from ..._core import NotPositiveDefiniteError, SingularError, costs, indefinite
 from ..._problem import (
     Cholesky,
     Factorization,
     Offer,
     Problem,
     Work,
+    gram_root,
     in_best_scaling,
     product_sign,
     swaps_sign,
@@ -30,6 +32,9 @@ from ..direct.selected import selection_bytes
 
 #: If the band has more than this many places for each nonzero, a sparse solver does better.
 _MOST_PLACES_PER_ENTRY = 4
+#: A Gram matrix is factorized through its root if Cholesky's rounding may move an eigenvalue by
+#: more than this share.
+_SPOILED = 1e-3
 
 
 @compiled
@@ -51,13 +56,78 @@ def _band(matrix: Any, rows: Array, columns: Array, below: int, above: int) -> A
     return band.T
 
 
-def _cholesky(matrix: Any, width: int, selects: bool) -> Factorization:
-    scales = unit_diagonal_scales(matrix)
+@compiled
+def _rotate_in(
+    csr: tuple[Array, ...], order: Array, scales: Array, work: Array, out: Array
+) -> None:
+    """Rotate the rows of a matrix into the band of its QR factor's adjoint, one after another.
+
+    They come in the `order` of their first columns, so that each is used up within the band.
+    """
+    pointers, indices, values = csr
+    for row in order:
+        first = np.int64(indices[pointers[row]])
+        for k in range(len(work)):
+            work[k] = 0
+        for entry in range(pointers[row], pointers[row + 1]):
+            column = np.int64(indices[entry])
+            work[column - first] = np.conj(values[entry]) * scales[column]
+        for column in range(first, min(first + len(work), len(out))):
+            length = np.hypot(out[column, 0].real, abs(work[0]))
+            cosine, sine = 1.0, work[0]
+            if length:
+                cosine, sine = out[column, 0].real / length, work[0] / length
+            out[column, 0] = length
+            for k in range(1, len(work)):
+                kept = out[column, k]
+                out[column, k] = cosine * kept + np.conj(sine) * work[k]
+                work[k - 1] = cosine * work[k] - sine * kept
+            work[len(work) - 1] = 0
+
+
+def _qr(root: Any, scales: Array, selects: bool) -> Factorization:
+    """Factorize ``root.H @ root`` without squaring the condition number."""
+    rows = np.flatnonzero(np.diff(root.indptr))
+    order = rows[np.argsort(root.indices[root.indptr[rows]], kind="stable")]
+    band = np.zeros((len(scales), _span(root) + 1), root.dtype)
+    _rotate_in(csr_arrays(root), order, scales, np.empty_like(band[0]), band)
+    if not band[:, 0].all():
+        raise SingularError("its QR factorization has a zero pivot")
+    return _from_lower("banded QR", band.T, scales, selects)
+
+
+def _span(matrix: Any) -> int:
+    """Return the greatest distance between the first and the last entry of a sorted CSR row."""
+    rows, pointers = np.flatnonzero(np.diff(matrix.indptr)), matrix.indptr
+    return int((matrix.indices[pointers[rows + 1] - 1] - matrix.indices[pointers[rows]]).max())
+
+
+def _definite(problem: Problem, width: int, selects: bool) -> Factorization:
+    """Return Cholesky's factor, or that of a Gram matrix's root where Cholesky's is spoiled."""
+    matrix, scales = problem.entries, unit_diagonal_scales(problem.entries)
+    # The root's band is the wider where entries cancel, and the offer has room for twice as much.
+    if (root := gram_root(problem.operator)) is None or _span(root) > 2 * width:
+        return _cholesky(matrix, scales, width, selects)
+    with suppress(NotPositiveDefiniteError):
+        factors = _cholesky(matrix, scales, width, selects)
+        if factors.solve_error(EPS, True) < _SPOILED:
+            return factors
+        del factors
+    # Where entries have cancelled, rotations leave rounding outside the pattern of the inversion.
+    return _qr(root, scales, selects and (abs(root).T @ abs(root)).nnz == matrix.nnz)
+
+
+def _cholesky(matrix: Any, scales: Array, width: int, selects: bool) -> Factorization:
     band = _band(matrix, scales, scales, width, 0)
-    pbtrf, pbtrs, tbtrs = get_lapack_funcs(("pbtrf", "pbtrs", "tbtrs"), (band,))
-    factor, info = pbtrf(band, lower=True, overwrite_ab=True)
+    factor, info = get_lapack_funcs("pbtrf", (band,))(band, lower=True, overwrite_ab=True)
     if info:
         raise indefinite(f"its leading minor of order {info} is not positive")
+    return _from_lower("banded Cholesky", factor, scales, selects)
+
+
+def _from_lower(name: str, factor: Array, scales: Array, selects: bool) -> Factorization:
+    pbtrs, tbtrs = get_lapack_funcs(("pbtrs", "tbtrs"), (factor,))
+    width, size = len(factor) - 1, len(scales)
 
     def solve(block: Array) -> Array:
         return pbtrs(factor, block, lower=True)[0]
@@ -66,15 +136,14 @@ def _cholesky(matrix: Any, width: int, selects: bool) -> Factorization:
         return tbtrs(factor, block, uplo="L", trans="C")[0]
 
     def cholesky() -> Cholesky:
-        size = len(scales)
         # The band's places beyond the last row hold zeros, so any valid row index will do for them.
         rows = np.minimum(np.arange(size)[:, None] + np.arange(width + 1), size - 1)
         arrays = factor.T.ravel(), rows.ravel(), (width + 1) * np.arange(size + 1)
-        return Cholesky(np.arange(size), sp.csc_array(arrays, matrix.shape), np.ones(size))
+        return Cholesky(np.arange(size), sp.csc_array(arrays, (size, size)), np.ones(size))
 
     terms, shown = 2 * np.log(factor[0].real / scales), cholesky if selects else None
     return Factorization(
-        "banded Cholesky",
+        name,
         terms,
         solve,
         scales,
@@ -126,8 +195,8 @@ def offers(problem: Problem) -> Iterator[Offer]:
             gradient, space = selection, space + selection_bytes(work, matrix.dtype.itemsize)
     build = (
         partial(
-            _cholesky,
-            matrix,
+            _definite,
+            problem,
             below,
             selects or (problem.request.need.is_kept and not problem.derivatives),
         )

@@ -91,6 +91,49 @@ def test_a_walk_at_the_limit_is_right_or_says_not(case, multiple, form):
         assert_holds_if_bounded(result, exact + 2 * (size - order) * np.log(multiple), times=1)
 
 
+@pytest.mark.parametrize("case", slow_but([(3, 5000)], [(2, 100_000), (3, 5000), (4, 500)]))
+@pytest.mark.parametrize("multiple", slow_but([0.37], [0.37, 0.6 + 0.3j]))
+def test_a_gram_matrix_does_not_square_the_condition_number(case, multiple):
+    (order, size), (D, basis, exact) = case, walk(*case)
+    shuffled = multiple * D[np.random.default_rng(0).permutation(size - order)]
+    result = logdet(Gram(shuffled), nullspace=basis, atol=0.01)
+    assert result.converged and result.method.startswith("exact, banded QR")
+    assert_holds(result, exact + 2 * (size - order) * np.log(abs(multiple)), times=1)
+
+
+@pytest.mark.parametrize("phase", slow_but([1], [1, 1j]))
+def test_a_gram_matrix_with_more_rows_than_columns(phase):
+    size = 20_000
+    turns = sp.diags_array(np.resize(phase ** np.arange(4.0), size))
+    line = sp.csr_array(chain(size, 2.0)[0] @ turns)
+    p = prepare(Gram(sp.vstack([3 * line, sp.csr_array((5, size)), 4 * line])), atol=1e-3)
+    assert p.logdet.converged and p.logdet.method == "exact, banded QR"
+    assert_holds(p.logdet, 2 * np.log(size + 1) + size * np.log(25), times=1)
+    assert (5 * line @ p.sample(2, inverse=True, rng=0).T).std() == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("corner", [3.0, -1.0], ids=["whole", "cancelling"])
+def test_the_variances_of_a_gram_matrix_from_its_root(corner):
+    """Two chains are mixed, and entries of their Gram matrix may cancel."""
+    size, mixing = 3000, np.array([[1.0, 1.0], [1.0, corner]])
+    B = sp.csr_array(sp.kron(chain(size, 2.0)[0], mixing))
+    variances = prepare(Gram(B), atol=1, method="exact").inverse_diagonal()
+    steps, share = np.arange(1, size + 1), np.linalg.inv(mixing.T @ mixing)[0, 0]
+    for place in 1, 700, 1500:
+        column = np.minimum(steps, place) * (size + 1 - np.maximum(steps, place)) / (size + 1)
+        variance = variances[2 * place - 2]
+        assert variance.converged and variance.method == "exact, banded QR"
+        assert_holds(variance, share * column @ column, times=1)
+
+
+@pytest.mark.parametrize("multiple", [1.0, 0.37])
+def test_a_singular_gram_matrix_is_refused(multiple):
+    D = sp.vstack([differences(2, 5000), multiple * differences(3, 5000)])
+    for basis in None, np.ones(5000):
+        with pytest.raises(NotPositiveDefiniteError):
+            logdet(Gram(D), nullspace=basis, method="exact")
+
+
 @pytest.mark.parametrize("form", WALKS)
 def test_a_walk_with_irregular_spacing(form):
     gaps = np.random.default_rng(0).integers(512, 1536, 5999) / 1024
