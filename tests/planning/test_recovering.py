@@ -144,11 +144,10 @@ def test_a_pivot_too_faint_to_be_recovered(faint, count):
     places, mesh = [2500, 17, 4000][:count], shuffled(POISSON)
     lower = sp.tril(mesh).astype(type(faint)).tolil()
     lower[places, places] = -faint
-    # The pivot is found, but rounding in the other entries could outweigh it.
-    with pytest.warns(ConvergenceWarning, match="singular"):
-        _, value = slogdet(opaque(sp.csr_array(lower)), rng=0)
-    (low, high), exact = value.interval, np.log(abs(lower.diagonal())).sum()
-    assert "recovered" in value.method and low <= exact <= high and abs(value - exact) < 1
+    # The pivot is found, and in the right units no rounding of the other entries outweighs it.
+    sign, value = slogdet(opaque(sp.csr_array(lower)), rng=0)
+    assert "recovered" in value.method and sign == pytest.approx((-faint / abs(faint)) ** count)
+    assert_converged(value, np.log(abs(lower.diagonal())).sum())
 
     scales = np.ones(4900, type(faint))
     scales[places] = faint

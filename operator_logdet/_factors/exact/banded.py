@@ -66,7 +66,7 @@ def _rotate_in(
     """
     pointers, indices, values = csr
     for row in order:
-        first = np.int64(indices[pointers[row]])
+        first: Any = np.int64(indices[pointers[row]])
         for k in range(len(work)):
             work[k] = 0
         for entry in range(pointers[row], pointers[row + 1]):
