@@ -70,8 +70,8 @@ def _rotate_in(
         for k in range(len(work)):
             work[k] = 0
         for entry in range(pointers[row], pointers[row + 1]):
-            column = np.int64(indices[entry])
-            work[column - first] = np.conj(values[entry]) * scales[column]
+            place = np.int64(indices[entry])
+            work[place - first] = np.conj(values[entry]) * scales[place]
         for column in range(first, min(first + len(work), len(out))):
             length = np.hypot(out[column, 0].real, abs(work[0]))
             cosine, sine = 1.0, work[0]
