@@ -6,12 +6,13 @@ See Golub and Van Loan, "Matrix Computations", 2013, chapters 3 and 4.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import get_lapack_funcs, solve_triangular
 
-from operator_adapters import Array, Operator, memory, safe_norm
+from operator_adapters import Array, Operator, memory, safe_norm, scale_entries
 
 from ..._core import (
     Estimate,
@@ -27,7 +28,7 @@ from ..._problem import (
     Factorization,
     Offer,
     Problem,
-    equilibrate,
+    in_best_scaling,
     product_sign,
     require_full_structural_rank,
     swaps_sign,
@@ -38,6 +39,8 @@ from ..._problem import (
 _WHOLE_CHOLESKY = 12_000
 #: A factor with an entry this small may have lost a pivot to underflow.
 _NEAR_UNDERFLOW = 1e-290
+#: A product and the entries agree if they differ by at most this multiple of its precision.
+_AGREEMENT = 8
 
 
 def dense_matvecs(operator: Operator) -> int:
@@ -132,10 +135,28 @@ def _cholesky(matrix: Array) -> Factorization:
     )
 
 
-def _lu(matrix: Array, request: Request) -> Factorization | Estimate:
-    rows, columns = equilibrate(matrix)
-    matrix *= rows[:, None]
-    matrix *= columns
+def _lu(matrix: Array, operator: Operator, request: Request) -> Factorization | Estimate:
+    def may_scale(rows: Array, columns: Array) -> bool:
+        """Say whether there is room, and the small entries are not noise, as an FFT leaves."""
+        if not memory.fits(2 * matrix.nbytes):
+            return False
+        if operator.stored() is not None:
+            return True
+        if request.budget.left < operator.products:
+            return False
+        request.budget.spend(operator.products)
+        probe = np.random.default_rng(0).standard_normal((len(rows), 1))
+        vector = columns[:, None] * probe
+        difference = rows[:, None] * (operator.multiply(vector) - matrix @ vector)
+        return bool(safe_norm(difference) <= _AGREEMENT * request.precision * safe_norm(probe))
+
+    return in_best_scaling(partial(_scaled_lu, matrix, request), matrix, may_scale)
+
+
+def _scaled_lu(
+    entries: Array, request: Request, rows: Array, columns: Array
+) -> Factorization | Estimate:
+    matrix = scale_entries(entries, rows, columns)
     getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (matrix,))
     flipped = not matrix.flags.f_contiguous
     factor, pivots, info = getrf(matrix.T if flipped else matrix, overwrite_a=True)
@@ -183,7 +204,7 @@ def offers(problem: Problem) -> Iterator[Offer]:
         if not problem.definite:
             require_full_structural_rank(matrix)
         norm = safe_norm(matrix) if problem.request.row_precision else 0.0
-        factor = _cholesky(matrix) if problem.definite else _lu(matrix, request)
+        factor = _cholesky(matrix) if problem.definite else _lu(matrix, operator, request)
         if norm and isinstance(factor, Factorization):
             problem.request = _with_noise_of_rows(problem.request, factor, norm)
         return factor
