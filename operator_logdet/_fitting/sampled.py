@@ -101,10 +101,13 @@ class Sampled(KeptRoute):
 
     def inverse_root(self, accuracy: float, draws: int, request: Request) -> Root:
         solver, change = self._within(self._solver_for(draws, request), accuracy / 2)
+        # The noise in a product is a share of the greatest eigenvalue, in every direction.
+        least, greatest = self.run.tracker.pilot.extremes
+        noise = self.run.request.precision * greatest / max(least, EPS * greatest)
 
         def root(block: Array, budget: Budget) -> tuple[Array, float]:
             image, error = solver.inverse_root(block, accuracy - change, budget)
-            return image, error + change
+            return image, error + change + noise
 
         return root
 

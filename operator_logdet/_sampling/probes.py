@@ -79,8 +79,8 @@ class Probes:
     def start(self, key: int, first: int, count: int, scheme: Scheme = SIGNS) -> Recurrence:
         """Begin the recurrence on `count` probes of the sequence `key`, from `first` on."""
         if self.bases is not None and all(each.fits(0) for each in self.bases.values()):
-            room = KEPT_BASES - sum(each.bytes(each.steps) for each in self.bases.values())
-            room = memory.at_most(room, _BASES_SHARE)
+            held = sum(each.bytes(each.steps) for each in self.bases.values())
+            room = memory.at_most(KEPT_BASES - held, _BASES_SHARE)
             basis = self.bases[key, first, count] = self.basis(key, first, count, scheme, room)
             return basis
         if self.operator.narrowest == 1 and self.size > _LONG_VECTOR and self.deflation is None:

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from conftest import assert_holds, assert_holds_if_bounded, slow_but
 from families import opaque
 from operator_logdet import (
+    SLQ,
     ConvergenceWarning,
     Gram,
     NotPositiveDefiniteError,
@@ -283,6 +284,13 @@ def test_draws_from_noisy_entries_are_right_or_warn(inverse):
     draws, lower = p.sample(50, inverse=inverse, rng=0), np.linalg.cholesky(K)
     white = draws @ (lower if inverse else np.linalg.inv(lower).T)
     assert abs(white - np.random.default_rng(0).standard_normal((50, 500))).max() < 0.01
+
+
+def test_draws_by_lanczos_count_the_noise_too():
+    A = in_single_precision(covariance(5e-4))
+    p = prepare(A, method=SLQ(probes=4, steps=60), rng=0)
+    with pytest.warns(ConvergenceWarning, match="draws fell short"):
+        p.sample(1, inverse=True, rng=0)
 
 
 @pytest.mark.parametrize("inverse", [False, True])
