@@ -121,7 +121,8 @@ def plan_afresh(problem: Problem, choices: Choices) -> tuple[Outcome, Problem]:
         if outcome.factor and outcome.factor.follows(problem):
             outcome.run.use_mean()
         outcome.run.relax(problem.request.share)
-    return outcome, replace(strict, request=problem.request)
+    # The planner may have found more noise in the entries than the first checks did.
+    return outcome, replace(strict, request=replace(strict.request, share=problem.request.share))
 
 
 def shortfall(slope: Estimate, request: Request) -> float:

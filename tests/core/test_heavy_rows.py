@@ -74,11 +74,12 @@ def test_a_loose_inner_solve_is_named_beside_a_penalty():
 
 
 @pytest.mark.parametrize(("weight", "rtol"), [(1e10, 1e-5), (1e20, 1e-2), (1e30, 1e-4)])
-def test_noise_beside_a_penalty_is_in_the_interval(weight, rtol):
+@pytest.mark.parametrize("call", [logdet, lambda A, **keywords: prepare(A, **keywords).logdet])
+def test_noise_beside_a_penalty_is_in_the_interval(weight, rtol, call):
     M, d = grid(10, centre=2.05), penalty(100, weight)
     inexact = closure(100, lambda x: cg(M, x, rtol=rtol)[0] + d * x)
     with pytest.warns(ConvergenceWarning, match="accurate only to"):
-        result = logdet(inexact, atol=1e-8, method="exact", rng=0)
+        result = call(inexact, atol=1e-8, method="exact", rng=0)
     assert_holds_if_bounded(result, truth(np.linalg.inv(M.toarray()) + np.diag(d)), times=1)
 
 
