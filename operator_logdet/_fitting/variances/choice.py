@@ -48,8 +48,8 @@ class Variances:
 def _merged(by_classes: Diagonal, sampled: Diagonal) -> Diagonal:
     """Take each entry from the classes, if they give it more closely and the samples bear it out.
 
-    The classes have fallen short, so they hold strong couplings. One in 500 of those keeps its
-    sign through ten cycles, which leaves a large error and no spread to show it.
+    The classes have fallen short, so they hold strong couplings. Taking the narrower interval
+    favours the entries whose spread is small by chance, and those have the largest errors.
     """
     gaps = by_classes.values - sampled.values
     room = _AGREEMENT * (np.where(gaps > 0, sampled.above, sampled.below) + by_classes.above)

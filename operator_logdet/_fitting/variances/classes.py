@@ -2,6 +2,12 @@
 
 That errs only by the correlations within a class, and so suits short ones (Tang and Saad, "A
 probing method for computing the diagonal of a matrix inverse", 2012).
+
+An entry's error may be a single coupling. With signs, that would act alike in all N cycles once in
+``2**(N - 1)`` runs, and leave no spread to show it. So each unknown's entries in the first cycles'
+probes are a random point on a sphere, and its variance is the slope of the solutions on them. The
+errors are then spherically symmetric, whatever the couplings, which makes Student's interval exact.
+The slope varies no more than a mean over signs does.
 """
 
 import math
@@ -17,8 +23,8 @@ from ..._sampling import PARTITIONS, STOPPING_MARGIN, Locality, PartitionOffer, 
 from .diagonal import Diagonal
 from .task import BLOCK, Task
 
-#: The fewest cycles of classes. An entry's error may be one coupling with a random sign, and the
-#: spread of fewer cycles would too often miss it.
+#: The fewest cycles of classes. With fewer, Student's tails would leave some of the many entries
+#: far outside their intervals.
 _LEAST_CYCLES = 10
 #: The columns that predict the classes' variance, and the worst entry's multiple of that.
 _COLUMNS, _WORST_ENTRY = 8, 10.0
@@ -68,26 +74,31 @@ class ClassProbing(NamedTuple):
         task, partition = self.task, offer.build(0)
         size, key = task.problem.size, new_key(task.request.rng)
         reduction = task.accuracy / math.sqrt(size / partition.classes)
+        spheres = np.random.default_rng(key).standard_normal((_LEAST_CYCLES, size))
+        spheres /= np.sqrt(np.mean(spheres**2, axis=0))
 
-        def cycle(first: int) -> Array:
+        def cycle(first: int, sizes: Array) -> Array:
             estimates = np.empty(size)
             for span in split_columns(partition.classes, BLOCK):
                 block = empty_block(size, span.stop - span.start)
                 partition.fill(key, first + span.start, block)
-                block /= self.deviations
+                block *= sizes[:, None] / self.deviations
                 rows = partition.rows(span.start, block.shape[1])
                 where = rows, partition.labels[rows] - span.start
                 estimates[rows] = self._solve(block, reduction)[where].real / block[where]
             return estimates
 
-        mean, squares, cycles, result = np.zeros(size), np.zeros(size), 0, None
+        (mean, squares, weights), cycles, result = np.zeros((3, size)), 0, None
         with suppress(OutOfMatvecsError):
             while True:
-                # This is Welford's update of the mean and of the squared deviations from it.
-                estimates = cycle(cycles * partition.classes)
-                cycles, change = cycles + 1, estimates - mean
-                mean += change / cycles
-                squares += change * (estimates - mean)
+                sizes = spheres[cycles] if cycles < _LEAST_CYCLES else np.ones(size)
+                estimates = cycle(cycles * partition.classes, sizes)
+                # This is Welford's update, with the weights of least squares. Once the spheres are
+                # complete, those add up to the number of cycles.
+                cycles, change, before = cycles + 1, estimates - mean, weights
+                weights = before + sizes**2
+                mean += change * (shares := sizes**2 / weights)
+                squares += change**2 * shares * before
                 if cycles < _LEAST_CYCLES:
                     continue
                 errors = np.sqrt(squares / (cycles * (cycles - 1)))
