@@ -146,6 +146,9 @@ class _FastKernel(Operator):
     def product_error(self, block: Array, product: Array) -> float:
         return self._product.product_error(block, product)
 
+    def row_errors(self, block: Array, product: Array) -> tuple[Array, Array]:
+        return self._product.row_errors(block, product)
+
     def diagonal(self) -> Array | None:
         return self.exact.diagonal()
 

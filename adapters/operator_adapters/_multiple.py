@@ -51,6 +51,9 @@ class Multiple(Operator):
     def product_error(self, block: Array, product: Array) -> float:
         return abs(self.factor) * self.inner.product_error(block, product / self.factor)
 
+    def row_errors(self, block: Array, product: Array) -> tuple[Array, Array] | None:
+        return self.inner.row_errors(self.factor * block, product)
+
     def split_along(self, other: Operator) -> tuple[float, Operator] | None:
         split = self.inner.split_along(other)
         return split and (self.factor * split[0], Multiple(split[1], self.factor))

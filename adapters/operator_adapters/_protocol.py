@@ -237,6 +237,10 @@ class Operator(LinearOperator, ABC):
         """Estimate how far an `approximated` operator's `product` with `block` is from exact."""
         return 0.0
 
+    def row_errors(self, block: Array, product: Array) -> tuple[Array, Array] | None:
+        """Return a fair sample of rows, and on them such a `product` less the exact one."""
+        return None
+
     def split_along(self, other: "Operator") -> "tuple[float, Operator] | None":
         """Return c and R, if this is known to be ``c * other + R`` for a far cheaper R."""
         return None

@@ -94,10 +94,14 @@ class Gradient:
     def estimates(self, recipe: Recipe, request: Request) -> Attempt:
         """Return the estimates, which are the value's own slopes if `recipe` is the value's."""
         route, found, is_shallow = self._route, {}, False
-        groups = self._groups(recipe)
+        groups, scale = self._groups(recipe), route.scale
+
+        def tolerance(trace: float) -> float:
+            return 0.0 if request.has_default_tolerance else scale * request.target(trace / scale)
+
         for left, (indices, sampler) in zip(range(len(groups), 0, -1), groups.items(), strict=True):
             with request.budget.portion(left if request.budget.chosen else 1):
-                slopes, used, guard = sampler.slopes(recipe)
+                slopes, used, guard = sampler.slopes(recipe, tolerance)
             method, value = used.words(), route.run.recipe()
             if (used.draws, used.design) != (value.draws, value.design):
                 method += ", which are not the value's"

@@ -15,9 +15,10 @@ import numpy as np
 
 from operator_adapters import Array, Operator, column_dots, empty_block, require_finite, safe_norm
 
-from .._core import Bracket, Budget, Request
-from .._problem import Problem, least_eigenvalue
+from .._core import Bracket, Request
+from .._problem import Problem
 from .._sampling import SIGNS, STOPPING_MARGIN, Moments, new_key
+from .product_errors import RESOLVED, product_errors
 from .solvers import IterativeSolver
 
 #: The width of a block, which a kernel multiplies as quickly as one column.
@@ -31,9 +32,6 @@ _LOST_SHARE = 0.02
 _SECOND_TERM = 1.3
 #: The fewest probes that are solved for.
 _LEAST_SOLVED = 12
-#: A probe has about ``1 / sqrt(n)`` of its norm on each eigenvector. Its residual is cut to this
-#: share of that, so that no small eigenvalue can have been missed.
-_RESOLVED = 0.03
 #: The norm of ``C @ inv(B)`` is taken to be at most this multiple of that of C.
 _MOST_STRETCH = 2.0
 
@@ -63,12 +61,12 @@ class Scores:
         request: Request,
     ) -> None:
         self._solver, self._problem, self._directions = solver, problem, directions
-        self._budget: Budget = request.budget
+        self._request, self._budget = request, request.budget
         self._key, self._confidence = new_key(request.rng), request.confidence
         self._plain, self._solved = ([Moments() for _ in directions] for _ in range(2))
-        self._reduction = _RESOLVED / problem.size**0.5
-        #: An estimate of the Frobenius norm of each C.
-        self._norms = np.zeros(len(directions))
+        self._reduction = RESOLVED / problem.size**0.5
+        #: Estimates of the Frobenius norm of each C, and of that of C less its mean eigenvalue.
+        self._norms, self._centred = np.zeros((2, len(directions)))
 
     def _probes(self, count: int) -> Array:
         SIGNS.fill(self._key, self._plain[0].count, signs := empty_block(self._problem.size, count))
@@ -81,9 +79,12 @@ class Scores:
         changes = None if solutions is None else sides.leave(solutions - signs)
         for index, (_, rest) in enumerate(self._directions):
             require_finite(image := rest.multiply(left), "the product of a derivative")
+            forms = column_dots(left, image)
             if not self._plain[index].count:
-                self._norms[index] = safe_norm(sides.enter(image)) / signs.shape[1] ** 0.5
-            self._plain[index].add(column_dots(left, image))
+                whole, root = sides.enter(image), signs.shape[1] ** 0.5
+                self._norms[index] = safe_norm(whole) / root
+                self._centred[index] = safe_norm(whole - forms.mean() / len(signs) * signs) / root
+            self._plain[index].add(forms)
             if changes is not None:
                 self._solved[index].add(column_dots(changes, image))
 
@@ -100,7 +101,8 @@ class Scores:
     @property
     def means(self) -> Array:
         """The traces so far."""
-        return np.array([self._trace(index).value for index in range(len(self._directions))])
+        each = zip(self._directions, self._plain, self._solved, strict=True)
+        return np.array([d.multiple * self._problem.size + a.mean + b.mean for d, a, b in each])
 
     def traces(self, draws: int, decrement: float) -> tuple[list[Bracket], str]:
         """Return the traces for a likelihood of so many `draws`, and the probes in words.
@@ -120,16 +122,22 @@ class Scores:
             else:
                 self._add(signs)
         words = f"{plain[0].count} probes, {solved[0].count} of them solved for"
-        return list(map(self._trace, range(len(plain)))), words
+        return [Bracket(m, e, e) for m, e in zip(self.means, self._errors(), strict=True)], words
 
-    def _trace(self, index: int) -> Bracket:
-        problem, (multiple, rest) = self._problem, self._directions[index]
-        levels, root = (self._plain[index], self._solved[index]), problem.size**0.5
-        error = STOPPING_MARGIN * sum(each.half_width(self._confidence) for each in levels)
-        # Cauchy and Schwarz bound what the solves' residuals and the fast products leave out.
-        change = root * (self._reduction + problem.request.distortion)
-        error += _MOST_STRETCH * self._norms[index] * change
-        error += root * rest.defect / least_eigenvalue(problem.operator) if rest.defect else 0.0
+    def _errors(self) -> Array:
+        problem, rests = self._problem, [rest for _, rest in self._directions]
         if self._budget.left < _BLOCK * problem.operator.products:
-            error = math.inf  # Some solve may have been cut short.
-        return Bracket(multiple * problem.size + sum(each.mean for each in levels), error, error)
+            return np.full(len(rests), math.inf)  # Some solve may have been cut short.
+        first, second = (
+            np.array([each.half_width(self._confidence) for each in level])
+            for level in (self._plain, self._solved)
+        )
+        # The two means share only the probes that were solved for, which bounds their correlation.
+        shared = math.sqrt(self._solved[0].count / self._plain[0].count)
+        errors = np.hypot(first + shared * second, math.sqrt(1 - shared**2) * second)
+        errors *= STOPPING_MARGIN
+        # Cauchy and Schwarz bound what a solve's residual leaves out. It is orthogonal to the
+        # solution, so a multiple of the identity in C meets it only in the second order.
+        errors += _MOST_STRETCH * RESOLVED * (self._centred + self._reduction * self._norms)
+        norms = _MOST_STRETCH * self._norms
+        return errors + product_errors(self._solver, problem, rests, norms, errors, self._request)

@@ -1,7 +1,7 @@
 """Contracting the pairs with derivatives probe by probe, which gives each an interval."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
@@ -13,7 +13,7 @@ from operator_adapters import Array, Operator, column_dots, empty_block, require
 
 from .._core import SLQ, OutOfMatvecsError
 from .._krylov import Inverse
-from .._problem import Problem, least_eigenvalue
+from .._problem import Problem
 from .._sampling import (
     DEEP,
     ENOUGH_FOR_SPREAD,
@@ -33,15 +33,18 @@ from .._sampling import (
 )
 from .depth import deep_probes_within, guard_block, price
 from .pairs import PairedProbes, level_polynomial
+from .product_errors import Following, product_errors
+from .solvers import IterativeSolver
 
-#: A factor that follows a derivative brings a fast product's error in this many times.
-_FOLLOWING = 3
 #: The quadrature's error is read from a comparison with this share of the depth.
 _EARLIER = 0.75
 #: It is taken to fall by at least this factor between those two depths.
 _SLOWEST = 0.9
 #: The probes that show how large a derivative is, and the steps that estimate its norm.
 _SIZE_PROBES, _POWER_STEPS = 2, 4
+#: Classes are probed again while what they may hide exceeds this many standard errors, up to the
+#: most cycles.
+_DOUBT, _MOST_CYCLES = 2.5, 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,6 +106,33 @@ class _Forms(NamedTuple):
     def joined(blocks: list["_Forms"]) -> "_Forms":
         values, dropped, ranks = zip(*blocks, strict=True)
         return _Forms(np.hstack(values), np.hstack(dropped), max(ranks))
+
+
+class _Means(NamedTuple):
+    """The sums of the levels' means, with their half-widths and their standard errors."""
+
+    values: Array
+    widths: Array
+    errors: Array
+    #: The share of a probe's derivative that was left out.
+    dropped: float
+
+
+class _Hidden(NamedTuple):
+    """Twice what rare strong couplings within a class may add to one cycle."""
+
+    #: Those that a check has seen, A's or a derivative's; and one of A's that it would not show.
+    seen: Array
+    unseen: Array
+
+    def after(self, cycles: int) -> Array:
+        """Return the half-width that is left for them after so many `cycles`.
+
+        A coupling stays out of the spread only while its sign is the same, and each cycle halves
+        that chance. For one that nothing has shown, the allowance falls as the root of the chance.
+        """
+        share = min(cycles**-0.5, 2 ** ((3 - cycles) / 2))
+        return np.hypot(self.seen / math.sqrt(cycles), share * self.unseen)
 
 
 class Slopes(NamedTuple):
@@ -179,8 +209,13 @@ class Sampler:
         """Pay for the way back to the remainder, which multiplies by A unless that is Hermitian."""
         self._budget.spend(columns * len(self.probes.derivatives) * self.probes.adjoint_matvecs)
 
-    def slopes(self, recipe: Recipe) -> tuple[Slopes, Recipe, int]:
-        """Return the slopes, their recipe (another on a short budget), and the guard's depth."""
+    def slopes(
+        self, recipe: Recipe, tolerance: Callable[[float], float]
+    ) -> tuple[Slopes, Recipe, int]:
+        """Return the slopes, their recipe (another on a short budget), and the guard's depth.
+
+        `tolerance` gives the error that will do for a trace, or zero if none was named.
+        """
         probes, budget, control = self.probes, self._budget, recipe.control
         # A derivative's interval rests on the spread alone, which takes more probes than a value.
         uniform = sum(draw.probes for draw in recipe.draws if draw.scheme is UNIFORM)
@@ -200,19 +235,24 @@ class Sampler:
         forms = self._sample(wider, wider.draws)
         weighted = zip(forms, recipe.weights(), strict=False)  # The value's own draws come first.
         of_value = sum(each.values @ weights for each, weights in weighted)
-        mean, sampling, dropped = self._means(wider, forms)
-        rule = Inverse.like(probes.logarithm).integrate(probes.basis_of(guard).advance(guard.depth))
-        quadrature = self._quadrature(wider, guard) + typical * dropped * rule.values.mean()
-        fixed = typical * rule.rounding.mean() + self._product_errors()
+        means = self._means(wider, forms)
+        block = probes.basis_of(guard).advance(guard.depth)
+        rule = replace(Inverse.like(probes.logarithm), distortion=0.0).integrate(block)
+        quadrature = self._quadrature(wider, guard) + typical * means.dropped * rule.values.mean()
+        if wider.classes:
+            allowed = np.array([tolerance(trace) for trace in self._known + means.values])
+            means = self._with_hidden(wider, means, allowed)
+        mean, sampling = means.values, STOPPING_MARGIN * means.widths
+        least = max(block.extremes[0], probes.logarithm.noise(block))
+        fixed = typical * rule.rounding.mean() + self._product_errors(wider, least, sampling)
         # The exact trace has no part in a recipe that has lost its polynomials.
         known = self._known if recipe.control is control or probes.matrix else 0 * self._known
         slopes = Slopes(known + of_value, known + mean, sampling, quadrature, fixed)
         return slopes, recipe, guard.depth
 
-    def _means(self, recipe: Recipe, forms: list[_Forms]) -> tuple[Array, Array, float]:
-        """Return the sum of the levels' means, its half-width, and the share that was left out."""
+    def _means(self, recipe: Recipe, forms: list[_Forms]) -> _Means:
         confidence, count = self._request.confidence, len(self.probes.derivatives)
-        means, widths, dropped = np.zeros(count), np.zeros(count), 0.0
+        (means, widths, errors), dropped = np.zeros((3, count)), 0.0
         for level in *range(len(recipe.design.depths)), DEEP:
             drawn = [
                 (d, each) for d, each in zip(recipe.draws, forms, strict=True) if d.level == level
@@ -231,12 +271,27 @@ class Sampler:
                 width = math.inf if is_blind and level == DEEP else moments.half_width(confidence)
                 means[index] += moments.mean
                 widths[index] = math.hypot(widths[index], width)
-        if recipe.classes:
-            widths = np.hypot(widths, self._hidden_in_classes(recipe))
-        return means, STOPPING_MARGIN * widths, dropped
+                errors[index] = math.hypot(errors[index], moments.standard_error())
+        return _Means(means, widths, errors, dropped)
 
-    def _hidden_in_classes(self, recipe: Recipe) -> Array:
-        """Return what rare strong couplings within a class, A's or a derivative's, may add."""
+    def _with_hidden(self, recipe: Recipe, means: _Means, allowed: Array) -> _Means:
+        """Allow for what the classes may hide, after more cycles if that would dominate.
+
+        It does for a derivative that acts on a few rows, which has little error of its own.
+        """
+        hidden, classes = self._hidden_in_classes(recipe), recipe.design.classes
+        cycles, longer = recipe.counts[0] // classes, recipe
+        harmless = np.maximum(_DOUBT * means.errors, allowed / 2)
+        while cycles < _MOST_CYCLES and any(hidden.after(cycles) > harmless):
+            more = longer.with_counts([(cycles + 1) * classes, *recipe.counts[1:]])
+            if 2 * self.price(more._replace(classes=None)) > self._budget.left:
+                break
+            cycles, longer = cycles + 1, more
+        if longer is not recipe:
+            means = self._means(longer, self._sample(longer, longer.draws))
+        return means._replace(widths=np.hypot(means.widths, hidden.after(cycles)))
+
+    def _hidden_in_classes(self, recipe: Recipe) -> _Hidden:
         assert recipe.classes is not None
         priced, (_, other), key, *_ = recipe.classes
         partition: Any = next(draw.scheme for draw in recipe.draws if draw.level == 0)
@@ -247,7 +302,7 @@ class Sampler:
             check = DiagonalCheck(rough, key, dispatcher, self._budget)
             seen = check.errors(partition, other, len(self.probes.derivatives))
         unseen = recipe.design.unseen * np.ptp(slope.heights()) * self._sizes[1]
-        return np.hypot(seen, unseen) / math.sqrt(recipe.counts[0] // partition.classes)
+        return _Hidden(np.array(seen), unseen)
 
     def _quadrature(self, recipe: Recipe, guard: Draw) -> Array:
         """Estimate the deep probes' quadrature error, from the guard's samples at two depths.
@@ -285,11 +340,14 @@ class Sampler:
             sizes = self.probes.norms()
         return share * np.array(changes) + sizes * now
 
-    def _product_errors(self) -> Array:
-        """Bound what fast products add beyond the run's own count, by Frobenius norms."""
-        problem, errors = self._problem, np.array([dA.defect for dA in self.probes.derivatives])
-        if errors.any():
-            errors *= problem.size**0.5 / least_eigenvalue(problem.operator)
-        if self.probes.matrix:
-            errors += _FOLLOWING * problem.size * problem.request.distortion * self._sizes[0]
-        return errors
+    def _product_errors(self, recipe: Recipe, least: float, sampling: Array) -> Array:
+        """Return what fast products add, given the remainder's `least` eigenvalue."""
+        probes, control, following = self.probes, recipe.control, None
+        if probes.changes:
+            slope = Polynomial(control.domain, control.coefficients[0]).derivative()
+            following = Following(probes.changes, slope.coefficients[0])
+        solver = IterativeSolver(probes.operator, probes.sides, False)
+        norms = probes.size**0.5 * self._sizes[0] / least
+        return product_errors(
+            solver, self._problem, probes.derivatives, norms, sampling, self._request, following
+        )

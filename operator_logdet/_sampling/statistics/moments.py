@@ -37,6 +37,8 @@ class Moments:
         self.count = total
 
     def standard_error(self) -> float:
+        if self.count < 2:
+            return math.inf
         return self._deviation / math.sqrt(self.count * (self.count - 1))
 
     def half_width(self, confidence: float) -> float:
@@ -92,13 +94,21 @@ class ClassMoments:
         repeated = self._counts > 1
         return self._squares[repeated] / np.sqrt(self._counts[repeated] - 1)
 
+    def _errors(self) -> Array:
+        """Return what each repeated class adds to the standard error, with its share of others."""
+        counts = self._counts[self._counts > 1]
+        others = len(self._counts) - len(counts)
+        return self.deviations() * np.sqrt(1 / counts + others / len(counts))
+
+    def standard_error(self) -> float:
+        return math.hypot(*self._errors().tolist())
+
     def half_width(self, confidence: float) -> float:
         """Return the half-width of the sum, once every class has been probed."""
-        counts, deviations = self._counts[self._counts > 1], self.deviations()
-        if not (unit := deviations.max()):
+        counts, errors = self._counts[self._counts > 1], self._errors()
+        if not (unit := errors.max()):
             return 0.0
-        others = len(self._counts) - len(counts)
-        terms = (deviations / unit) ** 2 * (1 / counts + others / len(counts))
+        terms = (errors / unit) ** 2
         # A few classes may carry most of the variance, so use effective degrees of freedom
         # (Satterthwaite, "An approximate distribution of estimates of variance components", 1946).
         freedom = terms.sum() ** 2 / (terms**2 / (counts + 1)).sum() - 2

@@ -37,6 +37,8 @@ _QUICK = {1: 3e6, 2: 8e6, 3: 1e8}
 #: The number of exact rows that check the fast product, and the safety factor on an error that is
 #: estimated from so few.
 _CHECKED_ROWS, _MARGIN = 256, 1.5
+#: The exact rows that measure what the error does to a trace, for which a norm is not enough.
+_MEASURED_ROWS = 1024
 #: The most trees that are tried, each more accurate than the one before.
 _ATTEMPTS = 3
 
@@ -199,14 +201,21 @@ class Multipole:
         for stage in self._stages:
             run(add_direct, *stage.direct, self._points, self._profile, *work)
 
-    def product_error(self, block: Array, product: Array, rng: Any = 0) -> float:
-        """Estimate the Frobenius norm of the error in its `product`, from a few exact rows."""
-        size, points, count = self.size, self._points.T[: self.size], _CHECKED_ROWS
+    def row_errors(
+        self, block: Array, product: Array, rng: Any = 0, count: int = _MEASURED_ROWS
+    ) -> tuple[Array, Array]:
+        """Return a few rows, and on them its `product` with `block` less the exact one."""
+        size, points = self.size, self._points.T[: self.size]
         # The tree's order follows space, so evenly spaced rows see every region.
         rows, ordered = spread_indices(size, count, np.random.default_rng(rng)), block[self._order]
         exact = rectangular_product(points[rows], points, self._profile, ordered)
         exact += self._noise[rows, None] * ordered[rows]
-        return _MARGIN * math.sqrt(size / count) * safe_norm(product[self._order[rows]] - exact)
+        return self._order[rows], product[self._order[rows]] - exact
+
+    def product_error(self, block: Array, product: Array, rng: Any = 0) -> float:
+        """Estimate the Frobenius norm of the error in its `product`, from a few exact rows."""
+        rows, errors = self.row_errors(block, product, rng, _CHECKED_ROWS)
+        return _MARGIN * math.sqrt(self.size / len(rows)) * safe_norm(errors)
 
     def measured_error(self) -> float:
         """Estimate the Frobenius norm of the matrix's own error, from its product with signs."""

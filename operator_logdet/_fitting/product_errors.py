@@ -1,0 +1,118 @@
+"""What fast products change a gradient's traces by.
+
+If the products with A and dA are off by E and dE, then to first order the trace is off by::
+
+    tr(inv(A) @ dE) - tr(E @ inv(A) @ dA @ inv(A))
+
+Frobenius norms bound both terms. But the bound is reached only by an error on the diagonal, where a
+fast product is most accurate, and it may be many times the error of sampling. The terms are then
+measured, with a few probes and some exact rows.
+
+A factor M that follows the derivative has ``M @ M.H`` near the inverse, and leaves a remainder
+whose trace is taken from exact entries. That takes out the same two terms with ``M @ M.H`` for the
+inverse, which is most of them.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from operator_adapters import Array, Operator, empty_block
+
+from .._core import Request
+from .._problem import Problem, least_eigenvalue
+from .._sampling import SIGNS, Moments, quantile
+from .solvers import IterativeSolver
+
+#: The bound is kept while it is below this share of the other errors.
+_NEGLIGIBLE = 0.3
+#: The probes that measure the terms.
+_PROBES = 8
+#: A probe has about ``1 / sqrt(n)`` of its norm on each eigenvector. Its residual is cut to this
+#: share of that, so that no small eigenvalue can have been missed.
+RESOLVED = 0.03
+
+
+class Following(NamedTuple):
+    """The change in M along each derivative, and the weight on the remainder's exact trace."""
+
+    changes: Sequence[Operator]
+    weight: float
+
+
+def product_errors(
+    solver: IterativeSolver,
+    problem: Problem,
+    derivatives: Sequence[Operator],
+    norms: Array,
+    others: Array,
+    request: Request,
+    following: Following | None = None,
+) -> Array:
+    """Return the error that fast products add to each trace, beside the `others` that it has.
+
+    `norms` has the Frobenius norms of ``inv(A) @ dA``.
+    """
+    root, defects = problem.size**0.5, np.array([dA.defect for dA in derivatives])
+    change = root * problem.request.distortion
+    bounds = change * norms if change else np.zeros(len(norms))
+    if defects.any():
+        bounds += root * defects / least_eigenvalue(problem.operator)
+    if not problem.definite or not any(bounds > _NEGLIGIBLE * others):
+        return bounds
+    with request.budget.portion(2):
+        measured = _measured(solver, problem.operator, derivatives, request, following)
+    if measured is None:
+        return bounds
+    # Any rows that the exact ones may well all have missed keep their share of the bound. So do the
+    # terms of second order.
+    terms, rows = measured
+    missed = math.sqrt(-math.log1p(-request.confidence) / rows)
+    return np.minimum(bounds, terms + (missed + change) * bounds)
+
+
+def _measured(
+    solver: IterativeSolver,
+    operator: Operator,
+    derivatives: Sequence[Operator],
+    request: Request,
+    following: Following | None,
+) -> tuple[Array, int] | None:
+    """Return the most that the terms may add up to, and the number of rows that showed it."""
+    size, budget = operator.shape[0], request.budget
+    # This is more than a step of conjugate gradients takes.
+    step = 4 * _PROBES * operator.products
+    if budget.left < step:
+        return None
+    budget.spend(_PROBES * operator.products)
+    SIGNS.fill(0, 0, signs := empty_block(size, _PROBES))
+    # The mean of ``left @ right.H`` is the inverse.
+    right = solver.sides.leave(signs)
+    if (own := operator.row_errors(right, operator.multiply(right))) is None:
+        return None
+    reductions = np.full(_PROBES * len(derivatives), RESOLVED / size**0.5)
+    left = solver.sides.leave(solver.solve_remainder(signs, reductions, budget))
+    images = [dA.multiply(left) for dA in derivatives]
+    solutions = np.hsplit(solver.solve(np.hstack(images), reductions, budget), len(images))
+    if budget.left < step:
+        return None  # Some solve may have been cut short.
+    if following:
+        left = left - following.weight * right
+        for solution, dM in zip(solutions, following.changes, strict=True):
+            solution += 2 * following.weight * dM.multiply(signs)
+    terms = np.array([_form(each, *own, request.confidence) for each in solutions])
+    for index, dA in enumerate(derivatives):
+        if dA.defect and (errors := dA.row_errors(right, dA.multiply(right))):
+            terms[index] += _form(left, *errors, request.confidence)
+    return terms, len(own[0])
+
+
+def _form(block: Array, rows: Array, errors: Array, confidence: float) -> float:
+    """Bound the mean inner product of the columns of `block` with errors known on some `rows`."""
+    terms = len(block) * (block[rows].conj() * errors).real
+    (by_row := Moments()).add(terms.mean(axis=1))
+    (by_probe := Moments()).add(terms.mean(axis=0))
+    of_probes = quantile(confidence, by_probe.count - 1) * by_probe.standard_error()
+    return abs(by_row.mean) + max(by_row.half_width(confidence), of_probes)
