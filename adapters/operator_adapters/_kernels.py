@@ -133,7 +133,7 @@ class _FastKernel(Operator):
 
     narrowest = WIDTH
 
-    def __init__(self, exact: Operator, product: Multipole, defect: float) -> None:
+    def __init__(self, exact: _KernelMatrix, product: Multipole, defect: float) -> None:
         super().__init__(float, exact.shape, product.cost / WIDTH)
         self.exact, self._product, self.defect = exact, product, defect
 
@@ -147,7 +147,8 @@ class _FastKernel(Operator):
         return self._product.product_error(block, product)
 
     def row_errors(self, block: Array, product: Array) -> tuple[Array, Array]:
-        return self._product.row_errors(block, product)
+        rows, exact = self._product.exact_rows(block)
+        return rows, product[rows] - exact - self.exact._noise[rows, None] * block[rows]
 
     def diagonal(self) -> Array | None:
         return self.exact.diagonal()
