@@ -143,7 +143,7 @@ class _FastKernel(Operator):
 
     narrowest = WIDTH
 
-    def __init__(self, exact: Operator, product: Multipole, defect: float) -> None:
+    def __init__(self, exact: _KernelMatrix, product: Multipole, defect: float) -> None:
         super().__init__(float, exact.shape, product.cost / WIDTH)
         self.exact, self._product, self.defect = exact, product, defect
 
@@ -155,6 +155,10 @@ class _FastKernel(Operator):
 
     def product_error(self, block: Array, product: Array) -> float:
         return self._product.product_error(block, product)
+
+    def row_errors(self, block: Array, product: Array) -> tuple[Array, Array]:
+        rows, exact = self._product.exact_rows(block)
+        return rows, product[rows] - exact - self.exact._noise[rows, None] * block[rows]
 
     def diagonal(self) -> Array | None:
         return self.exact.diagonal()

@@ -40,6 +40,8 @@ _QUICK = {1: 3e6, 2: 8e6, 3: 1e8}
 #: The number of exact rows that check the fast product, and the safety factor on an error that is
 #: estimated from so few.
 _CHECKED_ROWS, _MARGIN = 256, 1.5
+#: The exact rows that measure what the error does to a trace, for which a norm is not enough.
+_MEASURED_ROWS = 1024
 #: The most trees that are tried, each more accurate than the one before.
 _ATTEMPTS = 3
 
@@ -202,14 +204,23 @@ class Multipole:
         for stage in self._stages:
             run(add_direct, *stage.direct, self._points, self._profile, *work)
 
+    def exact_rows(
+        self, block: Array, rng: Any = 0, count: int = _MEASURED_ROWS
+    ) -> tuple[Array, Array]:
+        """Return a few rows, and on them the kernel's exact product with `block`, without noise."""
+        points = self._points.T[: self.size]
+        # The tree's order follows space, so evenly spaced rows see every region.
+        rows = spread_indices(self.size, count, np.random.default_rng(rng))
+        exact = rectangular_product(points[rows], points, self._profile, block[self._order])
+        return self._order[rows], exact
+
     def product_error(self, block: Array, product: Array, rng: Any = 0) -> float:
         """Estimate the Frobenius norm of the error in its `product`, from a few exact rows."""
-        size, points, count = self.size, self._points.T[: self.size], _CHECKED_ROWS
-        # The tree's order follows space, so evenly spaced rows see every region.
-        rows, ordered = spread_indices(size, count, np.random.default_rng(rng)), block[self._order]
-        exact = rectangular_product(points[rows], points, self._profile, ordered)
-        exact += self._noise[rows, None] * ordered[rows]
-        return _MARGIN * math.sqrt(size / count) * safe_norm(product[self._order[rows]] - exact)
+        rows, exact = self.exact_rows(block, rng, _CHECKED_ROWS)
+        noise = np.empty(self.size)
+        noise[self._order] = self._noise
+        exact += noise[rows, None] * block[rows]
+        return _MARGIN * math.sqrt(self.size / len(rows)) * safe_norm(product[rows] - exact)
 
     def measured_error(self) -> float:
         """Estimate the Frobenius norm of the matrix's own error, from its product with signs."""
