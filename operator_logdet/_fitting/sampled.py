@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import EPS, Array, Operator, convert, entry_rows
+from operator_adapters import EPS, Array, Operator, convert, entry_rows, memory
 
 from .._core import SLQ, Bracket, Budget, Estimate, OutOfMatvecsError, Request, Route, costs
 from .._krylov import Inverse, logarithm_of
@@ -37,6 +37,10 @@ from .variances import Diagonal, Task, Variances, samples_for
 
 #: The blocks of vectors that a solve or a draw holds at once.
 _BLOCKS_OF_A_SOLVE = 10
+#: The columns of the blocks in which variances and a likelihood's traces are sampled.
+_USUAL_WIDTH = 16
+#: The vectors that sampling the variances holds beside its blocks.
+_VECTORS_OF_VARIANCES = 30
 #: The most times that a gradient's recipe is enlarged.
 _MOST_ROUNDS = 6
 #: It then aims this far below the tolerance, since the spread is only roughly known.
@@ -117,7 +121,9 @@ class Sampled(KeptRoute):
         solver, change = self._within(solver, _PRODUCT_SHARE * min(rtol, 1.0))
         request = replace(request, share=request.share * (1 - 2 * change / min(rtol, 1.0)))
         project = nullspace.project if nullspace else np.asarray
-        variances = Variances(Task(solver, self.problem, project, request))
+        memory.require(_VECTORS_OF_VARIANCES * 8 * size, "Sampling the variances")
+        width = min(self.widest, _USUAL_WIDTH)
+        variances = Variances(Task(solver, self.problem, project, request, width))
         problem = self.problem_for((convert(sp.eye_array(size)),), request)
         if exact := self._factorized(problem, variances.cost):
             return exact.inverse_diagonal(nullspace, request)
@@ -129,7 +135,8 @@ class Sampled(KeptRoute):
         return IterativeSolver.of(self.problem, sampling, self.choices.may_precondition)
 
     def strong_solver(self) -> IterativeSolver | None:
-        return self._solver if self._solver.is_strong and not self.fixed else None
+        is_usable = self._solver.is_strong and not self.fixed and self.widest >= _USUAL_WIDTH
+        return self._solver if is_usable else None
 
     def repeat(self, problem: Problem, choices: Choices) -> Outcome | None:
         fixed, request = self.fixed, problem.request

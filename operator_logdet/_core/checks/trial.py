@@ -26,8 +26,10 @@ _BEYOND_NOISE = 0.05
 _ROUNDING = 1e3
 #: Rows are uneven if their sizes differ by more than this factor.
 UNEVEN = 100
-#: A row that is this many times as heavy as a typical one has a penalty.
+#: A row that is this many times as heavy as an ordinary one has a penalty.
 _PENALTY = 1e6
+#: This quantile of the sizes stands for an ordinary row, since most rows may have a penalty.
+_LIGHT = 0.1
 
 
 def relative(errors: Array, sizes: Array) -> Array:
@@ -145,12 +147,12 @@ class Trial:
     def evening(self) -> Array:
         """Return factors that even out the rows, if the columns take their own too.
 
-        A typical factor is 1, so that the vectors keep a size at which single precision is safe
-        and at which a nonlinear map shows.
+        An ordinary row's factor is about 1, so that the vectors keep a size at which single
+        precision is safe and at which a nonlinear map shows.
         """
         is_nonzero = self.sizes > 0
         roots = np.sqrt(self.sizes, out=np.ones(len(is_nonzero)), where=is_nonzero)
-        return np.where(is_nonzero, np.median(roots[is_nonzero]) / roots, 1.0)
+        return np.where(is_nonzero, np.quantile(roots[is_nonzero], _LIGHT) / roots, 1.0)
 
     def evened(self, columns: Array | None) -> "Trial":
         """Return a trial of three more products, with the rows evened and these `columns`."""
@@ -165,12 +167,12 @@ class Trial:
     def penalties(self) -> Array | None:
         """Return a diagonal that is 1 but for the rows with a penalty, if there are any.
 
-        There it is the row's size over a typical one, which is exact if the diagonal dominates.
+        There it is the row's size over an ordinary one's, which is exact if the diagonal dominates.
         """
         if not self.is_uneven:
             return None
         sizes = safe_norm(self.images[:2], axis=0) / safe_norm(self.vectors[:2], axis=0)
-        typical = np.median(sizes)
+        typical = np.quantile(sizes, _LIGHT)
         if not sizes.max() > _PENALTY * typical > 0:
             return None
         return np.where(sizes > _PENALTY**0.5 * typical, sizes / typical, 1.0)

@@ -21,7 +21,7 @@ from operator_adapters import Array, empty_block, split_columns, spread_indices,
 from ..._core import OutOfMatvecsError
 from ..._sampling import PARTITIONS, STOPPING_MARGIN, Locality, PartitionOffer, new_key
 from .diagonal import Diagonal
-from .task import BLOCK, Task
+from .task import Task
 
 #: The fewest cycles of classes. With fewer, Student's tails would leave some of the many entries
 #: far outside their intervals.
@@ -43,7 +43,7 @@ class ClassProbing(NamedTuple):
     solve_cost: float
 
     def _solve(self, block: Array, reduction: float) -> Array:
-        solver, _, project, request = self.task
+        solver, project, request = self.task.solver, self.task.project, self.task.request
         solution = solver.solve(project(block), np.full(block.shape[1], reduction), request.budget)
         if request.budget.left < block.shape[1] * solver.remainder.products:
             raise OutOfMatvecsError
@@ -53,8 +53,10 @@ class ClassProbing(NamedTuple):
         """Predict from a few columns of the inverse which classes would do, and their cost."""
         task, size = self.task, self.task.problem.size
         indices = spread_indices(size, _COLUMNS, task.request.rng)
-        columns = self._solve(unit_columns(size, indices) / self.deviations, _ROUGHLY)
-        squares = abs(columns / self.deviations) ** 2
+        squares = np.empty((size, _COLUMNS))
+        for span in split_columns(_COLUMNS, task.width):
+            columns = self._solve(unit_columns(size, indices[span]) / self.deviations, _ROUGHLY)
+            squares[:, span] = abs(columns / self.deviations) ** 2
         squares[indices, np.arange(_COLUMNS)] = 0.0
         locality = Locality(indices, squares, task.problem.entries, size // _SMALLEST_CLASS)
         allowed = (task.tolerance / STOPPING_MARGIN / task.quantile(_LEAST_CYCLES - 1)) ** 2
@@ -79,7 +81,7 @@ class ClassProbing(NamedTuple):
 
         def cycle(first: int, sizes: Array) -> Array:
             estimates = np.empty(size)
-            for span in split_columns(partition.classes, BLOCK):
+            for span in split_columns(partition.classes, task.width):
                 block = empty_block(size, span.stop - span.start)
                 partition.fill(key, first + span.start, block)
                 block *= sizes[:, None] / self.deviations

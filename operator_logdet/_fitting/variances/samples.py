@@ -16,7 +16,7 @@ from ..._core import OutOfMatvecsError, costs
 from ..._sampling import SIGNS, new_key
 from .diagonal import Diagonal
 from .polynomial_root import PolynomialRoot, polynomial_root
-from .task import BLOCK, Task
+from .task import Task
 
 #: The fewest true samples.
 _LEAST_SAMPLES = 32
@@ -38,6 +38,7 @@ class SquaredSamples:
 
     def __init__(self, task: Task) -> None:
         self._task, self._budget, self._key = task, task.request.budget, new_key(task.request.rng)
+        self._width = task.width
         #: The numbers of all the samples, and of the true ones among them.
         self._count = self._true_count = 0
         #: Each row's sum of squares of all the near samples. Then, over the true ones: that of the
@@ -60,20 +61,22 @@ class SquaredSamples:
         """Multiply by the remainder's inverse square root. Also return the relative error."""
         solver, budget, accuracy = self._task.solver, self._budget, self._task.accuracy / 2
         if root := self._polynomial:
-            budget.spend(root.polynomial.degree * BLOCK * solver.remainder.products)
+            budget.spend(root.polynomial.degree * self._width * solver.remainder.products)
             block = signs.astype(solver.remainder.dtype, copy=False)
             return root.polynomial.times(solver.remainder, block), root.error
         before = budget.spent
         image, error, run = solver.root_of_remainder(signs, accuracy, budget)
         if not self._true_count:
-            steps = (budget.spent - before) // (BLOCK * solver.remainder.products)
+            steps = (budget.spent - before) // (self._width * solver.remainder.products)
             self._polynomial = polynomial_root(run, accuracy, steps)
             self.solve_cost = run.steps * self._task.step_cost
         return image, error
 
     def _add_block(self, are_true: bool) -> None:
         task, solver = self._task, self._task.solver
-        SIGNS.fill(self._key, self._count, signs := empty_block(solver.remainder.shape[0], BLOCK))
+        SIGNS.fill(
+            self._key, self._count, signs := empty_block(solver.remainder.shape[0], self._width)
+        )
         # In the real form of a complex matrix, the real and imaginary parts each have the variance.
         if solver.sides.is_interleaved:
             signs *= 0.5**0.5
@@ -86,12 +89,12 @@ class SquaredSamples:
                 raise OutOfMatvecsError  # The samples so far are better without these.
             true = task.project(solver.sides.leave(true))
             self._sums[1:] += squares, _row_dots(true, true), _row_dots(near, true)
-            self._true_count, self._error = self._true_count + BLOCK, max(self._error, error)
-            steps = (self._budget.spent - before) / (BLOCK * solver.remainder.products)
+            self._true_count, self._error = self._true_count + self._width, max(self._error, error)
+            steps = (self._budget.spent - before) / (self._width * solver.remainder.products)
             self._sample_cost = steps * task.step_cost
             self._correlate()
         self._sums[0] += squares
-        self._count += BLOCK
+        self._count += self._width
 
     def _correlate(self) -> None:
         _, near, true, products = self._sums
@@ -121,7 +124,7 @@ class SquaredSamples:
     def wanted(self) -> tuple[float, float, float]:
         """Return the cheapest numbers of all samples and of true ones, and their further cost."""
         task, back = self._task, self._task.solver.sides.back
-        near_cost = (back.cost if back else 0.0) + 4 * costs.BLOCK_ENTRY * task.problem.size
+        near_cost = (back.cost if back else 0.0) + 4 * costs.self._width_ENTRY * task.problem.size
         allowed = (math.log1p(task.tolerance) / task.quantile(max(self._true_count, 64))) ** 2
         variances = np.array([2.0, 4 * self._unexplained.max()])
         prices = np.array([near_cost, self._sample_cost])
@@ -145,7 +148,7 @@ class SquaredSamples:
             else:
                 break
             try:
-                for _ in range(max(1, math.ceil(more / BLOCK))):
+                for _ in range(max(1, math.ceil(more / self._width))):
                     self._add_block(are_true)
             except OutOfMatvecsError:
                 may_solve = False

@@ -10,8 +10,6 @@ from ..._problem import Problem
 from ..._sampling import Probes, quantile
 from ..solvers import IterativeSolver
 
-#: The columns in a block.
-BLOCK = 16
 #: The share of the tolerance that the solves' and the square roots' own errors may take.
 _SOLVER_SHARE = 0.04
 
@@ -23,6 +21,8 @@ class Task(NamedTuple):
     problem: Problem
     project: Callable[[Array], Array]
     request: Request
+    #: The columns in a block, a power of two.
+    width: int
 
     @property
     def goal(self) -> float:
