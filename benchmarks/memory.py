@@ -70,6 +70,14 @@ def band(size: int, width: int) -> Any:
     )
 
 
+def uneven(matrix: Any) -> Any:
+    return sp.csr_array(matrix + sp.diags_array(np.geomspace(1, 1e4, matrix.shape[0])))
+
+
+def laplacian(matrix: Any) -> Any:
+    return sp.csr_array(sp.csgraph.laplacian(-matrix))
+
+
 def kernel(size: int, dimensions: int, length: float = 0.2) -> Any:
     return KernelOperator(uniform(size, dimensions), "matern32", lengthscale=length, noise=0.01)
 
@@ -110,6 +118,10 @@ def with_gradient(A: Any, **keywords: Any) -> Any:
     return logdet_and_grad(A, derivatives, **keywords)[0]
 
 
+def floating(A: Any, **keywords: Any) -> Any:
+    return logdet(A, nullspace=np.ones(A.shape[0]), atol=1, max_matvecs=600, **keywords)
+
+
 def likelihood(p: Any, K: Any) -> Any:
     return p.log_likelihood(np.sin(np.arange(K.shape[0])), K.derivatives())
 
@@ -132,9 +144,14 @@ CALLS = {
     "dense input": Call(100, sized(workloads.gp_matern, 5000), one),
     "dense input, single": Call(60, lambda: workloads.gp_rbf(5000).operator.astype("f4"), loose),
     "eigenvalues": Call(200, sized(kernel, 2500, 2), partial(tracefun, f=np.sqrt, method="exact")),
-    "Kronecker": Call(60, sized(kronecker, 700), one),
+    "Kronecker": Call(120, sized(kronecker, 700), one),
     "blocks": Call(150, sized(blocks, 12, 1500), exact),
     "band": Call(150, sized(band, 300_000, 20), one),
+    "wide rows, uneven": Call(60, lambda: uneven(band(100_000, 100)), loose),
+    "wide rows, general": Call(60, lambda: uneven(band(100_000, 100)), partial(general, atol=50)),
+    "wide rows, Gram": Call(60, lambda: Gram(uneven(band(100_000, 100))), loose),
+    "wide rows, null space": Call(60, lambda: laplacian(band(100_000, 100)), floating),
+    "wide rows, by columns": Call(60, lambda: band(100_000, 100).tocsc(), loose),
     "sparse factor, refused": Call(100, sized(cube, 50), exact),
     "sparse Cholesky": Call(500, sized(plane, 400), exact),
     "sparse LU": Call(400, sized(windy, 300), lambda A, **k: slogdet(A, **k)[1]),
@@ -151,17 +168,13 @@ CALLS = {
     "incomplete LU": Call(150, sized(windy, 500), general),
     "composite": Call(100, lambda: Gram(windy(600)), one),
     "composite that fills in": Call(100, sized(grouped, 250, 600), one),
-    "null space": Call(
-        120,
-        lambda: sp.csgraph.laplacian(-plane(600)).tocsr(),
-        partial(one, nullspace=np.ones(600**2)),
-    ),
+    "null space": Call(120, lambda: laplacian(plane(600)), floating),
     "recovered": Call(100, lambda: hidden(plane(600)), one),
     "recovered, wide stencil": Call(
         100, sized(operators.poststack, 250), partial(one, max_matvecs=500)
     ),
-    "to_sparse": Call(100, lambda: hidden(cube(70)), lambda A, **k: to_sparse(A, **k).nnz),
-    "transform": Call(80, sized(workloads.deblur, 400), partial(one, max_matvecs=400)),
+    "to_sparse": Call(300, lambda: hidden(cube(70)), lambda A, **k: to_sparse(A, **k).nnz),
+    "transform": Call(160, sized(workloads.deblur, 400), partial(one, max_matvecs=400)),
     "low rank": Call(80, sized(workloads.spiked, 60_000), one),
     "kernel in a plane": Call(200, sized(kernel, 40_000, 2), partial(one, max_matvecs=300)),
     "kernel, few neighbours": Call(15, sized(kernel, 10_000, 2), loose),

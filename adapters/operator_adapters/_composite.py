@@ -11,8 +11,12 @@ from ._assembly import gram_assembly
 from ._convert import as_operator
 from ._opaque import Opaque
 from ._protocol import Assembly, Neighbourhoods, Operator, Parts
+from ._runtime import memory
 from ._runtime.blocks import Array, column_dots
 from ._sparse import Sparse
+
+#: The squares of a sparse matrix are summed so many at a time, so that it is never copied.
+_ENTRIES_AT_ONCE = 1 << 20
 
 
 class Derived(Operator):
@@ -82,7 +86,11 @@ class Gram(Derived):
         if matrix is None:
             return None
         if sp.issparse(matrix):
-            return np.bincount(matrix.indices, abs(matrix.data) ** 2, self.shape[0])
+            squares, piece = np.zeros(self.shape[0]), max(self.shape[0], _ENTRIES_AT_ONCE)
+            for part in (slice(first, first + piece) for first in range(0, matrix.nnz, piece)):
+                terms = abs(matrix.data[part]) ** 2
+                squares += np.bincount(matrix.indices[part], terms, len(squares))
+            return squares
         return column_dots(matrix, matrix)
 
     def measured_seconds(self) -> float:
@@ -236,7 +244,9 @@ class Adjoint(Operator):
 
     def sparse_factors(self) -> list[Any] | None:
         factors = self.inner.sparse_factors()
-        return [factor.T.conj().tocsr() for factor in reversed(factors)] if factors else None
+        if not factors or not memory.fits(sum(2 * each.data.nbytes for each in factors), share=0.5):
+            return None
+        return [factor.T.conj().tocsr() for factor in reversed(factors)]
 
 
 class Sum(Derived):

@@ -123,13 +123,24 @@ class Sparse(Operator):
         in_parallel(_product, rows, self.cost * width, (0,) * lanes[0].shape[1], *lanes, self._csr)
         return out
 
+    @property
+    def _bytes(self) -> int:
+        return int(self.matrix.data.nbytes + self.matrix.indices.nbytes)
+
+    @property
+    def _may_transpose(self) -> bool:
+        return "_transposed" in vars(self) or memory.fits(self._bytes, share=0.5)
+
     def apply_adjoint(self, block: Array) -> Array:
-        return self._transposed.apply(block)
+        if self._may_transpose:
+            return self._transposed.apply(block)
+        # SciPy reads the rows as columns, which is slower but needs no copy.
+        return np.ascontiguousarray((self.matrix.T @ block.conj()).conj())
 
     def accumulate(
         self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False
     ) -> Array:
-        if not np.can_cast(self.dtype, target.dtype):
+        if not np.can_cast(self.dtype, target.dtype) or (adjoint and not self._may_transpose):
             return super().accumulate(target, source, weights, other, adjoint)
         side = self._transposed if adjoint else self
         rows, columns = side.shape
@@ -173,7 +184,8 @@ class Sparse(Operator):
 
     def assembly(self) -> Assembly:
         matrix = self.matrix
-        columns = np.bincount(matrix.indices, minlength=matrix.shape[1]).astype(float)
+        columns = np.zeros(matrix.shape[1])
+        np.add.at(columns, matrix.indices, 1.0)  # unlike bincount, this does not copy the indices
         return Assembly(np.diff(matrix.indptr).astype(float), columns, 0.0, lambda _: matrix)
 
     def submatrices(self, indices: Array) -> Array:
@@ -191,7 +203,9 @@ class Sparse(Operator):
     def is_triangular(self) -> bool:
         return 0 in bandwidths(self.matrix)
 
-    def scaled(self, rows: Array, columns: Array) -> "Sparse":
+    def scaled(self, rows: Array, columns: Array) -> "Sparse | None":
+        if not memory.fits(3 * self.matrix.data.nbytes):
+            return None
         return Sparse(scale_entries(self.matrix, rows, columns))
 
 
@@ -230,6 +244,9 @@ def from_sparse(matrix: Any) -> Sparse:
     require_numbers(matrix.dtype, "A sparse matrix")
     _require_well_formed(matrix)
     dtype = np.complex128 if matrix.dtype.kind == "c" else np.float64
+    if not (matrix.format == "csr" and matrix.dtype == dtype):
+        size, remedy = matrix.nnz * (dtype().itemsize + 4), f"Pass a csr_array of {dtype.__name__}."
+        memory.require(size, "A copy of the sparse matrix", remedy)
     converted = matrix.tocsr()
     if converted is not matrix:
         _require_well_formed(converted)

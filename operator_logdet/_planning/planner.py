@@ -16,7 +16,7 @@ from typing import Any
 
 from operator_adapters import Operator, memory
 
-from .._core import OutOfMatvecsError, TooExpensiveError, costs
+from .._core import OutOfMatvecsError, SingularError, TooExpensiveError, costs
 from .._factors import low_rank_on_top
 from .._problem import (
     NO_FACTOR_REMEDY,
@@ -259,7 +259,13 @@ class Planner:
             return built
         if isinstance(built, Preconditioner | Deflation):
             before = self._runs[0].run.forecast()
-            survey = self._try(built)
+            try:
+                survey = self._try(built)
+            except SingularError:
+                # A factor that leaves the penalties in place is at fault, and not the matrix.
+                if self.problem.request.penalties is None:
+                    raise
+                return None
             supplier.is_gaining = survey.forecast < _GREAT_GAIN * before
         supplier.spent += offer.cost
         supplier.news = built, survey
@@ -272,7 +278,7 @@ class Planner:
         try:
             while not run.has_forecast and run.advance():
                 pass
-        except OutOfMatvecsError:
+        except (OutOfMatvecsError, SingularError):
             self._runs.pop().run.close()
             raise
         if reduction is None or (factor and factor.keeps_order):

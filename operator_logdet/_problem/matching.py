@@ -77,6 +77,7 @@ def greatest_matching(matrix: Any, least: float = 0.0) -> tuple[Array, Array]:
     Return the column of each row and the row of each column, with -1 where there is none.
     """
     pointers, indices, values = csr_arrays(matrix)
+    memory.require(9 * len(values) + 40 * matrix.shape[0], "Matching the rows to the columns")
     sizes = abs(values).astype(float, copy=False)
     sizes[sizes <= least] = 0.0
     column_of, row_of = (np.full(length, -1, np.int64) for length in matrix.shape)

@@ -56,6 +56,8 @@ _NEGLIGIBLE_SHARE, _NEGLIGIBLE = 0.01, 1e-6
 _DRIFT = 7.0
 #: Entries are assembled for grounding if that takes at most this many operations for each row.
 _MOST_ASSEMBLY_WORK = 2000
+#: Grounding holds this many times the bytes of the values at once.
+_GROUNDING_COPIES = 8
 #: A row this many times the median row is heavy, as one with a penalty is.
 _HEAVY = 100.0
 #: A product with a vector times this is rounded differently, which shows its rounding error.
@@ -301,8 +303,8 @@ def unlifted(operator: Operator) -> Operator:
 
 def _sparse_entries(operator: Operator, request: Request) -> Any:
     """Return the entries as a CSR array, if they are stored or quick to assemble."""
-    if sp.issparse(operator.stored()):
-        return operator.stored()
+    if sp.issparse(matrix := operator.stored()):
+        return matrix if memory.fits(_GROUNDING_COPIES * matrix.data.nbytes) else None
     assembly = operator.assembly()
     if assembly is None or assembly.work > _MOST_ASSEMBLY_WORK * operator.shape[0]:
         return None

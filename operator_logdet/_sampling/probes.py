@@ -64,7 +64,6 @@ class Probes:
         """Return the most probes to put in one block, if so many `blocks` are held at once."""
         operator = self.operator
         column = self.size * operator.dtype.itemsize
-        memory.require(_BLOCKS * column, f"Lanczos on {self.size:,} unknowns")
         width = max(operator.narrowest, WIDEST if self.size <= _SHORT_VECTOR else 16)
         while width > 1 and (
             width * column > _LARGEST_BLOCK or not memory.fits(blocks * width * column, share=0.5)

@@ -6,9 +6,19 @@ from types import SimpleNamespace
 import numpy as np
 import psutil
 import pytest
+import scipy.sparse as sp
 
+from conftest import assert_converged, assert_holds, truth
 from operator_adapters._runtime import cgroups, memory
-from operator_logdet import KernelOperator, logdet
+from operator_logdet import (
+    KernelOperator,
+    logabsdet,
+    logdet,
+    logdet_and_grad,
+    prepare,
+    slogdet,
+    to_sparse,
+)
 
 MB = 10**6
 FREE = 900 * MB
@@ -81,3 +91,52 @@ def test_windows(monkeypatch):
     monkeypatch.setitem(sys.modules, "resource", None)
     assert memory.available() == FREE
     assert not memory.fits(2 * FREE)
+
+
+@pytest.mark.parametrize("call", [logdet, logabsdet, slogdet, prepare, to_sparse])
+@pytest.mark.parametrize(
+    ("limit", "error"), [(0, ValueError), (np.nan, ValueError), ("1", TypeError)]
+)
+def test_max_memory_is_checked(call, limit, error):
+    with pytest.raises(error, match="max_memory"):
+        call(np.eye(2), max_memory=limit)
+
+
+def test_a_factorization_beyond_max_memory_is_refused_by_name():
+    K = KernelOperator(np.arange(600), "matern12")
+    with pytest.raises(MemoryError, match=r"needs about 2\.9 MB .* max_memory leaves 2 MB"):
+        logdet(K, method="exact", max_memory=2e6)
+    assert_converged(logdet(K, method="exact", max_memory=3e6), 599 * np.log1p(-np.exp(-2)))
+
+
+def test_what_a_call_holds_counts_against_its_next_piece(monkeypatch):
+    held = [0]
+    monkeypatch.setattr(memory, "_resident", lambda: held[0])
+    with memory.limited_to(1000 * MB):
+        assert memory.fits(500 * MB)
+        held[0] = 600 * MB
+        assert memory.fits(300 * MB) and not memory.fits(500 * MB)
+        with memory.limited_to(1000 * MB):  # as a call does that plans again within itself
+            assert not memory.fits(500 * MB)
+    assert memory.fits(500 * MB)
+
+
+def test_with_little_memory_nothing_is_copied_and_the_answers_hold():
+    size, offsets = 2000, range(-60, 61)
+    band = sp.diags_array([-1.0] * 121, offsets=offsets, shape=(size, size))
+    A = sp.csr_array(band + sp.diags_array(np.geomspace(300, 1e4, size)))
+    keywords = {"method": "iterative", "atol": 5, "rng": 0, "max_memory": 1e6}
+    exact = truth(A)
+    assert_converged(logdet(A, **keywords), exact)
+    assert_converged(logabsdet(A * (1 + 1j) / 2**0.5, **keywords), exact)
+    p = prepare(A, **keywords)
+    assert A @ p.solve(np.ones((size, 5))) == pytest.approx(1.0)
+    assert p.inverse_diagonal(0.5) == pytest.approx(np.linalg.inv(A.toarray()).diagonal(), rel=0.8)
+
+
+def test_a_kernel_takes_fewer_neighbours_in_little_memory():
+    K = KernelOperator(np.random.default_rng(0).random((900, 2)), "matern32", noise=0.1)
+    matrix, keywords = K @ np.eye(900), {"method": "iterative", "rtol": 0.02, "max_memory": 7e5}
+    value, slopes = logdet_and_grad(K, K.derivatives(), rng=0, **keywords)
+    assert_converged(value, truth(matrix))
+    assert_holds(slopes[2], np.linalg.inv(matrix).trace())

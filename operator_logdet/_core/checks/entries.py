@@ -1,11 +1,12 @@
 """Checks on entries that were worked out from an operator."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from operator_adapters import Array, Operator
+from operator_adapters import Array, Operator, safe_norm
 
 from ..errors import NotHermitianError
 from ..request import Request
@@ -17,19 +18,20 @@ _TILE = 256
 _ROUNDING = 1000
 
 
-def _greatest_asymmetry(matrix: Array) -> tuple[float, int, int]:
-    """Return the greatest entry of ``A - A.H``, for A scaled to a unit diagonal, and its place."""
-    roots, worst = np.sqrt(abs(matrix.diagonal())), (0.0, 0, 0)
+def _asymmetry(matrix: Array) -> tuple[float, tuple[float, int, int]]:
+    """Return the norm of ``A - A.H``, and its greatest entry if A is scaled to a unit diagonal."""
+    roots, norm, worst = np.sqrt(abs(matrix.diagonal())), 0.0, (0.0, 0, 0)
     scales = 1 / np.where(roots > 0, roots, np.inf)
     for top in range(0, len(matrix), _TILE):
         for left in range(0, top + 1, _TILE):
             rows, columns = slice(top, top + _TILE), slice(left, left + _TILE)
             gaps = abs(matrix[rows, columns] - matrix[columns, rows].conj().T)
+            norm = math.hypot(norm, safe_norm(gaps))
             gaps *= scales[rows, None]
             gaps *= scales[columns]
             row, column = divmod(int(gaps.argmax()), gaps.shape[1])
             worst = max(worst, (float(gaps[row, column]), top + row, left + column))
-    return worst
+    return norm, worst
 
 
 def check_entries(matrix: Array, request: Request) -> Request:
@@ -37,16 +39,18 @@ def check_entries(matrix: Array, request: Request) -> Request:
 
     Cholesky's method reads one triangle alone, so any difference that passes counts as noise.
     """
-    asymmetry, row, column = _greatest_asymmetry(matrix)
+    norm, (greatest, row, column) = _asymmetry(matrix)
     noise = max(request.precision, request.row_precision)
-    if asymmetry > max(GROSS_ASYMMETRY, 100 * noise):
+    if greatest > max(GROSS_ASYMMETRY, 100 * noise):
         raise NotHermitianError(
             f"The matrix is not Hermitian (symmetric): entry ({row}, {column}) is "
             f"{matrix[row, column]:.6g}, and entry ({column}, {row}) is "
             f"{matrix[column, row]:.6g}. Correct it, or call logabsdet for log|det A|."
         )
-    # The bound on the rounding has room for a few times the noise already.
-    return replace(request, row_precision=asymmetry / 2) if asymmetry > 16 * noise else request
+    if greatest <= 16 * request.precision:
+        return request  # The bound on the rounding has room for this much.
+    precision = max(request.precision, norm / safe_norm(matrix))
+    return replace(request, precision=precision, row_precision=max(noise, greatest))
 
 
 def explains(matrix: Any, operator: Operator, request: Request) -> bool:

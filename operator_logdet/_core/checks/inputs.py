@@ -18,6 +18,9 @@ from .trial import UNEVEN, Trial
 
 #: A preconditioned operator whose products are this far from linear has a faulty preconditioner.
 _BROKEN_PRECONDITIONER = 1e-2
+#: Noise that heavy rows had hidden counts this many times. It may be a fault that is alike in every
+#: row, and so adds up where rounding would cancel.
+_SYSTEMATIC = 4.0
 
 
 def adapt(A: Any, request: Request) -> Operator:
@@ -53,14 +56,16 @@ class _Defects(NamedTuple):
 
     def noted(self, request: Request, operator: Operator) -> Request:
         """Return `request` with these as the precision of the products."""
-        # Noise below this level is only the rounding of the test itself.
+        # Noise below this level is only the rounding of the test itself, unless the light rows show
+        # that there is more to it.
         least, in_norm = 16 * operator.precision, max(self.noise, self.mismatch / 4)
-        precision = max(request.precision, operator.precision, in_norm if in_norm > least else 0.0)
+        if self.in_rows > least:
+            in_norm, in_rows = _SYSTEMATIC * in_norm, _SYSTEMATIC * self.in_rows
+        else:
+            in_norm, in_rows = (in_norm if in_norm > least else 0.0), 0.0
+        precision = max(request.precision, operator.precision, in_norm)
         return replace(
-            request,
-            precision=precision,
-            product_precision=precision,
-            row_precision=self.in_rows if self.in_rows > least else 0.0,
+            request, precision=precision, product_precision=precision, row_precision=in_rows
         )
 
 

@@ -63,7 +63,7 @@ class Trial:
         self.operator, self.request, self.adjoint, self.shift = operator, request, adjoint, shift
         self._rows, self._columns = rows, columns
         size = operator.shape[0 if adjoint else 1]
-        memory.require(12 * size * operator.dtype.itemsize, f"An operator of {size:,} unknowns")
+        memory.require(16 * size * operator.dtype.itemsize, f"An operator of {size:,} unknowns")
         # A fixed seed leaves the user's random stream untouched for the estimate.
         rng = np.random.default_rng(1 if adjoint else 0)
         dtype = np.dtype(float) if operator.real_domain else operator.dtype

@@ -4,6 +4,7 @@ A correction takes the `remainder` as a function of unfolded arrays, and returns
 only a proposal, which the search keeps if the remainder comes nearer to the identity.
 """
 
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -22,6 +23,8 @@ Remainder: TypeAlias = Callable[[Array], Array]
 SWEEP_PROBES = 8
 #: The most columns that are multiplied at once.
 _WIDEST = 8
+#: The arrays of the size of an edge's symbol that are held while its root is taken.
+_SYMBOL_COPIES = 4
 #: A coefficient is dropped where the power around it is below this multiple of the noise's.
 _ABOVE_NOISE = 3.0
 #: The standard deviation of that neighbourhood, on a line and on a grid of more dimensions.
@@ -59,6 +62,14 @@ def edge_products(pieces: Pieces, strips: Strips) -> int:
     """Return the products that `with_edges` takes for these `strips`."""
     across = (2 * strips.depth) ** len(strips.axes) * pieces.grid.fields
     return int(across // _groups(pieces, strips))
+
+
+def edge_bytes(pieces: Pieces, strips: Strips) -> float:
+    """Return the memory for their symbol: a complex matrix across them at each point along them."""
+    lengths = pieces.grid.lengths
+    along = math.prod(length for axis, length in enumerate(lengths) if axis not in strips.axes)
+    across = edge_products(pieces, strips) * _groups(pieces, strips)
+    return _SYMBOL_COPIES * 16.0 * along * across**2
 
 
 def _edge_symbol(strips: Strips, pieces: Pieces, remainder: Remainder) -> Symbol:

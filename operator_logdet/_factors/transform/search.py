@@ -14,6 +14,7 @@ from operator_adapters import (
     Operator,
     Sandwich,
     each_in_parallel,
+    memory,
     require_finite,
     safe_norm,
     unit_columns,
@@ -25,6 +26,7 @@ from .corrections import (
     SWEEP_PROBES,
     Remainder,
     central_impulses,
+    edge_bytes,
     edge_products,
     scaling_from_probes,
     symbol_from_centre,
@@ -225,7 +227,8 @@ class Search:
         if is_spread and not pieces.edges:
             yield _Correction("scaling", probes, partial(scaling_from_probes, self.rng))
         for name, find in ("corners", _misfitting_corners), ("edges", _misfitting_strips):
-            if edges := find(best):
+            edges = find(best)
+            if edges and memory.fits(sum(edge_bytes(pieces, strips) for strips in edges)):
                 products = sum(edge_products(pieces, strips) for strips in edges)
                 yield _Correction(name, products, partial(with_edges, edges))
         yield _Correction("centre", pieces.grid.fields, symbol_from_centre)

@@ -74,9 +74,8 @@ class SquaredSamples:
 
     def _add_block(self, are_true: bool) -> None:
         task, solver = self._task, self._task.solver
-        SIGNS.fill(
-            self._key, self._count, signs := empty_block(solver.remainder.shape[0], self._width)
-        )
+        signs = empty_block(solver.remainder.shape[0], self._width)
+        SIGNS.fill(self._key, self._count, signs)
         # In the real form of a complex matrix, the real and imaginary parts each have the variance.
         if solver.sides.is_interleaved:
             signs *= 0.5**0.5
@@ -124,7 +123,7 @@ class SquaredSamples:
     def wanted(self) -> tuple[float, float, float]:
         """Return the cheapest numbers of all samples and of true ones, and their further cost."""
         task, back = self._task, self._task.solver.sides.back
-        near_cost = (back.cost if back else 0.0) + 4 * costs.self._width_ENTRY * task.problem.size
+        near_cost = (back.cost if back else 0.0) + 4 * costs.BLOCK_ENTRY * task.problem.size
         allowed = (math.log1p(task.tolerance) / task.quantile(max(self._true_count, 64))) ** 2
         variances = np.array([2.0, 4 * self._unexplained.max()])
         prices = np.array([near_cost, self._sample_cost])
