@@ -24,7 +24,7 @@ SWEEP_PROBES = 8
 #: The most columns that are multiplied at once.
 _WIDEST = 8
 #: The arrays of the size of an edge's symbol that are held while its root is taken.
-_SYMBOL_COPIES = 4
+_SYMBOL_COPIES = 8
 #: A coefficient is dropped where the power around it is below this multiple of the noise's.
 _ABOVE_NOISE = 3.0
 #: The standard deviation of that neighbourhood, on a line and on a grid of more dimensions.
