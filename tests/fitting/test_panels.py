@@ -24,7 +24,7 @@ def test_a_likelihood_makes_no_derivative_dense(kernel, room, monkeypatch):
     monkeypatch.delattr(_kernels._KernelMatrix, "evaluate")
     monkeypatch.delattr(_kernels.Operator, "evaluate")
     monkeypatch.setattr(memory, "_SMALL", 0)
-    monkeypatch.setattr(memory, "available", lambda: room)
+    monkeypatch.setattr(memory, "_left_to_the_process", lambda: room)
     fit = p.log_likelihood(y, [*K.derivatives(), 2 * K])
 
     decay, A = np.exp(-(3**0.5) * cdist(x, x)), matern(x, x) + 0.01 * np.eye(size)

@@ -174,7 +174,9 @@ def test_a_null_vector_that_rounding_hides(solver, grid):
 
 def test_a_factor_that_does_not_fit_is_refused(solver, stages, monkeypatch):
     monkeypatch.setattr(memory, "_SMALL", 0)
-    monkeypatch.setattr(memory, "available", lambda: 1e5 if "ordering" in stages else 1e9)
+    monkeypatch.setattr(
+        memory, "_left_to_the_process", lambda: 1e5 if "ordering" in stages else 1e9
+    )
     with pytest.raises(MemoryError, match="iterative"):
         logdet(workloads.poisson3d(12).operator, method="exact")
     assert stages == ["pricing", "ordering"]
