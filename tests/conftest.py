@@ -31,6 +31,7 @@ def assert_holds(estimate, exact, times=1.5):
 
 def assert_holds_if_bounded(estimate, exact, times=1.5):
     """The same, for a run that may rightly say of either side that it does not know."""
+    assert sum(stage.matvecs for stage in estimate.report) == estimate.matvecs, estimate.report
     (low, high), slack = estimate.interval, 1e-13 * abs(exact)
     if (low, high) != (-np.inf, np.inf):
         below, above = times * (estimate - low) + slack, times * (high - estimate) + slack

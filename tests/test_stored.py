@@ -143,6 +143,8 @@ def test_results_from_0_3_0():
     for curve in objects["curves"]:
         assert_converged(curve(1.0), np.log(eigenvalues + 1).sum())
     assert_converged(objects["array"][1], np.log(eigenvalues + 2).sum())
+    for result in objects["estimate"], objects["curves"][1], objects["array"][0]:
+        assert [stage.matvecs for stage in result.report] == [result.matvecs]
     fit, weights = objects["likelihood"], np.linalg.solve(MATRIX, POINTS)
     assert_converged(fit.value, -(POINTS @ weights + truth(2 * np.pi * MATRIX)) / 2)
     assert_converged(fit.gradient[0], (weights @ weights - np.linalg.inv(MATRIX).trace()) / 2)

@@ -16,10 +16,12 @@ from .._core import (
     Estimate,
     EstimateArray,
     Monitor,
+    Report,
     Request,
     estimate_array,
     plot_curve,
     unknown,
+    unrecorded,
 )
 from .._factors import Eigenvalues
 from .._krylov import Inverse, Logarithm
@@ -57,6 +59,8 @@ class ShiftCurve:
         What the run cost.
     converged : bool
         Whether the run met the tolerance over the range.
+    report : sequence
+        What the run did, as for an `Estimate`.
     """
 
     __module__ = "operator_logdet"
@@ -69,6 +73,7 @@ class ShiftCurve:
         request: Request,
     ) -> None:
         self.shifts, self.matvecs, self.converged = shifts, request.budget.matvecs, False
+        self.report = request.budget.report()
         self._source, self._logarithm = source, logarithm
         self._request = replace(request, share=1.0, monitor=Monitor(), executor=None)
 
@@ -79,6 +84,7 @@ class ShiftCurve:
             "shifts": self.shifts,
             "matvecs": self.matvecs,
             "converged": self.converged,
+            "report": self.report.rows(),
             "request": {name: getattr(self._request, name) for name in _KEPT},
             "logarithm": asdict(self._logarithm),
             "samples": source.to_data() if isinstance(source, Samples) else None,
@@ -90,6 +96,7 @@ class ShiftCurve:
             raise ValueError("This curve was stored by a later release of operator-logdet.")
         self.shifts, self.matvecs = state["shifts"], state["matvecs"]
         self.converged, self._logarithm = state["converged"], Logarithm(**state["logarithm"])
+        self.report = Report.of(state.get("report", unrecorded(self.matvecs)))
         samples, eigenvalues = state["samples"], state["eigenvalues"]
         self._source = Samples.from_data(samples) if samples else None
         if eigenvalues:
@@ -105,14 +112,15 @@ class ShiftCurve:
         if not low - 4 * EPS * abs(low) <= t <= high + 4 * EPS * abs(high):
             raise ValueError(f"The shift {t:g} is outside the curve's range, shifts={self.shifts}.")
         if self._source is None:
-            return unknown(self._request)
-        if isinstance(self._source, Eigenvalues):
+            estimate = unknown(self._request)
+        elif isinstance(self._source, Eigenvalues):
             estimate = self._source.logdet(self._request, t, slope)
         else:
             log = replace(self._logarithm, shift=t)
             estimate = self._source.estimate(Inverse.like(log, t) if slope else log, self._request)
         if slope:
             estimate.converged = self.converged and estimate.error < math.inf
+        estimate._report = self.report
         return estimate
 
     def _read_all(self, t: Any, slope: bool) -> Any:

@@ -148,11 +148,16 @@ def slopes_of(
         return [request.estimate(Bracket(0.0), True, "exact, an empty matrix") for _ in derivatives]
     with suppress(OutOfMatvecsError), blaming(nullspace):
         if route := find_route():
-            slopes = route.gradient(derivatives, request)
-            for slope in slopes:
-                slope.matvecs = request.budget.spent
-            return slopes
-    return [unknown(replace(request, monitor=Monitor())) for _ in derivatives]
+            request.begin("gradient", "the value's factor and probes serve it too")
+            return _reported(route.gradient(derivatives, request), request)
+    return _reported([unknown(replace(request, monitor=Monitor())) for _ in derivatives], request)
+
+
+def _reported(slopes: list[Estimate], request: Request) -> list[Estimate]:
+    report = request.budget.report()
+    for slope in slopes:
+        slope.matvecs, slope._report = request.budget.matvecs, report
+    return slopes
 
 
 def adapt_derivatives(

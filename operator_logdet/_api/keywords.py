@@ -226,7 +226,7 @@ def with_history(estimate: Estimate, request: Request) -> Estimate:
     if not monitor.history or monitor.history[-1] is not estimate:
         monitor.report(estimate)
     result = copy.copy(estimate)
-    result.history = tuple(monitor.history)
+    result.history, result._report = tuple(monitor.history), request.budget.report()
     result._advice = "" if monitor.stopped else estimate._advice
     return result
 

@@ -15,6 +15,7 @@ from .._core import (
     Estimate,
     EstimateArray,
     OutOfMatvecsError,
+    Report,
     Request,
     estimate_array,
     unknown,
@@ -85,7 +86,7 @@ def _half_difference(form: Bracket, other: Estimate, draws: int, request: Reques
         matvecs=request.budget.matvecs,
         method=other.method,
     )
-    result._advice = other._advice
+    result._advice, result._report = other._advice, request.budget.report()
     return result
 
 
@@ -97,6 +98,7 @@ def _assembled(
     constant = draws * rank * math.log(2 * math.pi)
     value = _half_difference(Bracket(-total - constant, above, below), logdet, draws, request)
     value.matvecs += logdet.matvecs
+    value._report = Report((*logdet.report, *value.report))
     allowed = request.target(value)
     if not request.atol:  # A relative tolerance is one on the terms, which may cancel.
         allowed = max(request.target(abs(total) + constant + draws * abs(logdet)), allowed)
@@ -121,6 +123,7 @@ def _terms(
     untargeted = replace(request, rtol=None, atol=None, low=None, high=None)
     with suppress(OutOfMatvecsError), blaming(kept.nullspace):
         route = kept.solving_route(request)
+        request.begin("likelihood", "it takes a solve for y, and a trace for each derivative")
         evaluation = Evaluation(route, kept.operator, kept.nullspace, untargeted)
         return evaluation.terms(data, derivatives, kept.logdet, allowed)
     nothing = Bracket(math.nan, math.inf, math.inf)

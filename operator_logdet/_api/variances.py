@@ -5,7 +5,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._core import ConvergenceWarning, EstimateArray, OutOfMatvecsError, estimates_from_arrays
+from .._core import (
+    Budget,
+    ConvergenceWarning,
+    EstimateArray,
+    OutOfMatvecsError,
+    estimates_from_arrays,
+)
 from .._fitting import Diagonal, samples_for
 from .._problem import blaming
 from .kept_matrix import KeptMatrix
@@ -16,7 +22,7 @@ _ZERO = 1e-9
 
 
 def _reported(
-    found: Diagonal, scale: float, rtol: float, matvecs: int, has_nullspace: bool
+    found: Diagonal, scale: float, rtol: float, budget: Budget, has_nullspace: bool
 ) -> EstimateArray:
     """Return the diagonal that was `found` over `scale`, and warn if some entry misses `rtol`."""
     values, below, above, method = found
@@ -34,7 +40,8 @@ def _reported(
             ConvergenceWarning,
             stacklevel=4,
         )
-    return estimates_from_arrays(values / scale, low / scale, high / scale, is_met, matvecs, method)
+    bars = low / scale, high / scale, is_met, budget.matvecs, method
+    return estimates_from_arrays(budget.report(), values / scale, *bars)
 
 
 def variances(kept: KeptMatrix, rtol: float) -> EstimateArray:
@@ -52,4 +59,4 @@ def variances(kept: KeptMatrix, rtol: float) -> EstimateArray:
         if size:
             route = kept.route_for_many(samples_for(rtol), request)
             found, scale = route.inverse_diagonal(kept.nullspace, request), route.scale
-    return _reported(found, scale, rtol, request.budget.matvecs, kept.nullspace is not None)
+    return _reported(found, scale, rtol, request.budget, kept.nullspace is not None)

@@ -1,9 +1,10 @@
-"""The matvecs that a call may spend."""
+"""The matvecs that a call may spend, and what it has spent them on."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 from .errors import OutOfMatvecsError
+from .report import Journal, Report
 
 DEFAULT_MATVECS = 1_000_000
 
@@ -19,6 +20,7 @@ class Budget:
         self.chosen = limit is not None
         self.limit = limit or DEFAULT_MATVECS
         self.spent = 0
+        self.journal = Journal()
 
     @property
     def left(self) -> int:
@@ -29,13 +31,17 @@ class Budget:
         """The products with the user's operator so far, which is what a result reports."""
         return self.spent if self._counted is None else self._counted.matvecs
 
+    def report(self) -> Report:
+        """Return the stages of the call so far, whose products add up to `matvecs`."""
+        return self.journal.report(self.matvecs)
+
     def uncounted(self) -> "Budget":
         """Return a budget for products with entries that stand in for the operator.
 
         It is the default one, unless the user has allowed more.
         """
         budget = Budget(self.limit if self.limit > DEFAULT_MATVECS else None)
-        budget._counted = self
+        budget._counted, budget.journal = self, self.journal
         return budget
 
     def spend(self, matvecs: int) -> None:

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple, Self
 
 from .plotting import plot_history
+from .report import Report, unrecorded
 
 
 class Bracket(NamedTuple):
@@ -48,6 +49,10 @@ class Estimate(float):
         The route taken, in words meant for people.
     history : tuple of Estimate
         The running estimates, oldest first. The last one has this value.
+    report : sequence
+        What the call did, stage by stage. Each stage has a ``name``, its ``matvecs`` and
+        ``seconds``, and the ``reason`` for it. It prints as a table, and its matvecs add up to
+        `matvecs`. Like those of `method`, its words are meant for people.
 
     Examples
     --------
@@ -64,12 +69,15 @@ class Estimate(float):
     matvecs: int
     method: str
     history: tuple["Estimate", ...]
-    # The private attributes are slots, so that they stay out of `vars`, copies and pickles.
-    __slots__ = "__dict__", "__weakref__", "_advice", "_is_exact"
+    # The private attributes are slots, so that they stay out of `vars`. Only the last of them is
+    # copied and pickled.
+    __slots__ = "__dict__", "__weakref__", "_advice", "_is_exact", "_report"
     #: The text of the warning, if the tolerance was missed: why, and what would help.
     _advice: str
     #: Whether the error is that of rounding alone.
     _is_exact: bool
+    #: The stages, if this is the result of a call.
+    _report: Report | None
 
     def __new__(
         cls,
@@ -85,15 +93,23 @@ class Estimate(float):
         self.interval = float(interval[0]), float(interval[1])
         self.converged, self.matvecs = bool(converged), int(matvecs)
         self.method, self.history = method, tuple(history)
-        self._advice, self._is_exact = "", False
+        self._advice, self._is_exact, self._report = "", False, None
         return self
 
     def __getnewargs_ex__(self) -> tuple[tuple[float], dict[str, Any]]:
         names = "interval", "converged", "matvecs", "method", "history"
         return (float(self),), {name: getattr(self, name) for name in names}
 
-    def __getstate__(self) -> None:
-        return None  # the constructor's arguments hold everything
+    def __getstate__(self) -> dict[str, Any] | None:
+        return None if self._report is None else {"report": self._report.rows()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._report = Report.of(state["report"])
+
+    @property
+    def report(self) -> Report:
+        """What the call did, stage by stage."""
+        return self._report or unrecorded(self.matvecs)
 
     @property
     def error(self) -> float:

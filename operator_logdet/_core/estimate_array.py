@@ -1,6 +1,6 @@
 """An array of estimates, each with its own error bar."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from operator_adapters import Array
 
 from .estimate import Estimate
+from .report import Report, unrecorded
 
 
 class _Bars(NamedTuple):
@@ -34,6 +35,8 @@ class EstimateArray(np.ndarray):
         The lower ends and the upper ends. Each interval holds by itself, not all at once.
     converged : numpy.ndarray
         Each entry's ``converged``.
+    report : sequence
+        What the call that gave them did, as for an `Estimate`.
     """
 
     __module__ = "operator_logdet"
@@ -41,6 +44,8 @@ class EstimateArray(np.ndarray):
     _bars: _Bars | None = None
     #: The entries, if they were given whole. The arrays hold neither a history nor a warning.
     _estimates: Array | None = None
+    #: The stages of the call, if the entries were not given whole.
+    _report: Report | None = None
 
     def __array_wrap__(self, array: Array, context: Any = None, return_scalar: bool = False) -> Any:
         plain = array.view(np.ndarray)
@@ -53,20 +58,32 @@ class EstimateArray(np.ndarray):
         if self._estimates is not None:
             return self._estimates[index]
         low, high, converged, matvecs, method = (each[index] for each in self._bars)
-        return Estimate(
+        entry = Estimate(
             value, interval=(low, high), converged=converged, matvecs=matvecs, method=str(method)
         )
+        entry._report = self._report
+        return entry
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         if self._bars is None:
             return np.asarray, (self.view(np.ndarray),)
         if self._estimates is not None:
             return EstimateArray._of, (list(self._estimates.flat), self.shape)
-        return EstimateArray._from_arrays, (self.view(np.ndarray), *self._bars)
+        return EstimateArray._reported, (self.report.rows(), self.view(np.ndarray), *self._bars)
+
+    @staticmethod
+    def _reported(stages: Iterable[tuple[Any, ...]], values: Array, *bars: Any) -> "EstimateArray":
+        """Take the stages of the call, and then what `_from_arrays` takes."""
+        array = EstimateArray._from_arrays(values, *bars)
+        array._report = Report.of(stages)
+        return array
 
     @staticmethod
     def _from_arrays(values: Array, *bars: Any) -> "EstimateArray":
-        """Take the fields of `_Bars`, of which the last two may be one for all the entries."""
+        """Take the fields of `_Bars`, of which the last two may be one for all the entries.
+
+        The second format of the pickles names this method.
+        """
         array = np.array(values, float).view(EstimateArray)
         kinds = float, float, bool, int, object
         fields: Any = (np.asarray(each, kind) for each, kind in zip(bars, kinds, strict=True))
@@ -109,9 +126,15 @@ class EstimateArray(np.ndarray):
         """Whether each error meets the tolerance."""
         return self._require_bars("converged").converged.copy()
 
+    @property
+    def report(self) -> Report:
+        """What the call did, stage by stage."""
+        self._require_bars("report")
+        return self[(0,) * self.ndim].report if self.size else self._report or unrecorded(0)
+
     def __repr__(self) -> str:
         plain = repr(self.view(np.ndarray))
         return plain if self._bars is None else f"{plain} +/- {self.error.max(initial=0):.2g}"
 
 
-estimate_array, estimates_from_arrays = EstimateArray._of, EstimateArray._from_arrays
+estimate_array, estimates_from_arrays = EstimateArray._of, EstimateArray._reported

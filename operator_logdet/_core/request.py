@@ -120,6 +120,11 @@ class Request:
         """The advice to loosen the tolerance."""
         return "Loosen the tolerance" + ("" if self.atol else " (with atol, for a value near zero)")
 
+    def begin(self, stage: str, reason: str) -> None:
+        """Say what the call does from now on, and why: in its report, and in the progress bar."""
+        self.budget.journal.begin(stage, reason, self.budget.matvecs)
+        self.monitor.show(stage)
+
     def remedies(self, *names: str) -> str:
         """Return those of the named remedies that are still open, as a phrase."""
         open_ones = [_REMEDIES[name] for name in names if name not in self.tried]

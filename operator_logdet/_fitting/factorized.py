@@ -76,6 +76,7 @@ class Factorized(KeptRoute):
 
     def inverse_diagonal(self, nullspace: Nullspace | None, request: Request) -> Diagonal:
         size, factors = self.problem.size, self.factors
+        request.begin("variances", "an exact factor gives them exactly")
         whole = self.scale * self.entries(sp.eye_array(size, format="csr"), request).real
         values, inside = whole.copy(), np.zeros(size)
         # Projecting both sides of the inverse G takes one solve for each null vector.

@@ -123,10 +123,12 @@ class Sampled(KeptRoute):
         project = nullspace.project if nullspace else np.asarray
         memory.require(_VECTORS_OF_VARIANCES * 8 * size, "Sampling the variances")
         width = min(self.widest, _USUAL_WIDTH)
+        request.begin("variances", "a few samples show which way to the rest is cheapest")
         variances = Variances(Task(solver, self.problem, project, request, width))
         problem = self.problem_for((convert(sp.eye_array(size)),), request)
         if exact := self._factorized(problem, variances.cost):
             return exact.inverse_diagonal(nullspace, request)
+        request.begin("variances", "more samples bring every entry within the tolerance")
         return variances.finish().widened(change)
 
     @cached_property
@@ -166,7 +168,7 @@ class Sampled(KeptRoute):
             # The user may have changed their own in place, so it has been read again.
             yield choices.preconditioner
             return
-        problem.request.monitor.show("updating the factor")
+        problem.request.begin("updating the factor", "an update repeats the last route")
         if not self.factor.follows(problem) and (same := self.factor.reused(problem)):
             yield same
         if renewed := self.factor.renewed(problem):

@@ -97,7 +97,7 @@ class Substituted(KeptRoute):
         before, request = self.substitution.recovered, problem.request
         operator = unlifted(problem.operator)
         most = _OVERRUN * max(before.matvecs, before.pattern.products * operator.products)
-        request.monitor.show("reading the entries")
+        request.begin("reading the entries", "an update reads them on the last pattern")
         recovery = Recovery(operator, request, before.key, Symmetry.of(problem.definite))
         tolerance = request.target((self.substitution.estimate - request.offset) / request.factor)
         with suppress(OutOfMatvecsError):

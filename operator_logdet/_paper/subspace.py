@@ -62,6 +62,7 @@ def _choose_rank(seen: Tridiagonals, centre: float, target: float, size: int) ->
 def _subspace(operator: Operator, request: Request, method: Subspace) -> Estimate:
     """Estimate ``logdet(operator)`` by the paper's Algorithms 1 and 2."""
     size, budget = operator.shape[0], request.budget
+    request.begin("sketching a subspace", "method= asks for the paper's estimator")
     rank = method.rank or (method.sketch and max(1, method.sketch // 3))
     depth = max(method.steps or 0, method.subspace_steps or 0)
     lambda_min, goal = request.low, math.inf

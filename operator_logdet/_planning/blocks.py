@@ -62,7 +62,8 @@ def block_offers(factorize: Callable[[Problem], Any], problem: Problem) -> Itera
         alone = replace(request, low=None, high=None)
         pose = partial(Problem, request=alone, definite=problem.definite, must_factorize=True)
         posed = {key: pose(block) for key, block in blocks.items()}
-        made = {key: factorize(block) for key, block in posed.items()}
+        with request.budget.journal.held():
+            made = {key: factorize(block) for key, block in posed.items()}
         if not all(isinstance(each, Factorization) for each in made.values()):
             return None
         # A block that was densified may have shown more noise than the whole did.

@@ -112,14 +112,14 @@ class Planner:
             offer, supplier = min(table, key=lambda pair: pair[0].bytes)
             if offer.cost < math.inf:
                 memory.require(offer.bytes, "A factorization of this matrix", NO_FACTOR_REMEDY)
-            if (outcome := self._accept(supplier)) is not None:
+            if (outcome := self._accept(supplier, math.inf)) is not None:
                 break
         return outcome
 
     def exact_within(self, cost: float) -> Outcome | None:
         """Take the cheapest exact route, if there is one that costs less than `cost`."""
         while supplier := self._choose(cost, cost):
-            if (outcome := self._accept(supplier)) is not None:
+            if (outcome := self._accept(supplier, cost)) is not None:
                 return outcome
         return None
 
@@ -138,7 +138,8 @@ class Planner:
             return outcome
         if least > ceiling:
             raise TooExpensiveError
-        first: Any = next(filter(None, map(self._build, offers)), given)
+        build = partial(self._build, reason="the entries allow it, and it nearly always pays")
+        first: Any = next(filter(None, map(build, offers)), given)
         try:
             survey = self._try(first)
             for source in trials:
@@ -160,7 +161,7 @@ class Planner:
             known = min(forecast, limit) if run.is_within_budget() else limit
             if supplier := self._choose(min(known, request.ceiling), _PROMISE * forecast):
                 with suppress(OutOfMatvecsError):
-                    if (outcome := self._accept(supplier)) is not None:
+                    if (outcome := self._accept(supplier, forecast)) is not None:
                         return outcome
             elif known > request.ceiling:
                 raise TooExpensiveError
@@ -246,15 +247,23 @@ class Planner:
             return max(costs.KEPT_FACTOR * total, total - costs.LONG_WAIT)
         return total
 
-    def _build(self, offer: Offer) -> object:
-        self.problem.request.monitor.show(offer.stage)
+    def _reason(self, offer: Offer, sampling: float) -> str:
+        price = f"this way is predicted to take {(offer.cost + offer.rest) / 1e9:.2g} s"
+        if sampling < math.inf:
+            return f"{price}, and sampling {sampling / 1e9:.2g} s"
+        if self._runs:
+            return f"{price}, and sampling would not reach the tolerance"
+        return f"{price}, the least of the exact routes"
+
+    def _build(self, offer: Offer, reason: str) -> object:
+        self.problem.request.begin(offer.stage, reason)
         return offer.build()
 
-    def _accept(self, supplier: _Supplier) -> Outcome | None:
-        """Build the supplier's offer, and return what ends the matter, if it does."""
+    def _accept(self, supplier: _Supplier, sampling: float) -> Outcome | None:
+        """Build an offer that beats this cost of `sampling`. Return any outcome that it gives."""
         assert supplier.offer is not None
         offer, supplier.offer = supplier.offer, None
-        built, survey = self._build(offer), None
+        built, survey = self._build(offer, self._reason(offer, sampling)), None
         if isinstance(built, Outcome):
             return built
         if isinstance(built, Preconditioner | Deflation):

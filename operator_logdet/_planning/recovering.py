@@ -90,6 +90,7 @@ class Recoverer:
             return None
         if request.budget.left < 2 * TYPICAL_PRODUCTS * each:
             return None
+        request.begin("looking for sparsity", "at this tolerance, entries would save the most")
         if not (look := self._look_at(self._operator)).is_sparse:
             return None
         # Beside its greatest entry, a column of A has about as much as the same column of log(A).
@@ -100,7 +101,7 @@ class Recoverer:
         is_short = prospect.matvecs <= min(_FEW_PRODUCTS * each, request.budget.left)
         limit = min(rival.products * rival.step / _PLAIN_GAIN, dense / 2, request.ceiling)
         if is_short and prospect.cost < limit and memory.fits(prospect.bytes):
-            request.monitor.show("recovering the entries")
+            request.begin("recovering the entries", "that takes fewer products than a pilot would")
             with suppress(OutOfMatvecsError):
                 return self._recover(rival, prospect)
         return None

@@ -7,7 +7,7 @@ is made at once only where it is sure to pay. Otherwise it is an offer like any 
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from operator import attrgetter
@@ -154,8 +154,12 @@ class Split:
 
     def estimate(self, request: Request) -> Estimate | None:
         """Return the sum over the parts, or None if the general route must be taken."""
+        are_many = len(self.parts) > _FEW_PARTS
+        if are_many:
+            request.begin(f"{len(self.parts):,} parts", f"the operator is a {self.name}")
         try:
-            return self._sum(request.transformed("", self.constant, None, None))
+            with request.budget.journal.held() if are_many else nullcontext():
+                return self._sum(request.transformed("", self.constant, None, None))
         except (NotPositiveDefiniteError, NotHermitianError):
             if not (self.definite and any(part.is_small for part in self.parts)):
                 raise
@@ -182,7 +186,7 @@ class Split:
             monitor=Monitor(),  # a part's running estimate is not one of the whole
             route=(),
         )
-        request.monitor.show(f"part {index + 1} of {len(self.parts)}")
+        request.begin(f"part {index + 1} of {len(self.parts)}", f"the operator is a {self.name}")
         method = Route.AUTO if is_small and self.method is Route.ITERATIVE else self.method
         with request.budget.portion(len(self.parts) - index):
             result = self.solve(operator, inner, method)

@@ -221,7 +221,7 @@ def _corrected(
         request.budget.spend(block.shape[1] * operator.products)
         return operator.multiply(block) - entries.multiply(block)
 
-    request.monitor.show("checking the entries against the operator")
+    request.begin("checking the entries", "the answer must be about the operator itself")
     value, solver = (before - request.offset) / request.factor, Solver(stored, outcome)
     # A run has met its share of a target that may count terms which cancel, as this one does not.
     spare = before.error / request.factor * (request.share / stored.request.share - 1)

@@ -47,7 +47,7 @@ def approximate(
     root = math.sqrt(len(diagonal))
     peak = float((diagonal - operator.nugget()).max())
     accuracy = min(_COARSEST, distortion * root) * least / peak if peak > 0 else 0.0
-    request.monitor.show("building a fast product")
+    request.begin("building a fast product", "the noise bounds the harm of its error")
     if not accuracy or (fast := operator.approximated(accuracy)) is None:
         return operator, request
     low, high = request.low, request.high

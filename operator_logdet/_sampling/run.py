@@ -93,8 +93,7 @@ class Run:
     def advance(self) -> bool:
         """Do the next stage, and report it. Return False if the run is over."""
         if not self.is_over:
-            stage = "sampling" if self.scheme is SIGNS else "probing by classes"
-            self.request.monitor.show("pilot" if self.is_piloting else stage)
+            self.request.begin(*self._stage())
             is_news = None if self.request.monitor.stopped else next(self._stages, None)
             if is_news is None:
                 self.close()
@@ -102,6 +101,18 @@ class Run:
                 self._update()
                 self._report()
         return not self.is_over
+
+    def _stage(self) -> tuple[str, str]:
+        """Return the name of what the run is doing, and the reason for it."""
+        changes = "; ".join(reversed(self.request.route))
+        subject = f"what is left ({changes})" if changes else "the operator"
+        if self.is_piloting and not self._fixed.steps:
+            return "pilot", f"it shows the spectrum and the variance of {subject}"
+        if self.scheme is not SIGNS:
+            return "probing by classes", f"the couplings are short in {subject}"
+        if self._fixed.probes:
+            return "sampling", f"method= sets the probes of {subject}"
+        return "sampling", f"the tolerance needs more probes of {subject}"
 
     def _report(self) -> None:
         request, operator = self.request, self.probes.operator

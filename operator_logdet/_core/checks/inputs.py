@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from operator_adapters import EPS, Operator, convert, require_finite
 
 from ..errors import NotHermitianError, OutOfMatvecsError, SingularError, indefinite
+from ..report import CHECKS
 from ..request import Request
 from .singular import require_nonsingular
 from .trial import UNEVEN, Trial
@@ -99,6 +100,7 @@ def check_hermitian(
     Also refuse the operator if ``A + shift * I`` is plainly not positive definite. If `at_zero` is
     given, any spectrum is accepted, and `at_zero` is called if zero is plainly an eigenvalue.
     """
+    request.begin(*CHECKS)
     diagonal = operator.diagonal()
     if diagonal is not None:
         require_finite(diagonal, "the diagonal of the operator")
@@ -139,6 +141,7 @@ def check_hermitian(
 
 def check_general(operator: Operator, request: Request) -> tuple[Request, float]:
     """Refuse what has no true adjoint, and spot null vectors. Also return the operator's scale."""
+    request.begin(*CHECKS)
     forward = Trial(operator, request)
     forward.require_linear()
     backward = Trial(operator, request, adjoint=True)

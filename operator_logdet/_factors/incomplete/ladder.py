@@ -312,7 +312,7 @@ def incomplete_factor(
     with suppress(StopIteration):
         offer = next(ladder)
         while (left := left - offer.cost) > offer.rest and memory.fits(offer.bytes):
-            problem.request.monitor.show(offer.stage)
+            problem.request.begin(offer.stage, "so many solves pay for a better factor")
             if isinstance(built := offer.build(), Preconditioner):
                 return built
             offer = ladder.send(Reply(built, None, left, allowance))

@@ -54,7 +54,7 @@ class Stationary(Preconditioner):
         return Stationary(name, factor, pieces.logdet, pieces=pieces, key=key, tolerance=tolerance)
 
     def renewed(self, problem: Problem) -> Preconditioner | None:
-        problem.request.monitor.show("fitting a transform")
+        problem.request.begin("fitting a transform", "the last one no longer suits the values")
         with suppress(OutOfMatvecsError), _search(problem, self.key, self.tolerance) as search:
             pieces = search.fit_like(self.pieces).pieces
             pieces = pieces._replace(is_spectral=self.pieces.is_spectral and not pieces.edges)
