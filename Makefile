@@ -22,7 +22,7 @@ SOLVERS ?= cholmod,pardiso
 test-solvers: .venv-test/ready
 	.venv-test/bin/python -m pip install --quiet --editable ".[$(SOLVERS)]"
 	.venv-test/bin/python -m pytest tests/factors/direct/test_direct.py
-	.venv-test/bin/python -m pytest -m solvers tests/fitting
+	.venv-test/bin/python -m pytest -m solvers tests/fitting tests/planning
 	.venv-test/bin/python -m pytest -k "cholmod or pardiso" tests/fitting/test_posterior.py tests/api/test_slogdet.py
 
 # The bridge to PyTorch, whose tests `make test` skips, and the types with PyTorch installed.
@@ -51,7 +51,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/run.py
 
 # Every timing and picture in docs/. It needs an idle machine.
-SCRIPTS = $(addprefix benchmarks/,$(addsuffix .py,run kernels fits variances overheads))
+SCRIPTS = $(addprefix benchmarks/,$(addsuffix .py,run regret kernels fits variances overheads))
 publish: .venv-bench/ready
 	for script in $(SCRIPTS) examples/[0-9]*.py; do \
 		.venv-bench/bin/python $$script --publish || exit; done

@@ -91,6 +91,12 @@ METHODS = ["auto", "exact", *ITERATIVE]
 EXTRAS = direct.EXTRAS
 
 
+def needs(name):
+    """Skip the test if `name` is that of an optional solver which is not installed."""
+    if any(solver.extra == name and not solver.is_installed() for solver in EXTRAS):
+        pytest.skip(f'needs the extra "{name}": see docs/sparse.md')
+
+
 @pytest.fixture(autouse=True)
 def one_thread_for_each_process(monkeypatch):
     """Under pytest-xdist every core has a process. A test that wants threads passes `workers`."""
@@ -104,9 +110,8 @@ def use_extras(monkeypatch):
 
     def use(*names):
         chosen = tuple(solver for solver in EXTRAS if solver.extra in names)
-        for solver in chosen:
-            if not solver.is_installed():
-                pytest.skip(f'needs the extra "{solver.extra}": see docs/sparse.md')
+        for name in names:
+            needs(name)
         monkeypatch.setattr(direct, "EXTRAS", chosen)
 
     use()

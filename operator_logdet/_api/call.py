@@ -7,10 +7,10 @@ from operator_adapters import Operator
 
 from .._core import (
     Estimate,
+    Mode,
     Need,
     OutOfMatvecsError,
     Request,
-    Route,
     SingularError,
     Subspace,
     singular,
@@ -18,7 +18,7 @@ from .._core import (
 )
 from .._fitting import KeptRoute, keep_route
 from .._paper import Plan, by_the_paper
-from .._planning import Choices, determinant, pose, without_multiples
+from .._planning import Route, determinant, factor_of, pose, without_multiples
 from .._problem import Nullspace, blaming, with_fast_product
 from .keywords import Settings
 
@@ -37,21 +37,21 @@ def plan_call(
         with blaming(nullspace):
             if nullspace:
                 operator, request = nullspace.lift(operator, request, settings.may_ground)
-            choices, need = settings.choices(operator.shape[0]), request.need
+            route, need = settings.route(operator.shape[0]), request.need
             if not operator.shape[0]:
-                return determinant(operator, request, choices, definite), None
+                return determinant(operator, request, route, definite), None
             if isinstance(settings.method, Subspace | Plan):
                 request = replace(request, need=Need())
-                work = partial(_by_the_paper, settings.method, choices, definite)
-                return with_fast_product(work, operator, request, choices.method), None
+                work = partial(_by_the_paper, settings.method, route, definite)
+                return with_fast_product(work, operator, request, route.method), None
             scale = 1.0
             if need.is_kept or need.must_solve:
-                if not choices.preconditioner:
+                if not route.preconditioner:
                     operator, request, scale = without_multiples(operator, request, True)
-                if need.must_solve or not _is_best_split(operator, choices, definite):
-                    arguments = choices, definite, scale, before, derivatives
+                if need.must_solve or not _is_best_split(operator, route, definite):
+                    arguments = route, definite, scale, before, derivatives
                     return keep_route(operator, request, *arguments)
-            return determinant(operator, replace(request, need=Need()), choices, definite), None
+            return determinant(operator, replace(request, need=Need()), route, definite), None
     except OutOfMatvecsError:
         return unknown(request), None
     except SingularError as error:
@@ -61,16 +61,17 @@ def plan_call(
 
 
 def _by_the_paper(
-    method: Subspace | Plan, choices: Choices, definite: bool, operator: Operator, request: Request
+    method: Subspace | Plan, route: Route, definite: bool, operator: Operator, request: Request
 ) -> Estimate:
-    return by_the_paper(pose(operator, request, choices, definite), method, choices.preconditioner)
+    problem = pose(operator, request, route, definite)
+    return by_the_paper(problem, method, factor_of(problem, route))
 
 
-def _is_best_split(operator: Operator, choices: Choices, definite: bool) -> bool:
+def _is_best_split(operator: Operator, route: Route, definite: bool) -> bool:
     """Say whether exact parts give the value far sooner than a route that can solve would."""
-    if (parts := operator.parts()) is None:
+    if route.solver or route.family or (parts := operator.parts()) is None:
         return False
     if any(repeats > 1 for repeats, _ in parts.terms):
         return True  # These are the small factors of a Kronecker product.
     is_product = not (definite or parts.keeps_definite)
-    return is_product and choices.method in (Route.AUTO, Route.EXACT) and not operator.assembly()
+    return is_product and route.method in (Mode.AUTO, Mode.EXACT) and not operator.assembly()

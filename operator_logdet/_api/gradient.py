@@ -75,8 +75,8 @@ def logdet_and_grad(
         as matvecs.
     workers, executor
         As in `logdet`.
-    method : {"auto", "iterative", "exact", "slq"} or SLQ, optional
-        As in `logdet`.
+    method : str or SLQ, optional
+        As in `logdet`, but for the paper's methods.
     progress, callback
         As in `logdet`; they follow the value.
     nullspace : array_like or sparse matrix, optional

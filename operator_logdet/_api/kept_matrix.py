@@ -9,11 +9,12 @@ from typing import Any, Self
 from operator_adapters import Operator
 
 from .._core import (
+    Direct,
     Estimate,
+    Mode,
     Need,
     OutOfMatvecsError,
     Request,
-    Route,
     UnsolvableError,
     Witness,
     adapt,
@@ -95,8 +96,8 @@ class KeptMatrix:
             if route is None:
                 raise OutOfMatvecsError
             self._second_route = route
-        if route.choices.preconditioner:
-            route.choices.preconditioner.inverse_factor.refresh()
+        if own := route.route.preconditioner:
+            own.inverse_factor.refresh()
         return route
 
     def route_for_many(self, solves: float, later: Request) -> KeptRoute:
@@ -112,7 +113,7 @@ class KeptMatrix:
         self, later: Request, **changes: Any
     ) -> tuple[Estimate, KeptRoute | None]:
         method = self.settings.method
-        method = method if isinstance(method, Route) else Route.ITERATIVE
+        method = method if isinstance(method, Mode | Direct) else Mode.ITERATIVE
         settings = self.settings.unwatched(rtol=None, method=method, **changes)
         with open_request(settings) as request:
             need = self._need._replace(must_solve=True)

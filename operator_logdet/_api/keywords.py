@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -16,24 +17,27 @@ from .._core import (
     SLQ,
     Budget,
     ConvergenceWarning,
+    Direct,
     Estimate,
+    Family,
+    Mode,
     Monitor,
     Request,
-    Route,
     Subspace,
     progress_bar,
     require_count,
 )
 from .._factors import from_user
 from .._paper import Plan
-from .._planning import Choices
+from .._planning import Route
 from .._sampling import is_dask, require_executor
 
 Spectrum: TypeAlias = tuple[float | None, float | None] | None
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 Callback: TypeAlias = Callable[[Estimate], object] | None
+Solver: TypeAlias = Literal["dense", "superlu", "cholmod", "pardiso"]
 #: The methods of every function, and those of `logdet` and `logabsdet`.
-CommonMethod: TypeAlias = Literal["auto", "iterative", "exact", "slq"] | SLQ
+CommonMethod: TypeAlias = Literal["auto", "iterative", "exact", "slq"] | Solver | SLQ
 Method: TypeAlias = CommonMethod | Literal["subspace"] | Subspace | Plan
 
 
@@ -70,21 +74,40 @@ class Settings(NamedTuple):
         return isinstance(self.preconditioner, str) and self.preconditioner == "auto"
 
     @property
-    def has_own_preconditioner(self) -> bool:
+    def names_preconditioner(self) -> bool:
+        """Whether the user has named a family, or passed a preconditioner of their own."""
         return self.preconditioner is not None and not self.is_automatic
 
-    def choices(self, size: int) -> Choices:
-        """Return the method, or plain SLQ for one of the paper's, with the preconditioner."""
-        method = self.method if isinstance(self.method, Route | SLQ) else SLQ()
-        if self.has_own_preconditioner:
-            return Choices(method, from_user(self.preconditioner, size))
-        may_choose = self.is_automatic and method in (Route.AUTO, Route.ITERATIVE)
-        return Choices(method, may_precondition=may_choose)
+    @property
+    def family(self) -> Family | None:
+        is_name = isinstance(self.preconditioner, str)
+        return next((f for f in Family if is_name and f.value == self.preconditioner), None)
+
+    @property
+    def mode(self) -> Mode | SLQ:
+        """What the method comes to: plain SLQ for one of the paper's."""
+        if isinstance(self.method, Direct):
+            return Mode.EXACT
+        if self.family and self.method is Mode.AUTO:
+            return Mode.ITERATIVE
+        return self.method if isinstance(self.method, Mode | SLQ) else SLQ()
+
+    def route(self, size: int) -> Route:
+        """Return the route that the method and the preconditioner name."""
+        route = Route(self.mode, self.method if isinstance(self.method, Direct) else None)
+        if self.family:
+            return replace(route, family=self.family)
+        if self.names_preconditioner:
+            return replace(route, preconditioner=from_user(self.preconditioner, size))
+        may_choose = self.is_automatic and self.mode in (Mode.AUTO, Mode.ITERATIVE)
+        return replace(route, may_precondition=may_choose)
 
     @property
     def may_ground(self) -> bool:
         """Whether a null space may be grounded, which only a factor of ours makes up for."""
-        return isinstance(self.method, Route) and (self.method is Route.EXACT or self.is_automatic)
+        if self.mode is Mode.EXACT or self.family is Family.INCOMPLETE:
+            return True
+        return isinstance(self.mode, Mode) and self.is_automatic
 
 
 def require_real(value: Any, name: str) -> float:
@@ -116,8 +139,8 @@ def require_range(pair: Any, name: str) -> tuple[float | None, float | None]:
     return low, high
 
 
-def _parse_method(method: object, has_paper: bool) -> Route | SLQ | Subspace | Plan:
-    names: dict[str, Any] = {**{route.value: route for route in Route}, "slq": SLQ()}
+def _parse_method(method: object, has_paper: bool) -> Mode | Direct | SLQ | Subspace | Plan:
+    names: dict[str, Any] = {each.value: each for each in (*Mode, *Direct)} | {"slq": SLQ()}
     objects = "an SLQ"
     if has_paper:
         names["subspace"], objects = Subspace(), "an SLQ, Subspace or Plan"
@@ -132,9 +155,9 @@ def _parse_method(method: object, has_paper: bool) -> Route | SLQ | Subspace | P
 def _tried(settings: Settings, low: float | None, is_spectral: bool) -> frozenset[str]:
     """Return the remedies that no warning should advise, since they are in use or do not apply."""
     is_tried = {
-        "auto": settings.method in (Route.AUTO, Route.EXACT),
-        "exact": settings.method is Route.EXACT,
-        "preconditioner": is_spectral or settings.has_own_preconditioner,
+        "auto": settings.method is Mode.AUTO or settings.mode is Mode.EXACT,
+        "exact": settings.mode is Mode.EXACT or settings.family is not None,
+        "preconditioner": is_spectral or settings.names_preconditioner,
         "spectrum": low is not None,
     }
     return frozenset(name for name, tried in is_tried.items() if tried)
@@ -181,10 +204,20 @@ def open_request(settings: Settings, is_spectral: bool = False) -> AbstractConte
     """
     confidence, spectrum, workers = settings.confidence, settings.spectrum, settings.workers
     executor, progress, callback = settings.executor, settings.progress, settings.callback
-    if is_spectral and settings.has_own_preconditioner:
+    if is_spectral and settings.names_preconditioner:
         raise ValueError(
             'preconditioner must be "auto" or None here: one would change the spectrum that '
             "this function sums over."
+        )
+    if is_spectral and isinstance(settings.method, Direct) and settings.method is not Direct.DENSE:
+        raise ValueError(
+            f'method="{settings.method.value}" gives no eigenvalues, which this function sums '
+            'over. Use "dense", or leave method out.'
+        )
+    if settings.family and settings.mode is Mode.EXACT:
+        raise ValueError(
+            f'preconditioner="{settings.family.value}" is for sampling, and this method '
+            "factorizes. Leave one of them out."
         )
     rtol, atol = _tolerance(settings.rtol, "rtol"), _tolerance(settings.atol, "atol")
     if not (rtol or atol or rtol is atol is None):

@@ -14,9 +14,9 @@ from operator_adapters import Operator
 from .._core import (
     SLQ,
     Estimate,
+    Mode,
     OutOfMatvecsError,
     Request,
-    Route,
     adapt,
     check_hermitian,
     unknown,
@@ -72,7 +72,7 @@ def logdet_shifted(
         The range ``(low, high)`` of t.
     rtol, atol, confidence, max_matvecs, max_memory, rng, workers, executor
         As in `logdet`. The tolerance and the confidence apply at each shift.
-    method : {"auto", "iterative", "exact", "slq"} or SLQ, optional
+    method : {"auto", "iterative", "exact", "dense", "slq"} or SLQ, optional
         As in `logdet`. The exact route computes every eigenvalue.
     preconditioner : "auto" or None, optional
         No preconditioner applies to all shifts at once.
@@ -105,14 +105,14 @@ def logdet_shifted(
     if low is None or high is None:
         raise ValueError(f"shifts must be a pair of finite numbers, not {shifts!r}.")
     with open_request(settings, is_spectral=True) as request:
-        solve = partial(_solve, (low, high), settings.method)
-        curve, summary = with_fast_product(solve, adapt(A, request), request, settings.method, low)
+        solve = partial(_solve, (low, high), settings.mode)
+        curve, summary = with_fast_product(solve, adapt(A, request), request, settings.mode, low)
         curve.converged = warned(with_history(summary, request)).converged
         return curve
 
 
 def _solve(
-    shifts: tuple[float, float], method: Route | SLQ, operator: Operator, request: Request
+    shifts: tuple[float, float], method: Mode | SLQ, operator: Operator, request: Request
 ) -> tuple[ShiftCurve, Estimate]:
     """Return the curve, and its value at the lowest shift with the verdict on the whole range."""
     low = shifts[0]

@@ -10,22 +10,22 @@ import numpy as np
 from operator_adapters import Operator, memory
 
 from .._core import (
+    Direct,
     Estimate,
+    Mode,
     Need,
     NoFactorError,
     NotHermitianError,
     NotPositiveDefiniteError,
     OutOfMatvecsError,
     Request,
-    Route,
     SingularError,
     adapt,
     singular,
 )
-from .._planning import Choices, determinant, plan_determinant, pose, sign_of, value_of
-from .keywords import Callback, Seed, Settings, Spectrum, open_request, warned, with_history
+from .._planning import Route, determinant, pose, run_route, sign_of, value_of
+from .keywords import Callback, Seed, Settings, Solver, Spectrum, open_request, warned, with_history
 
-_EXACT = Choices(Route.EXACT)
 _UNKNOWN_SIGN = "The matrix is singular to working precision, so rounding has lost the sign too."
 
 
@@ -45,7 +45,7 @@ def slogdet(
     rtol: float | None = None,
     atol: float | None = None,
     confidence: float = 0.95,
-    method: Literal["auto", "exact"] = "auto",
+    method: Literal["auto", "exact"] | Solver = "auto",
     preconditioner: Any = "auto",
     spectrum: Spectrum = None,
     max_matvecs: int | None = None,
@@ -69,8 +69,8 @@ def slogdet(
         As in `logabsdet`. The tolerance is held against the rounding error.
     progress, callback
         As in `logdet`.
-    method : {"auto", "exact"}, optional
-        Both factorize.
+    method : {"auto", "exact", "dense", "superlu", "cholmod", "pardiso"}, optional
+        All of them factorize. The last two take only a positive definite matrix here.
     preconditioner : "auto" or None, optional
         A factorization needs none.
 
@@ -100,16 +100,19 @@ def slogdet(
     (-1.0, 0.693147)
     """
     settings = Settings.of(locals())
-    if settings.method not in (Route.AUTO, Route.EXACT) or settings.has_own_preconditioner:
+    if settings.mode not in (Mode.AUTO, Mode.EXACT) or settings.names_preconditioner:
         raise ValueError(
-            'The sign needs a factorization, so method must be "auto" or "exact", with no '
-            "preconditioner. logabsdet gives log|det A| by any method, without the sign."
+            'The sign needs a factorization, so method must be "auto", "exact" or a solver, with '
+            "no preconditioner. logabsdet gives log|det A| by any method, without the sign."
         )
-    with open_request(settings._replace(method=Route.EXACT)) as request:
+    route = Route(Mode.EXACT, settings.route(0).solver)
+    with open_request(settings._replace(method=Mode.EXACT)) as request:
         try:
             operator = adapt(A, request)
-            sign, value = _signed(operator, request)
+            sign, value = _signed(operator, request, route)
         except (NoFactorError, memory.InsufficientMemoryError, OutOfMatvecsError) as error:
+            if route.solver and isinstance(error, NoFactorError):
+                raise
             raise _out_of_reach(error) from None
         result = with_history(value, request)
     if math.isnan(abs(sign)):
@@ -127,31 +130,33 @@ def _out_of_reach(error: Exception) -> Exception:
     )
 
 
-def _signed(operator: Operator, request: Request) -> tuple[complex, Estimate]:
+def _signed(operator: Operator, request: Request, route: Route) -> tuple[complex, Estimate]:
     size = operator.shape[0]
     if not size:
-        return 1.0, determinant(operator, request, _EXACT, definite=False)
+        return 1.0, determinant(operator, request, route, definite=False)
     try:
-        if (form := operator.kronecker()) and not form.shift:
+        if not route.solver and (form := operator.kronecker()) and not form.shift:
             sign: complex = math.copysign(1.0, form.scale) ** size
             # Bounds on the whole say nothing of a factor.
             unbounded = replace(request, low=None, high=None)
             for factor in (adapt(each, request) for each in form.factors):
-                sign *= _signed(factor, unbounded)[0] ** (size // factor.shape[0])
-            return sign / (abs(sign) or 1.0), determinant(operator, request, _EXACT, definite=False)
-        if operator.stored() is not None:
+                sign *= _signed(factor, unbounded, route)[0] ** (size // factor.shape[0])
+            return sign / (abs(sign) or 1.0), determinant(operator, request, route, definite=False)
+        if operator.stored() is not None or route.solver in (Direct.CHOLMOD, Direct.PARDISO):
             # Cholesky is quicker than LU, has more solvers, and proves the sign if it succeeds.
             with suppress(NotHermitianError, NotPositiveDefiniteError):
-                return _factorized(operator, request, definite=True)
-        return _factorized(operator, request, definite=False)
+                return _factorized(operator, request, route, definite=True)
+        return _factorized(operator, request, route, definite=False)
     except SingularError as error:
         value = singular(error, request)
         return 0.0 if value.converged else math.nan, value
 
 
-def _factorized(operator: Operator, request: Request, definite: bool) -> tuple[complex, Estimate]:
+def _factorized(
+    operator: Operator, request: Request, route: Route, definite: bool
+) -> tuple[complex, Estimate]:
     request = replace(request, need=Need(must_solve=True, sign=True))
-    outcome = plan_determinant(problem := pose(operator, request, _EXACT, definite), _EXACT)
+    outcome = run_route(problem := pose(operator, request, route, definite), route)
     value = value_of(outcome, problem)
     # The interval is unbounded below once rounding could have moved an eigenvalue through zero.
     is_sure = value.error < (1.0 if operator.dtype.kind == "c" else math.inf)

@@ -10,9 +10,9 @@ from operator_adapters import Array, Operator
 from .._core import (
     SLQ,
     Estimate,
+    Mode,
     OutOfMatvecsError,
     Request,
-    Route,
     adapt,
     check_hermitian,
     unknown,
@@ -69,7 +69,7 @@ def tracefun(
         As in `logdet`. The default target is ``1e-3 * sum(abs(f(eigenvalue)))``.
     progress, callback
         As in `logdet`.
-    method : {"auto", "iterative", "exact", "slq"} or SLQ, optional
+    method : {"auto", "iterative", "exact", "dense", "slq"} or SLQ, optional
         As in `logdet`. The exact route computes every eigenvalue.
     preconditioner : "auto" or None, optional
         No preconditioner applies to a general function.
@@ -96,7 +96,7 @@ def tracefun(
     if not callable(f):
         raise TypeError(f"f must be a vectorized function, not {f!r}.")
     with open_request(settings, is_spectral=True) as request:
-        how = settings.method
+        how = settings.mode
         try:
             operator = adapt(A, request)
             # Where f is steep, any one eigenvalue may take the product's whole error.
@@ -108,7 +108,7 @@ def tracefun(
 
 
 def _solve(
-    f: Callable[[Array], Any], method: Route | SLQ, operator: Operator, request: Request
+    f: Callable[[Array], Any], method: Mode | SLQ, operator: Operator, request: Request
 ) -> Estimate:
     function = Function(
         function=f,

@@ -29,7 +29,7 @@ from .errors import (
 )
 from .estimate import Bracket, Estimate
 from .estimate_array import EstimateArray, estimate_array, estimates_from_arrays
-from .methods import SLQ, Route, Subspace, require_count
+from .methods import SLQ, Direct, Family, Mode, Subspace, require_count
 from .monitor import Monitor, progress_bar
 from .plotting import plot_curve
 from .report import Report, unrecorded

@@ -38,7 +38,7 @@ class UnsolvableError(np.linalg.LinAlgError):
 
 
 class NoFactorError(ValueError):
-    """A factorization was asked for, but the entries cannot be had."""
+    """A factorization or a preconditioner was asked for that this operator does not allow."""
 
 
 class NotHermitianError(ValueError):

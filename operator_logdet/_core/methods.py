@@ -1,4 +1,4 @@
-"""The values of `method=`: routes chosen by name, and estimators with fixed parameters."""
+"""The names for `method=` and `preconditioner=`, and estimators with fixed parameters."""
 
 from dataclasses import dataclass, fields
 from enum import Enum
@@ -6,12 +6,31 @@ from numbers import Integral
 from typing import Any
 
 
-class Route(Enum):
+class Mode(Enum):
     """The methods that leave the details to the planner."""
 
     AUTO = "auto"
     ITERATIVE = "iterative"
     EXACT = "exact"
+
+
+class Direct(Enum):
+    """The methods that name the solver of a factorization."""
+
+    DENSE = "dense"
+    SUPERLU = "superlu"
+    CHOLMOD = "cholmod"
+    PARDISO = "pardiso"
+
+
+class Family(Enum):
+    """The kinds of preconditioner that `preconditioner=` can name."""
+
+    JACOBI = "jacobi"
+    INCOMPLETE = "incomplete"
+    VECCHIA = "vecchia"
+    TRANSFORM = "transform"
+    LOW_RANK = "low_rank"
 
 
 def require_count(value: Any, name: str) -> int:

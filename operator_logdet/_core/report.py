@@ -34,7 +34,7 @@ class Report(tuple[Stage, ...]):
         return [tuple(stage) for stage in self]
 
     def __repr__(self) -> str:
-        matvecs, seconds = (sum(stage[field] for stage in self) for field in (1, 2))
+        matvecs, seconds = sum(each.matvecs for each in self), sum(each.seconds for each in self)
         lines = [("stage", "matvecs", "seconds", "reason")]
         for name, count, taken, reason in (*self, ("total", matvecs, seconds, "")):
             lines.append((str(name), f"{count:,}", f"{taken:.3f}", str(reason)))

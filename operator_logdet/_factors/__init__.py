@@ -1,5 +1,6 @@
 """Factors of a matrix, from cheap and rough to expensive and exact: one folder for each family."""
 
+from .direct.choice import require_solver
 from .direct.complex_step import pivot_derivatives
 from .direct.selected import SelectedInverse
 from .exact.dense import dense_cost, dense_matvecs
@@ -12,8 +13,10 @@ from .sources import (
     DIAGONALIZATIONS,
     FACTORIZATIONS,
     FACTORS_FOR_SOLVES,
+    FAMILIES,
     PRECONDITIONERS,
     SPECTRAL_STRUCTURES,
     STRUCTURES,
+    sources_of,
 )
 from .user import from_user

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from operator_adapters import Array, Operator, convert, diagonal_operator, scale
+from operator_adapters import Array, Gram, Operator, convert, diagonal_operator, scale
 
-from .._core import Request, costs
-from .._problem import Offer, Preconditioner, Problem, Reply
+from .._core import NoFactorError, Request, costs
+from .._problem import Demanded, Offer, Preconditioner, Problem, Reply, Tolerance, divisor
 
 #: If the greatest diagonal entry is less than this multiple of the least, scaling gains too little
 #: to pay for a copy of the entries.
@@ -71,6 +71,18 @@ class _PenaltyScaling(Preconditioner):
 
 def _is_uneven(diagonal: Array) -> bool:
     return bool(diagonal.max() >= _UNEVEN * diagonal.min() > 0)
+
+
+def demanded(problem: Problem, tolerance: Tolerance) -> Demanded:
+    """Scale by the diagonal, however even it is."""
+    if (diagonal := problem.hermitian[0].diagonal()) is not None:
+        return Demanded(Jacobi(diagonal.real))
+    if (entries := problem.assembled()) is None:
+        raise NoFactorError("needs the diagonal, which this operator does not show.")
+    if problem.definite:
+        return Demanded(_JacobiOfEntries(entries.diagonal().real))
+    squares = np.asarray(Gram(entries / divisor(problem.scale)).diagonal())
+    return Demanded(Jacobi(squares.real))
 
 
 def offers(problem: Problem) -> Iterator[Offer]:

@@ -17,9 +17,19 @@ import numpy as np
 
 from operator_adapters import Array, Operator, Sum, memory, require_finite
 
-from .._core import Request, costs, indefinite
+from .._core import NoFactorError, Request, costs, indefinite
 from .._krylov import LEAST_STEPS, Tridiagonals
-from .._problem import LowRankFactor, Offer, Offers, Preconditioner, Problem, Reply, Stacked
+from .._problem import (
+    Demanded,
+    LowRankFactor,
+    Offer,
+    Offers,
+    Preconditioner,
+    Problem,
+    Reply,
+    Stacked,
+    Tolerance,
+)
 from .._sampling import (
     ENOUGH_PROBES,
     SHORT_RUN_STEPS,
@@ -166,6 +176,29 @@ def _next_rank(
     return int(ranks[best]), float(rests[best])
 
 
+def _most_rank(basis: _KrylovBasis) -> int:
+    """Return the greatest rank that the size, the budget and the memory allow."""
+    operator = basis.operator
+    by_budget = basis.request.budget.left // operator.products * 3 // 4 - 8 * SHORT_RUN_STEPS
+    by_memory = memory.available() / (8 * basis.size * operator.dtype.itemsize)
+    return int(min(_MAX_RANK, basis.size // 2, by_budget, by_memory))
+
+
+def demanded(problem: Problem, tolerance: Tolerance) -> Demanded:
+    """Take out the rank that a short run suggests, and at least one block."""
+    basis = _KrylovBasis(*problem.hermitian)
+    if (most := _most_rank(basis)) < _BLOCK:
+        raise NoFactorError(
+            f"needs {2 * _BLOCK} unknowns or more, and the products and the memory for {_BLOCK} "
+            "vectors."
+        )
+    pilot = short_run(basis.operator, basis.request)
+    rank = _next_rank(basis, pilot, 1.0, tolerance(), most)[0] if pilot.extremes[0] > 0 else 0
+    if (factor := basis.grow(max(rank, _BLOCK))) is None:
+        raise NoFactorError("met eigenvalues that are lost in rounding. Scale the matrix first.")
+    return Demanded(factor, [partial(_offers, basis=basis)])
+
+
 def offers(problem: Problem, reply: Reply) -> Offers:
     """Offer rising ranks, each chosen from the spectrum that the one before has left."""
     return _offers(problem, reply, _KrylovBasis(*problem.hermitian))
@@ -187,7 +220,7 @@ def _offers(problem: Problem, reply: Reply, basis: _KrylovBasis) -> Offers:
     ):
         return
     pilot = first.pilot
-    if first.is_preconditioned and basis.base is None:
+    if first.is_preconditioned and basis.base is None and not basis.rank:
         if problem.entries is not None:
             return  # an incomplete factor takes out a sparse matrix's outliers far more cheaply
         look = partial(short_run, operator, request)
@@ -199,9 +232,7 @@ def _offers(problem: Problem, reply: Reply, basis: _KrylovBasis) -> Offers:
         return
     root = math.sqrt(greatest / least)
     stretch, spent, doubt = max(first.depth, min(root, _DEEPEST)) / root, 0.0, 0.0
-    by_budget = budget.left // operator.products * 3 // 4 - 8 * SHORT_RUN_STEPS
-    by_memory = memory.available() / (8 * basis.size * operator.dtype.itemsize)
-    most = int(min(_MAX_RANK, problem.size // 2, by_budget, by_memory))
+    most = _most_rank(basis)
     while not basis.is_invariant and pilot.extremes[0] > 0:
         rank, rest = _next_rank(basis, pilot, stretch, first.sampling_tolerance, most)
         if _growth_cost(basis, rank) > reply.allowance:

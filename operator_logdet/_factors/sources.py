@@ -3,12 +3,19 @@
 To add one, write a module with an `offers` function, and name it in one of the lists.
 """
 
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
+from .._core import Direct, Family
+from .._problem import Demanded, Problem, Source, Tolerance
+from . import jacobi, low_rank
+from .incomplete import ladder
 from .jacobi import offers_after_assembly
+from .kernel import vecchia
 from .kernel.denoised import denoised_factor
 from .kernel.landmarks import factor_by_landmarks
+from .transform import stationary
 
 
 def _offers_of(*modules: str) -> list[Any]:
@@ -32,3 +39,23 @@ FACTORIZATIONS = _offers_of("exact.dense", "exact.banded", "direct.choice")
 #: Curves and traces need every eigenvalue, so they have their own structures and factorizations.
 SPECTRAL_STRUCTURES = _offers_of("exact.kronecker")
 DIAGONALIZATIONS = _offers_of("exact.eigenvalues")
+
+
+def _demanded_vecchia(problem: Problem, tolerance: Tolerance) -> Demanded:
+    finer = _offers_of("kernel.denoised", "kernel.landmarks")
+    return Demanded(vecchia.first_factor(problem), finer)
+
+
+#: These build the factor of a family that the user has named, or say why they cannot.
+FAMILIES: dict[Family, Callable[[Problem, Tolerance], Demanded]] = {
+    Family.JACOBI: jacobi.demanded,
+    Family.INCOMPLETE: ladder.demanded,
+    Family.VECCHIA: _demanded_vecchia,
+    Family.TRANSFORM: stationary.demanded,
+    Family.LOW_RANK: low_rank.demanded,
+}
+
+
+def sources_of(solver: Direct) -> list[Source]:
+    """Return the source of the factorization that the user has named."""
+    return _offers_of("exact.dense" if solver is Direct.DENSE else "direct.choice")

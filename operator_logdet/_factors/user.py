@@ -8,7 +8,7 @@ import numpy as np
 
 from operator_adapters import Operator, as_operator
 
-from .._core import Request, check_preconditioned
+from .._core import Family, Request, check_preconditioned
 from .._problem import Preconditioner
 
 
@@ -20,9 +20,11 @@ class _UsersPreconditioner(Preconditioner):
 def from_user(given: Any, size: int) -> Preconditioner:
     """Check an object that follows the documented protocol."""
     if not (hasattr(given, "inverse_factor") and hasattr(given, "logdet")):
+        names = ", ".join(f'"{family.value}"' for family in Family)
         raise (ValueError if isinstance(given, str) else TypeError)(
-            'preconditioner must be "auto", None, or an object with the attributes inverse_factor '
-            f"(an operator M with inv(P) = M @ M.H) and logdet (that of P), not {given!r}."
+            f'preconditioner must be "auto", None, {names}, or an object with the attributes '
+            "inverse_factor (an operator M with inv(P) = M @ M.H) and logdet (that of P), not "
+            f"{given!r}."
         )
     factor, norm = as_operator(given.inverse_factor), getattr(given, "norm", None)
     if factor.shape != (size, size):

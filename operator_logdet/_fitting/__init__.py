@@ -2,8 +2,8 @@
 
 from .drawing import DRAW_ACCURACY, draw
 from .keeping import keep_route
+from .kept_route import KeptRoute
 from .likelihood import Evaluation, Terms
-from .route import KeptRoute
 from .solvers import tolerance_for
 from .solving import residual_operator, solve
 from .variances import Diagonal, samples_for

@@ -6,7 +6,7 @@ from operator_adapters import Array, Operator, split_columns
 
 from .._core import Request
 from .._problem import Nullspace
-from .route import KeptRoute
+from .kept_route import KeptRoute
 from .solving import residual_operator
 
 #: Every linear function of a draw is within this many of its standard deviations of an exact one.

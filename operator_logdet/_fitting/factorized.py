@@ -24,10 +24,10 @@ from operator_adapters import (
 
 from .._core import Bracket, Budget, Estimate, Request, costs
 from .._factors import SelectedInverse, pivot_derivatives
-from .._planning import Choices, Outcome, exact_planner, verify_bounds
+from .._planning import Outcome, Route, exact_planner, verify_bounds
 from .._problem import Factorization, Nullspace, Problem, covers, measured_distortion
 from .._sampling import SIGNS, Moments, new_key
-from .route import KeptRoute, Root, shortfall
+from .kept_route import KeptRoute, Root, shortfall
 from .variances import Diagonal
 
 #: The most columns of the inverse that are held at once.
@@ -99,7 +99,7 @@ class Factorized(KeptRoute):
     def round_matvecs(self, operator: Operator) -> int:
         return operator.products if self.operator.stored() is None else 0
 
-    def repeat(self, problem: Problem, choices: Choices) -> Outcome | None:
+    def repeat(self, problem: Problem, route: Route) -> Outcome | None:
         # A few new entries can multiply the fill, and another route may then be far cheaper.
         if not self.factors.is_dense:
             entries = None if self.problem.entries is None else problem.assembled()
@@ -150,6 +150,7 @@ class Factorized(KeptRoute):
         is_covered = graph.joined is problem.entries or self.problem.derivatives
         if not (factors.cholesky and is_covered):
             # It takes a factor on a wider pattern, or one from a solver that shows its factor.
+            problem.solver = problem.solver if factors.cholesky else None
             again = exact_planner(problem).factorize()
             assert isinstance(again, Factorization)
             factors = again

@@ -11,8 +11,8 @@ from operator_adapters import Operator
 from .._core import SLQ, Bracket, Estimate, Request
 from .._problem import Problem
 from .._sampling import DEEP, Design, Recipe
+from .kept_route import shortfall
 from .pairs import exact_trace_gradient
-from .route import shortfall
 from .slopes import Contraction, Sampler
 
 if TYPE_CHECKING:

@@ -3,10 +3,10 @@
 from operator_adapters import Operator
 
 from .._core import Estimate, Request
-from .._planning import Choices, Outcome, Sampling, Substitution, pose, value_of
+from .._planning import Outcome, Route, Sampling, Substitution, pose, value_of
 from .._problem import GRADIENT_MARGIN, Factorization, Problem, with_fast_product
 from .factorized import Factorized
-from .route import KeptRoute, plan_afresh
+from .kept_route import KeptRoute, plan_afresh
 from .sampled import Sampled
 from .substituted import Substituted
 
@@ -14,7 +14,7 @@ from .substituted import Substituted
 def keep_route(
     operator: Operator,
     request: Request,
-    choices: Choices,
+    route: Route,
     definite: bool,
     scale: float = 1.0,
     before: KeptRoute | None = None,
@@ -27,23 +27,23 @@ def keep_route(
     """
 
     def work(fast: Operator, request: Request) -> tuple[Estimate, KeptRoute | None]:
-        problem, outcome = pose(fast, request, choices, definite, derivatives), None
+        problem, outcome = pose(fast, request, route, definite, derivatives), None
         if before and before.problem.operator.dtype == fast.dtype:
             problem.kept = before.problem.kept.copy()
-            outcome = before.repeat(problem, choices)
+            outcome = before.repeat(problem, route)
         if outcome is None:
-            outcome, problem = plan_afresh(problem, choices)
-        return value_of(outcome, problem), _route(operator, scale, problem, choices, outcome)
+            outcome, problem = plan_afresh(problem, route)
+        return value_of(outcome, problem), _route(operator, scale, problem, route, outcome)
 
-    return with_fast_product(work, operator, request, choices.method, margin=GRADIENT_MARGIN)
+    return with_fast_product(work, operator, request, route.method, margin=GRADIENT_MARGIN)
 
 
 def _route(
-    operator: Operator, scale: float, problem: Problem, choices: Choices, outcome: Outcome
+    operator: Operator, scale: float, problem: Problem, route: Route, outcome: Outcome
 ) -> KeptRoute | None:
-    common = operator, scale, problem, choices
+    common = operator, scale, problem, route
     if isinstance(outcome, Substitution):
-        inner = _route(outcome.problem.operator, scale, outcome.problem, choices, outcome.outcome)
+        inner = _route(outcome.problem.operator, scale, outcome.problem, route, outcome.outcome)
         return inner and Substituted(*common, outcome, inner)
     if isinstance(outcome, Sampling):
         return Sampled(*common, *outcome)

@@ -21,7 +21,7 @@ from operator_adapters import EPS, Array, Operator, column_dots, require_finite,
 
 from .._core import Bracket, Estimate, Request
 from .._problem import Nullspace, approximate, least_eigenvalue
-from .route import KeptRoute
+from .kept_route import KeptRoute
 from .scores import Direction, Scores
 
 #: The most corrections of the solve for the data.

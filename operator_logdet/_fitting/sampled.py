@@ -12,13 +12,13 @@ import scipy.sparse as sp
 
 from operator_adapters import EPS, Array, Operator, convert, entry_rows, memory
 
-from .._core import SLQ, Bracket, Budget, Estimate, OutOfMatvecsError, Request, Route, costs
+from .._core import SLQ, Bracket, Budget, Estimate, Mode, OutOfMatvecsError, Request, costs
 from .._krylov import Inverse, logarithm_of
 from .._planning import (
     PROBES_FOR_A_FIT,
-    Choices,
     Outcome,
     Planner,
+    Route,
     Sampling,
     exact_planner,
     is_known_by_products,
@@ -30,8 +30,8 @@ from .._sampling import DEEP, ENOUGH_FOR_SPREAD, Recipe, Replay, Run
 from .depth import deep_probes_within, guard_block, price
 from .factorized import Factorized
 from .gradient import Gradient
+from .kept_route import KeptRoute, Root
 from .pairs import CUTOFF, PairedProbes, entries_of_pair, exact_trace_gradient, level_polynomial
-from .route import KeptRoute, Root
 from .solvers import IterativeSolver, steps_of_a_solve
 from .variances import Diagonal, Task, Variances, samples_for
 
@@ -69,7 +69,7 @@ class Sampled(KeptRoute):
 
     @property
     def fixed(self) -> SLQ | None:
-        return self.choices.method if isinstance(self.choices.method, SLQ) else None
+        return self.route.method if isinstance(self.route.method, SLQ) else None
 
     @property
     def widest(self) -> int:
@@ -78,7 +78,7 @@ class Sampled(KeptRoute):
     @property
     def bare_matvecs(self) -> float:
         is_bare = self.factor is None and is_known_by_products(self.problem)
-        return steps_of_a_solve(self.run) if is_bare and self.choices.may_precondition else 0.0
+        return steps_of_a_solve(self.run) if is_bare and self.route.may_precondition else 0.0
 
     def round_matvecs(self, operator: Operator) -> int:
         # The way to A.H @ A multiplies by the adjoint too.
@@ -91,7 +91,7 @@ class Sampled(KeptRoute):
 
     def _solver_for(self, solves: float, request: Request) -> IterativeSolver:
         """Return a solver for so many `solves`, on a better factor if that pays."""
-        if self.fixed or not self.choices.may_precondition:
+        if self.fixed or not self.route.may_precondition:
             return self._solver
         return self._solver.for_many(solves, self.problem_for((), request), self.run)
 
@@ -134,15 +134,15 @@ class Sampled(KeptRoute):
     @cached_property
     def _solver(self) -> IterativeSolver:
         sampling = Sampling(self.run, self.factor)
-        return IterativeSolver.of(self.problem, sampling, self.choices.may_precondition)
+        return IterativeSolver.of(self.problem, sampling, self.route.may_precondition)
 
     def strong_solver(self) -> IterativeSolver | None:
         is_usable = self._solver.is_strong and not self.fixed and self.widest >= _USUAL_WIDTH
         return self._solver if is_usable else None
 
-    def repeat(self, problem: Problem, choices: Choices) -> Outcome | None:
+    def repeat(self, problem: Problem, route: Route) -> Outcome | None:
         fixed, request = self.fixed, problem.request
-        if isinstance(choices.method, Route) or choices.preconditioner:
+        if isinstance(route.method, Mode) or route.is_for_the_whole:
             verify_bounds(problem)
         is_final = bool(fixed and fixed.probes and fixed.steps)
         recipe = self.run.recipe_for_update()
@@ -152,7 +152,7 @@ class Sampled(KeptRoute):
         if not is_final and (is_too_long or not self.run.estimate.converged):
             return None
         kind = partial(Replay, recipe=recipe, may_give_up=not is_final)
-        for factor in self._factors(problem, choices):
+        for factor in self._factors(problem, route):
             try:
                 run: Any = start_run(problem, fixed, factor, kind=kind).run.finish()
             except (OutOfMatvecsError, ValueError):
@@ -162,11 +162,11 @@ class Sampled(KeptRoute):
                 return Sampling(run, factor)
         return None
 
-    def _factors(self, problem: Problem, choices: Choices) -> Iterator[Preconditioner | None]:
+    def _factors(self, problem: Problem, route: Route) -> Iterator[Preconditioner | None]:
         """Yield the factors to try for a new problem, the one that the gradient assumes first."""
-        if choices.preconditioner or self.factor is None:
+        if route.preconditioner or self.factor is None:
             # The user may have changed their own in place, so it has been read again.
-            yield choices.preconditioner
+            yield route.preconditioner
             return
         problem.request.begin("updating the factor", "an update repeats the last route")
         if not self.factor.follows(problem) and (same := self.factor.reused(problem)):
@@ -303,16 +303,16 @@ class Sampled(KeptRoute):
 
     def _factorized(self, problem: Problem, cost: float) -> Factorized | None:
         """Return an exact route, if the method allows it and it is cheaper than `cost`."""
-        if self.choices.method is not Route.AUTO:
+        if self.route.method is not Mode.AUTO:
             return None
         if not isinstance(factors := exact_planner(problem).exact_within(cost), Factorization):
             return None
-        return Factorized(self.operator, self.scale, problem, self.choices, factors)
+        return Factorized(self.operator, self.scale, problem, self.route, factors)
 
     def _exact(self, problem: Problem, cost: float, request: Request) -> list[Estimate] | None:
         """Return the exact gradient, on the same conditions."""
-        route = self._factorized(problem, cost)
-        return None if route is None else route.gradient(problem.derivatives, request)
+        exact = self._factorized(problem, cost)
+        return None if exact is None else exact.gradient(problem.derivatives, request)
 
     def _with_finer_products(self, problem: Problem, excess: float) -> Problem:
         """Cut a fast product's error in step with that of sampling."""

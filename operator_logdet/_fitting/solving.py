@@ -12,7 +12,7 @@ from operator_adapters import Array, Operator, safe_norm, split_columns
 
 from .._core import Request
 from .._problem import approximate
-from .route import KeptRoute
+from .kept_route import KeptRoute
 
 #: The most corrections, and the share of the residual that each must take away.
 _MOST_ROUNDS, _PROGRESS = 12, 0.5

@@ -13,8 +13,8 @@ from operator_adapters import Array, Operator, split_columns
 
 from .._core import Bracket, Budget, Estimate, OutOfMatvecsError, Request, Symmetry
 from .._planning import (
-    Choices,
     Outcome,
+    Route,
     Solver,
     Substitution,
     corrected,
@@ -26,8 +26,8 @@ from .._planning import (
     verify_bounds,
 )
 from .._problem import Nullspace, Problem, Recovery, unlifted
+from .kept_route import KeptRoute, Root, plan_afresh, shortfall
 from .pairs import entries_of_pair
-from .route import KeptRoute, Root, plan_afresh, shortfall
 from .variances import Diagonal
 
 #: An update may search for new entries with this multiple of the first search's matvecs.
@@ -81,14 +81,14 @@ class Substituted(KeptRoute):
         inner = self.inner.inverse_diagonal(nullspace, replace(_uncounted(request), share=share))
         return inner.widened(self._distortion)._replace(method=f"{inner.method}; recovered entries")
 
-    def repeat(self, problem: Problem, choices: Choices) -> Outcome | None:
+    def repeat(self, problem: Problem, route: Route) -> Outcome | None:
         def solve(
             entries: Operator, request: Request, derivatives: tuple[Operator, ...]
         ) -> tuple[Outcome, Problem]:
-            stored = pose(entries, request, choices, problem.definite, derivatives)
+            stored = pose(entries, request, route, problem.definite, derivatives)
             stored.kept = self.inner.problem.kept.copy()
-            if (outcome := self.inner.repeat(stored, choices)) is None:
-                return plan_afresh(stored, choices)
+            if (outcome := self.inner.repeat(stored, route)) is None:
+                return plan_afresh(stored, route)
             return outcome, stored
 
         if not is_known_by_products(problem):

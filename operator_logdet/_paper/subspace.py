@@ -17,7 +17,7 @@ from operator_adapters import Operator, memory
 
 from .._core import SLQ, Estimate, OutOfMatvecsError, Request, Subspace
 from .._krylov import Tridiagonals, logarithm_of
-from .._planning import Choices, exact_planner, plan_determinant, value_of, verify_bounds
+from .._planning import Route, exact_planner, run_route, value_of, verify_bounds
 from .._problem import Preconditioner, Problem
 from .._sampling import (
     UNIFORM,
@@ -124,7 +124,7 @@ def by_the_paper(
                 verify_bounds(exact)
                 return value_of(outcome, exact)
     if isinstance(chosen, SLQ):
-        return value_of(plan_determinant(problem, Choices(chosen, given)), problem)
+        return value_of(run_route(problem, Route(chosen, preconditioner=given)), problem)
     assert isinstance(chosen, Subspace)
     if given:
         verify_bounds(problem)

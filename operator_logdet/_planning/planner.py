@@ -16,7 +16,7 @@ from typing import Any
 
 from operator_adapters import Operator, memory
 
-from .._core import OutOfMatvecsError, SingularError, TooExpensiveError, costs
+from .._core import NoFactorError, OutOfMatvecsError, SingularError, TooExpensiveError, costs
 from .._factors import low_rank_on_top
 from .._problem import (
     NO_FACTOR_REMEDY,
@@ -48,6 +48,10 @@ _NEGLIGIBLE, _GUESSED = 0.05, 1.75
 _GREAT_GAIN, _WORTH_ANOTHER = 0.1, 0.25
 #: A route that is kept is assumed to serve this many derivatives.
 _USUAL_PARAMETERS = 3
+_NO_SOLVER = (
+    "The solver that was named could not factorize this matrix: it is too large for that solver's "
+    'indices, or needs other pivots. Use method="exact", which tries the others.'
+)
 
 
 class _Supplier:
@@ -109,6 +113,8 @@ class Planner:
         while (outcome := self.exact_within(math.inf)) is None:
             # Nothing fits. The smallest offer says why not.
             table = [(each.offer, each) for each in self._exact if each.offer]
+            if not table:
+                raise NoFactorError(_NO_SOLVER)
             offer, supplier = min(table, key=lambda pair: pair[0].bytes)
             if offer.cost < math.inf:
                 memory.require(offer.bytes, "A factorization of this matrix", NO_FACTOR_REMEDY)
@@ -248,6 +254,8 @@ class Planner:
         return total
 
     def _reason(self, offer: Offer, sampling: float) -> str:
+        if solver := self.problem.solver:
+            return f'method="{solver.value}" asks for it'
         price = f"this way is predicted to take {(offer.cost + offer.rest) / 1e9:.2g} s"
         if sampling < math.inf:
             return f"{price}, and sampling {sampling / 1e9:.2g} s"

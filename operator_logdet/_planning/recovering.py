@@ -12,7 +12,7 @@ import numpy as np
 
 from operator_adapters import Operator, memory
 
-from .._core import OutOfMatvecsError, Route, Symmetry
+from .._core import Mode, OutOfMatvecsError, Symmetry
 from .._factors import dense_cost, factors_of_approximation, flattened
 from .._problem import (
     SAMPLED_COLUMNS,
@@ -32,8 +32,9 @@ from .substitution import is_close, is_rounding
 
 #: A search may take this multiple of the products that were predicted, and so many more.
 _OVERRUN, _SPARE_PRODUCTS = 4, 150
-#: It may also go on, a pass at a time, to this share of what a run or densifying would take.
-_PATIENCE = 0.3
+#: It may also go on, a pass at a time, to this share of what a run or densifying would take. If the
+#: entries were demanded, it may go on until every column could have been read twice.
+_PATIENCE, _AT_ANY_COST = 0.3, 2.0
 #: No pilot is run if a recovery takes at most so many products, and saves at least this factor.
 _FEW_PRODUCTS, _PLAIN_GAIN = 200, 4.0
 #: The most eigenvalues that are taken away to look for a sparse matrix beneath them, and the
@@ -63,7 +64,7 @@ class Recoverer:
         self,
         problem: Problem,
         answer: Callable[[Problem, Recovered], Any],
-        method: Route | None,
+        method: Mode | None,
         may_precondition: bool = False,
     ) -> None:
         self._problem, self._answer, self._method = problem, answer, method
@@ -71,10 +72,11 @@ class Recoverer:
         self._look: FirstLook | None = None
         self._recovered: Recovered | None = None
 
-    def _look_at(self, operator: Operator) -> FirstLook:
+    def _look_at(self, operator: Operator, is_strict: bool = False) -> FirstLook:
         request, symmetry = self._problem.request, Symmetry.of(self._problem.definite)
         # The key comes from a copy of the stream, so that a fruitless look changes no later probe.
-        self._recovery = Recovery(operator, request, new_key(copy.deepcopy(request.rng)), symmetry)
+        key = new_key(copy.deepcopy(request.rng))
+        self._recovery = Recovery(operator, request, key, symmetry, is_strict)
         self._operator, self._look = operator, self._recovery.look()
         return self._look
 
@@ -84,7 +86,7 @@ class Recoverer:
         A pilot takes more products than most stencils do.
         """
         problem, request, each = self._problem, self._problem.request, self._operator.products
-        dense = math.inf if self._method is Route.ITERATIVE else dense_cost(problem.operator, 1 / 3)
+        dense = math.inf if self._method is Mode.ITERATIVE else dense_cost(problem.operator, 1 / 3)
         is_too_small = _PLAIN_GAIN * Rival(problem, 0.0, 0.0).typical_cost > dense
         if request.has_default_tolerance or is_too_small or not is_known_by_products(problem):
             return None
@@ -105,6 +107,15 @@ class Recoverer:
             with suppress(OutOfMatvecsError):
                 return self._recover(rival, prospect)
         return None
+
+    def at_any_cost(self) -> Any:
+        """Answer from the entries, which a route needs. Return None if there are no sparse ones."""
+        if not (look := self._look_at(self._operator, is_strict=True)).is_sparse:
+            return None
+        rival = Rival(self._problem, math.inf, 0.0)
+        prospect = rival.prospect(self._recovery, look, look.length)
+        memory.require(prospect.bytes, "Recovering the entries")
+        return self._recover(rival, prospect, patience=_AT_ANY_COST)
 
     def offers(self, problem: Problem, reply: Reply | None = None) -> Offers:
         """Offer to look, then to recover and answer, and failing that, preconditioners.
@@ -174,16 +185,16 @@ class Recoverer:
         offer = Offer("looking beneath the outliers", price, size, look, rest=price)
         return offer, replace(rival, spectrum=(nodes[~is_high], counts[~is_high]))
 
-    def _recover(self, rival: Rival, prospect: Prospect) -> Any:
+    def _recover(self, rival: Rival, prospect: Prospect, patience: float = _PATIENCE) -> Any:
         problem, request, each = self._problem, self._problem.request, self._operator.products
         assert self._look is not None
         most = _OVERRUN * prospect.matvecs + _SPARE_PRODUCTS * each
-        most = max(most, each * int(_PATIENCE * min(rival.products, problem.size)))
+        most = max(most, each * int(patience * min(rival.products, problem.size)))
         most = min(most, request.budget.left - CHECKING_PRODUCTS * each)
         self._recovered = found = self._recovery.search(self._look, prospect.length, most)
         self._look = None
         is_near = is_close(found.misfit, problem, rival.tolerance)
-        if self._method is Route.EXACT:
+        if self._method is Mode.EXACT:
             is_near = is_rounding(found.misfit, request.precision)
         is_the_operator = self._operator is unlifted(problem.operator)
         return self._answer(problem, found) if is_near and is_the_operator else None

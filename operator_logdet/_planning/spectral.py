@@ -9,7 +9,7 @@ import numpy as np
 
 from operator_adapters import EPS, Array, convert
 
-from .._core import SLQ, Route, costs
+from .._core import SLQ, Mode, costs
 from .._factors import DIAGONALIZATIONS, SPECTRAL_STRUCTURES, Eigenvalues
 from .._krylov import Integrand
 from .._problem import Offer, Problem, Recovered, Reply, Sketch, Trial
@@ -30,7 +30,7 @@ _INSIDE_SHARE = 0.25
 
 def plan_traces(
     problem: Problem,
-    method: Route | SLQ,
+    method: Mode | SLQ,
     integrands: Callable[[], Sequence[Integrand]],
     pole: float | None = None,
 ) -> Run | Eigenvalues:
@@ -47,13 +47,13 @@ def plan_traces(
         traces = Traces(operator)
         return Sampling(Run(Probes(operator), integrands(), request, SLQ(), traces, pole=pole))
 
-    exact = SPECTRAL_STRUCTURES + ([] if method is Route.ITERATIVE else DIAGONALIZATIONS)
+    exact = SPECTRAL_STRUCTURES + ([] if method is Mode.ITERATIVE else DIAGONALIZATIONS)
     # A curve has no one function to deflate.
     trials: list[Trial] = [_deflation_offers] if pole is None else []
     trials.append(Recoverer(problem, partial(_from_entries, method, integrands, pole), None).offers)
-    problem.must_factorize = method is Route.EXACT
+    problem.must_factorize = method is Mode.EXACT
     planner = Planner(problem, exact, start)
-    outcome = planner.factorize() if method is Route.EXACT else planner.solve(trials=trials)
+    outcome = planner.factorize() if method is Mode.EXACT else planner.solve(trials=trials)
     if isinstance(outcome, Sampling):
         return outcome.run
     assert isinstance(outcome, Eigenvalues)
@@ -61,7 +61,7 @@ def plan_traces(
 
 
 def _from_entries(
-    method: Route,
+    method: Mode,
     integrands: Callable[[], Sequence[Integrand]],
     pole: float | None,
     problem: Problem,

@@ -18,12 +18,12 @@ from operator_adapters import Operator, Parts
 from .._core import (
     Bracket,
     Estimate,
+    Mode,
     Monitor,
     NotHermitianError,
     NotPositiveDefiniteError,
     OutOfMatvecsError,
     Request,
-    Route,
     TooExpensiveError,
     adapt,
     costs,
@@ -32,7 +32,7 @@ from .._problem import Offer, Offers, Problem, Reply
 from .planner import shortest_run_cost
 
 #: Solves one part, given the operator, its request and the method.
-_PartSolver: TypeAlias = Callable[[Operator, Request, Route], Estimate]
+_PartSolver: TypeAlias = Callable[[Operator, Request, Mode], Estimate]
 
 #: Up to this many stored parts are split off at once, since access to their entries gains more than
 #: sampling them separately loses.
@@ -90,7 +90,7 @@ class Split:
 
     name: str
     size: int
-    method: Route
+    method: Mode
     solve: _PartSolver
     definite: bool
     constant: float = 0.0
@@ -98,7 +98,7 @@ class Split:
 
     @staticmethod
     def of(
-        operator: Operator, request: Request, method: Route, solve: _PartSolver, definite: bool
+        operator: Operator, request: Request, method: Mode, solve: _PartSolver, definite: bool
     ) -> "Split | None":
         """Return the parts of `operator`, and of its parts in turn; None if it has none."""
         parts = operator.parts()
@@ -126,7 +126,7 @@ class Split:
 
     def _is_easy(self, part: _Part) -> bool:
         """Say whether `part` will be solved exactly at next to no cost."""
-        size, may_factorize = part.operator.shape[0], part.is_small or self.method is Route.AUTO
+        size, may_factorize = part.operator.shape[0], part.is_small or self.method is Mode.AUTO
         is_tiny = costs.FLOP * size**3 + size * part.operator.cost < costs.INSTANT
         return part.operator.is_triangular() or (may_factorize and is_tiny)
 
@@ -134,7 +134,7 @@ class Split:
     def is_sure_to_pay(self) -> bool:
         hard = [part for part in self.parts if not (part.is_small or self._is_easy(part))]
         are_stored = all(not part.operator.opaque for part in hard)
-        return self.method is Route.EXACT or len(hard) <= (_FEW_PARTS if are_stored else 1)
+        return self.method is Mode.EXACT or len(hard) <= (_FEW_PARTS if are_stored else 1)
 
     def offers(self, problem: Problem, reply: Reply) -> Offers:
         """Offer to try the parts, each within its share of what the planner allows a search."""
@@ -187,7 +187,7 @@ class Split:
             route=(),
         )
         request.begin(f"part {index + 1} of {len(self.parts)}", f"the operator is a {self.name}")
-        method = Route.AUTO if is_small and self.method is Route.ITERATIVE else self.method
+        method = Mode.AUTO if is_small and self.method is Mode.ITERATIVE else self.method
         with request.budget.portion(len(self.parts) - index):
             result = self.solve(operator, inner, method)
         sides = result - offset, result - result.interval[0], result.interval[1] - result

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 from operator_adapters import Operator
 
-from .._core import SLQ, Request, Route, TooCoarseError
+from .._core import SLQ, Mode, Request, TooCoarseError
 
 T = TypeVar("T")
 
@@ -64,7 +64,7 @@ def with_fast_product(
     work: Callable[[Operator, Request], T],
     operator: Operator,
     request: Request,
-    method: Route | SLQ,
+    method: Mode | SLQ,
     shift: float = 0.0,
     margin: float = 1.0,
 ) -> T:
@@ -73,7 +73,7 @@ def with_fast_product(
     A relative tolerance depends on the answer, which is guessed. If the tolerance proves tighter,
     `work` raises TooCoarseError and starts again with a more accurate product.
     """
-    if method is Route.EXACT or not (least := least_eigenvalue(operator, shift)):
+    if method is Mode.EXACT or not (least := least_eigenvalue(operator, shift)):
         return work(operator, request)
     size = operator.shape[0]
     guess = size * max(abs(math.log(least)), _LEAST_TERM)

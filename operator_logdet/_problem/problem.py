@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from operator_adapters import Adjoint, Array, Assembly, Operator, diagonal_operator
 
-from .._core import Request, costs
+from .._core import Direct, Request, costs
 from .entries import ASSEMBLY_BYTES, check_assembled, verified_entries
 from .graph import Graph
 from .kept import Kept
@@ -42,6 +42,8 @@ class Problem:
     is_determinant: bool = False
     #: Whether a factorization was demanded. It may then fill in, and take all the memory left.
     must_factorize: bool = False
+    #: The solver that the user has named for it.
+    solver: Direct | None = None
 
     def __post_init__(self) -> None:
         if sp.issparse(self.operator.stored()):

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Hashable
 from functools import partial
 
-from ..._core import costs
+from ..._core import Direct, NoFactorError, costs
 from ..._problem import Offer, Offers, Problem, Work, forecast_work
 from . import cholmod, pardiso, superlu
 from .selected import selection_bytes
@@ -13,12 +13,40 @@ from .solver import Analysis, Solver
 
 #: The optional solvers. SuperLU, which SciPy brings, takes what none of them does.
 EXTRAS: tuple[Solver, ...] = (*cholmod.SOLVERS, pardiso.SOLVER)
+#: The solvers that each name for `method=` stands for. CHOLMOD has one for each ordering.
+_NAMED = {
+    Direct.SUPERLU: (superlu.SOLVER,),
+    Direct.CHOLMOD: cholmod.SOLVERS,
+    Direct.PARDISO: (pardiso.SOLVER,),
+}
 #: An ordering's copies and workspace, in bytes for each byte of the entries.
 _ORDERING_COPIES = 12
 
 
 class SlowSolverWarning(UserWarning):
     """A long factorization is starting, which an optional solver would shorten."""
+
+
+def require_solver(name: Direct, problem: Problem) -> None:
+    """Say why the solver that the user has named cannot take `problem`, if that is plain."""
+    if name is Direct.DENSE:
+        return
+    solver = _NAMED[name][0]
+    if not solver.is_installed():
+        cause = f"cannot be loaded ({solver.failure()})" if solver.failure() else "is not installed"
+        raise NoFactorError(
+            f'method="{name.value}" needs operator-logdet\'s extra "{solver.extra}", which {cause}.'
+        )
+    if name is Direct.CHOLMOD and not problem.definite:
+        raise NoFactorError(
+            'method="cholmod" takes only a positive definite matrix, as logdet does. For any '
+            'other, use "superlu".'
+        )
+    if name is Direct.PARDISO and problem.request.need.sign and not problem.definite:
+        raise NoFactorError(
+            'method="pardiso" does not tell which rows it has swapped, so it gives no sign unless '
+            'the matrix is positive definite. Use "superlu".'
+        )
 
 
 def _suitable(problem: Problem, selects: bool) -> list[Solver]:
@@ -50,6 +78,9 @@ def _forecasts(
         rest = _factor_cost(solver, problem, likely, selects)
         return solver, _ordering_cost(solver, problem, width), rest
 
+    if problem.solver:
+        named = [forecast(solver) for solver in _NAMED[problem.solver] if solver.accepts(problem)]
+        return sorted(named, key=lambda each: sum(each[1:]))
     extras = [forecast(solver) for solver in _suitable(problem, selects) if solver.is_installed()]
     if problem.request.need.is_kept:  # a gradient may follow
         extras = [each for each in extras if each[0].shows_factor] or extras
@@ -87,7 +118,7 @@ def _factor_offer(problem: Problem, solver: Solver, analysis: Analysis) -> Offer
     offer = Offer("factorizing", cost, size, partial(analysis.factorize, problem), exact=True)
     if cost < costs.LONG_WAIT or solver is not superlu.SOLVER or not problem.definite:
         return offer
-    if not (advice := _advice(_suitable(problem, selects))):
+    if problem.solver or not (advice := _advice(_suitable(problem, selects))):
         return offer
     if problem.request.monitor.bar is not None:
         return offer._replace(stage=f"factorizing ({advice})")

@@ -17,15 +17,17 @@ import scipy.sparse as sp
 
 from operator_adapters import EPS, Adjoint, Array, Chain, Operator, as_operator, empty_block, memory
 
-from ..._core import Request, costs
+from ..._core import NoFactorError, Request, costs
 from ..._krylov import LEAST_STEPS
 from ..._problem import (
+    Demanded,
     Offer,
     Offers,
     Preconditioner,
     Problem,
     Reply,
     Sides,
+    Tolerance,
     covers,
     interleaved,
     square,
@@ -302,6 +304,28 @@ def offers(problem: Problem, reply: Reply) -> Offers:
     """Offer to study a patch, and then ever lower thresholds."""
     assert reply.survey is not None
     return _offers(problem, reply.survey.sampling_tolerance, reply.allowance)
+
+
+def demanded(problem: Problem, tolerance: Tolerance) -> Demanded:
+    """Factorize at the threshold that suits the tolerance, whatever that costs."""
+    ladder = _offers(problem, tolerance(), math.inf)
+
+    def finer(_: Problem, reply: Reply) -> Offers:
+        with suppress(StopIteration):
+            while True:
+                reply = yield ladder.send(reply)
+
+    with suppress(StopIteration):
+        offer = next(ladder)
+        while True:
+            memory.require(offer.bytes, "An incomplete factor")
+            if isinstance(built := offer.build(), Preconditioner):
+                return Demanded(built, [finer])
+            offer = ladder.send(Reply(built, None, math.inf, math.inf))
+    raise NoFactorError(
+        "found no incomplete factor of this matrix: its pivots broke down, or max_matvecs is too "
+        "small to use one."
+    )
 
 
 def incomplete_factor(

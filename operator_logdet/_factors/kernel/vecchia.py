@@ -6,7 +6,7 @@ See Vecchia, "Estimation and model identification for continuous spatial process
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.sparse.linalg import spsolve_triangular
@@ -22,7 +22,7 @@ from operator_adapters import (
     safe_norm,
 )
 
-from ..._core import SingularError, costs, indefinite
+from ..._core import NoFactorError, SingularError, costs, indefinite
 from ..._problem import Change, Offer, Preconditioner, Problem
 from .neighbours import neighbours_of
 
@@ -118,6 +118,17 @@ def _norm_bound(triangle: Any) -> float:
     vectors = np.random.default_rng(0).standard_normal((triangle.shape[0], 4))
     solutions = spsolve_triangular(narrow_indices(triangle.sorted_indices()), vectors)
     return 1e6 * float(np.linalg.norm(solutions)) ** 2
+
+
+def first_factor(problem: Problem) -> Preconditioner:
+    """Return the factor that is on offer, or say why there is none."""
+    if not (problem.definite and problem.operator.neighbourhoods()):
+        raise NoFactorError(
+            "needs the entries of a positive definite matrix on demand: those of a KernelOperator "
+            "or of a dense array."
+        )
+    memory.require(_ENTRY_BYTES * _FEWEST * problem.size / _MOST_SHARE, "Vecchia's factor")
+    return cast(Preconditioner, next(offers(problem)).build())
 
 
 def offers(problem: Problem) -> Iterator[Offer]:

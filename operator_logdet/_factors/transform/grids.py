@@ -104,7 +104,7 @@ def candidate_grids(given: tuple[int, ...] | None, columns: Array) -> list[Grid]
     size, sizes = len(columns), abs(columns) / abs(columns).max(axis=0).clip(1e-300)
     # A large diagonal entry, such as noise adds, would hide the pattern of the others.
     sizes = np.minimum(sizes, np.partition(sizes, -2, axis=0)[-2])
-    strides = size, *_strides(sizes / sizes.max(), 1, size), 1
+    strides = size, *_strides(sizes / (sizes.max() or 1.0), 1, size), 1
     read = tuple(outer // inner for outer, inner in pairwise(strides))
     shapes = [tuple(length for length in given or read if length > 1), read]
     if len(read) > 1 and not given and read[0] % read[1] == 0:

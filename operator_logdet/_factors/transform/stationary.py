@@ -5,13 +5,14 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from operator_adapters import Array, require_finite, unit_columns
 
-from ..._core import OutOfMatvecsError
-from ..._problem import Offer, Offers, Preconditioner, Problem, Reply
+from ..._core import NoFactorError, OutOfMatvecsError
+from ..._problem import Demanded, Offer, Offers, Preconditioner, Problem, Reply, Tolerance
 from ..._sampling import Probes, new_key, spread
 from .factor import InverseFactor, Pieces
 from .grids import Grid, candidate_grids, look_stationary, sampled_indices
@@ -30,6 +31,8 @@ _STENCIL, _AFTER_RECOVERY = 32, 3000
 _SHARE, _GAMBLE = 0.25, 0.03
 #: The vectors that the fit holds at once.
 _VECTORS = 80
+#: Fewer unknowns than this show no grid.
+_LEAST_GRID = 16
 #: The true cost of an opaque product is unknown, but one that is not sparse hardly takes less than
 #: a few transforms. So M is priced at no more than this share of it.
 _MOST_COST = 0.25
@@ -81,6 +84,25 @@ def _may_serve(problem: Problem) -> bool:
     return problem.operator.opaque and problem.size >= _LEAST_SIZE and not has_entries
 
 
+def _columns(problem: Problem, indices: Array) -> Array:
+    operator, request = problem.hermitian
+    request.budget.spend(len(indices) * operator.products)
+    columns = operator.multiply(unit_columns(problem.size, indices))
+    require_finite(columns, "a column of the operator")
+    return columns
+
+
+def demanded(problem: Problem, tolerance: Tolerance) -> Demanded:
+    """Fit the factor on the likeliest grid, however little the operator looks stationary."""
+    if problem.size < _LEAST_GRID:
+        raise NoFactorError(f"needs a grid of at least {_LEAST_GRID} unknowns.")
+    key, allowed = new_key(problem.request.rng), tolerance()
+    columns = _columns(problem, sampled_indices(problem.size, np.random.default_rng(key)))
+    with _search(problem, key, allowed) as search:
+        best = search.fit(candidate_grids(problem.hermitian[0].grid, columns))
+        return Demanded(Stationary.of(search.in_best_domain(best), problem, key, allowed))
+
+
 def offers(problem: Problem, reply: Reply) -> Offers:
     """Offer to look at three columns, and then to fit the factor if they are alike."""
     (operator, request), survey = problem.hermitian, reply.survey
@@ -93,12 +115,6 @@ def offers(problem: Problem, reply: Reply) -> Offers:
     key = new_key(copy.deepcopy(request.rng))
     indices = sampled_indices(problem.size, np.random.default_rng(key))
 
-    def look() -> Array:
-        request.budget.spend(len(indices) * each)
-        columns = operator.multiply(unit_columns(problem.size, indices))
-        require_finite(columns, "a column of the operator")
-        return columns
-
     def fit(grids: list[Grid]) -> Stationary | None:
         with _search(problem, key, tolerance, products) as search:
             best = search.fit(grids)
@@ -109,7 +125,7 @@ def offers(problem: Problem, reply: Reply) -> Offers:
 
     size, usual = _VECTORS * problem.size * operator.dtype.itemsize, _USUAL_FIT + _USUAL_RUN
     common = {"bytes": size, "matvecs": usual * each}
-    cost = len(indices) * step
+    cost, look = len(indices) * step, partial(_columns, problem, indices)
     reply = yield Offer("looking for a grid", cost, build=look, rest=usual * step, **common)
     if look_stationary(reply.built, indices):
         grids, cost = candidate_grids(operator.grid, reply.built), _USUAL_FIT * step

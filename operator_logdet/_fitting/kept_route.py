@@ -11,7 +11,7 @@ import numpy as np
 from operator_adapters import Array, Operator
 
 from .._core import Bracket, Budget, Estimate, Request
-from .._planning import Choices, Outcome, Sampling, plan_determinant
+from .._planning import Outcome, Route, Sampling, run_route
 from .._problem import Nullspace, Problem
 from .solvers import IterativeSolver
 from .variances import Diagonal
@@ -31,7 +31,7 @@ class KeptRoute(ABC):
     operator: Operator
     scale: float
     problem: Problem
-    choices: Choices
+    route: Route
 
     @abstractmethod
     def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
@@ -92,7 +92,7 @@ class KeptRoute(ABC):
         return (total + np.conj(total).T) / 2
 
     @abstractmethod
-    def repeat(self, problem: Problem, choices: Choices) -> Outcome | None:
+    def repeat(self, problem: Problem, route: Route) -> Outcome | None:
         """Make the same choices for a new problem; return None if they no longer serve."""
 
     def problem_for(self, derivatives: tuple[Operator, ...], request: Request) -> Problem:
@@ -110,13 +110,13 @@ class KeptRoute(ABC):
         return estimate
 
 
-def plan_afresh(problem: Problem, choices: Choices) -> tuple[Outcome, Problem]:
+def plan_afresh(problem: Problem, route: Route) -> tuple[Outcome, Problem]:
     """Plan a route to keep. Return the problem too, with all that the planner has learnt of it."""
     # Neighbours and scalings that no longer suit the values may be why the last route failed.
     problem.kept.neighbours = problem.kept.balancing = None
     share = problem.request.share * (_HEADROOM if problem.request.need.is_kept else 1.0)
     strict = replace(problem, request=replace(problem.request, share=share))
-    outcome = plan_determinant(strict, choices)
+    outcome = run_route(strict, route)
     if isinstance(outcome, Sampling):
         if outcome.factor and outcome.factor.follows(problem):
             outcome.run.use_mean()

@@ -1,0 +1,51 @@
+"""Checking an operator, which makes it a problem that a route can be run on."""
+
+from dataclasses import replace
+from functools import partial
+
+import scipy.sparse as sp
+
+from operator_adapters import Operator
+
+from .._core import Mode, Request, check_general, check_hermitian, costs
+from .._krylov import logarithm_of
+from .._problem import Problem, require_full_structural_rank
+from .._sampling import short_run
+from .route import Route
+
+#: The Lanczos steps that check the user's bounds, if a product is expensive and if it is not.
+_FEW_STEPS, _MORE_STEPS = 8, 32
+
+
+def pose(
+    operator: Operator,
+    request: Request,
+    route: Route,
+    definite: bool = True,
+    derivatives: tuple[Operator, ...] = (),
+) -> Problem:
+    """Check a nonempty operator, as a Hermitian positive `definite` one or as a general one."""
+    problem = partial(
+        Problem,
+        derivatives=derivatives,
+        is_determinant=True,
+        must_factorize=route.method is Mode.EXACT,
+        solver=route.solver,
+    )
+    if definite:
+        return problem(operator, check_hermitian(operator, request))
+    request, norm = check_general(operator, request)
+    if sp.issparse(matrix := operator.stored()):
+        require_full_structural_rank(matrix)
+    # The user's preconditioner is expected to bring the norm near 1, so nothing else rescales.
+    norm = 1.0 if route.preconditioner else norm
+    return problem(operator, request, False, norm, route.may_precondition or bool(route.family))
+
+
+def verify_bounds(problem: Problem) -> None:
+    """Check the user's bounds against Ritz values, for routes that compute none of A itself."""
+    if problem.request.low or problem.request.high:
+        operator, request = replace(problem, may_balance=False).hermitian
+        steps = _FEW_STEPS if operator.cost > costs.EXPENSIVE_STEP else _MORE_STEPS
+        if steps := min(steps, request.budget.left // (16 * operator.products)):
+            logarithm_of(operator, request).check_bounds(short_run(operator, request, steps))
