@@ -31,6 +31,7 @@ def assert_holds(estimate, exact, times=1.5):
 
 def assert_holds_if_bounded(estimate, exact, times=1.5):
     """The same, for a run that may rightly say of either side that it does not know."""
+    assert sum(stage.matvecs for stage in estimate.report) == estimate.matvecs, estimate.report
     (low, high), slack = estimate.interval, 1e-13 * abs(exact)
     if (low, high) != (-np.inf, np.inf):
         below, above = times * (estimate - low) + slack, times * (high - estimate) + slack
@@ -90,6 +91,12 @@ METHODS = ["auto", "exact", *ITERATIVE]
 EXTRAS = direct.EXTRAS
 
 
+def needs(name):
+    """Skip the test if `name` is that of an optional solver which is not installed."""
+    if any(solver.extra == name and not solver.is_installed() for solver in EXTRAS):
+        pytest.skip(f'needs the extra "{name}": see docs/sparse.md')
+
+
 @pytest.fixture(autouse=True)
 def one_thread_for_each_process(monkeypatch):
     """Under pytest-xdist every core has a process. A test that wants threads passes `workers`."""
@@ -103,9 +110,8 @@ def use_extras(monkeypatch):
 
     def use(*names):
         chosen = tuple(solver for solver in EXTRAS if solver.extra in names)
-        for solver in chosen:
-            if not solver.is_installed():
-                pytest.skip(f'needs the extra "{solver.extra}": see docs/sparse.md')
+        for name in names:
+            needs(name)
         monkeypatch.setattr(direct, "EXTRAS", chosen)
 
     use()
