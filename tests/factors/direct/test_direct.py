@@ -58,7 +58,7 @@ def solver(request, use_extras):
 @pytest.fixture
 def stages(monkeypatch):
     shown = []
-    monkeypatch.setattr(Monitor, "show", lambda self, stage: shown.append(stage))
+    monkeypatch.setattr(Monitor, "show", lambda _, stage: stage == "checks" or shown.append(stage))
     return shown
 
 
