@@ -1,6 +1,7 @@
 """A penalty in one row must not blind the checks, and they must still pass honest operators."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -43,13 +44,43 @@ def penalized(A, weight, rows=1):
 
 @pytest.mark.parametrize("weight", PENALTIES)
 @pytest.mark.parametrize("rows", [1, 120, 800])
-@pytest.mark.parametrize(
-    "call", [logdet, lambda A: logdet_shifted(A, (0, 1)), lambda A: tracefun(A, np.sqrt)]
-)
+@pytest.mark.parametrize("call", [logdet, lambda A: logdet_shifted(A, (0, 1))])
 def test_asymmetry_shows_beside_a_penalty(weight, rows, call):
     A = penalized(grid(30, -1.1, 2.25, -0.9), weight, rows)
     with pytest.raises(ValueError, match="not Hermitian"):
         call(closure(900, A.dot))
+
+
+@pytest.mark.parametrize("weight", PENALTIES)
+def test_a_trace_refuses_asymmetry_or_counts_it(weight):
+    A = penalized(grid(12, -1.1, 2.25, -0.9), weight)
+    call = partial(tracefun, closure(144, A.dot), np.tanh, method="exact", atol=1e-3)
+    if weight < 1e16:
+        with pytest.raises(ValueError, match="not Hermitian"):
+            call()
+    else:
+        with pytest.warns(ConvergenceWarning):
+            exact = 1 + np.tanh(np.linalg.eigvals(A.toarray()[1:, 1:])).real.sum()
+            assert_holds_if_bounded(call(), exact, times=1)
+
+
+@pytest.mark.parametrize("form", [np.asarray, lambda A: closure(60, A.dot)])
+def test_a_trace_takes_rows_that_have_cancelled_to_rounding(form):
+    """A posterior covariance vanishes at the points that were observed without noise."""
+    K = np.exp(-abs(np.subtract.outer(*[np.arange(60) / 9] * 2)))
+    posterior = K - K[:, ::2] @ np.linalg.inv(K[::2, ::2]) @ K[::2]
+    assert_converged(tracefun(form(posterior), np.square), np.sum(posterior**2))
+
+
+def test_a_derivative_by_differences_may_be_noise_in_most_rows():
+    (smooth, F), local = blur(200, 6, float), penalty(200, 1.0, rows=5)
+
+    def product(x, weight):
+        return smooth(x + weight * local * x) + x
+
+    difference = closure(200, lambda x: (product(x, 1e-6) - product(x, -1e-6)) / 2e-6)
+    (slope,) = prepare(A := F + np.eye(200)).gradient([difference])
+    assert slope == pytest.approx(np.linalg.solve(A, F * local).trace())
 
 
 @pytest.mark.parametrize("weight", PENALTIES)

@@ -15,7 +15,7 @@ from ..errors import NotHermitianError, OutOfMatvecsError, SingularError, indefi
 from ..report import CHECKS
 from ..request import Request
 from .singular import require_nonsingular
-from .trial import UNEVEN, Trial
+from .trial import GROSS_ASYMMETRY, UNEVEN, Trial
 
 #: A preconditioned operator whose products are this far from linear has a faulty preconditioner.
 _BROKEN_PRECONDITIONER = 1e-2
@@ -70,10 +70,13 @@ class _Defects(NamedTuple):
         )
 
 
-def _compare(forward: Trial, backward: Trial, may_be_uneven: bool) -> _Defects:
+def _compare(
+    forward: Trial, backward: Trial, may_be_uneven: bool, is_regular: bool = True
+) -> _Defects:
     """Test that `backward`, which may be `forward` itself, is a trial of the adjoint.
 
-    If the rows or the columns are uneven, the test is repeated with both evened out.
+    If the rows or the columns are uneven, the test is repeated with both evened out. Unless the
+    operator `is_regular`, some of its rows may hold nothing but rounding.
     """
     noise, mismatch = max(forward.noise, backward.noise), forward.mismatch(backward)
     is_mismatched = mismatch > max(forward.mismatch_limit(), backward.mismatch_limit())
@@ -81,10 +84,9 @@ def _compare(forward: Trial, backward: Trial, may_be_uneven: bool) -> _Defects:
         return _Defects(noise, mismatch, is_mismatched)
     evened = forward.evened(backward.evening())
     in_rows = evened.mismatch(evened if backward is forward else evened.adjoint_product())
-    limits = (
-        limit for each in (forward, backward) for limit in (each.mismatch_limit(), each.leakage())
-    )
-    if in_rows > max(100 * evened.noise, *limits):
+    leakage = max(forward.leakage(), backward.leakage())
+    leakage = min(leakage, GROSS_ASYMMETRY) if is_regular else leakage
+    if in_rows > max(100 * evened.noise, leakage, forward.mismatch_limit()):
         return _Defects(noise, in_rows, True)
     return _Defects(noise, mismatch, False, max(evened.noise, in_rows / 4))
 
@@ -110,8 +112,8 @@ def check_hermitian(
     is_uneven = positive is not None and positive.max() > UNEVEN * positive.min()
     scale = positive**-0.5 if positive is not None and is_uneven else None
     trial = Trial(operator, request, shift=shift, rows=scale, columns=scale)
-    trial.require_linear()
-    defects = _compare(trial, trial, may_be_uneven=positive is None)
+    trial.require_linear(is_regular=not at_zero)
+    defects = _compare(trial, trial, may_be_uneven=positive is None, is_regular=not at_zero)
     if defects.is_mismatched:
         cause = (
             "only one triangle is stored. Add the other"
@@ -143,9 +145,9 @@ def check_general(operator: Operator, request: Request) -> tuple[Request, float]
     """Refuse what has no true adjoint, and spot null vectors. Also return the operator's scale."""
     request.begin(*CHECKS)
     forward = Trial(operator, request)
-    forward.require_linear()
+    forward.require_linear(is_regular=True)
     backward = Trial(operator, request, adjoint=True)
-    backward.require_linear()
+    backward.require_linear(is_regular=True)
     # Only the user's own code can get an adjoint wrong.
     defects = _compare(forward, backward, may_be_uneven=operator.opaque)
     if defects.is_mismatched:
@@ -174,4 +176,4 @@ def check_preconditioned(operator: Operator, request: Request, trusted: bool) ->
 def check_linear(operator: Operator, request: Request) -> None:
     """Refuse an operator of the user's that is not linear."""
     if operator.opaque:
-        Trial(operator, request).require_linear()
+        Trial(operator, request).require_linear(is_regular=False)

@@ -27,7 +27,7 @@ class Symmetry(Enum):
 
 def symmetry_of(operator: Operator, request: Request) -> tuple[Symmetry, Request]:
     """Refuse what is not linear. Return the symmetry, and `request` with the products' noise."""
-    (trial := Trial(operator, request, count=3)).require_linear()
+    (trial := Trial(operator, request, count=3)).require_linear(is_regular=False)
     # Noise below this level is only the rounding of the test itself.
     noise = trial.noise if trial.noise > 16 * operator.precision else 0.0
     request = replace(request, precision=max(request.precision, operator.precision, noise))

@@ -108,14 +108,19 @@ class Trial:
             return 0.0
         return float(safe_norm(self._scaled(self.errors))) / self.norm
 
-    def require_linear(self) -> None:
-        """Refuse products that are far from linear, as a whole or in most of their rows."""
+    def require_linear(self, is_regular: bool) -> None:
+        """Refuse products that are far from linear.
+
+        If the operator `is_regular`, no row may be mere noise, so a typical row is judged too.
+        """
         if not self.operator.opaque:
             return
-        rounding, errors = _ROUNDING * self.operator.precision, abs(self.errors)
-        # An FFT, or terms that cancel, leave the rounding of the heavy rows in the light ones.
-        errors[errors <= rounding * root_mean_square(self.sizes)] = 0.0
-        error = max(self.noise, 2 * float(np.median(relative(errors, self.sizes))))
+        rounding, error = _ROUNDING * self.operator.precision, self.noise
+        if is_regular:
+            # An FFT, or terms that cancel, leave the rounding of the heavy rows in the light ones.
+            errors = abs(self.errors)
+            errors[errors <= rounding * root_mean_square(self.sizes)] = 0.0
+            error = max(error, 2 * float(np.median(relative(errors, self.sizes))))
         if error > min(max(_NONLINEAR, rounding), _BEYOND_NOISE):
             raise ValueError(
                 f"The operator's {'rmatvec' if self.adjoint else 'matvec'} is not linear: "
@@ -181,5 +186,5 @@ class Trial:
         """Return the asymmetry that rounding in the heavy rows may leave in the light ones."""
         sizes = self.sizes[self.sizes > 0]
         with np.errstate(over="ignore"):
-            leaked = self.operator.precision * root_mean_square(sizes) / sizes.min()
-        return min(_ROUNDING * float(leaked), GROSS_ASYMMETRY)
+            contrast = root_mean_square(sizes) / sizes.min()
+        return _ROUNDING * max(self.operator.resolution, self.noise) * float(contrast)
