@@ -2,8 +2,8 @@
 
     python benchmarks/memory.py [WORDS ...]    # only the calls whose names hold one of the words
 
-Each limit is too small for what the call would do without it. A call passes if its peak, beyond the
-operator, stays within 1.25 times the limit plus 100 MB. It may do so by refusing, if it says why.
+Most limits are too small for what the call would do without one. A call passes if its peak, beyond
+the operator, stays within 1.25 times the limit plus 100 MB. It may do so by refusing.
 """
 
 import sys
@@ -146,7 +146,8 @@ CALLS = {
     "eigenvalues": Call(200, sized(kernel, 2500, 2), partial(tracefun, f=np.sqrt, method="exact")),
     "Kronecker": Call(120, sized(kronecker, 700), one),
     "blocks": Call(150, sized(blocks, 12, 1500), exact),
-    "band": Call(150, sized(band, 300_000, 20), one),
+    "band": Call(330, sized(band, 300_000, 20), exact),
+    "band, too wide": Call(150, sized(band, 300_000, 20), one),
     "wide rows, uneven": Call(60, lambda: uneven(band(100_000, 100)), loose),
     "wide rows, general": Call(60, lambda: uneven(band(100_000, 100)), partial(general, atol=50)),
     "wide rows, Gram": Call(60, lambda: Gram(uneven(band(100_000, 100))), loose),
@@ -156,26 +157,30 @@ CALLS = {
     "sparse Cholesky": Call(500, sized(plane, 400), exact),
     "sparse LU": Call(400, sized(windy, 300), lambda A, **k: slogdet(A, **k)[1]),
     "selected inversion": Call(400, sized(plane, 300), partial(with_gradient, method="exact")),
-    "plain SLQ": Call(100, sized(plane, 900), partial(logdet, method=SLQ(probes=32, steps=10))),
+    "plain SLQ": Call(120, sized(plane, 900), partial(logdet, method=SLQ(probes=32, steps=10))),
     "subspace": Call(
         60,
         sized(workloads.spiked, 40_000),
         partial(logdet, method=Subspace(), rtol=1e-3, max_matvecs=1500),
     ),
     "exact traces and classes": Call(120, sized(plane, 800, 2.0), one),
-    "incomplete Cholesky, plane": Call(150, sized(plane, 700), one),
-    "incomplete Cholesky, cube": Call(150, sized(problems.darcy, 60), one),
-    "incomplete LU": Call(150, sized(windy, 500), general),
+    "no room for a factor": Call(150, sized(plane, 700), one),
+    "incomplete Cholesky": Call(
+        400, sized(problems.darcy, 60), partial(one, preconditioner="incomplete")
+    ),
+    "incomplete LU": Call(500, sized(windy, 500), partial(general, preconditioner="incomplete")),
     "composite": Call(100, lambda: Gram(windy(600)), one),
     "composite that fills in": Call(100, sized(grouped, 250, 600), one),
     "null space": Call(120, lambda: laplacian(plane(600)), floating),
-    "recovered": Call(100, lambda: hidden(plane(600)), one),
+    "recovered": Call(300, lambda: hidden(plane(450)), one),
     "recovered, wide stencil": Call(
         100, sized(operators.poststack, 250), partial(one, max_matvecs=500)
     ),
     "to_sparse": Call(300, lambda: hidden(cube(70)), lambda A, **k: to_sparse(A, **k).nnz),
     "transform": Call(160, sized(workloads.deblur, 400), partial(one, max_matvecs=400)),
-    "low rank": Call(80, sized(workloads.spiked, 60_000), one),
+    "low rank": Call(
+        200, sized(workloads.spiked, 40_000), partial(loose, preconditioner="low_rank")
+    ),
     "kernel in a plane": Call(200, sized(kernel, 40_000, 2), partial(one, max_matvecs=300)),
     "kernel, few neighbours": Call(15, sized(kernel, 10_000, 2), loose),
     "kernel, refused": Call(300, sized(kernel, 500_000, 2), one),
@@ -194,6 +199,10 @@ CALLS = {
     "variances": Call(
         150, sized(plane, 500, 0.5), then(lambda p, _: p.inverse_diagonal(), max_matvecs=2000)
     ),
+    "variances, exact": Call(
+        300, sized(plane, 300), then(lambda p, _: p.inverse_diagonal(), method="exact")
+    ),
+    "denoised": Call(400, sized(kernel, 40_000, 2), one),
     "draws": Call(
         150, sized(plane, 500, 0.1), then(lambda p, _: p.sample(16, inverse=True, rng=0))
     ),

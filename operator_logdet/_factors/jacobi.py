@@ -98,7 +98,7 @@ def offers(problem: Problem) -> Iterator[Offer]:
         diagonal = problem.hermitian[0].diagonal()
         return Jacobi(diagonal.real) if diagonal is not None and _is_uneven(diagonal.real) else None
 
-    yield Offer("scaling", 0.0, 0.0, build)
+    yield Offer("", 0.0, 0.0, build)
 
 
 def offers_after_assembly(problem: Problem, reply: Reply) -> Iterator[Offer]:

@@ -17,7 +17,7 @@ def deepening(run: Run, rest: float) -> Offer:
     """Offer the pilot's next stage, after which `rest` steps are expected to remain."""
     pilot, step = run.tracker.pilot, run.probes.step_cost()
     stage = (next_depth(pilot.steps, 0.0) - pilot.steps) * pilot.probes
-    return Offer("pilot", stage * step, 0.0, run.deepen, rest=rest * step)
+    return Offer("", stage * step, 0.0, run.deepen, rest=rest * step)
 
 
 def partition_offers(problem: Problem, run: Run, has_graph: bool) -> Iterator[Offer]:

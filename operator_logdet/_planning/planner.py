@@ -87,6 +87,10 @@ def _ignoring_reply(offers: Iterator[Offer], reply: Reply) -> Iterator[Offer]:
     return offers
 
 
+def _seconds(cost: float) -> str:
+    return f"{cost / 1e9:,.0f} s" if cost >= 1e10 else f"{cost / 1e9:.2g} s"
+
+
 def shortest_run_cost(operator: Operator) -> float:
     """Return what sampling costs at the very least."""
     step = max(operator.narrowest, 4) * Probes(operator).step_cost() + costs.STEP_OVERHEAD
@@ -256,15 +260,16 @@ class Planner:
     def _reason(self, offer: Offer, sampling: float) -> str:
         if solver := self.problem.solver:
             return f'method="{solver.value}" asks for it'
-        price = f"this way is predicted to take {(offer.cost + offer.rest) / 1e9:.2g} s"
+        price = f"this way is predicted to take {_seconds(offer.cost + offer.rest)}"
         if sampling < math.inf:
-            return f"{price}, and sampling {sampling / 1e9:.2g} s"
+            return f"{price}, and sampling {_seconds(sampling)}"
         if self._runs:
             return f"{price}, and sampling would not reach the tolerance"
         return f"{price}, the least of the exact routes"
 
     def _build(self, offer: Offer, reason: str) -> object:
-        self.problem.request.begin(offer.stage, reason)
+        if offer.stage:
+            self.problem.request.begin(offer.stage, reason)
         return offer.build()
 
     def _accept(self, supplier: _Supplier, sampling: float) -> Outcome | None:

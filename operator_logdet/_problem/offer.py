@@ -13,7 +13,7 @@ from .._krylov import Tridiagonals
 class Offer(NamedTuple):
     """A piece of work, priced before it is done."""
 
-    #: What the progress bar shows meanwhile.
+    #: Its name in the report and the progress bar; empty if it is part of the stage under way.
     stage: str
     #: Nominal nanoseconds (see `costs`) and bytes.
     cost: float
