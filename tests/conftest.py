@@ -89,6 +89,8 @@ METHODS = ["auto", "exact", *ITERATIVE]
 
 
 EXTRAS = direct.EXTRAS
+#: The name of each sparse solver for `method=`, and what a result calls it.
+SPARSE_SOLVERS = {"superlu": "sparse LU", "cholmod": "CHOLMOD", "pardiso": "PARDISO"}
 
 
 def needs(name):

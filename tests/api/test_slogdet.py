@@ -13,26 +13,22 @@ import workloads
 from conftest import assert_converged, public_matrix, slow_but
 from families import grid, opaque
 from operator_logdet import ConvergenceWarning, slogdet
-from operator_logdet._core import costs
 
 SOLVERS = pytest.mark.parametrize("extra", ["", "cholmod", "pardiso"])
 
 
-def assert_agrees(A, dense=None):
+def assert_agrees(A, dense=None, method="auto"):
     dense = A if dense is None else dense
     expected = np.linalg.slogdet(dense.toarray() if sp.issparse(dense) else dense)
-    sign, value = result = slogdet(A, rng=0)
+    sign, value = result = slogdet(A, method=method, rng=0)
     assert_converged(value, expected.logabsdet)
     assert sign == pytest.approx(expected.sign, abs=value.error + 1e-10)
     assert type(sign) is type(expected.sign)
     return result
 
 
-@SOLVERS
 @pytest.mark.parametrize("dtype", [float, complex])
-def test_random_permutations(use_extras, monkeypatch, extra, dtype):
-    monkeypatch.setattr(costs, "FLOP", 100.0)  # So small a matrix would otherwise go to LAPACK.
-    use_extras(extra)
+def test_random_permutations(dtype):
     signs = set()
     for seed in range(6):
         rng = np.random.default_rng(seed)
@@ -40,7 +36,7 @@ def test_random_permutations(use_extras, monkeypatch, extra, dtype):
             np.exp(2j * np.pi * rng.random(400)) if dtype is complex else rng.choice([-1, 1], 400)
         )
         A = sp.csr_array(sp.diags_array(phases * 1.0) @ grid(20))[rng.permutation(400)]
-        sign, value = assert_agrees(A[:, rng.permutation(400)])
+        sign, value = assert_agrees(A[:, rng.permutation(400)], method="superlu")
         assert "sparse LU" in value.method
         signs.add(sign)
     assert len(signs) > 1
@@ -75,7 +71,7 @@ def test_a_band_that_needs_row_swaps():
 def test_recovered_entries(name):
     stored = operators.OPERATORS[name](45).stored
     for A in stored, -stored:
-        assert "recovered" in assert_agrees(opaque(A), A).logabsdet.method
+        assert "recovered" in assert_agrees(opaque(A), A, "superlu").logabsdet.method
 
 
 def test_structured_operators():

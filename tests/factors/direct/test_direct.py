@@ -1,7 +1,6 @@
 """The sparse direct solvers, and gradients by selected inversion."""
 
 import gc
-import importlib.util
 import multiprocessing
 import os
 import subprocess
@@ -20,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import problems
 import workloads
-from conftest import EXTRAS, assert_converged, truth
+from conftest import SPARSE_SOLVERS, assert_converged, needs, truth
 from families import opaque
 from operator_adapters import interruptibly, memory
 from operator_logdet import (
@@ -31,28 +30,18 @@ from operator_logdet import (
     logdet_and_grad,
     prepare,
 )
-from operator_logdet._core import costs
+from operator_logdet._core import Direct, costs
 from operator_logdet._core.monitor import Monitor
 from operator_logdet._factors.direct import choice as direct
 from operator_logdet._factors.direct import cholmod, ordering, pardiso, superlu
-from operator_logdet._factors.exact import dense
 from operator_logdet._fitting import factorized as derivatives_module
 from operator_logdet._problem import graph
 
-NAMES = {"": "sparse LU", "cholmod": "CHOLMOD", "pardiso": "PARDISO"}
 
-
-@pytest.fixture(autouse=True)
-def no_dense_route(monkeypatch):
-    """Let matrices that are small enough to check reach the sparse solvers."""
-    monkeypatch.setattr(dense, "dense_cost", lambda *arguments: np.inf)
-
-
-@pytest.fixture(params=NAMES, ids=NAMES.values())
-def solver(request, use_extras):
-    """Leave one solver to be used, and return its name."""
-    use_extras(*filter(None, [request.param]))
-    return NAMES[request.param]
+@pytest.fixture(params=SPARSE_SOLVERS)
+def solver(request):
+    needs(request.param)
+    return request.param
 
 
 @pytest.fixture
@@ -91,8 +80,8 @@ def any_is_held(objects):
     return max(map(sys.getrefcount, objects)) > max(map(sys.getrefcount, control))
 
 
-def assert_gradient(matrix, derivatives, given=None):
-    value, gradient = logdet_and_grad(matrix, given or derivatives, method="exact")
+def assert_gradient(matrix, derivatives, method, given=None):
+    value, gradient = logdet_and_grad(matrix, given or derivatives, method=method)
     assert_converged(value, truth(matrix))
     inverse = np.linalg.inv(matrix.toarray())
     for slope, derivative in zip(gradient, derivatives, strict=True):
@@ -114,8 +103,8 @@ def test_values(solver, grid):
         (sp.csr_array(scales @ grid[0] @ scales), grid[1] + 2 * np.log(scales.data).sum()),
     ]:
         before = matrix.data.copy()
-        result = logdet(matrix, method="exact", atol=1e-6)
-        assert result.method == f"exact, {solver}"
+        result = logdet(matrix, method=solver, atol=1e-6)
+        assert result.method == f"exact, {SPARSE_SOLVERS[solver]}"
         assert_converged(result, exact)
         assert (matrix.data == before).all()
 
@@ -123,28 +112,33 @@ def test_values(solver, grid):
 def test_complex_and_general_matrices(solver, grid):
     flow, order = workloads.convection(30).operator, np.random.default_rng(0).permutation(900)
     right = np.random.default_rng(0).standard_normal((900, 2)) * [1, 1j]
-    general = "sparse LU" if solver == "CHOLMOD" else solver
     for matrix, hermitian in [
         (twisted(grid[0]), True),
         (flow, False),
         (sp.csr_array(flow[order]), False),
         (sp.csr_array(1e100 * (grid[0] - (1 + 0.1j) * sp.eye_array(900))), False),
     ]:
-        p = prepare(matrix, hermitian=hermitian, method="exact")
-        assert p.logdet.method == f"exact, {solver if hermitian else general}"
+        if solver == "cholmod" and not hermitian:
+            continue
+        p = prepare(matrix, hermitian=hermitian, method=solver)
+        assert p.logdet.method == f"exact, {SPARSE_SOLVERS[solver]}"
         assert_converged(p.logdet, truth(matrix))
         assert matrix @ p.solve(right) == pytest.approx(right)
         assert_converged(p.update(2 * matrix).logdet, truth(matrix) + 900 * np.log(2))
 
 
 @pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
-def test_a_general_matrix_that_needs_free_pivoting(solver, grid):
+@pytest.mark.parametrize("gap", [2.0**-45, 0.0])
+@pytest.mark.parametrize("solver", ["superlu", "pardiso"], indirect=True)
+def test_a_general_matrix_that_needs_free_pivoting(solver, gap, grid):
     """The small block has a tiny pivot in any order, which PARDISO would perturb."""
-    for gap in 2.0**-45, 0.0:
-        matrix = sp.csr_array(sp.block_diag([grid[0], [[1, 2], [1, 2 + 2 * gap]]]))
-        matrix[900, 0] = 1.0
-        result = logabsdet(matrix, method="exact", rtol=0.1)
-        assert "PARDISO" not in result.method
+    matrix = sp.csr_array(sp.block_diag([grid[0], [[1, 2], [1, 2 + 2 * gap]]]))
+    matrix[900, 0] = 1.0
+    if solver == "pardiso":
+        with pytest.raises(ValueError, match="needs other pivots"):
+            logabsdet(matrix, method=solver, rtol=0.1)
+    else:
+        result = logabsdet(matrix, method=solver, rtol=0.1)
         assert result == pytest.approx(grid[1] + np.log(2 * gap) if gap else -np.inf, abs=0.1)
 
 
@@ -155,13 +149,13 @@ def test_a_general_matrix_that_needs_free_pivoting(solver, grid):
 def test_bad_pivots(solver, grid, coupling, words, capfd):
     matrix = sp.block_diag([grid[0], np.array([[1, coupling], [coupling, 1]])], format="csr")
     with pytest.raises(NotPositiveDefiniteError, match=words):
-        logdet(matrix, method="exact")
+        logdet(matrix, method=solver)
     assert capfd.readouterr() == ("", "")
 
 
 def test_a_tiny_pivot_is_not_perturbed(solver, grid):
     block = np.array([[1, 1], [1, 1 + 2.0**-36]])
-    result = logdet(sp.block_diag([grid[0], block], format="csr"), method="exact", atol=1)
+    result = logdet(sp.block_diag([grid[0], block], format="csr"), method=solver, atol=1)
     assert result == pytest.approx(grid[1] - 36 * np.log(2), abs=1e-6)
 
 
@@ -169,21 +163,23 @@ def test_a_null_vector_that_rounding_hides(solver, grid):
     laplacian = grid[0] - sp.diags_array(grid[0].sum(axis=1))
     scales = sp.diags_array(np.random.default_rng(0).uniform(1, 2, 900))
     with pytest.raises(NotPositiveDefiniteError):
-        logdet(sp.csr_array(scales @ laplacian @ scales), method="exact")
+        logdet(sp.csr_array(scales @ laplacian @ scales), method=solver)
 
 
 def test_a_factor_that_does_not_fit_is_refused(solver, stages, monkeypatch):
     monkeypatch.setattr(memory, "_SMALL", 0)
-    monkeypatch.setattr(memory, "available", lambda: 1e5 if "ordering" in stages else 1e9)
+    monkeypatch.setattr(
+        memory, "_left_to_the_process", lambda: 1e5 if "ordering" in stages else 1e9
+    )
     with pytest.raises(MemoryError, match="iterative"):
-        logdet(workloads.poisson3d(12).operator, method="exact")
-    assert stages == ["pricing", "ordering"]
+        logdet(workloads.poisson3d(12).operator, method=solver)
+    assert stages[-1] == "ordering"
 
 
 def test_threads_change_no_bit(solver):
     matrix, exact, _ = workloads.poisson3d(16)
     with ThreadPoolExecutor(4) as pool:
-        results = list(pool.map(lambda n: logdet(matrix, method="exact", workers=n), [1, 2] * 3))
+        results = list(pool.map(lambda n: logdet(matrix, method=solver, workers=n), [1, 2] * 3))
     assert len(set(map(float, results))) == 1
     assert_converged(results[0], exact)
 
@@ -192,9 +188,9 @@ def test_threads_change_no_bit(solver):
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_forked_child_can_factorize(solver):
     matrix = workloads.poisson3d(16).operator
-    before = logdet(matrix, method="exact")
+    before = logdet(matrix, method=solver)
     with multiprocessing.get_context("fork").Pool(1) as pool:
-        assert pool.apply_async(logdet, (matrix,), {"method": "exact"}).get(20) == before
+        assert pool.apply_async(logdet, (matrix,), {"method": solver}).get(20) == before
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
@@ -213,8 +209,8 @@ def test_a_fork_waits_for_a_solver_to_clean_up_after_its_thread():
     assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 1
 
 
-def test_pardiso_releases_its_memory_at_once(use_extras, grid, monkeypatch):
-    use_extras("pardiso")
+def test_pardiso_releases_its_memory_at_once(grid, monkeypatch):
+    needs("pardiso")
     handles, phases, run = weakref.WeakSet(), [], pardiso._Handle.run
 
     def spy(handle, phase, *arguments):
@@ -225,14 +221,14 @@ def test_pardiso_releases_its_memory_at_once(use_extras, grid, monkeypatch):
     monkeypatch.setattr(pardiso._Handle, "run", spy)
     gc.disable()
     try:
-        logdet(grid[0], method="exact")
+        logdet(grid[0], method="pardiso")
         assert phases == [11, 22, 33, -1] and not handles
     finally:
         gc.enable()
 
 
-def test_pardiso_obeys_the_limits_on_threads_at_each_call(use_extras, monkeypatch):
-    use_extras("pardiso")
+def test_pardiso_obeys_the_limits_on_threads_at_each_call(monkeypatch):
+    needs("pardiso")
     matrix, mkl, asked = workloads.poisson3d(16).operator, pardiso._MKL.loaded, []
     if mkl.MKL_Get_Max_Threads() < 2:
         pytest.skip("MKL has one thread already")
@@ -248,18 +244,18 @@ def test_pardiso_obeys_the_limits_on_threads_at_each_call(use_extras, monkeypatc
             asked.clear()
             return call(), max(asked[::2])  # Every second call restores the setting.
 
-    prepared, most = observe(lambda: prepare(matrix, method="exact", workers=2), 2)
+    prepared, most = observe(lambda: prepare(matrix, method="pardiso", workers=2), 2)
     assert most == 2
     block = np.random.default_rng(0).normal(size=(4096, 3))
     (serial, one), (parallel, two) = (observe(lambda: prepared.solve(block), n) for n in (1, 2))
     assert (one, two) == (1, 2) and (serial == parallel).all()
-    assert observe(lambda: logdet(matrix, method="exact", workers=2), 1) == (prepared.logdet, 1)
-    assert observe(lambda: logdet(matrix, method="exact", workers=1), 2) == (prepared.logdet, 1)
+    assert observe(lambda: logdet(matrix, method="pardiso", workers=2), 1) == (prepared.logdet, 1)
+    assert observe(lambda: logdet(matrix, method="pardiso", workers=1), 2) == (prepared.logdet, 1)
 
 
 @pytest.mark.slow
-def test_pardiso_obeys_mkl_num_threads(use_extras):
-    use_extras("pardiso")
+def test_pardiso_obeys_mkl_num_threads():
+    needs("pardiso")
     code = """
 import scipy.sparse as sp
 from operator_adapters import use_workers
@@ -273,8 +269,8 @@ with use_workers(2):
     assert set(output.split()) == {"1"}
 
 
-def test_cholmod_frees_its_factors_at_once(use_extras, grid, monkeypatch):
-    use_extras("cholmod")
+def test_cholmod_frees_its_factors_at_once(grid, monkeypatch):
+    needs("cholmod")
     library, factors = cholmod._LIBRARY.loaded, []
     order = library.order
 
@@ -283,14 +279,14 @@ def test_cholmod_frees_its_factors_at_once(use_extras, grid, monkeypatch):
         return order(factor)
 
     monkeypatch.setattr(library, "order", spy)
-    logdet_and_grad(grid[0], [grid[0]], method="exact")
+    logdet_and_grad(grid[0], [grid[0]], method="cholmod")
     gc.collect()
     assert len(factors) == 2 and not any_is_held(factors)
 
 
 @pytest.mark.parametrize("form", REAL_AND_COMPLEX)
 def test_an_analysis_serves_new_values(solver, form, grid, stages):
-    first = prepare(form(grid[0]), method="exact")
+    first = prepare(form(grid[0]), method=solver)
     stages.clear()
     shifted = form(grid[0] + sp.eye_array(900))
     assert_converged(first.update(shifted).logdet, truth(shifted))
@@ -304,7 +300,7 @@ def test_a_nearly_singular_matrix_brings_no_foreign_warning(solver, grid):
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", ConvergenceWarning)
         filters = list(warnings.filters)
-        result = logdet(sp.block_diag([grid[0], block], format="csr"), method="exact", atol=100)
+        result = logdet(sp.block_diag([grid[0], block], format="csr"), method=solver, atol=100)
         assert warnings.filters == filters
     assert result == pytest.approx(grid[1] - 44 * np.log(2), abs=0.1)
 
@@ -329,7 +325,7 @@ def superlu_objects(monkeypatch):
 @pytest.mark.parametrize("hermitian", [True, False])
 def test_no_result_holds_a_superlu_object(hermitian, superlu_objects, grid):
     with ThreadPoolExecutor(1) as pool:
-        prepared = pool.submit(prepare, grid[0], hermitian=hermitian, method="exact").result()
+        prepared = pool.submit(prepare, grid[0], hermitian=hermitian, method="superlu").result()
     assert prepared.gradient([grid[0]])[0] == pytest.approx(900)
     assert len(superlu_objects) >= 2 and not any_is_held(superlu_objects)
 
@@ -344,7 +340,7 @@ def test_no_traceback_holds_a_superlu_object(module, step, superlu_objects, grid
 
     monkeypatch.setattr(module, step, fail)
     with pytest.raises(KeyboardInterrupt) as caught:
-        logdet(grid[0], method="exact")
+        logdet(grid[0], method="superlu")
     assert caught.tb and superlu_objects and not any_is_held(superlu_objects)
 
 
@@ -360,77 +356,16 @@ def test_solves_with_swapped_rows(factor, width):
 
 
 @pytest.mark.parametrize("each", cholmod.SOLVERS, ids=["AMD", "METIS"])
-def test_both_orderings_of_cholmod(each, use_extras, grid, monkeypatch):
-    use_extras("cholmod")
-    monkeypatch.setattr(direct, "EXTRAS", (each,))
-    assert assert_gradient(grid[0], [grid[0] @ grid[0]]) == "exact, CHOLMOD"
-
-
-def test_one_ordering_is_paid_for(use_extras, stages, grid):
-    use_extras("cholmod", "pardiso")
-    assert logdet(grid[0], method="exact").method != "exact, sparse LU"
-    assert stages == ["pricing", "ordering", "factorizing"]
-
-
-def test_the_next_solver_takes_over(stages, grid, monkeypatch):
-    unable = EXTRAS[0]._replace(
-        is_installed=lambda: True, prices=lambda: costs.SUPERLU, analyze=lambda problem: None
-    )
-    monkeypatch.setattr(direct, "EXTRAS", (unable,))
-    assert_converged(logdet(grid[0], method="exact"), grid[1])
-    assert stages == ["pricing", "ordering", "ordering", "factorizing"]
+def test_both_orderings_of_cholmod(each, grid, monkeypatch):
+    needs("cholmod")
+    monkeypatch.setitem(direct._NAMED, Direct.CHOLMOD, (each,))
+    assert assert_gradient(grid[0], [grid[0] @ grid[0]], "cholmod") == "exact, CHOLMOD"
 
 
 @pytest.mark.slow
 def test_importing_the_package_imports_no_solver():
     code = "import sys, operator_logdet; print({'sksparse', 'pypardiso'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
-
-
-def test_a_long_factorization_names_the_missing_extra(grid, monkeypatch, capsys):
-    missing = tuple(extra._replace(is_installed=lambda: False) for extra in EXTRAS)
-    monkeypatch.setattr(direct, "EXTRAS", missing)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        logdet(grid[0], method="exact")
-        monkeypatch.setattr(costs, "LONG_WAIT", 0)
-        logabsdet(grid[0], method="exact")
-        logdet(grid[0], method="exact", progress=True)
-        assert not caught and '"cholmod"' in capsys.readouterr().err
-        logdet(grid[0], method="exact")
-    (warning,) = caught
-    assert '"cholmod"' in str(warning.message) and warning.filename == __file__
-    assert issubclass(warning.category, UserWarning)
-    assert not issubclass(warning.category, ConvergenceWarning)
-
-
-@pytest.mark.parametrize(
-    ("module", "package", "source", "reason"),
-    [
-        (cholmod, "sksparse", "raise ValueError('dtype size')", "ValueError: dtype size"),
-        (cholmod, "sksparse", "import libcholmod", "No module named 'libcholmod'"),
-        (cholmod, "sksparse", "cholmod = object()", "neither the interface"),
-        (pardiso, "pypardiso", "raise RuntimeError('no MKL')", "RuntimeError: no MKL"),
-        (pardiso, "pypardiso", "class ps: libmkl = object()", "pardiso_getdiag"),
-    ],
-)
-def test_a_broken_extra_gives_way(module, package, source, reason, grid, tmp_path, monkeypatch):
-    (tmp_path / f"{package}.py").write_text(source)
-    monkeypatch.syspath_prepend(tmp_path)
-    # Setting it first makes the teardown remove the mock, even if the real one was not imported.
-    monkeypatch.setitem(sys.modules, package, None)
-    monkeypatch.delitem(sys.modules, package)
-    monkeypatch.setattr(pardiso.platform, "machine", lambda: "x86_64")
-    # A second copy of the module has not yet looked for its library.
-    fresh = importlib.util.module_from_spec(module.__spec__)
-    module.__spec__.loader.exec_module(fresh)
-    monkeypatch.setattr(direct, "EXTRAS", fresh.SOLVERS if module is cholmod else (fresh.SOLVER,))
-    monkeypatch.setattr(costs, "LONG_WAIT", 0)
-    for _ in range(2):
-        with pytest.warns(UserWarning, match=f"installed but cannot be loaded .*{reason}"):
-            result = logdet(grid[0], method="exact")
-        assert result.method == "exact, sparse LU"
-        assert_converged(result, grid[1])
 
 
 def test_the_forecast_tells_planes_from_cubes_and_expanders():
@@ -442,6 +377,7 @@ def test_the_forecast_tells_planes_from_cubes_and_expanders():
 
 
 @pytest.mark.parametrize("form", REAL_AND_COMPLEX)
+@pytest.mark.parametrize("solver", ["superlu", "cholmod"], indirect=True)
 def test_gradients_by_selected_inversion(solver, form, no_solves):
     cube = workloads.poisson3d(10).operator
     matrix = form(sp.block_diag([cube, 3 * sp.eye_array(5), cube[:40, :40]], format="csr"))
@@ -451,29 +387,31 @@ def test_gradients_by_selected_inversion(solver, form, no_solves):
     inside = [sp.eye_array(size), matrix, (1 + 2j) * sp.triu(matrix), sp.csr_array(matrix.shape)]
     outside = [matrix @ matrix, (2 - 1j) * scattered(size, 30)]
     for derivatives in inside, outside:
-        method = assert_gradient(matrix, derivatives)
-        assert method == ("exact, CHOLMOD" if solver == "CHOLMOD" else "exact, sparse LU")
+        method = assert_gradient(matrix, derivatives, solver)
+        assert method == f"exact, {SPARSE_SOLVERS[solver]}"
 
 
 @pytest.mark.parametrize("form", REAL_AND_COMPLEX)
 def test_banded_gradients(form, no_solves):
     band = sp.diags_array([-1, -1, 5, -1, -1.0], offsets=[-3, -1, 0, 1, 3], shape=(600, 600))
     derivatives = [sp.eye_array(600), sp.eye_array(600, k=5), sp.eye_array(600, k=-599) + band]
-    assert assert_gradient(form(band.tocsr()), derivatives) == "exact, banded Cholesky"
+    assert assert_gradient(form(band.tocsr()), derivatives, "exact") == "exact, banded Cholesky"
 
 
 def test_a_derivative_is_assembled_where_it_can_be(grid, no_solves):
     weights = np.linspace(1, 2, 900)
-    assert_gradient(grid[0], [sp.diags_array(weights)], [pylops.Diagonal(weights)])
+    assert_gradient(grid[0], [sp.diags_array(weights)], "superlu", [pylops.Diagonal(weights)])
 
 
 def test_other_derivatives_are_solved_for(solver, grid):
     derivatives = [scattered(900, 5000), grid[0]]
     given = [derivatives[0].toarray(), opaque(grid[0])]
-    assert assert_gradient(grid[0], derivatives, given) == f"exact, {solver}"
+    assert (
+        assert_gradient(grid[0], derivatives, solver, given) == f"exact, {SPARSE_SOLVERS[solver]}"
+    )
 
 
 def test_a_derivative_that_would_fill_the_factor_is_solved_for(grid, monkeypatch):
     monkeypatch.setattr(costs, "SELECTION_FLOP", 1.0)
     monkeypatch.setattr(derivatives_module, "SelectedInverse", None)
-    assert_gradient(grid[0], [scattered(900, 5000)])
+    assert_gradient(grid[0], [scattered(900, 5000)], "superlu")

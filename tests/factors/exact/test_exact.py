@@ -77,7 +77,7 @@ def test_a_narrow_panel_gives_the_same_value(grid, monkeypatch):
 
     monkeypatch.setattr(superlu, "splu", spy)
     monkeypatch.setattr(superlu, "_PANEL_BYTES", 3 * 8 * 900)
-    assert_converged(logdet(grid[0], method="exact"), grid[1])
+    assert_converged(logdet(grid[0], method="superlu"), grid[1])
     assert panels == [3]
 
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from conftest import assert_holds, assert_holds_if_bounded, slow_but
+from conftest import SPARSE_SOLVERS, assert_holds, assert_holds_if_bounded, needs, slow_but
 from families import opaque
 from operator_logdet import (
     SLQ,
@@ -22,7 +22,6 @@ from operator_logdet import (
     prepare,
     slogdet,
 )
-from operator_logdet._factors.exact import dense
 
 may_fall_short = pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
 
@@ -158,15 +157,15 @@ def test_a_wrong_basis_that_products_cannot_tell_is_within_the_interval(size):
         assert_holds_if_bounded(result, 4 * np.log(size), times=1)
 
 
-@pytest.mark.parametrize("extra", ["", "cholmod", "pardiso"])
+@pytest.mark.parametrize("solver", SPARSE_SOLVERS)
 @pytest.mark.parametrize("phase", slow_but([1], [1, 1j]))
-def test_each_sparse_solver_measures_its_residual(extra, phase, use_extras):
+def test_each_sparse_solver_measures_its_residual(solver, phase):
     """The square of a path's Laplacian, in an order that has no band."""
-    use_extras(*filter(None, [extra]))
+    needs(solver)
     order, shape = np.random.default_rng(0).permutation(10_000), (10_000, 10_000)
     line = sp.diags_array([-phase, 2.0, -np.conj(phase)], offsets=[-1, 0, 1], shape=shape)
-    result = logdet(sp.csr_array(line @ line)[order][:, order], method="exact", atol=0.5)
-    assert result.converged and result.method == f"exact, {extra.upper() or 'sparse LU'}"
+    result = logdet(sp.csr_array(line @ line)[order][:, order], method=solver, atol=0.5)
+    assert result.converged and result.method == f"exact, {SPARSE_SOLVERS[solver]}"
     assert_holds(result, 2 * np.log(10_001), times=1)
 
 
@@ -200,11 +199,11 @@ def in_units(matrix, values, rows, columns):
 
 
 SCALED = {
-    "dense": (square, 20, sp.csr_array.toarray, "dense LU"),
-    "densified": (square, 20, opaque, "dense LU"),
-    "banded": (chain, 5000, sp.csr_array, "banded LU"),
-    "sparse": (square, 60, sp.csr_array, "sparse LU"),
-    "recovered": (square, 60, opaque, "sparse LU; recovered entries"),
+    "dense": (square, 20, sp.csr_array.toarray, "dense", "dense LU"),
+    "densified": (square, 20, opaque, "dense", "dense LU"),
+    "banded": (chain, 5000, sp.csr_array, "exact", "banded LU"),
+    "sparse": (square, 60, sp.csr_array, "superlu", "sparse LU"),
+    "recovered": (square, 60, opaque, "superlu", "sparse LU; recovered entries"),
 }
 
 
@@ -212,30 +211,32 @@ SCALED = {
 @pytest.mark.parametrize("centre", slow_but([2.5], [2.5, 2.5 + 1j]))
 @pytest.mark.parametrize("digits", [12, 60])
 def test_uneven_units_are_not_ill_conditioning(case, centre, digits):
-    (family, size, form, route), rng = SCALED[case], np.random.default_rng(0)
+    (family, size, form, method, route), rng = SCALED[case], np.random.default_rng(0)
     matrix, values = family(size, centre)
     rows, columns = 10 ** rng.uniform(-digits, digits, (2, len(values)))
     rows[7] *= -1
     scaled, sign, exact = in_units(matrix, values, rows, columns)
-    result = slogdet(form(scaled), rng=0)
+    result = slogdet(form(scaled), method=method, rng=0)
     assert result.sign == pytest.approx(sign, abs=1e-8)
     assert result.logabsdet.method == f"exact, {route}" and result.logabsdet.error < 1e-7
     assert_holds(result.logabsdet, exact, times=1)
 
 
-@pytest.mark.parametrize("extra", ["", "pardiso"])
+@pytest.mark.parametrize(
+    ("method", "side"), [("superlu", 30), pytest.param("exact", 80, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("centre", slow_but([2.5], [2.5, 2.5 + 1j]))
-def test_solves_and_gradients_in_uneven_units(extra, centre, use_extras, monkeypatch):
-    use_extras(*filter(None, [extra]))
-    monkeypatch.setattr(dense, "dense_cost", lambda *arguments: np.inf)
-    matrix, values = square(30, centre)
-    rows, columns = 10 ** np.random.default_rng(0).uniform(-6, 6, (2, 900))
+def test_solves_and_gradients_in_uneven_units(method, side, centre, use_extras):
+    if method == "exact":
+        # PARDISO hands the matrix on to SuperLU if the first scaling makes its pivots grow.
+        use_extras("pardiso")
+    matrix, values = square(side, centre)
+    rows, columns = 10 ** np.random.default_rng(0).uniform(-6, 6, (2, side**2))
     scaled, _, exact = in_units(matrix, values, rows, columns)
-    p = prepare(scaled, hermitian=False, method="exact", atol=1e-7)
-    # PARDISO hands the matrix on to SuperLU if the first scaling makes its pivots grow.
-    assert p.logdet.converged and p.logdet.method in ("exact, sparse LU", f"exact, {extra.upper()}")
+    p = prepare(scaled, hermitian=False, method=method, atol=1e-7)
+    assert p.logdet.converged
     assert_holds(p.logdet, exact, times=1)
-    assert columns * p.solve(scaled @ (1 / columns)) == pytest.approx(np.ones(900))
+    assert columns * p.solve(scaled @ (1 / columns)) == pytest.approx(np.ones(side**2))
     (slope,) = p.gradient([sp.diags_array(rows * columns)], atol=1e-4)
     assert_holds(slope, (1 / values).sum().real, times=1)
 
@@ -246,7 +247,7 @@ def test_graded_units_never_give_the_wrong_sign(digits):
     """The eigenvalues are those of the grid, and so tell nothing of the rounding."""
     rows = np.logspace(-digits, digits, 3600)
     scaled, _, exact = in_units(*square(60, 2.0), rows, 1 / rows)
-    sign, value = slogdet(scaled)
+    sign, value = slogdet(scaled, method="superlu")
     assert sign == 1 or (digits > 100 and np.isnan(sign))
     assert_holds_if_bounded(value, exact, times=1)
 
@@ -275,12 +276,12 @@ def in_single_precision(matrix):
 
 @pytest.mark.parametrize("inverse", [False, True])
 def test_draws_from_noisy_entries_are_right_or_warn(inverse):
-    p = prepare(in_single_precision(covariance(5e-5)), method="exact", atol=5, rng=0)
+    p = prepare(in_single_precision(covariance(5e-5)), method="dense", atol=5, rng=0)
     assert p.logdet.method == "exact, dense Cholesky"
     with pytest.warns(ConvergenceWarning, match="draws fell short"):
         p.sample(3, inverse=inverse, rng=0)
 
-    p = prepare(in_single_precision(K := covariance(1e-2)), method="exact", atol=5, rng=0)
+    p = prepare(in_single_precision(K := covariance(1e-2)), method="dense", atol=5, rng=0)
     draws, lower = p.sample(50, inverse=inverse, rng=0), np.linalg.cholesky(K)
     white = draws @ (lower if inverse else np.linalg.inv(lower).T)
     assert abs(white - np.random.default_rng(0).standard_normal((50, 500))).max() < 0.01

@@ -1,0 +1,161 @@
+"""What the library chooses when nothing is named, far from any threshold."""
+
+import importlib.util
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import convolutions
+import families
+import problems
+import workloads
+from conftest import EXTRAS, assert_converged
+from families import opaque
+from operator_logdet import (
+    ConvergenceWarning,
+    KernelOperator,
+    logabsdet,
+    logdet,
+    logdet_and_grad,
+    prepare,
+    slogdet,
+)
+from operator_logdet._core import costs
+from operator_logdet._core.monitor import Monitor
+from operator_logdet._factors.direct import choice as direct
+from operator_logdet._factors.direct import cholmod, pardiso
+from point_sets import uniform
+
+#: Far too large to densify, too wide for a band, and quick for a sparse solver.
+PLANE, EXACT, _ = workloads.poisson2d(100)
+
+
+@pytest.fixture
+def stages(monkeypatch):
+    shown = []
+    monkeypatch.setattr(Monitor, "show", lambda self, stage: shown.append(stage))
+    return shown
+
+
+def test_a_small_matrix_is_factorized_densely():
+    K = KernelOperator(uniform(100), "matern32", noise=0.1)
+    for A in K, K.evaluate(), opaque(K.evaluate()):
+        assert logdet(A, rng=0).method == "exact, dense Cholesky"
+
+
+def test_a_stencil_behind_a_closure_is_recovered():
+    assert_converged(result := logdet(opaque(PLANE), atol=0.01, rng=0), EXACT)
+    assert "recovered" in result.method and result.matvecs < 200
+
+
+def test_an_ill_conditioned_mesh_gets_an_incomplete_factor():
+    result = logdet(problems.darcy(20), method="iterative", atol=0.01, rng=0)
+    assert result.converged and "incomplete" in result.method and result.matvecs < 2500
+
+
+def test_a_long_time_series_gets_a_transform():
+    size, rho = 20_000, 0.9995
+    result = logdet(convolutions.convolution((size,), lambda lag: rho ** abs(lag)), atol=1, rng=0)
+    assert_converged(result, (size - 1) * np.log1p(-(rho**2)))
+    assert "transform" in result.method and result.matvecs < 1000
+
+
+def test_tight_variances_come_from_a_factorization():
+    p = prepare(A := families.grid(150), rtol=0.1, method="auto", rng=0)
+    variances = p.inverse_diagonal(1e-6)
+    assert variances[7] == pytest.approx(sp.linalg.spsolve(A, np.eye(1, 150**2, 7)[0])[7], rel=1e-9)
+
+
+@pytest.mark.solvers
+@pytest.mark.parametrize("extra", ["cholmod", "pardiso"])
+def test_superlu_gives_the_sign_that_an_extra_cannot(extra, use_extras):
+    use_extras(extra)
+    sign, value = slogdet(sp.csr_array(PLANE)[np.r_[1, 0, 2:10_000]])
+    assert sign == -1 and value.method == "exact, sparse LU"
+    assert_converged(value, EXACT)
+
+
+@pytest.mark.solvers
+@pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
+@pytest.mark.parametrize("gap", [2.0**-45, 0.0])
+@pytest.mark.parametrize("extra", ["cholmod", "pardiso"])
+def test_superlu_takes_a_general_matrix_that_needs_free_pivoting(extra, gap, use_extras):
+    use_extras(extra)
+    matrix = sp.csr_array(sp.block_diag([PLANE, [[1, 2], [1, 2 + 2 * gap]]]))
+    matrix[10_000, 0] = 1.0
+    result = logabsdet(matrix, method="exact", rtol=0.1)
+    assert extra.upper() not in result.method
+    assert result == pytest.approx(EXACT + np.log(2 * gap) if gap else -np.inf, abs=0.1)
+
+
+@pytest.mark.solvers
+def test_a_gradient_passes_over_pardiso_which_hides_its_factor(use_extras):
+    use_extras("pardiso")
+    value, (slope,) = logdet_and_grad(PLANE, [PLANE], method="exact")
+    assert value.method == "exact, sparse LU"
+    assert_converged(slope, 10_000)
+
+
+@pytest.mark.solvers
+def test_one_ordering_is_paid_for(use_extras, stages):
+    use_extras("cholmod", "pardiso")
+    assert logdet(PLANE, method="exact").method != "exact, sparse LU"
+    assert stages.count("ordering") == stages.count("factorizing") == 1
+
+
+def test_the_next_solver_takes_over(stages, monkeypatch):
+    unable = EXTRAS[0]._replace(
+        is_installed=lambda: True, prices=lambda: costs.SUPERLU, analyze=lambda problem: None
+    )
+    monkeypatch.setattr(direct, "EXTRAS", (unable,))
+    assert_converged(logdet(PLANE, method="exact"), EXACT)
+    assert stages[-3:] == ["ordering", "ordering", "factorizing"]
+
+
+def test_a_long_factorization_names_the_missing_extra(monkeypatch, capsys):
+    missing = tuple(extra._replace(is_installed=lambda: False) for extra in EXTRAS)
+    monkeypatch.setattr(direct, "EXTRAS", missing)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        logdet(PLANE, method="exact")
+        monkeypatch.setattr(costs, "LONG_WAIT", 0)
+        logabsdet(PLANE, method="exact")
+        logdet(PLANE, method="exact", progress=True)
+        assert not caught and '"cholmod"' in capsys.readouterr().err
+        logdet(PLANE, method="exact")
+    (warning,) = caught
+    assert '"cholmod"' in str(warning.message) and warning.filename == __file__
+    assert issubclass(warning.category, UserWarning)
+    assert not issubclass(warning.category, ConvergenceWarning)
+
+
+@pytest.mark.parametrize(
+    ("module", "package", "source", "reason"),
+    [
+        (cholmod, "sksparse", "raise ValueError('dtype size')", "ValueError: dtype size"),
+        (cholmod, "sksparse", "import libcholmod", "No module named 'libcholmod'"),
+        (cholmod, "sksparse", "cholmod = object()", "neither the interface"),
+        (pardiso, "pypardiso", "raise RuntimeError('no MKL')", "RuntimeError: no MKL"),
+        (pardiso, "pypardiso", "class ps: libmkl = object()", "pardiso_getdiag"),
+    ],
+)
+def test_a_broken_extra_gives_way(module, package, source, reason, tmp_path, monkeypatch):
+    (tmp_path / f"{package}.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    # Setting it first makes the teardown remove the mock, even if the real one was not imported.
+    monkeypatch.setitem(sys.modules, package, None)
+    monkeypatch.delitem(sys.modules, package)
+    monkeypatch.setattr(pardiso.platform, "machine", lambda: "x86_64")
+    # A second copy of the module has not yet looked for its library.
+    fresh = importlib.util.module_from_spec(module.__spec__)
+    module.__spec__.loader.exec_module(fresh)
+    monkeypatch.setattr(direct, "EXTRAS", fresh.SOLVERS if module is cholmod else (fresh.SOLVER,))
+    monkeypatch.setattr(costs, "LONG_WAIT", 0)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match=f"installed but cannot be loaded .*{reason}"):
+            result = logdet(PLANE, method="exact")
+        assert result.method == "exact, sparse LU"
+        assert_converged(result, EXACT)
