@@ -28,15 +28,9 @@ from operator_logdet._factors.incomplete.coarsening import bisect
 from operator_logdet._factors.incomplete.substitution import Substituted
 from operator_logdet._factors.incomplete.threshold import factorize_incompletely
 
-KEYWORDS = {"method": "iterative", "rng": 0}
+KEYWORDS = {"preconditioner": "incomplete", "rng": 0}
 DARCY = problems.darcy(20)
 CONVECTION = workloads.convection(60)
-
-
-@pytest.fixture(autouse=True)
-def no_classes(monkeypatch):
-    """On matrices this small, probing by classes is about as fast."""
-    monkeypatch.setattr("operator_logdet._planning.partitions.PARTITIONS", [])
 
 
 def assert_preconditioned(result, exact, most=2500):
@@ -180,7 +174,7 @@ def test_short_memory_stops_the_ladder(monkeypatch):
     cramped = logdet(DARCY, atol=0.05, **KEYWORDS)
     assert "incomplete" in roomy.method
     assert cramped.method != roomy.method
-    assert_converged(cramped, roomy)
+    assert_converged(cramped, factorized(DARCY).exact)
 
 
 B = sp.csr_array(sp.random_array((9, 9), density=0.3, random_state=0) * (1 + 2j) + sp.eye_array(9))
@@ -239,6 +233,6 @@ def test_rows_and_columns_of_very_different_sizes():
     A, exact, _ = workloads.convection(70)
     scales = 10 ** np.random.default_rng(0).uniform(-4, 4, (2, 70**2))
     A = sp.diags_array(scales[0]) @ A @ sp.diags_array(scales[1])
-    result = logabsdet(A, atol=0.1, method="iterative", max_matvecs=6000, rng=0)
+    result = logabsdet(A, atol=0.1, max_matvecs=6000, **KEYWORDS)
     assert "incomplete LU" in result.method
     assert_converged(result, exact + np.log(scales).sum())

@@ -21,11 +21,11 @@ from operator_logdet import (
     prepare,
     tracefun,
 )
-from operator_logdet._factors import low_rank
 from operator_logdet._factors.kernel import landmarks, vecchia
 from point_sets import SHAPES, uniform
 
 KEYWORDS = {"method": "iterative", "rng": 0}
+VECCHIA = {"preconditioner": "vecchia", "rng": 0}
 
 
 @cache
@@ -48,7 +48,7 @@ def line():
 def test_against_cholesky(kernel, shape):
     noise = np.random.default_rng(0).uniform(0.05, 0.2, 6000)
     K = KernelOperator(SHAPES[shape](6000), kernel, lengthscale=0.3, variance=3.0, noise=noise)
-    result = logdet(K, atol=2, **KEYWORDS)
+    result = logdet(K, atol=2, **VECCHIA)
     assert_converged(result, by_cholesky(K).exact)
     assert "fast product" in result.method
 
@@ -63,7 +63,7 @@ def test_many_points_over_many_seeds():
 @pytest.mark.slow
 def test_dense_points_get_the_denoised_factor():
     K = KernelOperator(SHAPES["square"](30_000), "matern32", lengthscale=0.3, noise=0.05)
-    result = logdet(K, atol=1, rng=0)
+    result = logdet(K, atol=1, **VECCHIA)
     assert result.converged and "denoised" in result.method and result.matvecs < 1000
     assert_holds(logdet(K, rng=1), result)
 
@@ -112,7 +112,7 @@ def test_a_value_near_zero_gets_a_finer_product():
     K = KernelOperator(
         SHAPES["line"](3500), "matern32", lengthscale=0.02, variance=scale, noise=0.1 * scale
     )
-    result = logdet(K, rtol=0.2, **KEYWORDS)
+    result = logdet(K, rtol=0.2, **VECCHIA)
     assert_converged(result, 2.0)
     assert "fast product" in result.method
 
@@ -142,15 +142,12 @@ def test_the_direct_product_is_kept(noise, method):
 def test_on_an_executor():
     K, _ = line()
     with ProcessPoolExecutor(2) as executor:
-        assert logdet(K, atol=0.02, executor=executor, **KEYWORDS) == logdet(
-            K, atol=0.02, **KEYWORDS
-        )
+        assert logdet(K, atol=0.02, executor=executor, **VECCHIA) == logdet(K, atol=0.02, **VECCHIA)
 
 
-def test_the_denoised_factor_on_few_points(monkeypatch):
-    monkeypatch.setattr(low_rank, "_MAX_RANK", 0)
-    K = KernelOperator(uniform(900, 1), "matern32", lengthscale=0.5, noise=0.05)
-    result = logdet(K, atol=0.02, method="iterative", rng=0)
+def test_the_denoised_factor_on_few_points():
+    K = KernelOperator(uniform(1500, 1), "matern32", lengthscale=0.5, noise=0.05)
+    result = logdet(K, atol=0.005, **VECCHIA)
     assert "denoised" in result.method
     assert_converged(result, np.linalg.slogdet(K.evaluate())[1])
 
@@ -161,7 +158,7 @@ def test_the_denoised_factor_on_few_points(monkeypatch):
 def test_landmarks_in_many_dimensions(kernel, noise, copies):
     points = np.tile(uniform(900 // copies, 6), (copies, 1))
     K = KernelOperator(points, kernel, lengthscale=2.0, noise=np.linspace(noise, 2 * noise, 900))
-    problem, dense = prepare(K, rtol=0.1, **KEYWORDS)._kept.route.problem, K.evaluate()
+    problem, dense = prepare(K, rtol=0.1, **VECCHIA)._kept.route.problem, K.evaluate()
     spreads = []
     for factor in landmarks.factor_by_landmarks(problem), next(vecchia.offers(problem)).build():
         inverse = factor.inverse_factor.evaluate()
@@ -171,9 +168,9 @@ def test_landmarks_in_many_dimensions(kernel, noise, copies):
 
 
 @pytest.mark.slow
-def test_the_planner_takes_landmarks_and_renews_them():
+def test_landmarks_are_taken_and_renewed():
     K = partial(KernelOperator, uniform(5000, 6), "matern52", lengthscale=2.0)
-    p = prepare(K(noise=0.01), atol=3, **KEYWORDS)
+    p = prepare(K(noise=0.01), atol=3, **VECCHIA)
     for result, noise in (p.logdet, 0.01), (p.update(K(noise=0.02)).logdet, 0.02):
         assert_converged(result, by_cholesky(K(noise=noise)).exact)
         assert "landmarks" in result.method

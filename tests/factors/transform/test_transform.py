@@ -21,7 +21,8 @@ from operator_logdet._factors.transform.factor import InverseFactor, Pieces, Str
 from operator_logdet._factors.transform.grids import Grid, candidate_grids, sampled_indices
 from operator_logdet._factors.transform.symbols import Kind, Symbol, Transform
 
-ITERATIVE = {"method": "iterative", "atol": 1.0, "rng": 0, "max_matvecs": 20_000}
+NAMED = {"preconditioner": "transform", "atol": 1.0, "rng": 0, "max_matvecs": 20_000}
+ITERATIVE = NAMED | {"method": "iterative", "preconditioner": "auto"}
 
 
 @pytest.fixture(autouse=True)
@@ -117,7 +118,7 @@ CASES = {
 @pytest.mark.parametrize("name", slow_but(["time series", "image", "stacked", "complex"], CASES))
 def test_a_stationary_operator_takes_few_products(name):
     build, words, most = CASES[name]
-    result = logdet(A := build(), **ITERATIVE)
+    result = logdet(A := build(), **NAMED)
     assert_converged(result, truth(densified(A)))
     assert words in result.method and result.matvecs <= most, result
 
@@ -128,7 +129,7 @@ def test_a_periodic_operator_is_diagonalized_exactly_at_any_size():
     kernel = convolutions.matern(5.0)
     exact = np.log(np.fft.fft2(kernel(*np.ix_(lags, lags))).real + 0.01).sum()
     A = convolutions.convolution((300, 300), kernel, 0.01, periodic=(0, 1))
-    result = logdet(A, atol=1e-4, rng=0, max_matvecs=1000)
+    result = logdet(A, preconditioner="transform", atol=1e-4, rng=0, max_matvecs=1000)
     assert_converged(result, exact)
     assert result.matvecs < 300
 
@@ -138,14 +139,14 @@ def test_a_long_time_series_against_its_closed_form():
     """The covariance of an autoregression of order one has a known determinant."""
     size, rho = 60_000, 0.9995
     A = convolutions.convolution((size,), lambda lag: rho ** abs(lag))
-    results = [logdet(A, atol=1, rng=seed) for seed in range(20)]
+    results = [logdet(A, preconditioner="transform", atol=1, rng=seed) for seed in range(20)]
     for result in results:
         assert result.converged and result.matvecs < 500, result
         assert_holds(result, (size - 1) * np.log1p(-(rho**2)))
 
 
 def test_logabsdet():
-    result = logabsdet(A := convolutions.drift(32), **ITERATIVE)
+    result = logabsdet(A := convolutions.drift(32), **NAMED)
     assert_converged(result, truth(densified(A)))
     assert "transform on 32 x 32" in result.method
 
@@ -153,7 +154,7 @@ def test_logabsdet():
 @pytest.mark.slow
 def test_lattices_among_the_frequencies():
     A = operators.tomography(48).operator
-    result = logdet(A, **ITERATIVE | {"atol": 1.5})
+    result = logdet(A, **NAMED | {"atol": 1.5})
     assert_converged(result, truth(densified(A)))
     assert "lattice" in result.method and "transform" in result.method, result
 
@@ -173,7 +174,7 @@ def test_a_low_rank_factor_goes_on_top():
 def test_a_null_space():
     symbol = abs(np.sin(np.pi * np.arange(2000) / 2000)) ** 1.3
     A = convolutions.convolution((2000,), lambda lag: np.fft.ifft(symbol).real, periodic=(0,))
-    result = logdet(A, nullspace=np.ones(2000), **ITERATIVE)
+    result = logdet(A, nullspace=np.ones(2000), **NAMED)
     assert_converged(result, np.log(symbol[1:]).sum())
     assert "transform" in result.method
 
@@ -181,7 +182,7 @@ def test_a_null_space():
 @pytest.mark.parametrize("dims", slow_but([(44, 30)], [(44, 30), (1320,), (2, 3, 4, 5, 11)]))
 def test_a_wrong_grid_costs_only_a_few_products(dims):
     A = convolutions.field((30, 44))
-    wrong, unhinted = logdet(as_operator(A, dims=dims), **ITERATIVE), logdet(A, **ITERATIVE)
+    wrong, unhinted = logdet(as_operator(A, dims=dims), **NAMED), logdet(A, **NAMED)
     assert_converged(wrong, truth(densified(A)))
     assert wrong.matvecs < unhinted.matvecs + 100
 
@@ -193,7 +194,7 @@ def test_the_given_grid_is_used_where_no_column_shows_it(monkeypatch):
         as_operator(2 * A, dims=(30, 44)),
         pylops.Identity((30, 44)) * 1e-3 + pylops.aslinearoperator(A),
     ):
-        assert "30 x 44" in logdet(hinted, **ITERATIVE).method
+        assert "30 x 44" in logdet(hinted, **NAMED).method
 
 
 def test_dims():
@@ -228,7 +229,7 @@ def test_the_fit_keeps_within_the_budget_and_counts_its_products(budget):
 
 def test_an_update_keeps_the_factor_or_fits_it_again():
     shape, identity = (28, 30), sp.eye_array(840)
-    p = prepare(convolutions.field(shape), **ITERATIVE)
+    p = prepare(convolutions.field(shape), **NAMED)
     for length, is_kept in (4.02, True), (1.5, False):
         q = p.update(A := convolutions.field(shape, length))
         inverse = np.linalg.inv(dense := densified(A))
