@@ -14,6 +14,12 @@ from operator_logdet import KernelOperator
 from point_sets import uniform
 
 EXACT, ITERATIVE = {"method": "exact"}, {"method": "iterative", "atol": 1.0}
+DENSE = {"method": "dense"}
+SOLVERS = {"superlu": "sparse LU", "cholmod": "CHOLMOD", "pardiso": "PARDISO"}
+
+
+def family(name: str, atol: float = 1.0) -> dict[str, Any]:
+    return {"preconditioner": name, "atol": atol}
 
 
 def band() -> Any:
@@ -41,46 +47,42 @@ def unequal() -> Any:
     return sp.csr_array(scales @ (grid(30) + pins) @ scales)
 
 
-#: Each matrix, the keywords, the extra, and words of the route that they must lead to.
-ROUTES: dict[str, tuple[Callable[[], Any], dict[str, Any], str, str]] = {
-    "dense": (lambda: rotated(np.geomspace(1, 1e3, 50)), EXACT, "", "dense"),
-    "dense, complex": (lambda: rotated(np.geomspace(1, 1e3, 50), complex), EXACT, "", "dense"),
-    "band": (band, EXACT, "", "banded"),
-    "band, complex": (lambda: twisted(band()), EXACT, "", "banded"),
-    "blocks": (blocks, EXACT, "", "block diagonal"),
+#: Each matrix, the keywords, and words of the route that they must lead to.
+ROUTES: dict[str, tuple[Callable[[], Any], dict[str, Any], str]] = {
+    "dense": (lambda: rotated(np.geomspace(1, 1e3, 50)), DENSE, "dense"),
+    "dense, complex": (lambda: rotated(np.geomspace(1, 1e3, 50), complex), DENSE, "dense"),
+    "band": (band, EXACT, "banded"),
+    "band, complex": (lambda: twisted(band()), EXACT, "banded"),
+    "blocks": (blocks, EXACT, "block diagonal"),
     **{
-        f"{name}{kind}": (lambda form=form: form(problems.darcy(13)), EXACT, extra, name)
-        for name, extra in (("sparse LU", ""), ("CHOLMOD", "cholmod"), ("PARDISO", "pardiso"))
+        f"{name}{kind}": (lambda form=form: form(problems.darcy(13)), {"method": solver}, name)
+        for solver, name in SOLVERS.items()
         for kind, form in (("", sp.csr_array), (", complex", twisted))
     },
-    "plain": (lambda: opaque(grid(15)), {"method": "slq", "atol": 5.0}, "", "SLQ"),
-    "Jacobi": (band, ITERATIVE, "", "Jacobi"),
-    "incomplete": (lambda: problems.spde(900, 0.5), ITERATIVE | {"atol": 0.1}, "", "incomplete"),
+    "plain": (lambda: opaque(grid(15)), {"method": "slq", "atol": 5.0}, "SLQ"),
+    "Jacobi": (band, family("jacobi"), "Jacobi"),
+    "incomplete": (lambda: problems.spde(900, 0.5), family("incomplete", 0.1), "incomplete"),
     "incomplete, complex": (
         lambda: twisted(problems.spde(900, 0.5)),
-        ITERATIVE | {"atol": 0.05},
-        "",
+        family("incomplete", 0.05),
         "incomplete",
     ),
     "kernel": (
         lambda: 3 * KernelOperator(uniform(400), "matern32", noise=0.05),
-        ITERATIVE,
-        "",
+        family("vecchia"),
         "Cholesky",
     ),
     "landmarks": (
         lambda: KernelOperator(uniform(600, 6), "matern32", noise=0.01),
-        ITERATIVE,
-        "",
+        family("vecchia"),
         "Cholesky",
     ),
-    "very unequal": (unequal, ITERATIVE, "", "SLQ"),
+    "very unequal": (unequal, family("jacobi"), "Jacobi"),
     "low rank": (
         lambda: opaque(rotated(np.r_[np.geomspace(1e2, 1e4, 9), np.ones(400)])),
-        ITERATIVE,
-        "",
+        family("low_rank"),
         "rank",
     ),
-    "transform": (lambda: convolutions.long_memory(600), ITERATIVE, "", "transform"),
-    "recovered": (lambda: opaque(grid(40)), {"atol": 0.01}, "", "recovered"),
+    "transform": (lambda: convolutions.long_memory(600), family("transform"), "transform"),
+    "recovered": (lambda: opaque(grid(40)), {"method": "superlu", "atol": 0.01}, "recovered"),
 }

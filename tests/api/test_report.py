@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 import routes
 import workloads
-from conftest import Counting
+from conftest import Counting, needs
 from families import opaque
 from operator_logdet import (
     SLQ,
@@ -56,9 +56,10 @@ def test_it_prints_as_a_table():
     assert lines[1].index(report[0].reason) == lines[0].index("reason")
 
 
-@pytest.mark.parametrize("name", [name for name, row in routes.ROUTES.items() if not row[2]])
+@pytest.mark.parametrize("name", routes.ROUTES)
 def test_every_route_accounts_for_its_products(name):
-    build, keywords, _, _ = routes.ROUTES[name]
+    build, keywords, _ = routes.ROUTES[name]
+    needs(keywords.get("method"))
     p = prepare(A := build(), rng=0, **keywords)
     for result in p.logdet, p.update(A).logdet, *p.gradient([sp.eye_array(A.shape[0])]):
         assert_complete(result)

@@ -97,7 +97,7 @@ def always_fast(monkeypatch):
 @pytest.mark.parametrize("dimensions", [2, 3])
 def test_a_gradient_with_a_fast_product(dimensions, always_fast):
     K, _, exact, _ = process(1500, dimensions)
-    kept = (prepare(K, rtol=0.01, method="iterative", rng=seed) for seed in range(15))
+    kept = (prepare(K, rtol=0.01, preconditioner="vecchia", rng=seed) for seed in range(15))
     runs = [p.gradient(K.derivatives()) for p in kept]
     assert "fast product" in runs[0][0].method
     assert_true_and_tight(runs, exact, 2.5)
@@ -106,7 +106,7 @@ def test_a_gradient_with_a_fast_product(dimensions, always_fast):
 @pytest.mark.slow
 def test_a_likelihood_with_a_fast_product(always_fast):
     K, y, exact, forms = process(1500, 2)
-    kept = (prepare(K, rtol=0.01, method="iterative", rng=seed) for seed in range(25))
+    kept = (prepare(K, rtol=0.01, preconditioner="vecchia", rng=seed) for seed in range(25))
     runs = [list(p.log_likelihood(y, K.derivatives()).gradient) for p in kept]
     assert "fast product" in runs[0][0].method and "solved for" in runs[0][0].method
     assert_true_and_tight(runs, (forms - exact) / 2, 3.5)
@@ -128,7 +128,7 @@ def test_a_product_that_errs_as_badly_as_it_may(rows, always_fast, monkeypatch):
     monkeypatch.setattr("operator_adapters._kernels.fast_product", worst_case)
     K, y, exact, forms = process(1500, 2)
     for seed in range(3):
-        p = prepare(K, rtol=0.1, method="iterative", rng=seed)
+        p = prepare(K, rtol=0.1, preconditioner="vecchia", rng=seed)
         slopes = [*p.gradient(K.derivatives()), *p.log_likelihood(y, K.derivatives()).gradient]
         for slope, truth in zip(slopes, [*exact, *(forms - exact) / 2], strict=True):
             assert_holds(slope, truth, times=1)

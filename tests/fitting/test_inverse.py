@@ -8,6 +8,8 @@ from conftest import slow_but
 from operator_logdet._autodiff import Entries, Options, planned
 from operator_logdet._problem import Factorization
 
+INCOMPLETE = {"atol": 0.05, "preconditioner": "incomplete"}
+
 
 def grid(side, shift, phase=1.0):
     line = sp.diags_array([-phase, 2, -np.conj(phase)], offsets=[-1, 0, 1], shape=(side, side))
@@ -26,7 +28,7 @@ def test_an_exact_sparse_factor_solves_for_no_column(phase, is_diagonal, monkeyp
     A = grid(36, 0.1, phase)
     A = sp.coo_array(sp.diags_array(A.diagonal())) if is_diagonal else A
     monkeypatch.delattr(Factorization, "inverse_times")
-    found, _ = entries_of_inverse(A, method="exact")
+    found, _ = entries_of_inverse(A, method="exact" if is_diagonal else "superlu")
     np.testing.assert_allclose(found, np.linalg.inv(A.toarray())[A.row, A.col], atol=1e-12)
 
 
@@ -35,10 +37,8 @@ def test_an_exact_sparse_factor_solves_for_no_column(phase, is_diagonal, monkeyp
     [
         (0.1, 1.0, {"atol": 5, "method": "slq"}, "SLQ", 0.1),
         (0.5, 1.0, {"atol": 1e-3, "preconditioner": None}, "classes", 0.01),
-        (0.001, 1.0, {"atol": 0.05}, "incomplete", 0.1),
-        pytest.param(
-            0.001, np.exp(0.3j), {"atol": 0.05}, "incomplete", 0.1, marks=pytest.mark.slow
-        ),
+        (0.001, 1.0, INCOMPLETE, "incomplete", 0.1),
+        pytest.param(0.001, np.exp(0.3j), INCOMPLETE, "incomplete", 0.1, marks=pytest.mark.slow),
     ],
 )
 def test_probes_give_the_entries_in_the_mean(shift, phase, keywords, word, error):

@@ -10,12 +10,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 from sklearn.gaussian_process.kernels import RBF
 
-from conftest import Counting, assert_converged, truth
+from conftest import SPARSE_SOLVERS, Counting, assert_converged, needs, truth
 from families import chain, grid, rotated, shuffled
 from operator_logdet import Gram, KernelOperator, Rescaled, as_operator, logabsdet, logdet, prepare
 from operator_logdet._core import costs
 from operator_logdet._factors.direct import superlu
-from operator_logdet._factors.exact import dense
 
 ITERATIVE = {"atol": 1, "method": "iterative", "rng": 0}
 
@@ -26,15 +25,14 @@ def uneven(size=400):
 
 
 @pytest.mark.solvers
-@pytest.mark.parametrize("extra", ["", "cholmod", "pardiso"])
-def test_entries_that_are_lost_and_regained(extra, use_extras, monkeypatch):
-    use_extras(extra)
-    monkeypatch.setattr(dense, "dense_cost", lambda *arguments: np.inf)
+@pytest.mark.parametrize("solver", SPARSE_SOLVERS)
+def test_entries_that_are_lost_and_regained(solver, monkeypatch):
+    needs(solver)
     monkeypatch.setattr(costs, "SELECTION_FLOP", 3.0)  # so that D is too wide to be selected
     ends = np.random.default_rng(0).integers(625, size=(2, 1200))
     W = sp.csr_array((np.ones(1200), tuple(ends)), (625, 625))
     A, D = grid(25), sp.csr_array(sp.csgraph.laplacian(W + W.T))
-    p = prepare(A, method="exact")
+    p = prepare(A, method=solver)
     for matrix in A, A + 0.1 * D, A, A + 0.2 * D:
         (slope,) = (p := p.update(matrix)).gradient([D])
         assert_converged(p.logdet, truth(matrix))
@@ -46,7 +44,7 @@ def test_an_order_without_row_swaps_is_not_used_with_them(monkeypatch):
     monkeypatch.setattr(superlu, "predict_fill", lambda *a: asked.append(a[1]) or predict_fill(*a))
     c = sp.diags_array([-1.0, 1], offsets=[-1, 1], shape=(40, 40))
     calm, windy = (grid(40) + speed * sp.kronsum(c, c / 2) for speed in (0.5, 20))
-    p = prepare(calm, hermitian=False, method="exact").update(calm).update(windy).update(windy)
+    p = prepare(calm, hermitian=False, method="superlu").update(calm).update(windy).update(windy)
     assert asked == [False, True]
     assert_converged(p.logdet, truth(windy))
 

@@ -18,6 +18,7 @@ from operator_adapters._kernel_products.tiles import TiledKernel
 from operator_logdet import SLQ, ConvergenceWarning, KernelOperator, as_operator, prepare
 from operator_logdet._core import estimate_array
 from point_sets import uniform
+from routes import family
 
 
 def dense(A):
@@ -58,24 +59,24 @@ def time_series():
     return convolutions.long_memory(600), [sp.eye_array(600)]
 
 
-ITERATIVE = {"method": "iterative", "atol": 1.0}
+VECCHIA = family("vecchia")
 #: Each matrix with its derivatives, the keywords, and words of the route that they must lead to.
 ROUTES = {
-    "dense": (kernel, {}, "exact"),
-    "sparse": (field, {"method": "exact"}, "exact"),
-    "kernel": (kernel, {"method": "iterative"}, "inverse Cholesky"),
-    "scaled kernel": (scaled_kernel, ITERATIVE, "scalar multiple"),
-    "uneven noise": (lambda: kernel(noise=np.geomspace(0.01, 1, 700)), ITERATIVE, "Cholesky"),
-    "two lengths": (lambda: kernel(lengthscale=[0.1, 0.4]), ITERATIVE, "Cholesky"),
-    "five inputs": (lambda: kernel(dimensions=5), ITERATIVE, "Cholesky"),
-    "fast product": (lambda: kernel(3500, 1), {"method": "iterative"}, "fast product"),
+    "dense": (kernel, {"method": "dense"}, "dense"),
+    "sparse": (field, {"method": "superlu"}, "sparse LU"),
+    "kernel": (kernel, {"preconditioner": "vecchia"}, "inverse Cholesky"),
+    "scaled kernel": (scaled_kernel, VECCHIA, "scalar multiple"),
+    "uneven noise": (lambda: kernel(noise=np.geomspace(0.01, 1, 700)), VECCHIA, "Cholesky"),
+    "two lengths": (lambda: kernel(lengthscale=[0.1, 0.4]), VECCHIA, "Cholesky"),
+    "five inputs": (lambda: kernel(dimensions=5), VECCHIA, "Cholesky"),
+    "fast product": (lambda: kernel(3500, 1), {"preconditioner": "vecchia"}, "fast product"),
     "incomplete": (
         lambda: (problems.spde(900, 0.5), [sp.eye_array(900)]),
-        ITERATIVE | {"atol": 0.05},
+        family("incomplete", 0.05),
         "incomplete",
     ),
-    "recovered": (lambda: field(opaque, 40), ITERATIVE | {"atol": 0.2}, "recovered"),
-    "transform": (time_series, ITERATIVE, "transform"),
+    "recovered": (lambda: field(opaque, 40), family("incomplete", 0.2), "recovered"),
+    "transform": (time_series, family("transform"), "transform"),
     "plain": (lambda: field(opaque), {"method": SLQ(probes=64, steps=40), "atol": 10.0}, "SLQ"),
     "paper": (field, {"method": "subspace", "atol": 3.0}, "SLQ"),
 }
@@ -166,7 +167,7 @@ def test_a_short_budget_widens_the_intervals(build, budget):
 def test_data_far_from_the_model_get_a_finer_product():
     K, _ = kernel(4000, 1)
     y = 1e3 * np.random.default_rng(0).standard_normal(4000)
-    fit = prepare(K, atol=1.0, method="iterative", rng=0).log_likelihood(y)
+    fit = prepare(K, atol=1.0, preconditioner="vecchia", rng=0).log_likelihood(y)
     assert_holds(fit.value, likelihood(dense(K), y, [])[0])
     assert fit.value.converged
 

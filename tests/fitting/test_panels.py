@@ -20,7 +20,7 @@ def test_a_likelihood_makes_no_derivative_dense(kernel, room, monkeypatch):
     rng, size = np.random.default_rng(0), 300
     x, y = rng.random((size, 8)), rng.standard_normal(size)
     K = KernelOperator(x, kernel, lengthscale=np.ones(8), noise=0.01)
-    p = prepare(K, atol=1, rng=0)
+    p = prepare(K, method="dense", atol=1, rng=0)
     monkeypatch.delattr(_kernels._KernelMatrix, "evaluate")
     monkeypatch.delattr(_kernels.Operator, "evaluate")
     monkeypatch.setattr(memory, "_SMALL", 0)

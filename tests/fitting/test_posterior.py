@@ -7,9 +7,8 @@ import pytest
 import scipy.sparse as sp
 from scipy import stats
 
-import families
 import problems
-from conftest import slow_but
+from conftest import needs, slow_but
 from families import grid, opaque, rotated
 from operator_logdet import ConvergenceWarning, KernelOperator, as_operator, prepare
 from operator_logdet._core import Budget
@@ -17,15 +16,15 @@ from operator_logdet._fitting import solvers
 from operator_logdet._fitting.variances.polynomial_root import polynomial_root
 from operator_logdet._krylov import inverse_root_times
 from point_sets import uniform
-from routes import EXACT, ITERATIVE, ROUTES, twisted
+from routes import EXACT, ITERATIVE, ROUTES, family, twisted
 
 QUICK = ["dense", "band", "sparse LU", "plain", "kernel"]
 
 
 @pytest.fixture(params=slow_but(QUICK, ROUTES))
-def route(request, use_extras):
-    build, keywords, extra, words = ROUTES[request.param]
-    use_extras(extra)
+def route(request):
+    build, keywords, words = ROUTES[request.param]
+    needs(keywords.get("method"))
     p = prepare(A := build(), rng=0, **keywords)
     assert words in p.logdet.method
     return p, as_operator(A).evaluate()
@@ -75,7 +74,7 @@ def test_whitened_draws_are_standard_normal(route, inverse):
 @pytest.mark.slow
 def test_draws_from_the_preconditioner_alone_fail_that_test(monkeypatch):
     K = KernelOperator(uniform(1500), "matern32", lengthscale=0.3, noise=0.3)
-    root, p = np.linalg.cholesky(K.evaluate()), prepare(K.evaluate(), rng=0, **ITERATIVE)
+    root, p = np.linalg.cholesky(K.evaluate()), prepare(K.evaluate(), rng=0, **family("vecchia"))
     assert least_p_value(p.sample(1400, True, rng=1) @ root) > 1e-4
     monkeypatch.setattr(
         solvers, "inverse_root_times", lambda operator, block, *_: (block, 0.0, None)
@@ -141,16 +140,10 @@ def test_strong_couplings_within_a_class_leave_no_wrong_variance(budget):
 @pytest.mark.slow
 def test_a_kernel_with_a_fast_product():
     K = KernelOperator(uniform(3500, 1), "matern32", lengthscale=0.1, noise=0.05)
-    p, root = prepare(K, method="iterative", rng=0), np.linalg.cholesky(K.evaluate())
+    p, root = prepare(K, preconditioner="vecchia", rng=0), np.linalg.cholesky(K.evaluate())
     assert "fast product" in p.logdet.method
     assert coverage(p.inverse_diagonal(), np.linalg.inv(K.evaluate()).diagonal()) > 0.92
     assert least_p_value(np.linalg.solve(root, p.sample(100, rng=0).T).T) > 1e-4
-
-
-def test_auto_factorizes_when_that_is_cheaper():
-    p = prepare(A := families.grid(150), rtol=0.1, method="auto", rng=0)
-    variances = p.inverse_diagonal(1e-6)
-    assert variances[7] == pytest.approx(sp.linalg.spsolve(A, np.eye(1, 150**2, 7)[0])[7], rel=1e-9)
 
 
 @pytest.mark.parametrize("budget", [20, 300, 3000])
@@ -169,7 +162,7 @@ def test_a_short_budget(budget):
 def test_a_tiny_variance_that_is_barely_known_does_not_count_as_converged():
     scales = sp.diags_array(np.geomspace(1, 1e9, 900))
     A = sp.csr_array(scales @ grid(30) @ scales)
-    p = prepare(A, method="iterative", rtol=0.5, max_matvecs=200, rng=0)
+    p = prepare(A, preconditioner="jacobi", rtol=0.5, max_matvecs=200, rng=0)
     with pytest.warns(ConvergenceWarning, match="900 of the entries"):
         low, high = (variances := p.inverse_diagonal()).interval
     assert low[-1] == 0 and high[-1] < 1e-9 * variances.max() and not variances.converged.any()

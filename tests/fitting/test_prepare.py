@@ -13,7 +13,15 @@ from scipy.sparse.linalg import aslinearoperator
 
 import problems
 import workloads
-from conftest import Counting, assert_converged, assert_holds, assert_holds_if_bounded, slow_but
+from conftest import (
+    SPARSE_SOLVERS,
+    Counting,
+    assert_converged,
+    assert_holds,
+    assert_holds_if_bounded,
+    needs,
+    slow_but,
+)
 from families import chain, grid, opaque, rotated, shuffled
 from operator_logdet import SLQ, ConvergenceWarning, KernelOperator, logdet, prepare, tracefun
 from operator_logdet._factors.direct import choice as direct
@@ -23,7 +31,10 @@ from point_sets import uniform
 # Recovered entries have their tests in test_substituted.py.
 pytestmark = pytest.mark.usefixtures("probes_alone")
 
-ITERATIVE = {"method": "iterative"}
+ITERATIVE, SUPERLU = {"method": "iterative"}, {"method": "superlu"}
+JACOBI, INCOMPLETE, VECCHIA, LOW_RANK = (
+    {"preconditioner": name} for name in ("jacobi", "incomplete", "vecchia", "low_rank")
+)
 
 
 def line(base, slope, form=lambda matrix: matrix):
@@ -68,47 +79,47 @@ ROLLED = np.roll(np.arange(1200), 7)
 
 #: The words in the route's name, the family, and the keywords.
 ROUTES = {
-    "dense": ("dense Cholesky", line(DENSE, np.eye(200)), {}),
+    "dense": ("dense Cholesky", line(DENSE, np.eye(200)), {"method": "dense"}),
     "banded": ("banded", line(chain(900, 2.1), sp.eye_array(900)), {}),
-    "sparse": ("sparse LU", line(GRID, UNEVEN), {"method": "exact"}),
-    "sparse complex": ("sparse LU", line(turned(GRID), turned(GRID)), {"method": "exact"}),
+    "sparse": ("sparse LU", line(GRID, UNEVEN), SUPERLU),
+    "sparse complex": ("sparse LU", line(turned(GRID), turned(GRID)), SUPERLU),
     "diagonal": ("diagonal", line(UNEVEN, SHIFT), {}),
     "Kronecker": ("Kronecker", kronecker, {}),
     "multiple": ("multiple", line(GRID, SHIFT, lambda A: 3 * aslinearoperator(A)), ITERATIVE),
     "plain": ("SLQ", line(GRID, SHIFT, opaque), {"atol": 20, **ITERATIVE}),
     "classes": ("lattice", line(GRID, SHIFT, opaque), {"atol": 0.2, **ITERATIVE}),
-    "Jacobi": ("Jacobi", line(UNEVEN @ GRID @ UNEVEN, UNEVEN), {"atol": 5, **ITERATIVE}),
-    "incomplete": ("incomplete", line(shuffled(DARCY), MASS), {"atol": 0.004, **ITERATIVE}),
-    "incomplete complex": ("incomplete", line(turned(DARCY), MASS), {"atol": 0.01, **ITERATIVE}),
-    "low rank": ("rank-", spikes(), {"atol": 1e-3, **ITERATIVE}),
-    "Vecchia": ("sparse inverse", kernel(uniform(1000)), ITERATIVE),
-    "denoised": ("denoised", kernel(uniform(1500, 1), length=0.5), {"atol": 0.01, **ITERATIVE}),
+    "Jacobi": ("Jacobi", line(UNEVEN @ GRID @ UNEVEN, UNEVEN), {"atol": 5, **JACOBI}),
+    "incomplete": ("incomplete", line(shuffled(DARCY), MASS), {"atol": 0.004, **INCOMPLETE}),
+    "incomplete complex": ("incomplete", line(turned(DARCY), MASS), {"atol": 0.01, **INCOMPLETE}),
+    "low rank": ("rank-", spikes(), {"atol": 1e-3, **LOW_RANK}),
+    "Vecchia": ("sparse inverse", kernel(uniform(1000)), VECCHIA),
+    "denoised": ("denoised", kernel(uniform(1500, 1), length=0.5), {"atol": 0.01, **VECCHIA}),
     "the user's": ("your", line(GRID, SHIFT), {"preconditioner": MINE, "atol": 9, **ITERATIVE}),
     "fixed": ("SLQ", line(GRID, SHIFT), {"method": SLQ(probes=40, steps=40), "atol": 50}),
     "subspace": ("subspace", spikes(), {"method": "subspace"}),
-    "general dense": ("dense LU", line(np.triu(DENSE, -3), DENSE), GENERAL),
-    "general sparse": ("sparse LU", line(EYE - 0.6 * W, -W), {"method": "exact", **GENERAL}),
+    "general dense": ("dense LU", line(np.triu(DENSE, -3), DENSE), {"method": "dense", **GENERAL}),
+    "general sparse": ("sparse LU", line(EYE - 0.6 * W, -W), SUPERLU | GENERAL),
     "general complex": (
         "sparse LU",
         line(turned(EYE - 0.6 * W, False), turned(W)),
-        {"method": "exact", **GENERAL},
+        SUPERLU | GENERAL,
     ),
     "triangular": ("diagonal", line(sp.tril(GRID), SHIFT), {**ITERATIVE, **GENERAL}),
     "squared": ("A.H @ A", line(EYE - 0.6 * W, -W, opaque), {"atol": 2, **ITERATIVE, **GENERAL}),
     "equilibrated": (
         "equilibrated",
         line(UNEVEN @ GRID, SHIFT),
-        {"atol": 20, **ITERATIVE, **GENERAL},
+        {"atol": 20, **JACOBI, **GENERAL},
     ),
     "incomplete LU": (
         "incomplete LU",
         line(sp.csr_array(EYE - 0.9 * W)[ROLLED], -W[ROLLED] / 9),
-        {"atol": 0.01, **ITERATIVE, **GENERAL},
+        {"atol": 0.01, **INCOMPLETE, **GENERAL},
     ),
     "incomplete LU complex": (
         "incomplete LU",
         line(turned(EYE - 0.9 * W, False)[ROLLED], turned(W / 9, False)[ROLLED]),
-        {"atol": 0.01, **ITERATIVE, **GENERAL},
+        {"atol": 0.01, **INCOMPLETE, **GENERAL},
     ),
 }
 QUICK = ["banded", "sparse", "Kronecker", "classes", "Jacobi", "incomplete", "low rank", "Vecchia"]
@@ -156,7 +167,7 @@ def test_updates_are_smooth(name):
 @pytest.mark.slow
 def test_vecchias_factor_follows_the_derivatives():
     K = KernelOperator(uniform(3600, 1), "matern32", lengthscale=0.003, noise=0.05)
-    p = prepare(K, atol=0.5, rng=0, **ITERATIVE)
+    p = prepare(K, atol=0.5, rng=0, **VECCHIA)
     inverse = np.linalg.inv(K.evaluate())
     assert "fast product" in p.logdet.method
     for slope, dK, scale in zip(
@@ -197,7 +208,7 @@ def test_a_tight_gradient_factorizes_or_says_that_it_fell_short():
 
 def test_an_opaque_derivative_on_a_large_sparse_factor_is_probed():
     A, shift = grid(120), sp.eye_array(120**2)
-    p = prepare(A, method="exact", rng=0)
+    p = prepare(A, method="superlu", rng=0)
     (probed,), (exact,) = p.gradient([opaque(shift)], rtol=1e-3), p.gradient([shift])
     assert "probes" in probed.method
     assert_converged(probed, exact)
@@ -210,13 +221,13 @@ def test_a_derivative_outside_the_pattern():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("extra", ["", "cholmod", "pardiso"])
+@pytest.mark.parametrize("solver", SPARSE_SOLVERS)
 @pytest.mark.solvers
-def test_an_update_repeats_no_ordering(extra, use_extras, monkeypatch):
-    use_extras(extra)
+def test_an_update_repeats_no_ordering(solver, monkeypatch):
+    needs(solver)
     A, shift = problems.spde(4000, 0.2), sp.eye_array(63**2)
-    p = prepare(A, method="exact")
-    expected = logdet(A + shift, method="exact"), *p.gradient([shift]), p.solve(np.ones(63**2))
+    p = prepare(A, method=solver)
+    expected = logdet(A + shift, method=solver), *p.gradient([shift]), p.solve(np.ones(63**2))
     for module, name in (superlu, "predict_fill"), (cholmod, "eliminate"), (ordering, "_ordering"):
         monkeypatch.setattr(module, name, None)
     monkeypatch.setattr(direct, "_forecasts", None)
@@ -353,7 +364,7 @@ def test_an_old_factor_passes_no_verdict_on_a_new_matrix(change, hermitian):
 )
 def test_an_exact_gradient_far_from_normal(side, wind, middle):
     T, eigenvalues = workloads.tridiagonal(side, -wind, middle / 2, -1.0)
-    p = prepare(sp.kronsum(T, T), hermitian=False, method="exact")
+    p = prepare(sp.kronsum(T, T), hermitian=False, method="superlu")
     (slope,) = p.gradient([sp.eye_array(side**2)])
     check = assert_holds if side <= 40 else assert_holds_if_bounded
     check(slope, (1 / np.add.outer(eigenvalues, eigenvalues)).sum())
@@ -416,15 +427,25 @@ SAMPLED = {
     "classes": ("lattice", GRID, opaque, {"atol": 0.2}),
     "colours": ("classes", shuffled(GRID), sp.csr_array, {"atol": 0.05, "preconditioner": None}),
     "exact traces": ("degree 4", GRID, sp.csr_array, {"atol": 0.7, "preconditioner": None}),
-    "Jacobi": ("Jacobi", UNEVEN @ GRID @ UNEVEN, sp.csr_array, {"atol": 5}),
+    "Jacobi": ("Jacobi", UNEVEN @ GRID @ UNEVEN, sp.csr_array, {"atol": 5, **JACOBI}),
     "complex": ("SLQ", turned(GRID), sp.csr_array, {"atol": 5}),
-    "incomplete": ("incomplete", shuffled(DARCY), sp.csr_array, {"atol": 0.004}),
-    "Vecchia": ("sparse inverse", GRID, sp.csr_array.toarray, {"atol": 1}),
+    "incomplete": ("incomplete", shuffled(DARCY), sp.csr_array, {"atol": 0.004, **INCOMPLETE}),
+    "Vecchia": ("sparse inverse", GRID, sp.csr_array.toarray, {"atol": 1, **VECCHIA}),
     "the user's": ("your", GRID, sp.csr_array, {"preconditioner": MINE, "atol": 9}),
     "fixed": ("SLQ", GRID, opaque, {"method": SLQ(probes=8, steps=15)}),
     "squared": ("A.H @ A", EYE - 0.6 * W, opaque, {"atol": 4, **GENERAL}),
-    "equilibrated": ("equilibrated", UNSCALED @ GRID, sp.csr_array, {"atol": 5, **GENERAL}),
-    "incomplete LU": ("incomplete LU", EYE - 0.9 * W, sp.csr_array, {"atol": 0.01, **GENERAL}),
+    "equilibrated": (
+        "equilibrated",
+        UNSCALED @ GRID,
+        sp.csr_array,
+        {"atol": 5, **JACOBI, **GENERAL},
+    ),
+    "incomplete LU": (
+        "incomplete LU",
+        EYE - 0.9 * W,
+        sp.csr_array,
+        {"atol": 0.01, **INCOMPLETE, **GENERAL},
+    ),
 }
 
 

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from assembled import pick
-from conftest import EXTRAS, seeds
+from conftest import EXTRAS, SPARSE_SOLVERS, seeds
 from operator_logdet import (
     SLQ,
     ConvergenceWarning,
@@ -28,8 +28,6 @@ from operator_logdet import (
     prepare,
 )
 from operator_logdet._core import costs
-from operator_logdet._factors import low_rank
-from operator_logdet._factors.exact import dense as dense_factor
 
 #: So high that a miss among thousands of intervals is a fault, and not bad luck.
 CONFIDENCE = 1 - 1e-6
@@ -167,44 +165,51 @@ SMALL, WINDY = Network((12, 13)), Network((26, 27), wind=0.5)
 SINGULAR, PINNED = Network((26, 27), shift=0.0), Network((26, 27), penalty=1e20)
 SHUFFLED = replace(WINDY, is_shuffled=True)
 EXACT, ITERATIVE, GENERAL = {"method": "exact"}, {"method": "iterative"}, {"hermitian": False}
+LAPACK = {"method": "dense"}
+#: Each round of the starts puts another sparse solver here.
+DIRECT = {"method": "superlu"}
+JACOBI, INCOMPLETE, VECCHIA, LOW_RANK = (
+    {"preconditioner": name} for name in ("jacobi", "incomplete", "vecchia", "low_rank")
+)
 NULL = {"nullspace": np.ones(26 * 27)}
 
 #: The words in the first route's name, the first state, the forms, and the keywords.
+#: A start without words leaves the choice to the library, so its updates may change the route.
 STARTS = [
-    ("dense Cholesky", SMALL, DENSE + OPAQUE, {}),
-    ("dense LU", replace(SMALL, wind=0.5), DENSE + OPAQUE, GENERAL),
+    ("dense Cholesky", SMALL, DENSE + OPAQUE, LAPACK),
+    ("dense LU", replace(SMALL, wind=0.5), DENSE + OPAQUE, LAPACK | GENERAL),
     ("banded Cholesky", Network((500,)), SPARSE, EXACT),
     ("banded LU", Network((500,), wind=0.5), STORED, EXACT | GENERAL),
     ("block diagonal", PLANE, [in_blocks], {}),
-    ("exact", PLANE, SPARSE, EXACT),
-    ("exact", replace(PLANE, links=(0.0, 0.05)), SPARSE, {"atol": 0.01}),
-    ("exact", PLANE, [Gram], EXACT),
-    ("exact", SINGULAR, SPARSE, EXACT | NULL),
-    ("exact", WINDY, SPARSE[:-1], EXACT | GENERAL),
+    ("exact", PLANE, SPARSE, DIRECT),
+    ("", replace(PLANE, links=(0.0, 0.05)), SPARSE, {"atol": 0.01}),
+    ("exact", PLANE, [Gram], DIRECT),
+    ("exact", SINGULAR, SPARSE, DIRECT | NULL),
+    ("exact", WINDY, SPARSE[:-1], DIRECT | GENERAL),
     ("", CUBE, SPARSE, {"rtol": 0.03}),
     ("SLQ", PLANE, OPAQUE + SPARSE, {"atol": 30, **ITERATIVE}),
     ("SLQ", replace(PLANE, shift=2.0), [Gram], {"atol": 20, **ITERATIVE}),
     ("SLQ", SINGULAR, OPAQUE + STORED, {"atol": 30, **ITERATIVE, **NULL}),
     ("lattice", replace(PLANE, shift=1.0), OPAQUE, {"atol": 0.2, **ITERATIVE}),
     ("exact traces", PLANE, STORED, {"atol": 2, "preconditioner": None, **ITERATIVE}),
-    ("Jacobi", replace(CUBE, shift=1.0), STORED, {"atol": 10, **ITERATIVE}),
-    ("incomplete Cholesky", CUBE, SPARSE, {"atol": 0.02, **ITERATIVE}),
-    ("incomplete LU", WINDY, STORED, {"atol": 0.02, **ITERATIVE, **GENERAL}),
+    ("Jacobi", replace(CUBE, shift=1.0), STORED, {"atol": 10, **JACOBI}),
+    ("incomplete Cholesky", CUBE, SPARSE, {"atol": 0.02, **INCOMPLETE}),
+    ("incomplete LU", WINDY, STORED, {"atol": 0.02, **INCOMPLETE, **GENERAL}),
     ("A.H @ A", WINDY, OPAQUE, {"atol": 20, **ITERATIVE, **GENERAL}),
-    ("rank-", Network((26, 27), shift=1.0, scale=1e-4), [with_spikes], {"atol": 4, **ITERATIVE}),
+    ("rank-", Network((26, 27), shift=1.0, scale=1e-4), [with_spikes], {"atol": 4, **LOW_RANK}),
     ("your", PLANE, STORED + OPAQUE, {"atol": 20, "preconditioner": "mine", **ITERATIVE}),
     ("SLQ", PLANE, STORED + OPAQUE, {"method": SLQ(probes=32, steps=40)}),
     ("subspace", PLANE, STORED, {"method": "subspace", "rtol": 0.05}),
-    ("sparse inverse", Cloud(2, 500, 0.2), [as_operator], {"atol": 1, **ITERATIVE}),
-    ("sparse inverse", PLANE, DENSE, {"atol": 1, **ITERATIVE}),
-    ("denoised", Cloud(1, 900, 0.5), [as_operator], {"atol": 0.01, **ITERATIVE}),
+    ("sparse inverse", Cloud(2, 500, 0.2), [as_operator], {"atol": 1, **VECCHIA}),
+    ("sparse inverse", PLANE, DENSE, {"atol": 1, **VECCHIA}),
+    ("denoised", Cloud(1, 900, 0.5), [as_operator], {"atol": 0.01, **VECCHIA}),
     ("exact", PINNED, SPARSE + OPAQUE, EXACT),
     ("", replace(PINNED, penalty=1e8), SPARSE + OPAQUE, {"atol": 1}),
     ("SLQ", replace(PINNED, penalty=1e30), STORED, {"atol": 1, **ITERATIVE}),
-    ("dense", replace(SMALL, penalty=1e12), DENSE + OPAQUE, {}),
-    ("exact", SHUFFLED, SPARSE[:-1] + OPAQUE, EXACT | GENERAL),
+    ("", replace(SMALL, penalty=1e12), DENSE + OPAQUE, {}),
+    ("exact", SHUFFLED, SPARSE[:-1] + OPAQUE, DIRECT | GENERAL),
     ("exact", replace(SHUFFLED, penalty=1e16), SPARSE[:-1] + OPAQUE, EXACT | GENERAL),
-    ("incomplete LU", SHUFFLED, STORED, {"atol": 0.02, **ITERATIVE, **GENERAL}),
+    ("incomplete LU", SHUFFLED, STORED, {"atol": 0.02, **INCOMPLETE, **GENERAL}),
 ]
 
 
@@ -244,14 +249,18 @@ def check(estimate, exact, size):
 
 
 class Sequence:
-    def __init__(self, seed):
+    def __init__(self, seed, solver):
         self.rng = rng = np.random.default_rng(seed)
         self.words, self.start, self.forms, keywords = STARTS[seed % len(STARTS)]
         self.keywords = {"rng": seed, "confidence": CONFIDENCE, **keywords}
-        if keywords.get("method") != "exact":
+        if keywords.get("method") == "superlu":
+            # CHOLMOD takes only a positive definite matrix.
+            is_refused = solver == "cholmod" and "hermitian" in keywords
+            self.keywords["method"] = "superlu" if is_refused else solver
+        elif keywords.get("method") != "exact":
             self.keywords["max_matvecs"] = pick(rng, [20_000, 40_000])
         self.mine = SimpleNamespace(inverse_factor=sp.eye_array(26 * 27, format="csr"), logdet=0.0)
-        if keywords.get("preconditioner"):
+        if keywords.get("preconditioner") == "mine":
             self.keywords["preconditioner"] = self.mine
         self.held = []
 
@@ -345,17 +354,13 @@ class Sequence:
 @pytest.mark.parametrize("seed", seeds(quick=(0, 5, 6), every=range(3 * len(STARTS))))
 @pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
 def test_every_step_agrees_with_dense_algebra(seed, use_extras, monkeypatch):
-    sequence = Sequence(seed)
     # Each round of the starts has another solver, or SuperLU in its place if that is missing.
-    extra = ("", "cholmod", "pardiso")[seed // len(STARTS) % 3]
-    use_extras(*(each.extra for each in EXTRAS if each.extra == extra and each.is_installed()))
-    if "dense" not in sequence.words and "block" not in sequence.words:
-        # Matrices that are small enough to check must take the routes of large ones.
-        monkeypatch.setattr(dense_factor, "dense_cost", lambda *arguments: 1e12)
-        monkeypatch.setattr(costs, "INSTANT", 0.0)
-        monkeypatch.setattr(costs, "SELECTION_FLOP", pick(sequence.rng, [costs.SELECTION_FLOP, 3]))
-    if sequence.words == "denoised":
-        monkeypatch.setattr(low_rank, "_MAX_RANK", 0)
+    solver = list(SPARSE_SOLVERS)[seed // len(STARTS) % 3]
+    installed = [each.extra for each in EXTRAS if each.extra == solver and each.is_installed()]
+    use_extras(*installed)  # for the starts that name no solver
+    sequence = Sequence(seed, solver if installed else "superlu")
+    # Selected inversion has no name, and only a high price makes a small factor do without it.
+    monkeypatch.setattr(costs, "SELECTION_FLOP", pick(sequence.rng, [costs.SELECTION_FLOP, 3]))
     sequence.begin()
     for _ in range(STEPS):
         sequence.step()

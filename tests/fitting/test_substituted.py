@@ -11,7 +11,6 @@ from conftest import Counting, assert_converged
 from families import factorized, neumann, opaque, shuffled
 from operator_logdet import logdet_and_grad, prepare
 from operator_logdet._api import open_request
-from operator_logdet._factors.exact import dense
 from operator_logdet._fitting import factorized as factorized_route
 
 POISSON, SIZE = workloads.poisson2d(50).operator, 2500
@@ -19,11 +18,12 @@ LINE = workloads.tridiagonal(50, -1.0, 2.0, -1.0)[1]
 EIGENVALUES, EYE = np.add.outer(LINE, LINE).ravel(), sp.eye_array(SIZE, format="csr")
 RIGHT = np.random.default_rng(0).standard_normal((SIZE, 2))
 KEYWORDS = {"atol": 0.5, "rng": 0}
+SUPERLU = {"method": "superlu", **KEYWORDS}
 
 
-@pytest.mark.parametrize("method", ["auto", "iterative"])
-def test_an_update_reads_the_pattern_again(method):
-    p = prepare(opaque(matrix := shuffled(POISSON)), method=method, **KEYWORDS)
+@pytest.mark.parametrize("route", [{"method": "superlu"}, {"preconditioner": "incomplete"}])
+def test_an_update_reads_the_pattern_again(route):
+    p = prepare(opaque(matrix := shuffled(POISSON)), **route, **KEYWORDS)
     assert p.logdet.matvecs > 50
     q = p.update(counting := Counting(matrix + 0.01 * EYE))
     assert_converged(q.logdet, np.log(EIGENVALUES + 0.01).sum())
@@ -50,7 +50,7 @@ def test_an_update_finds_new_entries():
 
 def test_hubs_are_read_again_one_by_one():
     matrix = families.hubs(SIZE)
-    p = prepare(opaque(matrix), atol=1e-3, rng=0).update(opaque(matrix + EYE))
+    p = prepare(opaque(matrix), method="superlu", atol=1e-3, rng=0).update(opaque(matrix + EYE))
     assert_converged(p.logdet, factorized(matrix + EYE).exact)
     assert p.logdet.matvecs <= 40
     assert_converged(p.gradient([opaque(matrix + EYE)])[0], SIZE)
@@ -60,11 +60,13 @@ def test_derivatives_inside_the_pattern_and_outside_it():
     far = sp.csr_array(sp.eye_array(SIZE, k=103) + sp.eye_array(SIZE, k=-103))
     inverse, upper = np.linalg.inv(POISSON.toarray()), sp.csr_array(sp.triu(POISSON))
     derivatives = [EYE, upper, far, 0 * EYE]
-    value, slopes = logdet_and_grad(opaque(POISSON), map(opaque, derivatives), **KEYWORDS)
+    value, slopes = logdet_and_grad(opaque(POISSON), map(opaque, derivatives), **SUPERLU)
     assert value.matvecs < 40
     for slope, derivative in zip(slopes, derivatives, strict=True):
         assert_converged(slope, derivative.T.multiply(inverse).sum())
-    _, slopes = logdet_and_grad(opaque(POISSON), [opaque(EYE), opaque(upper)], atol=0.01, rng=0)
+    _, slopes = logdet_and_grad(
+        opaque(POISSON), [opaque(EYE), opaque(upper)], method="superlu", atol=0.01, rng=0
+    )
     assert all(slope.method.startswith("exact") and slope.error < 1e-6 for slope in slopes)
 
 
@@ -95,7 +97,7 @@ def test_a_preconditioner_from_inexact_entries_is_kept(no_transform, kind):
 
 def test_a_null_space():
     line, matrix = 2 - 2 * np.cos(np.pi * np.arange(50) / 50), neumann(50)
-    p = prepare(opaque(matrix), nullspace=np.ones(SIZE), **KEYWORDS).update(opaque(2 * matrix))
+    p = prepare(opaque(matrix), nullspace=np.ones(SIZE), **SUPERLU).update(opaque(2 * matrix))
     assert_converged(p.logdet, np.log(2 * np.add.outer(line, line).ravel()[1:]).sum())
     assert p.logdet.matvecs < 40
     assert 2 * matrix @ p.solve(RIGHT) == pytest.approx(RIGHT - RIGHT.mean(axis=0), abs=1e-6)
@@ -104,7 +106,7 @@ def test_a_null_space():
 
 def test_a_nonsymmetric_operator():
     matrix = workloads.convection(50).operator
-    p = prepare(opaque(matrix), hermitian=False, **KEYWORDS).update(opaque(matrix + EYE))
+    p = prepare(opaque(matrix), hermitian=False, **SUPERLU).update(opaque(matrix + EYE))
     solver = splu((matrix + EYE).tocsc())
     assert p.solve(RIGHT) == pytest.approx(solver.solve(RIGHT))
     assert_converged(p.gradient([opaque(EYE)])[0], solver.solve(np.eye(SIZE)).trace())
@@ -113,8 +115,7 @@ def test_a_nonsymmetric_operator():
 @pytest.mark.parametrize("matrix", [POISSON, families.hubs(SIZE)], ids=["a grid", "hubs"])
 def test_few_pairs_are_exact_on_the_pattern(matrix, monkeypatch):
     monkeypatch.setattr(factorized_route, "_AFFORDABLE", 0.0)
-    monkeypatch.setattr(dense, "dense_cost", lambda *arguments: np.inf)
-    p = prepare(3 * opaque(matrix), method="exact", rng=0)
+    p = prepare(3 * opaque(matrix), method="superlu", rng=0)
     with open_request(p._kept.settings) as request:
         left, right = map(np.hstack, zip(*p._kept.route.pairs(request), strict=True))
     total, inverse = left @ right.T, np.linalg.inv(3 * matrix.toarray())
