@@ -32,6 +32,8 @@ TOLERANCES: dict[str, dict[str, float]] = {"default": {}, "atol=1": {"atol": 1.0
 MOST_REGRET, GRACE = 2.0, 0.2
 #: The automatic choice is stopped after so many seconds.
 LONGEST = 30.0
+#: The seconds that a new process may lose on its first call, before a forced route is stopped.
+START = 0.15
 
 
 class Sizes(NamedTuple):
@@ -96,7 +98,7 @@ def best_forced(problem: Any, tolerance: dict[str, float], limit: float) -> tupl
     best = "", math.inf
     for name, keywords in FORCED.items():
         # A route that has taken longer than the best so far can only lose, so it is stopped.
-        wait = 1.2 * min(limit, best[1]) + 0.05
+        wait = 1.1 * min(limit, best[1]) + START
         run = measure(partial(call, problem, **keywords, **tolerance), wait, repeats=2)
         best = min(best, (name, seconds(run)), key=lambda pair: pair[1])
     return best
