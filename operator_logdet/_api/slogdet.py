@@ -134,18 +134,18 @@ def _signed(operator: Operator, request: Request, route: Route) -> tuple[complex
     size = operator.shape[0]
     if not size:
         return 1.0, determinant(operator, request, route, definite=False)
+    # Bounds on the singular values say nothing of a factor's, nor of the eigenvalues' signs.
+    unbounded = replace(request, low=None, high=None)
     try:
         if not route.solver and (form := operator.kronecker()) and not form.shift:
             sign: complex = math.copysign(1.0, form.scale) ** size
-            # Bounds on the whole say nothing of a factor.
-            unbounded = replace(request, low=None, high=None)
             for factor in (adapt(each, request) for each in form.factors):
                 sign *= _signed(factor, unbounded, route)[0] ** (size // factor.shape[0])
             return sign / (abs(sign) or 1.0), determinant(operator, request, route, definite=False)
         if operator.stored() is not None or route.solver in (Direct.CHOLMOD, Direct.PARDISO):
             # Cholesky is quicker than LU, has more solvers, and proves the sign if it succeeds.
             with suppress(NotHermitianError, NotPositiveDefiniteError):
-                return _factorized(operator, request, route, definite=True)
+                return _factorized(operator, unbounded, route, definite=True)
         return _factorized(operator, request, route, definite=False)
     except SingularError as error:
         value = singular(error, request)

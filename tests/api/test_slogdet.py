@@ -113,5 +113,6 @@ def test_it_takes_the_shared_keywords():
     keywords = {"rtol": 1e-9, "confidence": 0.99, "spectrum": (0.3, 6), "callback": seen.append}
     sign, value = slogdet(A, atol=1, method="exact", preconditioner=None, **keywords)
     assert (sign, value, seen) == (-1, pytest.approx(np.log(2)), [value])
+    assert slogdet([[1, 2], [2, 1]], spectrum=(0.9, 3.1)) == (-1, pytest.approx(np.log(3)))
     with pytest.raises(ValueError, match="needs a factorization"):
         slogdet(A, method="iterative")
