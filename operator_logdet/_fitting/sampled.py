@@ -32,7 +32,7 @@ from .factorized import Factorized
 from .gradient import Gradient
 from .kept_route import KeptRoute, Root
 from .pairs import CUTOFF, PairedProbes, entries_of_pair, exact_trace_gradient, level_polynomial
-from .solvers import IterativeSolver, steps_of_a_solve
+from .solvers import IterativeSolver, condition_seen, steps_of_a_solve
 from .variances import Diagonal, Task, Variances, samples_for
 
 #: The blocks of vectors that a solve or a draw holds at once.
@@ -106,8 +106,7 @@ class Sampled(KeptRoute):
     def inverse_root(self, accuracy: float, draws: int, request: Request) -> Root:
         solver, change = self._within(self._solver_for(draws, request), accuracy / 2)
         # The noise in a product is a share of the greatest eigenvalue, in every direction.
-        least, greatest = self.run.tracker.pilot.extremes
-        noise = self.run.request.precision * greatest / max(least, EPS * greatest)
+        noise = self.run.request.precision * condition_seen(self.run)
 
         def root(block: Array, budget: Budget) -> tuple[Array, float]:
             image, error = solver.inverse_root(block, accuracy - change, budget)

@@ -28,10 +28,15 @@ def tolerance_for(solves: float, size: int) -> float:
     return _LIKE_A_TOLERANCE * math.sqrt(size / solves)
 
 
+def condition_seen(run: Run) -> float:
+    """Return the condition number of the spectrum that the pilot of `run` has seen."""
+    least, greatest = run.tracker.pilot.extremes
+    return float(greatest / max(least, EPS * greatest))
+
+
 def steps_of_a_solve(run: Run) -> float:
     """Guess the steps of a solve with the operator of `run`, from the spectrum that it has seen."""
-    least, greatest = run.tracker.pilot.extremes
-    return _STEPS_PER_ROOT * math.sqrt(greatest / max(least, EPS * greatest))
+    return _STEPS_PER_ROOT * math.sqrt(condition_seen(run))
 
 
 class IterativeSolver(NamedTuple):
