@@ -8,14 +8,12 @@ import scipy.sparse as sp
 from operator_adapters import Operator, convert, memory
 
 from .._core import Budget, OutOfMatvecsError, Request, symmetry_of
-from .._problem import Recovery
+from .._problem import CONVERSION_BYTES, Recovery
 from .._sampling import new_key
 from .keywords import Seed, Settings, open_request
 
 #: An operator with at most this many columns is read one column at a time, sparse or not.
 _FEW_COLUMNS = 32
-#: The bytes that an entry takes while SciPy converts a matrix.
-_COPY_BYTES = 32
 _NOT_SPARSE = "The operator is not sparse: {}. For a dense copy, multiply it by the identity."
 
 
@@ -68,7 +66,7 @@ def to_sparse(
         operator = convert(op)
         if (stored := operator.stored()) is not None:
             count = stored.nnz if sp.issparse(stored) else int(np.count_nonzero(stored))
-            memory.require(_COPY_BYTES * count, "A sparse copy of the matrix")
+            memory.require(CONVERSION_BYTES * count, "A sparse copy of the matrix")
             return sp.csr_array(stored, dtype=operator.dtype, copy=True)
         if not all(operator.shape):
             return sp.csr_array(operator.shape, dtype=operator.dtype)

@@ -19,7 +19,7 @@ from .._factors import (
     require_solver,
     sources_of,
 )
-from .._problem import Demanded, Preconditioner, Problem, Source, Trial
+from .._problem import CONVERSION_BYTES, Demanded, Preconditioner, Problem, Source, Trial
 from .._sampling import short_run
 from .blocks import block_offers
 from .outcome import Outcome
@@ -29,9 +29,6 @@ from .recovering import Recoverer, is_known_by_products
 from .route import Route
 from .sampling import start_run
 from .substitution import substitute
-
-#: The bytes that an entry takes while SciPy makes a dense matrix sparse.
-_CONVERSION_BYTES = 32
 
 
 def exact_planner(
@@ -119,7 +116,7 @@ def _needs_sparse_entries(problem: Problem, route: Route) -> bool:
 def _has_sparse_entries(problem: Problem, route: Route) -> bool:
     """Give `problem` its entries as a CSR array, if they are stored or can be assembled."""
     if isinstance(matrix := problem.operator.stored(), np.ndarray):
-        size = _CONVERSION_BYTES * int(np.count_nonzero(matrix))
+        size = CONVERSION_BYTES * int(np.count_nonzero(matrix))
         memory.require(size, "A sparse copy of the matrix")
         problem.entries = sp.csr_array(matrix, dtype=problem.operator.dtype)
     elif problem.entries is None and problem.assembly:

@@ -12,7 +12,12 @@ from .graph import (
     thin_mesh_cost,
 )
 from .low_rank_factor import LowRankFactor
-from .matching import greatest_matching, is_structurally_singular, with_matched_rows
+from .matching import (
+    CONVERSION_BYTES,
+    greatest_matching,
+    is_structurally_singular,
+    with_matched_rows,
+)
 from .nullspace import Lifted, Nullspace, blaming, gram_root, unlifted
 from .offer import Offer, Offers, Reply, Survey
 from .preconditioner import Change, Demanded, Preconditioner, Stacked, Tolerance

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from operator_adapters import Array, compiled, csr_arrays, memory
 
-#: The bytes that an entry takes while SciPy finds the pattern of a dense matrix.
-_PATTERN_BYTES = 32
+#: The bytes that an entry takes while SciPy converts a matrix to a CSR array.
+CONVERSION_BYTES = 32
 
 
 @compiled
@@ -103,7 +103,7 @@ def is_structurally_singular(matrix: Any) -> bool:
     if not sp.issparse(matrix):
         # It would need a block of zeros with n + 1 rows and columns in all (Frobenius and Konig).
         count = int(np.count_nonzero(matrix))
-        if matrix.size - count < len(matrix) or not memory.fits(_PATTERN_BYTES * count):
+        if matrix.size - count < len(matrix) or not memory.fits(CONVERSION_BYTES * count):
             return False
         matrix = sp.csr_array(matrix)
     return bool((greatest_matching(matrix)[0] < 0).any())
