@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections import deque
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
@@ -34,10 +33,6 @@ _NO_ADJOINT = (
 
 #: Nominal nanoseconds for each entry of an operand's vectors, and for one call of a matvec.
 _ENTRY_COST, _CALL_COST = 5.0, 5000.0
-#: So many of the last products are kept alive, if each has at most these bytes. A product tends to
-#: lie above its temporary arrays on the heap, and so stops the allocator from handing those back to
-#: the system, only to fault them in again for the next product.
-_KEPT_PRODUCTS, _KEPT_BYTES = 2, 1 << 24
 #: A row of a product is nearly real if its imaginary part is below this share of it.
 _NEARLY_REAL = 1e-2
 #: The significant bits of bfloat16, float16 and float32.
@@ -127,7 +122,6 @@ class Opaque(Operator):
         self.source = source
         self.shape = rows, columns
         self._lock = shared_lock(_owners(self.source))
-        self._last_products = deque[Array](maxlen=_KEPT_PRODUCTS)
         self._blockwise = [libraries.has_block_product(source, side) for side in (False, True)]
         self._lacks_adjoint = libraries.lacks_adjoint(source)
         names = "matvec", "matmat", "rmatvec", "rmatmat"
@@ -161,13 +155,12 @@ class Opaque(Operator):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
-        del state["_lock"], state["_last_products"]
+        del state["_lock"]
         state.pop("_seconds", None)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._last_products = deque(maxlen=_KEPT_PRODUCTS)
         self._lock = shared_lock(_owners(self.source))
 
     def _unless_missing(self, method: Any, vectors: Array, adjoint: bool) -> Array | None:
@@ -187,8 +180,6 @@ class Opaque(Operator):
         method, start = getattr(self.source, self._methods[name]), time.perf_counter()
         if (product := call_user(self._unless_missing, method, vectors, adjoint)) is None:
             raise TypeError(_NO_ADJOINT)
-        if product.nbytes <= _KEPT_BYTES:
-            self._last_products.append(product)
         columns = math.prod(vectors.shape[1:])
         self._seconds = min(self._seconds, (time.perf_counter() - start) / columns)
         require_numbers(product.dtype, f"The result of the operator's {name}")
