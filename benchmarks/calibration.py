@@ -79,7 +79,7 @@ def is_certain(estimate: Estimate) -> bool:
 
 def without_recovery() -> AbstractContextManager[Any]:
     """Leave an operator to its products, as if it were too wide for its entries to pay."""
-    return mock.patch.object(recovering, "is_known_by_products", return_value=False)
+    return mock.patch.object(recovering.Recovering, "applies", return_value=False)
 
 
 def without_transform() -> AbstractContextManager[Any]:

@@ -23,7 +23,6 @@ from .errors import (
     OutOfMatvecsError,
     SingularError,
     TooCoarseError,
-    TooExpensiveError,
     UnsolvableError,
     indefinite,
 )

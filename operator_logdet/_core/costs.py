@@ -59,6 +59,8 @@ BAND_ROW, BAND_ENTRY, BAND_FLOP = 60.0, 15.0, 0.2
 SEARCH_ENTRY = 8.0
 #: An incomplete factorization: each entry of the matrix, to arrange it; each row; each update.
 ARRANGING_ENTRY, INCOMPLETE_ROW, INCOMPLETE_UPDATE = 15.0, 200.0, 1.5
+#: A row of the patch on which incomplete factors are tried, for all four of them.
+PATCH_ROW = 18_000.0
 #: An incomplete factor on a block of probes: each entry and each row, for one column.
 SUBSTITUTION_ENTRY, SUBSTITUTION_ROW = 0.12, 1.0
 #: One entry of a sparse factor in a solve for one column.
@@ -110,9 +112,5 @@ EXPENSIVE_STEP = 1e6
 NARROWING_LIMIT = 3e8
 #: Once the default budget is plainly too small, a run spends as much again, and then this much.
 HOPELESS_LIMIT = 3e8
-#: The share of the best known route's cost that may go to any one search for a better route.
-SEARCH_SHARE = 0.4
-#: The share of a sparse factorization that counts against the value, if the factor is kept.
-KEPT_FACTOR = 0.1
 #: The budget also limits time: no route may cost more than this many times its matvecs would.
 BUDGET_MULTIPLE = 10

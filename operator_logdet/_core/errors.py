@@ -49,10 +49,6 @@ class OutOfMatvecsError(Exception):
     """The budget cannot pay for the next piece of work."""
 
 
-class TooExpensiveError(Exception):
-    """No route is cheaper than the request's ceiling."""
-
-
 class TooCoarseError(Exception):
     """The error of a fast approximate product takes too great a share of the tolerance.
 

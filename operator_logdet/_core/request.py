@@ -101,8 +101,6 @@ class Request:
     factor: float = 1.0
     #: The part of the tolerance that this request may use.
     share: float = 1.0
-    #: The cost above which the planner gives this request up, since there is another way.
-    ceiling: float = math.inf
     #: What was done to the user's operator on the way here, in words.
     route: tuple[str, ...] = ()
     need: Need = field(default_factory=Need)

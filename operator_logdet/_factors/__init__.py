@@ -1,22 +1,19 @@
 """Factors of a matrix, from cheap and rough to expensive and exact: one folder for each family."""
 
-from .direct.choice import require_solver
+from .direct.choice import SparseFactorization, require_solver
 from .direct.complex_step import pivot_derivatives
 from .direct.selected import SelectedInverse
-from .exact.dense import dense_cost, dense_matvecs
-from .exact.eigenvalues import Eigenvalues
-from .incomplete.approximation import factors_of_approximation
-from .incomplete.ladder import incomplete_factor, typical_ladder_cost
-from .low_rank import flattened, low_rank_on_top
-from .sources import (
-    DEFAULT_PRECONDITIONERS,
-    DIAGONALIZATIONS,
-    FACTORIZATIONS,
-    FACTORS_FOR_SOLVES,
-    FAMILIES,
-    PRECONDITIONERS,
-    SPECTRAL_STRUCTURES,
-    STRUCTURES,
-    sources_of,
-)
+from .exact.banded import BandedFactorization
+from .exact.dense import DenseFactorization, dense_cost, dense_matvecs
+from .exact.eigenvalues import Diagonalization, Eigenvalues
+from .exact.kronecker import KroneckerEigenvalues
+from .exact.triangular import Triangular
+from .incomplete.approximation import IncompleteNearby
+from .incomplete.ladder import Incomplete, typical_ladder_cost
+from .jacobi import Assembling, Scaling
+from .kernel.denoised import Denoising
+from .kernel.landmarks import Landmarks
+from .kernel.vecchia import Vecchia
+from .low_rank import LowRank, flattened
+from .transform.stationary import FastTransform
 from .user import from_user

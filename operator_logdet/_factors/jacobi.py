@@ -1,14 +1,17 @@
-"""Jacobi scaling."""
+"""Jacobi scaling, and assembling the entries of a composite, which it and other factors need.
 
-from collections.abc import Iterator
+It is nearly the best diagonal scaling (van der Sluis, "Condition numbers and equilibration of
+matrices", 1969).
+"""
+
 from dataclasses import replace
 
 import numpy as np
 
 from operator_adapters import Array, Gram, Operator, convert, diagonal_operator, scale
 
-from .._core import NoFactorError, Request, costs
-from .._problem import Demanded, Offer, Preconditioner, Problem, Reply, Tolerance, divisor
+from .._core import Request, costs
+from .._problem import ASSEMBLY_BYTES, Builder, Preconditioner, Price, Problem, Survey, divisor
 
 #: If the greatest diagonal entry is less than this multiple of the least, scaling gains too little
 #: to pay for a copy of the entries.
@@ -73,39 +76,48 @@ def _is_uneven(diagonal: Array) -> bool:
     return bool(diagonal.max() >= _UNEVEN * diagonal.min() > 0)
 
 
-def demanded(problem: Problem, tolerance: Tolerance) -> Demanded:
-    """Scale by the diagonal, however even it is."""
-    if (diagonal := problem.hermitian[0].diagonal()) is not None:
-        return Demanded(Jacobi(diagonal.real))
-    if (entries := problem.assembled()) is None:
-        raise NoFactorError("needs the diagonal, which this operator does not show.")
-    if problem.definite:
-        return Demanded(_JacobiOfEntries(entries.diagonal().real))
-    squares = np.asarray(Gram(entries / divisor(problem.scale)).diagonal())
-    return Demanded(Jacobi(squares.real))
+class Scaling(Builder):
+    """Scales by the diagonal, if that is known or products have shown penalties on it."""
 
+    refusal = "needs the diagonal, which this operator does not show."
 
-def offers(problem: Problem) -> Iterator[Offer]:
-    """Offer Jacobi scaling, if the diagonal is known or products have shown penalties on it.
+    def price(self, survey: Survey) -> Price | None:
+        return None if self.spent else Price("scaling", self.problem.size, 0.0)
 
-    It is nearly the best diagonal scaling (van der Sluis, "Condition numbers and equilibration of
-    matrices", 1969).
-    """
-
-    def build() -> Preconditioner | None:
+    def build(self, survey: Survey) -> Preconditioner | None:
+        problem = self.problem
+        diagonal, entries = problem.hermitian[0].diagonal(), problem.entries
+        if diagonal is not None:
+            return Jacobi(diagonal.real) if self.is_named or _is_uneven(diagonal.real) else None
+        if problem.definite and entries is not None:
+            return _JacobiOfEntries(entries.diagonal().real)
         if problem.definite and problem.request.penalties is not None:
             return _PenaltyScaling(problem.request.penalties)
-        diagonal = problem.hermitian[0].diagonal()
-        return Jacobi(diagonal.real) if diagonal is not None and _is_uneven(diagonal.real) else None
+        if self.is_named and entries is not None:
+            return Jacobi(np.asarray(Gram(entries / divisor(problem.scale)).diagonal()).real)
+        return None
 
-    yield Offer("", 0.0, 0.0, build)
 
+class Assembling(Builder):
+    """Works out the sparse entries of a composite from those of its pieces."""
 
-def offers_after_assembly(problem: Problem, reply: Reply) -> Iterator[Offer]:
-    """Offer Jacobi scaling for a composite whose diagonal is known only once it is assembled."""
-    if not problem.definite or problem.operator.diagonal() is not None:
-        return
-    yield from problem.assemble()
-    if problem.entries is not None and _is_uneven(diagonal := problem.entries.diagonal().real):
-        cost, size = costs.ARRANGING_ENTRY * problem.entries.nnz, 12.0 * problem.entries.nnz
-        yield Offer("scaling", cost, size, lambda: _JacobiOfEntries(diagonal), rest=cost)
+    def __init__(self, problem: Problem, may_scale: bool = False) -> None:
+        super().__init__(problem)
+        self._may_scale = may_scale
+
+    def applies(self) -> bool:
+        return self.problem.assembly is not None
+
+    def price(self, survey: Survey) -> Price:
+        assembly, products = self.problem.assembly, self.problem.operator.products
+        assert assembly is not None
+        cost, size = costs.PRODUCT_ENTRY * assembly.work, ASSEMBLY_BYTES * assembly.work
+        return Price("assembling", cost, size, matvecs=products)
+
+    def build(self, survey: Survey) -> Preconditioner | None:
+        """Assemble. If a run has had to do without the diagonal, also return the scaling."""
+        problem, entries = self.problem, self.problem.assembled()
+        is_bare = survey.run is not None and problem.operator.diagonal() is None
+        if entries is not None and problem.definite and is_bare and self._may_scale:
+            return _JacobiOfEntries(entries.diagonal().real)
+        return None

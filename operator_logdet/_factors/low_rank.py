@@ -10,26 +10,15 @@ Underwood, "The block Lanczos method for computing eigenvalues", 1977).
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from operator_adapters import Array, Operator, Sum, memory, require_finite
 
-from .._core import NoFactorError, Request, costs, indefinite
+from .._core import Request, costs, indefinite
 from .._krylov import LEAST_STEPS, Tridiagonals
-from .._problem import (
-    Demanded,
-    LowRankFactor,
-    Offer,
-    Offers,
-    Preconditioner,
-    Problem,
-    Reply,
-    Stacked,
-    Tolerance,
-)
+from .._problem import Builder, LowRankFactor, Preconditioner, Price, Stacked, Survey
 from .._sampling import (
     ENOUGH_PROBES,
     SHORT_RUN_STEPS,
@@ -42,11 +31,11 @@ from .._sampling import (
 
 _BLOCK = 16
 _MAX_RANK = 4096
-#: It is not considered for a run with fewer matvecs than this to go.
-_LONG_RUN = 600
 #: A flat top of the spectrum hides the gain until it is all captured, so the basis grows on
 #: without one while it has cost less than this share of the best forecast.
 _BLIND_SHARE = 0.02
+#: A rank is grown to at once if that costs at most this share of the best other way.
+_BOLDEST = 0.4
 #: The depth beyond which the condition number is not trusted to predict it.
 _DEEPEST = 1000.0
 
@@ -184,69 +173,79 @@ def _most_rank(basis: _KrylovBasis) -> int:
     return int(min(_MAX_RANK, basis.size // 2, by_budget, by_memory))
 
 
-def demanded(problem: Problem, tolerance: Tolerance) -> Demanded:
-    """Take out the rank that a short run suggests, and at least one block."""
-    basis = _KrylovBasis(*problem.hermitian)
-    if (most := _most_rank(basis)) < _BLOCK:
-        raise NoFactorError(
-            f"needs {2 * _BLOCK} unknowns or more, and the products and the memory for {_BLOCK} "
-            "vectors."
-        )
-    pilot = short_run(basis.operator, basis.request)
-    rank = _next_rank(basis, pilot, 1.0, tolerance(), most)[0] if pilot.extremes[0] > 0 else 0
-    if (factor := basis.grow(max(rank, _BLOCK))) is None:
-        raise NoFactorError("met eigenvalues that are lost in rounding. Scale the matrix first.")
-    return Demanded(factor, [partial(_offers, basis=basis)])
+class LowRank(Builder):
+    """Builds rising ranks, each chosen from the spectrum that the one before has left.
 
+    They go on top of the run's factor if that may leave outliers, and otherwise take its place.
+    """
 
-def offers(problem: Problem, reply: Reply) -> Offers:
-    """Offer rising ranks, each chosen from the spectrum that the one before has left."""
-    return _offers(problem, reply, _KrylovBasis(*problem.hermitian))
+    refusal = (
+        f"needs {2 * _BLOCK} unknowns or more, the products and the memory for {_BLOCK} vectors, "
+        "and no eigenvalue that is lost in rounding."
+    )
+    _basis: _KrylovBasis | None = None
 
+    def _basis_for(self, survey: Survey) -> _KrylovBasis:
+        """Return the basis that suits the run's factor, which is a new one if that has changed."""
+        run, base = survey.run, survey.factor
+        base = base.base if isinstance(base, Stacked) else base
+        base = base if base and base.leaves_outliers else None
+        if self._basis is None or self._basis.base is not base:
+            remainder = (run.probes.operator, run.request) if run and base else None
+            self._basis = _KrylovBasis(*remainder or self.problem.hermitian, base)
+            #: The spectrum that the basis has left, and its depth over the root of its condition.
+            self._pilot: Tridiagonals | None = None
+            self._stretch, self._doubt, self._is_done = 1.0, 0.0, False
+        if run and not self._basis.rank:
+            self._pilot = run.tracker.pilot if survey.factor is base else self._pilot
+            if self._pilot is not None and (extremes := self._pilot.extremes)[0] > 0:
+                root = math.sqrt(extremes[1] / extremes[0])
+                self._stretch = max(run.strategy.expected_depth(), min(root, _DEEPEST)) / root
+        return self._basis
 
-def low_rank_on_top(base: Preconditioner, problem: Problem, reply: Reply) -> Offers:
-    """Offer the same for the remainder of `base`, given the `reply` with the run on that."""
-    run = reply.built.run
-    return _offers(problem, reply, _KrylovBasis(run.probes.operator, run.request, base))
-
-
-def _offers(problem: Problem, reply: Reply, basis: _KrylovBasis) -> Offers:
-    operator, request, first = basis.operator, basis.request, reply.survey
-    budget = request.budget
-    assert first is not None
-    if (
-        first.forecast < _LONG_RUN * _step_cost(basis, 0)
-        or budget.left < _LONG_RUN * operator.products
-    ):
-        return
-    pilot = first.pilot
-    if first.is_preconditioned and basis.base is None and not basis.rank:
-        if problem.entries is not None:
-            return  # an incomplete factor takes out a sparse matrix's outliers far more cheaply
-        look = partial(short_run, operator, request)
-        cost = SHORT_RUN_STEPS * max(4, operator.narrowest) * _step_cost(basis, 0)
-        reply = yield Offer("looking at the spectrum", cost, 0.0, look, rest=5 * cost)
-        pilot = reply.built
-    least, greatest = pilot.extremes
-    if least <= 0:
-        return
-    root = math.sqrt(greatest / least)
-    stretch, spent, doubt = max(first.depth, min(root, _DEEPEST)) / root, 0.0, 0.0
-    most = _most_rank(basis)
-    while not basis.is_invariant and pilot.extremes[0] > 0:
-        rank, rest = _next_rank(basis, pilot, stretch, first.sampling_tolerance, most)
-        if _growth_cost(basis, rank) > reply.allowance:
+    def _rank(self, survey: Survey) -> tuple[int, float]:
+        """Return the rank to grow to, and the cost of all that would follow."""
+        basis, pilot = self._basis_for(survey), self._pilot
+        assert pilot is not None
+        least, most = _BLOCK if self.is_named else 0, _most_rank(basis)
+        if pilot.extremes[0] <= 0 or most < _BLOCK:
+            return min(least, most - most % _BLOCK), 0.0
+        rank, rest = _next_rank(basis, pilot, self._stretch, survey.tolerance, most)
+        if _growth_cost(basis, rank) > _BOLDEST * survey.allowance:
             # A forecast far ahead is rough, so an expensive rank is approached by doubling.
             rest += _growth_cost(basis, rank)
             rank = min(rank, 2 * basis.rank or 4 * _BLOCK)
-        matvecs = rank - basis.rank + 4 * SHORT_RUN_STEPS + 8 * ENOUGH_PROBES
-        if rank <= basis.rank or budget.left < operator.products * matvecs:
-            return
-        cost, best = _growth_cost(basis, rank), reply.best
-        size = 3.0 * rank * basis.size * operator.dtype.itemsize
-        build = partial(basis.grow, rank)
-        reply = yield Offer(f"growing to rank {rank}", cost, size, build, rest=max(rest, doubt))
-        if (survey := reply.survey) is None:
-            return
-        pilot, spent = survey.pilot, spent + cost
-        doubt = spent / _BLIND_SHARE if survey.forecast >= best else 0.0
+        return max(rank, least), max(rest, self._doubt)
+
+    def price(self, survey: Survey) -> Price | None:
+        if survey.run is None and not self.is_named:
+            return None  # Only a pilot shows outliers.
+        basis = self._basis_for(survey)
+        step, each = _step_cost(basis, 0), basis.operator.products
+        if self._is_done or basis.is_invariant:
+            return None
+        if self._pilot is None:
+            if survey.run and self.problem.entries is not None:
+                return None  # An incomplete factor takes out a sparse matrix's outliers for less.
+            cost = SHORT_RUN_STEPS * max(4, basis.operator.narrowest) * step
+            return Price("looking at the spectrum", cost, 0.0, 5 * cost)
+        rank, rest = self._rank(survey)
+        matvecs = each * (rank - basis.rank + 4 * SHORT_RUN_STEPS + 8 * ENOUGH_PROBES)
+        if rank <= basis.rank or (survey.run and basis.request.budget.left < matvecs):
+            return None
+        size = 3.0 * rank * basis.size * basis.operator.dtype.itemsize
+        return Price(f"growing to rank {rank}", _growth_cost(basis, rank), size, rest)
+
+    def build(self, survey: Survey) -> Preconditioner | None:
+        basis = self._basis_for(survey)
+        if self._pilot is None:
+            self._pilot = short_run(basis.operator, basis.request)
+            return None
+        self._before, factor = survey.forecast, basis.grow(self._rank(survey)[0])
+        self._is_done = factor is None
+        return factor
+
+    def learn(self, survey: Survey) -> None:
+        assert survey.run is not None
+        self._pilot = survey.run.tracker.pilot
+        self._doubt = self.spent / _BLIND_SHARE if survey.forecast >= self._before else 0.0

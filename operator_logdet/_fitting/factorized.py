@@ -24,7 +24,7 @@ from operator_adapters import (
 
 from .._core import Bracket, Budget, Estimate, Request, costs
 from .._factors import SelectedInverse, pivot_derivatives
-from .._planning import Outcome, Route, exact_planner, verify_bounds
+from .._planning import Outcome, Route, exact_builders, factorize, factorize_within, verify_bounds
 from .._problem import Factorization, Nullspace, Problem, covers, measured_distortion
 from .._sampling import SIGNS, Moments, new_key
 from .kept_route import KeptRoute, Root, shortfall
@@ -106,7 +106,9 @@ class Factorized(KeptRoute):
             if entries is None or not covers(self.problem.entries, entries):
                 return None
         verify_bounds(problem)
-        return exact_planner(problem).exact_within(math.inf)
+        return factorize_within(
+            problem, exact_builders(problem), math.inf, "an update repeats the last route"
+        )
 
     def pairs(self, request: Request) -> Iterator[tuple[Array, Array]]:
         for columns, panel in self.factors.inverse_panels(min(self.widest, _PANEL // 4)):
@@ -151,7 +153,7 @@ class Factorized(KeptRoute):
         if not (factors.cholesky and is_covered):
             # It takes a factor on a wider pattern, or one from a solver that shows its factor.
             problem.solver = problem.solver if factors.cholesky else None
-            again = exact_planner(problem).factorize()
+            again = factorize(problem, "selected inversion needs a factor that covers the entries")
             assert isinstance(again, Factorization)
             factors = again
         if factors.cholesky is None:

@@ -16,11 +16,14 @@ from .._core import SLQ, Bracket, Budget, Estimate, Mode, OutOfMatvecsError, Req
 from .._krylov import Inverse, logarithm_of
 from .._planning import (
     PROBES_FOR_A_FIT,
+    Ledger,
+    LocalStructure,
+    Options,
     Outcome,
-    Planner,
     Route,
     Sampling,
-    exact_planner,
+    exact_builders,
+    factorize_within,
     is_known_by_products,
     start_run,
     verify_bounds,
@@ -304,7 +307,10 @@ class Sampled(KeptRoute):
         """Return an exact route, if the method allows it and it is cheaper than `cost`."""
         if self.route.method is not Mode.AUTO:
             return None
-        if not isinstance(factors := exact_planner(problem).exact_within(cost), Factorization):
+        factors = factorize_within(
+            problem, exact_builders(problem), cost, "sampling would cost more"
+        )
+        if not isinstance(factors, Factorization):
             return None
         return Factorized(self.operator, self.scale, problem, self.route, factors)
 
@@ -329,9 +335,11 @@ class Sampled(KeptRoute):
             return None
         request = replace(problem.request, atol=atol, rtol=None)
         alone = replace(problem, request=request, derivatives=())
-        planner = Planner(alone, [], partial(start_run, alone, None))
+        ledger = Ledger(
+            alone, Options(finer=[LocalStructure(alone)]), partial(start_run, alone, None)
+        )
         with suppress(OutOfMatvecsError), request.budget.portion(3):
-            outcome: Any = planner.solve(given=self.factor)
+            outcome: Any = ledger.settle(self.factor, may_predict=False)
             if (other := outcome.run.recipe()).steps < excess**2 * recipe.steps:
                 return other
         return None

@@ -7,17 +7,19 @@ import numpy as np
 
 from operator_adapters import EPS, Array, Operator, Sandwich
 
-from .._core import Budget, costs
-from .._factors import FACTORS_FOR_SOLVES, incomplete_factor
+from .._core import Budget
+from .._factors import Assembling, Denoising, Incomplete, Landmarks
 from .._krylov import Tridiagonals, conjugate_gradients, inverse_root_times
-from .._planning import Sampling
-from .._problem import Problem, Sides
+from .._planning import Sampling, first_factor
+from .._problem import Builder, Preconditioner, Problem, Sides, Survey
 from .._sampling import Run
 
 #: A remainder whose Ritz values lie within this ratio of each other needs no better factor.
 _STRONG = 3.0
 #: The steps of a solve, for each unit of the root of the remainder's condition number.
 _STEPS_PER_ROOT = 6.0
+#: A finer factor may cost this share of what the solves would without it.
+_FACTOR_SHARE = 0.4
 #: So many solves call for the factor that suits an error of this multiple of
 #: ``sqrt(size / solves)`` in the log-determinant.
 _LIKE_A_TOLERANCE = 0.07
@@ -60,12 +62,21 @@ class IterativeSolver(NamedTuple):
         least, greatest = sampling.run.tracker.pilot.extremes
         if 1 / _STRONG < least < 1 < greatest < _STRONG * least:
             return own._replace(is_strong=True)
-        for build in FACTORS_FOR_SOLVES if may_precondition else ():
-            if factor := build(problem):
-                return IterativeSolver(
-                    factor.transform(problem.operator), factor.sides(problem), True
+        builders = [Denoising(problem), Landmarks(problem)] if may_precondition else []
+        return own._on_a_factor_from(builders, problem, Survey(), is_strong=True)
+
+    def _on_a_factor_from(
+        self, builders: list[Builder], problem: Problem, survey: Survey, is_strong: bool
+    ) -> "IterativeSolver":
+        """Return the solver on the first factor that the `builders` give, or else this one."""
+        for builder in builders:
+            factor = first_factor(builder, survey, "solves pay for a finer factor than the value")
+            if isinstance(factor, Preconditioner):
+                remainder = (
+                    factor.transform(problem.operator) if is_strong else factor.apply(problem)[0]
                 )
-        return own
+                return IterativeSolver(remainder, factor.sides(problem), is_strong)
+        return self
 
     def for_many(self, solves: float, problem: Problem, run: Run) -> "IterativeSolver":
         """Return a solver for so many `solves`: a better one than `run`'s, if entries allow."""
@@ -73,10 +84,9 @@ class IterativeSolver(NamedTuple):
         if greatest < _STRONG * least:
             return self
         cost = solves * steps_of_a_solve(run) * run.probes.step_cost()
-        tolerance = tolerance_for(solves, problem.size) / 2
-        if (factor := incomplete_factor(problem, tolerance, costs.SEARCH_SHARE * cost)) is None:
-            return self
-        return IterativeSolver(factor.apply(problem)[0], factor.sides(problem), False)
+        survey = Survey(tolerance_for(solves, problem.size) / 2, cost, _FACTOR_SHARE * cost)
+        (incomplete := Incomplete(problem)).is_for_solves = True
+        return self._on_a_factor_from([Assembling(problem), incomplete], problem, survey, False)
 
     def solve_remainder(self, right: Array, reductions: Array, budget: Budget) -> Array:
         """Solve with the remainder, cutting each column's residual by its reduction."""

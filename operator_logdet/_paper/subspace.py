@@ -17,7 +17,7 @@ from operator_adapters import Operator, memory
 
 from .._core import SLQ, Estimate, OutOfMatvecsError, Request, Subspace
 from .._krylov import Tridiagonals, logarithm_of
-from .._planning import Route, exact_planner, run_route, value_of, verify_bounds
+from .._planning import Route, exact_builders, factorize_within, run_route, value_of, verify_bounds
 from .._problem import Preconditioner, Problem
 from .._sampling import (
     UNIFORM,
@@ -120,7 +120,8 @@ def by_the_paper(
         if method.exact_is_cheaper:
             words = f"in place of a plan of {method.matvecs:,} matvecs"
             exact = replace(problem, request=replace(problem.request, route=(words,)))
-            if (outcome := exact_planner(exact).exact_within(math.inf)) is not None:
+            outcome = factorize_within(exact, exact_builders(exact), math.inf, words)
+            if outcome is not None:
                 verify_bounds(exact)
                 return value_of(outcome, exact)
     if isinstance(chosen, SLQ):

@@ -3,9 +3,9 @@
 Adding up the blocks' log-determinants would give the value, but a kept plan must also solve.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from operator_adapters import Array, Operator
 
 from .._core import adapt, costs
 from .._factors import dense_cost, dense_matvecs
-from .._problem import Factorization, Offer, Problem, product_sign, sparse_cost
+from .._problem import Builder, Factorization, Price, Problem, Survey, product_sign, sparse_cost
 
 
 def _cost(block: Operator) -> float:
@@ -47,37 +47,51 @@ def _joined(factors: list[Factorization], are_real: list[bool]) -> Factorization
     )
 
 
-def block_offers(factorize: Callable[[Problem], Any], problem: Problem) -> Iterator[Offer]:
-    """Offer to `factorize` each block, unless all the entries can be had as one sparse matrix."""
-    parts, request = problem.operator.parts(), problem.request
-    if parts is None or not parts.are_blocks or problem.assembly is not None:
-        return
-    sources = [source for _, source in parts.terms if source.shape[0]]
-    distinct = {id(source): source for source in sources}
-    blocks = {key: adapt(source, request) for key, source in distinct.items()}
-    if not all(block.is_piece_of(problem.operator) for block in blocks.values()):
-        return
+class BlockFactorization(Builder):
+    """Has each block factorized, unless all the entries can be had as one sparse matrix."""
 
-    def build() -> Factorization | None:
-        alone = replace(request, low=None, high=None)
+    def __init__(self, problem: Problem, factorize: Callable[[Problem], Any]) -> None:
+        super().__init__(problem)
+        self._factorize, self._parts = factorize, problem.operator.parts()
+
+    @cached_property
+    def _blocks(self) -> dict[int, Operator]:
+        """The distinct blocks, by the `id` of what the user has passed for each."""
+        if self._parts is None or not self._parts.are_blocks:
+            return {}
+        distinct = {id(source): source for _, source in self._parts.terms if source.shape[0]}
+        blocks = {key: adapt(source, self.problem.request) for key, source in distinct.items()}
+        return blocks if all(b.is_piece_of(self.problem.operator) for b in blocks.values()) else {}
+
+    def applies(self) -> bool:
+        problem = self.problem
+        return problem.assembly is None and problem.entries is None and bool(self._blocks)
+
+    @cached_property
+    def _price(self) -> Price:
+        dense = [block for block in self._blocks.values() if not sp.issparse(block.stored())]
+        return Price(
+            "factorizing the blocks",
+            sum(map(_cost, self._blocks.values())),
+            2.0 * sum(block.shape[0] ** 2 * block.dtype.itemsize for block in dense),
+            matvecs=sum(map(dense_matvecs, dense)),
+        )
+
+    def price(self, survey: Survey) -> Price:
+        return self._price
+
+    def build(self, survey: Survey) -> Factorization | None:
+        assert self._parts is not None
+        problem, blocks, self._blocks = self.problem, self._blocks, {}
+        alone = replace(problem.request, low=None, high=None)
         pose = partial(Problem, request=alone, definite=problem.definite, must_factorize=True)
         posed = {key: pose(block) for key, block in blocks.items()}
-        with request.budget.journal.held():
-            made = {key: factorize(block) for key, block in posed.items()}
+        with alone.budget.journal.held():
+            made = {key: self._factorize(block) for key, block in posed.items()}
         if not all(isinstance(each, Factorization) for each in made.values()):
             return None
         # A block that was densified may have shown more noise than the whole did.
         precision = max(block.request.precision for block in posed.values())
         problem.request = replace(problem.request, precision=precision)
-        are_real = [blocks[id(source)].dtype.kind == "f" for source in sources]
-        return _joined([made[id(source)] for source in sources], are_real)
-
-    dense = [block for block in blocks.values() if not sp.issparse(block.stored())]
-    yield Offer(
-        "factorizing the blocks",
-        sum(map(_cost, blocks.values())),
-        2.0 * sum(block.shape[0] ** 2 * block.dtype.itemsize for block in dense),
-        build,
-        exact=True,
-        matvecs=sum(map(dense_matvecs, dense)),
-    )
+        keys = [id(source) for _, source in self._parts.terms if source.shape[0]]
+        return _joined([made[key] for key in keys], [blocks[key].dtype.kind == "f" for key in keys])

@@ -1,11 +1,7 @@
-"""The offer to find out whether a run could probe by classes."""
+"""Looking for classes to probe by, as a step that the policy can take."""
 
-from collections.abc import Iterator
-from functools import partial
-
-from .._core import costs
-from .._problem import Offer, Problem
-from .._sampling import PARTITIONS, Run, next_depth
+from .._problem import Builder, Price, Survey
+from .._sampling import PARTITIONS, Run
 
 #: Probing is priced for a pilot at most this many times as deep as it is so far.
 _PRUDENT = 10
@@ -13,34 +9,37 @@ _PRUDENT = 10
 _LOOKS_IN_BUDGET = 10
 
 
-def deepening(run: Run, rest: float) -> Offer:
-    """Offer the pilot's next stage, after which `rest` steps are expected to remain."""
-    pilot, step = run.tracker.pilot, run.probes.step_cost()
-    stage = (next_depth(pilot.steps, 0.0) - pilot.steps) * pilot.probes
-    return Offer("", stage * step, 0.0, run.deepen, rest=rest * step)
+class LocalStructure(Builder):
+    """Finishes the pilot of a run, and then gives that run the partitions that suit it."""
 
+    #: The run that has had its look.
+    _served: Run | None = None
 
-def partition_offers(problem: Problem, run: Run, has_graph: bool) -> Iterator[Offer]:
-    """Offer to finish the pilot of `run`, and then to look for local structure.
+    def price(self, survey: Survey) -> Price | None:
+        run, factor = survey.run, survey.factor
+        if run is None or run is self._served or not run.is_undecided:
+            return None
+        if factor and not factor.keeps_order:
+            return None
+        pilot, step = run.tracker.pilot, run.probes.step_cost()
+        depth = run.strategy.expected_depth() if run.is_piloting else pilot.steps
+        look, cycle = run.strategy.probing.steps(min(depth, _PRUDENT * pilot.steps))
+        if not run.is_piloting and run.strategy.steps_left < _LOOKS_IN_BUDGET * look:
+            return None
+        building = (look + (depth - pilot.steps) * pilot.probes) * step
+        # The pilot's stages have their own name in the report, and are not this builder's expense.
+        self.spent, stage = 0.0, "" if run.is_piloting else "looking for local structure"
+        return Price(stage, building, 0.0, cycle * step)
 
-    `has_graph` says that the run's operator has the graph of the problem's entries.
-    """
-    probing, step = run.strategy.probing, run.probes.step_cost()
-    while run.is_piloting and not run.is_over:
-        depth, pilot = run.strategy.expected_depth(), run.tracker.pilot
-        rest = sum(probing.steps(min(depth, _PRUDENT * pilot.steps)))
-        rest += (depth - pilot.steps) * pilot.probes
-        yield deepening(run, rest)
-    look, cycle = probing.steps(run.tracker.pilot.steps)
-    if run.strategy.steps_left < _LOOKS_IN_BUDGET * look or run.is_over:
-        return
-    assembly = problem.assembly if has_graph else None
-    if assembly and costs.PRODUCT_ENTRY * assembly.work < cycle * step:
-        yield from problem.assemble()
-    build = partial(
-        probing.look, PARTITIONS, problem.entries if has_graph else None, run.dispatcher
-    )
-    yield Offer("looking for local structure", look * step, 0.0, build, rest=cycle * step)
-    # Until the pilot is as deep as the classes want, the run's forecast is far too high.
-    while run.wants_deeper_pilot:
-        yield deepening(run, cycle)
+    def build(self, survey: Survey) -> None:
+        run, factor = survey.run, survey.factor
+        assert run is not None
+        if run.is_piloting:
+            run.advance()
+            return
+        self._served, has_graph = run, factor is None or factor.keeps_graph
+        entries = self.problem.entries if has_graph else None
+        run.strategy.probing.look(PARTITIONS, entries, run.dispatcher)
+        # Until the pilot is as deep as the classes want, the run's forecast is far too high.
+        while run.wants_deeper_pilot:
+            run.advance()

@@ -1,47 +1,55 @@
-"""Deciding when to recover an operator's entries from its products, and what to do with them."""
+"""Recovering an operator's entries from its products, as a step that the policy can take."""
 
 import copy
 import math
-from collections.abc import Callable, Generator
-from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from operator_adapters import Operator, memory
+from operator_adapters import Array, Operator, memory
 
-from .._core import Mode, OutOfMatvecsError, Symmetry
-from .._factors import dense_cost, factors_of_approximation, flattened
+from .._core import Mode, Symmetry, costs
+from .._factors import IncompleteNearby, flattened, typical_ladder_cost
+from .._krylov import Tridiagonals
 from .._problem import (
+    RECOVERY_COPIES,
     SAMPLED_COLUMNS,
+    Builder,
     FirstLook,
     Lifted,
-    Offer,
-    Offers,
+    Price,
     Problem,
     Recovered,
     Recovery,
-    Reply,
+    Survey,
+    thin_mesh_cost,
     unlifted,
 )
-from .._sampling import new_key, probes_for
-from .prospects import CHECKING_PRODUCTS, DENSE, TYPICAL_PRODUCTS, Prospect, Rival
+from .._sampling import Probes, new_key, probes_for
 from .substitution import is_close, is_rounding
 
+#: The products that measure the difference between the operator and what was recovered.
+_CHECKING_PRODUCTS = 4
+#: Until it has been looked at, an operator is taken for a stencil of so many entries and products.
+_TYPICAL_LENGTH, _TYPICAL_PRODUCTS = 7, 20
+#: An operator is not sparse if the greatest entries of a column leave out this share of its norm.
+_DENSE = 0.1
 #: A search may take this multiple of the products that were predicted, and so many more.
 _OVERRUN, _SPARE_PRODUCTS = 4, 150
 #: It may also go on, a pass at a time, to this share of what a run or densifying would take. If the
 #: entries were demanded, it may go on until every column could have been read twice.
 _PATIENCE, _AT_ANY_COST = 0.3, 2.0
-#: No pilot is run if a recovery takes at most so many products, and saves at least this factor.
-_FEW_PRODUCTS, _PLAIN_GAIN = 200, 4.0
+#: A recovery that gives only a preconditioner may lead nowhere. With the products that try that
+#: preconditioner, it may take the first share of the run's products, and the second of the budget.
+_TRIAL_PRODUCTS, _GAMBLE, _GAMBLE_OF_BUDGET = 100, 0.04, 0.25
+#: The steps that a probe takes after such a preconditioner, most of them on shallow levels.
+_PRECONDITIONED_DEPTH = 4
+#: The tail of a column is cut off only if that saves this factor, and leaves so many entries.
+_WORTH_CUTTING, _SHORTEST_CUT = 2.0, 8
 #: The most eigenvalues that are taken away to look for a sparse matrix beneath them, and the
 #: products that find them, beyond two for each.
 _MOST_OUTLIERS, _FINDING_OUTLIERS = 32, 40
-#: That is a last resort, and is priced at this many products so that all else is tried first.
-_LAST_RESORT = 20_000
 
 
 def is_known_by_products(problem: Problem) -> bool:
@@ -51,14 +59,24 @@ def is_known_by_products(problem: Problem) -> bool:
     return not (has_entries or problem.assembly or operator.neighbourhoods())
 
 
-class Recoverer:
-    """Recovers the entries of `problem` when that pays, and lets `answer` work from them.
+class Recovering(Builder):
+    """Looks at a few columns, recovers the entries, and lets `answer` work from them.
 
-    `answer` returns None if they are too far from the operator. Their factors are then offered
+    `answer` returns None if they are too far from the operator. Their incomplete factors then serve
     as preconditioners, if it `may_precondition`. `method` is None for the trace of a function.
     """
 
-    _recovery: Recovery
+    #: The first look at the operator.
+    look: FirstLook | None = None
+    #: Whether the entries that were last priced would be near enough to answer from.
+    is_near = False
+    #: The search with the look that it starts from, until it has been made.
+    _search: tuple[Recovery, FirstLook] | None = None
+    #: Above this, eigenvalues have been taken out of the operator that is searched.
+    _top = math.inf
+    #: The last pilot on the operator itself, or on a scaling of it.
+    _pilot: Tridiagonals | None = None
+    _nearby: IncompleteNearby | None = None
 
     def __init__(
         self,
@@ -67,134 +85,173 @@ class Recoverer:
         method: Mode | None,
         may_precondition: bool = False,
     ) -> None:
-        self._problem, self._answer, self._method = problem, answer, method
-        self._may_precondition, self._operator = may_precondition, unlifted(problem.operator)
-        self._look: FirstLook | None = None
-        self._recovered: Recovered | None = None
+        super().__init__(problem)
+        self._answer, self._method, self._may_precondition = answer, method, may_precondition
+        self._operator = unlifted(problem.operator)
+        self._step = Probes(self._operator).step_cost()
 
-    def _look_at(self, operator: Operator, is_strict: bool = False) -> FirstLook:
-        request, symmetry = self._problem.request, Symmetry.of(self._problem.definite)
-        # The key comes from a copy of the stream, so that a fruitless look changes no later probe.
-        key = new_key(copy.deepcopy(request.rng))
-        self._recovery = Recovery(operator, request, key, symmetry, is_strict)
-        self._operator, self._look = operator, self._recovery.look()
-        return self._look
+    def applies(self) -> bool:
+        return is_known_by_products(self.problem)
 
-    def at_once(self) -> Any:
-        """Answer from the entries without a pilot, if a few columns show that to be far cheaper.
-
-        A pilot takes more products than most stencils do.
-        """
-        problem, request, each = self._problem, self._problem.request, self._operator.products
-        dense = math.inf if self._method is Mode.ITERATIVE else dense_cost(problem.operator, 1 / 3)
-        is_too_small = _PLAIN_GAIN * Rival(problem, 0.0, 0.0).typical_cost > dense
-        if request.has_default_tolerance or is_too_small or not is_known_by_products(problem):
-            return None
-        if request.budget.left < 2 * TYPICAL_PRODUCTS * each:
-            return None
-        request.begin("looking for sparsity", "at this tolerance, entries would save the most")
-        if not (look := self._look_at(self._operator)).is_sparse:
-            return None
-        # Beside its greatest entry, a column of A has about as much as the same column of log(A).
-        tolerance = request.target(problem.size * look.mean_logarithm)
-        variance = 2 * problem.size * look.tails[1] ** 2
-        rival = Rival(problem, float(probes_for(variance, tolerance / 2)), tolerance)
-        prospect = rival.prospect(self._recovery, look, look.length)
-        is_short = prospect.matvecs <= min(_FEW_PRODUCTS * each, request.budget.left)
-        limit = min(rival.products * rival.step / _PLAIN_GAIN, dense / 2, request.ceiling)
-        if is_short and prospect.cost < limit and memory.fits(prospect.bytes):
-            request.begin("recovering the entries", "that takes fewer products than a pilot would")
-            with suppress(OutOfMatvecsError):
-                return self._recover(rival, prospect)
+    def price(self, survey: Survey) -> Price | None:
+        if self._nearby:
+            return self._nearby.price(survey) if survey.run and self._nearby.applies() else None
+        size, each = self.problem.size, self._operator.products
+        typical = self._price(survey, _TYPICAL_PRODUCTS, _TYPICAL_LENGTH * size, 0.0).total
+        if self.look is None:
+            cost, space = SAMPLED_COLUMNS * self._step, 32.0 * SAMPLED_COLUMNS * size
+            return Price("looking for sparsity", cost, space, typical, 2 * _TYPICAL_PRODUCTS * each)
+        if self._is_sparse:
+            return self._best_length(survey)[1]
+        if outliers := self._outliers(survey):
+            space = 3.0 * outliers[0] * size * self._operator.dtype.itemsize
+            building = (outliers[0] + _TRIAL_PRODUCTS) * self._step
+            return Price("looking beneath the outliers", building, space, building / _GAMBLE)
         return None
 
-    def at_any_cost(self) -> Any:
-        """Answer from the entries, which a route needs. Return None if there are no sparse ones."""
-        if not (look := self._look_at(self._operator, is_strict=True)).is_sparse:
+    def build(self, survey: Survey) -> object:
+        if self._nearby:
+            return self._nearby.build(survey)
+        if self.look is None:
+            self.look = self._look_at(self._operator)
+        elif self._is_sparse:
+            return self._recover(survey)
+        elif outliers := self._outliers(survey):
+            self._top = outliers[1]
+            self._look_at(flattened(self._operator, self.problem.request, *outliers))
+        return None
+
+    def learn(self, survey: Survey) -> None:
+        assert self._nearby is not None
+        self._nearby.learn(survey)
+
+    def _look_at(self, operator: Operator) -> FirstLook:
+        request, symmetry = self.problem.request, Symmetry.of(self.problem.definite)
+        # The key comes from a copy of the stream, so that a fruitless look changes no later probe.
+        key = new_key(copy.deepcopy(request.rng))
+        recovery = Recovery(operator, request, key, symmetry, is_strict=self.is_named)
+        self._search = recovery, recovery.look()
+        return self._search[1]
+
+    @property
+    def _is_sparse(self) -> bool:
+        if self._search is None or not (look := self._search[1]).is_sparse:
+            return False
+        return self.is_named or bool(look.tails[look.length] < _DENSE)
+
+    def _spectrum(self, survey: Survey) -> tuple[Array, Array] | None:
+        """Return the operator's Ritz values and their counts, if inexact entries are of any use."""
+        if survey.run and (survey.factor is None or survey.factor.keeps_graph):
+            self._pilot = survey.run.tracker.pilot
+        if self._pilot is None or not self._may_precondition:
             return None
-        rival = Rival(self._problem, math.inf, 0.0)
-        prospect = rival.prospect(self._recovery, look, look.length)
-        memory.require(prospect.bytes, "Recovering the entries")
-        return self._recover(rival, prospect, patience=_AT_ANY_COST)
+        nodes, counts = self._pilot.spectrum()
+        return nodes[nodes <= 2 * self._top], counts[nodes <= 2 * self._top]
 
-    def offers(self, problem: Problem, reply: Reply | None = None) -> Offers:
-        """Offer to look, then to recover and answer, and failing that, preconditioners.
+    def _may_gamble(self, survey: Survey, products: float) -> bool:
+        """Say whether so many `products` may go on what is at best a preconditioner."""
+        left = self.problem.request.budget.left / self._operator.products
+        is_few = (products + _TRIAL_PRODUCTS) * self._step <= _GAMBLE * survey.forecast
+        return is_few and products <= _GAMBLE_OF_BUDGET * left
 
-        Without a `reply`, there is no run to beat.
+    def _outliers(self, survey: Survey) -> tuple[int, float] | None:
+        """Return the products that find a few great eigenvalues, and the top of the others.
+
+        That is only if those eigenvalues could be all that makes the columns dense.
         """
-        if not is_known_by_products(problem):
-            return
-        rival, survey = Rival(problem, math.inf, 0.0), reply.survey if reply else None
-        if survey:
-            spectrum = survey.pilot.spectrum() if self._may_precondition else None
-            products, tolerance = survey.forecast / rival.step, 2 * survey.sampling_tolerance
-            rival = Rival(problem, products, tolerance, self._method is not None, spectrum)
-        if self._recovered is None:
-            reply = yield from self._recovery_offers(rival)
-        if reply and survey and self._may_precondition and self._recovered:
-            matrix = self._recovered.matrix
-            if isinstance(problem.operator, Lifted):
-                matrix = problem.operator.grounded(matrix, is_checked=False)[0]
-            if self._recovered.misfit < DENSE:
-                yield from factors_of_approximation(matrix, problem, reply._replace(survey=survey))
-
-    def _recovery_offers(self, rival: Rival) -> Generator[Offer, Reply, Reply | None]:
-        """Offer all that leads to the entries. Return the reply once they have been recovered."""
-        if (look := self._look) is None:
-            offer = Offer(
-                "looking for sparsity",
-                SAMPLED_COLUMNS * rival.step,
-                32.0 * SAMPLED_COLUMNS * self._problem.size,
-                partial(self._look_at, self._operator),
-                rest=rival.price(rival.typical_cost),
-                matvecs=TYPICAL_PRODUCTS * self._operator.products,
-            )
-            look = (yield offer).built
-        if not (look.is_sparse and look.tails[look.length] < DENSE):
-            if (beneath := self._beneath_outliers(rival)) is None:
-                return None
-            offer, rival = beneath
-            if not (look := (yield offer).built).is_sparse:
-                return None
-        best = rival.best_prospect(self._recovery, look)
-        price, build = rival.price(best.cost), partial(self._recover, rival, best)
-        return (
-            yield Offer("recovering the entries", price, best.bytes, build, matvecs=best.matvecs)
-        )
-
-    def _beneath_outliers(self, rival: Rival) -> tuple[Offer, Rival] | None:
-        """Offer another look, if a few great eigenvalues could be all that makes the columns dense.
-
-        Also return the rival as it would be without them.
-        """
-        if rival.spectrum is None or not self._problem.definite:
+        is_open = self._search is not None and self._top == math.inf and self.problem.definite
+        if not is_open or (spectrum := self._spectrum(survey)) is None:
             return None
-        nodes, counts = rival.spectrum
+        nodes, counts = spectrum
         top = nodes[np.cumsum(counts[::-1])[::-1] > _MOST_OUTLIERS].max(initial=0.0)
         is_high, squares = nodes > 2 * top, counts * (nodes / nodes.max()) ** 2
         products = int(2 * counts[is_high].sum()) + _FINDING_OUTLIERS
-        are_plain = squares[is_high].sum() > (DENSE / 2) ** 2 * squares[~is_high].sum()
-        if not (top > 0 and are_plain and rival.may_gamble(products)):
-            return None
+        are_plain = squares[is_high].sum() > (_DENSE / 2) ** 2 * squares[~is_high].sum()
+        return (
+            (products, top)
+            if top > 0 and are_plain and self._may_gamble(survey, products)
+            else None
+        )
 
-        def look() -> FirstLook:
-            return self._look_at(flattened(self._operator, self._problem.request, products, top))
-
-        size = 3.0 * products * self._problem.size * self._operator.dtype.itemsize
-        price = rival.price(_LAST_RESORT * rival.step) / 2
-        offer = Offer("looking beneath the outliers", price, size, look, rest=price)
-        return offer, replace(rival, spectrum=(nodes[~is_high], counts[~is_high]))
-
-    def _recover(self, rival: Rival, prospect: Prospect, patience: float = _PATIENCE) -> Any:
-        problem, request, each = self._problem, self._problem.request, self._operator.products
-        assert self._look is not None
-        most = _OVERRUN * prospect.matvecs + _SPARE_PRODUCTS * each
-        most = max(most, each * int(patience * min(rival.products, problem.size)))
-        most = min(most, request.budget.left - CHECKING_PRODUCTS * each)
-        self._recovered = found = self._recovery.search(self._look, prospect.length, most)
-        self._look = None
-        is_near = is_close(found.misfit, problem, rival.tolerance)
+    def _is_close(self, survey: Survey, misfit: float) -> bool:
         if self._method is Mode.EXACT:
-            is_near = is_rounding(found.misfit, request.precision)
-        is_the_operator = self._operator is unlifted(problem.operator)
-        return self._answer(problem, found) if is_near and is_the_operator else None
+            return is_rounding(misfit, self.problem.request.precision)
+        return self._top == math.inf and is_close(misfit, self.problem, 2 * survey.tolerance)
+
+    def _price(self, survey: Survey, products: int, entries: float, tail: float) -> Price:
+        """Price a recovery that leaves out a `tail` of each column, and all that would follow."""
+        problem, size, operator = self.problem, self.problem.size, self._operator
+        products, lanes = products + _CHECKING_PRODUCTS, 4 if operator.dtype.kind == "c" else 1
+        own = costs.RECOVERY_CALL + costs.RECOVERED_ENTRY * entries
+        rest = min(thin_mesh_cost(size, entries), lanes * typical_ladder_cost(size, entries))
+        if self.is_named or self._is_close(survey, tail):
+            step = lanes * costs.SPARSE_ENTRY * entries + 2 * costs.BLOCK_ENTRY * size
+            same_run = survey.forecast * (step + costs.STEP_OVERHEAD / 32) / self._step
+            rest = min(rest, same_run) if self._method else same_run
+        else:
+            rest += self._sampling_after(survey, products, tail)
+        budget = problem.request.budget
+        if budget.chosen and survey.forecast > budget.left / operator.products * self._step:
+            # The user has limited their products and not our time, and the run cannot do with them.
+            own, rest = 0.0, 0.0 if rest < math.inf else rest
+        space = RECOVERY_COPIES * entries * operator.dtype.itemsize
+        building = own + products * self._step
+        return Price("recovering the entries", building, space, rest, products * operator.products)
+
+    def _sampling_after(self, survey: Survey, products: int, tail: float) -> float:
+        """Return the cost of sampling what a preconditioner without this `tail` would miss."""
+        spectrum = self._spectrum(survey)
+        if spectrum is None or tail >= _DENSE or not self._may_gamble(survey, products):
+            return math.inf
+        nodes, counts = spectrum
+        sizes = abs(nodes) if self.problem.definite else np.sqrt(abs(nodes))
+        with np.errstate(all="ignore"):
+            sizes /= sizes.max()
+            # The inverse magnifies an error in the entries by about a row's norm times its mean.
+            norm = np.average(sizes**2, weights=counts) ** 0.5
+            gain = norm * np.average(1 / sizes, weights=counts)
+            probes = probes_for(2 * self.problem.size * (gain * tail) ** 2, survey.tolerance)
+        return float(_PRECONDITIONED_DEPTH * probes * self._step)
+
+    def _best_length(self, survey: Survey) -> tuple[int, Price]:
+        """Keep all the entries that stand out, unless it is much cheaper to cut off their tail."""
+        assert self._search is not None
+        recovery, look = self._search
+
+        def priced(length: int) -> tuple[int, Price]:
+            return length, self._price(survey, *recovery.price(look, length), look.tails[length])
+
+        whole = best = priced(length := look.length)
+        while not self.is_named and (length := 3 * length // 4) >= _SHORTEST_CUT:
+            if look.tails[length] >= _DENSE:
+                break
+            best = min(best, priced(length), key=lambda each: each[1].total)
+        best = best if _WORTH_CUTTING * best[1].total < whole[1].total else whole
+        self.is_near = self._is_close(survey, look.tails[best[0]])
+        return best
+
+    def _recover(self, survey: Survey) -> object:
+        assert self._search is not None
+        problem, each, (length, price) = (
+            self.problem,
+            self._operator.products,
+            self._best_length(survey),
+        )
+        (recovery, look), self._search = self._search, None
+        memory.require(price.bytes, "Recovering the entries")
+        otherwise = min(survey.forecast / self._step, problem.size)
+        most = _OVERRUN * price.matvecs + _SPARE_PRODUCTS * each
+        most = max(most, each * int((_AT_ANY_COST if self.is_named else _PATIENCE) * otherwise))
+        most = min(most, problem.request.budget.left - _CHECKING_PRODUCTS * each)
+        found, self.is_near = recovery.search(look, length, most), False
+        if (
+            self._is_close(survey, found.misfit)
+            and (outcome := self._answer(problem, found)) is not None
+        ):
+            return outcome
+        if self._may_precondition and found.misfit < _DENSE:
+            matrix = found.matrix
+            if isinstance(problem.operator, Lifted):
+                matrix = problem.operator.grounded(matrix, is_checked=False)[0]
+            self._nearby = IncompleteNearby(problem, matrix)
+        return None

@@ -1,6 +1,6 @@
 """The one function that runs any route."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,47 +11,88 @@ from operator_adapters import Operator, memory
 
 from .._core import SLQ, Direct, Family, Mode, Need, NoFactorError, Request
 from .._factors import (
-    DEFAULT_PRECONDITIONERS,
-    FACTORIZATIONS,
-    FAMILIES,
-    PRECONDITIONERS,
-    STRUCTURES,
+    Assembling,
+    BandedFactorization,
+    Denoising,
+    DenseFactorization,
+    FastTransform,
+    Incomplete,
+    KroneckerEigenvalues,
+    Landmarks,
+    LowRank,
+    Scaling,
+    SparseFactorization,
+    Triangular,
+    Vecchia,
     require_solver,
-    sources_of,
 )
-from .._problem import CONVERSION_BYTES, Demanded, Preconditioner, Problem, Source, Trial
+from .._problem import CONVERSION_BYTES, Builder, Preconditioner, Problem, Survey
 from .._sampling import short_run
-from .blocks import block_offers
+from .blocks import BlockFactorization
+from .glance import predicted_survey
 from .outcome import Outcome
-from .planner import Planner
+from .partitions import LocalStructure
+from .policy import Options
 from .posing import pose, verify_bounds
-from .recovering import Recoverer, is_known_by_products
+from .recovering import Recovering
 from .route import Route
 from .sampling import start_run
+from .steps import Ledger, factorize_at_any_cost, first_factor
 from .substitution import substitute
 
+#: The builders of each family: that of its first factor, and then any others for finer ones.
+_FAMILIES: dict[Family, list[type[Builder]]] = {
+    Family.JACOBI: [Scaling],
+    Family.INCOMPLETE: [Incomplete],
+    Family.VECCHIA: [Vecchia, Denoising, Landmarks],
+    Family.TRANSFORM: [FastTransform, LowRank],
+    Family.LOW_RANK: [LowRank],
+}
+#: The preconditioners that the policy starts with, and those that it may step up to.
+_FIRST = Vecchia, Scaling
+_FINER = (
+    Incomplete,
+    Denoising,
+    Landmarks,
+    FastTransform,
+    LowRank,
+)
 
-def exact_planner(
-    problem: Problem, may_factorize: bool = True, others: Iterable[Source] = ()
-) -> Planner:
-    """Return the planner for `problem`, knowing of the exact routes that are allowed."""
+
+def exact_builders(
+    problem: Problem, may_factorize: bool = True, may_scale: bool = False
+) -> list[Builder]:
+    """Return the exact ways that are open to `problem`, and the way to its assembled entries."""
+    if problem.solver is Direct.DENSE:
+        return [DenseFactorization(problem)]
+    builders: list[Builder] = [Assembling(problem, may_scale)]
     if problem.solver:
-        return Planner(problem, sources_of(problem.solver), partial(start_run, problem, None))
-    # The routes in STRUCTURES give only the value, and derivatives need solves too.
-    exact = [] if problem.derivatives or problem.request.need.must_solve else [*STRUCTURES]
+        return [*builders, SparseFactorization(problem)]
+    if not (problem.derivatives or problem.request.need.must_solve):
+        # These give only the value, and for so little that even "iterative" takes them.
+        builders += [Triangular(problem), KroneckerEigenvalues(problem)]
     if may_factorize:
-        exact += [*FACTORIZATIONS, partial(block_offers, _factorize), *others]
-    return Planner(problem, exact, partial(start_run, problem, None))
+        kinds = DenseFactorization, BandedFactorization, SparseFactorization
+        builders += [
+            *(kind(problem) for kind in kinds),
+            BlockFactorization(problem, _factorize_block),
+        ]
+    return builders
 
 
-def _factorize(block: Problem) -> Outcome:
+def factorize(problem: Problem, reason: str, others: Sequence[Builder] = ()) -> Outcome:
+    """Take the cheapest exact way, or the solver that the user has named, whatever it costs."""
+    return factorize_at_any_cost(problem, [*exact_builders(problem), *others], reason)
+
+
+def _factorize_block(block: Problem) -> Outcome:
     block.request = replace(block.request, need=Need(must_solve=True, sign=block.request.need.sign))
-    return exact_planner(block).factorize()
+    return factorize(block, "it is a block of the operator")
 
 
-def run_route(problem: Problem, route: Route, splits: Iterable[Trial] = ()) -> Outcome:
-    """Do what `route` names, and take the cheapest way in whatever it leaves open."""
-    method = route.method
+def run_route(problem: Problem, route: Route, splits: Sequence[Builder] = ()) -> Outcome:
+    """Do what `route` names, and what the policy chooses wherever it leaves a choice."""
+    method, start = route.method, partial(start_run, problem, None)
     if isinstance(method, Mode) or route.is_for_the_whole:
         verify_bounds(problem)
     if route.solver:
@@ -59,24 +100,25 @@ def run_route(problem: Problem, route: Route, splits: Iterable[Trial] = ()) -> O
     if _needs_sparse_entries(problem, route) and not _has_sparse_entries(problem, route):
         return _by_recovered_entries(problem, route)
     if route.solver:
-        return exact_planner(problem).factorize()
+        return factorize(problem, f"{_words(route)} asks for it")
     if isinstance(method, SLQ):
         (sampling := start_run(problem, method, factor_of(problem, route))).run.finish()
         return sampling
     if route.family:
-        factor, finer = _demanded(problem, route.family)
-        return Planner(problem, [], partial(start_run, problem, None)).solve((), finer, factor)
+        named, factor = _named_factor(problem, route.family)
+        others = [kind(problem) for kind in _FAMILIES[route.family][1:]]
+        options = Options(finer=[named, *others, LocalStructure(problem)])
+        return Ledger(problem, options, start).settle_from(factor, named)
 
-    recoverer = _recoverer(problem, route)
+    recovering = _recovering(problem, route)
     if method is Mode.EXACT:
-        return exact_planner(problem, others=[recoverer.offers]).factorize()
-    if (outcome := recoverer.at_once()) is not None:
-        return outcome
-    trials = [*splits, recoverer.offers]
-    planner = exact_planner(problem, method is not Mode.ITERATIVE)
-    if route.may_precondition:
-        return planner.solve(DEFAULT_PRECONDITIONERS, [*PRECONDITIONERS, *trials])
-    return planner.solve(trials=trials, given=route.preconditioner)
+        return factorize(problem, 'this is the cheapest way under method="exact"', [recovering])
+    first, finer = (
+        [kind(problem) for kind in kinds if route.may_precondition] for kinds in (_FIRST, _FINER)
+    )
+    exact = exact_builders(problem, method is Mode.AUTO, route.may_precondition)
+    options = Options(exact, first, [*finer, *splits, LocalStructure(problem)], recovering)
+    return Ledger(problem, options, start).settle(route.preconditioner)
 
 
 def factor_of(problem: Problem, route: Route) -> Preconditioner | None:
@@ -85,23 +127,33 @@ def factor_of(problem: Problem, route: Route) -> Preconditioner | None:
         return route.preconditioner
     if _needs_sparse_entries(problem, route) and not _has_sparse_entries(problem, route):
         raise NoFactorError(f"{_words(route)} needs stored entries under the paper's methods.")
-    return _demanded(problem, route.family).factor
+    return _named_factor(problem, route.family)[1]
 
 
-def _demanded(problem: Problem, family: Family) -> Demanded:
-    reason = f'preconditioner="{family.value}" asks for it'
-    problem.request.begin("building a preconditioner", reason)
-    try:
-        return FAMILIES[family](problem, partial(_sampling_tolerance, problem))
-    except NoFactorError as error:
-        raise NoFactorError(f'preconditioner="{family.value}" {error}') from None
+def _named_factor(problem: Problem, family: Family) -> tuple[Builder, Preconditioner]:
+    """Return the builder of the `family` that the user has named, and its first factor."""
+    builder, words = (
+        _FAMILIES[family][0](problem, is_named=True),
+        f'preconditioner="{family.value}"',
+    )
+    has_one_quality = family in (Family.JACOBI, Family.VECCHIA)
+    survey = Survey(0.0 if has_one_quality else _sampling_tolerance(problem))
+    if not isinstance(
+        factor := first_factor(builder, survey, f"{words} asks for it"), Preconditioner
+    ):
+        raise NoFactorError(f"{words} {builder.refusal}")
+    builder.is_named = False  # A finer factor has to pay for itself.
+    return builder, factor
 
 
 def _sampling_tolerance(problem: Problem) -> float:
-    """Return the sampling error to aim for. A relative one takes a short run to find."""
+    """Return the sampling error to aim for. A relative one takes entries, or else a short run."""
+    if predicted := predicted_survey(problem, None):
+        return predicted.tolerance
     operator, request = problem.hermitian
     if request.atol and not request.rtol:
         return request.target(0.0) / 2
+    request.begin("looking at the spectrum", "a relative tolerance depends on the answer")
     nodes, counts = short_run(operator, request).spectrum()
     terms = counts[nodes > 0] * np.log(nodes[nodes > 0])
     return request.target(terms.sum(), abs(terms).sum() - abs(terms.sum())) / 2
@@ -125,9 +177,9 @@ def _has_sparse_entries(problem: Problem, route: Route) -> bool:
 
 
 def _by_recovered_entries(problem: Problem, route: Route) -> Outcome:
-    problem.request.begin("recovering the entries", f"{_words(route)} needs them")
-    outcome = _recoverer(problem, route).at_any_cost() if is_known_by_products(problem) else None
-    if outcome is None:
+    recovering, reason = _recovering(problem, route), f"{_words(route)} needs the entries"
+    recovering.is_named = True
+    if not isinstance(outcome := first_factor(recovering, Survey(), reason), Outcome):
         raise NoFactorError(
             f"{_words(route)} needs the entries of a sparse matrix, and this operator has none "
             "that could be assembled or recovered from its products. Leave that keyword out."
@@ -143,7 +195,7 @@ def _words(route: Route) -> str:
     return f'preconditioner="{route.family.value}"'
 
 
-def _recoverer(problem: Problem, route: Route) -> Recoverer:
+def _recovering(problem: Problem, route: Route) -> Recovering:
     def solve(
         entries: Operator, request: Request, derivatives: tuple[Operator, ...]
     ) -> tuple[Outcome, Problem]:
@@ -151,4 +203,4 @@ def _recoverer(problem: Problem, route: Route) -> Recoverer:
         return run_route(stored, route), stored
 
     mode = route.method if isinstance(route.method, Mode) else Mode.ITERATIVE
-    return Recoverer(problem, partial(substitute, solve), mode, route.may_precondition)
+    return Recovering(problem, partial(substitute, solve), mode, route.may_precondition)

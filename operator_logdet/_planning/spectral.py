@@ -1,7 +1,7 @@
 """Planning ``tr f(A)`` for a general f or a range of shifts, where no preconditioner applies."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,17 +10,18 @@ import numpy as np
 from operator_adapters import EPS, Array, convert
 
 from .._core import SLQ, Mode, costs
-from .._factors import DIAGONALIZATIONS, SPECTRAL_STRUCTURES, Eigenvalues
+from .._factors import Assembling, Diagonalization, Eigenvalues, KroneckerEigenvalues
 from .._krylov import Integrand
-from .._problem import Offer, Problem, Recovered, Reply, Sketch, Trial
+from .._problem import Builder, Price, Problem, Recovered, Sketch, Survey
 from .._sampling import Deflation, Probes, Run, Traces, leading_subspace, probes_for, trace_inside
-from .partitions import deepening
-from .planner import Planner
-from .recovering import Recoverer
+from .partitions import LocalStructure
+from .policy import Options
+from .recovering import Recovering
 from .sampling import Reduction, Sampling
+from .steps import Ledger, factorize_at_any_cost
 from .substitution import is_rounding, request_for_entries
 
-#: The greatest rank of a subspace that is offered for deflation.
+#: The greatest rank of a subspace that is deflated.
 _MOST_RANK = 512
 #: The sketch's columns for each basis vector, a ratio that Han, Li, Huang and Zhu find enough.
 _OVERSAMPLING = 3
@@ -47,13 +48,18 @@ def plan_traces(
         traces = Traces(operator)
         return Sampling(Run(Probes(operator), integrands(), request, SLQ(), traces, pole=pole))
 
-    exact = SPECTRAL_STRUCTURES + ([] if method is Mode.ITERATIVE else DIAGONALIZATIONS)
-    # A curve has no one function to deflate.
-    trials: list[Trial] = [_deflation_offers] if pole is None else []
-    trials.append(Recoverer(problem, partial(_from_entries, method, integrands, pole), None).offers)
-    problem.must_factorize = method is Mode.EXACT
-    planner = Planner(problem, exact, start)
-    outcome = planner.factorize() if method is Mode.EXACT else planner.solve(trials=trials)
+    exact: list[Builder] = [KroneckerEigenvalues(problem)]
+    exact += [] if method is Mode.ITERATIVE else [Diagonalization(problem)]
+    if method is Mode.EXACT:
+        problem.must_factorize = True
+        outcome = factorize_at_any_cost(problem, exact, "the method asks for an exact answer")
+    else:
+        # A curve has no one function to deflate.
+        finer = [LocalStructure(problem), *([_Deflating(problem)] if pole is None else [])]
+        finer += [Assembling(problem)]
+        recovering = Recovering(problem, partial(_from_entries, method, integrands, pole), None)
+        options = Options(exact, finer=finer, recovering=recovering)
+        outcome = Ledger(problem, options, start).settle(may_predict=False)
     if isinstance(outcome, Sampling):
         return outcome.run
     assert isinstance(outcome, Eigenvalues)
@@ -92,40 +98,64 @@ def _from_entries(
     return Sampling(outcome) if isinstance(outcome, Run) else outcome
 
 
-def _deflation_offers(problem: Problem, reply: Reply) -> Iterator[Offer]:
-    """Offer to deflate the eigenvectors on which f is far from its median over the spectrum."""
-    operator, request, run = problem.operator, problem.request, reply.built.run
-    while run.is_piloting and not run.is_over:
-        pilot = run.tracker.pilot
-        yield deepening(run, (run.strategy.expected_depth() - pilot.steps) * pilot.probes)
-    pilot, criterion = run.tracker.pilot, run.tracker.hardest
-    if request.monitor.stopped or not 0 < criterion.target < math.inf:
-        return
-    integrand, tolerance = criterion.tally.integrand, criterion.target / 2
-    nodes, counts = pilot.spectrum()
-    heights = np.nan_to_num(integrand(nodes), posinf=0.0, neginf=0.0)
-    centre = float(heights[np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
-    order = np.argsort(abs(heights - centre))
-    with np.errstate(over="ignore"):
-        variances = 2 * np.cumsum((counts * ((heights - centre) / tolerance) ** 2)[order])
-    removed = counts.sum() - np.cumsum(counts[order])
-    ranks = np.ceil(1.5 * removed) + 4
-    # Two Lanczos runs for each column of the sketch, one for each of the basis, then the probes.
-    step = pilot.steps * run.probes.step_cost()
-    building = (2 * _OVERSAMPLING + 1) * ranks * step
-    building += 8 * costs.THIN_FLOP * problem.size * (_OVERSAMPLING * ranks) ** 2
-    rest = probes_for(variances, 1.0) * step
-    most = min(_MOST_RANK, problem.size // 4, run.strategy.steps_left / (16 * pilot.steps))
-    best = np.where(ranks <= most, building + rest, np.inf).argmin()
-    if (rank := int(ranks[best])) > most:
-        return
+class _Deflating(Builder):
+    """Takes out the eigenvectors on which f is far from its median over the spectrum."""
 
-    def build() -> Deflation:
-        basis = leading_subspace(
-            operator, request, integrand, centre, rank, _OVERSAMPLING * rank, pilot.steps
+    _is_built = False
+
+    def _choice(self, run: Run) -> tuple[int, float, Price] | None:
+        """Return the cheapest rank, that median and the price, given a finished pilot."""
+        problem, pilot, criterion = self.problem, run.tracker.pilot, run.tracker.hardest
+        if not 0 < criterion.target < math.inf:
+            return None
+        nodes, counts = pilot.spectrum()
+        heights = np.nan_to_num(criterion.tally.integrand(nodes), posinf=0.0, neginf=0.0)
+        centre = float(heights[np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
+        order, tolerance = np.argsort(abs(heights - centre)), criterion.target / 2
+        with np.errstate(over="ignore"):
+            variances = 2 * np.cumsum((counts * ((heights - centre) / tolerance) ** 2)[order])
+        ranks = np.ceil(1.5 * (counts.sum() - np.cumsum(counts[order]))) + 4
+        # Each column of the sketch takes two Lanczos runs, and each of the basis takes one.
+        step = pilot.steps * run.probes.step_cost()
+        building = (2 * _OVERSAMPLING + 1) * ranks * step
+        building += 8 * costs.THIN_FLOP * problem.size * (_OVERSAMPLING * ranks) ** 2
+        rest = probes_for(variances, 1.0) * step
+        most = min(_MOST_RANK, problem.size // 4, run.strategy.steps_left / (16 * pilot.steps))
+        best = np.where(ranks <= most, building + rest, np.inf).argmin()
+        if (rank := int(ranks[best])) > most:
+            return None
+        size = 4 * _OVERSAMPLING * rank * problem.size * problem.operator.dtype.itemsize
+        return (
+            rank,
+            centre,
+            Price(f"sketching a rank-{rank} subspace", building[best], size, rest[best]),
         )
-        inside = trace_inside(operator, request, integrand, basis, None, _INSIDE_SHARE * tolerance)
-        return Deflation(f"rank-{rank} subspace", integrand, basis, centre, inside)
 
-    size = 4 * _OVERSAMPLING * rank * problem.size * operator.dtype.itemsize
-    yield Offer(f"sketching a rank-{rank} subspace", building[best], size, build, rest=rest[best])
+    def price(self, survey: Survey) -> Price | None:
+        if self._is_built or (run := survey.run) is None:
+            return None
+        if run.is_piloting and not run.is_over:
+            steps = (run.strategy.expected_depth() - run.samples.depth) * run.tracker.pilot.probes
+            self.spent = 0.0  # The pilot is the run's expense.
+            return Price("", steps * run.probes.step_cost(), 0.0)
+        return choice[2] if (choice := self._choice(run)) else None
+
+    def build(self, survey: Survey) -> Deflation | None:
+        run = survey.run
+        assert run is not None
+        if run.is_piloting and not run.is_over:
+            run.advance()
+            return None
+        choice = self._choice(run)
+        assert choice is not None
+        (rank, centre, _), self._is_built = choice, True
+        operator, request, f = (
+            self.problem.operator,
+            self.problem.request,
+            run.tracker.hardest.tally.integrand,
+        )
+        basis = leading_subspace(
+            operator, request, f, centre, rank, _OVERSAMPLING * rank, run.tracker.pilot.steps
+        )
+        inside = trace_inside(operator, request, f, basis, None, _INSIDE_SHARE * survey.tolerance)
+        return Deflation(f"rank-{rank} subspace", f, basis, centre, inside)

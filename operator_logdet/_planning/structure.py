@@ -2,14 +2,14 @@
 
 Parts that are solved exactly cost no tolerance, but k that are sampled take about k times the
 work of sampling them together, unless each is much better conditioned than the whole. So a split
-is made at once only where it is sure to pay. Otherwise it is an offer like any other.
+is made at once only where it is sure to pay. Otherwise it is a step that the policy may take.
 """
 
 import math
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import reduce
 from operator import attrgetter
 from typing import NamedTuple, TypeAlias
 
@@ -24,12 +24,11 @@ from .._core import (
     NotPositiveDefiniteError,
     OutOfMatvecsError,
     Request,
-    TooExpensiveError,
     adapt,
     costs,
 )
-from .._problem import Offer, Offers, Problem, Reply
-from .planner import shortest_run_cost
+from .._problem import Builder, Price, Problem, Survey
+from .._sampling import Probes
 
 #: Solves one part, given the operator, its request and the method.
 _PartSolver: TypeAlias = Callable[[Operator, Request, Mode], Estimate]
@@ -37,8 +36,9 @@ _PartSolver: TypeAlias = Callable[[Operator, Request, Mode], Estimate]
 #: Up to this many stored parts are split off at once, since access to their entries gains more than
 #: sampling them separately loses.
 _FEW_PARTS = 4
-#: A split that proved too expensive is offered again, at this multiple of the last cost limit.
-_RETRY = 8
+#: The fewest products that a split should be allowed for each part. One that has not converged
+#: with its allowance is tried again only with the second figure times as much.
+_PART_PRODUCTS, _RETRY = 600, 8
 #: The share of the tolerance that goes to sampled parts. The rest is for rounding in the others.
 _SAMPLED_SHARE = 0.99
 
@@ -136,22 +136,6 @@ class Split:
         are_stored = all(not part.operator.opaque for part in hard)
         return self.method is Mode.EXACT or len(hard) <= (_FEW_PARTS if are_stored else 1)
 
-    def offers(self, problem: Problem, reply: Reply) -> Offers:
-        """Offer to try the parts, each within its share of what the planner allows a search."""
-        request = problem.request
-        cost = 4 * sum(shortest_run_cost(part.operator) for part in self.parts)
-
-        def build(limit: float) -> Estimate | None:
-            with suppress(TooExpensiveError), request.budget.portion(2):
-                result = self.estimate(replace(request, ceiling=limit / len(self.parts)))
-                return result if result is not None and result.converged else None
-            return None
-
-        while True:
-            limit = max(cost, reply.allowance)
-            reply = yield Offer("splitting into parts", cost, 0.0, partial(build, limit))
-            cost = _RETRY * limit
-
     def estimate(self, request: Request) -> Estimate | None:
         """Return the sum over the parts, or None if the general route must be taken."""
         are_many = len(self.parts) > _FEW_PARTS
@@ -220,3 +204,24 @@ class Split:
         advice = advice or f"The parts cancel. {request.loosening}."
         routes = " | ".join(list(dict.fromkeys(part.estimate.method for part in solved))[:3])
         return request.estimate(total, met, f"{self.name} of {count} parts ({routes})", advice)
+
+
+class Splitting(Builder):
+    """Tries the parts of a `split` in place of a run on the whole, within the allowance."""
+
+    def __init__(self, problem: Problem, split: Split) -> None:
+        super().__init__(problem)
+        steps = [Probes(part.operator).step_cost() for part in split.parts]
+        self._split, self._step = split, sum(steps) / len(steps)
+        self._least = _PART_PRODUCTS * sum(steps)
+
+    def price(self, survey: Survey) -> Price | None:
+        return Price("splitting into parts", self._least, 0.0) if survey.run else None
+
+    def build(self, survey: Survey) -> Estimate | None:
+        request, self._least = self.problem.request, _RETRY * survey.allowance
+        with request.budget.at_most(
+            int(min(survey.allowance / self._step, request.budget.left / 2))
+        ):
+            result = self._split.estimate(request)
+        return result if result is not None and result.converged else None

@@ -1,6 +1,7 @@
-"""An operator that has passed its checks, and the terms in which factors are offered for it."""
+"""An operator that has passed its checks, and the terms in which factors are built for it."""
 
-from .entries import require_full_structural_rank
+from .builder import Builder, Price, Survey
+from .entries import ASSEMBLY_BYTES, require_full_structural_rank
 from .factorization import NO_FACTOR_REMEDY, Cholesky, Factorization, sum_exactly, underflowed
 from .fast_product import GRADIENT_MARGIN, approximate, least_eigenvalue, with_fast_product
 from .graph import (
@@ -19,9 +20,8 @@ from .matching import (
     with_matched_rows,
 )
 from .nullspace import Lifted, Nullspace, blaming, gram_root, unlifted
-from .offer import Offer, Offers, Reply, Survey
-from .preconditioner import Change, Demanded, Preconditioner, Stacked, Tolerance
-from .problem import Problem, Source, Trial
+from .preconditioner import Change, Preconditioner, Stacked
+from .problem import Problem
 from .recovery.pivots import rows_with_lost_pivots, with_whole_rows
 from .recovery.sample import SAMPLED_COLUMNS, FirstLook
 from .recovery.search import RECOVERY_COPIES, Recovered, Recovery

@@ -5,14 +5,13 @@ With ``inv(P) = M @ M.H``::
     logdet(A) = logdet(P) + tr log(M.H @ A @ M)
 """
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple
 
 from operator_adapters import Adjoint, Operator, Sandwich
 
 from .._core import Request, check_preconditioned
-from .problem import Problem, Trial
+from .problem import Problem
 from .sides import Sides
 
 
@@ -82,17 +81,6 @@ class Preconditioner:
     def renewed(self, problem: Problem) -> "Preconditioner | None":
         """Return a factor for new values that is built with the same choices, if there is one."""
         return None
-
-
-class Demanded(NamedTuple):
-    """The `factor` of a family that the user has named, and the sources of `finer` ones."""
-
-    factor: Preconditioner
-    finer: Sequence[Trial] = ()
-
-
-#: Returns the sampling error to aim for. It is a function, since finding that may take products.
-Tolerance: TypeAlias = Callable[[], float]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,27 +1,25 @@
-"""An operator that has passed its checks, and all that the planner has learnt about it."""
+"""An operator that has passed its checks, and all that has been learnt about it."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from operator_adapters import Adjoint, Array, Assembly, Operator, diagonal_operator
 
-from .._core import Direct, Request, costs
-from .entries import ASSEMBLY_BYTES, check_assembled, verified_entries
+from .._core import Direct, Request
+from .entries import check_assembled, verified_entries
 from .graph import Graph
 from .kept import Kept
-from .offer import Offer, Reply
 from .scaling import balance, balancing, divisor, square
 from .sides import Sides
 
 
 @dataclass
 class Problem:
-    """An operator that has passed its checks, and all that the planner has learnt about it."""
+    """An operator that has passed its checks, and all that has been learnt about it."""
 
     operator: Operator
     request: Request
@@ -106,12 +104,6 @@ class Problem:
     def assembly(self) -> Assembly | None:
         return self.operator.assembly() if self.entries is None else None
 
-    def assemble(self) -> Iterator[Offer]:
-        """Offer to work out `entries`, if they can be had and are not known yet."""
-        if self.entries is None and (assembly := self.assembly) is not None:
-            cost, size = costs.PRODUCT_ENTRY * assembly.work, ASSEMBLY_BYTES * assembly.work
-            yield Offer("assembling", cost, size, self.assembled, matvecs=self.operator.products)
-
     def assembled(self) -> Any:
         """Return `entries`, working them out whatever that costs; None if there are none."""
         if self.entries is None and self.assembly is not None:
@@ -121,9 +113,3 @@ class Problem:
                 self.request = check_assembled(entries, self.operator, self.request, self.definite)
             self.entries, self.assembly = entries, None
         return self.entries
-
-
-#: A source yields offers of factors. A trial is a source that competes with a run, so it also takes
-#: the planner's first reply, which holds that run.
-Source: TypeAlias = Callable[[Problem], Iterator[Offer]]
-Trial: TypeAlias = Callable[[Problem, Reply], Iterator[Offer]]

@@ -5,6 +5,7 @@ from .classes.sources import PARTITIONS
 from .deflation import Deflation, deepen, leading_subspace, trace_inside
 from .design import Design
 from .executors import Dispatcher, is_dask, require_executor
+from .pilot import LARGE
 from .probes import KEPT_BASES, Probes
 from .recipe import Draw, Recipe
 from .remote import spread

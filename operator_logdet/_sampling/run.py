@@ -88,7 +88,7 @@ class Run:
         self.classes: Classes | None = None
         self._stages = self._work()
 
-    # What the planner asks
+    # What the policy asks
 
     def advance(self) -> bool:
         """Do the next stage, and report it. Return False if the run is over."""
@@ -119,11 +119,6 @@ class Run:
         if request.executor is None:
             request.monitor.advise(operator, request.budget.matvecs / operator.products)
         request.monitor.report(self.estimate)
-
-    def deepen(self) -> None:
-        """Do the pilot's next stage, if it has one."""
-        if self.is_piloting or self.wants_deeper_pilot:
-            self.advance()
 
     def finish(self) -> Self:
         """Run to the end."""
@@ -287,7 +282,7 @@ class Run:
                 strategy.checks.append((depth, self.tracker.hardest.summary.bias))
             elif not self.is_piloting:
                 return
-            # The planner may now find classes to probe, which can want a deeper pilot.
+            # The policy may now find classes to probe, which can want a deeper pilot.
             self.is_piloting &= bool(depth)
             yield bool(depth)
 

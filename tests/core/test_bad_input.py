@@ -161,7 +161,7 @@ def failing_after(calls, failure):
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_non_finite_product_mid_run(method, bad):
     with pytest.raises(ValueError, match="NaN or infinity"):
-        logdet(failing_after(50, lambda v: np.full(N, bad)), method=method)
+        logdet(failing_after(15, lambda v: np.full(N, bad)), method=method)
 
 
 @every_method
@@ -173,7 +173,7 @@ def test_users_exception_passes_through(method, kind):
         raise error
 
     for call in (
-        lambda: logdet(failing_after(50, fail), method=method),
+        lambda: logdet(failing_after(15, fail), method=method),
         lambda: logabsdet(operator(GRID.dot, fail), method=method),
     ):
         with pytest.raises(kind) as caught:

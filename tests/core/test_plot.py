@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-import workloads
 from families import opaque, rotated
 from operator_logdet import ConvergenceWarning, logabsdet, logdet
 
@@ -20,7 +19,8 @@ def arrows(ax):
 
 
 def test_a_run_that_ends_in_a_factorization_shows_its_samples():
-    result = logdet(workloads.poisson2d(250).operator, rtol=1e-8, rng=0)
+    # Only a pilot can show that these eigenvalues have no outliers, so one comes first.
+    result = logdet(opaque(rotated(np.geomspace(1, 50, 2500))), rtol=1e-8, rng=0)
     assert result.method.startswith("exact")
     low, high = result.history[-2].interval
     bottom, top = drawn(result).get_ylim()

@@ -10,7 +10,6 @@ import workloads
 from conftest import SCIPY, Counting, assert_converged, assert_holds, truth
 from families import mixed, opaque, rotated, unitary
 from operator_logdet import SLQ, Subspace, logabsdet, logdet, plan, rescale
-from operator_logdet._planning.planner import Planner
 
 PAPER = Subspace(rank=40, sketch=120, probes=40)
 BOUNDS = "pcps", "no-pcps", "ubaru", "cortinovis"
@@ -144,7 +143,7 @@ def test_a_cheap_plan_runs_as_printed():
 
 
 def test_a_plans_cost_is_its_true_cost(monkeypatch):
-    monkeypatch.setattr(Planner, "exact_within", lambda self, cost: None)
+    monkeypatch.setattr("operator_logdet._paper.subspace.factorize_within", lambda *_: None)
     eigenvalues = np.linspace(2, 3, 400)
     A, p = Counting(mixed(eigenvalues)), plan(400, (2, 3), epsilon=0.9, delta=0.99, bound="no-pcps")
     assert_holds(logdet(A, method=p, rng=0), np.log(eigenvalues).sum())

@@ -257,7 +257,7 @@ def test_an_assembled_composite_gets_the_scaling_of_a_stored_matrix():
     design = problems.crossed_design(1500, 600, 30_000)
     pieces = aslinearoperator(design)
     A = pieces.T @ pieces + 2 * aslinearoperator(sp.eye_array(2100))
-    p = prepare(A, atol=0.3, method="iterative", rng=0)
+    p = prepare(A, atol=0.3, preconditioner="jacobi", rng=0)
     assert "Jacobi" in p.logdet.method and p.logdet.matvecs < 2000
     assert_converged(p.logdet, truth(design.T @ design + 2 * sp.eye_array(2100)))
     moved = p.update(A + 0.1 * aslinearoperator(sp.eye_array(2100)))

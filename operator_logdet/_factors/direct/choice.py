@@ -2,16 +2,16 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Hashable
-from functools import partial
+from collections.abc import Hashable
+from functools import cached_property
 
 from ..._core import Direct, NoFactorError, costs
-from ..._problem import Offer, Offers, Problem, Work, forecast_work
+from ..._problem import Builder, Price, Problem, Survey, Work, forecast_work
 from . import cholmod, pardiso, superlu
 from .selected import selection_bytes
 from .solver import Analysis, Solver
 
-#: The optional solvers. SuperLU, which SciPy brings, takes what none of them does.
+#: The optional solvers. Each is used where it is predicted to beat SuperLU, which SciPy brings.
 EXTRAS: tuple[Solver, ...] = (*cholmod.SOLVERS, pardiso.SOLVER)
 #: The solvers that each name for `method=` stands for. CHOLMOD has one for each ordering.
 _NAMED = {
@@ -70,7 +70,7 @@ def _factor_cost(solver: Solver, problem: Problem, work: Work, selects: bool) ->
 def _forecasts(
     problem: Problem, work: Work, width: float, selects: bool
 ) -> list[tuple[Solver, float, float]]:
-    """Return the solvers in the order to try them, with the costs of ordering and of the rest."""
+    """Return the solvers, the fastest first, with the costs of ordering and of the rest."""
 
     def forecast(solver: Solver) -> tuple[Solver, float, float]:
         excess = solver.prices().excess
@@ -79,13 +79,15 @@ def _forecasts(
         return solver, _ordering_cost(solver, problem, width), rest
 
     if problem.solver:
-        named = [forecast(solver) for solver in _NAMED[problem.solver] if solver.accepts(problem)]
-        return sorted(named, key=lambda each: sum(each[1:]))
-    extras = [forecast(solver) for solver in _suitable(problem, selects) if solver.is_installed()]
-    if problem.request.need.is_kept:  # a gradient may follow
-        extras = [each for each in extras if each[0].shows_factor] or extras
-    extras.sort(key=lambda each: sum(each[1:]))
-    return [*extras, forecast(superlu.SOLVER)] if superlu.SOLVER.accepts(problem) else extras
+        solvers = list(_NAMED[problem.solver])
+    else:
+        solvers = [solver for solver in _suitable(problem, selects) if solver.is_installed()]
+        if problem.request.need.is_kept:
+            # A gradient may follow, which would have to factorize again if the factor were hidden.
+            solvers = [solver for solver in solvers if solver.shows_factor] or solvers
+        solvers.append(superlu.SOLVER)
+    forecasts = [forecast(solver) for solver in solvers if solver.accepts(problem)]
+    return sorted(forecasts, key=lambda each: sum(each[1:]))
 
 
 def _advice(suitable: list[Solver]) -> str:
@@ -100,29 +102,12 @@ def _advice(suitable: list[Solver]) -> str:
     return f"faster with operator-logdet's extra {' or '.join(sorted(names))}" if names else ""
 
 
-def _warn_and_factorize(advice: str, build: Callable[[], object]) -> object:
+def _warn_of_slow_solver(advice: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("operator_logdet."):
         frame, level = frame.f_back, level + 1
     message = f"SuperLU will take a while to factorize this matrix. It would be {advice}."
     warnings.warn(message, SlowSolverWarning, stacklevel=level)
-    return build()
-
-
-def _factor_offer(problem: Problem, solver: Solver, analysis: Analysis) -> Offer:
-    selects = problem.graph.selects
-    cost = _factor_cost(solver, problem, analysis.work, selects)
-    size = analysis.bytes
-    if selects:
-        size += selection_bytes(analysis.work, problem.entries.dtype.itemsize)
-    offer = Offer("factorizing", cost, size, partial(analysis.factorize, problem), exact=True)
-    if cost < costs.LONG_WAIT or solver is not superlu.SOLVER or not problem.definite:
-        return offer
-    if problem.solver or not (advice := _advice(_suitable(problem, selects))):
-        return offer
-    if problem.request.monitor.bar is not None:
-        return offer._replace(stage=f"factorizing ({advice})")
-    return offer._replace(build=partial(_warn_and_factorize, advice, offer.build))
 
 
 def _purpose(problem: Problem) -> Hashable:
@@ -134,35 +119,74 @@ def _purpose(problem: Problem) -> Hashable:
     return "direct", problem.entries.dtype, problem.definite, problem.graph.selects, pivoting
 
 
-def offers(problem: Problem) -> Offers:
-    """Offer to measure the graph, then to order it for the fastest solver, then to factorize."""
-    yield from problem.assemble()
-    if (matrix := problem.entries) is None:
-        return
-    graph, purpose = problem.graph, _purpose(problem)
-    # A factorization ends the matter, so this goes on only after a solver has refused the values.
-    refused = None
-    if purpose and (kept := problem.kept.recall(purpose, graph.matrix)):
-        yield _factor_offer(problem, *kept)
-        refused = kept[0]
-    # Until it is measured, the width is taken for that of a square grid, the thinnest mesh.
-    width = problem.size**0.5
-    work = forecast_work(problem.size, matrix.nnz, width)
-    hoped = _forecasts(problem, work, width, graph.has_sparse_derivatives)
-    if not hoped:
-        return
-    cost = costs.SEARCH_ENTRY * matrix.nnz
-    yield Offer("pricing", cost, 0.0, lambda: graph.width, rest=sum(hoped[0][1:]))
+class SparseFactorization(Builder):
+    """Measures the graph, then orders it for the fastest solver, and then factorizes.
 
-    for solver, cost, rest in _forecasts(problem, graph.work, graph.width, graph.selects):
-        if solver is refused:
-            continue
-        size, analyze = (
-            _ORDERING_COPIES * graph.matrix.data.nbytes,
-            partial(solver.analyze, problem),
-        )
-        analysis = (yield Offer("ordering", cost, size, analyze, exact=True, rest=rest)).built
-        if analysis is not None:
-            if purpose:
-                problem.kept.remember(purpose, graph.matrix, (solver, analysis))
-            yield _factor_offer(problem, solver, analysis)
+    Each of the first two sharpens the price of the rest. A solver that refuses the pattern or the
+    values gives way to the next.
+    """
+
+    def __init__(self, problem: Problem, is_named: bool = False) -> None:
+        super().__init__(problem, is_named)
+        self._is_measured = False
+        self._tried: list[Solver] = []
+
+    def applies(self) -> bool:
+        return self.problem.entries is not None
+
+    @cached_property
+    def _ordered(self) -> tuple[Solver, Analysis] | None:
+        """The solver whose turn it is, with its analysis: at first, any that an update has kept."""
+        purpose = _purpose(self.problem)
+        return self.problem.kept.recall(purpose, self.problem.graph.matrix) if purpose else None
+
+    def _candidates(self) -> list[tuple[Solver, float, float]]:
+        problem, graph = self.problem, self.problem.graph
+        if self._is_measured:
+            forecasts = _forecasts(problem, graph.work, graph.width, graph.selects)
+            return [each for each in forecasts if each[0] not in self._tried]
+        # Until it is measured, the width is taken for that of a square grid, the thinnest mesh.
+        work = forecast_work(problem.size, problem.entries.nnz, width := problem.size**0.5)
+        return _forecasts(problem, work, width, graph.has_sparse_derivatives)
+
+    def price(self, survey: Survey) -> Price | None:
+        problem, graph = self.problem, self.problem.graph
+        if self._ordered:
+            solver, (work, size, _) = self._ordered
+            size += selection_bytes(work, problem.entries.dtype.itemsize) if graph.selects else 0
+            return Price("factorizing", _factor_cost(solver, problem, work, graph.selects), size)
+        if not (candidates := self._candidates()):
+            return None
+        _, ordering, rest = candidates[0]
+        if self._is_measured:
+            return Price("ordering", ordering, _ORDERING_COPIES * graph.matrix.data.nbytes, rest)
+        search = costs.SEARCH_ENTRY * problem.entries.nnz
+        return Price("measuring the graph", search, 0.0, ordering + rest)
+
+    def build(self, survey: Survey) -> object:
+        problem = self.problem
+        if self._ordered:
+            (solver, analysis), self._ordered = self._ordered, None
+            self._tried.append(solver)
+            self._advise(solver, analysis)
+            return analysis.factorize(problem)
+        if not self._is_measured:
+            self._is_measured = True
+        elif (found := (solver := self._candidates()[0][0]).analyze(problem)) is None:
+            self._tried.append(solver)
+        else:
+            self._ordered = solver, found
+            if purpose := _purpose(problem):
+                problem.kept.remember(purpose, problem.graph.matrix, self._ordered)
+        return None
+
+    def _advise(self, solver: Solver, analysis: Analysis) -> None:
+        """Name a faster solver before a long wait: in the progress bar, or else in a warning."""
+        problem, selects = self.problem, self.problem.graph.selects
+        is_long = _factor_cost(solver, problem, analysis.work, selects) >= costs.LONG_WAIT
+        if not is_long or solver is not superlu.SOLVER or problem.solver or not problem.definite:
+            return
+        if advice := _advice(_suitable(problem, selects)):
+            if problem.request.monitor.bar is None:
+                _warn_of_slow_solver(advice)
+            problem.request.monitor.show(f"factorizing ({advice})")

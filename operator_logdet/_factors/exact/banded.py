@@ -3,9 +3,8 @@
 See Golub and Van Loan, "Matrix Computations", 2013, sections 4.3 and 5.2.
 """
 
-from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,14 @@ from scipy.linalg import get_lapack_funcs
 
 from operator_adapters import EPS, Array, bandwidths, compiled, csr_arrays
 
-from ..._core import NotPositiveDefiniteError, SingularError, costs, indefinite
+from ..._core import Estimate, NotPositiveDefiniteError, SingularError, costs, indefinite
 from ..._problem import (
+    Builder,
     Cholesky,
     Factorization,
-    Offer,
+    Price,
     Problem,
+    Survey,
     Work,
     gram_root,
     in_best_scaling,
@@ -105,7 +106,7 @@ def _span(matrix: Any) -> int:
 def _definite(problem: Problem, width: int, selects: bool) -> Factorization:
     """Return Cholesky's factor, or that of a Gram matrix's root where Cholesky's is spoiled."""
     matrix, scales = problem.entries, unit_diagonal_scales(problem.entries)
-    # The root's band is the wider where entries cancel, and the offer has room for twice as much.
+    # The root's band is the wider where entries cancel, and the price has room for twice as much.
     if (root := gram_root(problem.operator)) is None or _span(root) > 2 * width:
         return _cholesky(matrix, scales, width, selects)
     with suppress(NotPositiveDefiniteError):
@@ -173,34 +174,51 @@ def _lu(matrix: Any, below: int, above: int, rows: Array, columns: Array) -> Fac
     return Factorization("banded LU", terms, solve, rows, columns, len(band), growth, lu_sign=sign)
 
 
-def offers(problem: Problem) -> Iterator[Offer]:
-    """Offer to factorize sparse entries that lie in a narrow band."""
-    yield from problem.assemble()
-    if (matrix := problem.entries) is None:
-        return
-    below, above = bandwidths(matrix)
-    size, places = problem.size, problem.size * (below + above + 1)
-    if places > min(_MOST_PLACES_PER_ENTRY * matrix.nnz, np.iinfo(np.int32).max / 2):
-        return
-    flops = size * below * (below if problem.definite else 2 * (below + above))
-    cost = costs.BAND_ROW * size + costs.BAND_ENTRY * places + costs.BAND_FLOP * flops
-    gradient, selects = problem.solves * costs.SOLVE_ENTRY * (places + 8 * size), False
-    space = 3.0 * places * matrix.dtype.itemsize
-    if problem.graph.has_sparse_derivatives:
+class BandedFactorization(Builder):
+    """Factorizes sparse entries that lie in a narrow band."""
+
+    _has_failed = False
+
+    @cached_property
+    def _widths(self) -> tuple[int, int]:
+        return bandwidths(self.problem.entries)
+
+    @property
+    def _places(self) -> int:
+        return self.problem.size * (sum(self._widths) + 1)
+
+    def applies(self) -> bool:
+        if (matrix := self.problem.entries) is None or self._has_failed:
+            return False
+        return bool(self._places <= min(_MOST_PLACES_PER_ENTRY * matrix.nnz, 2**30))
+
+    @cached_property
+    def _gradient(self) -> tuple[float, Work | None]:
+        """The cost of the gradient, and the work of selected inversion if that is the way to it."""
+        problem, size = self.problem, self.problem.size
+        by_solves = problem.solves * costs.SOLVE_ENTRY * (self._places + 8 * size)
+        if not problem.graph.has_sparse_derivatives:
+            return by_solves, None
         natural = np.arange(size, dtype=np.int32)
         work = Work.of(eliminate(problem.graph.joined, natural, natural).counts)
         # A band has no supernodes, so its operations run at the speed of single columns.
-        selection = work.selection_cost(size) + costs.COLUMN_FLOP * work.operations
-        if selects := selection < gradient:
-            gradient, space = selection, space + selection_bytes(work, matrix.dtype.itemsize)
-    build = (
-        partial(
-            _definite,
-            problem,
-            below,
-            selects or (problem.request.need.is_kept and not problem.derivatives),
-        )
-        if problem.definite
-        else partial(in_best_scaling, partial(_lu, matrix, below, above), matrix)
-    )
-    yield Offer("factorizing", cost + gradient, space, build, exact=True)
+        by_selection = work.selection_cost(size) + costs.COLUMN_FLOP * work.operations
+        return (by_selection, work) if by_selection < by_solves else (by_solves, None)
+
+    def price(self, survey: Survey) -> Price:
+        problem, (below, above), (gradient, selection) = self.problem, self._widths, self._gradient
+        size, itemsize = problem.size, problem.entries.dtype.itemsize
+        flops = size * below * (below if problem.definite else 2 * (below + above))
+        cost = costs.BAND_ROW * size + costs.BAND_ENTRY * self._places + costs.BAND_FLOP * flops
+        space = 3.0 * self._places * itemsize
+        space += selection_bytes(selection, itemsize) if selection else 0.0
+        return Price("factorizing", cost + gradient, space)
+
+    def build(self, survey: Survey) -> Factorization | Estimate | None:
+        problem, (below, above) = self.problem, self._widths
+        if problem.definite:
+            is_for_later = problem.request.need.is_kept and not problem.derivatives
+            return _definite(problem, below, is_for_later or self._gradient[1] is not None)
+        factors = in_best_scaling(partial(_lu, problem.entries, below, above), problem.entries)
+        self._has_failed = factors is None
+        return factors

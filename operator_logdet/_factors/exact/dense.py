@@ -4,7 +4,6 @@ See Golub and Van Loan, "Matrix Computations", 2013, chapters 3 and 4.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -25,9 +24,11 @@ from ..._core import (
 )
 from ..._problem import (
     NO_FACTOR_REMEDY,
+    Builder,
     Factorization,
-    Offer,
+    Price,
     Problem,
+    Survey,
     in_best_scaling,
     product_sign,
     require_full_structural_rank,
@@ -192,13 +193,24 @@ def _with_noise_of_rows(request: Request, factor: Factorization, norm: float) ->
     return replace(request, precision=precision, product_precision=precision)
 
 
-def offers(problem: Problem) -> Iterator[Offer]:
-    """Offer to factorize the dense matrix, working it out from products if need be."""
-    operator, request = problem.operator, problem.request
-    copies, flops = (1, 1 / 3) if problem.definite else (3, 1.0)
+class DenseFactorization(Builder):
+    """Factorizes the dense matrix, working it out from products if need be."""
 
-    def build() -> Factorization | Estimate:
-        matrix = densify(operator, request, copies)
+    @property
+    def _copies(self) -> int:
+        return 1 if self.problem.definite else 3
+
+    def price(self, survey: Survey) -> Price:
+        problem, operator = self.problem, self.problem.operator
+        flops = (1 / 3 if problem.definite else 1.0) + 2 * problem.solves / problem.size
+        cost = dense_cost(operator, flops)
+        cost += sum(d.evaluation_cost() for d in problem.derivatives if d.stored() is None)
+        size = dense_bytes(problem, operator, self._copies)
+        return Price("factorizing", cost, size, matvecs=dense_matvecs(operator))
+
+    def build(self, survey: Survey) -> Factorization | Estimate:
+        problem, operator, request = self.problem, self.problem.operator, self.problem.request
+        matrix = densify(operator, request, self._copies)
         if operator.opaque and problem.definite:
             problem.request = check_entries(matrix, problem.request)
         if not problem.definite:
@@ -208,8 +220,3 @@ def offers(problem: Problem) -> Iterator[Offer]:
         if norm and isinstance(factor, Factorization):
             problem.request = _with_noise_of_rows(problem.request, factor, norm)
         return factor
-
-    cost = dense_cost(operator, flops + 2 * problem.solves / problem.size)
-    cost += sum(d.evaluation_cost() for d in problem.derivatives if d.stored() is None)
-    size = dense_bytes(problem, operator, copies)
-    yield Offer("factorizing", cost, size, build, exact=True, matvecs=dense_matvecs(operator))

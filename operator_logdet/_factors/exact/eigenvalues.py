@@ -1,7 +1,6 @@
 """Every eigenvalue: the exact route for curves and traces."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,7 +9,7 @@ import numpy as np
 from operator_adapters import EPS, Array, Operator
 
 from ..._core import Estimate, Request, SingularError, costs, indefinite
-from ..._problem import Offer, Problem, sum_exactly
+from ..._problem import Builder, Price, Survey, sum_exactly
 from .dense import dense_bytes, dense_cost, dense_matvecs, densify
 
 #: An eigenvalue that lies outside the user's bounds by this many times its rounding error shows
@@ -65,18 +64,14 @@ def diagonalize(matrix: Array, precision: float) -> Eigenvalues:
     return Eigenvalues(values, relative * abs(values).max(initial=0.0))
 
 
-def offers(problem: Problem) -> Iterator[Offer]:
-    """Offer LAPACK's eigenvalues of the dense matrix."""
-    operator, request = problem.operator, problem.request
+class Diagonalization(Builder):
+    """LAPACK's eigenvalues of the dense matrix."""
 
-    def build() -> Eigenvalues:
-        return diagonalize(densify(operator, request, copies=2), request.precision)
+    def price(self, survey: Survey) -> Price:
+        operator = self.problem.operator
+        cost, size = eigenvalue_cost(operator), dense_bytes(self.problem, operator, copies=2)
+        return Price("diagonalizing", cost, size, matvecs=dense_matvecs(operator))
 
-    yield Offer(
-        "diagonalizing",
-        eigenvalue_cost(operator),
-        dense_bytes(problem, operator, copies=2),
-        build,
-        exact=True,
-        matvecs=dense_matvecs(operator),
-    )
+    def build(self, survey: Survey) -> Eigenvalues:
+        request = self.problem.request
+        return diagonalize(densify(self.problem.operator, request, copies=2), request.precision)

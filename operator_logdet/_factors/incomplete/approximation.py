@@ -4,15 +4,13 @@ The ladder is climbed for S. Each of its factors is then put around A's own prod
 measures what S lacks together with what the factor does.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from operator_adapters import Array, Derived, Operator, convert
 
 from ..._core import Request
-from ..._problem import Offers, Preconditioner, Problem, Reply, Sides, is_structurally_singular
+from ..._problem import Preconditioner, Problem, Sides, Survey, is_structurally_singular
 from . import ladder
 
 #: A further rung is tried only if the last one has cut the forecast to this share.
@@ -53,28 +51,26 @@ class _FactorOfApproximation(Preconditioner):
         return solves.with_normal_equations(_Enclosed(problem.operator, solves))
 
 
-def _around_the_operator(build: Callable[[], object]) -> object:
-    if not isinstance(factor := build(), ladder.IncompleteFactor):
-        return factor
-    name = f"{factor.name} of recovered entries"
-    return _FactorOfApproximation(name, factor.inverse_factor, factor.logdet, factor=factor)
+class IncompleteNearby(ladder.Incomplete):
+    """Builds the incomplete factors of a CSR `matrix` as preconditioners for the `problem`."""
 
+    def __init__(self, problem: Problem, matrix: Any) -> None:
+        super().__init__(Problem(convert(matrix), problem.request, problem.definite))
+        self.problem.product_cost = problem.operator.cost
+        is_indefinite = problem.definite and matrix.diagonal().real.min() <= 0
+        self._may_gain = not (is_indefinite or is_structurally_singular(matrix))
 
-def factors_of_approximation(matrix: Any, problem: Problem, reply: Reply) -> Offers:
-    """Offer the incomplete factors of a CSR `matrix` as preconditioners for the problem."""
-    if is_structurally_singular(matrix) or (problem.definite and matrix.diagonal().real.min() <= 0):
-        return
-    nearby = Problem(convert(matrix), problem.request, problem.definite)
-    nearby.product_cost = problem.operator.cost
-    offers, best = ladder.offers(nearby, reply), reply.best
-    offer = next(offers, None)
-    while offer is not None:
-        reply = yield offer._replace(build=partial(_around_the_operator, offer.build))
+    def applies(self) -> bool:
+        return self._may_gain and super().applies()
+
+    def build(self, survey: Survey) -> Preconditioner | None:
+        self._before = survey.forecast
+        if not isinstance(factor := super().build(survey), ladder.IncompleteFactor):
+            return None
+        name = f"{factor.name} of recovered entries"
+        return _FactorOfApproximation(name, factor.inverse_factor, factor.logdet, factor=factor)
+
+    def learn(self, survey: Survey) -> None:
+        super().learn(survey)
         # The ladder expects a lower threshold to cure any variance, but none cures what S lacks.
-        if reply.survey is not None and reply.survey.forecast > _PROGRESS * best:
-            return
-        best = reply.survey.forecast if reply.survey else best
-        try:
-            offer = offers.send(reply)
-        except StopIteration:
-            return
+        self._may_gain = survey.forecast <= _PROGRESS * self._before

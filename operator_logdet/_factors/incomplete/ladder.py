@@ -7,9 +7,8 @@ shows which order to use and which threshold pays. Each full factor then correct
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,17 +16,15 @@ import scipy.sparse as sp
 
 from operator_adapters import EPS, Adjoint, Array, Chain, Operator, as_operator, empty_block, memory
 
-from ..._core import NoFactorError, Request, costs
+from ..._core import Request, costs
 from ..._krylov import LEAST_STEPS
 from ..._problem import (
-    Demanded,
-    Offer,
-    Offers,
+    Builder,
     Preconditioner,
+    Price,
     Problem,
-    Reply,
     Sides,
-    Tolerance,
+    Survey,
     covers,
     interleaved,
     square,
@@ -249,11 +246,16 @@ class _Laws:
         return _Rung(thresholds[index], building[index], rests[index], measures[:, index])
 
 
+def _typical_measures(row_length: float) -> Array:
+    """Return `_TYPICAL_MEASURES` for a matrix with so many entries in a row."""
+    entries, work, variance = _TYPICAL_MEASURES
+    # A wide stencil has a factor about as wide, each row of which is updated by half as many.
+    return np.array([max(entries, row_length), max(work, (row_length / 2) ** 2), variance])
+
+
 def typical_ladder_cost(size: int, count: float) -> float:
     """Guess what a factor and the run after it cost, from the `count` of entries alone."""
-    entries, work, _ = _TYPICAL_MEASURES
-    # A wide stencil has a factor about as wide, each row of which is updated by half as many.
-    entries, work = max(entries, count / size), max(work, (count / size / 2) ** 2)
+    entries, work, _ = _typical_measures(count / size)
     building = costs.ARRANGING_ENTRY * count + size * costs.INCOMPLETE_UPDATE * work
     step = costs.SUBSTITUTION_ENTRY * (2 * entries * size + count) + costs.SUBSTITUTION_ROW * size
     return building + ENOUGH_PROBES * _FIRST_DEPTH * step
@@ -300,107 +302,94 @@ def _study_patch(
     return arrangement, bisect(arrangement.matrix, order, bool(is_coarsened)), laws
 
 
-def offers(problem: Problem, reply: Reply) -> Offers:
-    """Offer to study a patch, and then ever lower thresholds."""
-    assert reply.survey is not None
-    return _offers(problem, reply.survey.sampling_tolerance, reply.allowance)
+class Incomplete(Builder):
+    """Studies a patch, and then factorizes at ever lower thresholds."""
 
-
-def demanded(problem: Problem, tolerance: Tolerance) -> Demanded:
-    """Factorize at the threshold that suits the tolerance, whatever that costs."""
-    ladder = _offers(problem, tolerance(), math.inf)
-
-    def finer(_: Problem, reply: Reply) -> Offers:
-        with suppress(StopIteration):
-            while True:
-                reply = yield ladder.send(reply)
-
-    with suppress(StopIteration):
-        offer = next(ladder)
-        while True:
-            memory.require(offer.bytes, "An incomplete factor")
-            if isinstance(built := offer.build(), Preconditioner):
-                return Demanded(built, [finer])
-            offer = ladder.send(Reply(built, None, math.inf, math.inf))
-    raise NoFactorError(
+    refusal = (
         "found no incomplete factor of this matrix: its pivots broke down, or max_matvecs is too "
         "small to use one."
     )
+    #: Whether the factor is to serve solves, and not a trace.
+    is_for_solves = False
+    #: The arrangement, and the order with its cuts, once the patch has been studied.
+    _layout: tuple[Arrangement, tuple[Array, tuple[int, int]]] | None = None
+    #: The last threshold that was tried. It is zero once an attempt has failed.
+    _threshold = 1.0
 
+    def applies(self) -> bool:
+        return self.problem.entries is not None and self.problem.size < 2**30
 
-def incomplete_factor(
-    problem: Problem, tolerance: float, allowance: float
-) -> Preconditioner | None:
-    """Return a factor for solves that suits this sampling `tolerance`, if one is affordable."""
-    ladder, left = _offers(problem, tolerance, allowance, True), allowance
-    with suppress(StopIteration):
-        offer = next(ladder)
-        while (left := left - offer.cost) > offer.rest and memory.fits(offer.bytes):
-            problem.request.begin(offer.stage, "so many solves pay for a better factor")
-            if isinstance(built := offer.build(), Preconditioner):
-                return built
-            offer = ladder.send(Reply(built, None, left, allowance))
-    return None
+    @cached_property
+    def _laws(self) -> _Laws:
+        """Until the patch is studied, these are the laws of a typical mesh."""
+        measures = _typical_measures(self.problem.entries.nnz / self.problem.size)
+        return _Laws(self.problem, 1e-3, measures, np.array([-0.4, -0.6, 1.2]))
 
+    @cached_property
+    def _matrix(self) -> Any:
+        assert self._layout is not None
+        return self._layout[0].in_order(self._layout[1][0])
 
-def _offers(
-    problem: Problem, tolerance: float, allowance: float, is_for_solves: bool = False
-) -> Offers:
-    yield from problem.assemble()
-    entries, size, budget = problem.entries, problem.size, problem.request.budget
-    if entries is None or size >= 2**30:
-        return
-    arranging = costs.ARRANGING_ENTRY * (entries.nnz + 4 * size)
-    if not problem.definite:
-        # Squaring doubles each logarithm's spread, and the rows must be scaled and matched too.
-        tolerance, arranging = tolerance / 2, 3 * arranging
-    # Until the patch is studied, a typical mesh stands in.
-    typical = _Laws(problem, 1e-3, np.array(_TYPICAL_MEASURES), np.array([-0.4, -0.6, 1.2]))
-    guess = typical.best(tolerance, 1.0, allowance)
-    study = partial(_study_patch, problem, tolerance, allowance)
-    cost = arranging / 2 + 4 * costs.INCOMPLETE_UPDATE * 3000 * _patch_size(size)
-    rest = arranging + guess.cost + guess.rest
-    reply = yield Offer("studying a patch", cost, 30.0 * entries.nnz, study, rest=rest)
-    if reply.built is None:
-        return
+    def _tolerance(self, survey: Survey) -> float:
+        # Squaring doubles the spread of each logarithm.
+        return survey.tolerance if self.problem.definite else survey.tolerance / 2
 
-    arrangement, (order, cuts), laws = reply.built
-    matrix, threshold, scale = cache(partial(arrangement.in_order, order)), 1.0, size / len(order)
-    attempts: list[Array] = []
-    # A few small eigenvalues in the remainder hardly matter to its trace, but they do to solves.
-    keeps_row_sums = is_for_solves and is_diffusive(entries)
+    def _rung(self, survey: Survey) -> _Rung:
+        return self._laws.best(self._tolerance(survey), self._threshold / 2, survey.allowance)
 
-    def build(name: str, threshold: float, predicted: Array) -> Preconditioner | None:
-        space = 0.8 * memory.available() / (_ENTRY_BYTES + 4) / len(order)
-        most = _OVERRUN * scale * predicted + [10, 1000, 0]
+    def _name(self, rung: _Rung) -> str:
+        return f"incomplete {'Cholesky' if self.problem.definite else 'LU'} at {rung.threshold:.1e}"
+
+    def price(self, survey: Survey) -> Price | None:
+        problem, size, count = self.problem, self.problem.size, self.problem.entries.nnz
+        is_short = problem.request.budget.left <= 8 * ENOUGH_PROBES * LEAST_STEPS
+        if is_short or self._threshold <= 2 * _THRESHOLDS[-1]:
+            return None
+        # The rows of a general matrix must be scaled and matched too.
+        arranging = costs.ARRANGING_ENTRY * (count + 4 * size) * (1 if problem.definite else 3)
+        rung = self._rung(survey)
+        building = rung.cost + (arranging if self._threshold == 1 else 0.0)
+        if self._layout is None:
+            study = arranging / 2 + costs.PATCH_ROW * _patch_size(size)
+            return Price("studying a patch", study, 30.0 * count, building + rung.rest)
+        needed = size * (_ENTRY_BYTES * rung.measures[0] + _ROW_BYTES)
+        return Price(self._name(rung), building, needed, rung.rest)
+
+    def build(self, survey: Survey) -> Preconditioner | None:
+        problem = self.problem
+        if self._layout is None:
+            if studied := _study_patch(problem, self._tolerance(survey), survey.allowance):
+                self._layout, self._laws = studied[:2], studied[2]
+            else:
+                self._threshold = 0.0
+            return None
+        (arrangement, (order, cuts)), rung = self._layout, self._rung(survey)
+        scale = problem.size / len(order)  # A complex unknown takes two rows.
+        most = _OVERRUN * scale * rung.measures + [10, 1000, 0]
+        # A few small eigenvalues in the remainder hardly affect its trace, but they slow solves.
+        keeps_row_sums = self.is_for_solves and is_diffusive(problem.entries)
         attempt = partial(
             _attempt,
             definite=problem.definite,
-            threshold=threshold,
-            entries=min(most[0], space),
+            threshold=rung.threshold,
+            entries=min(most[0], 0.8 * memory.available() / (_ENTRY_BYTES + 4) / len(order)),
             work=most[1],
             cuts=cuts,
             smooth=1 / arrangement.columns[order] if keeps_row_sums else None,
         )
-        if (made := attempt(matrix())) is None:
+        if (made := attempt(self._matrix)) is None:
+            self._threshold = 0.0
             return None
-        attempts.append(made.measures / scale)
-        return _factor(made, name, arrangement, order, attempt)
+        self._threshold = self._laws.threshold = rung.threshold
+        self._laws.measures = made.measures / scale
+        return _factor(made, self._name(rung), arrangement, order, attempt)
 
-    while threshold > 2 * _THRESHOLDS[-1] and budget.left > 8 * ENOUGH_PROBES * LEAST_STEPS:
-        threshold, cost, rest, predicted = laws.best(tolerance, threshold / 2, reply.allowance)
-        name = f"incomplete {'Cholesky' if problem.definite else 'LU'} at {threshold:.1e}"
-        needed = size * (_ENTRY_BYTES * predicted[0] + _ROW_BYTES)
-        if not attempts:
-            cost += arranging
-        factorize = partial(build, name, threshold, predicted)
-        reply = yield Offer(name, cost, needed, factorize, rest=rest)
-        if (survey := reply.survey) is None:
-            return
-        laws.threshold, laws.measures, laws.depth = threshold, attempts[-1], survey.depth
+    def learn(self, survey: Survey) -> None:
+        assert survey.run is not None
+        laws = self._laws
+        laws.depth = survey.run.strategy.expected_depth()
         # What the forecast has beyond the deep probes is the price of the variance.
-        steps = survey.forecast / laws.step_cost(laws.measures[0]) - ENOUGH_PROBES * survey.depth
+        steps = survey.forecast / laws.step_cost(laws.measures[0]) - ENOUGH_PROBES * laws.depth
         if math.isfinite(steps):
-            laws.measures[2] = max(
-                laws.measures[2], steps * tolerance**2 / (_STEPS_PER_VARIANCE * size)
-            )
+            variance = steps * self._tolerance(survey) ** 2 / _STEPS_PER_VARIANCE
+            laws.measures[2] = max(laws.measures[2], variance / self.problem.size)

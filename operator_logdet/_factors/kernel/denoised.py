@@ -31,7 +31,7 @@ from operator_adapters import (
 
 from ..._core import costs
 from ..._krylov import LEAST_STEPS
-from ..._problem import Offer, Offers, Preconditioner, Problem, Reply
+from ..._problem import Builder, Preconditioner, Price, Problem, Survey
 from ..._sampling import ENOUGH_PROBES, Probes
 from ..incomplete.substitution import times_inverse
 from ..incomplete.threshold import factorize_incompletely
@@ -196,46 +196,73 @@ def _build(
     return _Denoised(name, inverse_factor, float(logdet), quality=(most, threshold))
 
 
-def denoised_factor(problem: Problem) -> Preconditioner | None:
-    """Return the cheapest of these factors, if it applies and fits. It costs a few products."""
-    most, threshold = _QUALITIES[0]
-    if not (_applies(problem) and memory.fits(_BYTES * most * problem.size)):
-        return None
-    return _build(problem, "denoised inverse Cholesky", *_split_noise(problem), most, threshold)
+class Denoising(Builder):
+    """Weighs each point against the noise, and then builds factors of rising quality.
 
+    Without a run to go by, as for solves, it builds the cheapest.
+    """
 
-def offers(problem: Problem, reply: Reply) -> Offers:
-    """Offer to weigh each point against the noise, and then factors of rising quality."""
-    operator, size = problem.operator, problem.size
-    if not _applies(problem):
-        return
-    first, plain_step = reply.survey, Probes(operator).step_cost()
-    assert first is not None
-    steps = first.forecast / (plain_step + 2 * costs.SUBSTITUTION_ENTRY * NEIGHBOURS * size)
+    #: What `_split_noise` has returned.
+    _split: tuple[Array, Array] | None = None
+    #: The most neighbours of the last factor, and the forecast of the run after it.
+    _last, _forecast = 0, 0.0
+    _has_failed = False
 
-    def price(most: int, steps: float) -> tuple[float, float]:
-        """Return the costs of a factor and of the rest, given the `steps` at `NEIGHBOURS`."""
-        step = plain_step + 2 * costs.SUBSTITUTION_ENTRY * _ENTRIES * most * size
-        rest = ENOUGH_PROBES * LEAST_STEPS + steps * (NEIGHBOURS / most) ** _DECAY
-        return costs.DENOISED_ROW * most**2 * size, rest * step
+    def applies(self) -> bool:
+        return not self._has_failed and _applies(self.problem)
 
-    hoped = min(sum(price(most, steps * _LEFT_OVER[1])) for most, _ in _QUALITIES)
-    cost = costs.DENOISED_ROW * _FEWEST**2 * size
-    study = partial(_split_noise, problem)
-    reply = yield Offer("weighing the noise", cost, 400.0 * size, study, rest=hoped)
-    noise, signals = reply.built
-    significant = np.mean(signals > _SIGNIFICANT)
-    steps *= max(_LEFT_OVER[0] * significant**2, _LEFT_OVER[1])
-    # Narrow indices count the entries of the matrix in the middle.
-    ladder = [each for each in _QUALITIES if _MOST_ENTRIES * each[0] * size < 2**31]
-    while ladder:
-        usable = [each for each in ladder if memory.fits(_BYTES * each[0] * size)] or ladder[:1]
-        most, threshold = min(usable, key=lambda each: sum(price(each[0], steps)))
-        name, (cost, rest) = f"denoised inverse Cholesky, {most} neighbours", price(most, steps)
-        build = partial(_build, problem, name, noise, signals, most, threshold)
-        reply = yield Offer(name, cost, _BYTES * most * size, build, rest=rest)
-        if (survey := reply.survey) is None:
-            return
-        steps = survey.forecast / (price(most, 0.0)[1] / (ENOUGH_PROBES * LEAST_STEPS))
-        steps *= (most / NEIGHBOURS) ** _DECAY
-        ladder = [each for each in ladder if each[0] > most]
+    def _step_cost(self, entries: float) -> float:
+        """Return the cost of a probe's step, with so many `entries` in a row of the factors."""
+        substitutions = 2 * costs.SUBSTITUTION_ENTRY * entries * self.problem.size
+        return Probes(self.problem.operator).step_cost() + substitutions
+
+    def _rung(self, survey: Survey) -> tuple[tuple[int, float], Price] | None:
+        """Return the quality with the least total, among those above the last."""
+        size, known = self.problem.size, self._last
+        # These are the steps that the variance would take if a factor had `NEIGHBOURS`.
+        if survey.run is None:
+            steps = 0.0
+        elif known:
+            steps = self._forecast / self._step_cost(_ENTRIES * known)
+            steps *= (known / NEIGHBOURS) ** _DECAY
+        else:
+            significant = np.mean(self._split[1] > _SIGNIFICANT) if self._split else 0.0
+            steps = survey.forecast / self._step_cost(NEIGHBOURS)
+            steps *= max(_LEFT_OVER[0] * significant**2, _LEFT_OVER[1])
+
+        def price(most: int) -> Price:
+            rest = ENOUGH_PROBES * LEAST_STEPS + steps * (NEIGHBOURS / most) ** _DECAY
+            return Price(
+                f"denoised inverse Cholesky, {most} neighbours",
+                costs.DENOISED_ROW * most**2 * size,
+                _BYTES * most * size,
+                rest * self._step_cost(_ENTRIES * most),
+            )
+
+        # The entries of the matrix in the middle are counted in 32 bits.
+        rungs = [
+            (q, price(q[0])) for q in _QUALITIES if known < q[0] < 2**31 / _MOST_ENTRIES / size
+        ]
+        usable = [rung for rung in rungs if memory.fits(rung[1].bytes)]
+        return min(usable, key=lambda rung: rung[1].total, default=None)
+
+    def price(self, survey: Survey) -> Price | None:
+        if (rung := self._rung(survey)) is None or self._split:
+            return rung and rung[1]
+        size = self.problem.size
+        cost = costs.DENOISED_ROW * _FEWEST**2 * size
+        return Price("weighing the noise", cost, 400.0 * size, rung[1].total)
+
+    def build(self, survey: Survey) -> Preconditioner | None:
+        if self._split is None:
+            self._split = _split_noise(self.problem)
+            return None
+        if (rung := self._rung(survey)) is None:
+            return None
+        (self._last, threshold), price = rung
+        factor = _build(self.problem, price.stage, *self._split, self._last, threshold)
+        self._has_failed = factor is None
+        return factor
+
+    def learn(self, survey: Survey) -> None:
+        self._forecast = survey.forecast

@@ -10,7 +10,7 @@ functions for large spatial data sets", 2012) with a sparse inverse in place of 
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -19,7 +19,7 @@ from operator_adapters import EPS, Array, Chain, Sparse, memory
 
 from ..._core import costs
 from ..._krylov import LEAST_STEPS
-from ..._problem import LowRankFactor, Offer, Offers, Preconditioner, Problem, Reply
+from ..._problem import Builder, LowRankFactor, Preconditioner, Price, Problem, Survey
 from ..._sampling import ENOUGH_PROBES, Probes
 from .neighbours import neighbours_of
 
@@ -102,29 +102,29 @@ def _name(count: int) -> str:
     return f"{count} landmarks and a sparse inverse Cholesky factor"
 
 
-def _counts(problem: Problem) -> list[int]:
-    """Return the numbers of landmarks that are worth trying and that fit, in rising order."""
-    size = problem.size
-    counts = [round(multiple * size**0.5) for multiple in _LADDER] if _applies(problem) else []
-    while counts and not memory.fits(_BYTES * size * counts[0]):
-        counts = [counts[0] // 2] if counts[0] > _NEIGHBOURS else []
-    return [count for count in counts if count <= _MOST_SHARE * size]
+class Landmarks(Builder):
+    """Builds factors with more and more landmarks."""
 
+    def applies(self) -> bool:
+        return bool(self._counts)
 
-def factor_by_landmarks(problem: Problem) -> Preconditioner | None:
-    """Return the cheapest of these factors, if it applies and fits. It costs a few products."""
-    counts = _counts(problem)
-    return _build(problem, counts[0]) if counts else None
+    @cached_property
+    def _counts(self) -> list[int]:
+        """The numbers of landmarks that are still worth trying and that fit, in rising order."""
+        size = self.problem.size
+        counts = [round(each * size**0.5) for each in _LADDER] if _applies(self.problem) else []
+        while counts and not memory.fits(_BYTES * size * counts[0]):
+            counts = [counts[0] // 2] if counts[0] > _NEIGHBOURS else []
+        return [count for count in counts if count <= _MOST_SHARE * size]
 
-
-def offers(problem: Problem, reply: Reply) -> Offers:
-    """Offer factors with more and more landmarks."""
-    size, survey = problem.size, reply.survey
-    shortest = ENOUGH_PROBES * LEAST_STEPS * Probes(problem.operator).step_cost()
-    for rung, count in enumerate(_counts(problem)):
-        if survey is None:
-            return
+    def price(self, survey: Survey) -> Price:
+        size, count = self.problem.size, self._counts[0]
         cost = size * count * (_FLOPS * costs.FLOP * count + costs.LANDMARK_ENTRY * _NEIGHBOURS)
-        rest = shortest + _LEFT_OVER[rung > 0] * survey.forecast
-        build = partial(_build, problem, count)
-        survey = (yield Offer(_name(count), cost, _BYTES * size * count, build, rest=rest)).survey
+        rest = ENOUGH_PROBES * LEAST_STEPS * Probes(self.problem.operator).step_cost()
+        rest += _LEFT_OVER[self.spent > 0] * survey.forecast if survey.run else 0.0
+        return Price(_name(count), cost, _BYTES * size * count, rest)
+
+    def build(self, survey: Survey) -> Preconditioner | None:
+        factor = _build(self.problem, self._counts[0])
+        self._counts = self._counts[1:] if factor else []
+        return factor

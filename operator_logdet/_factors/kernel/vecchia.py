@@ -3,10 +3,8 @@
 See Vecchia, "Estimation and model identification for continuous spatial processes", 1988.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import spsolve_triangular
@@ -22,8 +20,8 @@ from operator_adapters import (
     safe_norm,
 )
 
-from ..._core import NoFactorError, SingularError, costs, indefinite
-from ..._problem import Change, Offer, Preconditioner, Problem
+from ..._core import SingularError, costs, indefinite
+from ..._problem import Builder, Change, Preconditioner, Price, Problem, Survey
 from .neighbours import neighbours_of
 
 #: The entries in a row of the sparse inverse Cholesky factor, besides the diagonal.
@@ -120,24 +118,27 @@ def _norm_bound(triangle: Any) -> float:
     return 1e6 * float(np.linalg.norm(solutions)) ** 2
 
 
-def first_factor(problem: Problem) -> Preconditioner:
-    """Return the factor that is on offer, or say why there is none."""
-    if not (problem.definite and problem.operator.neighbourhoods()):
-        raise NoFactorError(
-            "needs the entries of a positive definite matrix on demand: those of a KernelOperator "
-            "or of a dense array."
-        )
-    memory.require(_ENTRY_BYTES * _FEWEST * problem.size / _MOST_SHARE, "Vecchia's factor")
-    return cast(Preconditioner, next(offers(problem)).build())
+class Vecchia(Builder):
+    """Builds the factor, if the strongest couplings of each row can be found."""
 
+    refusal = (
+        "needs the entries of a positive definite matrix on demand: those of a KernelOperator or "
+        "of a dense array."
+    )
 
-def offers(problem: Problem) -> Iterator[Offer]:
-    """Offer the factor, if the strongest couplings of each row can be found."""
-    operator, size = problem.operator, problem.size
-    if not problem.definite or (near := operator.neighbourhoods()) is None:
-        return
-    room = memory.at_most(_ENTRY_BYTES * NEIGHBOURS * size, _MOST_SHARE)
-    if (count := round(room / (_ENTRY_BYTES * size))) >= _FEWEST:
+    def applies(self) -> bool:
+        return self.problem.definite and self.problem.operator.neighbourhoods() is not None
+
+    @property
+    def _count(self) -> int:
+        row = _ENTRY_BYTES * self.problem.size
+        return max(_FEWEST, round(memory.at_most(NEIGHBOURS * row, _MOST_SHARE) / row))
+
+    def price(self, survey: Survey) -> Price:
+        size, count, near = self.problem.size, self._count, self.problem.operator.neighbourhoods()
+        assert near is not None
         cost = size * (costs.VECCHIA_ROW * count**3 + near.cost * count)
-        build = partial(_inverse_cholesky, problem, count)
-        yield Offer("building a preconditioner", cost, room, build)
+        return Price("building Vecchia's factor", cost, _ENTRY_BYTES * count * size)
+
+    def build(self, survey: Survey) -> Preconditioner:
+        return _inverse_cholesky(self.problem, self._count)

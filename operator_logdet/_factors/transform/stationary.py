@@ -1,33 +1,31 @@
-"""Offering the transform preconditioner, for an operator that offers only products."""
+"""The transform preconditioner, for a nearly stationary operator that offers only products."""
 
 import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
 from operator_adapters import Array, require_finite, unit_columns
 
-from ..._core import NoFactorError, OutOfMatvecsError
-from ..._problem import Demanded, Offer, Offers, Preconditioner, Problem, Reply, Tolerance
+from ..._core import OutOfMatvecsError
+from ..._problem import Builder, Preconditioner, Price, Problem, Survey
 from ..._sampling import Probes, new_key, spread
 from .factor import InverseFactor, Pieces
-from .grids import Grid, candidate_grids, look_stationary, sampled_indices
+from .grids import candidate_grids, look_stationary, sampled_indices
 from .search import Search
 
-#: It is not considered for fewer unknowns, nor for a run with fewer products to go, than these.
-_LEAST_SIZE, _LONG_RUN = 256, 250
+#: It is not considered for fewer unknowns than this, unless the user names it.
+_LEAST_SIZE = 256
 #: Nor is it for a composite whose entries can be assembled in this many operations for each row.
 _EASILY_ASSEMBLED = 500
 #: The products that a fit usually takes, and those of the run after it.
 _USUAL_FIT, _USUAL_RUN = 30, 70
-#: An operator with at most so many entries in a column is priced at so many products instead.
-_STENCIL, _AFTER_RECOVERY = 32, 3000
-#: The fit may take this share of the products that the run has left, and the second share before
-#: it has shown a gain.
+#: The fit may take this share of the budget. Before it has shown a gain, it may take the second
+#: share of the products that the run has left.
 _SHARE, _GAMBLE = 0.25, 0.03
 #: The vectors that the fit holds at once.
 _VECTORS = 80
@@ -71,7 +69,7 @@ def _search(
 ) -> Iterator[Search]:
     """Open a search that is to beat a run of so many `products`."""
     operator, request = problem.hermitian
-    most = _SHARE * min(products, request.budget.left / operator.products)
+    most = _SHARE * request.budget.left / operator.products
     with spread(operator, request.executor) as remote:
         rng = np.random.default_rng(key)
         yield Search(remote, request.budget, rng, tolerance, most, _GAMBLE * products)
@@ -84,52 +82,61 @@ def _may_serve(problem: Problem) -> bool:
     return problem.operator.opaque and problem.size >= _LEAST_SIZE and not has_entries
 
 
-def _columns(problem: Problem, indices: Array) -> Array:
-    operator, request = problem.hermitian
-    request.budget.spend(len(indices) * operator.products)
-    columns = operator.multiply(unit_columns(problem.size, indices))
-    require_finite(columns, "a column of the operator")
-    return columns
+class FastTransform(Builder):
+    """Looks at three columns, and then fits the factor if they are shifted copies of each other.
 
+    If the family was named, it fits on the likeliest grid whatever they look like.
+    """
 
-def demanded(problem: Problem, tolerance: Tolerance) -> Demanded:
-    """Fit the factor on the likeliest grid, however little the operator looks stationary."""
-    if problem.size < _LEAST_GRID:
-        raise NoFactorError(f"needs a grid of at least {_LEAST_GRID} unknowns.")
-    key, allowed = new_key(problem.request.rng), tolerance()
-    columns = _columns(problem, sampled_indices(problem.size, np.random.default_rng(key)))
-    with _search(problem, key, allowed) as search:
-        best = search.fit(candidate_grids(problem.hermitian[0].grid, columns))
-        return Demanded(Stationary.of(search.in_best_domain(best), problem, key, allowed))
+    refusal = f"needs a grid of at least {_LEAST_GRID} unknowns."
+    _columns: Array | None = None
+    _is_done = False
+    #: Whether a fit has shown no gain, so that only a long run can justify another.
+    _is_doubtful = False
 
+    def applies(self) -> bool:
+        return self.problem.size >= _LEAST_GRID if self.is_named else _may_serve(self.problem)
 
-def offers(problem: Problem, reply: Reply) -> Offers:
-    """Offer to look at three columns, and then to fit the factor if they are alike."""
-    (operator, request), survey = problem.hermitian, reply.survey
-    assert survey is not None
-    step, each = Probes(operator).step_cost(), operator.products
-    products, tolerance = survey.forecast / step, survey.sampling_tolerance
-    if not _may_serve(problem) or products < _LONG_RUN:
-        return
-    # The key comes from a copy of the stream, so that a fruitless look changes no later probe.
-    key = new_key(copy.deepcopy(request.rng))
-    indices = sampled_indices(problem.size, np.random.default_rng(key))
+    @cached_property
+    def _key(self) -> int:
+        # It comes from a copy of the stream, so that a fruitless look changes no later probe.
+        return new_key(copy.deepcopy(self.problem.request.rng))
 
-    def fit(grids: list[Grid]) -> Stationary | None:
-        with _search(problem, key, tolerance, products) as search:
-            best = search.fit(grids)
-            # A few great eigenvalues can hide the gain, which a low-rank factor would then show.
-            if search.has_gained or _GAMBLE * products > _USUAL_FIT + _USUAL_RUN:
-                return Stationary.of(search.in_best_domain(best), problem, key, tolerance)
+    def _may_gamble(self, survey: Survey) -> bool:
+        """Say whether the run is long enough to try a factor that has shown no gain.
+
+        A few great eigenvalues can hide the gain, which a low-rank factor on top would then show.
+        """
+        step = Probes(self.problem.hermitian[0]).step_cost()
+        return (
+            survey.run is not None and _GAMBLE * survey.forecast > (_USUAL_FIT + _USUAL_RUN) * step
+        )
+
+    def price(self, survey: Survey) -> Price | None:
+        operator = self.problem.hermitian[0]
+        step, usual = Probes(operator).step_cost(), _USUAL_FIT + _USUAL_RUN
+        if self._is_done or (self._is_doubtful and not self._may_gamble(survey)):
+            return None
+        size = _VECTORS * self.problem.size * operator.dtype.itemsize
+        matvecs = usual * operator.products
+        if self._columns is None:
+            return Price("looking for a grid", 3 * step, size, usual * step, matvecs)
+        return Price("fitting a transform", _USUAL_FIT * step, size, _USUAL_RUN * step, matvecs)
+
+    def build(self, survey: Survey) -> Preconditioner | None:
+        problem, (operator, request) = self.problem, self.problem.hermitian
+        if self._columns is None:
+            indices = sampled_indices(problem.size, np.random.default_rng(self._key))
+            request.budget.spend(len(indices) * operator.products)
+            self._columns = operator.multiply(unit_columns(problem.size, indices))
+            require_finite(self._columns, "a column of the operator")
+            self._is_done = not (self.is_named or look_stationary(self._columns, indices))
+            return None
+        products = survey.forecast / Probes(operator).step_cost()
+        with _search(problem, self._key, survey.tolerance, products) as search:
+            best = search.fit(candidate_grids(operator.grid, self._columns))
+            if self.is_named or self._may_gamble(survey) or search.has_gained:
+                self._is_done, pieces = True, search.in_best_domain(best)
+                return Stationary.of(pieces, problem, self._key, survey.tolerance)
+        self._is_doubtful = True
         return None
-
-    size, usual = _VECTORS * problem.size * operator.dtype.itemsize, _USUAL_FIT + _USUAL_RUN
-    common = {"bytes": size, "matvecs": usual * each}
-    cost, look = len(indices) * step, partial(_columns, problem, indices)
-    reply = yield Offer("looking for a grid", cost, build=look, rest=usual * step, **common)
-    if look_stationary(reply.built, indices):
-        grids, cost = candidate_grids(operator.grid, reply.built), _USUAL_FIT * step
-        # The entries of a plain stencil take fewer products to recover, so that should go first.
-        is_stencil = np.count_nonzero(reply.built, axis=0).max() <= _STENCIL
-        rest = (_AFTER_RECOVERY if is_stencil else _USUAL_RUN) * step
-        yield Offer("fitting a transform", cost, build=lambda: fit(grids), rest=rest, **common)

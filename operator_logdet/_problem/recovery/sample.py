@@ -80,14 +80,14 @@ class FirstLook:
 
     def __init__(self, whole: Block, precision: float, rng: np.random.Generator) -> None:
         self._precision, self._indices = precision, _spread_columns(whole, rng)
-        self._columns = whole.times(whole.units(self._indices))
+        self.columns = whole.times(whole.units(self._indices))
 
     @cached_property
     def _sorted(self) -> Array:
         """Each column's nonzero entries over its norm, greatest first, and then some zeros."""
-        longest = np.count_nonzero(self._columns, axis=0).max()
+        longest = np.count_nonzero(self.columns, axis=0).max()
         ordered = np.zeros((longest + 1, len(self._indices)))
-        for out, column in zip(ordered.T, abs(self._columns.T), strict=True):
+        for out, column in zip(ordered.T, abs(self.columns.T), strict=True):
             if len(entries := column[column > 0]):
                 out[: len(entries)] = np.sort(entries)[::-1] / safe_norm(entries)
         return ordered
@@ -97,17 +97,12 @@ class FirstLook:
         """Entry k is the relative norm of what the k greatest entries of a column leave out."""
         return np.sqrt(np.cumsum(self._sorted[::-1] ** 2, axis=0)[::-1].mean(axis=1))
 
-    @property
-    def mean_logarithm(self) -> float:
-        """The mean logarithm of the columns' norms, which is roughly that of the eigenvalues."""
-        return float(np.log(np.maximum(safe_norm(self._columns, axis=0), 1e-300)).mean())
-
     @cached_property
     def _backgrounds(self) -> Array:
         """The relative size that an entry of each column must exceed, to stand out."""
-        if len(self._columns) <= _FEW_ROWS:
+        if len(self.columns) <= _FEW_ROWS:
             return np.zeros(len(self._indices))
-        middle = min(len(self._columns) // 2, len(self._sorted) - 1)
+        middle = min(len(self.columns) // 2, len(self._sorted) - 1)
         return _ABOVE_BACKGROUND * self._sorted[middle]
 
     @cached_property
@@ -120,7 +115,7 @@ class FirstLook:
     @property
     def is_sparse(self) -> bool:
         """Whether some entries stand out in the columns, and few enough to be worth a search."""
-        return 0 < self.length < len(self._columns) / 4
+        return 0 < self.length < len(self.columns) / 4
 
     def noise(self, length: int) -> Noise:
         """Return the noise in a product, if each column keeps its `length` greatest entries."""
@@ -129,6 +124,6 @@ class FirstLook:
 
     def sample(self, length: int, whole: Block) -> Sample:
         """Return the entries that are kept, scaled as in `whole`."""
-        kept = self.noise(length).entries_of(self._columns)
+        kept = self.noise(length).entries_of(self.columns)
         kept *= whole.row_scales[:, None] * whole.column_scales[self._indices]
         return Sample(whole, self._indices, sp.csc_array(kept))

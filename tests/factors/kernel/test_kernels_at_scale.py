@@ -21,7 +21,8 @@ from operator_logdet import (
     prepare,
     tracefun,
 )
-from operator_logdet._factors.kernel import landmarks, vecchia
+from operator_logdet._factors import Landmarks, Vecchia
+from operator_logdet._problem import Survey
 from point_sets import SHAPES, uniform
 
 KEYWORDS = {"method": "iterative", "rng": 0}
@@ -160,8 +161,8 @@ def test_landmarks_in_many_dimensions(kernel, noise, copies):
     K = KernelOperator(points, kernel, lengthscale=2.0, noise=np.linspace(noise, 2 * noise, 900))
     problem, dense = prepare(K, rtol=0.1, **VECCHIA)._kept.route.problem, K.evaluate()
     spreads = []
-    for factor in landmarks.factor_by_landmarks(problem), next(vecchia.offers(problem)).build():
-        inverse = factor.inverse_factor.evaluate()
+    for family in Landmarks, Vecchia:
+        inverse = (factor := family(problem).build(Survey())).inverse_factor.evaluate()
         assert factor.logdet == pytest.approx(-2 * np.linalg.slogdet(inverse)[1], abs=1e-6)
         spreads.append(np.linalg.cond(inverse.T @ dense @ inverse))
     assert spreads[0] < spreads[1] / 2
