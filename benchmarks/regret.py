@@ -1,10 +1,14 @@
 """Regret: the time of the automatic choice, over that of the best route that a user could force.
 
 python benchmarks/regret.py [NAME ...] [--publish]
+
+Every forced route is run once, to find the fastest few. Those and the automatic choice are then
+timed in turn in one process, so that a slow spell of the machine meets them all alike.
 """
 
 import math
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -34,6 +38,10 @@ MOST_REGRET, GRACE = 2.0, 0.2
 LONGEST = 30.0
 #: The seconds that a new process may lose on its first call, before a forced route is stopped.
 START = 0.15
+#: The most forced routes that are timed again, if they took at most this multiple of the fastest.
+FINALISTS, CLOSE = 3, 1.5
+#: Each call is timed at least twice, and up to five times within about these seconds for them all.
+FEWEST_TURNS, MOST_TURNS, TURNS_SECONDS = 2, 5, 2.0
 
 
 class Sizes(NamedTuple):
@@ -93,15 +101,41 @@ def seconds(run: Measurement) -> float:
     return run.seconds if isinstance(run.result, str) else math.inf
 
 
-def best_forced(problem: Any, tolerance: dict[str, float], limit: float) -> tuple[str, float]:
-    """Return the fastest forced route within the time `limit`, and its seconds."""
-    best = "", math.inf
+def finalists(problem: Any, tolerance: dict[str, float], limit: float) -> dict[str, float]:
+    """Return the fastest forced routes that take about the `limit` or less, with their seconds."""
+    times = {}
     for name, keywords in FORCED.items():
-        # A route that has taken longer than the best so far can only lose, so it is stopped.
-        wait = 1.1 * min(limit, best[1]) + START
-        run = measure(partial(call, problem, **keywords, **tolerance), wait, repeats=2)
-        best = min(best, (name, seconds(run)), key=lambda pair: pair[1])
+        # A route that has taken far longer than the best so far can only lose, so it is stopped.
+        wait = 1.2 * min([limit, *times.values()]) + START
+        times[name] = seconds(measure(partial(call, problem, **keywords, **tolerance), wait, 1))
+    names = sorted(times, key=times.get)[:FINALISTS]
+    return {name: times[name] for name in names if times[name] < CLOSE * times[names[0]]}
+
+
+def in_turn(calls: list[Callable[[], Any]], turns: int) -> list[float]:
+    """Return the best time of each call."""
+    best = [math.inf] * len(calls)
+    for index, each in list(enumerate(calls)) * turns:
+        start = time.perf_counter()
+        each()
+        best[index] = min(best[index], time.perf_counter() - start)
     return best
+
+
+def compare(problem: Any, tolerance: dict[str, float]) -> tuple[float, str, float, str]:
+    """Return the automatic choice's seconds, the best forced route with its own, and the choice."""
+    auto = measure(partial(call, problem, **tolerance), LONGEST, repeats=1)
+    ours = min(seconds(auto), LONGEST)
+    rivals = finalists(problem, tolerance, ours)
+    if rivals and ours < LONGEST:
+        turns = int(TURNS_SECONDS / (ours + sum(rivals.values())))
+        routes = {}, *(FORCED[name] for name in rivals)
+        calls = [partial(call, problem, **keywords, **tolerance) for keywords in routes]
+        timed = partial(in_turn, calls, min(max(turns, FEWEST_TURNS), MOST_TURNS))
+        ours, *theirs = measure(timed, 600, repeats=1).result
+        rivals = dict(zip(rivals, theirs, strict=True))
+    route = min(rivals, key=rivals.get, default="")
+    return ours, route, rivals.get(route, math.inf), auto.note or auto.result
 
 
 def load_kernels() -> None:
@@ -126,14 +160,12 @@ def choices(names: list[str]) -> None:
                 continue
             unknowns = getattr(problem, "operator", problem).shape[0]
             for words, tolerance in TOLERANCES.items():
-                auto = measure(partial(call, problem, **tolerance), LONGEST, repeats=2)
-                ours = min(seconds(auto), LONGEST)
-                route, best = best_forced(problem, tolerance, ours)
+                ours, route, best, choice = compare(problem, tolerance)
                 regret = max(1.0, ours / best)
                 regrets[name, unknowns, words] = regret, ours, route, best
                 too_slow += ours > MOST_REGRET * best + GRACE
                 rival = f"{route} in {best:.3f} s" if route else "none is faster"
-                figures = f"{regret:.2f}: {ours:.3f} s, {rival}; {auto.note or auto.result}"
+                figures = f"{regret:.2f}: {ours:.3f} s, {rival}; {choice}"
                 print(f"{name} ({unknowns:,}), {words}: {figures}", file=sys.stderr, flush=True)
     table("calls", "regret, geometric mean", "worst", f"over twice the best plus {GRACE} s")
     every = [each[0] for each in regrets.values()]

@@ -75,7 +75,7 @@ class Sparse(Operator):
     _checksums: tuple[int, int] | None = None
 
     def __init__(self, matrix: Any) -> None:
-        cost = 0.1 * matrix.nnz + 0.2 * matrix.shape[0]
+        cost = 0.2 * matrix.nnz + 0.2 * matrix.shape[0]
         super().__init__(matrix.dtype, matrix.shape, cost if matrix.dtype == float else 4 * cost)
         self.matrix = matrix
         self._csr = csr_arrays(matrix)

@@ -13,7 +13,7 @@ FLOP = 0.008
 #: One in a product with a thin block, which reads the other factor from memory.
 THIN_FLOP = 0.03
 #: Copying and scanning an entry of a dense matrix, and its part in the error estimate.
-DENSE_ENTRY = 6.0
+DENSE_ENTRY = 12.0
 #: What all the eigenvalues take, in operations times n cubed.
 EIGENVALUE_FLOPS = 8.0
 #: Orthonormalizing one entry of a thin block within that block.
@@ -23,16 +23,18 @@ QR_ENTRY = 40.0
 
 #: The interpreter's time in one step, whatever the block.
 STEP_OVERHEAD = 20_000
+#: The same for each step of a pilot, with its share of the checks and the fits.
+PILOT_OVERHEAD = 5e5
 #: Drawing a probe and reading its result, in steps.
 PROBE_STEPS = 0.7
 #: The usual rank of a deep probe's derivative, and so its products with each dA.
 GRADIENT_RANK = 12
 #: One entry of one pass over a block.
-BLOCK_ENTRY = 0.3
+BLOCK_ENTRY = 0.8
 #: One multiply-add between sparse rows: in an exact trace, and in a product of matrices.
 WALK_ENTRY, PRODUCT_ENTRY = 1.5, 6.0
 #: One entry of a real sparse matrix, in a product with one column.
-SPARSE_ENTRY = 0.1
+SPARSE_ENTRY = 0.2
 #: Labelling a row by a formula; and one edge of the search that colours a graph.
 LABEL_ROW, COLOUR_ENTRY = 20.0, 1.5
 
@@ -45,6 +47,8 @@ RECOVERY_CALL, RECOVERED_ENTRY = 1e7, 60.0
 
 #: Planning and checking one block of a block-diagonal operator, whatever its size.
 PART = 3e5
+#: The interpreter's time for one column while a transform is fitted.
+FITTING_COLUMN = 3e5
 #: One entry in one halving stage of a fast transform.
 TRANSFORM_STAGE = 0.5
 #: A row of Vecchia's factor, for each cubed neighbour.
@@ -56,11 +60,13 @@ LANDMARK_ENTRY = 2.0
 #: A banded factorization with its error estimate: each row, entry of the band, and operation.
 BAND_ROW, BAND_ENTRY, BAND_FLOP = 60.0, 15.0, 0.2
 #: Measuring the width of a graph, for each entry.
-SEARCH_ENTRY = 8.0
+SEARCH_ENTRY = 18.0
+#: Equilibrating a general matrix before it is squared, for each entry.
+BALANCING_ENTRY = 100.0
 #: An incomplete factorization: each entry of the matrix, to arrange it; each row; each update.
 ARRANGING_ENTRY, INCOMPLETE_ROW, INCOMPLETE_UPDATE = 15.0, 200.0, 1.5
-#: A row of the patch on which incomplete factors are tried, for all four of them.
-PATCH_ROW = 18_000.0
+#: The four trial factorizations of a patch: each row, and each entry of the matrix.
+PATCH_ROW, PATCH_ENTRY = 7000.0, 350.0
 #: An incomplete factor on a block of probes: each entry and each row, for one column.
 SUBSTITUTION_ENTRY, SUBSTITUTION_ROW = 0.12, 1.0
 #: One entry of a sparse factor in a solve for one column.
@@ -83,10 +89,11 @@ class SolverPrices(NamedTuple):
     excess: float
 
 
-SUPERLU = SolverPrices(5e5, 700.0, 100.0, 30.0, 1500.0, 100.0, 0.11, 2.0)
-CHOLMOD_AMD = SolverPrices(5e5, 400.0, 90.0, 15.0, 1000.0, 45.0, 0.03, 1.6)
-CHOLMOD_METIS = SolverPrices(1e6, 2500.0, 400.0, 15.0, 1000.0, 45.0, 0.03, 1.0)
-PARDISO = SolverPrices(5e6, 1500.0, 250.0, 15.0, 1500.0, 30.0, 0.025, 1.0)
+SUPERLU = SolverPrices(2e6, 700.0, 100.0, 30.0, 1000.0, 120.0, 0.11, 1.8)
+CHOLMOD_AMD = SolverPrices(4e7, 400.0, 80.0, 15.0, 1000.0, 45.0, 0.02, 1.6)
+CHOLMOD_METIS = SolverPrices(4e7, 2500.0, 400.0, 15.0, 1000.0, 45.0, 0.018, 1.0)
+#: Its call includes loading MKL, so that it does not slow even the first call of a process.
+PARDISO = SolverPrices(6e8, 1500.0, 250.0, 15.0, 1000.0, 20.0, 0.025, 1.0)
 #: One of CHOLMOD's operations, if its BLAS is not an optimized one.
 REFERENCE_BLAS_FLOP = 0.35
 #: The fill of a nested dissection: for each entry and halving of the width, and the squared width.

@@ -13,7 +13,7 @@ from .incomplete.ladder import Incomplete, typical_ladder_cost
 from .jacobi import Assembling, Scaling
 from .kernel.denoised import Denoising
 from .kernel.landmarks import Landmarks
-from .kernel.vecchia import Vecchia
-from .low_rank import LowRank, flattened
+from .kernel.vecchia import NEIGHBOURS, Vecchia
+from .low_rank import LowRank, LowRankOnTop, flattened
 from .transform.stationary import FastTransform
 from .user import from_user

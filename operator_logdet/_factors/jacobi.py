@@ -82,7 +82,10 @@ class Scaling(Builder):
     refusal = "needs the diagonal, which this operator does not show."
 
     def price(self, survey: Survey) -> Price | None:
-        return None if self.spent else Price("scaling", self.problem.size, 0.0)
+        problem = self.problem
+        is_balanced = problem.entries is not None and not problem.definite
+        cost = costs.BALANCING_ENTRY * problem.entries.nnz if is_balanced else problem.size
+        return None if self.spent else Price("scaling", cost, 0.0)
 
     def build(self, survey: Survey) -> Preconditioner | None:
         problem = self.problem

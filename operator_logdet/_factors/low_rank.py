@@ -10,6 +10,7 @@ Underwood, "The block Lanczos method for computing eigenvalues", 1977).
 """
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -149,10 +150,10 @@ def _step_cost(basis: _KrylovBasis, rank: Any) -> Any:
     return Probes(basis.operator).step_cost() + 8 * costs.THIN_FLOP * basis.size * rank
 
 
-def _next_rank(
-    basis: _KrylovBasis, pilot: Tridiagonals, stretch: float, tolerance: float, most: int
-) -> tuple[int, float]:
-    """Return the most promising rank, and the cost of finishing with it."""
+def _prospects(
+    basis: _KrylovBasis, pilot: Tridiagonals, stretch: float, tolerance: float
+) -> tuple[Array, Array]:
+    """Return some ranks, and the cost of sampling after each. The last is the present rank."""
     # What a basis has missed shows at both ends of the preconditioned spectrum.
     both_ends = basis.rank > 0 or basis.base is not None
     removed, conditions, variances = remainders(pilot.truncated(32), both_ends=both_ends)
@@ -160,9 +161,7 @@ def _next_rank(
     ranks = _BLOCK * np.ceil(np.maximum(basis.rank + 1.5 * removed + 8, 2 * basis.rank) / _BLOCK)
     ranks[-1] = basis.rank
     depths = np.maximum(LEAST_STEPS, stretch * np.sqrt(conditions))
-    rests = probes_for(variances, tolerance) * depths * _step_cost(basis, ranks)
-    best = np.where(ranks <= most, _growth_cost(basis, ranks) + rests, np.inf).argmin()
-    return int(ranks[best]), float(rests[best])
+    return ranks, probes_for(variances, tolerance) * depths * _step_cost(basis, ranks)
 
 
 def _most_rank(basis: _KrylovBasis) -> int:
@@ -174,78 +173,92 @@ def _most_rank(basis: _KrylovBasis) -> int:
 
 
 class LowRank(Builder):
-    """Builds rising ranks, each chosen from the spectrum that the one before has left.
-
-    They go on top of the run's factor if that may leave outliers, and otherwise take its place.
-    """
+    """Builds rising ranks, each chosen from the spectrum that the one before has left."""
 
     refusal = (
         f"needs {2 * _BLOCK} unknowns or more, the products and the memory for {_BLOCK} vectors, "
         "and no eigenvalue that is lost in rounding."
     )
-    _basis: _KrylovBasis | None = None
+    #: The Ritz values of what the basis has left, once they have been seen.
+    _pilot: Tridiagonals | None = None
+    #: A probe's depth over the root of the condition number.
+    _stretch = 1.0
+    #: The least that is taken to remain after the next rank, if the last one has gained nothing.
+    _doubt = 0.0
+    _has_failed = False
 
-    def _basis_for(self, survey: Survey) -> _KrylovBasis:
-        """Return the basis that suits the run's factor, which is a new one if that has changed."""
-        run, base = survey.run, survey.factor
-        base = base.base if isinstance(base, Stacked) else base
-        base = base if base and base.leaves_outliers else None
-        if self._basis is None or self._basis.base is not base:
-            remainder = (run.probes.operator, run.request) if run and base else None
-            self._basis = _KrylovBasis(*remainder or self.problem.hermitian, base)
-            #: The spectrum that the basis has left, and its depth over the root of its condition.
-            self._pilot: Tridiagonals | None = None
-            self._stretch, self._doubt, self._is_done = 1.0, 0.0, False
-        if run and not self._basis.rank:
-            self._pilot = run.tracker.pilot if survey.factor is base else self._pilot
-            if self._pilot is not None and (extremes := self._pilot.extremes)[0] > 0:
-                root = math.sqrt(extremes[1] / extremes[0])
-                self._stretch = max(run.strategy.expected_depth(), min(root, _DEEPEST)) / root
-        return self._basis
+    @cached_property
+    def _basis(self) -> _KrylovBasis:
+        return _KrylovBasis(*self.problem.hermitian)
 
     def _rank(self, survey: Survey) -> tuple[int, float]:
         """Return the rank to grow to, and the cost of all that would follow."""
-        basis, pilot = self._basis_for(survey), self._pilot
+        basis, pilot = self._basis, self._pilot
         assert pilot is not None
         least, most = _BLOCK if self.is_named else 0, _most_rank(basis)
         if pilot.extremes[0] <= 0 or most < _BLOCK:
-            return min(least, most - most % _BLOCK), 0.0
-        rank, rest = _next_rank(basis, pilot, self._stretch, survey.tolerance, most)
+            return least if most >= _BLOCK else 0, 0.0
+        ranks, rests = _prospects(basis, pilot, self._stretch, survey.tolerance)
+        best = np.where(ranks <= most, _growth_cost(basis, ranks) + rests, np.inf).argmin()
+        rank, rest = int(ranks[best]), float(rests[best])
         if _growth_cost(basis, rank) > _BOLDEST * survey.allowance:
             # A forecast far ahead is rough, so an expensive rank is approached by doubling.
             rest += _growth_cost(basis, rank)
             rank = min(rank, 2 * basis.rank or 4 * _BLOCK)
         return max(rank, least), max(rest, self._doubt)
 
+    def forecast(self, survey: Survey) -> float:
+        if self._pilot is None or self._pilot.extremes[0] <= 0:
+            return survey.forecast
+        return float(_prospects(self._basis, self._pilot, 1.0, survey.tolerance)[1][-1])
+
     def price(self, survey: Survey) -> Price | None:
-        if survey.run is None and not self.is_named:
-            return None  # Only a pilot shows outliers.
-        basis = self._basis_for(survey)
-        step, each = _step_cost(basis, 0), basis.operator.products
-        if self._is_done or basis.is_invariant:
+        run, is_sparse = survey.run, self.problem.entries is not None and not self.is_named
+        # With entries, another factor goes first. A pilot must be deep enough to show outliers.
+        is_early = not run.has_forecast if run else not (self.is_named or self.problem.is_closure)
+        if self._has_failed or is_early:
             return None
-        if self._pilot is None:
-            if survey.run and self.problem.entries is not None:
-                return None  # An incomplete factor takes out a sparse matrix's outliers for less.
-            cost = SHORT_RUN_STEPS * max(4, basis.operator.narrowest) * step
+        basis = self._basis
+        if run and survey.factor is basis.base and not basis.rank:
+            least, greatest = (pilot := run.tracker.pilot).extremes
+            self._pilot, root = pilot, math.sqrt(greatest / least) if least > 0 else 1.0
+            self._stretch = max(run.strategy.expected_depth(), min(root, _DEEPEST)) / root
+        # An incomplete factor takes out a sparse matrix's outliers for less than a look would.
+        if self._pilot is None and not is_sparse:
+            cost = SHORT_RUN_STEPS * max(4, basis.operator.narrowest) * _step_cost(basis, 0)
             return Price("looking at the spectrum", cost, 0.0, 5 * cost)
+        if self._pilot is None or basis.is_invariant:
+            return None
         rank, rest = self._rank(survey)
-        matvecs = each * (rank - basis.rank + 4 * SHORT_RUN_STEPS + 8 * ENOUGH_PROBES)
-        if rank <= basis.rank or (survey.run and basis.request.budget.left < matvecs):
+        products = rank - basis.rank + 4 * SHORT_RUN_STEPS + 8 * ENOUGH_PROBES
+        is_affordable = basis.operator.products * products <= basis.request.budget.left
+        if rank <= basis.rank or not (is_affordable or self.is_named):
             return None
         size = 3.0 * rank * basis.size * basis.operator.dtype.itemsize
         return Price(f"growing to rank {rank}", _growth_cost(basis, rank), size, rest)
 
     def build(self, survey: Survey) -> Preconditioner | None:
-        basis = self._basis_for(survey)
         if self._pilot is None:
-            self._pilot = short_run(basis.operator, basis.request)
+            self._pilot = short_run(self._basis.operator, self._basis.request)
             return None
-        self._before, factor = survey.forecast, basis.grow(self._rank(survey)[0])
-        self._is_done = factor is None
+        self._before, factor = survey.forecast, self._basis.grow(self._rank(survey)[0])
+        self._has_failed = factor is None
         return factor
 
     def learn(self, survey: Survey) -> None:
         assert survey.run is not None
         self._pilot = survey.run.tracker.pilot
         self._doubt = self.spent / _BLIND_SHARE if survey.forecast >= self._before else 0.0
+
+
+class LowRankOnTop(LowRank):
+    """Does the same for what the run's factor has left, if that factor may leave outliers."""
+
+    _base: Preconditioner | None = None
+
+    def price(self, survey: Survey) -> Price | None:
+        run, factor = survey.run, survey.factor
+        if run and factor and factor.leaves_outliers and factor is not self._base:
+            self._base, self._doubt, self._has_failed = factor, 0.0, False
+            self._basis = _KrylovBasis(run.probes.operator, run.request, factor)
+        return super().price(survey) if self._base else None

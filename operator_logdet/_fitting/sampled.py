@@ -24,7 +24,6 @@ from .._planning import (
     Sampling,
     exact_builders,
     factorize_within,
-    is_known_by_products,
     start_run,
     verify_bounds,
 )
@@ -80,7 +79,7 @@ class Sampled(KeptRoute):
 
     @property
     def bare_matvecs(self) -> float:
-        is_bare = self.factor is None and is_known_by_products(self.problem)
+        is_bare = self.factor is None and self.problem.is_closure
         return steps_of_a_solve(self.run) if is_bare and self.route.may_precondition else 0.0
 
     def round_matvecs(self, operator: Operator) -> int:

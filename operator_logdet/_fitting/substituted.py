@@ -19,7 +19,6 @@ from .._planning import (
     Substitution,
     corrected,
     is_close,
-    is_known_by_products,
     pose,
     read_derivative,
     substitute,
@@ -91,7 +90,7 @@ class Substituted(KeptRoute):
                 return plan_afresh(stored, route)
             return outcome, stored
 
-        if not is_known_by_products(problem):
+        if not problem.is_closure:
             return None
         verify_bounds(problem)
         before, request = self.substitution.recovered, problem.request

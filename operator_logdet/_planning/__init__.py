@@ -5,7 +5,6 @@ from .outcome import Outcome, Substitution, sign_of, value_of
 from .partitions import LocalStructure
 from .policy import Options
 from .posing import pose, verify_bounds
-from .recovering import is_known_by_products
 from .route import Route
 from .run_route import exact_builders, factor_of, factorize, run_route
 from .sampling import PROBES_FOR_A_FIT, Sampling, start_run

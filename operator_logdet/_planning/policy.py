@@ -22,22 +22,24 @@ from operator_adapters import memory
 from .._core import costs
 from .._problem import Builder, Price, Problem, Survey
 from .._sampling import Probes
-from .glance import predicted_survey
-from .recovering import Recovering, is_known_by_products
+from .glance import glance_at, glance_through_vecchia
+from .recovering import Recovering
 
 #: An exact answer that takes less than this is not worth a second thought.
-_INSTANT = 2e7
+_INSTANT = 4e7
 #: Even the shortest run takes the time of about this many steps of a narrow block, set-up included.
 _SHORTEST_RUN = 40
-#: A pilot takes about so many products. A closure with fewer unknowns is densified without a look,
-#: and one whose entries take fewer products to recover may be recovered without a pilot.
+#: A pilot takes about so many products, so a closure with fewer unknowns is densified unseen.
 _PILOT_PRODUCTS = 256
-#: Such a recovery must take at most this share of the products that sampling or densifying would.
-#: It is judged by products alone, because the true cost of a closure is unknown.
-_PLAIN_GAIN = 0.25
+#: A closure's true cost is unknown, so a short recovery is judged by its products alone. It must
+#: take no more than a pilot, and at most this share of what sampling or densifying would.
+_PLAIN_GAIN = 0.1
+#: Beyond these products the stencil is so wide that working with its entries is slow too. Its
+#: recovery must then take at most the second share of what sampling would.
+_WIDE_STENCIL, _GREAT_GAIN = 128, 0.01
 #: A closure's price assumes a sparse product. One with dense columns takes at least an FFT or two,
 #: so beside its products, the rest of a dense factorization counts only this share.
-_BESIDE_DENSE_PRODUCTS = 0.15
+_BESIDE_DENSE_PRODUCTS = 0.3
 #: A closure gets no preconditioner for a run with fewer products to go. A search that finds nothing
 #: then adds only a few per cent.
 _LONG_RUN = 300
@@ -47,9 +49,12 @@ _PROMISE = 0.6
 #: Beside a factorization it may leave this share: the guess errs as often to either side, but an
 #: exact answer is the better one at the same price.
 _PROMISE_BESIDE_EXACT = 0.85
-#: An ordering often shows far less fill than the graph's width predicts, so it is computed in any
-#: case if it costs at most this share of the way that would otherwise be taken.
-_LONG_SHOT = 0.04
+#: Of several steps that pay, the first in order is taken, unless it promises this many times the
+#: total of the best. The later ones in the order promise on less evidence.
+_PREFERENCE = 4.0
+#: Measuring or ordering a graph often shows far less fill than was predicted. So that is done in
+#: any case if it costs at most this share of the way that would otherwise be taken.
+_LONG_SHOT = 0.06
 #: A sparse factorization that is kept also gives solves and gradients for little. So only this
 #: share of its price counts against the value, as long as that excuses at most the second figure.
 _KEPT_SHARE, _MOST_EXCUSED = 0.1, 1e10
@@ -67,8 +72,9 @@ class Options(NamedTuple):
     exact: Sequence[Builder] = ()
     #: Those whose factor nearly always pays. The first that applies starts the first run.
     first: Sequence[Builder] = ()
-    #: The steps up from there.
+    #: The steps up from there, in the order of preference.
     finer: Sequence[Builder] = ()
+    #: The one of those that recovers a closure's entries.
     recovering: Recovering | None = None
 
 
@@ -89,24 +95,28 @@ def before_sampling(problem: Problem, options: Options, may_predict: bool) -> St
     operator, recovering = problem.operator, options.recovering
     narrow_step = max(operator.narrowest, 4) * Probes(operator).step_cost() + costs.STEP_OVERHEAD
     shortest = _SHORTEST_RUN * narrow_step
-    shortest += sum(step.price.total for step in _priced(problem, options.first, Survey())[:1])
-    quick = factorization(problem, options.exact, max(_INSTANT, shortest))
+    first = sum(step.price.total for step in _priced(problem, options.first, Survey())[:1])
+    quick = factorization(problem, options.exact, max(_INSTANT, first + shortest))
     if quick and not (operator.opaque and quick.price.matvecs > _PILOT_PRODUCTS):
         return quick._replace(reason="that costs less than the shortest run")
 
-    if recovering and (looks := _priced(problem, [recovering], Survey())) and not recovering.look:
-        return looks[0]._replace(reason="a few columns show whether the operator is sparse")
-    survey = predicted_survey(problem, recovering.look if recovering else None)
+    unseen = [recovering] if recovering and not recovering.look else []
+    if step := _first_that_fits(_priced(problem, unseen, Survey())):
+        return step._replace(reason="a few columns show whether the operator is sparse")
+    glance = glance_at(problem, recovering.look if recovering else None)
+    if glance is None and options.first and not quick:
+        glance = glance_through_vecchia(problem)
+    survey = glance and glance.survey(problem)
     if step := survey and _short_recovery(problem, recovering, survey):
         return step
     if quick:
         return quick._replace(reason="that costs less than the shortest run")
     if survey is None or not may_predict:
         return None
-    step = _step_up(problem, options, survey, survey.forecast, "the columns predict")
-    # Only a pilot can show a closure's low rank, and it costs little beside densifying.
-    is_close_call = step and step.builder in options.exact and is_known_by_products(problem)
-    return None if is_close_call else step
+    survey = survey._replace(forecast=first + survey.forecast)
+    for builder in options.finer:
+        survey = survey._replace(forecast=builder.forecast(survey))
+    return _step_up(problem, options, survey, survey.forecast, "the columns predict")
 
 
 def during_sampling(problem: Problem, options: Options, survey: Survey) -> Step | None:
@@ -114,6 +124,8 @@ def during_sampling(problem: Problem, options: Options, survey: Survey) -> Step 
     assert survey.run is not None
     if step := _short_recovery(problem, options.recovering, survey):
         return step
+    if problem.is_closure and not (survey.run.has_forecast or survey.run.is_over):
+        return None  # A shallow pilot does not yet show a closure's low rank.
     bill = bill_of(survey) if survey.run.is_within_budget() else math.inf
     return _step_up(problem, options, survey, bill, "the run forecasts")
 
@@ -128,7 +140,8 @@ def bill_of(survey: Survey) -> float:
     if (run := survey.run) is None or not run.is_piloting:
         return survey.forecast
     pilot = run.tracker.pilot
-    return survey.forecast + pilot.probes * pilot.steps * run.probes.step_cost()
+    step = pilot.probes * run.probes.step_cost() + costs.PILOT_OVERHEAD
+    return survey.forecast + pilot.steps * step
 
 
 def gradient_multiple(problem: Problem, depth: float) -> float:
@@ -143,22 +156,29 @@ def gradient_multiple(problem: Problem, depth: float) -> float:
     return 1 + count * min(1.0, costs.GRADIENT_RANK / depth)
 
 
-def factorization(problem: Problem, exact: Iterable[Builder], limit: float) -> Step | None:
+def factorization(problem: Problem, exact: Sequence[Builder], limit: float) -> Step | None:
     """Return the next step of the cheapest exact way, if that way costs less than the `limit`."""
-    steps = _priced(problem, exact, Survey())
-    best = min(steps, key=lambda step: _exact_cost(problem, step), default=None)
-    least = min(limit, _exact_cost(problem, best)) if best else limit
-    for step in steps:
-        is_long_shot = step.price.remaining > 0 and step.price.building < _LONG_SHOT * least
-        if is_long_shot and step is not best and _INSTANT < least < math.inf:
-            return step._replace(reason="that costs little, and may show a cheap factorization")
-    return best if best and _exact_cost(problem, best) < limit else None
+    best = _cheapest_exact(problem, exact, limit)
+    return best and (_long_shot(problem, exact, _exact_cost(problem, best)) or best)
+
+
+def _cheapest_exact(problem: Problem, exact: Sequence[Builder], limit: float) -> Step | None:
+    steps = sorted(_priced(problem, exact, Survey()), key=lambda step: _exact_cost(problem, step))
+    return _first_that_fits(step for step in steps if _exact_cost(problem, step) < limit)
+
+
+def _long_shot(problem: Problem, exact: Sequence[Builder], otherwise: float) -> Step | None:
+    """Return work that sharpens the price of a factorization, if it costs little."""
+    limit = _LONG_SHOT * otherwise if otherwise > _INSTANT else 0.0
+    steps = [step for step in _priced(problem, exact, Survey()) if step.price.remaining]
+    step = _first_that_fits(step for step in steps if step.price.building < limit)
+    return step and step._replace(reason="that costs little, and shows the price of factorizing")
 
 
 def _exact_cost(problem: Problem, step: Step) -> float:
     """Return what an exact way counts for."""
     price, need = step.price, problem.request.need
-    if price.matvecs >= problem.size and is_known_by_products(problem):
+    if price.matvecs >= problem.size and problem.is_closure:
         products = problem.operator.evaluation_cost()
         return products + _BESIDE_DENSE_PRODUCTS * (price.total - products)
     is_sparse = problem.entries is not None or problem.assembly is not None
@@ -172,12 +192,13 @@ def _short_recovery(problem: Problem, recovering: Recovering | None, survey: Sur
     if recovering is None or not recovering.look:
         return None
     operator = problem.operator
-    otherwise = min(problem.size, survey.forecast / Probes(operator).step_cost())
-    most = min(_PILOT_PRODUCTS, _PLAIN_GAIN * otherwise) * operator.products
-    for step in _priced(problem, [recovering], survey):
-        if recovering.is_near and step.price.matvecs <= most:
-            return step._replace(reason="that takes far fewer products than any other way")
-    return None
+    sampling = survey.forecast / Probes(operator).step_cost()
+    most = min(_PILOT_PRODUCTS, _PLAIN_GAIN * min(problem.size, sampling))
+    most = min(most, max(_WIDE_STENCIL, _GREAT_GAIN * sampling)) * operator.products
+    step = _first_that_fits(_priced(problem, [recovering], survey))
+    if step is None or not recovering.is_near or step.price.matvecs > most:
+        return None
+    return step._replace(reason="that takes far fewer products than any other way")
 
 
 def _step_up(
@@ -185,38 +206,44 @@ def _step_up(
 ) -> Step | None:
     """Return the step that beats sampling, whose `bill` is infinite if it exceeds the budget.
 
-    A preconditioner goes before a factorization if it promises to beat that too. Of several, the
-    one that is cheapest to try goes first. What a family has spent counts against its next factor,
-    so one that keeps falling short of its promise soon gives way.
+    A preconditioner goes before a factorization if it promises to beat that too. What a family has
+    spent counts against its next factor, so one that keeps falling short soon gives way.
     """
     step_cost, budget = Probes(problem.operator).step_cost(), problem.request.budget
     patience = _PATIENCE * (budget.left / problem.operator.products * step_cost + _INSTANT)
-    exact = factorization(problem, options.exact, min(bill, patience))
+    exact = _cheapest_exact(problem, options.exact, min(bill, patience))
     exact_cost = _exact_cost(problem, exact) if exact else math.inf
     sampling = f"{source} {_in_seconds(survey.forecast)} of sampling"
 
     target = min(_PROMISE * bill_of(survey), _PROMISE_BESIDE_EXACT * exact_cost)
     survey = survey._replace(allowance=min(target, patience))
-    is_short = is_known_by_products(problem) and survey.forecast < _LONG_RUN * step_cost
-    finer = [options.recovering, *options.finer] if options.recovering else options.finer
+    is_short = problem.is_closure and survey.forecast < _LONG_RUN * step_cost
     paying = [
         step
-        for step in _priced(problem, () if is_short else finer, survey)
+        for step in _priced(problem, () if is_short else options.finer, survey)
         if step.builder.spent + step.price.total < target
         and step.builder.spent + step.price.building < patience
+        and memory.fits(step.price.bytes)
     ]
-    if step := min(paying, key=lambda step: step.price.building, default=exact):
-        reason = f"{sampling}, and this way takes about {_in_seconds(step.price.total)}"
-        return step._replace(survey=survey, reason=step.reason or reason)
-    return None
+    least = min((step.price.total for step in paying), default=0.0)
+    step = next((step for step in paying if step.price.total <= _PREFERENCE * least), exact)
+    otherwise = step.price.total if step else min(bill, patience)
+    if long_shot := _long_shot(problem, options.exact, otherwise):
+        return long_shot
+    reason = f"{sampling}, and this way takes about {_in_seconds(otherwise)}"
+    return step and step._replace(reason=reason)
+
+
+def _first_that_fits(steps: Iterable[Step]) -> Step | None:
+    return next((step for step in steps if memory.fits(step.price.bytes)), None)
 
 
 def _priced(problem: Problem, builders: Iterable[Builder], survey: Survey) -> list[Step]:
-    """Return the next step of each builder that applies, if it fits the memory and the budget."""
+    """Return the next step of each builder that applies, if the budget allows it."""
     budget, steps = problem.request.budget, []
     for builder in builders:
-        price = builder.price(survey) if builder.applies() else None
-        if price is None or price.building == math.inf or not memory.fits(price.bytes):
+        price = builder.price(survey) if not builder.is_out and builder.applies() else None
+        if price is None or price.building == math.inf:
             continue
         if price.matvecs <= budget.left or not budget.chosen:
             steps.append(Step(builder, price, survey))

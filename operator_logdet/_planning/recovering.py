@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -52,13 +53,6 @@ _WORTH_CUTTING, _SHORTEST_CUT = 2.0, 8
 _MOST_OUTLIERS, _FINDING_OUTLIERS = 32, 40
 
 
-def is_known_by_products(problem: Problem) -> bool:
-    """Say whether products are the only way to the operator's entries."""
-    operator = unlifted(problem.operator)
-    has_entries = operator.stored() is not None or problem.entries is not None
-    return not (has_entries or problem.assembly or operator.neighbourhoods())
-
-
 class Recovering(Builder):
     """Looks at a few columns, recovers the entries, and lets `answer` work from them.
 
@@ -91,7 +85,7 @@ class Recovering(Builder):
         self._step = Probes(self._operator).step_cost()
 
     def applies(self) -> bool:
-        return is_known_by_products(self.problem)
+        return self.problem.is_closure
 
     def price(self, survey: Survey) -> Price | None:
         if self._nearby:
@@ -130,8 +124,10 @@ class Recovering(Builder):
         # The key comes from a copy of the stream, so that a fruitless look changes no later probe.
         key = new_key(copy.deepcopy(request.rng))
         recovery = Recovery(operator, request, key, symmetry, is_strict=self.is_named)
-        self._search = recovery, recovery.look()
-        return self._search[1]
+        self._search = recovery, (look := recovery.look())
+        #: Returns the products and the entries, for the length to which each column is cut.
+        self._predicted = cache(partial(recovery.price, look))
+        return look
 
     @property
     def _is_sparse(self) -> bool:
@@ -216,10 +212,13 @@ class Recovering(Builder):
     def _best_length(self, survey: Survey) -> tuple[int, Price]:
         """Keep all the entries that stand out, unless it is much cheaper to cut off their tail."""
         assert self._search is not None
-        recovery, look = self._search
+        look = self._search[1]
 
         def priced(length: int) -> tuple[int, Price]:
-            return length, self._price(survey, *recovery.price(look, length), look.tails[length])
+            tail, price = look.tails[length], Price("", math.inf, 0.0)
+            if self.is_named or self._is_close(survey, tail) or self._spectrum(survey):
+                price = self._price(survey, *self._predicted(length), tail)
+            return length, price
 
         whole = best = priced(length := look.length)
         while not self.is_named and (length := 3 * length // 4) >= _SHORTEST_CUT:

@@ -20,6 +20,7 @@ from .._factors import (
     KroneckerEigenvalues,
     Landmarks,
     LowRank,
+    LowRankOnTop,
     Scaling,
     SparseFactorization,
     Triangular,
@@ -29,7 +30,7 @@ from .._factors import (
 from .._problem import CONVERSION_BYTES, Builder, Preconditioner, Problem, Survey
 from .._sampling import short_run
 from .blocks import BlockFactorization
-from .glance import predicted_survey
+from .glance import glance_at
 from .outcome import Outcome
 from .partitions import LocalStructure
 from .policy import Options
@@ -45,18 +46,14 @@ _FAMILIES: dict[Family, list[type[Builder]]] = {
     Family.JACOBI: [Scaling],
     Family.INCOMPLETE: [Incomplete],
     Family.VECCHIA: [Vecchia, Denoising, Landmarks],
-    Family.TRANSFORM: [FastTransform, LowRank],
+    Family.TRANSFORM: [FastTransform, LowRankOnTop],
     Family.LOW_RANK: [LowRank],
 }
-#: The preconditioners that the policy starts with, and those that it may step up to.
+#: The preconditioners that the policy starts with, and those that it may step up to, in the order
+#: in which it prefers them. Recovered entries come between the two groups.
 _FIRST = Vecchia, Scaling
-_FINER = (
-    Incomplete,
-    Denoising,
-    Landmarks,
-    FastTransform,
-    LowRank,
-)
+_FINER = Incomplete, Denoising, Landmarks, FastTransform
+_LOW_RANK = LowRankOnTop, LowRank
 
 
 def exact_builders(
@@ -113,11 +110,13 @@ def run_route(problem: Problem, route: Route, splits: Sequence[Builder] = ()) ->
     recovering = _recovering(problem, route)
     if method is Mode.EXACT:
         return factorize(problem, 'this is the cheapest way under method="exact"', [recovering])
-    first, finer = (
-        [kind(problem) for kind in kinds if route.may_precondition] for kinds in (_FIRST, _FINER)
+    first, finer, low_rank = (
+        [kind(problem) for kind in kinds if route.may_precondition]
+        for kinds in (_FIRST, _FINER, _LOW_RANK)
     )
     exact = exact_builders(problem, method is Mode.AUTO, route.may_precondition)
-    options = Options(exact, first, [*finer, *splits, LocalStructure(problem)], recovering)
+    steps = [*finer, recovering, *low_rank, *splits, LocalStructure(problem)]
+    options = Options(exact, first, steps, recovering)
     return Ledger(problem, options, start).settle(route.preconditioner)
 
 
@@ -148,8 +147,8 @@ def _named_factor(problem: Problem, family: Family) -> tuple[Builder, Preconditi
 
 def _sampling_tolerance(problem: Problem) -> float:
     """Return the sampling error to aim for. A relative one takes entries, or else a short run."""
-    if predicted := predicted_survey(problem, None):
-        return predicted.tolerance
+    if glance := glance_at(problem):
+        return glance.survey(problem).tolerance
     operator, request = problem.hermitian
     if request.atol and not request.rtol:
         return request.target(0.0) / 2

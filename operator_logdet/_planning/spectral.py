@@ -10,7 +10,7 @@ import numpy as np
 from operator_adapters import EPS, Array, convert
 
 from .._core import SLQ, Mode, costs
-from .._factors import Assembling, Diagonalization, Eigenvalues, KroneckerEigenvalues
+from .._factors import Diagonalization, Eigenvalues, KroneckerEigenvalues
 from .._krylov import Integrand
 from .._problem import Builder, Price, Problem, Recovered, Sketch, Survey
 from .._sampling import Deflation, Probes, Run, Traces, leading_subspace, probes_for, trace_inside
@@ -54,11 +54,10 @@ def plan_traces(
         problem.must_factorize = True
         outcome = factorize_at_any_cost(problem, exact, "the method asks for an exact answer")
     else:
-        # A curve has no one function to deflate.
-        finer = [LocalStructure(problem), *([_Deflating(problem)] if pole is None else [])]
-        finer += [Assembling(problem)]
         recovering = Recovering(problem, partial(_from_entries, method, integrands, pole), None)
-        options = Options(exact, finer=finer, recovering=recovering)
+        # A curve has no one function to deflate.
+        finer = [recovering, *([_Deflating(problem)] if pole is None else [])]
+        options = Options(exact, (), [*finer, LocalStructure(problem)], recovering)
         outcome = Ledger(problem, options, start).settle(may_predict=False)
     if isinstance(outcome, Sampling):
         return outcome.run

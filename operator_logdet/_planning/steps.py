@@ -12,9 +12,10 @@ from .._sampling import Deflation
 from . import policy
 from .outcome import Outcome
 from .policy import Options, Step
-from .recovering import is_known_by_products
 from .sampling import Reduction, Sampling
 
+#: A forecast takes time too, so a pilot is judged again only once it is this many times as deep.
+_DEEPER = 1.5
 _NO_SOLVER = (
     "The solver that was named could not factorize this matrix: it is too large for that solver's "
     'indices, or needs other pivots. Use method="exact", which tries the others.'
@@ -81,6 +82,7 @@ class Ledger:
         self._sampling: Sampling | None = None
         #: A forecast that has called for no step. After the pilot, only a higher one can.
         self._harmless = 0.0
+        self._next_depth = 0.0
 
     def settle(self, given: Preconditioner | None = None, may_predict: bool = True) -> Outcome:
         """Return an exact result or a finished run, starting from any factor that is `given`."""
@@ -130,11 +132,14 @@ class Ledger:
         # While new levels are being started, the run has no estimate of its own to go by.
         if run.pending or (run.is_over and run.estimate.converged):
             return None
+        if run.is_piloting and not run.is_over and run.samples.depth < self._next_depth:
+            return None
         survey = self._survey(sampling)
         if survey.forecast <= self._harmless and run.is_within_budget():
             return None
         step = policy.during_sampling(self._problem, self._options, survey)
         self._harmless = 0.0 if step or run.is_piloting else survey.forecast
+        self._next_depth = 0.0 if step else _DEEPER * run.samples.depth
         return step
 
     def _survey(self, sampling: Sampling) -> Survey:
@@ -155,22 +160,18 @@ class Ledger:
                 raise
         except OutOfMatvecsError:
             pass  # What is left of the budget may still serve a run.
-        exact, first, finer, recovering = self._options
-        exact, finer = ([b for b in each if b is not step.builder] for each in (exact, finer))
-        self._options = Options(
-            exact, first, finer, None if recovering is step.builder else recovering
-        )
+        step.builder.is_out = True
         return None
 
     def _piloted(self, factor: Reduction, builder: Builder) -> Sampling:
-        """Start a run on what a new factor leaves, and take it far enough for a forecast."""
+        """Start a run on what a new factor leaves, and take it far enough to be judged."""
         # A narrow pilot takes fewer products and more time. So it is for a closure, and for a
         # factor that may lose to the run that is under way.
-        is_trial = self._sampling is not None or is_known_by_products(self._problem)
+        is_trial = self._sampling is not None or self._problem.is_closure
         with ExitStack() as on_error:
             run = (sampling := self._start(factor, is_trial)).run
             on_error.callback(run.close)
-            while run.advance() and not run.has_forecast:
+            while run.advance() and is_trial and not run.has_forecast:
                 pass
             builder.learn(self._survey(sampling))
             on_error.pop_all()

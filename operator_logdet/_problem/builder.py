@@ -56,6 +56,8 @@ class Builder(ABC):
         self.is_named = is_named
         #: The price of all that it has built so far.
         self.spent = 0.0
+        #: Whether it has run out of products, or has otherwise been ruled out for this call.
+        self.is_out = False
 
     def applies(self) -> bool:
         """Say whether the operator, as far as it is known by now, is of this family's kind."""
@@ -68,6 +70,10 @@ class Builder(ABC):
     @abstractmethod
     def build(self, survey: Survey) -> object:
         """Do that work. Return a preconditioner, an exact result, or None if it gave neither."""
+
+    def forecast(self, survey: Survey) -> float:
+        """Return the cost of sampling, corrected by whatever this builder has seen of it."""
+        return survey.forecast
 
     def learn(self, survey: Survey) -> None:  # noqa: B027
         """Take note of the pilot on what the last preconditioner has left."""

@@ -177,8 +177,8 @@ class Graph:
 
 
 @compiled
-def _widest_level(pointers: Array, indices: Array, dense: float, work: Array) -> int:
-    """Do the search of `graph_width`. `work` has three rows of zeros, as long as the graph."""
+def _widest_level(pointers: Array, indices: Array, dense: float, start: int, work: Array) -> int:
+    """Search from `start`. `work` has three rows of zeros, and its second gets the order."""
     degrees, queue, is_done = work[0], work[1], work[2]
     size, count = len(degrees), 0
     # Eliminating a node with one neighbour adds no edges, so peel such nodes off.
@@ -193,7 +193,8 @@ def _widest_level(pointers: Array, indices: Array, dense: float, work: Array) ->
         if head == count:
             while is_done[root]:
                 root += 1
-            is_peeling, is_done[root], queue[count] = False, True, root
+            start = root if is_done[start] else start
+            is_peeling, is_done[start], queue[count] = False, True, start
             count += 1
         if head >= level_end and not is_peeling:
             widest, level_end = max(widest, count - head), count
@@ -225,7 +226,12 @@ def graph_width(matrix: Any) -> int:
 def _width_as_ordered(matrix: Any) -> int:
     size = matrix.shape[0]
     pointers, indices, _ = csr_arrays(matrix)
-    work = np.zeros((3, size), f"i{indices.itemsize}")
-    level = _widest_level(pointers, indices, DENSE_ROW * size**0.5, work)
+    level, start = size, 0
+    # The levels around an inner node are rings. The node that is reached last lies at the rim, and
+    # the levels from there cut straight across.
+    for _ in range(2 if size else 0):
+        work = np.zeros((3, size), f"i{indices.itemsize}")
+        level = min(level, _widest_level(pointers, indices, DENSE_ROW * size**0.5, start, work))
+        start = int(work[1, -1])
     stencil = max(1.0, matrix.nnz / max(size, 1) / _THIN_STENCIL)
     return round(level / stencil**_THICKENING)

@@ -13,6 +13,7 @@ from .._core import Direct, Request
 from .entries import check_assembled, verified_entries
 from .graph import Graph
 from .kept import Kept
+from .nullspace import unlifted
 from .scaling import balance, balancing, divisor, square
 from .sides import Sides
 
@@ -50,6 +51,13 @@ class Problem:
     @property
     def size(self) -> int:
         return int(self.operator.shape[0])
+
+    @property
+    def is_closure(self) -> bool:
+        """Whether products are the only way to the operator's entries."""
+        operator = unlifted(self.operator)
+        has_entries = operator.stored() is not None or self.entries is not None
+        return not (has_entries or self.assembly or operator.neighbourhoods())
 
     @property
     def solves(self) -> int:

@@ -1,9 +1,13 @@
 """`Estimate.plot` shows something readable, however the run ended."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from matplotlib.figure import Figure
 
+import workloads
 from families import opaque, rotated
 from operator_logdet import ConvergenceWarning, logabsdet, logdet
 
@@ -19,8 +23,9 @@ def arrows(ax):
 
 
 def test_a_run_that_ends_in_a_factorization_shows_its_samples():
-    # Only a pilot can show that these eigenvalues have no outliers, so one comes first.
-    result = logdet(opaque(rotated(np.geomspace(1, 50, 2500))), rtol=1e-8, rng=0)
+    # The columns predict nothing of what a preconditioner leaves, so a pilot comes first.
+    mine = SimpleNamespace(inverse_factor=sp.eye_array(62_500), logdet=0.0)
+    result = logdet(workloads.poisson2d(250).operator, rtol=1e-8, preconditioner=mine, rng=0)
     assert result.method.startswith("exact")
     low, high = result.history[-2].interval
     bottom, top = drawn(result).get_ylim()

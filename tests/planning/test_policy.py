@@ -102,7 +102,7 @@ def test_a_gradient_passes_over_pardiso_which_hides_its_factor(use_extras):
 @pytest.mark.solvers
 def test_one_ordering_is_paid_for(use_extras, stages):
     use_extras("cholmod", "pardiso")
-    assert logdet(PLANE, method="exact").method != "exact, sparse LU"
+    assert logdet(workloads.poisson3d(32).operator, method="exact").method != "exact, sparse LU"
     assert stages.count("ordering") == stages.count("factorizing") == 1
 
 
@@ -154,6 +154,7 @@ def test_a_broken_extra_gives_way(module, package, source, reason, tmp_path, mon
     module.__spec__.loader.exec_module(fresh)
     monkeypatch.setattr(direct, "EXTRAS", fresh.SOLVERS if module is cholmod else (fresh.SOLVER,))
     monkeypatch.setattr(costs, "LONG_WAIT", 0)
+    monkeypatch.setattr(costs, "PARDISO", costs.SolverPrices(*[0.0] * 7, excess=1.0))
     for _ in range(2):
         with pytest.warns(UserWarning, match=f"installed but cannot be loaded .*{reason}"):
             result = logdet(PLANE, method="exact")

@@ -62,7 +62,7 @@ def test_wide_stencils_with_the_noise_of_an_fft(name, size):
 @pytest.mark.parametrize("budget", [45, 300, None])
 def test_only_the_operators_products_are_matvecs(budget):
     counting, seen = Counting(POISSON), []
-    keywords = {"method": "iterative", "max_matvecs": budget, "callback": seen.append}
+    keywords = {"preconditioner": "jacobi", "max_matvecs": budget, "callback": seen.append}
     result = logdet(counting, **keywords, **KEYWORDS)
     assert_converged(result, EXACT)
     assert counting.count == result.matvecs <= 30
@@ -83,7 +83,7 @@ def test_a_callback_stops_the_run_on_the_entries():
     def stop(estimate):
         raise StopIteration
 
-    result = logdet(opaque(POISSON), method="iterative", callback=stop, **KEYWORDS)
+    result = logdet(opaque(POISSON), preconditioner="jacobi", callback=stop, **KEYWORDS)
     assert not result.converged and "recovered" in result.method
     assert_holds(result, EXACT)
 

@@ -34,6 +34,8 @@ _FAST_BLAS = (
 )
 #: The numbers stored for each entry of the factor: supernodes are padded, and updates need room.
 _PADDING = 1.8
+#: A factor with fewer predicted entries gets 32-bit indices. CHOLMOD refuses them if they overflow.
+_NARROW_ENTRIES = 1e8
 #: Bytes of workspace for each row.
 _ROW_BYTES = 200
 
@@ -51,16 +53,18 @@ def _prices(usual: costs.SolverPrices) -> costs.SolverPrices:
 
 
 def _triangle(problem: Problem) -> tuple[Any, Array]:
-    # Narrow indices would save little, and may overflow in the factor when the input fits them.
-    return scaled_triangle(problem.graph.matrix, np.int64)
+    # Narrow indices save memory, but they count the entries of the factor too.
+    is_narrow = problem.graph.work.entries < _NARROW_ENTRIES
+    return scaled_triangle(problem.graph.matrix, np.int32 if is_narrow else np.int64)
 
 
 def _factorize(symbolic: Any, work: Work, problem: Problem) -> Factorization:
     library, (lower, scales) = _LIBRARY.loaded, _triangle(problem)
     factor: Any = None
+    pivots = np.zeros(0)
 
     def attempt() -> bool:
-        nonlocal factor
+        nonlocal factor, pivots
         factor = symbolic.copy()  # A failed attempt may leave its copy simplicial, which is slow.
         try:
             # This runs on a fresh thread, because GNU OpenMP hangs in a forked child if the forking
@@ -71,7 +75,8 @@ def _factorize(symbolic: Any, work: Work, problem: Problem) -> Factorization:
         except library.module.CholmodOutOfMemoryError as error:
             raise MemoryError("CHOLMOD ran out of memory.") from error
         # Some builds of LAPACK let a pivot of NaN through.
-        return bool((library.pivots(factor) > 0).all())
+        pivots = library.pivots(factor)
+        return bool((pivots > 0).all())
 
     if not attempt():
         refuse_pivot(lower, attempt)
@@ -86,7 +91,7 @@ def _factorize(symbolic: Any, work: Work, problem: Problem) -> Factorization:
     def cholesky() -> Cholesky:
         return Cholesky(order, library.triangle(factor), np.ones(len(order)))
 
-    terms = np.log(library.pivots(factor)) - 2 * np.log(scales[order])
+    terms = np.log(pivots) - 2 * np.log(scales[order])
     row_length, shown = work.entries / len(order), cholesky if problem.shows_factor else None
     return Factorization(
         "CHOLMOD",

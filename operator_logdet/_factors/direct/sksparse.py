@@ -26,8 +26,9 @@ class Version04:
         self.module = module
 
     def analyze(self, lower: Any, ordering: str) -> Any:
+        is_wide = lower.indices.dtype == np.int64
         return self.module.analyze(
-            lower, mode="supernodal", ordering_method=ordering, use_long=True
+            lower, mode="supernodal", ordering_method=ordering, use_long=is_wide
         )
 
     def order(self, factor: Any) -> Array:

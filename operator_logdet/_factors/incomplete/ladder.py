@@ -239,10 +239,11 @@ class _Laws:
             ENOUGH_PROBES * depths
             + _STEPS_PER_VARIANCE * size * variance / max(tolerance, 1e-100) ** 2
         )
-        rests = steps * self.step_cost(entries)
-        fits = size * (_ENTRY_BYTES * entries + _ROW_BYTES) < 0.7 * memory.available()
-        is_possible = fits & (building <= max(allowance, building[0]))
-        index = np.where(is_possible, building + rests, np.inf).argmin()
+        rests = steps * self.step_cost(entries) + 2 * depths * costs.PILOT_OVERHEAD
+        totals = np.where(building <= max(allowance, building[0]), building + rests, np.inf)
+        needed = size * (_ENTRY_BYTES * entries + _ROW_BYTES)
+        room = memory.at_most(needed[totals.argmin()], 0.7)
+        index = np.where(needed <= room, totals, np.inf).argmin()
         return _Rung(thresholds[index], building[index], rests[index], measures[:, index])
 
 
@@ -323,6 +324,8 @@ class Incomplete(Builder):
     def _laws(self) -> _Laws:
         """Until the patch is studied, these are the laws of a typical mesh."""
         measures = _typical_measures(self.problem.entries.nnz / self.problem.size)
+        if self.problem.entries.dtype.kind == "c":
+            measures *= 4, 8, 1  # Each entry becomes a real 2 x 2 block.
         return _Laws(self.problem, 1e-3, measures, np.array([-0.4, -0.6, 1.2]))
 
     @cached_property
@@ -350,7 +353,8 @@ class Incomplete(Builder):
         rung = self._rung(survey)
         building = rung.cost + (arranging if self._threshold == 1 else 0.0)
         if self._layout is None:
-            study = arranging / 2 + costs.PATCH_ROW * _patch_size(size)
+            row = costs.PATCH_ROW + costs.PATCH_ENTRY * count / size
+            study = arranging / 2 + row * _patch_size(size)
             return Price("studying a patch", study, 30.0 * count, building + rung.rest)
         needed = size * (_ENTRY_BYTES * rung.measures[0] + _ROW_BYTES)
         return Price(self._name(rung), building, needed, rung.rest)

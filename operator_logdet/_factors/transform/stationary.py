@@ -11,7 +11,7 @@ import numpy as np
 
 from operator_adapters import Array, require_finite, unit_columns
 
-from ..._core import OutOfMatvecsError
+from ..._core import OutOfMatvecsError, costs
 from ..._problem import Builder, Preconditioner, Price, Problem, Survey
 from ..._sampling import Probes, new_key, spread
 from .factor import InverseFactor, Pieces
@@ -119,9 +119,10 @@ class FastTransform(Builder):
             return None
         size = _VECTORS * self.problem.size * operator.dtype.itemsize
         matvecs = usual * operator.products
+        fit, run = _USUAL_FIT * (step + costs.FITTING_COLUMN), _USUAL_RUN * step
         if self._columns is None:
-            return Price("looking for a grid", 3 * step, size, usual * step, matvecs)
-        return Price("fitting a transform", _USUAL_FIT * step, size, _USUAL_RUN * step, matvecs)
+            return Price("looking for a grid", 3 * step, size, fit + run, matvecs)
+        return Price("fitting a transform", fit, size, run, matvecs)
 
     def build(self, survey: Survey) -> Preconditioner | None:
         problem, (operator, request) = self.problem, self.problem.hermitian

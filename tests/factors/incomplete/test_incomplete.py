@@ -171,6 +171,7 @@ def test_gradients():
 def test_short_memory_stops_the_ladder(monkeypatch):
     roomy = logdet(DARCY, atol=0.05, **KEYWORDS)
     monkeypatch.setattr(memory, "_left_to_the_process", lambda: 8000 * 2000.0)
+    monkeypatch.setattr(memory, "_SMALL", 0)
     cramped = logdet(DARCY, atol=0.05, **KEYWORDS)
     assert "incomplete" in roomy.method
     assert cramped.method != roomy.method
