@@ -152,17 +152,6 @@ def _parse_method(method: object, has_paper: bool) -> Mode | Direct | SLQ | Subs
     raise kind(f"method must be {', '.join(map(repr, names))} or {objects} object, not {method!r}.")
 
 
-def _tried(settings: Settings, low: float | None, is_spectral: bool) -> frozenset[str]:
-    """Return the remedies that no warning should advise, since they are in use or do not apply."""
-    is_tried = {
-        "auto": settings.method is Mode.AUTO or settings.mode is Mode.EXACT,
-        "exact": settings.mode is Mode.EXACT or settings.family is not None,
-        "preconditioner": is_spectral or settings.names_preconditioner,
-        "spectrum": low is not None,
-    }
-    return frozenset(name for name, tried in is_tried.items() if tried)
-
-
 def _tolerance(value: Any, name: str) -> float | None:
     if value is not None and require_real(value, name) < 0:
         raise ValueError(f"{name} must not be negative, not {value!r}.")
@@ -240,7 +229,7 @@ def open_request(settings: Settings, is_spectral: bool = False) -> AbstractConte
     monitor, rng = Monitor(callback), generator(settings.rng)
     arguments = rtol, atol, float(confidence), low, high, budget, monitor, rng, executor
     call = _OpenRequest()
-    call.request = Request(*arguments, tried=_tried(settings, low, is_spectral))
+    call.request = Request(*arguments)
     with ExitStack() as stack:
         stack.enter_context(PublicCall())
         stack.enter_context(memory.limited_to(settings.max_memory))

@@ -23,15 +23,6 @@ _UNAVOIDABLE = 500 * EPS
 _HALF_THE_DIGITS = EPS**0.5
 #: With noisy products, the accuracy asked of each term is relaxed to this multiple of the noise.
 _NOISE_MULTIPLE = 32
-#: What a warning may advise, if the user has not tried it.
-_REMEDIES = {
-    "budget": "raise max_matvecs",
-    "preconditioner": "pass a preconditioner",
-    "spectrum": "give a lower bound in `spectrum`",
-    "auto": 'try method="auto"',
-    "exact": 'try method="exact"',
-    "regularize": "regularize the matrix",
-}
 
 
 class Executor(Protocol):
@@ -104,8 +95,6 @@ class Request:
     #: What was done to the user's operator on the way here, in words.
     route: tuple[str, ...] = ()
     need: Need = field(default_factory=Need)
-    #: The remedies that the user has tried already, or that this function does not offer.
-    tried: frozenset[str] = frozenset()
     #: A bound on the error in `offset`.
     offset_error: float = 0.0
 
@@ -122,12 +111,6 @@ class Request:
         """Say what the call does from now on, and why: in its report, and in the progress bar."""
         self.budget.journal.begin(stage, reason, self.budget.matvecs)
         self.monitor.show(stage)
-
-    def remedies(self, *names: str) -> str:
-        """Return those of the named remedies that are still open, as a phrase."""
-        open_ones = [_REMEDIES[name] for name in names if name not in self.tried]
-        *others, last = open_ones or [_REMEDIES["regularize"]]
-        return f"{', '.join(others)}, or {last}" if others else last
 
     def transformed(
         self, words: str, offset: float, low: float | None, high: float | None, factor: float = 1.0

@@ -4,7 +4,7 @@ from .direct.choice import SparseFactorization, require_solver
 from .direct.complex_step import pivot_derivatives
 from .direct.selected import SelectedInverse
 from .exact.banded import BandedFactorization
-from .exact.dense import DenseFactorization, dense_cost, dense_matvecs
+from .exact.dense import DenseFactorization, dense_bytes, dense_cost, dense_matvecs
 from .exact.eigenvalues import Diagonalization, Eigenvalues
 from .exact.kronecker import KroneckerEigenvalues
 from .exact.triangular import Triangular

@@ -117,11 +117,13 @@ class Gradient:
                     found[index] = route.slope(Bracket(mean, error, error), words, request)
             is_shallow |= any(slopes.quadrature > np.maximum(slopes.sampling, slopes.fixed))
         estimates = [found[index] for index in sorted(found)]
-        advice = (
-            f"Loosen rtol or atol; or, in prepare, {request.remedies('budget', 'auto', 'exact')}."
-        )
-        for estimate in estimates:
-            estimate._advice = advice
         worst = max(shortfall(estimate, request) for estimate in estimates)
+        # The error falls with the root of the probes.
+        needed = float(f"{min(worst, 1e15) ** 2 * max(request.budget.spent, used.steps):.2g}")
+        for estimate in estimates:
+            estimate._advice = (
+                f"The tolerance would take about {needed:,.0f} products. Loosen it, or raise "
+                "max_matvecs in prepare."
+            )
         depth = min(draw.depth for draw in used.draws if draw.level == DEEP)
         return Attempt(estimates, used, worst, is_shallow, depth, guard)

@@ -104,8 +104,8 @@ def _subspace(operator: Operator, request: Request, method: Subspace) -> Estimat
         estimate._advice = "max_matvecs cannot pay for the subspace asked for. Raise it."
     elif estimate._advice and math.inf > request.factor * inside.error > estimate.error / 2:
         estimate._advice = (
-            "The quadrature inside the subspace is not deep enough. Raise `subspace_steps`; or "
-            f"{request.remedies('budget', 'preconditioner')}."
+            "The quadrature inside the subspace is not deep enough. Raise `subspace_steps`, "
+            "or max_matvecs if that has cut it short."
         )
     return estimate
 

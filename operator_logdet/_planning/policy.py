@@ -61,6 +61,8 @@ _KEPT_SHARE, _MOST_EXCUSED = 0.1, 1e10
 #: `max_matvecs` is a limit on patience too. No step may cost more than this many times the
 #: products that are left.
 _PATIENCE = 10
+#: A forecast takes time too, so a pilot is judged again only once it is this many times as deep.
+_DEEPER = 1.5
 #: A route that is kept is assumed to serve this many derivatives, as a kernel's fit does.
 _USUAL_PARAMETERS = 3
 
@@ -103,7 +105,8 @@ def before_sampling(problem: Problem, options: Options, may_predict: bool) -> St
     unseen = [recovering] if recovering and not recovering.look else []
     if step := _first_that_fits(_priced(problem, unseen, Survey())):
         return step._replace(reason="a few columns show whether the operator is sparse")
-    glance = glance_at(problem, recovering.look if recovering else None)
+    look = recovering.look if recovering else None
+    glance = glance_at(problem, look) if look or may_predict else None
     if glance is None and options.first and not quick:
         glance = glance_through_vecchia(problem)
     survey = glance and glance.survey(problem)
@@ -144,6 +147,11 @@ def bill_of(survey: Survey) -> float:
     return survey.forecast + pilot.steps * step
 
 
+def is_due(depth: int, last_depth: int) -> bool:
+    """Say whether a pilot that was last judged at `last_depth` is to be judged again."""
+    return depth >= _DEEPER * last_depth
+
+
 def gradient_multiple(problem: Problem, depth: float) -> float:
     """Return the cost of probes of this `depth` with their gradient, over that of the probes alone.
 
@@ -170,7 +178,9 @@ def _cheapest_exact(problem: Problem, exact: Sequence[Builder], limit: float) ->
 def _long_shot(problem: Problem, exact: Sequence[Builder], otherwise: float) -> Step | None:
     """Return work that sharpens the price of a factorization, if it costs little."""
     limit = _LONG_SHOT * otherwise if otherwise > _INSTANT else 0.0
-    steps = [step for step in _priced(problem, exact, Survey()) if step.price.remaining]
+    steps = [
+        step for step in _priced(problem, exact, Survey()) if 0 < step.price.remaining < math.inf
+    ]
     step = _first_that_fits(step for step in steps if step.price.building < limit)
     return step and step._replace(reason="that costs little, and shows the price of factorizing")
 

@@ -29,6 +29,7 @@ from .._factors import (
 )
 from .._problem import CONVERSION_BYTES, Builder, Preconditioner, Problem, Survey
 from .._sampling import short_run
+from .advice import advise
 from .blocks import BlockFactorization
 from .glance import glance_at
 from .outcome import Outcome
@@ -37,7 +38,7 @@ from .policy import Options
 from .posing import pose, verify_bounds
 from .recovering import Recovering
 from .route import Route
-from .sampling import start_run
+from .sampling import Sampling, start_run
 from .steps import Ledger, factorize_at_any_cost, first_factor
 from .substitution import substitute
 
@@ -70,10 +71,8 @@ def exact_builders(
         builders += [Triangular(problem), KroneckerEigenvalues(problem)]
     if may_factorize:
         kinds = DenseFactorization, BandedFactorization, SparseFactorization
-        builders += [
-            *(kind(problem) for kind in kinds),
-            BlockFactorization(problem, _factorize_block),
-        ]
+        builders += [kind(problem) for kind in kinds]
+        builders.append(BlockFactorization(problem, _factorize_block))
     return builders
 
 
@@ -89,13 +88,22 @@ def _factorize_block(block: Problem) -> Outcome:
 
 def run_route(problem: Problem, route: Route, splits: Sequence[Builder] = ()) -> Outcome:
     """Do what `route` names, and what the policy chooses wherever it leaves a choice."""
+    recovering = _recovering(problem, route)
+    if isinstance(outcome := _outcome(problem, route, recovering, splits), Sampling):
+        advise(outcome.run, problem, route, recovering.look)
+    return outcome
+
+
+def _outcome(
+    problem: Problem, route: Route, recovering: Recovering, splits: Sequence[Builder]
+) -> Outcome:
     method, start = route.method, partial(start_run, problem, None)
     if isinstance(method, Mode) or route.is_for_the_whole:
         verify_bounds(problem)
     if route.solver:
         require_solver(route.solver, problem)
     if _needs_sparse_entries(problem, route) and not _has_sparse_entries(problem, route):
-        return _by_recovered_entries(problem, route)
+        return _by_recovered_entries(recovering, route)
     if route.solver:
         return factorize(problem, f"{_words(route)} asks for it")
     if isinstance(method, SLQ):
@@ -107,7 +115,6 @@ def run_route(problem: Problem, route: Route, splits: Sequence[Builder] = ()) ->
         options = Options(finer=[named, *others, LocalStructure(problem)])
         return Ledger(problem, options, start).settle_from(factor, named)
 
-    recovering = _recovering(problem, route)
     if method is Mode.EXACT:
         return factorize(problem, 'this is the cheapest way under method="exact"', [recovering])
     first, finer, low_rank = (
@@ -131,15 +138,12 @@ def factor_of(problem: Problem, route: Route) -> Preconditioner | None:
 
 def _named_factor(problem: Problem, family: Family) -> tuple[Builder, Preconditioner]:
     """Return the builder of the `family` that the user has named, and its first factor."""
-    builder, words = (
-        _FAMILIES[family][0](problem, is_named=True),
-        f'preconditioner="{family.value}"',
-    )
+    builder = _FAMILIES[family][0](problem, is_named=True)
+    words = f'preconditioner="{family.value}"'
     has_one_quality = family in (Family.JACOBI, Family.VECCHIA)
     survey = Survey(0.0 if has_one_quality else _sampling_tolerance(problem))
-    if not isinstance(
-        factor := first_factor(builder, survey, f"{words} asks for it"), Preconditioner
-    ):
+    factor = first_factor(builder, survey, f"{words} asks for it")
+    if not isinstance(factor, Preconditioner):
         raise NoFactorError(f"{words} {builder.refusal}")
     builder.is_named = False  # A finer factor has to pay for itself.
     return builder, factor
@@ -175,9 +179,8 @@ def _has_sparse_entries(problem: Problem, route: Route) -> bool:
     return problem.assembled() is not None
 
 
-def _by_recovered_entries(problem: Problem, route: Route) -> Outcome:
-    recovering, reason = _recovering(problem, route), f"{_words(route)} needs the entries"
-    recovering.is_named = True
+def _by_recovered_entries(recovering: Recovering, route: Route) -> Outcome:
+    recovering.is_named, reason = True, f"{_words(route)} needs the entries"
     if not isinstance(outcome := first_factor(recovering, Survey(), reason), Outcome):
         raise NoFactorError(
             f"{_words(route)} needs the entries of a sparse matrix, and this operator has none "

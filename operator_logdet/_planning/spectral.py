@@ -14,9 +14,11 @@ from .._factors import Diagonalization, Eigenvalues, KroneckerEigenvalues
 from .._krylov import Integrand
 from .._problem import Builder, Price, Problem, Recovered, Sketch, Survey
 from .._sampling import Deflation, Probes, Run, Traces, leading_subspace, probes_for, trace_inside
+from .advice import advise
 from .partitions import LocalStructure
 from .policy import Options
 from .recovering import Recovering
+from .route import Route
 from .sampling import Reduction, Sampling
 from .steps import Ledger, factorize_at_any_cost
 from .substitution import is_rounding, request_for_entries
@@ -40,7 +42,9 @@ def plan_traces(
     if operator.shape[0] == 0:
         return Eigenvalues(np.zeros(0), 0.0)
     if isinstance(method, SLQ):
-        return Run(Probes(operator), integrands(), request, method, pole=pole).finish()
+        run = Run(Probes(operator), integrands(), request, method, pole=pole).finish()
+        advise(run, problem, Route(method), None, is_spectral=True)
+        return run
 
     def start(reduction: Reduction, is_trial: bool) -> Sampling:
         if isinstance(reduction, Deflation):
@@ -60,6 +64,7 @@ def plan_traces(
         options = Options(exact, (), [*finer, LocalStructure(problem)], recovering)
         outcome = Ledger(problem, options, start).settle(may_predict=False)
     if isinstance(outcome, Sampling):
+        advise(outcome.run, problem, Route(method), None, is_spectral=True)
         return outcome.run
     assert isinstance(outcome, Eigenvalues)
     return outcome.require_within(request)

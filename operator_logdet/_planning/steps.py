@@ -14,8 +14,6 @@ from .outcome import Outcome
 from .policy import Options, Step
 from .sampling import Reduction, Sampling
 
-#: A forecast takes time too, so a pilot is judged again only once it is this many times as deep.
-_DEEPER = 1.5
 _NO_SOLVER = (
     "The solver that was named could not factorize this matrix: it is too large for that solver's "
     'indices, or needs other pivots. Use method="exact", which tries the others.'
@@ -82,7 +80,8 @@ class Ledger:
         self._sampling: Sampling | None = None
         #: A forecast that has called for no step. After the pilot, only a higher one can.
         self._harmless = 0.0
-        self._next_depth = 0.0
+        #: The depth at which the pilot was last judged.
+        self._depth = 0
 
     def settle(self, given: Preconditioner | None = None, may_predict: bool = True) -> Outcome:
         """Return an exact result or a finished run, starting from any factor that is `given`."""
@@ -101,9 +100,7 @@ class Ledger:
 
     def _first_factor(self) -> Preconditioner | None:
         for builder in self._options.first:
-            factor = first_factor(
-                builder, Survey(), "the entries allow it, and it nearly always pays"
-            )
+            factor = first_factor(builder, Survey(), "it costs little, and nearly always pays")
             if isinstance(factor, Preconditioner):
                 return factor
         return None
@@ -132,14 +129,18 @@ class Ledger:
         # While new levels are being started, the run has no estimate of its own to go by.
         if run.pending or (run.is_over and run.estimate.converged):
             return None
-        if run.is_piloting and not run.is_over and run.samples.depth < self._next_depth:
+        if (
+            run.is_piloting
+            and not run.is_over
+            and not policy.is_due(run.samples.depth, self._depth)
+        ):
             return None
         survey = self._survey(sampling)
         if survey.forecast <= self._harmless and run.is_within_budget():
             return None
         step = policy.during_sampling(self._problem, self._options, survey)
         self._harmless = 0.0 if step or run.is_piloting else survey.forecast
-        self._next_depth = 0.0 if step else _DEEPER * run.samples.depth
+        self._depth = 0 if step else run.samples.depth
         return step
 
     def _survey(self, sampling: Sampling) -> Survey:

@@ -201,7 +201,7 @@ class Split:
         # The default tolerance counts what cancels, which only the parts have seen.
         met |= request.has_default_tolerance and all(part.estimate.converged for part in solved)
         advice = max(solved, key=by_error).estimate._advice
-        advice = advice or f"The parts cancel. {request.loosening}."
+        advice = f"In one part: {advice}" if advice else f"The parts cancel. {request.loosening}."
         routes = " | ".join(list(dict.fromkeys(part.estimate.method for part in solved))[:3])
         return request.estimate(total, met, f"{self.name} of {count} parts ({routes})", advice)
 

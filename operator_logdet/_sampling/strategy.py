@@ -7,6 +7,7 @@ import numpy as np
 from .._core import costs
 from .design import LEAST_SHALLOW, PricedDesign
 from .pilot import LARGE, PilotRule, power_of_two
+from .statistics.moments import quantile
 from .statistics.stopping import Criterion
 from .statistics.tally import DEEP, ENOUGH_PROBES
 
@@ -105,32 +106,51 @@ class Strategy(PilotRule):
         left = allowed - criterion.summary.bias
         return left <= 0 or left < min(allowed / 4, (allowed - pilot_bias) / 2)
 
+    @property
+    def lacks_depth(self) -> bool:
+        """Whether the quadrature makes more of the error than the sampling does."""
+        summary = self.tracker.hardest.summary
+        return bool(summary.bias > max(summary.sampling, summary.blind_spot))
+
+    def products_needed(self) -> float | None:
+        """Return about how many products the tolerance takes in all; None if rounding forbids it.
+
+        They are infinite if only the squaring in ``A.H @ A`` does, which a factorization avoids.
+        """
+        criterion, operator = self.tracker.hardest, self._probes.operator
+        if not criterion.is_reachable:
+            is_squared = operator.gram_rows is not None and not criterion.tally.resolved
+            return math.inf if is_squared else None
+        steps = self._hopeless_steps or self.forecast(self.lacks_depth) / self._step_cost
+        # The interval of very few probes is widened by Student's quantile, and a long run's is not.
+        freedom, confidence = max(1, criterion.counts.min() - 1), criterion.request.confidence
+        steps *= (quantile(confidence, 1000) / quantile(confidence, freedom)) ** 2
+        return self._budget.spent + max(steps, self._samples.depth) * operator.products
+
     def advice(self) -> str:
-        """Say why the tolerance was missed and what would help; nothing if no warning is due."""
+        """Say why the tolerance was missed and what it would take; nothing if no warning is due."""
         criterion, fixed, depth = self.tracker.hardest, self.fixed, self._samples.depth
         unfinished = criterion.counts[DEEP] < (fixed.probes or 0) or depth < (fixed.steps or 0)
         if fixed.probes and not unfinished and criterion.request.has_default_tolerance:
-            return ""  # the user chose the work and named no tolerance
+            return ""  # The user has chosen the work, and has named no tolerance.
         if not criterion.is_reachable:
             return criterion.precision_advice(self._probes.operator)
-        deep = criterion.summary.bias > max(
-            criterion.summary.sampling, criterion.summary.blind_spot
-        )
-        if not unfinished and (fixed.steps if deep else fixed.probes):
-            field = "steps" if deep else "probes"
+        if not unfinished and (fixed.steps if self.lacks_depth else fixed.probes):
+            field = "steps" if self.lacks_depth else "probes"
             return f"The method fixes too few {field}: raise `{field}`, or leave it out to adapt."
-        request = criterion.request
+        needed = float(f"{self.products_needed():.2g}")
+        count = f"{needed:,.0f}" if needed < 1e9 else f"{needed:.0e}"
         if self._hopeless_steps:
             return (
-                f"The run gave up early, since it would take some {self._hopeless_steps:.0e} more "
-                f"steps. Loosen rtol or atol; or {request.remedies('preconditioner', 'exact')}; or "
-                "set max_matvecs to spend that many all the same."
+                f"The run gave up early, since the tolerance would take about {count} products. "
+                "Loosen it, or set max_matvecs to spend that many all the same."
             )
-        if deep:
-            budget = ["budget"] if self._can_deepen else []
-            remedies = request.remedies("preconditioner", "spectrum", *budget, "exact")
-            return f"The quadrature has not converged in {depth:,} steps. To help it, {remedies}."
+        if not self.lacks_depth:
+            return (
+                f"The tolerance would take about {count} products. Loosen it, or raise max_matvecs."
+            )
+        more = ", or raise max_matvecs" if self._can_deepen else ""
         return (
-            "The budget is too small for the probes that this tolerance needs. Loosen rtol or "
-            f"atol; or {request.remedies('budget', 'preconditioner', 'auto', 'exact')}."
+            f"The quadrature has not converged in {depth:,} steps, and the tolerance would take "
+            f"{count} products or more. Loosen it{more}."
         )

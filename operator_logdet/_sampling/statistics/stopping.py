@@ -107,7 +107,7 @@ class Criterion:
         if operator.gram_rows is not None and not self.tally.resolved:
             return (
                 "A.H @ A squares the condition number past what double precision resolves; A may "
-                f"be singular. Scale it; or {self.request.remedies('preconditioner', 'exact')}."
+                "be singular. Scale its rows and columns."
             )
         return (
             f"Rounding errors are larger than this tolerance. {self.request.loosening}. If the "
