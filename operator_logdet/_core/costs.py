@@ -1,4 +1,4 @@
-"""Every constant of the cost model.
+"""The prices that several routes share.
 
 Costs are nanoseconds on a nominal two-core machine, worked out from operation counts and never
 from a clock, so that a seed fixes the result. An operator states the cost of its own product.
@@ -107,9 +107,9 @@ COLUMN_FLOP = 1.5
 #: A factorization this long is worth telling the user of a faster solver.
 LONG_WAIT = 1e10
 
-# Policy
+# The patience of a run
 
-#: An exact answer this cheap is taken without a second thought.
+#: Work this cheap is not worth avoiding.
 INSTANT = 2e7
 #: A pilot this cheap goes deeper than the tolerance alone requires.
 CHEAP_PILOT = 5e7
@@ -119,5 +119,5 @@ EXPENSIVE_STEP = 1e6
 NARROWING_LIMIT = 3e8
 #: Once the default budget is plainly too small, a run spends as much again, and then this much.
 HOPELESS_LIMIT = 3e8
-#: The budget also limits time: no route may cost more than this many times its matvecs would.
+#: The budget also limits time: exact traces may cost this many times what its matvecs would.
 BUDGET_MULTIPLE = 10

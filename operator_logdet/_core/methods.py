@@ -7,7 +7,7 @@ from typing import Any
 
 
 class Mode(Enum):
-    """The methods that leave the details to the planner."""
+    """The methods that leave the details to the policy."""
 
     AUTO = "auto"
     ITERATIVE = "iterative"

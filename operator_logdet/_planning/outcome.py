@@ -1,4 +1,4 @@
-"""What the planner ends with, and the log-determinant that it gives."""
+"""What a route ends with, and the log-determinant that it gives."""
 
 from typing import NamedTuple, TypeAlias
 
@@ -13,7 +13,7 @@ class Substitution(NamedTuple):
 
     estimate: Estimate
     recovered: Recovered
-    #: The problem of S, and what the planner ended with there.
+    #: The problem of S, and what its route ended with there.
     problem: Problem
     outcome: Sampling | Factorization
     #: An upper bound on the Frobenius norm of ``inv(S) @ (A - S)``.

@@ -10,7 +10,7 @@
 5. **One ledger.** Whenever the run's bill exceeds the price of a step up, that step is taken.
 
 Prices are nominal nanoseconds (`costs`) and never come from a clock, so a seed fixes the route.
-Every threshold of the choice is in this file.
+Every threshold that chooses between ways is here. How a family prices its own factor is its affair.
 """
 
 import math

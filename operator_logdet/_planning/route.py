@@ -8,7 +8,7 @@ from .._problem import Preconditioner
 
 @dataclass(frozen=True)
 class Route:
-    """What is settled about the way to the answer. `run_route` has the planner choose the rest."""
+    """What is settled about the way to the answer. `run_route` has the policy choose the rest."""
 
     method: Mode | SLQ
     #: The solver that must factorize the matrix. The method is then the exact one.
@@ -17,7 +17,7 @@ class Route:
     family: Family | None = None
     #: The user's own preconditioner.
     preconditioner: Preconditioner | None = None
-    #: Whether the planner may choose any preconditioner.
+    #: Whether the policy may choose any preconditioner.
     may_precondition: bool = False
 
     @property

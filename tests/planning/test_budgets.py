@@ -10,7 +10,6 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 import families
-import problems
 import workloads
 from conftest import assert_converged, assert_holds, truth
 from families import chain, rotated
@@ -26,22 +25,9 @@ from operator_logdet import (
     tracefun,
 )
 from operator_logdet._core import costs
-from operator_logdet._core.monitor import Monitor
 from operator_logdet._factors import low_rank
 from operator_logdet._problem.graph import graph_width
 from operator_logdet._sampling.traces import Traces
-
-
-@pytest.fixture
-def stages(monkeypatch):
-    shown = []
-    monkeypatch.setattr(Monitor, "show", lambda self, stage: shown.append(stage))
-    return shown
-
-
-def test_a_graph_without_separators_is_not_ordered(stages):
-    result = logdet(problems.crossed(7000, 3000, 200_000), atol=0.3, rng=0)
-    assert result.converged and "ordering" not in stages
 
 
 def test_the_width_of_a_graph():

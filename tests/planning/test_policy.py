@@ -1,8 +1,10 @@
 """What the library chooses when nothing is named, far from any threshold."""
 
 import importlib.util
+import inspect
 import sys
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -27,6 +29,7 @@ from operator_logdet._core import costs
 from operator_logdet._core.monitor import Monitor
 from operator_logdet._factors.direct import choice as direct
 from operator_logdet._factors.direct import cholmod, pardiso
+from operator_logdet._planning import policy
 from point_sets import uniform
 
 #: Far too large to densify, too wide for a band, and quick for a sparse solver.
@@ -38,6 +41,74 @@ def stages(monkeypatch):
     shown = []
     monkeypatch.setattr(Monitor, "show", lambda self, stage: shown.append(stage))
     return shown
+
+
+@pytest.fixture(params=[(), pytest.param(("cholmod", "pardiso"), marks=pytest.mark.solvers)])
+def any_solvers(request, use_extras):
+    """Run a test without the optional solvers, and with them."""
+    use_extras(*request.param)
+
+
+def names(result):
+    return [stage.name for stage in result.report]
+
+
+def test_the_policy_fits_on_a_few_pages():
+    source = inspect.getsource(policy)
+    thresholds = [name for name, value in vars(policy).items() if isinstance(value, int | float)]
+    assert len(source.splitlines()) <= 300 and len(thresholds) <= 25
+
+
+def test_a_tight_tolerance_on_a_planar_mesh_is_factorized_without_a_probe(any_solvers):
+    matrix, exact, _ = workloads.poisson2d(250)
+    assert_converged(result := logdet(matrix, atol=1e-3, rng=0), exact)
+    assert result.matvecs == 0 and names(result).count("ordering") == 1
+
+
+def test_a_loose_tolerance_on_a_large_mesh_is_sampled_without_a_search(any_solvers):
+    matrix, exact, _ = workloads.poisson3d(60)
+    assert_converged(result := logdet(matrix, rtol=1e-2, rng=0), exact)
+    assert set(names(result)) <= {"checks", "scaling", "measuring the graph", "pilot", "sampling"}
+
+
+def test_a_tight_tolerance_on_a_mesh_in_space_goes_straight_to_a_factor(any_solvers):
+    matrix, exact, _ = workloads.poisson3d(45)
+    assert_converged(result := logdet(matrix, atol=3, rng=0), exact)
+    assert "incomplete" in result.method and names(result).count("pilot") == 1
+
+
+def test_a_graph_without_separators_is_not_ordered(any_solvers):
+    result = logdet(problems.crossed(14_000, 6000, 400_000), atol=1, rng=0)
+    assert result.converged and "ordering" not in names(result)
+
+
+def test_the_seed_does_not_change_a_clear_choice(any_solvers):
+    A = problems.spde(20_000)
+    assert len({tuple(names(logdet(A, atol=1e-3, rng=seed))) for seed in range(3)}) == 1
+
+
+def test_a_small_problem_does_not_wait_for_an_optional_solver(any_solvers):
+    assert logabsdet(workloads.convection(50).operator, method="exact").method == "exact, sparse LU"
+
+
+def test_a_closure_of_low_rank_gets_no_pilot_before_its_factor():
+    operator, exact, _ = workloads.spiked(20_000)
+    assert_converged(result := logdet(operator, atol=0.1, rng=0), exact)
+    assert "rank" in result.method and result.matvecs < 2000
+
+
+def test_a_dense_array_that_vecchia_would_not_serve_is_factorized_at_once():
+    matrix, exact, _ = workloads.gp_rbf(3500)
+    assert_converged(result := logdet(matrix, atol=0.05, rng=0), exact)
+    assert names(result) == ["checks", "factorizing"]
+
+
+def test_the_ledger_steps_up_from_a_preconditioner_that_does_nothing(any_solvers):
+    matrix, exact, _ = workloads.poisson2d(250)
+    mine = SimpleNamespace(inverse_factor=sp.eye_array(62_500), logdet=0.0)
+    assert_converged(result := logdet(matrix, atol=1e-3, preconditioner=mine, rng=0), exact)
+    assert "pilot" in names(result) and names(result)[-1] == "factorizing"
+    assert result.matvecs < 500
 
 
 def test_a_small_matrix_is_factorized_densely():

@@ -1,0 +1,203 @@
+"""What each technique gains: the time without it, over the time with it.
+
+python benchmarks/techniques.py [WORD ...] [--publish]
+
+A technique that gains less than 1.3 times on every problem does not earn its code.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+
+import convolutions
+import families
+import operators
+import point_sets
+import problems
+import workloads
+from measure import measure
+from operator_logdet import KernelOperator, logdet, prepare, tracefun
+from regret import in_turn, load_kernels
+from report import main, row, table
+
+#: The products at which a run that has lost its technique is stopped.
+BUDGET = 20_000
+Call = Callable[[], Any]
+
+
+def _operator(problem: Any) -> Any:
+    return getattr(problem, "operator", problem)
+
+
+def determinant(build: Callable[..., Any], *size: Any, **keywords: Any) -> Callable[[], Call]:
+    """Return what builds a call of `logdet`, at ``atol=1`` unless the keywords say otherwise."""
+    keywords = {"atol": 1.0, "max_matvecs": BUDGET, "rng": 0} | keywords
+    return lambda: partial(logdet, _operator(build(*size)), **keywords)
+
+
+def root_trace() -> Call:
+    A = families.shuffled(problems.darcy(30))
+    return partial(tracefun, A, np.sqrt, rtol=1e-6, method="iterative", max_matvecs=BUDGET, rng=0)
+
+
+def kernel(size: int, inputs: int, length: float) -> KernelOperator:
+    points = point_sets.uniform(size, inputs)
+    return KernelOperator(points, "matern32", lengthscale=length, noise=0.05)
+
+
+def likelihood() -> Call:
+    K = kernel(12_000, 2, 0.1)
+    data, prepared = np.random.default_rng(0).standard_normal(12_000), prepare(K, rng=0)
+    slopes = [K.derivative(name) for name in ("lengthscale", "variance", "noise")]
+    return partial(prepared.log_likelihood, K @ data / 100, slopes)
+
+
+class Technique(NamedTuple):
+    """What to patch, and with what, to switch a technique off; and the calls that it may serve."""
+
+    target: str
+    replacement: Any
+    calls: dict[str, Callable[[], Call]]
+
+
+def never(*arguments: Any) -> None:
+    return None
+
+
+def nothing(*arguments: Any) -> list[Any]:
+    return []
+
+
+FACTORS, SAMPLING = "operator_logdet._factors.", "operator_logdet._sampling."
+SEARCH = FACTORS + "transform.search."
+STATIONARY = {
+    "deblur": determinant(workloads.deblur, 160),
+    "telescope": determinant(operators.telescope, 96),
+    "tomography": determinant(operators.tomography, 56),
+    "a tilted kernel": determinant(convolutions.tilted, 100),
+    "a Matérn field": determinant(convolutions.field, (150, 150)),
+}
+LARGE = {
+    "poisson2d": determinant(workloads.poisson2d, 1000, atol=None),
+    "darcy": determinant(problems.darcy, atol=None),
+    "spde": determinant(problems.spde, atol=None),
+    "shuffled darcy": determinant(lambda: families.shuffled(problems.darcy(70)), atol=None),
+}
+TECHNIQUES = {
+    "One pass over memory": Technique("operator_adapters._sparse.Sparse.one_pass", never, LARGE),
+    "Reordering for the cache": Technique(
+        "operator_adapters._sparse.Sparse.reordered", never, LARGE
+    ),
+    "Recurrences kept apart": Technique(
+        SAMPLING + "probes._LONG_VECTOR",
+        np.inf,
+        {
+            "gridded": determinant(operators.gridded, 320, atol=None, max_matvecs=300),
+            "a long series": determinant(convolutions.long_memory, 200_000),
+        },
+    ),
+    "Exact traces": Technique(
+        SAMPLING + "traces.Traces.prices",
+        nothing,
+        {"crossed": determinant(problems.crossed, 14_000, 6000, 400_000)},
+    ),
+    "Lattices": Technique(
+        SAMPLING + "classes.lattices.offers", nothing, {"tomography": STATIONARY["tomography"]}
+    ),
+    "Colourings": Technique(
+        SAMPLING + "classes.colourings.offers", nothing, {"a trace on shuffled darcy": root_trace}
+    ),
+    "The order from fine to coarse": Technique(
+        FACTORS + "incomplete.ladder.coarsening_order",
+        lambda matrix, order: order,
+        {
+            "darcy": determinant(problems.darcy, 60),
+            "spde": determinant(problems.spde, 120_000, preconditioner="incomplete"),
+            "poisson2d": determinant(workloads.poisson2d, 400, preconditioner="incomplete"),
+        },
+    ),
+    "A transform's edges": Technique(SEARCH + "_misfitting_strips", nothing, STATIONARY),
+    "Its corners": Technique(SEARCH + "_misfitting_corners", nothing, STATIONARY),
+    "Its second fit": Technique(SEARCH + "_SECOND_FIT", np.inf, STATIONARY),
+    "Its remainder among the frequencies": Technique(
+        SEARCH + "Search.in_best_domain", lambda self, best: best.pieces, STATIONARY
+    ),
+    "Low rank on top": Technique(
+        FACTORS + "LowRankOnTop.price",
+        never,
+        {"a field with defects": determinant(convolutions.with_defects, 100)},
+    ),
+    "Factors of inexact entries": Technique(
+        FACTORS + "IncompleteNearby.applies",
+        never,
+        {
+            name: determinant(families.MISLEADING[f"recovery, {name}"], method="iterative")
+            for name in ("sparse plus low rank", "fading tails")
+        },
+    ),
+    "Entries beneath outliers": Technique(
+        "operator_logdet._planning.recovering.Recovering._outliers",
+        never,
+        {
+            "a dominant term of low rank": determinant(
+                families.MISLEADING["recovery, a dominant term of low rank"], method="iterative"
+            )
+        },
+    ),
+    "The denoised factor": Technique(
+        FACTORS + "Denoising.applies", never, {"a square": determinant(kernel, 20_000, 2, 0.1)}
+    ),
+    "Landmarks": Technique(
+        FACTORS + "Landmarks.applies",
+        never,
+        {"six inputs": determinant(kernel, 6000, 6, 2.0, method="iterative", max_matvecs=3000)},
+    ),
+    "A likelihood's own traces": Technique(
+        "operator_logdet._fitting.sampled.Sampled.strong_solver", never, {"a square": likelihood}
+    ),
+}
+
+
+def gain(technique: Technique, call: Call) -> tuple[float, Any, Any]:
+    """Return the gain in time, and the products with the technique and without."""
+    warnings.simplefilter("ignore")
+    counts = {}
+
+    def timed(is_on: bool) -> None:
+        off = mock.patch(technique.target, technique.replacement)
+        result = call() if is_on else off(call)()
+        counts[is_on] = f"{result.matvecs:,}" + ("" if result.converged else ", not converged")
+
+    with_it, without = in_turn([partial(timed, True), partial(timed, False)], 2)
+    return without / with_it, counts[True], counts[False]
+
+
+def gains(words: list[str]) -> None:
+    load_kernels()
+    table("technique", "where it gains most", "times", "products", "without it")
+    for name, technique in TECHNIQUES.items():
+        if words and not any(word in name for word in words):
+            continue
+        found = {}
+        for problem, build in technique.calls.items():
+            found[problem] = measure(partial(gain, technique, build()), 600, repeats=1).result
+            print(f"{name}, {problem}: {found[problem]}", file=sys.stderr, flush=True)
+        best = max(found, key=lambda problem: found[problem][0])
+        row(name, best, *found[best])
+
+
+def summary() -> None:
+    """Each technique on the problem where it gains most."""
+    gains([])
+
+
+if __name__ == "__main__":
+    if words := [word for word in sys.argv[1:] if not word.startswith("--")]:
+        gains(words)
+    else:
+        main(summary)
