@@ -1,14 +1,14 @@
 """Probes in, an interval out: the probe schemes, the one loop and its stopping rule."""
 
+from .classes import colourings, lattices
 from .classes.couplings import DiagonalCheck
-from .classes.sources import PARTITIONS
 from .deflation import Deflation, deepen, leading_subspace, trace_inside
 from .design import Design
-from .executors import Dispatcher, is_dask, require_executor
+from .dispatch.executors import Dispatcher, is_dask, require_executor
+from .dispatch.remote import spread
 from .pilot import LARGE
 from .probes import KEPT_BASES, Probes
 from .recipe import Draw, Recipe
-from .remote import spread
 from .replay import Replay
 from .run import Run
 from .samples import Samples
@@ -26,3 +26,6 @@ from .statistics.tally import (
 )
 from .survey import SHORT_RUN_STEPS, probes_for, remainders, short_run
 from .traces import Traces
+
+#: The sources of the partitions that a run may probe by.
+PARTITIONS = [lattices.offers, colourings.offers]

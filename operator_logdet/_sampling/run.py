@@ -18,10 +18,10 @@ from .._core import SLQ, Estimate, OutOfMatvecsError, Request, TooCoarseError
 from .._krylov import Integrand, Tridiagonals
 from .classes.trial import probe_by_classes
 from .design import LEAST_SHALLOW, Design, PricedDesign
-from .executors import Dispatcher
+from .dispatch.executors import Dispatcher
+from .dispatch.remote import Remote, is_worth_sending
 from .probes import Probes, Recurrence
 from .recipe import Classes, Draw, Recipe
-from .remote import Remote, is_worth_sending
 from .samples import Samples
 from .schemes import SIGNS, UNIFORM, Scheme, new_key
 from .statistics.polynomials import Control

@@ -6,8 +6,8 @@ from operator_adapters import Array, Operator
 
 from .._core import Request
 from .._krylov import Tridiagonals
+from .dispatch.remote import spread
 from .probes import Probes
-from .remote import spread
 from .schemes import UNIFORM, new_key
 from .statistics.tally import ENOUGH_PROBES
 

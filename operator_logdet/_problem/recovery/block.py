@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from operator_adapters import Array, require_finite, safe_norm, split_columns
 
 from ..._core import Budget, Symmetry
-from ..._sampling import Dispatcher, Probes
+from ..._sampling import Dispatcher
 
 #: The most columns in one product, for an operator that multiplies blocks.
 _WIDEST = 8
@@ -53,11 +53,6 @@ class Noise(NamedTuple):
         """Return whole `columns` of the operator with zeros for all that is left out."""
         levels = self.level * np.maximum(safe_norm(columns, axis=0), self.floor)
         return columns * (abs(columns) > levels)
-
-
-def _product(probes: Probes, vectors: Any, adjoint: bool) -> Array:
-    """Multiply by a few sparse columns. This is the task that a worker runs."""
-    return probes.operator.multiply(vectors.toarray(order="C"), adjoint)
 
 
 @dataclass(frozen=True)
@@ -118,9 +113,9 @@ class Block:
         width = 1 if operator.narrowest == 1 else min(_WIDEST, self.dispatcher.widest)
         spans = list(split_columns(vectors.shape[1], width))
         self.budget.spend(vectors.shape[1] * operator.products)
-        tasks = [(whole[:, span], self.is_flipped) for span in spans]
+        parts = [whole[:, span] for span in spans]
         scales = self.row_scales[self.rows, None]
-        with closing(self.dispatcher.results(_product, tasks)) as images:
+        with closing(self.dispatcher.products(parts, self.is_flipped)) as images:
             for span, image in zip(spans, images, strict=True):
                 require_finite(image, "the operator's product with a finite vector")
                 yield span, scales * (image if len(image) == len(scales) else image[self.rows])

@@ -24,7 +24,7 @@ from operator_adapters import EPS, Array
 
 from ..._core import Budget
 from ..design import PilotForecast, PricedDesign
-from ..executors import Dispatcher
+from ..dispatch.executors import Dispatcher
 from ..probes import Probes
 from ..schemes import Partition, new_key
 from ..statistics.polynomials import Polynomial

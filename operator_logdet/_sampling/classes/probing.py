@@ -16,7 +16,7 @@ import numpy as np
 from operator_adapters import Array, spread_indices
 
 from ..design import DEEPEST_SHALLOW, DEPTH_RATIO, Design, PilotForecast, PricedDesign
-from ..executors import Dispatcher
+from ..dispatch.executors import Dispatcher
 from ..probes import Probes
 from ..schemes import Locality, PartitionOffer, PartitionSource
 from ..statistics.stopping import Criterion

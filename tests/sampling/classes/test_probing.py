@@ -21,8 +21,8 @@ from operator_logdet import (
     logdet_shifted,
     tracefun,
 )
+from operator_logdet._sampling import PARTITIONS
 from operator_logdet._sampling.classes.couplings import CouplingCheck, Mended, _outliers
-from operator_logdet._sampling.classes.sources import PARTITIONS
 from operator_logdet._sampling.schemes import Partition
 
 pytestmark = pytest.mark.usefixtures("probes_alone")

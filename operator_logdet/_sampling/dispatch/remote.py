@@ -13,17 +13,13 @@ import numpy as np
 
 from operator_adapters import Array, Derived, Operator
 
+from ..probes import Probes
 from .executors import Dispatcher
-from .probes import Probes
 
 #: The seconds for a task's round trip through a scheduler, and for each byte of its column.
 _LATENCY, _SECONDS_A_BYTE = 0.01, 1e-8
 #: A product is sent if it takes this many times as long as its trip.
 _WORTH_THE_TRIP = 2.0
-
-
-def _product(probes: Probes, block: Array, adjoint: bool) -> Array:
-    return probes.operator.multiply(block, adjoint)
 
 
 class Remote(Derived):
@@ -38,8 +34,8 @@ class Remote(Derived):
         spans = self._dispatcher.spans(block.shape[1], narrowest=1)
         if len(spans) == 1:
             return self.inner.multiply(block, adjoint)
-        tasks = [(block[:, first : first + count].copy(), adjoint) for first, count in spans]
-        return np.hstack(list(self._dispatcher.results(_product, tasks)))
+        parts = [block[:, first : first + count].copy() for first, count in spans]
+        return np.hstack(list(self._dispatcher.products(parts, adjoint)))
 
     def apply(self, block: Array) -> Array:
         return self._spread(block, adjoint=False)

@@ -10,11 +10,13 @@ from functools import partial
 from itertools import chain, islice
 from typing import Any, TypeVar, cast
 
-from operator_adapters import Team, on_worker, result_of, split_columns
+import scipy.sparse as sp
 
-from .._krylov import Tridiagonals
-from .probes import Probes
-from .schemes import Scheme
+from operator_adapters import Array, Team, on_worker, result_of, split_columns
+
+from ..._krylov import Tridiagonals
+from ..probes import Probes
+from ..schemes import Scheme
 
 #: A batch is cut into at least this many tasks, unless its blocks would be too narrow to multiply
 #: efficiently.
@@ -64,6 +66,11 @@ def _run_pickled(token: str, payload: bytes, method: Callable[..., _Result], *ta
     return cast(_Result, on_worker(method, probes, *task))
 
 
+def _product(probes: Probes, block: Any, adjoint: bool) -> Array:
+    dense = block.toarray(order="C") if sp.issparse(block) else block
+    return probes.operator.multiply(dense, adjoint)
+
+
 class Dispatcher:
     """Turns ranges of probe numbers into tridiagonal matrices, the same on any executor."""
 
@@ -111,6 +118,10 @@ class Dispatcher:
         with closing(self.results(Probes.run, tasks)) as results:
             for spans in self._spans_by_block(count):
                 yield Tridiagonals.joined(list(islice(results, len(spans))))
+
+    def products(self, blocks: Sequence[Any], adjoint: bool) -> Generator[Array, None, None]:
+        """Yield the operator's product with each block. A sparse block travels as it is."""
+        return self.results(_product, [(block, adjoint) for block in blocks])
 
     def _submit(self, team: Team, method: Callable[..., Any], task: tuple[Any, ...]) -> Any:
         if not self._payload:

@@ -12,7 +12,7 @@ from distributed import WorkerPlugin, get_worker
 
 from operator_adapters import on_worker, use_workers
 
-from .probes import Probes
+from ..probes import Probes
 
 
 class ProbesPlugin(WorkerPlugin):

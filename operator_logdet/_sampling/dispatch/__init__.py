@@ -1,0 +1,1 @@
+"""Sending blocks of probes, or single products, to an executor or a Dask cluster."""
