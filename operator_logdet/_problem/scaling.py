@@ -38,6 +38,11 @@ def unit_diagonal_scales(matrix: Any) -> Array:
     return np.ldexp(1.0, -(np.frexp(matrix.diagonal().real)[1] // 2))
 
 
+def power_of_two(values: Any) -> Any:
+    """Round each value up to a power of two, so that scaling by it rounds nothing."""
+    return np.ldexp(1.0, np.frexp(values)[1].clip(-1000, 1000))
+
+
 def _inverse_peaks(magnitudes: Any, axis: int) -> Array:
     """Return the powers of two that bring the greatest entry along `axis` near 1."""
     if not sp.issparse(magnitudes):
@@ -47,7 +52,7 @@ def _inverse_peaks(magnitudes: Any, axis: int) -> Array:
     else:
         peaks = np.zeros(magnitudes.shape[1])
         np.maximum.at(peaks, magnitudes.indices, magnitudes.data)
-    return np.ldexp(1.0, -np.frexp(peaks)[1].clip(-1000, 1000))
+    return 1 / power_of_two(peaks)
 
 
 def equilibrate(matrix: Any, sweeps: int = 0) -> tuple[Array, Array]:
@@ -76,10 +81,6 @@ def equilibrate(matrix: Any, sweeps: int = 0) -> tuple[Array, Array]:
     return rows * np.sqrt(left), columns * np.sqrt(right)
 
 
-def _power_of_two(values: Array) -> Array:
-    return np.ldexp(1.0, np.frexp(values)[1].clip(-1000, 1000))
-
-
 @np.errstate(all="ignore")
 def _better_scalings(factors: Factorization, matrix: Any) -> tuple[Array, Array] | None:
     """Return the scalings that a solve for random probes suggests, if the inverse shrinks in them.
@@ -88,9 +89,9 @@ def _better_scalings(factors: Factorization, matrix: Any) -> tuple[Array, Array]
     towards the scaling with the least condition number (Bauer, "Optimally scaled matrices", 1963).
     """
     probes = np.random.default_rng(1).standard_normal((matrix.shape[0], _PROBES))
-    units = _power_of_two(abs(factors.solve(probes)).max(axis=1))
+    units = power_of_two(abs(factors.solve(probes)).max(axis=1))
     columns = factors.columns * units
-    rows = 1 / _power_of_two(abs(matrix) @ columns)
+    rows = 1 / power_of_two(abs(matrix) @ columns)
 
     def solve(block: Array) -> Array:
         return factors.solve((factors.rows / rows)[:, None] * block) / units[:, None]

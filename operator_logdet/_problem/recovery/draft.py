@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from operator_adapters import Array, safe_norm, scale_entries
 
 from .block import Block, Noise
-from .witness import balanced, with_floor
+from .random_products import balanced, with_floor
 
 #: Rows that all fail the check by less than this have the right pattern, and noisy products.
 _MERELY_NOISY = 1e-3
@@ -42,8 +42,8 @@ class Draft:
     """A scaled CSR `matrix` for the `whole` operator, which at first has no entries."""
 
     def __init__(self, whole: Block, noise: Noise, rng: np.random.Generator) -> None:
-        self.whole, self._witnesses = balanced(whole, noise, rng)
-        self.noise, self.open = with_floor(noise, self._witnesses[0]), self.whole
+        self.whole, self._products = balanced(whole, noise, rng)
+        self.noise, self.open = with_floor(noise, self._products[0]), self.whole
         self.matrix = sp.csr_array(whole.shape, dtype=whole.dtype)
         #: The root mean square of the rows' relative errors, as of the last check.
         self.misfit = 1.0
@@ -55,7 +55,7 @@ class Draft:
     @property
     def open_sizes(self) -> Array:
         """Roughly the norm of each open row, its final entries included."""
-        return self._witnesses[0].sizes[self.open.rows]
+        return self._products[0].sizes[self.open.rows]
 
     def unscaled(self) -> Any:
         """Return the entries in the operator's own units."""
@@ -102,14 +102,14 @@ class Draft:
         An inexact inner solve leaves one, and no unit vector shows it.
         """
         block, whole = self.open, self.whole
-        misfits = self._witnesses[0].misfits(self.matrix, self.noise)
+        misfits = self._products[0].misfits(self.matrix, self.noise)
         self.misfit, usual = safe_norm(misfits) / len(misfits) ** 0.5, float(np.median(misfits))
         if not is_strict and self.noise.tolerance / 8 < usual < _MERELY_NOISY:
             self.noise = self.noise._replace(rest=2 * usual, floor=1.0)
         rows = self._failed(block.rows, misfits)
         columns = rows if block.is_hermitian else block.columns
-        if len(self._witnesses) > 1:
-            misfits = self._witnesses[1].misfits(self.matrix.T.conj(), self.noise)
+        if len(self._products) > 1:
+            misfits = self._products[1].misfits(self.matrix.T.conj(), self.noise)
             columns = self._failed(block.columns, misfits)
             # An entry may stand out in its row and yet be lost in its column, or the reverse.
             if len(rows) and not len(columns):

@@ -21,9 +21,9 @@ from ..._sampling import Dispatcher, Probes
 from .block import Block, Noise
 from .draft import Draft, without
 from .peeling import Peeling, digits_for, peeling_products
+from .random_products import TEST_VECTORS
 from .reading import COLOURS_PER_ENTRY, Pattern
 from .sample import SAMPLED_COLUMNS, FirstLook, Sample
-from .witness import WITNESSES
 
 #: The bytes that a search takes at its peak, for each byte of the values that it finds.
 RECOVERY_COPIES = 8
@@ -109,7 +109,7 @@ class Recovery:
         """Predict the products and the entries, if each column keeps its `length` greatest."""
         sample = look.sample(length, self._whole)
         way = self._cheapest_way(sample, look.noise(length), may_guess=True)
-        return way.products + WITNESSES, sample.total
+        return way.products + TEST_VECTORS, sample.total
 
     def search(self, look: FirstLook, length: int, most: int) -> Recovered:
         """Recover columns of about `length` entries, as far as at `most` so many matvecs allow."""
@@ -191,9 +191,8 @@ class Recovery:
 
     def _peel(self, length: float, digits: int, draft: Draft) -> None:
         block, self._has_peeled = draft.open, True
-        found, last_rows = Peeling(block, draft.noise, draft.open_sizes, digits, self._rng).run(
-            length
-        )
+        peeling = Peeling(block, draft.noise, draft.open_sizes, digits, self._rng)
+        found, last_rows = peeling.run(length)
         draft.insert(found)
         if 0 < len(last_rows) <= block.products_left:
             draft.read_rows(block.rows[last_rows])
