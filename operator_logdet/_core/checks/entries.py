@@ -10,7 +10,7 @@ from operator_adapters import Array, Operator, safe_norm
 
 from ..errors import NotHermitianError
 from ..request import Request
-from .trial import GROSS_ASYMMETRY, relative, root_mean_square
+from .trial import GROSS_ASYMMETRY, NOISE_FLOOR, relative, root_mean_square
 
 #: A matrix is compared with its transpose in squares of this side, which stay in the cache.
 _TILE = 256
@@ -47,7 +47,7 @@ def check_entries(matrix: Array, request: Request) -> Request:
             f"{matrix[row, column]:.6g}, and entry ({column}, {row}) is "
             f"{matrix[column, row]:.6g}. Correct it, or call logabsdet for log|det A|."
         )
-    if greatest <= 16 * request.precision:
+    if greatest <= NOISE_FLOOR * request.precision:
         return request  # The bound on the rounding has room for this much.
     precision = max(request.precision, norm / safe_norm(matrix))
     return replace(request, precision=precision, row_precision=max(noise, greatest))

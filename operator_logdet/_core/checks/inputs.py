@@ -15,7 +15,7 @@ from ..errors import NotHermitianError, OutOfMatvecsError, SingularError, indefi
 from ..report import CHECKS
 from ..request import Request
 from .singular import require_nonsingular
-from .trial import GROSS_ASYMMETRY, UNEVEN, Trial
+from .trial import GROSS_ASYMMETRY, NOISE_FLOOR, UNEVEN, Trial
 
 #: A preconditioned operator whose products are this far from linear has a faulty preconditioner.
 _BROKEN_PRECONDITIONER = 1e-2
@@ -57,9 +57,8 @@ class _Defects(NamedTuple):
 
     def noted(self, request: Request, operator: Operator) -> Request:
         """Return `request` with these as the precision of the products."""
-        # Noise below this level is only the rounding of the test itself, unless the light rows show
-        # that there is more to it.
-        least, in_norm = 16 * operator.precision, max(self.noise, self.mismatch / 4)
+        # Noise below the floor is ignored, unless the light rows show that there is more to it.
+        least, in_norm = NOISE_FLOOR * operator.precision, max(self.noise, self.mismatch / 4)
         if self.in_rows > least:
             in_norm, in_rows = _SYSTEMATIC * in_norm, _SYSTEMATIC * self.in_rows
         else:
@@ -82,9 +81,9 @@ def _compare(
     is_mismatched = mismatch > max(forward.mismatch_limit(), backward.mismatch_limit())
     if is_mismatched or not (may_be_uneven and (forward.is_uneven or backward.is_uneven)):
         return _Defects(noise, mismatch, is_mismatched)
-    evened = forward.evened(backward.evening())
+    evened = forward.evened(backward.evening)
     in_rows = evened.mismatch(evened if backward is forward else evened.adjoint_product())
-    leakage = max(forward.leakage(), backward.leakage())
+    leakage = max(forward.leakage, backward.leakage)
     leakage = min(leakage, GROSS_ASYMMETRY) if is_regular else leakage
     if in_rows > max(100 * evened.noise, leakage, forward.mismatch_limit()):
         return _Defects(noise, in_rows, True)

@@ -6,7 +6,7 @@ from enum import Enum, auto
 from operator_adapters import Operator, UserCodeError
 
 from ..request import Request
-from .trial import Trial
+from .trial import NOISE_FLOOR, Trial
 
 #: An adjoint is right if it is off by at most this multiple of the noise in a product.
 _SAME = 20.0
@@ -28,12 +28,11 @@ class Symmetry(Enum):
 def symmetry_of(operator: Operator, request: Request) -> tuple[Symmetry, Request]:
     """Refuse what is not linear. Return the symmetry, and `request` with the products' noise."""
     (trial := Trial(operator, request, count=3)).require_linear(is_regular=False)
-    # Noise below this level is only the rounding of the test itself.
-    noise = trial.noise if trial.noise > 16 * operator.precision else 0.0
+    noise = trial.noise if trial.noise > NOISE_FLOOR * operator.precision else 0.0
     request = replace(request, precision=max(request.precision, operator.precision, noise))
     is_square = operator.shape[0] == operator.shape[1]
     if trial.is_uneven:
-        trial = trial.evened(trial.evening() if is_square else None)
+        trial = trial.evened(trial.evening if is_square else None)
     limit = _SAME * max(request.precision, trial.noise)
     if is_square and trial.mismatch(trial) <= limit:
         return Symmetry.HERMITIAN, request

@@ -24,6 +24,8 @@ _NONLINEAR = 1e-4
 _BEYOND_NOISE = 0.05
 #: Rounding may leave this many times the precision of one operation.
 _ROUNDING = 1e3
+#: An error up to this many times the precision may be the rounding of the check itself.
+NOISE_FLOOR = 16
 #: Rows are uneven if their sizes differ by more than this factor.
 UNEVEN = 100
 #: A row that is this many times as heavy as an ordinary one has a penalty.
@@ -149,8 +151,9 @@ class Trial:
         by_chance = np.sqrt(np.arange(1, len(sizes) + 1) / len(sizes))
         return bool((sizes / sizes[-1] < by_chance / UNEVEN).any())
 
+    @cached_property
     def evening(self) -> Array:
-        """Return factors that even out the rows, if the columns take their own too.
+        """Factors that even out the rows, if the columns take their own too.
 
         An ordinary row's factor is about 1, so that the vectors keep a size at which single
         precision is safe and at which a nonlinear map shows.
@@ -161,7 +164,7 @@ class Trial:
 
     def evened(self, columns: Array | None) -> "Trial":
         """Return a trial of three more products, with the rows evened and these `columns`."""
-        operator, request, rows = self.operator, self.request, self.evening()
+        operator, request, rows = self.operator, self.request, self.evening
         return Trial(operator, request, shift=self.shift, rows=rows, columns=columns, count=3)
 
     def adjoint_product(self) -> "Trial":
@@ -182,8 +185,9 @@ class Trial:
             return None
         return np.where(sizes > _PENALTY**0.5 * typical, sizes / typical, 1.0)
 
+    @cached_property
     def leakage(self) -> float:
-        """Return the asymmetry that rounding in the heavy rows may leave in the light ones."""
+        """The asymmetry that rounding in the heavy rows may leave in the light ones."""
         sizes = self.sizes[self.sizes > 0]
         with np.errstate(over="ignore"):
             contrast = root_mean_square(sizes) / sizes.min()
