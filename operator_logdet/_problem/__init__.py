@@ -4,21 +4,9 @@ from .builder import Builder, Price, Survey
 from .entries import ASSEMBLY_BYTES, require_full_structural_rank
 from .factorization import NO_FACTOR_REMEDY, Cholesky, Factorization, sum_exactly, underflowed
 from .fast_product import GRADIENT_MARGIN, approximate, least_eigenvalue, with_fast_product
-from .graph import (
-    DENSE_ROW,
-    Work,
-    covers,
-    forecast_work,
-    sparse_cost,
-    thin_mesh_cost,
-)
+from .graph import DENSE_ROW, Work, covers, forecast_work, sparse_cost, thin_mesh_cost
 from .low_rank_factor import LowRankFactor
-from .matching import (
-    CONVERSION_BYTES,
-    greatest_matching,
-    is_structurally_singular,
-    with_matched_rows,
-)
+from .matching import CONVERSION_BYTES, greatest_matching, is_structurally_singular
 from .nullspace import Lifted, Nullspace, blaming, gram_root, unlifted
 from .preconditioner import Change, Preconditioner, Stacked
 from .problem import Problem

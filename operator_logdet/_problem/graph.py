@@ -20,7 +20,7 @@ from operator_adapters import (
 
 from .._core import costs
 from .entries import ASSEMBLY_BYTES
-from .matching import with_matched_rows
+from .matching import matched_rows
 
 #: A derivative is assembled if that takes at most this many operations for each entry of A.
 _MOST_ASSEMBLY_WORK = 30
@@ -74,7 +74,7 @@ def _plain_cost(size: int, count: float, width: float) -> float:
 
 def sparse_cost(matrix: Any) -> float:
     """Guess what factorizing a CSR matrix costs, before a solver is chosen."""
-    return _plain_cost(matrix.shape[0], matrix.nnz, graph_width(matrix))
+    return _plain_cost(matrix.shape[0], matrix.nnz, graph_width(matrix, matched_rows(matrix)))
 
 
 def thin_mesh_cost(size: int, count: float) -> float:
@@ -141,16 +141,21 @@ class Graph:
         return sp.csr_array((values, (rows, columns)), matrix.shape)
 
     @cached_property
+    def matched_rows(self) -> Array | None:
+        """The row order that fills A's diagonal. It serves `joined` too, which adds only zeros."""
+        return matched_rows(self._entries)
+
+    @cached_property
     def _choice(self) -> tuple[Any, Work, int]:
         """The pattern to factorize, with its work and its width.
 
         It includes the derivatives' entries, so that selected inversion gives the gradient, unless
         their fill costs more than solving for every column of the inverse.
         """
-        size, width = self._entries.shape[0], graph_width(self._entries)
+        size, width = self._entries.shape[0], graph_width(self._entries, self.matched_rows)
         work = forecast_work(size, self._entries.nnz, width)
         if self.joined is not self._entries:
-            joined_width = graph_width(self.joined)
+            joined_width = graph_width(self.joined, self.matched_rows)
             joined_work = forecast_work(size, self.joined.nnz, joined_width)
             if joined_work.selection_cost(size) < size * work.solve_cost(size):
                 return self.joined, joined_work, joined_width
@@ -208,7 +213,7 @@ def _widest_level(pointers: Array, indices: Array, dense: float, start: int, wor
     return widest
 
 
-def graph_width(matrix: Any) -> int:
+def graph_width(matrix: Any, rows: Array | None = None) -> int:
     """Return the widest level of a breadth-first search, leaving out trees and dense rows.
 
     Each level is a separator (George and Liu, "Computer Solution of Large Sparse Positive Definite
@@ -217,13 +222,10 @@ def graph_width(matrix: Any) -> int:
     best separators, and the result allows for that.
 
     Rows in another order than the columns hide every separator, and cost an LU factorization
-    nothing. So if the diagonal has zeros, the rows are also tried beside the columns they match.
+    nothing. So if `rows` gives an order that fills the diagonal, that order is tried too.
     """
-    width, matched = _width_as_ordered(matrix), with_matched_rows(matrix)
-    return width if matched is matrix else min(width, _width_as_ordered(matched))
-
-
-def _width_as_ordered(matrix: Any) -> int:
+    if rows is not None:
+        return min(graph_width(matrix), graph_width(matrix[rows]))
     size = matrix.shape[0]
     pointers, indices, _ = csr_arrays(matrix)
     level, start = size, 0

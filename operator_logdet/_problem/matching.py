@@ -89,11 +89,11 @@ def greatest_matching(matrix: Any, least: float = 0.0) -> tuple[Array, Array]:
     return column_of, row_of
 
 
-def with_matched_rows(matrix: Any) -> Any:
-    """Return a square CSR array with its rows moved to fill the diagonal, if it has zeros there."""
+def matched_rows(matrix: Any) -> Array | None:
+    """Return a row order that fills the zeros on a CSR array's diagonal; None if none is of use."""
     if matrix.diagonal().all() or (rows := greatest_matching(matrix)[1]).min() < 0:
-        return matrix
-    return matrix[rows]
+        return None
+    return rows
 
 
 def is_structurally_singular(matrix: Any) -> bool:

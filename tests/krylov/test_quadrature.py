@@ -98,7 +98,7 @@ def test_predicted_fill_is_exact_on_a_forest():
     A = (B + B.T + 9 * sp.eye_array(300)).tocsr()
     fill = predict_fill(A, pivoting=False)
     counts = (np.linalg.cholesky(A[fill.order][:, fill.order].toarray()) != 0).sum(axis=0)
-    assert (fill.entries, fill.operations) == (2 * counts.sum(), counts @ counts)
+    assert fill.work == (counts.sum(), counts @ counts)
 
 
 @pytest.mark.parametrize("condition", [1.1, 1e6])

@@ -25,7 +25,7 @@ def pivot_derivatives(factors: Factorization, problem: Problem) -> list[Array]:
     joined, is_complex = problem.graph.joined, problem.entries.dtype.kind == "c"
     pivoting = needs_pivoting(problem.entries)
     if (fill := problem.kept.recall(("complex step", pivoting), joined)) is None:
-        fill = predict_fill(joined, pivoting)
+        fill = predict_fill(joined, pivoting, problem.graph.matched_rows)
         problem.kept.remember(("complex step", pivoting), joined, fill)
     size = 2 * BYTES_PER_ENTRY * fill.most_entries * (4 if is_complex else 1)
     memory.require(size, "The gradient of this factorization", NO_FACTOR_REMEDY)

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spilu
 
 from operator_adapters import Array, compiled, csr_arrays, inverse_permutation, narrow_indices
 
-from ..._problem import DENSE_ROW, with_matched_rows
+from ..._problem import DENSE_ROW, Work
 
 
 class Fill(NamedTuple):
@@ -17,9 +17,8 @@ class Fill(NamedTuple):
     order: Array
     #: A bound on the entries of both triangular factors.
     most_entries: float
-    #: The entries to expect, and the multiply-adds that make them.
-    entries: float
-    operations: float
+    #: The work to expect.
+    work: Work
 
 
 class Elimination(NamedTuple):
@@ -155,16 +154,16 @@ def _ordering(matrix: Any, pivoting: bool) -> Array:
     return inverse_permutation(places)
 
 
-def predict_fill(matrix: Any, pivoting: bool) -> Fill:
+def predict_fill(matrix: Any, pivoting: bool, rows: Array | None = None) -> Fill:
     """Order a CSR matrix and count its factors.
 
     Without `pivoting`, the factors have the pattern of the Cholesky factor of ``A + A.T``. With
     it they are usually not far from that, and fit in that of ``A.T @ A`` whatever rows are swapped
     (George and Ng, "Symbolic factorization for sparse Gaussian elimination with partial pivoting",
-    1987).
+    1987). If the diagonal has zeros, `rows` should be an order of the rows that fills them.
     """
     # The ordering adds a diagonal, which would join far columns if the rows were out of place.
-    matrix = with_matched_rows(matrix) if pivoting else matrix
+    matrix = matrix[rows] if pivoting and rows is not None else matrix
     order = _ordering(matrix, pivoting)
     rank = inverse_permutation(order)
     likely = most = eliminate(matrix, rank, rank).counts.astype(float)
@@ -174,4 +173,4 @@ def predict_fill(matrix: Any, pivoting: bool) -> Fill:
         firsts[is_filled] = np.minimum.reduceat(rank[matrix.indices], matrix.indptr[:-1][is_filled])
         most = eliminate(matrix, firsts, rank).counts.astype(float)
         likely = min(2 * likely, most, key=np.sum)
-    return Fill(order, 2 * most.sum(), 2 * likely.sum(), float(likely @ likely))
+    return Fill(order, 2 * most.sum(), Work.of(likely))

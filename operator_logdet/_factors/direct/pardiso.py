@@ -139,7 +139,7 @@ def _require_success(error: int) -> None:
 class _Factor:
     """Owns a handle, and frees its memory once no caller and no running phase refers to it."""
 
-    def __init__(self, matrix: Any, definite: bool = True, order: Array | None = None) -> None:
+    def __init__(self, matrix: Any, definite: bool, order: Array | None = None) -> None:
         self.handle, self._definite = _Handle(matrix, definite, order), definite
         weakref.finalize(self, self.handle.run, _RELEASE, 1).atexit = False
 

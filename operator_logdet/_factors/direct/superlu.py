@@ -17,7 +17,6 @@ from ..._problem import (
     Cholesky,
     Factorization,
     Problem,
-    Work,
     in_best_scaling,
     permutation_sign,
     product_sign,
@@ -141,12 +140,11 @@ def _analyze(problem: Problem) -> Analysis | None:
     if matrix.nnz > _MOST_INPUT:
         return None
     pivoting = not problem.definite and needs_pivoting(matrix)
-    fill = interruptibly(predict_fill, matrix, pivoting)
+    fill = interruptibly(predict_fill, matrix, pivoting, problem.graph.matched_rows)
     if fill.most_entries >= _MOST_ENTRIES:
         return None
     size = BYTES_PER_ENTRY * matrix.dtype.itemsize / 8 * fill.most_entries
-    build = partial(_factorize, fill.order)
-    return Analysis(Work(fill.entries / 2, fill.operations), size, build)
+    return Analysis(fill.work, size, partial(_factorize, fill.order))
 
 
 def _accepts(problem: Problem) -> bool:
