@@ -53,10 +53,8 @@ class Forecast:
         A few Rademacher probes can all miss one eigenvector, so more are needed if one eigenvalue
         could outweigh the error.
         """
-        blind = (
-            min(criterion.summary.result.error, criterion.target)
-            < criterion.tally.integrand.blind_spot / 3
-        )
+        error = min(criterion.summary.result.error, criterion.target)
+        blind = error < criterion.tally.integrand.blind_spot / 3
         return max(self._need.least_probes, ENOUGH_PROBES if blind else 1)
 
     def _best_design(self, slack: float = 1.0) -> PricedDesign:
@@ -136,10 +134,7 @@ class Forecast:
         if not piloting:
             return self._best_design().cost
         depth = self.expected_depth()
-        sampling_tolerance = (
-            criterion.target
-            - criterion.summary.fixed
-            - min(criterion.summary.bias, criterion.target / 3)
-        )
+        bias = min(criterion.summary.bias, criterion.target / 3)
+        sampling_tolerance = criterion.target - criterion.summary.fixed - bias
         deepening = (depth - self._samples.depth) * tracker.pilot.probes * self._step_cost
         return deepening + self._cheapest(criterion, depth, sampling_tolerance).cost

@@ -54,7 +54,7 @@ class Replay(Run):
                 yield from self.draw(draw)
         tracker.refit()
         if self._old_polynomials_serve():
-            tracker.freeze(recipe.seen)
+            tracker.refit(recipe.seen)
         design, draws = recipe.design, joined(recipe.draws[recipe.fitted :])
         self.pending = PricedDesign()
         is_affordable = self._can_pay(draws)
@@ -125,13 +125,11 @@ class Replay(Run):
         return steps + more_steps <= self.strategy.steps_left
 
     def _repeat_pilot(self, pilot: Draw) -> Iterator[bool]:
-        samples, strategy = self.samples, self.strategy
-        lanczos = self._start_pilot(pilot.key, pilot.probes, pilot.scheme)
+        strategy = self.strategy
+        lanczos = self._start_pilot(pilot)
         depth = min(pilot.depth, max(1, strategy.steps_left // pilot.probes))
         while depth:
-            self._pay(pilot.probes * (depth - samples.depth))
-            samples.depth = depth
-            self._begin(pilot._replace(depth=depth), lanczos.advance(depth))
+            self._advance_pilot(lanczos, pilot._replace(depth=depth))
             yield True
             depth = 0 if self._fixed.steps else strategy.depth_for_safety(pilot.probes)
         self.is_piloting = False

@@ -15,7 +15,7 @@ from dataclasses import replace
 from typing import Self
 
 from .._core import SLQ, Estimate, OutOfMatvecsError, Request, TooCoarseError
-from .._krylov import Integrand, Tridiagonals
+from .._krylov import Integrand
 from .classes.trial import probe_by_classes
 from .design import LEAST_SHALLOW, Design, PricedDesign
 from .dispatch.executors import Dispatcher
@@ -233,15 +233,11 @@ class Run:
         criteria = self.tracker.criteria
         converged = all(criterion.is_met for criterion in criteria)
         self.request.monitor.target = self.request.factor * criteria[0].target
-        if self.request.distortion and not converged:
-            self._require_fine_products()
-        self.estimate = self.samples.describe(
-            criteria[0], converged, getattr(self.scheme, "name", "")
-        )
-
-    def _require_fine_products(self) -> None:
-        if (share := max(each.fixed_share for each in self.tracker.criteria)) > _COARSE:
+        is_in_doubt = self.request.distortion and not converged
+        if is_in_doubt and (share := max(each.fixed_share for each in criteria)) > _COARSE:
             raise TooCoarseError(share)
+        partition = getattr(self.scheme, "name", "")
+        self.estimate = self.samples.describe(criteria[0], converged, partition)
 
     def _work(self) -> Generator[bool, None, None]:
         """Do the run, pausing after each stage and saying whether there is anything to report."""
@@ -269,16 +265,13 @@ class Run:
             yield from self._sample_levels(strategy.choose() if count else PricedDesign())
 
     def _deepen_pilot(self) -> Iterator[bool]:
-        samples, strategy = self.samples, self.strategy
+        strategy = self.strategy
         self.drawn[DEEP] = width = strategy.pilot_width()
-        scheme = strategy.pilot_scheme(width)
-        lanczos = self._start_pilot(self.keys[DEEP], width, scheme)
+        pilot = Draw(DEEP, self.keys[DEEP], 0, width, 0, strategy.pilot_scheme(width))
+        lanczos = self._start_pilot(pilot)
         while True:
             if depth := strategy.next_pilot_depth(width):
-                self._pay(width * (depth - samples.depth))
-                samples.depth = depth
-                pilot = Draw(DEEP, self.keys[DEEP], 0, width, depth, scheme)
-                self._begin(pilot, lanczos.advance(depth))
+                self._advance_pilot(lanczos, pilot._replace(depth=depth))
                 strategy.checks.append((depth, self.tracker.hardest.summary.bias))
             elif not self.is_piloting:
                 return
@@ -286,15 +279,18 @@ class Run:
             self.is_piloting &= bool(depth)
             yield bool(depth)
 
-    def _start_pilot(self, key: int, width: int, scheme: Scheme) -> Recurrence:
+    def _start_pilot(self, pilot: Draw) -> Recurrence:
         """Begin the pilot's recurrence, which stays in this process since it is resumed often."""
         probes = self.probes
         if is_worth_sending(probes.operator, self.dispatcher.executor):
             probes = replace(probes, operator=Remote(self.dispatcher))
-        return probes.start(key, 0, width, scheme)
+        return probes.start(pilot.key, 0, pilot.probes, pilot.scheme)
 
-    def _begin(self, pilot: Draw, block: Tridiagonals) -> None:
-        batch = Batch(DEEP, 0, block, pilot.scheme is UNIFORM)
+    def _advance_pilot(self, lanczos: Recurrence, pilot: Draw) -> None:
+        """Take the pilot's recurrence to its new depth, and start the estimate afresh from it."""
+        self._pay(pilot.probes * (pilot.depth - self.samples.depth))
+        self.samples.depth = pilot.depth
+        batch = Batch(DEEP, 0, lanczos.advance(pilot.depth), pilot.scheme is UNIFORM)
         self._draws[id(batch)] = pilot
         self.tracker.begin(batch)
 

@@ -122,10 +122,8 @@ class Samples:
     def estimate(self, integrand: Integrand, request: Request) -> Estimate:
         """Return the estimate of any trace, at no cost in matvecs."""
         tally = self._whole_tally(integrand, request)
-        integrand = tally.integrand
-        criterion = Criterion(
-            tally, request, self.size, cancelled_mass(integrand, self.pilot, request)
-        )
+        cancelled = cancelled_mass(tally.integrand, self.pilot, request)
+        criterion = Criterion(tally, request, self.size, cancelled)
         return self.describe(criterion, criterion.is_met)
 
     def to_data(self) -> dict[str, Any]:

@@ -65,14 +65,9 @@ class Tracker:
         self.samples.batches = [pilot]
         self.refit()
 
-    def freeze(self, seen: Tridiagonals) -> None:
-        """Go back to a single level, and take the polynomials that were fitted to `seen`."""
-        self.samples.restart(seen)
-        self._inform()
-
-    def refit(self) -> None:
-        """Assume only what all the deep probes show, and go back to a single level."""
-        self.samples.restart()
+    def refit(self, frozen: Tridiagonals | None = None) -> None:
+        """Go back to a single level, and fit to all the deep probes, or else to `frozen`."""
+        self.samples.restart(frozen)
         self._inform()
 
     def _inform(self) -> None:

@@ -28,10 +28,8 @@ def _select(
         for entry in range(pointers[row], pointers[row + 1]):
             column = indices[entry]
             if places[column] >= 0:
-                out[1][count], out[2][count] = (
-                    places[column],
-                    values[entry] * rows[row] * columns[column],
-                )
+                out[1][count] = places[column]
+                out[2][count] = values[entry] * rows[row] * columns[column]
                 count += 1
         out[0][place + 1] = count
 
@@ -67,16 +65,10 @@ class Arrangement(NamedTuple):
         count, kind = np.diff(matrix.indptr)[order].sum(), matrix.indices.dtype
         kind = np.int32 if count < 2**31 else kind
         pointers, indices, values = np.zeros(size + 1, kind), np.empty(count, kind), np.empty(count)
-        _select(
-            csr_arrays(matrix),
-            order,
-            places,
-            (self.rows, self.columns),
-            (pointers, indices, values),
-        )
-        return sp.csr_array(
-            (values[: pointers[-1]], indices[: pointers[-1]], pointers), (size, size)
-        )
+        scales, out = (self.rows, self.columns), (pointers, indices, values)
+        _select(csr_arrays(matrix), order, places, scales, out)
+        end = pointers[-1]
+        return sp.csr_array((values[:end], indices[:end], pointers), (size, size))
 
 
 def arrange(matrix: Any, definite: bool) -> Arrangement | None:
@@ -118,10 +110,9 @@ def _pivot_rows(sizes: Any) -> Array | None:
     This is the bottleneck matching of Duff and Koster, "The design and use of algorithms for
     permuting large entries to the diagonal of sparse matrices", 1999.
     """
-    if sizes.diagonal().min() >= _WEAK_PIVOT:
-        return np.arange(sizes.shape[0])
+    weakest = sizes.diagonal().min()
     for least in _PIVOT_SIZES:
-        if sizes.diagonal().min() > least:
+        if weakest >= _WEAK_PIVOT or weakest > least:
             return np.arange(sizes.shape[0])
         rows = greatest_matching(sizes, least)[1]
         if rows.min() >= 0:

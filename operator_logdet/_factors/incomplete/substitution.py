@@ -107,11 +107,8 @@ def _preconditioned_product(
         return
     for row in range(size):
         store(product, row * len(like), row_times(row, like, solved, csr))
-    keep, add, total = (
-        load(weights, first, like),
-        load(weights, width + first, like),
-        splat(0.0, like),
-    )
+    keep, add = load(weights, first, like), load(weights, width + first, like)
+    total = splat(0.0, like)
     for start in range(0, size, CHUNK):
         partial = splat(0.0, like)
         for row in range(start, min(start + CHUNK, size)):
@@ -128,11 +125,11 @@ class Substituted(Operator):
 
     narrowest = 2 * _LANES
 
-    def __init__(self, lower: Triangle, matrix: Any, upper: Triangle, products: int = 1) -> None:
+    def __init__(self, lower: Triangle, matrix: Any, upper: Triangle) -> None:
         entries = lower.entries + upper.entries + matrix.nnz
         cost = costs.SUBSTITUTION_ENTRY * entries + costs.SUBSTITUTION_ROW * matrix.shape[0]
         super().__init__(float, matrix.shape, cost)
-        self.lower, self.matrix, self.upper, self.products = lower, matrix, upper, products
+        self.lower, self.matrix, self.upper = lower, matrix, upper
         self._spare: list[tuple[Array, Array]] = []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -177,9 +174,8 @@ class Substituted(Operator):
 
     def _product(self, block: Array, adjoint: bool) -> Array:
         if (width := block.shape[1]) < _LANES and len(block) < _PADDED_ROWS:
-            return self._product(np.pad(block, [(0, 0), (0, _LANES - width)]), adjoint)[
-                :, :width
-            ].copy()
+            padded = np.pad(block, [(0, 0), (0, _LANES - width)])
+            return self._product(padded, adjoint)[:, :width].copy()
         out = empty_block(*block.shape)
         out.fill(0.0)
         self.accumulate(out, block, np.outer([0.0, 1.0], np.ones(block.shape[1])), out, adjoint)

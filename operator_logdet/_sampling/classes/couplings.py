@@ -129,13 +129,13 @@ class DiagonalCheck:
                 self._budget.spend(span[1] * matvecs)
                 yield span, result
 
-    def _diagonals(self, partition: Partition, count: int = 1) -> Generator[bool, None, Array]:
-        diagonals = np.empty((count, self._probes.size))
-        arguments = Probes.diagonals, partition.classes, self._polynomial, partition
-        for span, values in self._results(*arguments):
-            diagonals[:, partition.rows(*span)] = values
-            yield True
-        return diagonals
+    def _diagonals(self, partitions: tuple[Partition, Partition], out: Array) -> Iterator[bool]:
+        """Write each partition's estimates of the diagonals to `out`, yielding after each block."""
+        for partition, diagonals in zip(partitions, out, strict=True):
+            arguments = Probes.diagonals, partition.classes, self._polynomial, partition
+            for span, values in self._results(*arguments):
+                diagonals[:, partition.rows(*span)] = values
+                yield True
 
     def _gathered(self, gaps: Array, partition: Partition) -> float:
         """Return two standard deviations of what the classes that stand out would add."""
@@ -146,17 +146,10 @@ class DiagonalCheck:
 
     def errors(self, partition: Partition, other: Partition, count: int) -> list[float]:
         """Return what the rows and classes that stand out may add to each of `count` traces."""
-
-        def finished(diagonals: Generator[bool, None, Array]) -> Array:
-            while True:
-                try:
-                    next(diagonals)
-                except StopIteration as end:
-                    return end.value
-
-        one, two = (finished(self._diagonals(each, count)) for each in (partition, other))
-        errors = []
-        for gaps in abs(one - two):
+        diagonals, errors = np.empty((2, count, self._probes.size)), []
+        for _ in self._diagonals((partition, other), diagonals):
+            pass
+        for gaps in abs(diagonals[0] - diagonals[1]):
             gaps /= (unit := gaps.max() or 1.0)  # Their squares might overflow or vanish.
             outliers = _outliers(gaps, 0.0, partition.classes)
             gaps[outliers.rows] = 0.0
@@ -223,8 +216,9 @@ class CouplingCheck(DiagonalCheck):
         classes, most = partition.classes, _MOST_APART * partition.classes
         if self.steps(partition, other) * self._probes.operator.products > self._budget.left:
             return Mended(np.zeros(0, int), math.inf)
-        (one,) = yield from self._diagonals(partition)
-        gaps = abs(one - (yield from self._diagonals(other))[0])
+        diagonals = np.empty((2, 1, self._probes.size))
+        yield from self._diagonals((partition, other), diagonals)
+        one, gaps = diagonals[0, 0], abs(diagonals[0, 0] - diagonals[1, 0])
         blind = yield from self._blind_rows(classes)
         coupled = _outliers(gaps, EPS**0.5 * abs(one).max(), classes)
         strong = coupled.rows[self._gain * coupled.tails > _NEGLIGIBLE * self._allowed]

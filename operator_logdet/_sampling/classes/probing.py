@@ -82,10 +82,8 @@ class Probing:
         criterion, size, request = tracker.hardest, tracker.probes.size, tracker.request
         if len(tracker.leftovers(criterion)) == 1 or size < _SMALLEST_CLASS * REPEATED_CLASSES:
             return
-        polynomial, count = (
-            tracker.fit(criterion, min(tracker.pilot.steps - 1, 4 * DEEPEST_SHALLOW)),
-            min(_COLUMNS, tracker.probes.widest()),
-        )
+        polynomial = tracker.fit(criterion, min(tracker.pilot.steps - 1, 4 * DEEPEST_SHALLOW))
+        count = min(_COLUMNS, tracker.probes.widest())
         request.budget.spend(count * polynomial.degree * operator.products)
         indices = spread_indices(size, count, request.rng)
         tasks = [(indices[at : at + width], polynomial) for at, width in dispatcher.spans(count)]
@@ -124,10 +122,8 @@ class Probing:
                     (forecast.steps(2 * depth, more, 1 - share), more) for more in [(), *deeper]
                 )
                 total, offer = steps[best] + rest, self._offers[best]
-                design, cost = (
-                    Design(0, (depth, *more), offer.classes),
-                    total * forecast.step_cost + offer.cost,
-                )
+                design = Design(0, (depth, *more), offer.classes)
+                cost = total * forecast.step_cost + offer.cost
                 candidates.append(
                     PricedDesign(design, cost, total, offer, allowed * cycles[best], check)
                 )
