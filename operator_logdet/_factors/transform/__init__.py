@@ -1,1 +1,1 @@
-"""A factor that a fast transform diagonalizes, for a nearly stationary operator on a grid."""
+"""A preconditioner that a fast transform diagonalizes, for nearly a convolution on a grid."""

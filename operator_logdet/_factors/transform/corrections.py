@@ -1,7 +1,12 @@
-"""Corrections to the pieces of M, each measured with a few products of the remainder M.H A M.
+"""Corrections to a fast-transform preconditioner, each fitted from a few products with A.
 
-A correction takes the `remainder` as a function of unfolded arrays, and returns new pieces. It is
-only a proposal, which the search keeps if the remainder comes nearer to the identity.
+The preconditioner's inverse factor M is made of `Pieces`: a *symbol*, which is a small matrix for
+each frequency, a diagonal scaling, and blocks along the edges of the grid. The *remainder* is the
+preconditioned operator ``M.H @ A @ M``, which should be near the identity.
+
+A correction takes the `remainder` as a function of arrays of shape ``(*lengths, fields, width)``:
+the axes of the grid, the unknowns at each point, and the vectors. It returns new pieces, which the
+caller keeps only if they leave a better remainder.
 """
 
 import math
@@ -19,15 +24,18 @@ from .symbols import Kind, Symbol, inverse_root
 
 Remainder: TypeAlias = Callable[[Array], Array]
 
-#: The random probes that estimate the norms of all the rows, in two independent halves.
+#: The number of random probes in one sweep of equilibration. They give two independent estimates of
+#: each row's norm, whose difference shows the noise.
 SWEEP_PROBES = 8
-#: The most columns that are multiplied at once.
+#: At most this many columns are multiplied at once, to bound the memory.
 _WIDEST = 8
-#: The arrays of the size of an edge's symbol that are held while its root is taken.
+#: Taking the inverse square root of an edge's symbol holds about this many arrays of its size.
 _SYMBOL_COPIES = 8
-#: A coefficient is dropped where the power around it is below this multiple of the noise's.
+#: Denoising drops a cosine coefficient if the mean power of its neighbours is below this multiple
+#: of the power of the noise.
 _ABOVE_NOISE = 3.0
-#: The standard deviation of that neighbourhood, on a line and on a grid of more dimensions.
+#: That mean has Gaussian weights of this standard deviation, in one dimension and in more. A line
+#: needs a wider window to take in as many neighbours.
 _ON_A_LINE, _ON_A_GRID = 4.0, 1.0
 
 
@@ -37,35 +45,35 @@ def _zeros(pieces: Pieces, width: int) -> Array:
 
 
 def central_impulses(pieces: Pieces) -> Array:
-    """Return an impulse in each field at the centre of the grid."""
+    """Return a unit vector for each unknown at the central point of the grid."""
     impulses = _zeros(pieces, pieces.grid.fields)
     impulses[pieces.transform.centre] = np.eye(pieces.grid.fields)
     return impulses
 
 
 def symbol_from_centre(pieces: Pieces, remainder: Remainder) -> Pieces:
-    """Divide the symbol by the root of the remainder's own, as it is at the centre."""
+    """Treat the remainder as the convolution that its central columns define, and divide it out."""
     transform = pieces.transform
     roots = inverse_root(transform, remainder(central_impulses(pieces))).blocks
     return pieces._replace(symbol=Symbol(transform, pieces.symbol.blocks @ roots))
 
 
 def _groups(pieces: Pieces, strips: Strips) -> int:
-    """Return the parts of the `strips` that are not coupled, so that one product serves them all.
+    """Return the number of uncoupled parts of the `strips`, which can share each product.
 
-    Only a Fourier transform couples the two ends of an axis.
+    The two ends of an axis are far apart, unless a Fourier transform wraps the axis around.
     """
     return 1 if pieces.transform.kinds[strips.axes[0]] is Kind.FOURIER else 2
 
 
 def edge_products(pieces: Pieces, strips: Strips) -> int:
-    """Return the products that `with_edges` takes for these `strips`."""
+    """Return the number of products that `with_edges` takes for these `strips`."""
     across = (2 * strips.depth) ** len(strips.axes) * pieces.grid.fields
     return int(across // _groups(pieces, strips))
 
 
 def edge_bytes(pieces: Pieces, strips: Strips) -> float:
-    """Return the memory for their symbol: a complex matrix across them at each point along them."""
+    """Return the bytes to correct the `strips`, with a complex matrix for each point along them."""
     lengths = pieces.grid.lengths
     along = math.prod(length for axis, length in enumerate(lengths) if axis not in strips.axes)
     across = edge_products(pieces, strips) * _groups(pieces, strips)
@@ -73,7 +81,10 @@ def edge_bytes(pieces: Pieces, strips: Strips) -> float:
 
 
 def _edge_symbol(strips: Strips, pieces: Pieces, remainder: Remainder) -> Symbol:
-    """Return the inverse root of the remainder on the `strips`, as it is half-way along them."""
+    """Return the inverse square root of the remainder's principal submatrix on the `strips`.
+
+    It is taken to be a convolution along the strips, so the columns half-way along determine it.
+    """
     along, count = pieces.transform.without(strips.axes), edge_products(pieces, strips)
     groups, responses = _groups(pieces, strips), []
     units = np.tile(np.eye(count), (groups, 1))
@@ -88,17 +99,20 @@ def _edge_symbol(strips: Strips, pieces: Pieces, remainder: Remainder) -> Symbol
 
 
 def with_edges(edges: list[Strips], pieces: Pieces, remainder: Remainder) -> Pieces:
-    """Correct the strips along some `edges`, which should overlap little."""
+    """Add a correction on each of the strips in `edges`.
+
+    All are fitted to the same remainder, so a point that two of them share is corrected twice.
+    """
     symbols = ((strips, _edge_symbol(strips, pieces, remainder)) for strips in edges)
     return pieces._replace(edges=(*pieces.edges, *symbols))
 
 
 def _denoised(halves: Array) -> Array:
-    """Return what two noisy estimates of a smooth array have in common.
+    """Estimate a smooth array from two independent noisy copies, stacked along the last axis.
 
-    This is a Wiener filter on their cosine coefficients, whose noise their difference shows. For
-    the logarithm of a symbol it is the method of Stoica and Sandgren, "Smoothed nonparametric
-    spectral estimation via cepstrum thresholding", 2006.
+    This is a Wiener filter on the cosine coefficients of their mean, with the noise level taken
+    from their difference. For the logarithm of a spectral density it is the method of Stoica and
+    Sandgren, "Smoothed nonparametric spectral estimation via cepstrum thresholding", 2006.
     """
     axes = tuple(range(halves.ndim - 2))
     one, other = np.moveaxis(scipy.fft.dctn(halves, axes=axes, norm="ortho"), -1, 0)
@@ -110,10 +124,11 @@ def _denoised(halves: Array) -> Array:
 
 
 def _equilibrated(scales: Array, images: Array) -> Array:
-    """Return new `scales` for rows whose products with probes of unit modulus are `images`.
+    """Update the row `scales`, given the products `images` with random probes of unit modulus.
 
-    Each is divided by the root of its row's norm (Bradley and Murray, "Matrix-free approximate
-    equilibration", 2011). The noise of earlier sweeps is filtered out along with this one's.
+    The mean square of a row's images estimates its squared norm, and each scale is divided by the
+    square root of that norm (Bradley and Murray, "Matrix-free approximate equilibration", 2011).
+    The new scales are denoised as a whole, so that the noise of earlier sweeps does not build up.
     """
     squares = abs(images / abs(images).max()) ** 2
     halves = squares.reshape(*squares.shape[:-1], 2, -1).mean(axis=-1) / squares.mean()
@@ -121,14 +136,17 @@ def _equilibrated(scales: Array, images: Array) -> Array:
 
 
 def scaling_from_probes(rng: np.random.Generator, pieces: Pieces, remainder: Remainder) -> Pieces:
-    """Bring the norms of the remainder's rows to 1."""
+    """Update the diagonal scaling by one sweep that evens out the norms of the remainder's rows."""
     signs = rng.choice([-1.0, 1.0], _zeros(pieces, SWEEP_PROBES).shape)
     scaling = np.ones(1) if pieces.scaling is None else pieces.scaling
     return pieces._replace(scaling=_equilibrated(scaling, remainder(signs)))
 
 
 def symbol_from_probes(rng: np.random.Generator, pieces: Pieces, remainder: Remainder) -> Pieces:
-    """Do the same among the frequencies, which averages the symbol over the whole grid."""
+    """Update the symbol by one sweep that evens out the remainder's rows in the frequency domain.
+
+    Random probes cover the whole grid, so this fits the operator's average and not just its centre.
+    """
     transform, blocks = pieces.transform, pieces.symbol.blocks
     spectrum = transform.forward(rng.standard_normal(_zeros(pieces, SWEEP_PROBES).shape))
     images = transform.whole().forward(remainder(transform.backward(spectrum / abs(spectrum))))

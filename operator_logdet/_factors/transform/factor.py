@@ -1,12 +1,17 @@
-"""The inverse factor M of the transform preconditioner::
+"""The inverse factor M of a fast-transform preconditioner P, with ``inv(P) = M @ M.H``::
 
     M = D T.H S T E1 E2 ...
 
-T is a fast transform, S its symbol and D a diagonal scaling. The transform's boundary condition is
-seldom the operator's, and each E makes up for that on the strips along two opposite edges. There
-the operator is still stationary along the edge, so E is a small dense matrix across the strips for
-each frequency along them. Where two edges meet, another E is dense on the corners. Every piece has
-an exact determinant.
+T is an orthonormal cosine, sine or Fourier transform on a grid, and D is a diagonal scaling. S, the
+*symbol*, is block diagonal, with a small matrix for each frequency.
+
+The transform's boundary condition is seldom the operator's, and each E makes up for that on the
+strips along two opposite edges. There the operator is still a convolution along the edge, so E is a
+small dense matrix across the strips for each frequency along them. Where two edges meet, another E
+is dense on the corners. The determinant of every piece is known exactly, and so is that of P.
+
+An *unfolded* block of vectors has the shape ``(*lengths, fields, width)``: the axes of the grid,
+the unknowns at each point, and the vectors.
 """
 
 import math
@@ -26,19 +31,22 @@ _AWKWARD = 4.0
 
 
 class Strips(NamedTuple):
-    """The points within `depth` layers of an end of each of some `axes`: edges, or corners."""
+    """The points that lie within `depth` layers of the boundary along every one of the `axes`.
+
+    One axis gives the strips along two opposite edges, and two axes give four corners.
+    """
 
     axes: tuple[int, ...]
     depth: int
 
     def _select(self, array: Array) -> tuple[Array, tuple[Any, ...]]:
-        """Return a view with these axes next to the fields, and the index of the points in it."""
+        """Return a view with `axes` moved next to the fields, and the strips' index into it."""
         layers = np.ix_(*[np.r_[: self.depth, -self.depth : 0]] * len(self.axes))
         moved = np.moveaxis(array, self.axes, range(-2 - len(self.axes), -2))
         return moved, (..., *layers, slice(None), slice(None))
 
     def of(self, array: Array) -> Array:
-        """Return their entries, with all those across the strips as the fields of one point."""
+        """Return the entries on the strips, with each cross-section as the fields of one point."""
         moved, index = self._select(array)
         return moved[index].reshape(*moved.shape[: -2 - len(self.axes)], -1, moved.shape[-1])
 
@@ -50,15 +58,16 @@ class Strips(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """All that M is made of."""
+    """The matrices whose product is M."""
 
     grid: Grid
     symbol: Symbol
     #: The diagonal of D, unfolded; None for the identity.
     scaling: Array | None = None
+    #: Each E, as its strips and its symbol along them.
     edges: tuple[tuple[Strips, Symbol], ...] = ()
-    #: Whether the second T is left out, so that the unknowns of the remainder are frequencies.
-    #: That needs a transform which is not halved, and no edges.
+    #: Whether M is only ``D T.H S``, so that ``M.H @ A @ M`` acts on frequencies. There must then
+    #: be no E, and T must not be a real FFT, which keeps only half of the frequencies.
     is_spectral: bool = False
 
     @property
@@ -73,7 +82,7 @@ class Pieces(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """The nominal nanoseconds for one column of a product."""
+        """The predicted time to multiply one vector by M, in nanoseconds."""
         stages = sum(
             math.log2(length) * (1.0 if scipy.fft.next_fast_len(length) == length else _AWKWARD)
             for length in self.grid.lengths
@@ -96,7 +105,7 @@ def _working_copy(array: Array) -> Array:
 
 
 class InverseFactor(Operator):
-    """M as an operator, which is said to cost at most `most_cost`."""
+    """M as an operator. The cost that it reports is capped at `most_cost`."""
 
     def __init__(self, pieces: Pieces, most_cost: float = math.inf) -> None:
         dtype, size = float if pieces.transform.is_real else complex, math.prod(pieces.grid.shape)

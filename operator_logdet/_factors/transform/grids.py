@@ -9,16 +9,18 @@ import numpy as np
 
 from operator_adapters import Array, safe_norm
 
-#: An axis up to this long numbers stacked fields, as long as there are at most so many in all.
+#: An axis up to the first length is taken to index fields, such as the components of a velocity,
+#: and not space. The second number limits the fields, since each frequency gets a dense block.
 _SHORT_AXIS, _MOST_FIELDS = 6, 9
-#: The distance between the sampled columns is a multiple of this, so that they belong to the same
-#: one of up to four interleaved fields.
+#: The distance between the sampled columns is a multiple of this, so that they all belong to the
+#: same field if two, three or four fields are interleaved.
 _INTERLEAVED = 12
-#: Two columns are shifted copies of each other if their correlation is at least this.
+#: Two columns count as shifted copies of each other if their correlation is at least this.
 _ALIKE = 0.5
-#: A stride is taken for real if the autocorrelation rises to it by this share of its peak.
+#: A lag is accepted as a stride of the grid if the columns' autocorrelation there exceeds that at
+#: half the lag by this share of the value at lag zero.
 _LEAST_RISE = 0.005
-#: The most fields that are guessed at where no column couples them.
+#: A grid of shape (k * m, m) is also tried as k uncoupled fields of shape (m, m), for k up to this.
 _MOST_UNCOUPLED = 4
 
 
@@ -43,7 +45,7 @@ class Grid:
 
     @property
     def lengths(self) -> tuple[int, ...]:
-        """The lengths of the axes along which the operator is taken to be stationary."""
+        """The lengths of the axes along which the operator is taken to be a convolution."""
         return tuple(self.shape[axis] for axis in self._spatial_axes)
 
     @property
@@ -65,7 +67,7 @@ class Grid:
 
 
 def sampled_indices(size: int, rng: np.random.Generator) -> Array:
-    """Pick three columns that lie far apart, and away from both ends."""
+    """Pick three columns far from each other and from both ends, where boundaries distort them."""
     steps = (rng.uniform(0.08, 0.14, 2) * size / _INTERLEAVED).astype(int)
     return int(rng.uniform(0.35, 0.4) * size) + _INTERLEAVED * np.r_[0, steps.cumsum()]
 
@@ -78,7 +80,7 @@ def look_stationary(columns: Array, indices: Array) -> bool:
 
 
 def _strides(sizes: Array, inner: int, outer: int) -> list[int]:
-    """Return the strides between two known ones, given the `sizes` of a few columns' entries.
+    """Return the grid's strides between `inner` and `outer`, from a few columns' magnitudes.
 
     A column of a convolution is the kernel, flattened. Its autocorrelation therefore rises again at
     the length of a row of the grid, after a valley half-way there.
@@ -102,7 +104,7 @@ def _strides(sizes: Array, inner: int, outer: int) -> list[int]:
 def candidate_grids(given: tuple[int, ...] | None, columns: Array) -> list[Grid]:
     """Return the grids worth trying: the `given` one, those that `columns` suggest, and a line."""
     size, sizes = len(columns), abs(columns) / abs(columns).max(axis=0).clip(1e-300)
-    # A large diagonal entry, such as noise adds, would hide the pattern of the others.
+    # A large diagonal entry, such as a noise variance adds, would hide the pattern of the others.
     sizes = np.minimum(sizes, np.partition(sizes, -2, axis=0)[-2])
     strides = size, *_strides(sizes / (sizes.max() or 1.0), 1, size), 1
     read = tuple(outer // inner for outer, inner in pairwise(strides))

@@ -1,4 +1,13 @@
-"""Fitting the pieces of M to an operator: a greedy search, for as long as its products pay."""
+"""Fitting a fast-transform preconditioner to an operator A that offers only products.
+
+The preconditioner P has ``inv(P) = M @ M.H``, and M is made of `Pieces`. The *remainder*
+``B = M.H @ A @ M`` is what Hutchinson's estimator will sample. Its *misfit* is the squared
+Frobenius norm of ``B - I``, with B scaled to a mean eigenvalue of 1. For B near the identity that
+is about half the variance of one probe of ``tr log(B)``, so it predicts the cost of sampling.
+
+The search is greedy. It picks the grid and the transform with the least misfit, and then applies
+corrections for as long as they cost fewer products than they are likely to save.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -37,56 +46,68 @@ from .factor import InverseFactor, Pieces, Strips
 from .grids import Grid
 from .symbols import Kind, Symbol, Transform, inverse_root
 
-#: The random vectors by which every candidate is judged.
-_JUDGES = 2
-#: The products that it takes to try the transforms on a grid, beside one for each field.
-_GRID_PRODUCTS = len(Kind) * _JUDGES
-#: The usual products of a second fit, with another transform.
+#: The number of Gaussian vectors that estimate the misfit. All candidates share them, so that much
+#: of the noise cancels in a comparison.
+_TEST_VECTORS = 2
+#: Trying every kind of transform on a grid takes this many products, and one more for each field.
+_GRID_PRODUCTS = len(Kind) * _TEST_VECTORS
+#: A second fit, with the Fourier transform, usually takes about this many products.
 _SECOND_FIT = 100
-#: A line has no side edges that could be corrected later, so it must beat a grid by this factor.
+#: A one-dimensional grid must have a misfit this many times smaller to win, because the misfit
+#: along the edges of a true grid can be corrected later, and a line has no such edges.
 _LINE_HANDICAP = 4.0
-#: A correction is kept if it cuts the misfit to the first share, and repeated at the second. One
-#: that cuts it to the third gives all the others a new chance.
+#: Thresholds on the ratio of the misfit after a correction to that before. Below the first, the
+#: correction is kept even if its effect on logdet(P) is lost in noise. Below the second, it is
+#: worth repeating. Below the third, the remainder has changed so much that the corrections which
+#: had stopped helping are tried again.
 _LEAST_GAIN, _GAIN, _GREAT_GAIN = 0.95, 0.8, 0.4
-#: A scaling is tried if the median row has this share of the mean row's misfit.
+#: A diagonal scaling is tried only if the median row has at least this share of the mean row's
+#: misfit, because a smooth scaling cannot mend a misfit that sits in a few rows.
 _SPREAD = 0.1
 #: A correction may take this share of the products that sampling would take without it.
 _WORTH = 0.25
-#: The steps that a probe takes on the remainder, most of them on shallow levels.
+#: A probe of the remainder is assumed to take this many Lanczos steps. Most probes need only
+#: estimate the trace of a polynomial of low degree.
 _STEPS = 2
-#: Edges are corrected if they hold this share of the misfit beyond their due, over the axes.
+#: The edges along an axis are corrected if their misfit exceeds that of typical layers by this
+#: share of the whole misfit, divided by the number of axes.
 _AT_THE_EDGES = 0.25
-#: The strips are twice as deep as the layers that hold this share of that excess.
+#: A correction must cover the layers that hold this share of the excess misfit at an edge, or
+#: of the misfit in the corners. At an edge it goes twice as deep.
 _BULK_OF_EXCESS = 0.85
-#: The blocks of one correction at the edges have at most so many entries for each unknown.
+#: The dense blocks of one edge correction have at most this many entries for each unknown, which
+#: limits its depth and keeps it cheap to apply.
 _EDGE_ENTRIES = 16
-#: Corners are corrected, to at most this depth, if they hold this share of the misfit.
+#: Corners are corrected to at most this depth, and only if they hold this share of the misfit,
+#: divided by the number of pairs of axes.
 _DEEPEST_CORNER, _IN_THE_CORNERS = 4, 0.4
-#: The columns that show how local the remainder is, and the entries of each that count as near.
+#: The remainder's locality is judged from this many columns, by the norm that is left in each
+#: without this many of its greatest entries.
 _COLUMNS, _NEAR = 2, 64
 
 
 class Candidate(NamedTuple):
-    """Pieces, and the squared row norms of ``B / mean - I`` for the remainder B that they leave."""
+    """A preconditioner, and estimates of the squared row norms of ``B - I`` for its remainder B."""
 
     pieces: Pieces
     squares: Array
 
     @property
     def misfit(self) -> float:
-        """About half of the variance of one probe."""
+        """The squared Frobenius norm of ``B - I``."""
         return float(self.squares.sum())
 
     def beats(self, other: "Candidate") -> bool:
         """Say whether this one leaves the better remainder.
 
-        With a mean eigenvalue of 1, logdet(P) is an upper bound on logdet(A), and the lower bound
-        is the better (Kaporin, "New convergence results and preconditioning strategies for the
-        conjugate gradient method", 1994). A few great eigenvalues sway it less than the misfit,
-        which decides only where the judges' noise hides the difference.
+        If the remainder's mean eigenvalue is 1, logdet(P) is an upper bound on logdet(A), so the
+        smaller logdet(P) is the better (Kaporin, "New convergence results and preconditioning
+        strategies for the conjugate gradient method", 1994). A few large eigenvalues sway that less
+        than they sway the misfit. So the misfit decides only if the two values of logdet(P) are
+        within two standard errors, which come from estimating the mean eigenvalues.
         """
         gain = other.pieces.logdet - self.pieces.logdet
-        if abs(gain) > 2 * math.sqrt(2 * (self.misfit + other.misfit) / _JUDGES):
+        if abs(gain) > 2 * math.sqrt(2 * (self.misfit + other.misfit) / _TEST_VECTORS):
             return gain > 0
         return self.misfit < _LEAST_GAIN * other.misfit
 
@@ -99,13 +120,13 @@ class _Correction(NamedTuple):
 
 @dataclass
 class Search:
-    """The search for a Hermitian `operator` whose run is to reach a sampling `tolerance`."""
+    """Fits M to a Hermitian `operator`, whose log-determinant is to be sampled to `tolerance`."""
 
     operator: Operator
     budget: Budget
     rng: np.random.Generator
     tolerance: float
-    #: The products that it may take in all, and those before it has shown a great gain.
+    #: The limit on the search's products, and a second limit that holds until it `has_gained`.
     most: float
     most_in_vain: float
     _spent: int = field(default=0, init=False)
@@ -115,7 +136,8 @@ class Search:
         self.budget.spend(block.shape[1] * operator.products)
         self._spent += block.shape[1]
         if operator.narrowest == 1:
-            # A column goes through the transforms while it is in cache, and on its own thread.
+            # The operator gains nothing from blocks, so each column is a task of its own, and stays
+            # in cache through all the transforms.
             product = np.empty(block.shape, np.result_type(block, operator.dtype))
 
             def fill(index: int) -> None:
@@ -133,42 +155,52 @@ class Search:
         return grid.unfold(self._multiply(remainder, grid.fold(array)))
 
     @cached_property
-    def _judges(self) -> Array:
-        return self.rng.standard_normal((self.operator.shape[0], _JUDGES))
+    def _test_vectors(self) -> Array:
+        return self.rng.standard_normal((self.operator.shape[0], _TEST_VECTORS))
 
     def _squares(self, images: Array) -> tuple[Array, float]:
-        """Return a candidate's `squares` and its mean eigenvalue, given the judges' `images`."""
-        judges = self._judges
-        mean = float(np.vdot(judges, images).real / np.vdot(judges, judges))
+        """Estimate the squared row norms of ``B / mean - I``, and B's mean eigenvalue.
+
+        `images` are the products of B with the test vectors.
+        """
+        vectors = self._test_vectors
+        mean = float(np.vdot(vectors, images).real / np.vdot(vectors, vectors))
         if not mean > 0:
-            return np.full(len(judges), math.inf), 1.0
-        return (abs(images / mean - judges) ** 2).mean(axis=1), mean
+            return np.full(len(vectors), math.inf), 1.0
+        return (abs(images / mean - vectors) ** 2).mean(axis=1), mean
 
     @cached_property
     def _plain_misfit(self) -> float:
         """The misfit with no preconditioner."""
-        return float(self._squares(self._multiply(self.operator, self._judges))[0].sum())
+        return float(self._squares(self._multiply(self.operator, self._test_vectors))[0].sum())
 
-    def _judged(self, pieces: Pieces) -> Candidate:
+    def _measured(self, pieces: Pieces) -> Candidate:
         """Measure the misfit, and scale the symbol so that the mean eigenvalue is 1."""
         grid, symbol = pieces.grid, pieces.symbol
-        squares, mean = self._squares(grid.fold(self._remainder(pieces, grid.unfold(self._judges))))
+        squares, mean = self._squares(
+            grid.fold(self._remainder(pieces, grid.unfold(self._test_vectors)))
+        )
         pieces = pieces._replace(symbol=Symbol(symbol.transform, symbol.blocks / mean**0.5))
         self._least_misfit = min(self._least_misfit, float(squares.sum()))
         return Candidate(pieces, grid.unfold(squares[:, None]))
 
     @property
     def has_gained(self) -> bool:
+        """Whether some candidate has a far smaller misfit than the operator itself."""
         return self._least_misfit < _GREAT_GAIN * self._plain_misfit
 
     def _can_pay(self, products: int) -> bool:
+        """Say whether more `products` are allowed, and are few beside those of the sampling."""
         most = self.most if self.has_gained else min(self.most, self.most_in_vain)
-        # The pilot takes the first probes whatever the variance.
+        # Sampling takes `ENOUGH_PROBES` whatever the variance, so no correction can save those.
         probes = probes_for(np.asarray(2 * self._least_misfit), self.tolerance) - ENOUGH_PROBES
         return bool(self._spent + products <= most and products <= _WORTH * _STEPS * probes)
 
     def _starts(self, grid: Grid) -> Callable[[tuple[Kind, ...]], Candidate]:
-        """Return the function that gives the first candidate for any kinds of transform."""
+        """Return a function from the kind of transform on each axis to an uncorrected candidate.
+
+        All its candidates share one product with the unit vectors at the centre of the grid.
+        """
         kinds, is_real = (Kind.COSINE,) * len(grid.lengths), self.operator.dtype.kind == "f"
         transform = Transform(kinds, grid.lengths, is_real)
         impulses = central_impulses(Pieces(grid, Symbol(transform, np.ones(1))))
@@ -176,7 +208,7 @@ class Search:
 
         def start(kinds: tuple[Kind, ...]) -> Candidate:
             symbol = inverse_root(replace(transform, kinds=kinds), responses)
-            return self._judged(Pieces(grid, symbol))
+            return self._measured(Pieces(grid, symbol))
 
         return start
 
@@ -188,8 +220,9 @@ class Search:
         """Return the best candidate on any of the `grids`."""
         best = self._improved(self._start(grids))
         grid, kinds = best.pieces.grid, best.pieces.transform.kinds
-        # A tilted kernel needs the Fourier transform, whose worth shows only after its edges are
-        # corrected. A real kernel on a line cannot be tilted.
+        # A tilted kernel, one that changes when a single axis is reversed, needs the Fourier
+        # transform. Its periodic boundary fits badly, so it can win only after its edges are
+        # corrected. A real scalar kernel on a line is symmetric, and so cannot be tilted.
         may_be_tilted = len(kinds) > 1 or grid.fields > 1 or self.operator.dtype.kind == "c"
         periodic = (Kind.FOURIER,) * len(kinds)
         if may_be_tilted and kinds != periodic and self._can_pay(_SECOND_FIT):
@@ -198,7 +231,7 @@ class Search:
         return best
 
     def _start(self, grids: list[Grid]) -> Candidate:
-        """Return the best first candidate: on any grid, and with any transform along each axis."""
+        """Return the best uncorrected candidate: first its grid, then each axis's transform."""
 
         def rank(candidate: Candidate) -> float:
             is_line = len(candidate.pieces.grid.shape) == 1
@@ -215,14 +248,15 @@ class Search:
         for axis in range(count) if (count := len(best.pieces.grid.lengths)) > 1 else ():
             kinds = best.pieces.transform.kinds
             for kind in Kind:
-                if kind is not kinds[axis] and self._can_pay(_JUDGES):
+                if kind is not kinds[axis] and self._can_pay(_TEST_VECTORS):
                     best = min(best, start((*kinds[:axis], kind, *kinds[axis + 1 :])), key=rank)
         return best
 
     def _corrections(self, best: Candidate) -> Iterator[_Correction]:
         """Yield what could be tried next, the most promising first."""
         pieces, probes = best.pieces, SWEEP_PROBES
-        # A scaling would have to jump where corrected edges end, so it comes before them.
+        # The scaling is smooth, and could not follow the jump where an edge correction ends. So it
+        # is fitted only before any edge is corrected.
         is_spread = np.median(best.squares) > _SPREAD * best.squares.mean()
         if is_spread and not pieces.edges:
             yield _Correction("scaling", probes, partial(scaling_from_probes, self.rng))
@@ -235,12 +269,14 @@ class Search:
         yield _Correction("symbol", probes, partial(symbol_from_probes, self.rng))
 
     def _improved(self, best: Candidate) -> Candidate:
-        """Apply corrections until none gains enough or pays for its products."""
+        """Apply corrections until each has stopped helping or would cost too many products."""
         exhausted: set[str] = set()
         while True:
             for name, products, propose in self._corrections(best):
-                if name not in exhausted and self._can_pay(products + _JUDGES):
-                    new = self._judged(propose(best.pieces, partial(self._remainder, best.pieces)))
+                if name not in exhausted and self._can_pay(products + _TEST_VECTORS):
+                    new = self._measured(
+                        propose(best.pieces, partial(self._remainder, best.pieces))
+                    )
                     break
             else:
                 return best
@@ -252,10 +288,11 @@ class Search:
             best = new if is_better else best
 
     def in_best_domain(self, best: Candidate) -> Pieces:
-        """Leave the remainder among the frequencies, unless it is far more local in space.
+        """Let the remainder act on frequencies, unless it is far more local in space.
 
-        That saves half of the transforms. And where an operator changes slowly from place to
-        place, the remainder couples only nearby frequencies, so that lattices work on those.
+        That saves half of the transforms. And if the operator's coefficients vary slowly in space,
+        the remainder couples only nearby frequencies, so probes that are each supported on widely
+        spaced frequencies have little variance.
         """
         spectral = best.pieces._replace(is_spectral=True)
         if best.pieces.edges or best.pieces.transform.is_halved:
@@ -266,7 +303,7 @@ class Search:
         return best.pieces if is_local else spectral
 
     def _far_couplings(self, pieces: Pieces) -> float:
-        """Return the squared norm of a few of the remainder's columns without their peaks."""
+        """Return the squared norm of a few columns of B, without their greatest entries."""
         size, grid = self.operator.shape[0], pieces.grid
         units = unit_columns(size, self.rng.integers(size, size=_COLUMNS))
         columns = abs(grid.fold(self._remainder(pieces, grid.unfold(units))))
@@ -287,7 +324,7 @@ def _misfitting_strips(candidate: Candidate) -> list[Strips]:
 
 
 def _misfitting_corners(candidate: Candidate) -> list[Strips]:
-    """Return the places where two corrected edges meet, if they hold much of the misfit."""
+    """Return the corners that hold much of the misfit, once some edges have been corrected."""
     lengths, found = candidate.pieces.grid.lengths, []
     for axes in combinations(range(len(lengths)), 2) if candidate.pieces.edges else ():
         deepest = min(_DEEPEST_CORNER, *(lengths[axis] // 4 for axis in axes))

@@ -20,8 +20,8 @@ import scipy.fft
 
 from operator_adapters import Array, thread_count
 
-#: An eigenvalue of a fitted symbol is raised to this share of the greatest, which is about what
-#: rounding leaves of it. Any invertible factor is a valid one.
+#: The eigenvalues of a fitted symbol are raised to at least this share of the greatest, because
+#: smaller ones are lost in rounding. That adds no bias: any invertible preconditioner is valid.
 _FLOOR = 1e-14
 
 
@@ -37,7 +37,7 @@ def _options() -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Transform:
-    """A transform of some kind along each of the leading axes, which have these `lengths`."""
+    """A separable transform: one of the `kinds` along each leading axis, of these `lengths`."""
 
     kinds: tuple[Kind, ...]
     lengths: tuple[int, ...]
@@ -49,7 +49,7 @@ class Transform:
 
     @property
     def is_halved(self) -> bool:
-        """Whether only the first half of the last Fourier axis is computed."""
+        """Whether this is a real FFT, which keeps only half of the last Fourier axis."""
         return self.is_real and Kind.FOURIER in self.kinds
 
     def whole(self) -> "Transform":
@@ -85,7 +85,10 @@ class Transform:
         return tuple(length // 2 for length in self.lengths)
 
     def frequency_response(self, responses: Array, window: Callable[[Array], Array]) -> Array:
-        """Return the symbol of a convolution, from its `responses` to impulses at the centre."""
+        """Return the symbol of a convolution, from its `responses` to impulses at the centre.
+
+        They are tapered by `window`, whose argument runs from 0 at the centre to 1 at the boundary.
+        """
         for axis, (kind, length) in enumerate(zip(self.kinds, self.lengths, strict=True)):
             lags, moved = np.arange(length) - length // 2, np.moveaxis(responses, axis, -1)
             period = length if kind is Kind.FOURIER else 2 * length
@@ -93,7 +96,7 @@ class Transform:
             padded[..., lags] = moved * window(2 * abs(lags) / length)
             values = scipy.fft.fft(padded, workers=thread_count())
             if kind is not Kind.FOURIER:
-                # These transforms see only the even part of a kernel.
+                # Cosine and sine transforms diagonalize only the even part of a kernel.
                 frequencies = np.arange(length) + (kind is Kind.SINE)
                 values = (values[..., frequencies] + values[..., -frequencies]) / 2
                 values = values if np.iscomplexobj(moved) else values.real
@@ -106,8 +109,8 @@ class Symbol:
 
     def __init__(self, transform: Transform, blocks: Array) -> None:
         if transform.is_halved:
-            # A real matrix has conjugate blocks at opposite frequencies. Products read only one of
-            # each pair, so the determinant is theirs only if that holds exactly.
+            # A real matrix has conjugate blocks at opposite frequencies. A real FFT uses one block
+            # of each pair while the determinant uses both, so they must be exactly conjugate.
             axes = tuple(transform.axes(Kind.FOURIER))
             blocks = (blocks + np.roll(np.flip(blocks, axes), 1, axes).conj()) / 2
         self.transform, self.blocks = transform, blocks
@@ -122,7 +125,7 @@ class Symbol:
         """Multiply an array that has been transformed already. This may overwrite it."""
         blocks = self.blocks[tuple(map(slice, spectrum.shape[:-2]))]
         if blocks.shape[-1] == 1:
-            return np.multiply(blocks, spectrum, out=spectrum)  # These blocks are real.
+            return np.multiply(blocks, spectrum, out=spectrum)  # Scalar blocks are real.
         return (blocks.mT @ spectrum.conj()).conj() if adjoint else blocks @ spectrum
 
     def times(self, array: Array, adjoint: bool) -> Array:
@@ -140,10 +143,11 @@ def _bohman(distance: Array) -> Array:
 def inverse_root(transform: Transform, responses: Array) -> Symbol:
     """Return the inverse square root of a Hermitian convolution, given its central `responses`.
 
-    They are tapered, since cutting off a response that has not faded would leak the symbol's
-    greatest values into its least. If some are still negative, Bohman's window is taken, which
-    blurs more but keeps a positive definite kernel so (Harris, "On the use of windows for harmonic
-    analysis with the discrete Fourier transform", 1978).
+    The responses are its products with unit vectors at the centre of the grid. They are tapered by
+    Hann's window, since cutting off a kernel that has not decayed would leak the symbol's greatest
+    eigenvalues into its least. If an eigenvalue is still not positive, Bohman's window is used. It
+    blurs more, but its own transform is nonnegative, so it preserves definiteness (Harris, "On the
+    use of windows for harmonic analysis with the discrete Fourier transform", 1978).
     """
     for window in _hann, _bohman:
         blocks = transform.frequency_response(responses, window)
