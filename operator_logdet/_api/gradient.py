@@ -146,14 +146,12 @@ def slopes_of(
     """Return the trace for each derivative, with a NaN for each if the budget gives no route."""
     if not (derivatives and derivatives[0].shape[0]):
         return [request.estimate(Bracket(0.0), True, "exact, an empty matrix") for _ in derivatives]
+    slopes = None
     with suppress(OutOfMatvecsError), blaming(nullspace):
         if route := find_route():
             request.begin("gradient", "the value's factor and probes serve it too")
-            return _reported(route.gradient(derivatives, request), request)
-    return _reported([unknown(replace(request, monitor=Monitor())) for _ in derivatives], request)
-
-
-def _reported(slopes: list[Estimate], request: Request) -> list[Estimate]:
+            slopes = route.gradient(derivatives, request)
+    slopes = slopes or [unknown(replace(request, monitor=Monitor())) for _ in derivatives]
     report = request.budget.report()
     for slope in slopes:
         slope.matvecs, slope._report = request.budget.matvecs, report

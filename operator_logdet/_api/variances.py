@@ -5,13 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._core import (
-    Budget,
-    ConvergenceWarning,
-    EstimateArray,
-    OutOfMatvecsError,
-    estimates_from_arrays,
-)
+from .._core import ConvergenceWarning, EstimateArray, OutOfMatvecsError, estimates_from_arrays
 from .._fitting import Diagonal, samples_for
 from .._problem import blaming
 from .kept_matrix import KeptMatrix
@@ -21,31 +15,8 @@ from .keywords import open_request, require_positive
 _ZERO = 1e-9
 
 
-def _reported(
-    found: Diagonal, scale: float, rtol: float, budget: Budget, has_nullspace: bool
-) -> EstimateArray:
-    """Return the diagonal that was `found` over `scale`, and warn if some entry misses `rtol`."""
-    values, below, above, method = found
-    low, high = np.fmax(values - below, 0.0), np.fmin(values + above, np.inf)
-    is_met = found.relative_errors <= rtol
-    if has_nullspace:
-        # An unknown that it fixes has a variance of zero, which meets no relative tolerance.
-        is_met |= (low == 0) & (high <= _ZERO * values.max(initial=0.0))
-    if not is_met.all():
-        worst = found.relative_errors[~is_met].max()
-        warnings.warn(
-            f"The tolerance was not met for {np.count_nonzero(~is_met):,} of the entries, by "
-            f"{method}: the worst has a relative error of {worst:.2g}. "
-            "Loosen rtol, or raise max_matvecs if they were sampled, or regularize the matrix.",
-            ConvergenceWarning,
-            stacklevel=4,
-        )
-    bars = low / scale, high / scale, is_met, budget.matvecs, method
-    return estimates_from_arrays(budget.report(), values / scale, *bars)
-
-
 def variances(kept: KeptMatrix, rtol: float) -> EstimateArray:
-    """Return the diagonal of the inverse."""
+    """Return the diagonal of the inverse, and warn if some entry misses `rtol`."""
     require_positive(rtol, "rtol")
     kept.require_definite("inverse_diagonal")
     size, scale = kept.size, 1.0
@@ -59,4 +30,20 @@ def variances(kept: KeptMatrix, rtol: float) -> EstimateArray:
         if size:
             route = kept.route_for_many(samples_for(rtol), request)
             found, scale = route.inverse_diagonal(kept.nullspace, request), route.scale
-    return _reported(found, scale, rtol, request.budget, kept.nullspace is not None)
+    values, below, above, method = found
+    low, high = np.fmax(values - below, 0.0), np.fmin(values + above, np.inf)
+    is_met = found.relative_errors <= rtol
+    if kept.nullspace is not None:
+        # An unknown that it fixes has a variance of zero, which meets no relative tolerance.
+        is_met |= (low == 0) & (high <= _ZERO * values.max(initial=0.0))
+    if not is_met.all():
+        worst = found.relative_errors[~is_met].max()
+        warnings.warn(
+            f"The tolerance was not met for {np.count_nonzero(~is_met):,} of the entries, by "
+            f"{method}: the worst has a relative error of {worst:.2g}. "
+            "Loosen rtol, or raise max_matvecs if they were sampled, or regularize the matrix.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    bars = low / scale, high / scale, is_met, request.budget.matvecs, method
+    return estimates_from_arrays(request.budget.report(), values / scale, *bars)

@@ -4,8 +4,6 @@ One eigenvalue near zero can dominate a derivative and hardly move the value. So
 deep probes goes on until it has found any such eigenvalue or ruled it out.
 """
 
-from collections.abc import Iterable
-
 from .._core import Bracket, Budget, OutOfMatvecsError
 from .._krylov import Inverse
 from .._sampling import DEEP, SIGNS, Design, Draw, Recipe, constant_control, next_depth
@@ -33,11 +31,6 @@ def guard_block(probes: PairedProbes, recipe: Recipe, may_deepen: bool, budget: 
         if not (may_deepen and is_affordable and deeper.depth <= inverse.max_steps):
             return block
         block = deeper
-
-
-def price(probes: PairedProbes, draws: Iterable[Draw]) -> int:
-    """Return the most matvecs that the pairs of some draws take."""
-    return sum(probes.matvecs(block) for draw in draws for block in probes.blocks(draw))
 
 
 def deep_probes_within(probes: PairedProbes, recipe: Recipe, matvecs: int) -> Recipe:

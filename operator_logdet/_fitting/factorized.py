@@ -119,7 +119,7 @@ class Factorized(KeptRoute):
 
     def rough_pairs(self, request: Request) -> Iterator[tuple[Array, Array]] | None:
         """Return Hutchinson's pairs, if one column for each unknown would be too many."""
-        if not self.solves_take_long((self.operator,)):
+        if not self._solves_take_long((self.operator,)):
             return None
         rng, dtype = np.random.default_rng(new_key(request.rng)), self.operator.dtype
 
@@ -173,7 +173,7 @@ class Factorized(KeptRoute):
             terms = [each.data * inverse_at(each).conj() for each in problem.graph.derivatives]
         elif not (factors.is_dense or problem.definite) and problem.graph.has_sparse_derivatives:
             terms = pivot_derivatives(factors, problem)
-        elif self.solves_take_long(derivatives) and (slopes := self._probed(problem, request)):
+        elif self._solves_take_long(derivatives) and (slopes := self._probed(problem, request)):
             return slopes
         if terms is None:
             sums, sizes = _solved_sums(factors, derivatives, self.widest)
@@ -214,7 +214,7 @@ class Factorized(KeptRoute):
             error = min(size * self._solve_error, by_norms)
         return error + size * derivative.precision
 
-    def solves_take_long(self, derivatives: tuple[Operator, ...]) -> bool:
+    def _solves_take_long(self, derivatives: tuple[Operator, ...]) -> bool:
         """Say whether a solve for each column is too long a wait that no one has priced."""
         if self.factors.is_dense or self.problem.derivatives:
             return False

@@ -49,8 +49,7 @@ class Gradient:
     def __init__(self, route: "Sampled", problem: Problem, cutoff: float) -> None:
         self._route, self._problem, self.cutoff = route, problem, cutoff
         factor = route.factor
-        self._follows = factor is not None and factor.follows(problem)
-        self._changes = factor.changes(problem) if factor and self._follows else None
+        self._changes = factor.changes(problem) if factor and factor.follows(problem) else None
         self._fields = route.paired(problem)
         self._samplers: dict[Design, dict[tuple[int, ...], Sampler]] = {}
 

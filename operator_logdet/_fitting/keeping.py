@@ -6,9 +6,9 @@ from .._core import Estimate, Request
 from .._planning import Outcome, Route, Sampling, Substitution, pose, value_of
 from .._problem import GRADIENT_MARGIN, Factorization, Problem, with_fast_product
 from .factorized import Factorized
-from .kept_route import KeptRoute, plan_afresh
+from .kept_route import KeptRoute, repeat_or_plan
 from .sampled import Sampled
-from .substituted import Substituted
+from .substituted import Corrected
 
 
 def keep_route(
@@ -27,12 +27,9 @@ def keep_route(
     """
 
     def work(fast: Operator, request: Request) -> tuple[Estimate, KeptRoute | None]:
-        problem, outcome = pose(fast, request, route, definite, derivatives), None
-        if before and before.problem.operator.dtype == fast.dtype:
-            problem.kept = before.problem.kept.copy()
-            outcome = before.repeat(problem, route)
-        if outcome is None:
-            outcome, problem = plan_afresh(problem, route)
+        last = before if before and before.problem.operator.dtype == fast.dtype else None
+        problem = pose(fast, request, route, definite, derivatives)
+        outcome, problem = repeat_or_plan(problem, route, last)
         return value_of(outcome, problem), _route(operator, scale, problem, route, outcome)
 
     return with_fast_product(work, operator, request, route.method, margin=GRADIENT_MARGIN)
@@ -44,7 +41,7 @@ def _route(
     common = operator, scale, problem, route
     if isinstance(outcome, Substitution):
         inner = _route(outcome.problem.operator, scale, outcome.problem, route, outcome.outcome)
-        return inner and Substituted(*common, outcome, inner)
+        return inner and Corrected(*common, outcome, inner)
     if isinstance(outcome, Sampling):
         return Sampled(*common, *outcome)
     return Factorized(*common, outcome) if isinstance(outcome, Factorization) else None

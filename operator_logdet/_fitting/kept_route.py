@@ -110,8 +110,17 @@ class KeptRoute(ABC):
         return estimate
 
 
-def plan_afresh(problem: Problem, route: Route) -> tuple[Outcome, Problem]:
-    """Plan a route to keep. Return the problem too, with all that the planner has learnt of it."""
+def repeat_or_plan(
+    problem: Problem, route: Route, before: KeptRoute | None
+) -> tuple[Outcome, Problem]:
+    """Repeat the choices made `before` if they meet the tolerance, or else ask the policy.
+
+    The problem is returned too, since it gathers the entries and orderings that were found.
+    """
+    if before:
+        problem.kept = before.problem.kept.copy()
+        if (repeated := before.repeat(problem, route)) is not None:
+            return repeated, problem
     # Neighbours and scalings that no longer suit the values may be why the last route failed.
     problem.kept.neighbours = problem.kept.balancing = None
     share = problem.request.share * (_HEADROOM if problem.request.need.is_kept else 1.0)

@@ -137,12 +137,6 @@ class Evaluation:
             spread = float(safe_norm(sizes * images)) / math.sqrt(_ROUNDING_PROBES)
         return _ROUNDING * self._route.problem.request.product_precision * spread * weights.shape[1]
 
-    def _with_finer_product(self, data: Array, goal: float, excess: float) -> _Solution:
-        route = self._route
-        distortion = route.problem.request.distortion / (4 * excess)
-        self._operator = approximate(route.operator, self._request, distortion)[0]
-        return self._solve(data, goal, self._correction)
-
     def terms(
         self, data: Array, derivatives: tuple[Operator, ...], logdet: Estimate, allowed: float
     ) -> Terms:
@@ -155,18 +149,17 @@ class Evaluation:
         goal = min(_FOR_THE_GRADIENT, _FOR_THE_VALUE * draws * logdet.error) or EPS
         solution = self._solve(data, goal, scores.solve if scores else self._correction)
         if (excess := solution.product_error / (_FOR_THE_PRODUCT * allowed)) > 1:
-            solution = self._with_finer_product(data, goal, excess)
+            self._operator = approximate(route.operator, request, own.distortion / (4 * excess))[0]
+            solution = self._solve(data, goal, self._correction)
         if not derivatives:
             return Terms(solution.quadratic, [], [], np.zeros((0, 0)))
         forms, information = self._forms(solution, directions, solver is not None)
         if scores is None:
-            return Terms(
-                solution.quadratic, forms, route.gradient(derivatives, request), information
-            )
+            traces = route.gradient(derivatives, request)
+            return Terms(solution.quadratic, forms, traces, information)
         # A first gradient says how far the optimum is, and so how good this one need be.
-        gradient = (
-            np.array([form.value for form in forms]) - draws * scores.means / self._scale
-        ) / 2
+        values = np.array([form.value for form in forms])
+        gradient = (values - draws * scores.means / self._scale) / 2
         units = np.sqrt(information.diagonal()).clip(1e-150)
         correlations = information / np.outer(units, units) + _RIDGE * np.eye(len(units))
         decrement = gradient / units @ np.linalg.solve(correlations, gradient / units)

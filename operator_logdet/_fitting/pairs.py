@@ -11,7 +11,7 @@ Every sampled gradient is read from these pairs, whether it is contracted with d
 to a vector-Jacobian product.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import matmul
@@ -162,6 +162,10 @@ class PairedProbes(Probes):
             rank = min(steps, _MOST_RANK) if block.level == DEEP else steps
         products = (new if fits else new + steps) * self.operator.products
         return block.probes * (products + rank * self.direction_matvecs)
+
+    def price(self, draws: Iterable[Draw]) -> int:
+        """Return the most matvecs that the pairs of some draws take."""
+        return sum(self.matvecs(block) for draw in draws for block in self.blocks(draw))
 
     def pairs(
         self, block: Draw, polynomial: Polynomial, cutoff: float

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import EPS, Array, Operator, convert, entry_rows, memory
+from operator_adapters import EPS, Array, Operator, Sandwich, convert, entry_rows, memory
 
 from .._core import SLQ, Bracket, Budget, Estimate, Mode, OutOfMatvecsError, Request, costs
 from .._krylov import Inverse, logarithm_of
@@ -29,7 +29,7 @@ from .._planning import (
 )
 from .._problem import Factorization, Nullspace, Preconditioner, Problem, Sides, approximate
 from .._sampling import DEEP, ENOUGH_FOR_SPREAD, Recipe, Replay, Run
-from .depth import deep_probes_within, guard_block, price
+from .depth import deep_probes_within, guard_block
 from .factorized import Factorized
 from .gradient import Gradient
 from .kept_route import KeptRoute, Root
@@ -91,35 +91,39 @@ class Sampled(KeptRoute):
         reductions = np.maximum(reductions, max(_MOST_REDUCTION, self.problem.request.distortion))
         return self._solver.solve(residuals, reductions, budget)
 
-    def _solver_for(self, solves: float, request: Request) -> IterativeSolver:
-        """Return a solver for so many `solves`, on a better factor if that pays."""
-        if self.fixed or not self.route.may_precondition:
-            return self._solver
-        return self._solver.for_many(solves, self.problem_for((), request), self.run)
+    def _solver_for(
+        self, solves: float, change: float, request: Request
+    ) -> tuple[IterativeSolver, float]:
+        """Return a solver for so many `solves`, with a better preconditioner if that pays.
 
-    def _within(self, solver: IterativeSolver, change: float) -> tuple[IterativeSolver, float]:
-        """Return `solver` with products that `change` no variance by more, and their own bound."""
-        problem = self.problem
+        Its approximate products alter no variance by more than the relative `change`. The bound
+        that they do achieve is returned with it.
+        """
+        solver, problem = self._solver, self.problem
+        if self.route.may_precondition and not self.fixed:
+            solver = solver.for_many(solves, self.problem_for((), request), self.run)
         if (excess := problem.request.distortion * problem.size**0.5 / change) > 1:
-            problem = self._with_finer_products(problem, 1.1 * excess)
-            solver = solver.for_operator(problem.operator)
+            problem, back = self._with_finer_products(problem, 1.1 * excess), solver.sides.back
+            remainder = Sandwich(back, problem.operator, back) if back else problem.operator
+            solver = solver._replace(remainder=remainder)
         return solver, problem.request.distortion * problem.size**0.5
 
     def inverse_root(self, accuracy: float, draws: int, request: Request) -> Root:
-        solver, change = self._within(self._solver_for(draws, request), accuracy / 2)
+        """Take ``M @ inv(sqrt(B))`` as the root, for the preconditioned ``B = M.H @ A @ M``."""
+        solver, change = self._solver_for(draws, accuracy / 2, request)
         # The noise in a product is a share of the greatest eigenvalue, in every direction.
         noise = self.run.request.precision * condition_seen(self.run)
 
         def root(block: Array, budget: Budget) -> tuple[Array, float]:
-            image, error = solver.inverse_root(block, accuracy - change, budget)
-            return image, error + change + noise
+            block = solver.sides.interleave(block)
+            image, error, _ = solver.root_of_remainder(block, accuracy - change, budget)
+            return solver.sides.leave(image), error + change + noise
 
         return root
 
     def inverse_diagonal(self, nullspace: Nullspace | None, request: Request) -> Diagonal:
         rtol, size = request.rtol or 1.0, self.problem.size
-        solver = self._solver_for(samples_for(rtol), request)
-        solver, change = self._within(solver, _PRODUCT_SHARE * min(rtol, 1.0))
+        solver, change = self._solver_for(samples_for(rtol), _PRODUCT_SHARE * min(rtol, 1), request)
         request = replace(request, share=request.share * (1 - 2 * change / min(rtol, 1.0)))
         project = nullspace.project if nullspace else np.asarray
         memory.require(_VECTORS_OF_VARIANCES * 8 * size, "Sampling the variances")
@@ -134,8 +138,8 @@ class Sampled(KeptRoute):
 
     @cached_property
     def _solver(self) -> IterativeSolver:
-        sampling = Sampling(self.run, self.factor)
-        return IterativeSolver.of(self.problem, sampling, self.route.may_precondition)
+        own = IterativeSolver(self.run.probes.operator, self._sides)
+        return own.for_kernel(self.problem, self.run, self.route.may_precondition)
 
     def strong_solver(self) -> IterativeSolver | None:
         is_usable = self._solver.is_strong and not self.fixed and self.widest >= _USUAL_WIDTH
@@ -189,11 +193,10 @@ class Sampled(KeptRoute):
     def _recipe_for_pairs(self, request: Request) -> tuple[PairedProbes, Recipe]:
         """Return the value's recipe, with enough probes for a fit and within the budget."""
         probes, budget = PairedProbes(**self.paired(self.problem)), request.budget
-        recipe = self.run.recipe()
-        fixed = self.fixed or SLQ()
+        recipe, fixed = self.run.recipe(), self.fixed or SLQ()
         if not fixed.probes:
             recipe = recipe.with_counts([*recipe.counts[:-1], PROBES_FOR_A_FIT])
-        budget.allow(3 * price(probes, recipe.draws))
+        budget.allow(3 * probes.price(recipe.draws))
         may_deepen = not (fixed.probes and fixed.steps)
         guard = guard_block(probes, recipe, may_deepen, budget)
         # With no interval to widen, the probes go deeper if that moves the inverse's trace visibly.
@@ -201,13 +204,11 @@ class Sampled(KeptRoute):
         rule = inverse.integrate(whole)
         if may_deepen and rule.above.mean() > rule.values.mean():
             raise OutOfMatvecsError  # A tiny eigenvalue may still hide, and dominate the gradient.
-        shallow, deep = (
-            inverse.integrate(whole.truncated(recipe.draws[0].depth)).values,
-            rule.values,
-        )
+        shallow = inverse.integrate(whole.truncated(recipe.draws[0].depth)).values
+        deep = rule.values
         if 1 - (shallow / deep).mean() > (deep / deep.mean()).std() / recipe.counts[DEEP] ** 0.5:
             recipe = recipe.deepened(guard.depth)
-        if price(probes, recipe.draws) > budget.left:
+        if probes.price(recipe.draws) > budget.left:
             recipe = deep_probes_within(probes, recipe, budget.left)
         return probes, recipe
 
@@ -247,23 +248,21 @@ class Sampled(KeptRoute):
         problem, recipe = self.problem_for(derivatives, request), self.run.recipe()
         step_cost, budget = self.run.probes.step_cost(), request.budget
         is_named = not request.has_default_tolerance
-        if is_named and (
-            exact := self._exact(problem, _FIRST_TRY * recipe.steps * step_cost, request)
-        ):
-            return exact
+        if is_named and (exact := self._factorized(problem, _FIRST_TRY * recipe.steps * step_cost)):
+            return exact.gradient(derivatives, request)
         sampling = Gradient(self, problem, CUTOFF)
         best = last = sampling.estimates(recipe, request)
-        may_redesign = self.fixed is None
+        fixed, may_redesign = self.fixed or SLQ(), self.fixed is None
         for _ in range(_MOST_ROUNDS if is_named else 1):
-            is_shallow = last.is_shallow and not (self.fixed and self.fixed.steps)
-            is_open = is_named and last.shortfall > 1 and not (self.fixed and self.fixed.probes)
+            is_shallow = last.is_shallow and not fixed.steps
+            is_open = is_named and last.shortfall > 1 and not fixed.probes
             if not (is_open or (is_shallow and not is_named and last.guard > last.depth)):
                 break
             excess, recipe = min(last.shortfall / _AIM, 1e15), last.recipe
             matvecs = excess**2 * 2 * recipe.steps * self.run.probes.operator.products
             cost = min(matvecs, costs.BUDGET_MULTIPLE * budget.left) * step_cost
-            if is_named and (exact := self._exact(problem, cost, request)):
-                return exact
+            if is_named and (exact := self._factorized(problem, cost)):
+                return exact.gradient(derivatives, request)
             if is_shallow:
                 recipe = recipe.deepened(last.guard if last.guard > last.depth else 2 * last.depth)
                 sampling = Gradient(self, problem, max(sampling.cutoff / 100, 1e-12))
@@ -312,11 +311,6 @@ class Sampled(KeptRoute):
         if not isinstance(factors, Factorization):
             return None
         return Factorized(self.operator, self.scale, problem, self.route, factors)
-
-    def _exact(self, problem: Problem, cost: float, request: Request) -> list[Estimate] | None:
-        """Return the exact gradient, on the same conditions."""
-        exact = self._factorized(problem, cost)
-        return None if exact is None else exact.gradient(problem.derivatives, request)
 
     def _with_finer_products(self, problem: Problem, excess: float) -> Problem:
         """Cut a fast product's error in step with that of sampling."""

@@ -31,7 +31,7 @@ from .._sampling import (
     all_may_miss,
     least_for_spread,
 )
-from .depth import deep_probes_within, guard_block, price
+from .depth import deep_probes_within, guard_block
 from .pairs import PairedProbes, level_polynomial
 from .product_errors import Following, product_errors
 from .solvers import IterativeSolver
@@ -193,7 +193,7 @@ class Sampler:
     def price(self, recipe: Recipe) -> int:
         """Return the most matvecs that `slopes` would still take for the draws of `recipe`."""
         blocks = (block for draw in recipe.draws for block in self.probes.blocks(draw))
-        matvecs = price(self.probes, (b for b in blocks if (recipe.design, b) not in self._forms))
+        matvecs = self.probes.price(b for b in blocks if (recipe.design, b) not in self._forms)
         if recipe.classes:
             each = recipe.classes.priced.check_degree * self.probes.operator.products
             each += len(self.probes.derivatives) * self.probes.adjoint_matvecs
@@ -229,7 +229,7 @@ class Sampler:
             wider = recipe  # Fewer probes with the exact trace beat more without it.
         if self.price(wider) > budget.left - reserved:
             shallow = [draw._replace(depth=min(draw.depth, guard.depth)) for draw in wider.draws]
-            affordable = min(max(budget.left - reserved, price(probes, shallow[:1])), budget.left)
+            affordable = min(max(budget.left - reserved, probes.price(shallow[:1])), budget.left)
             recipe = wider = deep_probes_within(probes, wider._replace(draws=shallow), affordable)
 
         forms = self._sample(wider, wider.draws)
@@ -322,7 +322,7 @@ class Sampler:
         is_blind = guard.scheme is SIGNS and all_may_miss(guard.probes, self._request.confidence)
         is_unknown = is_blind and self.probes.logarithm.low is None
         extra = _POWER_STEPS * len(self.probes.derivatives) * self.probes.adjoint_matvecs
-        if is_unknown or now == math.inf or price(self.probes, blocks) + extra > self._budget.left:
+        if is_unknown or now == math.inf or self.probes.price(blocks) + extra > self._budget.left:
             return np.full(len(self.probes.derivatives), math.inf)
         rate = min(_SLOWEST, math.sqrt(now / before)) if before else 0.0
         shallow, deep = self._sample(recipe, blocks)
@@ -346,7 +346,7 @@ class Sampler:
         if probes.changes:
             slope = Polynomial(control.domain, control.coefficients[0]).derivative()
             following = Following(probes.changes, slope.coefficients[0])
-        solver = IterativeSolver(probes.operator, probes.sides, False)
+        solver = IterativeSolver(probes.operator, probes.sides)
         norms = probes.size**0.5 * self._sizes[0] / least
         return product_errors(
             solver, self._problem, probes.derivatives, norms, sampling, self._request, following

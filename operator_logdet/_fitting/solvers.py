@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operator_adapters import EPS, Array, Operator, Sandwich
+from operator_adapters import EPS, Array, Operator
 
 from .._core import Budget
 from .._factors import Assembling, Denoising, Incomplete, Landmarks
 from .._krylov import Tridiagonals, conjugate_gradients, inverse_root_times
-from .._planning import Sampling, first_factor
+from .._planning import first_factor
 from .._problem import Builder, Preconditioner, Problem, Sides, Survey
 from .._sampling import Run
 
@@ -47,23 +47,21 @@ class IterativeSolver(NamedTuple):
     remainder: Operator
     sides: Sides
     #: Whether the operator is a kernel, and the remainder near the identity.
-    is_strong: bool
+    is_strong: bool = False
 
-    @staticmethod
-    def of(problem: Problem, sampling: Sampling, may_precondition: bool) -> "IterativeSolver":
-        """Return the run's own, unless a kernel can have a far better one.
+    def for_kernel(self, problem: Problem, run: Run, may_precondition: bool) -> "IterativeSolver":
+        """Return a solver with a far better preconditioner than `run`'s, if A is a kernel matrix.
 
-        A loose value needs only a rough factor, and an update keeps an old one while it will do.
+        A loose value needs only a rough one, and an update keeps an old one while it will do.
         Solves would take many times the steps with either.
         """
-        own = IterativeSolver(sampling.run.probes.operator, sampling.sides(problem), False)
         if problem.operator.nugget() is None or not problem.definite:
-            return own
-        least, greatest = sampling.run.tracker.pilot.extremes
+            return self
+        least, greatest = run.tracker.pilot.extremes
         if 1 / _STRONG < least < 1 < greatest < _STRONG * least:
-            return own._replace(is_strong=True)
+            return self._replace(is_strong=True)
         builders = [Denoising(problem), Landmarks(problem)] if may_precondition else []
-        return own._on_a_factor_from(builders, problem, Survey(), is_strong=True)
+        return self._on_a_factor_from(builders, problem, Survey(), is_strong=True)
 
     def _on_a_factor_from(
         self, builders: list[Builder], problem: Problem, survey: Survey, is_strong: bool
@@ -96,18 +94,9 @@ class IterativeSolver(NamedTuple):
         """Solve with the operator, in the same way."""
         return self.sides.leave(self.solve_remainder(self.sides.enter(block), reductions, budget))
 
-    def inverse_root(self, block: Array, accuracy: float, budget: Budget) -> tuple[Array, float]:
-        """Do what `KeptRoute.inverse_root` does: ``M @ inv(sqrt(B))`` is such a root."""
-        image, error, _ = self.root_of_remainder(self.sides.interleave(block), accuracy, budget)
-        return self.sides.leave(image), error
-
     def root_of_remainder(
         self, block: Array, accuracy: float, budget: Budget
     ) -> tuple[Array, float, Tridiagonals]:
+        """Return ``inv(sqrt(B)) @ block``, its error bound, and the Lanczos matrices."""
         block = np.ascontiguousarray(block, self.remainder.dtype)
         return inverse_root_times(self.remainder, block, accuracy, budget)
-
-    def for_operator(self, operator: Operator) -> "IterativeSolver":
-        """Return the solver with the same factor, for more accurate products."""
-        back = self.sides.back
-        return self._replace(remainder=Sandwich(back, operator, back) if back else operator)

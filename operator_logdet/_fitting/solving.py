@@ -49,10 +49,8 @@ def _solve_block(
         before, after = sizes, safe_norm(left, axis=0) / norms
         # A first solve is kept whatever its residual: its error is smaller than that of zero.
         is_kept = (after < before) | ~solution.any(axis=0)
-        solution, residuals = (
-            np.where(is_kept, better, solution),
-            np.where(is_kept, left, residuals),
-        )
+        solution = np.where(is_kept, better, solution)
+        residuals = np.where(is_kept, left, residuals)
         sizes = np.where(is_kept, after, before)
         if not ((after < _PROGRESS * before) | (before == 1))[before > rtol].any():
             break

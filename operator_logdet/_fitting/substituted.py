@@ -25,7 +25,7 @@ from .._planning import (
     verify_bounds,
 )
 from .._problem import Nullspace, Problem, Recovery, unlifted
-from .kept_route import KeptRoute, Root, plan_afresh, shortfall
+from .kept_route import KeptRoute, Root, repeat_or_plan, shortfall
 from .pairs import entries_of_pair
 from .variances import Diagonal
 
@@ -43,7 +43,7 @@ def _uncounted(request: Request) -> Request:
 
 
 @dataclass(frozen=True)
-class Substituted(KeptRoute):
+class Corrected(KeptRoute):
     """The route with its `substitution`, and the `inner` route that was kept for the entries."""
 
     substitution: Substitution
@@ -85,10 +85,7 @@ class Substituted(KeptRoute):
             entries: Operator, request: Request, derivatives: tuple[Operator, ...]
         ) -> tuple[Outcome, Problem]:
             stored = pose(entries, request, route, problem.definite, derivatives)
-            stored.kept = self.inner.problem.kept.copy()
-            if (outcome := self.inner.repeat(stored, route)) is None:
-                return plan_afresh(stored, route)
-            return outcome, stored
+            return repeat_or_plan(stored, route, self.inner)
 
         if not problem.is_closure:
             return None

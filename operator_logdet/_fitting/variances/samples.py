@@ -44,8 +44,6 @@ class SquaredSamples:
         #: Each row's sum of squares of all the near samples. Then, over the true ones: that of the
         #: near ones, that of the true ones, and that of their products.
         self._sums = np.zeros((4, task.problem.size))
-        #: One less the squared correlation of each row's near and true samples.
-        self._unexplained = np.ones(task.problem.size)
         #: The greatest error of a true sample, and the cost of the last.
         self._error = self._sample_cost = 0.0
         #: The cost of a solve, as the first true samples suggest it.
@@ -91,16 +89,16 @@ class SquaredSamples:
             self._true_count, self._error = self._true_count + self._width, max(self._error, error)
             steps = (self._budget.spent - before) / (self._width * solver.remainder.products)
             self._sample_cost = steps * task.step_cost
-            self._correlate()
         self._sums[0] += squares
         self._count += self._width
 
-    def _correlate(self) -> None:
+    def _unexplained(self) -> Array:
+        """Return one less the squared correlation of each row's near and true samples."""
         _, near, true, products = self._sums
         with np.errstate(invalid="ignore", divide="ignore"):
             squares = np.nan_to_num((products / near) * (products / true), nan=0.0)
         unbiased = (1 - squares).clip(0) * (1 + 1 / self._true_count)
-        self._unexplained = np.where(true > 0, unbiased, 0.0)
+        return np.where(true > 0, unbiased, 0.0)
 
     def estimates(self) -> Diagonal:
         """Return the estimates so far.
@@ -109,7 +107,7 @@ class SquaredSamples:
         times what their correlation leaves unexplained. Random signs have no more in either case.
         """
         (whole, near, true, _), count, true_count = self._sums, self._count, self._true_count
-        ratio_variances = 2 / count + 4 * self._unexplained * (1 / true_count - 1 / count)
+        ratio_variances = 2 / count + 4 * self._unexplained() * (1 / true_count - 1 / count)
         by_ratio = (ratio_variances < 2 / true_count) & (near > 0)
         means = np.divide(whole / count, near, np.full(len(near), 1 / true_count), where=by_ratio)
         spreads = np.sqrt(np.where(by_ratio, ratio_variances, 2 / true_count))
@@ -125,7 +123,7 @@ class SquaredSamples:
         task, back = self._task, self._task.solver.sides.back
         near_cost = (back.cost if back else 0.0) + 4 * costs.BLOCK_ENTRY * task.problem.size
         allowed = (math.log1p(task.tolerance) / task.quantile(max(self._true_count, 64))) ** 2
-        variances = np.array([2.0, 4 * self._unexplained.max()])
+        variances = np.array([2.0, 4 * self._unexplained().max()])
         prices = np.array([near_cost, self._sample_cost])
         counts = np.sqrt(variances / prices) * np.sqrt(variances * prices).sum() / allowed
         if counts[1] > 2 / allowed or counts @ prices > 2 / allowed * prices.sum():
