@@ -1,4 +1,4 @@
-"""The way from a user's matrix to the planner, which every determinant takes."""
+"""The way from a user's matrix to the policy, which every determinant takes."""
 
 from dataclasses import replace
 from functools import partial
@@ -68,7 +68,10 @@ def _by_the_paper(
 
 
 def _is_best_split(operator: Operator, route: Route, definite: bool) -> bool:
-    """Say whether exact parts give the value far sooner than a route that can solve would."""
+    """Say whether the operator's factors or blocks give the value far sooner than the whole.
+
+    Such a split leaves nothing to solve with, so a route for solves is found only when needed.
+    """
     if route.solver or route.family or (parts := operator.parts()) is None:
         return False
     if any(repeats > 1 for repeats, _ in parts.terms):

@@ -130,7 +130,8 @@ def logdet_and_grad(
 def _needs_products(operator: Operator, request: Request) -> bool:
     """Say whether part of the user's budget must be saved for the gradient's products with A.
 
-    It needs none if the run can keep all its Lanczos vectors, and has no factor to differentiate.
+    It needs none if the run can store all its Lanczos vectors, and has no Vecchia factor to
+    differentiate.
     """
     vectors = 2 * request.budget.left * operator.shape[0] * operator.dtype.itemsize
     is_free = vectors <= KEPT_BASES and not (request.executor or operator.neighbourhoods())

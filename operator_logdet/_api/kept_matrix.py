@@ -24,10 +24,12 @@ from .._problem import Nullspace
 from .call import plan_call
 from .keywords import Settings, open_request, with_history
 
-#: Before many solves, a loose plan is made again for a tight tolerance, which leads the planner to
-#: recover entries or to fit a transform. That may take this share of the matvecs that the solves
-#: would have. It is done only if that comes to the first of these numbers, and ends at the second.
-_REPLANNING_SHARE, _REPLANNING_MATVECS = 0.1, (500, 4000)
+#: Before many unpreconditioned solves, the determinant is estimated again at a tight tolerance.
+#: That leads the policy to recover entries or to fit a transform, which then precondition the
+#: solves. It may take this share of the matvecs that the solves would have taken.
+_REPLANNING_SHARE = 0.1
+#: It is not tried with fewer matvecs than the first of these, and is held to the second.
+_REPLANNING_MATVECS = 500, 4000
 
 
 class KeptMatrix:
@@ -53,6 +55,7 @@ class KeptMatrix:
         self._second_route: KeptRoute | None = None
         #: For the last solve's tolerance, the operator whose products are accurate enough.
         self.residual_operators: dict[float, Operator] = {}
+        #: A record of the operator, which shows later whether it has been changed in place.
         self._witness: Witness | None = None
         with suppress(OutOfMatvecsError):
             self._witness = Witness(operator, request)
@@ -61,7 +64,7 @@ class KeptMatrix:
         self.logdet = with_history(value, request)
 
     def updated(self, A: Any) -> Self:
-        """Return the same for new values."""
+        """Return a copy for the new values `A`, which repeats this one's route if it can."""
         new = copy.copy(self)
         with open_request(self.settings) as request:
             if (operator := adapt(A, request)).shape != self.operator.shape:

@@ -1,4 +1,4 @@
-"""What `Prepared.log_likelihood` does: its checks, and its result from the terms."""
+"""What `Prepared.log_likelihood` does: it checks the data, and assembles the result."""
 
 import math
 from collections.abc import Iterable

@@ -38,7 +38,8 @@ from .keywords import (
     with_history,
 )
 
-#: The run meets this share of the tolerance at a grid of shifts, to leave room between them.
+#: The run meets this share of the tolerance on a grid of shifts, since the error may be a little
+#: larger between them.
 _GRID_SHARE = 0.93
 #: The number of shifts in the grid at which the run checks the tolerance.
 _GRID_POINTS = 12

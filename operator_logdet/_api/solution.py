@@ -21,7 +21,7 @@ def _solve_block(
 ) -> tuple[Array, Array]:
     route = kept.solving_route(request)
     if kept.nullspace:
-        # The route's own operator is grounded or lifted, and has another residual.
+        # The route's operator has been made regular, so the residual needs the user's own.
         operator: Operator = Multiple(kept.nullspace.outside(kept.operator), 1 / route.scale)
     else:
         operator = kept.residual_operators.get(rtol) or residual_operator(route, request, rtol)

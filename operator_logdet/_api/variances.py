@@ -34,7 +34,8 @@ def variances(kept: KeptMatrix, rtol: float) -> EstimateArray:
     low, high = np.fmax(values - below, 0.0), np.fmin(values + above, np.inf)
     is_met = found.relative_errors <= rtol
     if kept.nullspace is not None:
-        # An unknown that it fixes has a variance of zero, which meets no relative tolerance.
+        # An unknown whose unit vector lies in the null space has a variance of zero, which can meet
+        # no relative tolerance.
         is_met |= (low == 0) & (high <= _ZERO * values.max(initial=0.0))
     if not is_met.all():
         worst = found.relative_errors[~is_met].max()

@@ -1,4 +1,4 @@
-"""A kept plan, and what it gives: solves, gradients, likelihoods, variances, draws."""
+"""Solves, gradients, likelihoods, variances and draws from the work that gave a determinant."""
 
 from .drawing import DRAW_ACCURACY, draw
 from .keeping import keep_route

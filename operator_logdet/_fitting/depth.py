@@ -1,7 +1,7 @@
-"""Fitting a recipe to a gradient: the depth that guards against a tiny eigenvalue, and the budget.
+"""Adapting the probes of a value (its recipe) to a gradient: their depth and their budget.
 
 One eigenvalue near zero can dominate a derivative and hardly move the value. So the first block of
-deep probes goes on until it has found any such eigenvalue or ruled it out.
+probes, the guard, takes Lanczos steps until it has found any such eigenvalue or ruled it out.
 """
 
 from .._core import Bracket, Budget, OutOfMatvecsError
@@ -11,9 +11,9 @@ from .pairs import PairedProbes
 
 
 def guard_block(probes: PairedProbes, recipe: Recipe, may_deepen: bool, budget: Budget) -> Draw:
-    """Return the first block of the recipe, at a depth at which the inverse's trace is sure.
+    """Return the recipe's first block, deep enough for the quadrature of ``1 / x`` to converge.
 
-    Its vectors are left with `probes`. It takes at most half of the budget.
+    Its Lanczos basis is stored in `probes` for reuse. Deepening takes at most half of the budget.
     """
     block = probes.blocks(recipe.draws[0])[0]
     while probes.matvecs(block) > budget.left and block.depth > 1:
@@ -34,7 +34,10 @@ def guard_block(probes: PairedProbes, recipe: Recipe, may_deepen: bool, budget: 
 
 
 def deep_probes_within(probes: PairedProbes, recipe: Recipe, matvecs: int) -> Recipe:
-    """Return a plain recipe for so many `matvecs`, since unfinished levels are of no use."""
+    """Return a recipe of plain Lanczos quadrature that takes at most so many `matvecs`.
+
+    The polynomial control variates are dropped, since their telescoping sum needs every term.
+    """
     deep = [draw for draw in recipe.draws if draw.level == DEEP]
     draws = []
     for block in (block for draw in deep for block in probes.blocks(draw)):

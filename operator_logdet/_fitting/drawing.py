@@ -26,7 +26,7 @@ def draw(
     """Return `count` draws as rows, and their greatest error in standard deviations.
 
     If x has the covariance ``inv(A)``, then ``A @ x`` has the covariance A. `exact` is the user's
-    operator, which the route's own differs from if there is a `nullspace`.
+    operator. It is needed if there is a `nullspace`, since the route's has then been made regular.
     """
     size, dtype, worst = route.problem.size, route.operator.dtype, 0.0
     root, operator, multiple = route.inverse_root(DRAW_ACCURACY, count, request), exact, 1.0

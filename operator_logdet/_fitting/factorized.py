@@ -34,20 +34,21 @@ from .variances import Diagonal
 _PANEL = 256
 #: The arrays of a panel's size that are alive together, and the most bytes for all of them.
 _PANEL_COPIES, _PANEL_BYTES = 6, 2**28
-#: A solve for each column is taken, with no tolerance named, if it costs at most this much.
+#: The most nominal nanoseconds for an exact trace by n solves. Beyond that, probes are tried first.
 _AFFORDABLE = 2e9
-#: The probes in a block, and for a gradient that has no tolerance.
+#: The probes in a block, and the fewest in a Hutchinson estimate of a gradient.
 _BLOCK, _PLAIN_PROBES = 16, 64
 #: The probes that estimate an operator's norm.
 _NORM_PROBES = 4
-#: A factor's error is measured if the bound from norms takes more than this share of a tolerance.
+#: Measuring a factor's error takes solves, so it is done only if the bound from norms exceeds this
+#: share of the tolerance.
 _UNMEASURED_SHARE = 0.5
 _ROUNDING_ADVICE = "Rounding allows no better. Loosen rtol or atol, or regularize the matrix."
 
 
 @dataclass(frozen=True)
 class Factorized(KeptRoute):
-    """The route with its `factors`."""
+    """A kept route that reads the inverse from exact `factors`."""
 
     factors: Factorization
 
@@ -66,7 +67,7 @@ class Factorized(KeptRoute):
     def inverse_root(self, accuracy: float, draws: int, request: Request) -> Root:
         root, columns = self.factors.inverse_root, self.factors.columns[:, None]
         assert root is not None
-        # Half of a variance's error goes to a draw, and as much again if A then multiplies that.
+        # A draw has half the relative error of a variance, and as much again if A multiplies it.
         error, operator = self._distortion(accuracy), self.problem.operator
         if operator.opaque and self.problem.entries is None:
             request.budget.spend(_NORM_PROBES * operator.products)
@@ -79,7 +80,7 @@ class Factorized(KeptRoute):
         request.begin("variances", "an exact factor gives them exactly")
         whole = self.scale * self.entries(sp.eye_array(size, format="csr"), request).real
         values, inside = whole.copy(), np.zeros(size)
-        # Projecting both sides of the inverse G takes one solve for each null vector.
+        # Projecting the null space out of both sides of the inverse takes a solve per null vector.
         for span in split_columns(nullspace.basis.shape[1], _BLOCK) if nullspace else ():
             assert nullspace is not None
             units = np.eye(nullspace.basis.shape[1], span.stop - span.start, -span.start)
@@ -87,11 +88,12 @@ class Factorized(KeptRoute):
             values -= column_dots(basis.T, (solved + nullspace.project(solved)).T)
             inside += column_dots(basis.T, basis.T)
         sizes = whole + abs(values - whole)
-        # A change to a definite matrix moves every variance in proportion, a projected one too.
+        # If rounding changes A by a relative amount in the Loewner order, every variance changes by
+        # at most that share, with or without the projection.
         reading = (factors.reading_error(whole) + 16 * EPS) * sizes
         distortion = self._distortion((request.rtol or 0.0) * request.share)
         errors = reading + distortion * (abs(values) + reading)
-        # An unknown whose unit vector is a null vector has no variance, however it was grounded.
+        # The pseudo-inverse has a zero row wherever a unit vector lies in the null space.
         is_fixed = inside >= 1 - 2 * EPS
         values[is_fixed] = errors[is_fixed] = 0.0
         return Diagonal(values.clip(0), errors, errors, f"exact, {factors.name}")
@@ -145,13 +147,17 @@ class Factorized(KeptRoute):
         return values / self.scale
 
     def _selection(self, problem: Problem) -> Callable[[Any], Array] | None:
-        """Return the map from a derivative to the inverse at its entries, if that pays."""
+        """Return the map from a sparse matrix to the inverse at its entries, by selected inversion.
+
+        Return None if that does not apply or would not pay.
+        """
         factors, graph = self.factors, problem.graph
         if factors.is_dense or not (problem.definite and graph.selects):
             return None
         is_covered = graph.joined is problem.entries or self.problem.derivatives
         if not (factors.cholesky and is_covered):
-            # It takes a factor on a wider pattern, or one from a solver that shows its factor.
+            # Selected inversion needs a Cholesky factor whose pattern covers the derivatives, from
+            # a solver that exposes it. So the matrix is factorized again.
             problem.solver = problem.solver if factors.cholesky else None
             again = factorize(problem, "selected inversion needs a factor that covers the entries")
             assert isinstance(again, Factorization)
@@ -215,7 +221,7 @@ class Factorized(KeptRoute):
         return error + size * derivative.precision
 
     def _solves_take_long(self, derivatives: tuple[Operator, ...]) -> bool:
-        """Say whether a solve for each column is too long a wait that no one has priced."""
+        """Say whether n solves are too slow, unless the choice of this factor allowed for them."""
         if self.factors.is_dense or self.problem.derivatives:
             return False
         size = self.problem.size
@@ -223,7 +229,7 @@ class Factorized(KeptRoute):
         return size * (column + sum(each.cost for each in derivatives)) > _AFFORDABLE
 
     def _probed(self, problem: Problem, request: Request) -> list[Estimate] | None:
-        """Take Hutchinson's mean of ``z.H dA inv(A) z``, unless all the columns are fewer."""
+        """Take Hutchinson's mean of ``z.H dA inv(A) z``; None if it needs more than n probes."""
         totals, key = [Moments() for _ in problem.derivatives], new_key(request.rng)
         signs, count = empty_block(problem.size, _BLOCK), 0
         while True:
@@ -245,7 +251,7 @@ class Factorized(KeptRoute):
 def _solved_sums(
     factors: Factorization, derivatives: tuple[Operator, ...], width: int
 ) -> tuple[Array, Array]:
-    """Return the sums of the terms and of their sizes, from `width` rows at a time."""
+    """Return each ``tr(inv(A) @ dA)`` and its terms' absolute sum, from `width` solves at once."""
     sums, sizes = np.zeros(len(derivatives)), np.zeros(len(derivatives))
     for rows, panel in factors.inverse_panels(width):
         for index, derivative in enumerate(derivatives):

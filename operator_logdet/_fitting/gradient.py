@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Attempt(NamedTuple):
-    """The estimates from one recipe, and what they say of the next."""
+    """The gradient from one recipe of probes, with what is needed to choose a better one."""
 
     slopes: list[Estimate]
     recipe: Recipe
@@ -28,7 +28,8 @@ class Attempt(NamedTuple):
     shortfall: float
     #: Whether the quadrature makes more of some derivative's error than anything else does.
     is_shallow: bool
-    #: The depth of the deep probes, and that at which the inverse's trace is sure.
+    #: The Lanczos steps of the logarithm's probes, and the steps that the quadrature of ``1 / x``
+    #: took to converge.
     depth: int
     guard: int
 
@@ -54,7 +55,11 @@ class Gradient:
         self._samplers: dict[Design, dict[tuple[int, ...], Sampler]] = {}
 
     def _exact_parts(self, recipe: Recipe) -> Sequence[float | None]:
-        """Return what needs no probes of each trace; None where all of it must be sampled."""
+        """Return the part of each trace that needs no probes, or None if it cannot be computed.
+
+        It is the derivative of the preconditioner's log-determinant, if that changes with A, or
+        else of the control polynomial's exact trace.
+        """
         derivatives = self._problem.derivatives
         if self._changes is not None:
             return [None if change is None else change.logdet for change in self._changes]
@@ -107,7 +112,8 @@ class Gradient:
             elif not sampler.has_exact_trace:
                 method += ", and not the value's slope, which needs the derivative's entries"
             for index, (own, mean, *errors) in zip(indices, np.transpose(slopes), strict=True):
-                # The interval is the mean's, stretched to take in the value's own slope.
+                # The slope of the value uses only the value's probes. The interval comes from the
+                # mean over all probes, and is stretched to include that slope.
                 error, shift = sum(errors), own - mean
                 hull = Bracket(own, max(error + shift, 0.0), max(error - shift, 0.0))
                 found[index] = route.slope(hull, method, request)

@@ -20,7 +20,7 @@ def keep_route(
     before: KeptRoute | None = None,
     derivatives: tuple[Operator, ...] = (),
 ) -> tuple[Estimate, KeptRoute | None]:
-    """Return the value and its route, unless that gives the value alone.
+    """Return the value and its route, or None for a route that cannot solve.
 
     The route taken `before` is repeated if it still meets the tolerance. Any `derivatives` are
     those of a gradient that follows at once, and count in the choice of a route.

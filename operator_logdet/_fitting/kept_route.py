@@ -1,4 +1,4 @@
-"""What every route that is kept can do, whether it ended in a factorization or in a run."""
+"""The interface of a kept route: the factorization or Lanczos run that gave a determinant."""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,7 +16,8 @@ from .._problem import Nullspace, Problem
 from .solvers import IterativeSolver
 from .variances import Diagonal
 
-#: The share of the tolerance that a new run aims for, so that it still serves nearby operators.
+#: A new run aims for this share of the tolerance, so that its probes still suffice after an update
+#: to nearby values.
 _HEADROOM = 0.85
 #: Multiplies a block by a square root within a budget. It also returns a bound on each column's
 #: error, in standard deviations.
@@ -25,9 +26,9 @@ Root: TypeAlias = Callable[[Array, Budget], tuple[Array, float]]
 
 @dataclass(frozen=True)
 class KeptRoute(ABC):
-    """The planner's outcome for a matrix ``A = scale * operator``."""
+    """The work that gave the log-determinant of ``A = scale * operator``, kept for later use."""
 
-    #: The operator with its exact products; the problem's may be fast ones.
+    #: The operator with its exact products. That of `problem` may use fast, approximate ones.
     operator: Operator
     scale: float
     problem: Problem
@@ -44,18 +45,18 @@ class KeptRoute(ABC):
 
     @property
     def bare_matvecs(self) -> float:
-        """The matvecs of a solve, if the route has only products and might have more; else 0."""
+        """The matvecs of an unpreconditioned solve, if a preconditioner may yet be found; or 0."""
         return 0.0
 
     @abstractmethod
     def round_matvecs(self, operator: Operator) -> int:
-        """Return the matvecs for one column's correction and residual, the iteration's aside."""
+        """Return a column's matvecs in one round of iterative refinement, apart from CG's own."""
 
     @abstractmethod
     def inverse_root(self, accuracy: float, draws: int, request: Request) -> Root:
         """Return the product with some R that has ``R @ R.H = inv(operator)``, to an `accuracy`.
 
-        It will be used for so many `draws`.
+        The number of `draws` decides whether a better preconditioner is worth building first.
         """
 
     @abstractmethod
@@ -63,7 +64,7 @@ class KeptRoute(ABC):
         """Return the diagonal of the definite operator's inverse, outside the `nullspace`."""
 
     def strong_solver(self) -> IterativeSolver | None:
-        """Return the solver, if its remainder is so near the identity that few probes need it."""
+        """Return the iterative solver, if its preconditioned matrix is close to the identity."""
         return None
 
     @abstractmethod
@@ -79,7 +80,10 @@ class KeptRoute(ABC):
         """
 
     def rough_pairs(self, request: Request) -> Iterator[tuple[Array, Array]] | None:
-        """Return a few unbiased pairs for `entries` to improve on; None if `pairs` is as good."""
+        """Return a few pairs whose sum is unbiased for ``inv(A)``; None if `pairs` is as good.
+
+        The caller corrects that sum on a sparse pattern, with the more accurate `entries`.
+        """
         return None
 
     @abstractmethod
@@ -121,7 +125,7 @@ def repeat_or_plan(
         problem.kept = before.problem.kept.copy()
         if (repeated := before.repeat(problem, route)) is not None:
             return repeated, problem
-    # Neighbours and scalings that no longer suit the values may be why the last route failed.
+    # The stored neighbours and scaling are dropped, since they may be why the repeat failed.
     problem.kept.neighbours = problem.kept.balancing = None
     share = problem.request.share * (_HEADROOM if problem.request.need.is_kept else 1.0)
     strict = replace(problem, request=replace(problem.request, share=share))
@@ -130,7 +134,8 @@ def repeat_or_plan(
         if outcome.factor and outcome.factor.follows(problem):
             outcome.run.use_mean()
         outcome.run.relax(problem.request.share)
-    # The planner may have found more noise in the entries than the first checks did.
+    # The policy may have found more noise in the entries than the first checks did, so its request
+    # is the one that is kept.
     return outcome, replace(strict, request=replace(strict.request, share=problem.request.share))
 
 

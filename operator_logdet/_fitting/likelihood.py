@@ -24,21 +24,25 @@ from .._problem import Nullspace, approximate, least_eigenvalue
 from .kept_route import KeptRoute
 from .scores import Direction, Scores
 
-#: The most corrections of the solve for the data.
+#: The most rounds of iterative refinement in the solve for the data.
 _MOST_ROUNDS = 6
-#: The solve may leave out this much of a quadratic form. That moves the gradient by a few percent
-#: of its standard deviation.
+#: The absolute error that the solve may leave in ``y @ inv(A) @ y``. It moves the gradient by only
+#: a few percent of its standard deviation.
 _FOR_THE_GRADIENT = 1e-3
-#: Nor may it leave out more than this share of the log-determinant's own error.
+#: That error is also held to this share of the log-determinant's, so that it hardly widens the
+#: value's interval.
 _FOR_THE_VALUE = 0.05
-#: A fast product may add this share of the error that is allowed, or else a finer one is made.
+#: An approximate product is rebuilt more accurately if it adds over this share of the allowed
+#: error.
 _FOR_THE_PRODUCT = 0.25
-#: The first reduction of the residual if no bound on the spectrum is known, and the range of any.
+#: The relative residual asked of a solve if no lower bound on the spectrum is known, and the range
+#: to which any other is clipped.
 _FIRST_REDUCTION, _REDUCTIONS = 1e-7, (1e-12, 0.05)
-#: The information's error is the square of its solve's, and it need be right only to a few digits.
-#: These are the reductions with a strong factor and with any other.
+#: The information's error is the square of its solve's, and a few digits suffice. These are the
+#: relative residuals for a preconditioned matrix near the identity, and for any other.
 _STRONG_REDUCTION, _WEAK_REDUCTION = 5e-3, 1e-6
-#: The information, scaled to a unit diagonal, is kept this far from singular to judge a gradient.
+#: This is added to the information, scaled to a unit diagonal, so that the Newton decrement stays
+#: finite when parameters are confounded.
 _RIDGE = 1e-3
 #: Rounding errors in a product add up to at most this multiple of their root sum of squares.
 _ROUNDING = 16.0
@@ -72,14 +76,14 @@ class _Solution(NamedTuple):
 
 
 class Evaluation:
-    """Works out the `Terms` on a `route`, whose operator is `exact` but for a null space."""
+    """Computes the `Terms` on a `route`. `exact` is the user's operator, with its null space."""
 
     def __init__(
         self, route: KeptRoute, exact: Operator, nullspace: Nullspace | None, request: Request
     ) -> None:
         self._route, self._request, self._scale = route, request, route.scale
         self._project = nullspace.project if nullspace else np.asarray
-        # With a null space, the route's own operator is grounded or lifted.
+        # With a null space, the route's operator has been made regular, so residuals need `exact`.
         self._operator, self._multiple = (
             (nullspace.outside(exact), 1.0) if nullspace else (route.problem.operator, route.scale)
         )
@@ -94,7 +98,7 @@ class Evaluation:
         return self._route.correction(block, reductions, self._request.budget)
 
     def _solve(self, data: Array, goal: float, first: _Solve) -> _Solution:
-        """Solve until at most `goal` is left out of the quadratic form, by `first` to begin with.
+        """Solve until ``y @ inv(A) @ y`` errs by at most `goal`. The first round uses `first`.
 
         For a step d from a residual r to the next, s, ``r @ inv(A) @ r`` falls by ``d @ (r + s)``.
         So the form is summed from below, and what is left is at most the last residual's squared
@@ -110,7 +114,8 @@ class Evaluation:
             total += float(np.vdot(step, before + residuals))
             weights, size, solve = weights + step, float(safe_norm(residuals)), self._correction
             if not floor and weights.any():
-                # This ratio is at most the greatest eigenvalue, and A is not singular to rounding.
+                # This ratio is at most the greatest eigenvalue. A is not singular to working
+                # precision, so EPS times it serves as a lower bound on the least.
                 floor = EPS * float(safe_norm(data) / safe_norm(weights))
             if size <= math.sqrt(goal * floor) or not step.any():
                 break
@@ -126,7 +131,7 @@ class Evaluation:
         """Estimate what the rounding in A's product with the `weights` does to their form."""
         sizes = abs(weights).max(axis=1, keepdims=True)
         if (diagonal := self._operator.diagonal()) is not None:
-            # No entry of a positive definite matrix exceeds the root of the two diagonal ones.
+            # In a positive definite matrix, |A[i, j]| is at most sqrt(A[i, i] * A[j, j]).
             scaled = sizes[:, 0] * np.sqrt(self._multiple * diagonal.real)
             spread = float(safe_norm(scaled)) ** 2
         else:
@@ -185,7 +190,7 @@ class Evaluation:
         products = np.einsum("nik,njk->ij", right, solved)
         forms = []
         for index, (image, error) in enumerate(zip(images, errors, strict=True)):
-            # The error e in w moves the form by 2 e @ u, and a second order that is far less.
+            # An error e in w moves the form by 2 e @ u, plus a far smaller second-order term.
             error += 3 * solution.distance * math.sqrt(abs(products[index, index]))
             # Rounding acts as a change E to A, which moves it by 2 w @ E @ inv(A) @ u.
             error += 2 * math.sqrt(solution.rounding) * math.sqrt(self._rounding(solved[:, index]))

@@ -1,9 +1,10 @@
 """The derivative of a sampled value by the matrix, as pairs of blocks.
 
-A recipe fixes the probes z, their depths, and the polynomials that split the logarithm into a
-function g for each level. The value is then a weighted sum of forms ``z.H @ g(B) @ z`` in the
-remainder B. `directions` writes the derivative of each as a few terms ``sign * x.H @ dB @ x``, and
-the preconditioner's sides take x to vectors U and V for A::
+A recipe fixes the probes z, their Lanczos depths, and the polynomials that split the logarithm into
+a telescoping sum, with one function g for each level. The last, deep level holds the logarithm
+itself. The value is a weighted sum of forms ``z.H @ g(B) @ z`` in the preconditioned matrix B (the
+remainder). The Frechet derivative of each has low rank: a few terms ``sign * x.H @ dB @ x``, for
+directions x in the Krylov space. The preconditioner maps x to vectors U and V for A::
 
     d value = Re sum(sign * V.H @ dA @ U)
 
@@ -38,11 +39,11 @@ from .._sampling import DEEP, Draw, Polynomial, Probes, Recipe
 
 #: The numbers that are gathered at once for the entries of a product.
 _GATHERED = 1 << 20
-#: The share of a probe's derivative that may be left out with each direction.
+#: A direction is dropped if it carries less than this share of a probe's derivative.
 CUTOFF = 1e-6
-#: The most memory for the Lanczos vectors of one block, and the share of what is left.
+#: One block's Lanczos vectors may take this many bytes, and this share of the free memory.
 _MOST_BYTES, _MOST_SHARE = 4e9, 0.25
-#: The logarithm never has more directions than this.
+#: An upper bound on the numerical rank of the logarithm's derivative, which prices a block.
 _MOST_RANK = 64
 #: The rows of a polynomial of a sparse matrix that are held at once, unless they fill in.
 _PANEL = 16_384
@@ -74,7 +75,7 @@ def exact_trace_gradient(
     """Yield, by panels of rows, the sparse G that changes the exact trace by ``Re tr(G @ dA)``."""
 
     def times(rows: Any, operator: Operator | None) -> Any:
-        # One row has at most n entries, so it needs no count.
+        # `sparse_product` guards against fill-in, which one row of at most n entries can skip.
         return reduce(sparse_product if rows.shape[0] > 1 else matmul, factors[operator], rows)
 
     factors: Any = {each: each.sparse_factors() if each else [] for each in (remainder, *sides[:2])}
@@ -110,11 +111,12 @@ def steps_for(draw: Draw) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class PairedProbes(Probes):
-    """The probes of a remainder, with the way from there to the matrix A."""
+    """The probes of a preconditioned matrix, with the `sides` that map its vectors back to A."""
 
     sides: Sides
     logarithm: Logarithm
-    #: The matvecs that each direction takes. Without any, A is Hermitian, and V is U.
+    #: The products with A that it takes to map a direction to V. Zero means that A is Hermitian, so
+    #: that V is U.
     adjoint_matvecs: int
     most_bytes: float = field(
         default_factory=lambda: min(_MOST_BYTES, _MOST_SHARE * memory.available())
@@ -128,7 +130,7 @@ class PairedProbes(Probes):
         vectors = steps_for(draw) + costs.GRADIENT_RANK
         while width > 4 and self._bytes(width, vectors) > self.most_bytes:
             width //= 2
-        # The vectors can be made again in pieces, but the directions must all be held at once.
+        # Lanczos vectors can be recomputed in pieces, but the directions must all be held at once.
         while width > 1 and self._bytes(width, 2 * costs.GRADIENT_RANK) > self.most_bytes:
             width //= 2
         return [
@@ -152,7 +154,7 @@ class PairedProbes(Probes):
         return self.adjoint_matvecs
 
     def matvecs(self, block: Draw, rank: int | None = None) -> int:
-        """Return what the pairs of a block take: with `rank` directions, or else at most."""
+        """Return the matvecs for a block's pairs: with `rank` directions, or else at most."""
         steps = steps_for(block)
         if kept := self.kept(block):
             new, fits = max(0, steps - kept.steps), kept.fits(steps)

@@ -1,4 +1,4 @@
-"""What fast products change a gradient's traces by.
+"""The error that fast, approximate products cause in a gradient's traces.
 
 If the products with A and dA are off by E and dE, then to first order the trace is off by::
 
@@ -8,9 +8,8 @@ Frobenius norms bound both terms. But the bound is reached only by an error on t
 fast product is most accurate, and it may be many times the error of sampling. The terms are then
 measured, with a few probes and some exact rows.
 
-A factor M that follows the derivative has ``M @ M.H`` near the inverse, and leaves a remainder
-whose trace is taken from exact entries. That takes out the same two terms with ``M @ M.H`` for the
-inverse, which is most of them.
+If the preconditioner M is differentiated along with A, part of the trace comes from exact entries.
+That cancels the same two terms with ``M @ M.H`` in place of the inverse, which is most of them.
 """
 
 import math
@@ -26,7 +25,7 @@ from .._problem import Problem, least_eigenvalue
 from .._sampling import SIGNS, Moments, quantile
 from .solvers import IterativeSolver
 
-#: The bound is kept while it is below this share of the other errors.
+#: The terms are not worth measuring while their bound is below this share of the other errors.
 _NEGLIGIBLE = 0.3
 #: The probes that measure the terms.
 _PROBES = 8
@@ -66,8 +65,8 @@ def product_errors(
         measured = _measured(solver, problem.operator, derivatives, request, following)
     if measured is None:
         return bounds
-    # Any rows that the exact ones may well all have missed keep their share of the bound. So do the
-    # terms of second order.
+    # Only a sample of rows was computed exactly. A small set of bad rows could have escaped it, and
+    # so keeps its share of the bound, as do the second-order terms.
     terms, rows = measured
     missed = math.sqrt(-math.log1p(-request.confidence) / rows)
     return np.minimum(bounds, terms + (missed + change) * bounds)
@@ -80,9 +79,9 @@ def _measured(
     request: Request,
     following: Following | None,
 ) -> tuple[Array, int] | None:
-    """Return the most that the terms may add up to, and the number of rows that showed it."""
+    """Return a measured bound on the two terms, and the number of rows sampled; or None."""
     size, budget = operator.shape[0], request.budget
-    # This is more than a step of conjugate gradients takes.
+    # A solve that ran out of budget leaves less than this, which exceeds one step of CG.
     step = 4 * _PROBES * operator.products
     if budget.left < step:
         return None

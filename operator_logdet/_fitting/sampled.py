@@ -1,4 +1,4 @@
-"""A route that ended in a run: its solves, its gradient, and its replay for new values."""
+"""A route that ended in stochastic Lanczos quadrature: its solves, gradient and updates."""
 
 import math
 from collections.abc import Iterator
@@ -45,14 +45,15 @@ _USUAL_WIDTH = 16
 _VECTORS_OF_VARIANCES = 30
 #: The most times that a gradient's recipe is enlarged.
 _MOST_ROUNDS = 6
-#: It then aims this far below the tolerance, since the spread is only roughly known.
+#: An enlarged recipe aims for this share of the tolerance, as the variance is only roughly known.
 _AIM = 0.85
-#: A gradient goes deeper than the value, and seldom meets a tolerance at once. So a factorization
-#: is taken straight away if it costs this many times the value's run.
+#: A gradient needs more Lanczos steps than the value, and seldom meets a tolerance at once. So a
+#: factorization is taken straight away if it costs less than this many times the value's run.
 _FIRST_TRY = 5.0
-#: Classes and levels are looked for if random probes would be this many times as many.
+#: Variance reduction (probing classes and polynomial control variates) is worth looking for if the
+#: tolerance would otherwise take this many times the probes.
 _MANY = 8.0
-#: The most that conjugate gradients are asked to cut a residual by.
+#: The least relative residual that conjugate gradients are asked for, since rounding stalls them.
 _MOST_REDUCTION = 1e-13
 #: The share of the variances' tolerance that a fast product's error may take.
 _PRODUCT_SHARE = 0.03
@@ -60,7 +61,7 @@ _PRODUCT_SHARE = 0.03
 
 @dataclass(frozen=True)
 class Sampled(KeptRoute):
-    """The route with its finished `run`, on the remainder of `factor`."""
+    """A kept route with its finished `run`, on the matrix preconditioned by `factor`, if any."""
 
     run: Run
     factor: Preconditioner | None
@@ -83,7 +84,7 @@ class Sampled(KeptRoute):
         return steps_of_a_solve(self.run) if is_bare and self.route.may_precondition else 0.0
 
     def round_matvecs(self, operator: Operator) -> int:
-        # The way to A.H @ A multiplies by the adjoint too.
+        # A matrix that is not definite is solved by normal equations, which take the adjoint too.
         return operator.products if self.problem.definite else 2 * operator.products
 
     def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
@@ -111,7 +112,8 @@ class Sampled(KeptRoute):
     def inverse_root(self, accuracy: float, draws: int, request: Request) -> Root:
         """Take ``M @ inv(sqrt(B))`` as the root, for the preconditioned ``B = M.H @ A @ M``."""
         solver, change = self._solver_for(draws, accuracy / 2, request)
-        # The noise in a product is a share of the greatest eigenvalue, in every direction.
+        # Rounding in a product is relative to the greatest eigenvalue, so the condition number
+        # magnifies it along the least.
         noise = self.run.request.precision * condition_seen(self.run)
 
         def root(block: Array, budget: Budget) -> tuple[Array, float]:
@@ -152,7 +154,7 @@ class Sampled(KeptRoute):
         is_final = bool(fixed and fixed.probes and fixed.steps)
         recipe = self.run.recipe_for_update()
         matvecs = recipe.steps * problem.operator.products
-        # A replay that failed must leave a new plan enough of the budget.
+        # A replay may fail, and must then leave enough of the budget for a new run.
         is_too_long = request.budget.chosen and 2 * matvecs > request.budget.left
         if not is_final and (is_too_long or not self.run.estimate.converged):
             return None
@@ -161,16 +163,20 @@ class Sampled(KeptRoute):
             try:
                 run: Any = start_run(problem, fixed, factor, kind=kind).run.finish()
             except (OutOfMatvecsError, ValueError):
-                # An old factor may leave a sound matrix singular to rounding. A new plan will tell.
+                # An outdated preconditioner can make a sound matrix look singular. If A itself is
+                # at fault, the new run that follows raises the error.
                 continue
             if is_final or request.monitor.stopped or (run.is_complete and run.estimate.converged):
                 return Sampling(run, factor)
         return None
 
     def _factors(self, problem: Problem, route: Route) -> Iterator[Preconditioner | None]:
-        """Yield the factors to try for a new problem, the one that the gradient assumes first."""
+        """Yield the preconditioners to try for new values.
+
+        The first is the one that the gradient assumed, so that it stays the slope of the values.
+        """
         if route.preconditioner or self.factor is None:
-            # The user may have changed their own in place, so it has been read again.
+            # The user may have changed their preconditioner in place, so the new route's is used.
             yield route.preconditioner
             return
         problem.request.begin("updating the factor", "an update repeats the last route")
@@ -199,7 +205,8 @@ class Sampled(KeptRoute):
         budget.allow(3 * probes.price(recipe.draws))
         may_deepen = not (fixed.probes and fixed.steps)
         guard = guard_block(probes, recipe, may_deepen, budget)
-        # With no interval to widen, the probes go deeper if that moves the inverse's trace visibly.
+        # Pairs carry no interval that could cover the quadrature error. So the probes are taken to
+        # the guard's depth if that moves ``tr(inv(B))`` by more than its standard error.
         whole, inverse = probes.basis_of(guard).advance(guard.depth), Inverse.like(probes.logarithm)
         rule = inverse.integrate(whole)
         if may_deepen and rule.above.mean() > rule.values.mean():
@@ -269,14 +276,16 @@ class Sampled(KeptRoute):
             elif other := may_redesign and self._redesigned(problem, recipe, excess):
                 recipe, may_redesign, sampling = other, False, Gradient(self, problem, CUTOFF / 100)
             else:
-                # The default budget is not spent on a tolerance that it cannot reach.
+                # A user's budget is spent as far as it goes. Under the default one the full count
+                # is asked for, so that a tolerance out of reach ends the loop below.
                 share = min(1.0, _AIM * budget.left / matvecs) if budget.chosen else 1.0
                 counts = [max(count, ENOUGH_FOR_SPREAD) for count in recipe.counts]
                 recipe = recipe.with_counts([share * excess**2 * count for count in counts])
             if is_named and problem.request.distortion:
                 problem = self._with_finer_products(problem, excess)
                 sampling = Gradient(self, problem, sampling.cutoff)
-            # The first test is rough, but spares the second a list of astronomically many blocks.
+            # The count of steps is tested first, since `price` lists every block, and there may be
+            # astronomically many.
             if recipe.steps > 2 * budget.left or sampling.price(recipe) > budget.left:
                 break
             try:
@@ -313,13 +322,16 @@ class Sampled(KeptRoute):
         return Factorized(self.operator, self.scale, problem, self.route, factors)
 
     def _with_finer_products(self, problem: Problem, excess: float) -> Problem:
-        """Cut a fast product's error in step with that of sampling."""
+        """Return the problem with an approximate product that is `excess` times as accurate."""
         exact = replace(problem.request, distortion=0.0, accuracy=0.0)
         operator, request = approximate(self.operator, exact, problem.request.distortion / excess)
         return replace(problem, operator=operator, request=request)
 
     def _redesigned(self, problem: Problem, recipe: Recipe, excess: float) -> Recipe | None:
-        """Return the levels and classes that would cut the value's own sampling error as far."""
+        """Return a recipe with variance reduction that cuts the error by `excess`, if it pays.
+
+        It is designed for the value at a tighter tolerance, as a proxy for the gradient.
+        """
         atol = self.run.request.factor * recipe.error / excess
         atol *= math.sqrt(
             self.run.recipe().steps / max(recipe.steps, ENOUGH_FOR_SPREAD * recipe.draws[0].depth)

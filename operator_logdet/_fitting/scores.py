@@ -1,6 +1,6 @@
-"""The traces in a likelihood's gradient, from a strong factor and the few probes that a fit needs.
+"""The traces in a likelihood's gradient, for a preconditioner M that is nearly exact.
 
-With the remainder ``B = M.H @ A @ M``, ``C = M.H @ dA @ M`` and random signs z::
+With ``B = M.H @ A @ M`` near the identity, ``C = M.H @ dA @ M`` and Rademacher probes z::
 
     tr(inv(A) @ dA) = E[z.H @ C @ z] + E[z.H @ C @ (inv(B) - I) @ z]
 
@@ -37,7 +37,7 @@ _MOST_STRETCH = 2.0
 
 
 class Direction(NamedTuple):
-    """A derivative, which is ``multiple * A + rest``. Products with the rest may be fast ones."""
+    """A derivative as ``multiple * A + rest``, of which only the rest's trace needs sampling."""
 
     multiple: float
     rest: Operator
@@ -73,7 +73,7 @@ class Scores:
         return signs
 
     def _add(self, signs: Array, solutions: Array | None = None) -> None:
-        """Count some probes, and the second term too if they have been solved for."""
+        """Add some probes' samples of the first term, and of the second if given `solutions`."""
         sides = self._solver.sides
         left = sides.leave(signs)
         changes = None if solutions is None else sides.leave(solutions - signs)
@@ -136,8 +136,8 @@ class Scores:
         shared = math.sqrt(self._solved[0].count / self._plain[0].count)
         errors = np.hypot(first + shared * second, math.sqrt(1 - shared**2) * second)
         errors *= STOPPING_MARGIN
-        # Cauchy and Schwarz bound what a solve's residual leaves out. It is orthogonal to the
-        # solution, so a multiple of the identity in C meets it only in the second order.
+        # The Cauchy-Schwarz inequality bounds the bias from stopping CG early. Its residual is
+        # orthogonal to its solution, so C's multiple of the identity adds only a second-order term.
         errors += _MOST_STRETCH * RESOLVED * (self._centred + self._reduction * self._norms)
         norms = _MOST_STRETCH * self._norms
         return errors + product_errors(self._solver, problem, rests, norms, errors, self._request)

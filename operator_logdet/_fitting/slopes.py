@@ -1,4 +1,10 @@
-"""Contracting the pairs with derivatives probe by probe, which gives each an interval."""
+"""Samples of ``tr(inv(A) @ dA)``, one for each probe, and the intervals that they give.
+
+A sample is the derivative of a probe's quadratic form in the preconditioned matrix (the remainder).
+A recipe lists the probes by level of a telescoping sum of polynomials, whose last, deep level holds
+the logarithm. With classes, the unknowns are partitioned, and a cycle takes one probe on each
+class. The guard is a block of probes taken deep enough to rule out a tiny eigenvalue.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -36,14 +42,14 @@ from .pairs import PairedProbes, level_polynomial
 from .product_errors import Following, product_errors
 from .solvers import IterativeSolver
 
-#: The quadrature's error is read from a comparison with this share of the depth.
+#: The quadrature error is estimated by comparing the full Lanczos depth with this share of it.
 _EARLIER = 0.75
-#: It is taken to fall by at least this factor between those two depths.
+#: The ratio of the errors at those two depths is capped at this, so that their series converges.
 _SLOWEST = 0.9
 #: The probes that show how large a derivative is, and the steps that estimate its norm.
 _SIZE_PROBES, _POWER_STEPS = 2, 4
-#: Classes are probed again while what they may hide exceeds this many standard errors, up to the
-#: most cycles.
+#: More cycles are taken, up to the second number, while the allowance for strong couplings within a
+#: class exceeds the first number of standard errors.
 _DOUBT, _MOST_CYCLES = 2.5, 12
 
 
@@ -52,7 +58,7 @@ class Contraction(PairedProbes):
     """All that a worker needs to turn probes into samples of ``tr(inv(A) @ dA)``."""
 
     derivatives: tuple[Operator, ...]
-    #: If the preconditioner follows the derivatives: A, and the change in M along each.
+    #: If the preconditioner M is differentiated too: A, and the derivative of M along each dA.
     matrix: Operator | None = None
     changes: tuple[Operator, ...] = ()
 
@@ -73,7 +79,11 @@ class Contraction(PairedProbes):
         return _Forms(values, found.dropped, len(found.signs))
 
     def _checked(self, image: Array) -> Iterable[Array]:
-        """Multiply by each derivative as it acts on the remainder, with the factor frozen."""
+        """Multiply by each derivative of the remainder, with the preconditioner held fixed.
+
+        This overrides the product whose diagonal `Probes` checks, so that classes are checked for
+        the derivatives.
+        """
         sides, left = self.sides, self.sides.leave(image)
         return (sides.share * sides.enter(dA.multiply(left)) for dA in self.derivatives)
 
@@ -96,7 +106,10 @@ class Contraction(PairedProbes):
 
 
 class _Forms(NamedTuple):
-    """A block's samples, of shape (derivatives, probes); what each probe left out; their rank."""
+    """A block's samples, of shape (derivatives, probes), from derivatives cut to some `rank`.
+
+    `dropped` is the share of each probe's derivative that the cut left out.
+    """
 
     values: Array
     dropped: Array
@@ -119,17 +132,19 @@ class _Means(NamedTuple):
 
 
 class _Hidden(NamedTuple):
-    """Twice what rare strong couplings within a class may add to one cycle."""
+    """Two standard deviations of the error that rare large entries in a class add to a cycle."""
 
-    #: Those that a check has seen, A's or a derivative's; and one of A's that it would not show.
+    #: The part that comparing two partitions has revealed, in A or in a derivative; and an
+    #: allowance for one entry of A that the comparison would miss.
     seen: Array
     unseen: Array
 
     def after(self, cycles: int) -> Array:
         """Return the half-width that is left for them after so many `cycles`.
 
-        A coupling stays out of the spread only while its sign is the same, and each cycle halves
-        that chance. For one that nothing has shown, the allowance falls as the root of the chance.
+        Such an entry escapes the sample variance only while its random sign is the same in every
+        cycle, and each cycle halves that chance. The unseen allowance falls as the root of the
+        chance.
         """
         share = min(cycles**-0.5, 2 ** ((3 - cycles) / 2))
         return np.hypot(self.seen / math.sqrt(cycles), share * self.unseen)
@@ -138,17 +153,19 @@ class _Hidden(NamedTuple):
 class Slopes(NamedTuple):
     """The traces for some derivatives, and their errors by source."""
 
-    #: The slope of the recipe's value, and the mean over all probes, which the errors are about.
+    #: The derivative of the value as it was sampled, and the mean over all probes. The errors are
+    #: those of the mean.
     of_value: Array
     mean: Array
     sampling: Array
-    #: What more steps and more directions would take away, and what nothing would.
+    #: The error that more Lanczos steps and a higher rank would remove, and the error from rounding
+    #: and approximate products, which they would not.
     quadrature: Array
     fixed: Array
 
 
 class Sampler:
-    """Samples the traces for the derivatives of `probes`, and keeps what it has worked out.
+    """Samples the traces for the derivatives of `probes`, and caches each block's samples.
 
     `known` has the part of each trace that needs no probes. If that does not include the
     derivative of the recipe's exact trace, `has_exact_trace` is false.
@@ -206,7 +223,7 @@ class Sampler:
         return self.probes.sizes()
 
     def _pay_for_derivatives(self, columns: int) -> None:
-        """Pay for the way back to the remainder, which multiplies by A unless that is Hermitian."""
+        """Pay for mapping `columns` back to the remainder, which takes A unless it is Hermitian."""
         self._budget.spend(columns * len(self.probes.derivatives) * self.probes.adjoint_matvecs)
 
     def slopes(
@@ -217,7 +234,8 @@ class Sampler:
         `tolerance` gives the error that will do for a trace, or zero if none was named.
         """
         probes, budget, control = self.probes, self._budget, recipe.control
-        # A derivative's interval rests on the spread alone, which takes more probes than a value.
+        # A derivative's variance has no known bound, so its interval rests on the sample variance
+        # alone. That takes more probes than the value may have had.
         uniform = sum(draw.probes for draw in recipe.draws if draw.scheme is UNIFORM)
         wanted = [ENOUGH_FOR_SPREAD] * len(recipe.design.depths) + [ENOUGH_FOR_SPREAD + uniform]
         wider = recipe if self._fixed.probes else recipe.with_counts(wanted)
@@ -245,7 +263,7 @@ class Sampler:
         mean, sampling = means.values, STOPPING_MARGIN * means.widths
         least = max(block.extremes[0], probes.logarithm.noise(block))
         fixed = typical * rule.rounding.mean() + self._product_errors(wider, least, sampling)
-        # The exact trace has no part in a recipe that has lost its polynomials.
+        # A short budget may have dropped the control polynomials, and their exact trace with them.
         known = self._known if recipe.control is control or probes.matrix else 0 * self._known
         slopes = Slopes(known + of_value, known + mean, sampling, quadrature, fixed)
         return slopes, recipe, guard.depth
@@ -275,9 +293,10 @@ class Sampler:
         return _Means(means, widths, errors, dropped)
 
     def _with_hidden(self, recipe: Recipe, means: _Means, allowed: Array) -> _Means:
-        """Allow for what the classes may hide, after more cycles if that would dominate.
+        """Widen the intervals for large entries within a class, after more cycles if needed.
 
-        It does for a derivative that acts on a few rows, which has little error of its own.
+        That allowance dominates for a derivative that acts on a few rows, whose own variance is
+        small.
         """
         hidden, classes = self._hidden_in_classes(recipe), recipe.design.classes
         cycles, longer = recipe.counts[0] // classes, recipe
@@ -312,7 +331,7 @@ class Sampler:
         still hide.
         """
         depth = min(draw.depth for draw in recipe.draws if draw.level == DEEP)
-        # The deep level's polynomial is differentiated exactly only with as many steps.
+        # The deep level's polynomial has an exact derivative only with as many steps as its degree.
         earlier = max(1, recipe.design.degrees[-1], min(depth, int(_EARLIER * guard.depth)))
         blocks = guard._replace(depth=min(earlier, guard.depth)), guard
         inverse, basis = Inverse.like(self.probes.logarithm), self.probes.basis_of(guard)
@@ -341,7 +360,7 @@ class Sampler:
         return share * np.array(changes) + sizes * now
 
     def _product_errors(self, recipe: Recipe, least: float, sampling: Array) -> Array:
-        """Return what fast products add, given the remainder's `least` eigenvalue."""
+        """Return the error from approximate products, given the remainder's `least` eigenvalue."""
         probes, control, following = self.probes, recipe.control, None
         if probes.changes:
             slope = Polynomial(control.domain, control.coefficients[0]).derivative()

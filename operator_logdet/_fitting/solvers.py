@@ -1,4 +1,4 @@
-"""Conjugate gradients on the remainder of a factor, and the choice of that factor."""
+"""Preconditioned conjugate gradients, and the choice of a preconditioner for them."""
 
 import math
 from typing import NamedTuple
@@ -14,24 +14,24 @@ from .._planning import first_factor
 from .._problem import Builder, Preconditioner, Problem, Sides, Survey
 from .._sampling import Run
 
-#: A remainder whose Ritz values lie within this ratio of each other needs no better factor.
+#: A preconditioner is good enough for solves if it leaves the Ritz values within this ratio.
 _STRONG = 3.0
-#: The steps of a solve, for each unit of the root of the remainder's condition number.
+#: A solve takes about this many steps, times the root of the preconditioned condition number.
 _STEPS_PER_ROOT = 6.0
-#: A finer factor may cost this share of what the solves would without it.
+#: A better preconditioner may cost this share of what the solves would take without it.
 _FACTOR_SHARE = 0.4
-#: So many solves call for the factor that suits an error of this multiple of
-#: ``sqrt(size / solves)`` in the log-determinant.
+#: Preconditioners are sized by a tolerance on the log-determinant. A number of solves is treated
+#: like an absolute tolerance of this multiple of ``sqrt(size / solves)``.
 _LIKE_A_TOLERANCE = 0.07
 
 
 def tolerance_for(solves: float, size: int) -> float:
-    """Return the absolute error of a log-determinant whose factor would suit so many `solves`."""
+    """Return the tolerance on a log-determinant whose preconditioner suits so many `solves`."""
     return _LIKE_A_TOLERANCE * math.sqrt(size / solves)
 
 
 def condition_seen(run: Run) -> float:
-    """Return the condition number of the spectrum that the pilot of `run` has seen."""
+    """Return the ratio of the extreme Ritz values of the first block of probes in `run`."""
     least, greatest = run.tracker.pilot.extremes
     return float(greatest / max(least, EPS * greatest))
 
@@ -42,7 +42,7 @@ def steps_of_a_solve(run: Run) -> float:
 
 
 class IterativeSolver(NamedTuple):
-    """A remainder, and the maps between it and the operator."""
+    """The preconditioned matrix B (the remainder), and the maps between its systems and A's."""
 
     remainder: Operator
     sides: Sides
@@ -91,7 +91,7 @@ class IterativeSolver(NamedTuple):
         return conjugate_gradients(self.remainder, right, reductions, budget)
 
     def solve(self, block: Array, reductions: Array, budget: Budget) -> Array:
-        """Solve with the operator, in the same way."""
+        """Solve with A, cutting each preconditioned residual by its reduction."""
         return self.sides.leave(self.solve_remainder(self.sides.enter(block), reductions, budget))
 
     def root_of_remainder(

@@ -1,7 +1,7 @@
-"""Solving with a kept route: by its exact factor, or by conjugate gradients on its remainder.
+"""Solving with a kept route: by its exact factor, or by preconditioned conjugate gradients.
 
-Either is corrected from the true residual until that is small enough (iterative refinement). So
-the remainder may rest on a fast product far coarser than the tolerance.
+Either is corrected from the true residual until that is small enough (iterative refinement). So the
+inner solves may use an approximate product that is far coarser than the tolerance.
 """
 
 from dataclasses import replace
@@ -14,9 +14,10 @@ from .._core import Request
 from .._problem import approximate
 from .kept_route import KeptRoute
 
-#: The most corrections, and the share of the residual that each must take away.
+#: The most rounds of refinement. They end sooner once no residual falls below this share of the one
+#: before.
 _MOST_ROUNDS, _PROGRESS = 12, 0.5
-#: The remainder's residual differs from the true one, so it is cut this much further.
+#: The preconditioned residual differs from the true one, so its target is scaled by this margin.
 _OVERSHOOT = 0.2
 #: Each round aims to leave at most this share of the true residual.
 _LEAST_REDUCTION = 0.05

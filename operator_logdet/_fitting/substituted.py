@@ -1,4 +1,8 @@
-"""A route that was planned for recovered entries, with all that it gives held to the operator."""
+"""A route on a sparse matrix S that was recovered from the products of an operator A.
+
+S may differ slightly from A, so results are computed for S and then corrected or widened for A.
+Products with S do not count as matvecs.
+"""
 
 import math
 from collections.abc import Iterator
@@ -31,7 +35,7 @@ from .variances import Diagonal
 
 #: An update may search for new entries with this multiple of the first search's matvecs.
 _OVERRUN = 4
-#: The share of a gradient's tolerance that the entries' own gradient may use.
+#: The share of a gradient's tolerance for the trace with S. The rest is left for the correction.
 _SHARE = 0.98
 #: The columns in a pair.
 _PAIR = 16
@@ -44,7 +48,7 @@ def _uncounted(request: Request) -> Request:
 
 @dataclass(frozen=True)
 class Corrected(KeptRoute):
-    """The route with its `substitution`, and the `inner` route that was kept for the entries."""
+    """A kept route for A, which corrects the results of the `inner` route for S."""
 
     substitution: Substitution
     inner: KeptRoute
@@ -124,7 +128,8 @@ class Corrected(KeptRoute):
         if read is not derivative:
             rest = self._solver.sketch(lambda x: derivative.multiply(x) - read.multiply(x), key)
             change, norm = rest.trace, norm + rest.norm
-        # Here inv(A) = inv(I + X) @ inv(S), and Cauchy and Schwarz bound what X does to the trace.
+        # With X = inv(S) @ (A - S), inv(A) = inv(I + X) @ inv(S). The Cauchy-Schwarz inequality
+        # bounds what X does to the trace.
         error = self._distortion * norm if self._distortion < math.inf else math.inf
         change = change.plus(Bracket(0.0, error, error))
         result = corrected(slope, change, 1 / self.scale)
@@ -139,8 +144,9 @@ class Corrected(KeptRoute):
     def pairs(self, request: Request) -> Iterator[tuple[Array, Array]]:
         """Yield pairs that add up to the inverse on the pattern, and elsewhere in the mean.
 
-        The inner route's few pairs may lack a part that it knows exactly at the entries. One more
-        column for each colour makes that up on the pattern, where a derivative nearly always lies.
+        The inner route knows the inverse on the pattern of S better than its few random pairs show.
+        The difference is added as one more column for each colour of the pattern's colouring, since
+        a derivative nearly always lies within that pattern.
         """
         recovered, inner = self.substitution.recovered, self.inner
         if (rough := inner.rough_pairs(_uncounted(request))) is None:

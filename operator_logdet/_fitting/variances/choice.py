@@ -1,4 +1,4 @@
-"""Choosing between samples and classes, whichever is cheaper after the first few samples."""
+"""Choosing between squared samples and probing by classes, by their cost after a few samples."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,7 +12,7 @@ from .diagonal import Diagonal
 from .samples import SquaredSamples
 from .task import Task
 
-#: Classes are looked for if the samples would take at least this many solves' time.
+#: Finding a partition takes solves, so it is tried only if sampling would cost this many of them.
 _LONG_SAMPLING = 300
 #: Two estimates agree if they differ by at most this multiple of their errors' sum.
 _AGREEMENT = 1.5
@@ -48,8 +48,9 @@ class Variances:
 def _merged(by_classes: Diagonal, sampled: Diagonal) -> Diagonal:
     """Take each entry from the classes, if they give it more closely and the samples bear it out.
 
-    The classes have fallen short, so they hold strong couplings. Taking the narrower interval
-    favours the entries whose spread is small by chance, and those have the largest errors.
+    Probing has missed the tolerance, so some classes hold strong correlations. Simply taking the
+    narrower interval would favour entries whose spread is small by chance, and whose errors are
+    large.
     """
     gaps = by_classes.values - sampled.values
     room = _AGREEMENT * (np.where(gaps > 0, sampled.above, sampled.below) + by_classes.above)

@@ -3,11 +3,12 @@
 That errs only by the correlations within a class, and so suits short ones (Tang and Saad, "A
 probing method for computing the diagonal of a matrix inverse", 2012).
 
-An entry's error may be a single coupling. With signs, that would act alike in all N cycles once in
-``2**(N - 1)`` runs, and leave no spread to show it. So each unknown's entries in the first cycles'
-probes are a random point on a sphere, and its variance is the slope of the solutions on them. The
-errors are then spherically symmetric, whatever the couplings, which makes Student's interval exact.
-The slope varies no more than a mean over signs does.
+A cycle takes one probe on each class. An entry's error may come from a single correlation. With
+random signs, that has the same sign in all N cycles once in ``2**(N - 1)`` runs, and leaves no
+spread to show it. So each unknown's entries in the first cycles' probes are a random point on a
+sphere, and its variance is the least-squares slope of the solutions on them. The errors are then
+spherically symmetric, whatever the correlations, which makes Student's interval exact. The slope
+varies no more than a mean over signs does.
 """
 
 import math
@@ -26,9 +27,10 @@ from .task import Task
 #: The fewest cycles of classes. With fewer, Student's tails would leave some of the many entries
 #: far outside their intervals.
 _LEAST_CYCLES = 10
-#: The columns that predict the classes' variance, and the worst entry's multiple of that.
+#: The columns of the inverse that predict the mean variance of probing, and the multiple of that
+#: mean which is assumed for the worst entry.
 _COLUMNS, _WORST_ENTRY = 8, 10.0
-#: Those columns' residuals are cut to this share.
+#: The relative residual to which those columns are solved, since they only serve a prediction.
 _ROUGHLY = 1e-4
 #: The fewest unknowns in a class.
 _SMALLEST_CLASS = 4
@@ -38,7 +40,8 @@ class ClassProbing(NamedTuple):
     """The probing for a `task`, given rough standard `deviations` and the cost of a solve."""
 
     task: Task
-    #: A column of them. In these units an entry's error comes from correlations, not covariances.
+    #: The deviations as a column. Probes are divided by them, so that an entry's error comes from
+    #: correlations, and not from the covariances of far more variable unknowns.
     deviations: Array
     solve_cost: float
 

@@ -1,4 +1,4 @@
-"""A polynomial for the inverse square root of a remainder whose spectrum has been seen.
+"""A Chebyshev approximation of the inverse square root, on a spectrum that Lanczos has found.
 
 Unlike Lanczos it keeps no basis. And a variance needs only its relative error to be small, where a
 single draw needs that to be small beside ``1 / sqrt(n)``.
@@ -25,7 +25,7 @@ class PolynomialRoot(NamedTuple):
 
 
 def polynomial_root(run: Tridiagonals, accuracy: float, most_steps: int) -> PolynomialRoot | None:
-    """Return the shortest one for the spectrum that `run` has left possible, if any is so short."""
+    """Return one of low degree on the interval that `run` gives; None if it needs more steps."""
     (low, high), degree = run.support, 1
     domain = Domain((high + low) / 2, (high - low) / 2)
 

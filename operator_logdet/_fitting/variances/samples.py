@@ -1,8 +1,9 @@
 """Variances as the mean squares of draws from ``N(0, inv(A))``.
 
 Squared samples have the same relative error everywhere, however far the correlations reach, and so
-need thousands. But the factor M alone gives *near* samples ``M @ z`` for one substitution each, and
-a few *true* ones give the ratio of the two variances.
+need thousands. But the preconditioner M alone gives cheap *near* samples ``M @ z``, which serve as
+a control variate. A few *true* ones, ``M @ inv(sqrt(B)) @ z`` for the remainder ``B = M.H @ A @
+M``, give the ratio of the two variances.
 """
 
 import math
@@ -48,7 +49,7 @@ class SquaredSamples:
         self._error = self._sample_cost = 0.0
         #: The cost of a solve, as the first true samples suggest it.
         self.solve_cost = 0.0
-        #: What those have shown to be a quicker square root, if anything.
+        #: A polynomial for the inverse root, if the first Lanczos run shows it to be cheaper.
         self._polynomial: PolynomialRoot | None = None
         self._add_block(are_true=True)
         with suppress(OutOfMatvecsError):

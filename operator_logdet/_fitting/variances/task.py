@@ -1,4 +1,4 @@
-"""What both ways to the variances are given, and how they divide the tolerance."""
+"""The inputs that both estimators of the variances share, and their division of the tolerance."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +15,10 @@ _SOLVER_SHARE = 0.04
 
 
 class Task(NamedTuple):
-    """To find ``diag(inv(A))``, after a `project`ion on both sides, to the request's `rtol`."""
+    """The task of finding ``diag(inv(A))`` to the request's `rtol`.
+
+    `project` removes any null space, and is applied on both sides of the inverse.
+    """
 
     solver: IterativeSolver
     problem: Problem
