@@ -32,8 +32,7 @@ _FOR_THE_GRADIENT = 1e-3
 #: That error is also held to this share of the log-determinant's, so that it hardly widens the
 #: value's interval.
 _FOR_THE_VALUE = 0.05
-#: An approximate product is rebuilt more accurately if it adds over this share of the allowed
-#: error.
+#: An approximate product is refined if it adds more than this share of the allowed error.
 _FOR_THE_PRODUCT = 0.25
 #: The relative residual asked of a solve if no lower bound on the spectrum is known, and the range
 #: to which any other is clipped.

@@ -53,7 +53,7 @@ _FIRST_TRY = 5.0
 #: Variance reduction (probing classes and polynomial control variates) is worth looking for if the
 #: tolerance would otherwise take this many times the probes.
 _MANY = 8.0
-#: The least relative residual that conjugate gradients are asked for, since rounding stalls them.
+#: The least relative residual to ask of conjugate gradients, since rounding stalls them below it.
 _MOST_REDUCTION = 1e-13
 #: The share of the variances' tolerance that a fast product's error may take.
 _PRODUCT_SHARE = 0.03

@@ -14,8 +14,7 @@ from .._core import Request
 from .._problem import approximate
 from .kept_route import KeptRoute
 
-#: The most rounds of refinement. They end sooner once no residual falls below this share of the one
-#: before.
+#: The most rounds of refinement, and the ratio of successive residuals at which it has stalled.
 _MOST_ROUNDS, _PROGRESS = 12, 0.5
 #: The preconditioned residual differs from the true one, so its target is scaled by this margin.
 _OVERSHOOT = 0.2

@@ -2,8 +2,8 @@
 
 Squared samples have the same relative error everywhere, however far the correlations reach, and so
 need thousands. But the preconditioner M alone gives cheap *near* samples ``M @ z``, which serve as
-a control variate. A few *true* ones, ``M @ inv(sqrt(B)) @ z`` for the remainder ``B = M.H @ A @
-M``, give the ratio of the two variances.
+a control variate. A few *true* ones, ``M @ inv(sqrt(B)) @ z`` with ``B = M.H @ A @ M``, give the
+ratio of the two variances.
 """
 
 import math
