@@ -1,4 +1,4 @@
-"""A route that ended in a run: its solves, its gradient, and its replay for new values."""
+"""A route that ended in stochastic Lanczos quadrature: its solves, gradient and updates."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import EPS, Array, Operator, convert, entry_rows, memory
+from operator_adapters import EPS, Array, Operator, Sandwich, convert, entry_rows, memory
 
 from .._core import SLQ, Bracket, Budget, Estimate, Mode, OutOfMatvecsError, Request, costs
 from .._krylov import Inverse, logarithm_of
@@ -29,7 +29,7 @@ from .._planning import (
 )
 from .._problem import Factorization, Nullspace, Preconditioner, Problem, Sides, approximate
 from .._sampling import DEEP, ENOUGH_FOR_SPREAD, Recipe, Replay, Run
-from .depth import deep_probes_within, guard_block, price
+from .depth import deep_probes_within, guard_block
 from .factorized import Factorized
 from .gradient import Gradient
 from .kept_route import KeptRoute, Root
@@ -45,14 +45,15 @@ _USUAL_WIDTH = 16
 _VECTORS_OF_VARIANCES = 30
 #: The most times that a gradient's recipe is enlarged.
 _MOST_ROUNDS = 6
-#: It then aims this far below the tolerance, since the spread is only roughly known.
+#: An enlarged recipe aims for this share of the tolerance, as the variance is only roughly known.
 _AIM = 0.85
-#: A gradient goes deeper than the value, and seldom meets a tolerance at once. So a factorization
-#: is taken straight away if it costs this many times the value's run.
+#: A gradient needs more Lanczos steps than the value, and seldom meets a tolerance at once. So a
+#: factorization is taken straight away if it costs less than this many times the value's run.
 _FIRST_TRY = 5.0
-#: Classes and levels are looked for if random probes would be this many times as many.
+#: Variance reduction (probing classes and polynomial control variates) is worth looking for if the
+#: tolerance would otherwise take this many times the probes.
 _MANY = 8.0
-#: The most that conjugate gradients are asked to cut a residual by.
+#: The least relative residual to ask of conjugate gradients, since rounding stalls them below it.
 _MOST_REDUCTION = 1e-13
 #: The share of the variances' tolerance that a fast product's error may take.
 _PRODUCT_SHARE = 0.03
@@ -60,7 +61,7 @@ _PRODUCT_SHARE = 0.03
 
 @dataclass(frozen=True)
 class Sampled(KeptRoute):
-    """The route with its finished `run`, on the remainder of `factor`."""
+    """A kept route with its finished `run`, on the matrix preconditioned by `factor`, if any."""
 
     run: Run
     factor: Preconditioner | None
@@ -83,7 +84,7 @@ class Sampled(KeptRoute):
         return steps_of_a_solve(self.run) if is_bare and self.route.may_precondition else 0.0
 
     def round_matvecs(self, operator: Operator) -> int:
-        # The way to A.H @ A multiplies by the adjoint too.
+        # A matrix that is not definite is solved by normal equations, which take the adjoint too.
         return operator.products if self.problem.definite else 2 * operator.products
 
     def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
@@ -91,35 +92,40 @@ class Sampled(KeptRoute):
         reductions = np.maximum(reductions, max(_MOST_REDUCTION, self.problem.request.distortion))
         return self._solver.solve(residuals, reductions, budget)
 
-    def _solver_for(self, solves: float, request: Request) -> IterativeSolver:
-        """Return a solver for so many `solves`, on a better factor if that pays."""
-        if self.fixed or not self.route.may_precondition:
-            return self._solver
-        return self._solver.for_many(solves, self.problem_for((), request), self.run)
+    def _solver_for(
+        self, solves: float, change: float, request: Request
+    ) -> tuple[IterativeSolver, float]:
+        """Return a solver for so many `solves`, with a better preconditioner if that pays.
 
-    def _within(self, solver: IterativeSolver, change: float) -> tuple[IterativeSolver, float]:
-        """Return `solver` with products that `change` no variance by more, and their own bound."""
-        problem = self.problem
+        Its approximate products alter no variance by more than the relative `change`. The bound
+        that they do achieve is returned with it.
+        """
+        solver, problem = self._solver, self.problem
+        if self.route.may_precondition and not self.fixed:
+            solver = solver.for_many(solves, self.problem_for((), request), self.run)
         if (excess := problem.request.distortion * problem.size**0.5 / change) > 1:
-            problem = self._with_finer_products(problem, 1.1 * excess)
-            solver = solver.for_operator(problem.operator)
+            problem, back = self._with_finer_products(problem, 1.1 * excess), solver.sides.back
+            remainder = Sandwich(back, problem.operator, back) if back else problem.operator
+            solver = solver._replace(remainder=remainder)
         return solver, problem.request.distortion * problem.size**0.5
 
     def inverse_root(self, accuracy: float, draws: int, request: Request) -> Root:
-        solver, change = self._within(self._solver_for(draws, request), accuracy / 2)
-        # The noise in a product is a share of the greatest eigenvalue, in every direction.
+        """Take ``M @ inv(sqrt(B))`` as the root, for the preconditioned ``B = M.H @ A @ M``."""
+        solver, change = self._solver_for(draws, accuracy / 2, request)
+        # Rounding in a product is relative to the greatest eigenvalue, so the condition number
+        # magnifies it along the least.
         noise = self.run.request.precision * condition_seen(self.run)
 
         def root(block: Array, budget: Budget) -> tuple[Array, float]:
-            image, error = solver.inverse_root(block, accuracy - change, budget)
-            return image, error + change + noise
+            block = solver.sides.interleave(block)
+            image, error, _ = solver.root_of_remainder(block, accuracy - change, budget)
+            return solver.sides.leave(image), error + change + noise
 
         return root
 
     def inverse_diagonal(self, nullspace: Nullspace | None, request: Request) -> Diagonal:
         rtol, size = request.rtol or 1.0, self.problem.size
-        solver = self._solver_for(samples_for(rtol), request)
-        solver, change = self._within(solver, _PRODUCT_SHARE * min(rtol, 1.0))
+        solver, change = self._solver_for(samples_for(rtol), _PRODUCT_SHARE * min(rtol, 1), request)
         request = replace(request, share=request.share * (1 - 2 * change / min(rtol, 1.0)))
         project = nullspace.project if nullspace else np.asarray
         memory.require(_VECTORS_OF_VARIANCES * 8 * size, "Sampling the variances")
@@ -134,8 +140,8 @@ class Sampled(KeptRoute):
 
     @cached_property
     def _solver(self) -> IterativeSolver:
-        sampling = Sampling(self.run, self.factor)
-        return IterativeSolver.of(self.problem, sampling, self.route.may_precondition)
+        own = IterativeSolver(self.run.probes.operator, self._sides)
+        return own.for_kernel(self.problem, self.run, self.route.may_precondition)
 
     def strong_solver(self) -> IterativeSolver | None:
         is_usable = self._solver.is_strong and not self.fixed and self.widest >= _USUAL_WIDTH
@@ -148,7 +154,7 @@ class Sampled(KeptRoute):
         is_final = bool(fixed and fixed.probes and fixed.steps)
         recipe = self.run.recipe_for_update()
         matvecs = recipe.steps * problem.operator.products
-        # A replay that failed must leave a new plan enough of the budget.
+        # A replay may fail, and must then leave enough of the budget for a new run.
         is_too_long = request.budget.chosen and 2 * matvecs > request.budget.left
         if not is_final and (is_too_long or not self.run.estimate.converged):
             return None
@@ -157,16 +163,20 @@ class Sampled(KeptRoute):
             try:
                 run: Any = start_run(problem, fixed, factor, kind=kind).run.finish()
             except (OutOfMatvecsError, ValueError):
-                # An old factor may leave a sound matrix singular to rounding. A new plan will tell.
+                # An outdated preconditioner can make a sound matrix look singular. If A itself is
+                # at fault, the new run that follows raises the error.
                 continue
             if is_final or request.monitor.stopped or (run.is_complete and run.estimate.converged):
                 return Sampling(run, factor)
         return None
 
     def _factors(self, problem: Problem, route: Route) -> Iterator[Preconditioner | None]:
-        """Yield the factors to try for a new problem, the one that the gradient assumes first."""
+        """Yield the preconditioners to try for new values.
+
+        The first is the one that the gradient assumed, so that it stays the slope of the values.
+        """
         if route.preconditioner or self.factor is None:
-            # The user may have changed their own in place, so it has been read again.
+            # The user may have changed their preconditioner in place, so the new route's is used.
             yield route.preconditioner
             return
         problem.request.begin("updating the factor", "an update repeats the last route")
@@ -189,25 +199,23 @@ class Sampled(KeptRoute):
     def _recipe_for_pairs(self, request: Request) -> tuple[PairedProbes, Recipe]:
         """Return the value's recipe, with enough probes for a fit and within the budget."""
         probes, budget = PairedProbes(**self.paired(self.problem)), request.budget
-        recipe = self.run.recipe()
-        fixed = self.fixed or SLQ()
+        recipe, fixed = self.run.recipe(), self.fixed or SLQ()
         if not fixed.probes:
             recipe = recipe.with_counts([*recipe.counts[:-1], PROBES_FOR_A_FIT])
-        budget.allow(3 * price(probes, recipe.draws))
+        budget.allow(3 * probes.price(recipe.draws))
         may_deepen = not (fixed.probes and fixed.steps)
         guard = guard_block(probes, recipe, may_deepen, budget)
-        # With no interval to widen, the probes go deeper if that moves the inverse's trace visibly.
+        # Pairs carry no interval that could cover the quadrature error. So the probes are taken to
+        # the guard's depth if that moves ``tr(inv(B))`` by more than its standard error.
         whole, inverse = probes.basis_of(guard).advance(guard.depth), Inverse.like(probes.logarithm)
         rule = inverse.integrate(whole)
         if may_deepen and rule.above.mean() > rule.values.mean():
             raise OutOfMatvecsError  # A tiny eigenvalue may still hide, and dominate the gradient.
-        shallow, deep = (
-            inverse.integrate(whole.truncated(recipe.draws[0].depth)).values,
-            rule.values,
-        )
+        shallow = inverse.integrate(whole.truncated(recipe.draws[0].depth)).values
+        deep = rule.values
         if 1 - (shallow / deep).mean() > (deep / deep.mean()).std() / recipe.counts[DEEP] ** 0.5:
             recipe = recipe.deepened(guard.depth)
-        if price(probes, recipe.draws) > budget.left:
+        if probes.price(recipe.draws) > budget.left:
             recipe = deep_probes_within(probes, recipe, budget.left)
         return probes, recipe
 
@@ -247,37 +255,37 @@ class Sampled(KeptRoute):
         problem, recipe = self.problem_for(derivatives, request), self.run.recipe()
         step_cost, budget = self.run.probes.step_cost(), request.budget
         is_named = not request.has_default_tolerance
-        if is_named and (
-            exact := self._exact(problem, _FIRST_TRY * recipe.steps * step_cost, request)
-        ):
-            return exact
+        if is_named and (exact := self._factorized(problem, _FIRST_TRY * recipe.steps * step_cost)):
+            return exact.gradient(derivatives, request)
         sampling = Gradient(self, problem, CUTOFF)
         best = last = sampling.estimates(recipe, request)
-        may_redesign = self.fixed is None
+        fixed, may_redesign = self.fixed or SLQ(), self.fixed is None
         for _ in range(_MOST_ROUNDS if is_named else 1):
-            is_shallow = last.is_shallow and not (self.fixed and self.fixed.steps)
-            is_open = is_named and last.shortfall > 1 and not (self.fixed and self.fixed.probes)
+            is_shallow = last.is_shallow and not fixed.steps
+            is_open = is_named and last.shortfall > 1 and not fixed.probes
             if not (is_open or (is_shallow and not is_named and last.guard > last.depth)):
                 break
             excess, recipe = min(last.shortfall / _AIM, 1e15), last.recipe
             matvecs = excess**2 * 2 * recipe.steps * self.run.probes.operator.products
             cost = min(matvecs, costs.BUDGET_MULTIPLE * budget.left) * step_cost
-            if is_named and (exact := self._exact(problem, cost, request)):
-                return exact
+            if is_named and (exact := self._factorized(problem, cost)):
+                return exact.gradient(derivatives, request)
             if is_shallow:
                 recipe = recipe.deepened(last.guard if last.guard > last.depth else 2 * last.depth)
                 sampling = Gradient(self, problem, max(sampling.cutoff / 100, 1e-12))
             elif other := may_redesign and self._redesigned(problem, recipe, excess):
                 recipe, may_redesign, sampling = other, False, Gradient(self, problem, CUTOFF / 100)
             else:
-                # The default budget is not spent on a tolerance that it cannot reach.
+                # A user's budget is spent as far as it goes. Under the default one the full count
+                # is asked for, so that a tolerance out of reach ends the loop below.
                 share = min(1.0, _AIM * budget.left / matvecs) if budget.chosen else 1.0
                 counts = [max(count, ENOUGH_FOR_SPREAD) for count in recipe.counts]
                 recipe = recipe.with_counts([share * excess**2 * count for count in counts])
             if is_named and problem.request.distortion:
                 problem = self._with_finer_products(problem, excess)
                 sampling = Gradient(self, problem, sampling.cutoff)
-            # The first test is rough, but spares the second a list of astronomically many blocks.
+            # The count of steps is tested first, since `price` lists every block, and there may be
+            # astronomically many.
             if recipe.steps > 2 * budget.left or sampling.price(recipe) > budget.left:
                 break
             try:
@@ -313,19 +321,17 @@ class Sampled(KeptRoute):
             return None
         return Factorized(self.operator, self.scale, problem, self.route, factors)
 
-    def _exact(self, problem: Problem, cost: float, request: Request) -> list[Estimate] | None:
-        """Return the exact gradient, on the same conditions."""
-        exact = self._factorized(problem, cost)
-        return None if exact is None else exact.gradient(problem.derivatives, request)
-
     def _with_finer_products(self, problem: Problem, excess: float) -> Problem:
-        """Cut a fast product's error in step with that of sampling."""
+        """Return the problem with an approximate product that is `excess` times as accurate."""
         exact = replace(problem.request, distortion=0.0, accuracy=0.0)
         operator, request = approximate(self.operator, exact, problem.request.distortion / excess)
         return replace(problem, operator=operator, request=request)
 
     def _redesigned(self, problem: Problem, recipe: Recipe, excess: float) -> Recipe | None:
-        """Return the levels and classes that would cut the value's own sampling error as far."""
+        """Return a recipe with variance reduction that cuts the error by `excess`, if it pays.
+
+        It is designed for the value at a tighter tolerance, as a proxy for the gradient.
+        """
         atol = self.run.request.factor * recipe.error / excess
         atol *= math.sqrt(
             self.run.recipe().steps / max(recipe.steps, ENOUGH_FOR_SPREAD * recipe.draws[0].depth)

@@ -1,37 +1,37 @@
-"""Conjugate gradients on the remainder of a factor, and the choice of that factor."""
+"""Preconditioned conjugate gradients, and the choice of a preconditioner for them."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from operator_adapters import EPS, Array, Operator, Sandwich
+from operator_adapters import EPS, Array, Operator
 
 from .._core import Budget
 from .._factors import Assembling, Denoising, Incomplete, Landmarks
 from .._krylov import Tridiagonals, conjugate_gradients, inverse_root_times
-from .._planning import Sampling, first_factor
+from .._planning import first_factor
 from .._problem import Builder, Preconditioner, Problem, Sides, Survey
 from .._sampling import Run
 
-#: A remainder whose Ritz values lie within this ratio of each other needs no better factor.
+#: A preconditioner is good enough for solves if it leaves the Ritz values within this ratio.
 _STRONG = 3.0
-#: The steps of a solve, for each unit of the root of the remainder's condition number.
+#: A solve takes about this many steps, times the root of the preconditioned condition number.
 _STEPS_PER_ROOT = 6.0
-#: A finer factor may cost this share of what the solves would without it.
+#: A better preconditioner may cost this share of what the solves would take without it.
 _FACTOR_SHARE = 0.4
-#: So many solves call for the factor that suits an error of this multiple of
-#: ``sqrt(size / solves)`` in the log-determinant.
+#: Preconditioners are sized by a tolerance on the log-determinant. A number of solves is treated
+#: like an absolute tolerance of this multiple of ``sqrt(size / solves)``.
 _LIKE_A_TOLERANCE = 0.07
 
 
 def tolerance_for(solves: float, size: int) -> float:
-    """Return the absolute error of a log-determinant whose factor would suit so many `solves`."""
+    """Return the tolerance on a log-determinant whose preconditioner suits so many `solves`."""
     return _LIKE_A_TOLERANCE * math.sqrt(size / solves)
 
 
 def condition_seen(run: Run) -> float:
-    """Return the condition number of the spectrum that the pilot of `run` has seen."""
+    """Return the ratio of the extreme Ritz values of the first block of probes in `run`."""
     least, greatest = run.tracker.pilot.extremes
     return float(greatest / max(least, EPS * greatest))
 
@@ -42,28 +42,26 @@ def steps_of_a_solve(run: Run) -> float:
 
 
 class IterativeSolver(NamedTuple):
-    """A remainder, and the maps between it and the operator."""
+    """The preconditioned matrix B (the remainder), and the maps between its systems and A's."""
 
     remainder: Operator
     sides: Sides
     #: Whether the operator is a kernel, and the remainder near the identity.
-    is_strong: bool
+    is_strong: bool = False
 
-    @staticmethod
-    def of(problem: Problem, sampling: Sampling, may_precondition: bool) -> "IterativeSolver":
-        """Return the run's own, unless a kernel can have a far better one.
+    def for_kernel(self, problem: Problem, run: Run, may_precondition: bool) -> "IterativeSolver":
+        """Return a solver with a far better preconditioner than `run`'s, if A is a kernel matrix.
 
-        A loose value needs only a rough factor, and an update keeps an old one while it will do.
+        A loose value needs only a rough one, and an update keeps an old one while it will do.
         Solves would take many times the steps with either.
         """
-        own = IterativeSolver(sampling.run.probes.operator, sampling.sides(problem), False)
         if problem.operator.nugget() is None or not problem.definite:
-            return own
-        least, greatest = sampling.run.tracker.pilot.extremes
+            return self
+        least, greatest = run.tracker.pilot.extremes
         if 1 / _STRONG < least < 1 < greatest < _STRONG * least:
-            return own._replace(is_strong=True)
+            return self._replace(is_strong=True)
         builders = [Denoising(problem), Landmarks(problem)] if may_precondition else []
-        return own._on_a_factor_from(builders, problem, Survey(), is_strong=True)
+        return self._on_a_factor_from(builders, problem, Survey(), is_strong=True)
 
     def _on_a_factor_from(
         self, builders: list[Builder], problem: Problem, survey: Survey, is_strong: bool
@@ -93,21 +91,12 @@ class IterativeSolver(NamedTuple):
         return conjugate_gradients(self.remainder, right, reductions, budget)
 
     def solve(self, block: Array, reductions: Array, budget: Budget) -> Array:
-        """Solve with the operator, in the same way."""
+        """Solve with A, cutting each preconditioned residual by its reduction."""
         return self.sides.leave(self.solve_remainder(self.sides.enter(block), reductions, budget))
-
-    def inverse_root(self, block: Array, accuracy: float, budget: Budget) -> tuple[Array, float]:
-        """Do what `KeptRoute.inverse_root` does: ``M @ inv(sqrt(B))`` is such a root."""
-        image, error, _ = self.root_of_remainder(self.sides.interleave(block), accuracy, budget)
-        return self.sides.leave(image), error
 
     def root_of_remainder(
         self, block: Array, accuracy: float, budget: Budget
     ) -> tuple[Array, float, Tridiagonals]:
+        """Return ``inv(sqrt(B)) @ block``, its error bound, and the Lanczos matrices."""
         block = np.ascontiguousarray(block, self.remainder.dtype)
         return inverse_root_times(self.remainder, block, accuracy, budget)
-
-    def for_operator(self, operator: Operator) -> "IterativeSolver":
-        """Return the solver with the same factor, for more accurate products."""
-        back = self.sides.back
-        return self._replace(remainder=Sandwich(back, operator, back) if back else operator)

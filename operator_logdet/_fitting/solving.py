@@ -1,7 +1,7 @@
-"""Solving with a kept route: by its exact factor, or by conjugate gradients on its remainder.
+"""Solving with a kept route: by its exact factor, or by preconditioned conjugate gradients.
 
-Either is corrected from the true residual until that is small enough (iterative refinement). So
-the remainder may rest on a fast product far coarser than the tolerance.
+Either is corrected from the true residual until that is small enough (iterative refinement). So the
+inner solves may use an approximate product that is far coarser than the tolerance.
 """
 
 from dataclasses import replace
@@ -14,9 +14,9 @@ from .._core import Request
 from .._problem import approximate
 from .kept_route import KeptRoute
 
-#: The most corrections, and the share of the residual that each must take away.
+#: The most rounds of refinement, and the ratio of successive residuals at which it has stalled.
 _MOST_ROUNDS, _PROGRESS = 12, 0.5
-#: The remainder's residual differs from the true one, so it is cut this much further.
+#: The preconditioned residual differs from the true one, so its target is scaled by this margin.
 _OVERSHOOT = 0.2
 #: Each round aims to leave at most this share of the true residual.
 _LEAST_REDUCTION = 0.05
@@ -49,10 +49,8 @@ def _solve_block(
         before, after = sizes, safe_norm(left, axis=0) / norms
         # A first solve is kept whatever its residual: its error is smaller than that of zero.
         is_kept = (after < before) | ~solution.any(axis=0)
-        solution, residuals = (
-            np.where(is_kept, better, solution),
-            np.where(is_kept, left, residuals),
-        )
+        solution = np.where(is_kept, better, solution)
+        residuals = np.where(is_kept, left, residuals)
         sizes = np.where(is_kept, after, before)
         if not ((after < _PROGRESS * before) | (before == 1))[before > rtol].any():
             break
