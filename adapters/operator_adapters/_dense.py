@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ._libraries import to_numpy
+from ._origin import checksum
 from ._protocol import Neighbourhoods, Operator, require_finite, require_numbers, resolution_of
 from ._runtime import memory
 from ._runtime.blocks import Array, empty_block, require_indices, require_order, require_rows
-from ._runtime.checksum import checksum
 from ._runtime.compiled import allocating, compiled, inlined
 from ._runtime.lanes import fitting, load, splat, store
 from ._runtime.threads import in_parallel

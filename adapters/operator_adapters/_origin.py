@@ -1,18 +1,23 @@
 """Noticing that the user has changed an array or a matrix of which an adapter holds a copy."""
 
 import weakref
+import zlib
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ._runtime.blocks import Array
-from ._runtime.checksum import checksum
 
 _CHANGED_MATRIX = (
     "The matrix was changed in place after its adapter had copied it. Pass the matrix itself, or "
     "adapt it again."
 )
+
+
+def checksum(array: Array) -> int:
+    """Return the CRC-32 of an array's memory. An array contiguous in either order is not copied."""
+    return zlib.crc32(np.asarray(array).ravel(order="K").view(np.uint8).data)
 
 
 def _values(matrix: Any) -> Array | None:

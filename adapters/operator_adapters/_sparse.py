@@ -16,10 +16,10 @@ from ._csr import (
     scale_entries,
 )
 from ._one_pass import OnePass
+from ._origin import checksum
 from ._protocol import Assembly, Operator, require_finite, require_numbers, resolution_of
 from ._runtime import memory
 from ._runtime.blocks import CHUNK, RUN, Array, by_columns, empty_block, require_rows, sweep
-from ._runtime.checksum import checksum
 from ._runtime.compiled import compiled
 from ._runtime.lanes import load, splat, store
 from ._runtime.threads import in_parallel
