@@ -4,6 +4,7 @@
 `operator_logdet`. The other names are all that the estimators may know of an input, and may change.
 """
 
+from ._combine import combine
 from ._composite import (
     Adjoint,
     Chain,
@@ -47,7 +48,6 @@ from ._runtime.blocks import (
     WIDEST,
     Array,
     column_dots,
-    combine,
     empty_block,
     require_alike,
     require_rows,

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from . import _libraries as libraries
 from ._assembly import assembly_of
+from ._combine import combine
 from ._matmul import Matmul
 from ._protocol import (
     Assembly,
@@ -22,7 +23,7 @@ from ._protocol import (
     resolution_of,
 )
 from ._runtime import memory
-from ._runtime.blocks import Array, combine, require_rows
+from ._runtime.blocks import Array, require_rows
 from ._runtime.threads import each_in_parallel, thread_count
 from ._runtime.user_code import call_user, shared_lock
 

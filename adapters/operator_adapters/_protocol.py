@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
+from ._combine import combine
 from ._fill_in import FillInError
 from ._one_pass import OnePass
 from ._origin import Origin
-from ._runtime.blocks import Array, combine, require_rows
+from ._runtime.blocks import Array, require_rows
 
 EPS = float(np.finfo(np.float64).eps)
 

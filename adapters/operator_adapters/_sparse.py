@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ._combine import combine
 from ._csr import (
     bandwidths,
     csr_arrays,
@@ -19,9 +20,9 @@ from ._one_pass import OnePass
 from ._origin import checksum
 from ._protocol import Assembly, Operator, require_finite, require_numbers, resolution_of
 from ._runtime import memory
-from ._runtime.blocks import CHUNK, RUN, Array, by_columns, empty_block, require_rows, sweep
+from ._runtime.blocks import Array, by_columns, empty_block, require_rows
 from ._runtime.compiled import compiled
-from ._runtime.lanes import load, splat, store
+from ._runtime.lanes import store
 from ._runtime.threads import in_parallel
 
 #: Blocks with fewer rows than this stay in the cache, so improving locality gains nothing.
@@ -35,37 +36,6 @@ def _product(
     """Write rows `first` to `last` of ``A @ source``. ``len(like)`` is the block's width."""
     for row in range(first, last):
         store(out, row * len(like), row_times(row, like, source, csr))
-
-
-@compiled
-def _accumulate(
-    first: int,
-    last: int,
-    like: tuple[int, ...],
-    weights: Array,
-    sums: Array,
-    target: Array,
-    source: Array,
-    other: Array,
-    csr: tuple[Array, ...],
-) -> None:
-    """Do `Operator.accumulate` on some chunks of rows. ``len(like)`` is the block's width.
-
-    Each chunk has its own inner products in `sums`, so they do not depend on the thread count.
-    """
-    width = len(like)
-    keep, add = load(weights, 0, like), load(weights, width, like)
-    for chunk in range(first, last):
-        total = splat(0.0, like)
-        for run in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(target)), RUN):
-            partial = splat(0.0, like)
-            for row in range(run, min(run + RUN, len(target))):
-                at = row * width
-                new = keep * load(target, at, like) + add * row_times(row, like, source, csr)
-                store(target, at, new)
-                partial += new * load(other, at, like)
-            total += partial
-        store(sums, chunk * width, total)
 
 
 class Sparse(Operator):
@@ -124,12 +94,9 @@ class Sparse(Operator):
         return out
 
     @property
-    def _bytes(self) -> int:
-        return int(self.matrix.data.nbytes + self.matrix.indices.nbytes)
-
-    @property
     def _may_transpose(self) -> bool:
-        return "_transposed" in vars(self) or memory.fits(self._bytes, share=0.5)
+        size = self.matrix.data.nbytes + self.matrix.indices.nbytes
+        return "_transposed" in vars(self) or memory.fits(size, share=0.5)
 
     def apply_adjoint(self, block: Array) -> Array:
         if self._may_transpose:
@@ -142,11 +109,7 @@ class Sparse(Operator):
     ) -> Array:
         if not np.can_cast(self.dtype, target.dtype) or (adjoint and not self._may_transpose):
             return super().accumulate(target, source, weights, other, adjoint)
-        side = self._transposed if adjoint else self
-        rows, columns = side.shape
-        for block, length in (target, rows), (source, columns), (other, rows):
-            require_rows(block, length)
-        return sweep(_accumulate, self.cost, weights, (target, source, other), side._csr)
+        return combine(target, source, weights, other, self._transposed if adjoint else self)
 
     def one_pass(self) -> OnePass | None:
         return self._one_pass

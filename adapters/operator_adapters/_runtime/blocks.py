@@ -1,6 +1,6 @@
-"""Blocks of vectors, and the compiled passes over them.
+"""Blocks of vectors, and what the compiled passes over them share.
 
-A block is a C-contiguous ``(n, width)`` array of float64 or complex128. The passes here want
+A block is a C-contiguous ``(n, width)`` array of float64 or complex128. The passes want
 `width` to be a power of two. Their coefficients are real, so they treat a complex block as a
 real one of twice the width.
 
@@ -12,10 +12,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
-
-from .compiled import compiled
-from .lanes import load, splat, store
-from .threads import in_parallel
 
 Array = NDArray[Any]
 
@@ -115,60 +111,6 @@ def sum_chunks(sums: Array, width: int) -> Array:
     # NumPy sums pairwise only along the last axis.
     total = sums[0] if len(sums) == 1 else np.moveaxis(sums, 0, -1).copy().sum(axis=-1)
     return total if total.shape[-1] == width else total[..., ::2] + total[..., 1::2]
-
-
-def sweep(
-    task: Callable[..., None], cost: float, weights: Array, blocks: tuple[Array, ...], *extra: Any
-) -> Array:
-    """Run a pass over the rows of ``blocks[0]``, and return the sum that it makes for each column.
-
-    The pass is ``task(first_chunk, last_chunk, like, weights, sums, *blocks, *extra)``. `weights`
-    has two rows of coefficients, one entry for each column. `cost` is nanoseconds a column.
-    Only the caller knows how many rows each block needs, so it checks those.
-    """
-    require_alike(blocks, weights)
-    rows, width = blocks[0].shape
-    weights, blocks = as_lanes(weights, blocks)
-    lanes = weights.shape[1]
-    sums = np.empty((-(-rows // CHUNK), lanes))
-    in_parallel(task, len(sums), cost * width, (0,) * lanes, weights, sums, *blocks, *extra)
-    return sum_chunks(sums, width)
-
-
-@compiled
-def _combine(
-    first: int,
-    last: int,
-    like: tuple[int, ...],
-    weights: Array,
-    sums: Array,
-    target: Array,
-    source: Array,
-    other: Array,
-) -> None:
-    width = len(like)
-    keep, add = load(weights, 0, like), load(weights, width, like)
-    for chunk in range(first, last):
-        total = splat(0.0, like)
-        for run in range(chunk * CHUNK, min((chunk + 1) * CHUNK, len(target)), RUN):
-            partial = splat(0.0, like)
-            for row in range(run, min(run + RUN, len(target))):
-                at = row * width
-                new = keep * load(target, at, like) + add * load(source, at, like)
-                store(target, at, new)
-                partial += new * load(other, at, like)
-            total += partial
-        store(sums, chunk * width, total)
-
-
-def combine(target: Array, source: Array, weights: Array, other: Array) -> Array:
-    """Set ``target = weights[0] * target + weights[1] * source``, in one pass.
-
-    Returns the real part of each new column's inner product with that column of `other`.
-    """
-    for block in target, source, other:
-        require_rows(block, len(target))
-    return sweep(_combine, 0.4 * len(target), weights, (target, source, other))
 
 
 def column_dots(left: Array, right: Array) -> Array:
