@@ -5,7 +5,8 @@ the matrix would take, and a function that forms it. So the cost is known before
 The estimate for a nested product can be far too low, so `_fill_in` counts each one exactly.
 """
 
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -84,29 +85,20 @@ def assembly_of(source: Any) -> Assembly | None:
     kind = operation_of(source) or _PYLOPS_BLOCKS.get(kind_of(type(source)), "")
     match kind:
         case "Sum" | "Product":
-            operands = source.args
-        case "Scaled" | "Adjoint" | "Transposed":
-            operands = source.args[:1]
+            return _joined(source.args, partial(reduce, _sum if kind == "Sum" else _product))
         case "Power" if source.args[1] >= 1:
-            operands = source.args[:1] * source.args[1]
-        case "VStack" | "HStack" | "BlockDiag":
-            operands = source.ops
+            return _joined(source.args[:1] * source.args[1], partial(reduce, _product))
         case "Kronecker":
-            operands = source.Op1, source.Op2
-        case _:
-            return None
-    parts = [part for part in map(assembly_of, operands) if part is not None]
-    if len(parts) < len(operands):
-        return None
-    match kind:
-        case "Sum":
-            return _sum(*parts)
-        case "Kronecker":
-            return _kronecker(*parts)
-        case "Scaled":
-            return parts[0].then(lambda matrix: source.args[1] * matrix)
-        case "Adjoint" | "Transposed":
-            return parts[0].transposed(conjugate=kind == "Adjoint")
+            return _joined((source.Op1, source.Op2), partial(reduce, _kronecker))
         case "VStack" | "HStack" | "BlockDiag":
-            return _stacked(kind, parts)
-    return reduce(_product, parts)
+            return _joined(source.ops, partial(_stacked, kind))
+        case "Scaled" if inner := assembly_of(source.args[0]):
+            return inner.then(lambda matrix: source.args[1] * matrix)
+        case "Adjoint" | "Transposed" if inner := assembly_of(source.args[0]):
+            return inner.transposed(conjugate=kind == "Adjoint")
+    return None
+
+
+def _joined(operands: Any, join: Callable[[Any], Assembly]) -> Assembly | None:
+    parts = [assembly_of(operand) for operand in operands]
+    return join(parts) if all(parts) else None

@@ -102,7 +102,7 @@ def convert(A: Any) -> Operator:
         if source.ndim != 2:
             raise ValueError(f"Expected a 2-D matrix, not a sparse array of shape {source.shape}.")
         return from_sparse(source)
-    if libraries.is_dask_array(source):
+    if libraries.is_a(source, "dask.Array"):
         return DaskArray(source)
     if hasattr(source, "matvec"):
         if not hasattr(source, "shape"):
@@ -119,6 +119,6 @@ def _from_matmul(source: Any) -> Operator:
         return Opaque(Matmul(source))
     try:
         entries = np.asanyarray(source)
-    except (TypeError, RuntimeError, MemoryError):  # how libraries refuse to densify
+    except (TypeError, RuntimeError, MemoryError):  # Libraries refuse to densify with these.
         return Opaque(Matmul(source))
     return from_array(entries)

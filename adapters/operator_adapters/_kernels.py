@@ -157,8 +157,7 @@ class _FastKernel(Operator):
         return self._product.product_error(block, product)
 
     def row_errors(self, block: Array, product: Array) -> tuple[Array, Array]:
-        rows, exact = self._product.exact_rows(block)
-        return rows, product[rows] - exact - self.exact._noise[rows, None] * block[rows]
+        return self._product.row_errors(block, product)
 
     def diagonal(self) -> Array | None:
         return self.exact.diagonal()
@@ -311,10 +310,8 @@ class KernelOperator(_KernelMatrix):
         """Return ``factor * K``."""
         if callable(self._kernel):
             return _CalledKernel(self._kernel, [(factor, self._points / self._lengthscale)])
-        return self._tiled(factor * np.array(_BUILT_IN[self._kernel][2]))
-
-    def _tiled(self, cubic: Array, axis: int = -1) -> TiledKernel:
-        return TiledKernel(self._points, self._profile(cubic, axis))
+        cubic = factor * np.array(_BUILT_IN[self._kernel][2])
+        return TiledKernel(self._points, self._profile(cubic))
 
     def _profile(self, cubic: Array, axis: int = -1) -> Profile:
         stretch, squared, _ = _BUILT_IN[str(self._kernel)]
@@ -327,22 +324,16 @@ class KernelOperator(_KernelMatrix):
         if callable(self._kernel):
             step = EPS ** (1 / 3) * length  # balances truncation against rounding
             change = step * (np.eye(len(self._lengthscale))[axis] if axis >= 0 else 1)
-            terms = [
-                (
-                    sign * self._variance / (2 * step),
-                    self._points / (self._lengthscale + sign * change),
-                )
-                for sign in (1, -1)
-            ]
+            weight, lengths = self._variance / (2 * step), self._lengthscale
+            terms = [(sign * weight, self._points / (lengths + sign * change)) for sign in (1, -1)]
             derivative = _KernelMatrix(_CalledKernel(self._kernel, terms))
             derivative.precision = EPS ** (2 / 3)
             return derivative
         # s varies as length**-power, so dk/dlength = power * s * (p - p') exp(-s) / length.
         _, squared, (p0, p1, p2, _) = _BUILT_IN[self._kernel]
         cubic = np.array([0.0, p0 - p1, p1 - 2 * p2, p2])
-        return _KernelMatrix(
-            self._tiled((2 if squared else 1) * self._variance / length * cubic, axis)
-        )
+        profile = self._profile((2 if squared else 1) * self._variance / length * cubic, axis)
+        return _KernelMatrix(TiledKernel(self._points, profile))
 
     def derivatives(self) -> list[Operator]:
         """Return the derivatives by the length scales, the variance and the noise, matrix-free.

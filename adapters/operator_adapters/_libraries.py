@@ -37,13 +37,9 @@ def operation_of(source: Any) -> str | None:
     return _ALGEBRA.get(kind_of(type(source)))
 
 
-def _is_pylops(source: Any) -> bool:
-    return "pylops.LinearOperator" in map(kind_of, type(source).__mro__)
-
-
-def is_dask_array(source: Any) -> bool:
-    """Say whether `source` is a Dask array, and not just some other collection of Dask's."""
-    return "dask.Array" in map(kind_of, type(source).__mro__)
+def is_a(source: Any, kind: str) -> bool:
+    """Say whether the class of `source`, or one of its bases, is of this `kind`."""
+    return kind in map(kind_of, type(source).__mro__)
 
 
 def _own_method(source: Any, name: str) -> bool:
@@ -80,7 +76,7 @@ def to_numpy(values: Any) -> Array:
 
     A type that NumPy lacks, such as bfloat16, becomes single precision, which holds it exactly.
     """
-    if "torch.Tensor" in map(kind_of, type(values).__mro__):
+    if is_a(values, "torch.Tensor"):
         torch = sys.modules["torch"]
         if values.dtype == torch.complex32:
             values = values.to(torch.complex64)
@@ -110,7 +106,7 @@ def has_block_product(source: Any, adjoint: bool) -> bool:
     PyLops's keeps every result, which breaks one that reuses its buffer.
     """
     name = "rmatmat" if adjoint else "matmat"
-    if _is_pylops(source):
+    if is_a(source, "pylops.LinearOperator"):
         return False
     if not isinstance(source, LinearOperator):
         return callable(getattr(source, name, None))
@@ -139,7 +135,7 @@ def method_name(source: Any, name: str) -> str:
 
 def lacks_adjoint(source: Any) -> bool:
     """Say whether the operator plainly has no adjoint. Some show it only when called."""
-    if _is_pylops(source) and not _own_method(source, "_rmatvec"):
+    if is_a(source, "pylops.LinearOperator") and not _own_method(source, "_rmatvec"):
         return getattr(source, "Op", None) is None
     if operation_of(source) in ("Sum", "Product", "Scaled", "Power"):
         return any(lacks_adjoint(arg) for arg in source.args if hasattr(arg, "matvec"))
@@ -157,7 +153,7 @@ def vector_entries(source: Any) -> int:
 
 def dims_of(source: Any) -> tuple[int, ...] | None:
     """Return the grid that PyLops gives for `source`, or for any operand on as many unknowns."""
-    dims = getattr(source, "dims", None) if _is_pylops(source) else None
+    dims = getattr(source, "dims", None) if is_a(source, "pylops.LinearOperator") else None
     # After `apply_columns` it is a bare integer.
     if dims is not None and np.size(dims) > 1 and math.prod(dims) == source.shape[1]:
         return tuple(map(int, dims))

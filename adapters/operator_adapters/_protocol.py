@@ -337,16 +337,13 @@ class Operator(LinearOperator, ABC):
         product = self.multiply(vectors.reshape(len(vectors), math.prod(stack)), adjoint)
         return np.moveaxis(product.reshape(len(product), *stack), 0, axis)
 
-    def _multiply_vector(self, vector: Any, adjoint: bool) -> Array:
-        """Keep a flat vector flat: PyLops adds up what `_matvec` returns without reshaping it."""
+    def _matvec(self, vector: Any, adjoint: bool = False) -> Array:
+        """Keep a flat vector flat: PyLops adds up the results without reshaping them."""
         is_column = np.shape(vector) == (self.shape[0 if adjoint else 1], 1)
         return self._multiply_along(vector, 0 if is_column else -1, adjoint)
 
-    def _matvec(self, vector: Any) -> Array:
-        return self._multiply_vector(vector, adjoint=False)
-
     def _rmatvec(self, vector: Any) -> Array:
-        return self._multiply_vector(vector, adjoint=True)
+        return self._matvec(vector, adjoint=True)
 
     def _matmat(self, vectors: Any) -> Array:
         return self._multiply_along(vectors, -2, adjoint=False)

@@ -11,30 +11,23 @@ of a contiguous array, and nothing checks them.
 
 import operator
 from collections.abc import Callable
-from functools import cache
 from math import factorial
 from typing import Any, NoReturn
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import config, extending, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 _Lowering = tuple[Any, Callable[..., Any]] | None
 
-
-@cache
-def _register_bytes() -> int:
-    """Return the total bytes in the vector registers: of AVX-512, or else of AVX2 and NEON."""
-    try:
-        return 2048 if binding.get_host_cpu_features().get("avx512f") else 512
-    except RuntimeError:  # LLVM cannot tell
-        return 512
+#: The total bytes in the vector registers: of AVX-512, or else of AVX2 and NEON.
+_REGISTER_BYTES = 2048 if "+avx512f" in codegen.get_host_cpu_features().split(",") else 512
 
 
 def fitting(vectors: int, most: int = 16) -> tuple[int, ...]:
     """Return the widest `like` for which `vectors` vectors fill at most half the registers."""
-    return (0,) * min(most, _register_bytes() // (16 * vectors))
+    return (0,) * min(most, _REGISTER_BYTES // (16 * vectors))
 
 
 def _refuse(*args: Any) -> NoReturn:

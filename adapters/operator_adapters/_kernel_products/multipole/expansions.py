@@ -89,22 +89,13 @@ class Basis:
 
     def series(self, profile: Profile, width: float, offsets: Array) -> Array:
         """Return the series of k in the difference, for boxes of `width` at each of `offsets`."""
-        steps = [
-            np.moveaxis(
-                width * (offset[:, None] + self._nodes).reshape(len(offset), -1, *self._flat),
-                1,
-                axis + 1,
-            )
-            for axis, offset in enumerate(offsets.T)
-        ]
+        # Each dimension's nodes get an axis of their own, so that the steps broadcast to a grid.
+        grid = np.ix_(*[self._nodes] * self.dimensions)
+        steps = [width * np.add.outer(*pair) for pair in zip(offsets.T, grid, strict=True)]
         values = profile.at(steps)
         for _ in range(self.dimensions):
             values = np.tensordot(values, self._transform, (1, 1))
         return values
-
-    @property
-    def _flat(self) -> tuple[int, ...]:
-        return (1,) * (self.dimensions - 1)
 
     def errors(self, series: Array, width: float, offsets: Array) -> Array:
         """Return the typical error of an entry, for each offset and each order.

@@ -92,7 +92,7 @@ add_direct = with_space(_add_direct, (GROUP * TILE,), (TILE, WIDTH))
 
 
 @compiled
-def _at_points(
+def at_points(
     first: int,
     last: int,
     leaves: Array,
@@ -105,6 +105,7 @@ def _at_points(
     values: Array,
     sums: Array,
 ) -> None:
+    """Add each leaf's rows of `block` to its moments if `upwards`, or else evaluate its weights."""
     (rank, dimensions), degrees, size = indices.shape, powers.shape[1], coordinates.shape[1]
     for leaf in range(first, last):
         top = leaves[leaf, 2] * rank
@@ -130,24 +131,6 @@ def _at_points(
                 for row in range(0, count, GROUP):
                     _add_product(values, (row, 1, WIDTH), rank, (terms, top), (sums, row))
                 _move_rows(sums, count, block, start)
-
-
-def at_points(
-    first: int,
-    last: int,
-    leaves: Array,
-    coordinates: Array,
-    indices: Array,
-    terms: Array,
-    *rest: Any,
-) -> None:
-    """Add each leaf's rows of a block to its moments, or else evaluate its weights.
-
-    The `rest` is that block, and whether the pass is the upward one.
-    """
-    (rank, dimensions), degrees = indices.shape, indices.max() + 2
-    task = with_space(_at_points, (dimensions, degrees, WIDTH), (rank * WIDTH,), (WIDTH, WIDTH))
-    task(first, last, leaves, coordinates, indices, terms.reshape(-1, WIDTH), *rest)
 
 
 @compiled

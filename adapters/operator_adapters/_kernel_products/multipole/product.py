@@ -16,6 +16,7 @@ import numpy as np
 from ..._csr import csr_arrays
 from ..._runtime import memory
 from ..._runtime.blocks import Array, empty_block, require_rows, safe_norm, spread_indices
+from ..._runtime.compiled import with_space
 from ..._runtime.threads import in_parallel
 from ..tiles import Profile, TiledKernel
 from .expansions import Basis, basis_in
@@ -180,47 +181,44 @@ class Multipole:
             if len(jobs):
                 in_parallel(task, len(jobs), self.cost * len(jobs) / 256, jobs, *arguments)
 
+        def shift(links: Array, matrix: Any, source: Array, out: Array) -> None:
+            run(shift_terms, links, csr_arrays(matrix), source, out)
+
         def visit_leaves(stage: _Stage, terms: Array, upwards: bool) -> None:
             indices, block = self._indices[: stage.rank], work[0 if upwards else 1]
-            run(at_points, stage.leaves, self._coordinates, indices, terms, block, upwards)
+            powers = indices.shape[1], indices.max() + 2, WIDTH
+            task = with_space(at_points, powers, (stage.rank * WIDTH,), (WIDTH, WIDTH))
+            rows = terms.reshape(-1, WIDTH)
+            run(task, stage.leaves, self._coordinates, indices, rows, block, upwards)
 
-        depths = [depth for depth, stage in enumerate(self._stages) if stage.rank]
-        for depth in reversed(depths):
-            stage, below = self._stages[depth], moments[(depth + 1) % len(moments)]
-            run(shift_terms, stage.upwards[0], csr_arrays(stage.upwards[1]), below, moments[depth])
+        stages = [(depth, stage) for depth, stage in enumerate(self._stages) if stage.rank]
+        for depth, stage in reversed(stages):
+            shift(*stage.upwards, moments[(depth + 1) % len(moments)], moments[depth])
             visit_leaves(stage, moments[depth], upwards=True)
-        for depth in depths:
-            stage, above = self._stages[depth], weights[depth - 1]
-            run(
-                shift_terms,
-                stage.downwards[0],
-                csr_arrays(stage.downwards[1]),
-                above,
-                weights[depth],
-            )
+        for depth, stage in stages:
+            shift(*stage.downwards, weights[depth - 1], weights[depth])
             terms = (each[depth].reshape(-1, WIDTH) for each in (moments, weights))
             run(translate, *stage.translations, *terms, stage.rank)
             visit_leaves(stage, weights[depth], upwards=False)
         for stage in self._stages:
             run(add_direct, *stage.direct, self._points, self._profile, *work)
 
-    def exact_rows(
-        self, block: Array, rng: Any = 0, count: int = _MEASURED_ROWS
+    def row_errors(
+        self, block: Array, product: Array, rng: Any = 0, count: int = _MEASURED_ROWS
     ) -> tuple[Array, Array]:
-        """Return a few rows, and on them the kernel's exact product with `block`, without noise."""
+        """Return a few rows, and on them its `product` with `block` less the exact one."""
         points = self._points.T[: self.size]
         # The tree's order follows space, so evenly spaced rows see every region.
-        rows = spread_indices(self.size, count, np.random.default_rng(rng))
-        exact = rectangular_product(points[rows], points, self._profile, block[self._order])
-        return self._order[rows], exact
+        places = spread_indices(self.size, count, np.random.default_rng(rng))
+        exact = rectangular_product(points[places], points, self._profile, block[self._order])
+        rows = self._order[places]
+        exact += self._noise[places, None] * block[rows]
+        return rows, product[rows] - exact
 
     def product_error(self, block: Array, product: Array, rng: Any = 0) -> float:
         """Estimate the Frobenius norm of the error in its `product`, from a few exact rows."""
-        rows, exact = self.exact_rows(block, rng, _CHECKED_ROWS)
-        noise = np.empty(self.size)
-        noise[self._order] = self._noise
-        exact += noise[rows, None] * block[rows]
-        return _MARGIN * math.sqrt(self.size / len(rows)) * safe_norm(product[rows] - exact)
+        rows, errors = self.row_errors(block, product, rng, _CHECKED_ROWS)
+        return _MARGIN * math.sqrt(self.size / len(rows)) * safe_norm(errors)
 
     def measured_error(self) -> float:
         """Estimate the Frobenius norm of the matrix's own error, from its product with signs."""
