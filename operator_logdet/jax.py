@@ -35,10 +35,9 @@ from ._autodiff import (
     SharedPlan,
     Workspace,
     first_accepted,
-    or_nan,
     planned,
+    read_logdet_call,
     require_right_side,
-    require_size,
     require_solve_call,
     require_square,
 )
@@ -65,23 +64,15 @@ class _Matrix(NamedTuple):
     trace_rules: Callable[[Any, tuple[int, ...]], None] = lambda arrays, wanted: None
 
 
-def _on_host(
-    work: Callable[..., list[Any]], results: list[Any], arrays: list[Any], options: Options
-) -> list[Any]:
-    """Call `on_host`, and treat a fault in the values as the keyword `errors` asks."""
-    nans = [np.broadcast_to(np.nan, result.shape) for result in results]
-    return on_host(
-        lambda *values: or_nan(partial(work, *values), options.errors, nans), results, arrays
-    )
-
-
 def _float_type(*dtypes: Any) -> Any:
     """Return the common type, in single precision at least. Integers give the default float."""
     dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(float, *dtypes))
     return dtype if dtype in _FLOATS else np.dtype(np.float32)
 
 
-def _from_dense(A: Any) -> _Matrix:
+def _from_stored(A: Any) -> _Matrix:
+    if isinstance(A, sparse.BCOO | sparse.BCSR):
+        return _from_sparse(A)
     if not isinstance(A, jax.Array | np.ndarray | list | tuple):
         raise TypeError(
             f"A must be an array, a BCOO, a BCSR or a function matvec(params, x), not "
@@ -149,7 +140,7 @@ def _from_matvec(matvec: Callable[..., Any], params: Any, size: int, *right_side
     others = map(jax.dtypes.canonicalize_dtype, _FLOATS + _HALVES)
     closed, returned = first_accepted(trace, [dtype, *others], TypeError)
     dtype = closed.in_avals[0].dtype
-    if returned != dtype:  # it closes over numbers of another type
+    if returned != dtype:  # The matvec closes over numbers of another type.
         closed, returned = trace(dtype := _float_type(returned))
         if returned != dtype:
             raise TypeError(f"matvec must keep the type of x, but turns {dtype} into {returned}.")
@@ -175,10 +166,6 @@ def _from_matvec(matvec: Callable[..., Any], params: Any, size: int, *right_side
         return totals
 
     return _Matrix(arrays, size, dtype, traced, to_host, gradients, traced.trace_rules)
-
-
-def _from_stored(A: Any) -> _Matrix:
-    return _from_sparse(A) if isinstance(A, sparse.BCOO | sparse.BCSR) else _from_dense(A)
 
 
 def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: Any) -> jax.Array:
@@ -233,12 +220,7 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
     1.0986 1.3333
     """
     options = Options.of(keywords)
-    if callable(A):
-        matrix = _from_matvec(A, params, require_size(size))
-    elif params is not None or size is not None:
-        raise TypeError("params and size go with a function matvec(params, x), not with a matrix.")
-    else:
-        matrix = _from_stored(A)
+    matrix = read_logdet_call(A, params, size, _from_stored, _from_matvec)
     scalar = jax.ShapeDtypeStruct((), jnp.finfo(matrix.dtype).dtype)
     # The rule below may run after this trace has ended, so it must hold no traced value.
     to_host, gradients, trace_rules = matrix.to_host, matrix.gradients, matrix.trace_rules
@@ -249,7 +231,7 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
                 return [plan.value(), *(gradients(plan, values, wanted) if wanted else ())]
 
         shapes = [scalar, *(jax.ShapeDtypeStruct(arrays[i].shape, arrays[i].dtype) for i in wanted)]
-        return _on_host(work, shapes, list(arrays), options)
+        return on_host(work, shapes, list(arrays), options.errors)
 
     @jax.custom_jvp
     def value(*arrays: Any) -> Any:
@@ -331,7 +313,7 @@ def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -
 
     def inverse_times(_: object, right: Any) -> Any:
         shape = jax.ShapeDtypeStruct(right.shape, right.dtype)
-        return _on_host(work, [shape], [right, *arrays], options)[0]
+        return on_host(work, [shape], [right, *arrays], options.errors)[0]
 
     if not is_traced(operands):
         return inverse_times(None, block).reshape(b.shape)

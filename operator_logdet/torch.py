@@ -1,19 +1,14 @@
 """The log-determinant and solves for PyTorch, as autograd functions."""
 
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import partial
 from typing import Any
 
 try:
     import torch
 
-    from ._autodiff.torch_matrices import (
-        Gradients,
-        TorchMatrix,
-        float_type,
-        from_stored,
-        like,
-    )
+    from ._autodiff.torch_matrices import Gradients, Stored, TorchMatrix, float_type, like
     from ._autodiff.torch_matvec import NO_FORWARD_MODE, Matvec
 except ImportError as error:
     raise ImportError("operator_logdet.torch needs PyTorch: pip install torch.") from error
@@ -25,8 +20,8 @@ from ._autodiff import (
     Workspace,
     or_nan,
     planned,
+    read_logdet_call,
     require_right_side,
-    require_size,
     require_solve_call,
 )
 
@@ -55,16 +50,12 @@ def _call_now(work: Callable[[], Any]) -> Callable[[], Any]:
 
     A program that never calls ``backward`` must not fail for a gradient that it has no use for.
     """
+    outcome: Future[Any] = Future()
     try:
-        result = work()
+        outcome.set_result(work())
     except Exception as error:
-        failure = error
-
-        def fail() -> None:
-            raise failure
-
-        return fail
-    return lambda: result
+        outcome.set_exception(error)
+    return outcome.result
 
 
 class _FirstOrder(torch.autograd.Function):
@@ -202,12 +193,7 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
     """
     options = Options.of(keywords)
     _refuse_transforms()
-    if callable(A):
-        matrix: TorchMatrix = Matvec(A, params, require_size(size))
-    elif params is not None or size is not None:
-        raise TypeError("params and size go with a function matvec(params, x), not with a matrix.")
-    else:
-        matrix = from_stored(A)
+    matrix: TorchMatrix = read_logdet_call(A, params, size, Stored, Matvec)
     work = partial(_logdet, matrix, options, _is_wanted(*matrix.tensors))
     failed: tuple[float, Callable[[], Gradients]] = torch.nan, partial(_nans, matrix.tensors)
     with torch.no_grad():
@@ -270,7 +256,7 @@ def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -
     if callable(A):
         matrix: TorchMatrix = Matvec(A, arguments[0], require_right_side(b.shape, None), b)
     else:
-        matrix = from_stored(A)
+        matrix = Stored(A)
         require_right_side(b.shape, matrix.size)
     block = (b if b.ndim == 2 else b[:, None]).to(float_type([matrix.dtype, b.dtype]))
     tensors = [block, *matrix.tensors]

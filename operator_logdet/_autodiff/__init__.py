@@ -6,8 +6,8 @@ The modules named after a framework import it, so they are left out here.
 from .arguments import (
     Options,
     first_accepted,
+    read_logdet_call,
     require_right_side,
-    require_size,
     require_solve_call,
     require_square,
 )

@@ -50,18 +50,25 @@ class Options(NamedTuple):
         return ours == theirs and is_same
 
 
-def require_size(size: Any) -> int:
-    """Return the keyword `size` of a matvec."""
-    if size is None:
-        raise TypeError("A matvec needs the number of unknowns: logdet(matvec, params, size=n).")
-    return 0 if isinstance(size, Integral) and size == 0 else require_count(size, "size")
-
-
 def require_square(shape: tuple[int, ...]) -> int:
     """Return the size of a matrix of this shape."""
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(f"The matrix must be 2-D and square, but its shape is {tuple(shape)}.")
     return shape[0]
+
+
+def read_logdet_call(
+    A: Any, params: Any, size: Any, from_stored: Callable[[Any], T], from_matvec: Callable[..., T]
+) -> T:
+    """Return the matrix of ``logdet(A)`` or of ``logdet(matvec, params, size=n)``."""
+    if not callable(A):
+        if params is None and size is None:
+            return from_stored(A)
+        raise TypeError("params and size go with a function matvec(params, x), not with a matrix.")
+    if size is None:
+        raise TypeError("A matvec needs the number of unknowns: logdet(matvec, params, size=n).")
+    is_empty = isinstance(size, Integral) and size == 0
+    return from_matvec(A, params, 0 if is_empty else require_count(size, "size"))
 
 
 def require_right_side(shape: tuple[int, ...], size: int | None) -> int:

@@ -21,6 +21,8 @@ from jaxlib.xla_client import make_cpu_client
 
 from operator_adapters import Array
 
+from .faults import or_nan
+
 #: DLPack's code for the memory of the CPU.
 _CPU = 1
 
@@ -51,13 +53,17 @@ def replicated(array: Any) -> Any:
     return jax.sharding.reshard(array, whole) if any(sharding.spec) else array
 
 
-def on_host(work: Callable[..., Sequence[Any]], results: list[Any], arrays: list[Any]) -> list[Any]:
+def on_host(
+    work: Callable[..., Sequence[Any]], results: list[Any], arrays: list[Any], errors: str
+) -> list[Any]:
     """Return ``work(*arrays)`` from NumPy, with the shapes and types of `results`.
 
-    Known values go straight there, so that an exception keeps its type.
+    Known values go straight there, so that an exception keeps its type. A fault in the values is
+    treated as the keyword `errors` asks.
     """
+    nans: Sequence[Any] = [np.broadcast_to(np.nan, result.shape) for result in results]
     if not is_traced(arrays):
-        values = work(*map(np.asarray, arrays))
+        values = or_nan(partial(work, *map(np.asarray, arrays)), errors, nans)
         return [jax.numpy.asarray(v, like.dtype) for v, like in zip(values, results, strict=True)]
 
     def fill(context: Any, outputs: list[Any], *buffers: Any) -> None:
@@ -66,8 +72,9 @@ def on_host(work: Callable[..., Sequence[Any]], results: list[Any], arrays: list
                 "operator_logdet.jax runs on CPUs only, but this program is on another device. Set "
                 'JAX_PLATFORMS=cpu, or move its arrays to jax.devices("cpu")[0].'
             )
-        # XLA reuses its buffers, and a plan outlives the call.
-        values = work(*(np.asarray(buffer).copy() for buffer in buffers))
+        # The buffers are copied because XLA reuses them, and a plan outlives the call.
+        copies = (np.asarray(buffer).copy() for buffer in buffers)
+        values = or_nan(partial(work, *copies), errors, nans)
         for output, value in zip(outputs, values, strict=True):
             np.asarray(output)[...] = value
 

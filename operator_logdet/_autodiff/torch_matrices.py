@@ -62,12 +62,24 @@ class TorchMatrix(ABC):
         """Keep what the backward pass of a solve by `plan` needs."""
 
 
-class _Stored(TorchMatrix):
-    """A matrix whose entries are its one tensor."""
+class Stored(TorchMatrix):
+    """A dense or sparse matrix, whose stored values are its one tensor."""
 
-    @abstractmethod
-    def pull_back(self, left: Array, right: Array) -> Gradients:
-        """Return the gradient of the real part of ``tr(right.H @ A @ left)`` by the entries."""
+    def __init__(self, A: Any) -> None:
+        if not isinstance(A, torch.Tensor):
+            raise TypeError(
+                f"A must be a tensor or a function matvec(params, x), not {type(A).__name__}."
+            )
+        self.size, self.dtype = require_square(A.shape), float_type([A.dtype])
+        #: The row and the column of each value of a sparse matrix, and None for a dense one.
+        values, self._places = (A, None) if A.layout == torch.strided else tensor_entries(A)
+        self.tensors, self.device = [values.to(self.dtype)], A.device
+
+    def to_host(self) -> Matrix:
+        values = to_numpy(self.tensors[0])
+        if self._places is None:
+            return values
+        return Entries(values, self._places[0], self._places[1], self.size)
 
     def gradients(self, plan: SharedPlan) -> Gradients:
         return [like(plan.inverse(), self.tensors[0])]
@@ -75,40 +87,13 @@ class _Stored(TorchMatrix):
     def record(self, solution: Array, plan: SharedPlan) -> Record:
         if not self.tensors[0].requires_grad:
             return Record(lambda: plan.matrix, lambda _: [None])
-        return Record(lambda: plan.matrix, partial(self.pull_back, solution))
+        return Record(lambda: plan.matrix, partial(self._pull_back, solution))
 
-
-class _Dense(_Stored):
-    def __init__(self, A: torch.Tensor) -> None:
-        self.size, self.dtype = require_square(A.shape), float_type([A.dtype])
-        self.tensors, self.device = [A.to(self.dtype)], A.device
-
-    def to_host(self) -> Matrix:
-        return to_numpy(self.tensors[0])
-
-    def pull_back(self, left: Array, right: Array) -> Gradients:
-        return [like(right @ left.conj().T, self.tensors[0])]
-
-
-class _Sparse(_Stored):
-    def __init__(self, A: torch.Tensor) -> None:
-        self.size, self.dtype = require_square(A.shape), float_type([A.dtype])
-        values, (self._rows, self._columns) = tensor_entries(A)
-        self.tensors, self.device = [values.to(self.dtype)], A.device
-
-    def to_host(self) -> Matrix:
-        return Entries(to_numpy(self.tensors[0]), self._rows, self._columns, self.size)
-
-    def pull_back(self, left: Array, right: Array) -> Gradients:
-        total = torch.zeros_like(self.tensors[0])
+    def _pull_back(self, left: Array, right: Array) -> Gradients:
+        """Return the gradient of the real part of ``tr(right.H @ A @ left)`` by the values."""
+        if self._places is None:
+            return [like(right @ left.conj().T, self.tensors[0])]
+        (rows, columns), total = self._places, torch.zeros_like(self.tensors[0])
         for one, other in zip(right.T, left.T.conj(), strict=True):
-            total += like(one[self._rows] * other[self._columns], total)
+            total += like(one[rows] * other[columns], total)
         return [total]
-
-
-def from_stored(A: Any) -> TorchMatrix:
-    if not isinstance(A, torch.Tensor):
-        raise TypeError(
-            f"A must be a tensor or a function matvec(params, x), not {type(A).__name__}."
-        )
-    return _Dense(A) if A.layout == torch.strided else _Sparse(A)
