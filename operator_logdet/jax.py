@@ -121,7 +121,8 @@ def _in_single(matvec: Callable[[Any], Any], dtype: Any, x: Any) -> Any:
     halves = [each for each in _HALVES if each in (dtype, getattr(image, "dtype", None))]
     if not halves or jnp.iscomplexobj(image):
         return image
-    # The product's digits set its noise, and XLA may skip a plain cast to fewer.
+    # The adapter infers the rounding error from the digits of a product, so they are cut to half
+    # precision. A plain cast would not do, because XLA may skip it.
     return jax.lax.reduce_precision(image.astype(np.float32), 8, jnp.finfo(halves[0]).nmant)
 
 

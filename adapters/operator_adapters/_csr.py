@@ -46,7 +46,7 @@ def csr_arrays(matrix: Any) -> tuple[Array, Array, Array]:
     )
     arrays = pointers, indices, matrix.data.view()
     for array in arrays:
-        array.flags.writeable = False  # one compiled signature, whatever the input's flags
+        array.flags.writeable = False  # Numba would compile again for a writable array.
     return arrays
 
 

@@ -18,7 +18,8 @@ class Products:
         return self.multiply(block.astype(self.dtype, copy=False))
 
     def matvec(self, vector: Array) -> Array:
-        # JAX compiles the product for each width, and the witness has already used this one.
+        # The vector is repeated because JAX compiles the product anew for each width, and
+        # `witness_of` has already paid for a width of four.
         return self.matmat(np.repeat(vector[:, None], 4, axis=1))[:, 0]
 
 

@@ -80,7 +80,8 @@ class SharedPlan:
         if before and before._size == self._size and before.key.options.matches(options):
             self._kept: KeptMatrix = before._kept.updated(self.source)
         else:
-            # The value in a workspace takes all the gradient's probes, so as to have that slope.
+            # In a workspace the value uses all the probes of the gradient, so that the gradient is
+            # the slope of the value, as a line search needs.
             least = 1 if options.workspace is None else PROBES_FOR_A_FIT
             need = Need(is_kept=True, by_entries=True, least_probes=least)
             self._kept = KeptMatrix(self.source, options.settings, need)
@@ -140,7 +141,7 @@ def _recent_or_new(matrix: Matrix, key: _Key) -> SharedPlan:
             return plan
         del _plans[_KEPT_PLANS - 1 :]  # The oldest factor is freed before a new one is built.
     plan = SharedPlan(matrix, key)
-    # A callback may cut the planning short, and may not do so another time.
+    # A plan that a callback has cut short is not shared, as the next call may run to the end.
     if key.options.settings.callback is None or plan.logdet.converged:
         with _plans_lock:
             _plans[:] = [plan, *_plans][:_KEPT_PLANS]

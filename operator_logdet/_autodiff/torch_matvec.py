@@ -174,7 +174,8 @@ class Matvec(TorchMatrix):
         def multiply(block: Array) -> Array:
             with self._graph() if self._uses_autograd else torch.no_grad():
                 image = self._columns(self._bound(self._arguments()), self._tensor(block))
-            # The product's digits set its noise, so they must show that x was rounded.
+            # The adapter infers the rounding error from the digits of a product, so the product is
+            # rounded to half precision if x was.
             image = image.to(self._vector_type) if self._vector_type in _HALVES else image
             return to_numpy(image.to(self.dtype))
 
