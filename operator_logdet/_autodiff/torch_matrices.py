@@ -65,13 +65,15 @@ class TorchMatrix(ABC):
 class Stored(TorchMatrix):
     """A dense or sparse matrix, whose stored values are its one tensor."""
 
+    #: The row and the column of each value of a sparse matrix, and None for a dense one.
+    _places: Array | None
+
     def __init__(self, A: Any) -> None:
         if not isinstance(A, torch.Tensor):
             raise TypeError(
                 f"A must be a tensor or a function matvec(params, x), not {type(A).__name__}."
             )
         self.size, self.dtype = require_square(A.shape), float_type([A.dtype])
-        #: The row and the column of each value of a sparse matrix, and None for a dense one.
         values, self._places = (A, None) if A.layout == torch.strided else tensor_entries(A)
         self.tensors, self.device = [values.to(self.dtype)], A.device
 

@@ -181,7 +181,8 @@ class Multipole:
             if len(jobs):
                 in_parallel(task, len(jobs), self.cost * len(jobs) / 256, jobs, *arguments)
 
-        def shift(links: Array, matrix: Any, source: Array, out: Array) -> None:
+        def shift(way: tuple[Array, Any], source: Array, out: Array) -> None:
+            links, matrix = way
             run(shift_terms, links, csr_arrays(matrix), source, out)
 
         def visit_leaves(stage: _Stage, terms: Array, upwards: bool) -> None:
@@ -193,10 +194,10 @@ class Multipole:
 
         stages = [(depth, stage) for depth, stage in enumerate(self._stages) if stage.rank]
         for depth, stage in reversed(stages):
-            shift(*stage.upwards, moments[(depth + 1) % len(moments)], moments[depth])
+            shift(stage.upwards, moments[(depth + 1) % len(moments)], moments[depth])
             visit_leaves(stage, moments[depth], upwards=True)
         for depth, stage in stages:
-            shift(*stage.downwards, weights[depth - 1], weights[depth])
+            shift(stage.downwards, weights[depth - 1], weights[depth])
             terms = (each[depth].reshape(-1, WIDTH) for each in (moments, weights))
             run(translate, *stage.translations, *terms, stage.rank)
             visit_leaves(stage, weights[depth], upwards=False)
