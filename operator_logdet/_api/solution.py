@@ -54,7 +54,8 @@ def solution(kept: KeptMatrix, b: ArrayLike, rtol: float) -> Array:
         if not right.size:
             return np.zeros(right.shape, np.result_type(right, float))
         block = right.reshape(len(right), -1)
-        memory.require(8 * block.size, "The solution", "Solve for fewer columns at a time.")
+        size = np.result_type(block, kept.operator.dtype).itemsize * block.size
+        memory.require(size, "The solution", "Solve for fewer columns at a time.")
         request.budget.allow(request.budget.limit * block.shape[1])
         try:
             solved, residuals = _solve_block(kept, project(block), rtol, request)

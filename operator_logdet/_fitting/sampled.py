@@ -104,7 +104,8 @@ class Sampled(KeptRoute):
         if self.route.may_precondition and not self.fixed:
             solver = solver.for_many(solves, self.problem_for((), request), self.run)
         if (excess := problem.request.distortion * problem.size**0.5 / change) > 1:
-            problem, back = self._with_finer_products(problem, 1.1 * excess), solver.sides.back
+            problem = self._with_finer_products(self.problem_for((), request), 1.1 * excess)
+            back = solver.sides.back
             remainder = Sandwich(back, problem.operator, back) if back else problem.operator
             solver = solver._replace(remainder=remainder)
         return solver, problem.request.distortion * problem.size**0.5
