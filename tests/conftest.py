@@ -1,4 +1,5 @@
 import os
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from calibration import by_probes_alone, without_transform
 from operator_adapters._runtime import threads
 from operator_logdet import SLQ
 from operator_logdet._factors.direct import choice as direct
+from operator_logdet._planning import policy
 
 
 def truth(A):
@@ -64,6 +66,13 @@ def public_matrix(name):
         return workloads.matrix(name)
     except workloads.MissingDataError as error:
         pytest.skip(str(error))
+
+
+def without_steps():
+    """Return a context in which the first run goes on to its end, whatever the policy would say."""
+    return mock.patch.multiple(
+        policy, before_sampling=lambda *_: None, during_sampling=lambda *_: None
+    )
 
 
 class Counting:

@@ -36,7 +36,7 @@ _MAX_RANK = 4096
 #: without one while it has cost less than this share of the best forecast.
 _BLIND_SHARE = 0.02
 #: A rank is grown to at once if that costs at most this share of the best other way.
-_BOLDEST = 0.4
+_BOLDEST = 0.15
 #: The depth beyond which the condition number is not trusted to predict it.
 _DEEPEST = 1000.0
 
@@ -239,7 +239,7 @@ class LowRank(Builder):
 
     def build(self, survey: Survey) -> Preconditioner | None:
         if self._pilot is None:
-            self._pilot = short_run(self._basis.operator, self._basis.request)
+            self._pilot = self.problem.ritz = short_run(self._basis.operator, self._basis.request)
             return None
         self._before, factor = survey.forecast, self._basis.grow(self._rank(survey)[0])
         self._has_failed = factor is None

@@ -55,6 +55,9 @@ _PREFERENCE = 4.0
 #: Measuring or ordering a graph often shows far less fill than was predicted. So that is done in
 #: any case if it costs at most this share of the way that would otherwise be taken.
 _LONG_SHOT = 0.06
+#: A closure's rank may be exhausted all at once, which no forecast shows. So before a step of many
+#: products, any family that promises to beat sampling may spend this share of that step's price.
+_GAMBLE = 0.25
 #: A sparse factorization that is kept also gives solves and gradients for little. So only this
 #: share of its price counts against the value, as long as that excuses at most the second figure.
 _KEPT_SHARE, _MOST_EXCUSED = 0.1, 1e10
@@ -228,16 +231,21 @@ def _step_up(
     target = min(_PROMISE * bill_of(survey), _PROMISE_BESIDE_EXACT * exact_cost)
     survey = survey._replace(allowance=min(target, patience))
     is_short = problem.is_closure and survey.forecast < _LONG_RUN * step_cost
-    paying = [
+    gaining = [
         step
         for step in _priced(problem, () if is_short else options.finer, survey)
-        if step.builder.spent + step.price.total < target
+        if step.builder.spent + step.price.total < _PROMISE * bill_of(survey)
         and step.builder.spent + step.price.building < patience
         and memory.fits(step.price.bytes)
     ]
+    paying = [step for step in gaining if step.builder.spent + step.price.total < target]
     least = min((step.price.total for step in paying), default=0.0)
     step = next((step for step in paying if step.price.total <= _PREFERENCE * least), exact)
     otherwise = step.price.total if step else min(bill, patience)
+    if step and problem.is_closure and step.price.matvecs > _PILOT_PRODUCTS:
+        for gamble in gaining:
+            if gamble.builder.spent + gamble.price.building < _GAMBLE * otherwise:
+                return gamble._replace(reason=f"{sampling}, and this is a cheap way to try first")
     if long_shot := _long_shot(problem, options.exact, otherwise):
         return long_shot
     reason = f"{sampling}, and this way takes about {_in_seconds(otherwise)}"

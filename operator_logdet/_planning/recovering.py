@@ -12,7 +12,6 @@ from operator_adapters import Array, Operator, memory
 
 from .._core import Mode, Symmetry, costs
 from .._factors import IncompleteNearby, flattened, typical_ladder_cost
-from .._krylov import Tridiagonals
 from .._problem import (
     RECOVERY_COPIES,
     SAMPLED_COLUMNS,
@@ -68,8 +67,6 @@ class Recovering(Builder):
     _search: tuple[Recovery, FirstLook] | None = None
     #: Above this, eigenvalues have been taken out of the operator that is searched.
     _top = math.inf
-    #: The last pilot on the operator itself, or on a scaling of it.
-    _pilot: Tridiagonals | None = None
     _nearby: IncompleteNearby | None = None
 
     def __init__(
@@ -138,10 +135,10 @@ class Recovering(Builder):
     def _spectrum(self, survey: Survey) -> tuple[Array, Array] | None:
         """Return the operator's Ritz values and their counts, if inexact entries are of any use."""
         if survey.run and (survey.factor is None or survey.factor.keeps_graph):
-            self._pilot = survey.run.tracker.pilot
-        if self._pilot is None or not self._may_precondition:
+            self.problem.ritz = survey.run.tracker.pilot
+        if self.problem.ritz is None or not self._may_precondition:
             return None
-        nodes, counts = self._pilot.spectrum()
+        nodes, counts = self.problem.ritz.spectrum()
         return nodes[nodes <= 2 * self._top], counts[nodes <= 2 * self._top]
 
     def _may_gamble(self, survey: Survey, products: float) -> bool:

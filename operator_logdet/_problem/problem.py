@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from operator_adapters import Adjoint, Array, Assembly, Operator, diagonal_operator
 
 from .._core import Direct, Request
+from .._krylov import Tridiagonals
 from .entries import check_assembled, verified_entries
 from .graph import Graph
 from .kept import Kept
@@ -43,6 +44,8 @@ class Problem:
     must_factorize: bool = False
     #: The solver that the user has named for it.
     solver: Direct | None = None
+    #: The latest Lanczos run on `hermitian` itself, or on a diagonal scaling of it.
+    ritz: Tridiagonals | None = None
 
     def __post_init__(self) -> None:
         if sp.issparse(self.operator.stored()):

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy import stats
 
 import problems
-from conftest import needs, slow_but
+from conftest import needs, slow_but, without_steps
 from families import grid, opaque, rotated
 from operator_logdet import ConvergenceWarning, KernelOperator, as_operator, prepare
 from operator_logdet._core import Budget
@@ -189,7 +189,8 @@ def test_seeds_shapes_and_bad_input():
 @pytest.mark.parametrize("form", [sp.csr_array, twisted])
 def test_a_loose_value_does_not_leave_the_variances_a_weak_factor(form):
     A = form(problems.darcy(16))
-    p, exact = prepare(A, method="iterative", rtol=0.01, rng=0), np.linalg.inv(A.toarray())
+    with without_steps():
+        p, exact = prepare(A, method="iterative", rtol=0.01, rng=0), np.linalg.inv(A.toarray())
     assert "Jacobi" in p.logdet.method
     variances = p.inverse_diagonal()
     assert variances.converged.all() and variances[0].matvecs < 6000
@@ -210,7 +211,8 @@ def test_the_polynomial_root_is_as_accurate_as_stated():
 
 @pytest.mark.slow
 def test_a_loose_value_does_not_leave_the_variances_bare_products():
-    p = prepare(opaque(A := grid(70)), rtol=0.05, method="iterative", rng=0)
+    with without_steps():
+        p = prepare(opaque(A := grid(70)), rtol=0.05, method="iterative", rng=0)
     assert "recovered" not in p.logdet.method
     variances = p.inverse_diagonal()
     assert variances.converged.all() and variances[0].matvecs < 200

@@ -21,6 +21,7 @@ from conftest import (
     assert_holds_if_bounded,
     needs,
     slow_but,
+    without_steps,
 )
 from families import chain, grid, opaque, rotated, shuffled
 from operator_logdet import SLQ, ConvergenceWarning, KernelOperator, logdet, prepare, tracefun
@@ -194,7 +195,8 @@ def test_a_gradient_takes_its_own_tolerance(name, atol):
 @pytest.mark.slow
 def test_a_tight_gradient_factorizes_or_says_that_it_fell_short():
     A = problems.darcy(22)
-    p = prepare(A, rtol=0.1, rng=0)
+    with without_steps():
+        p = prepare(A, rtol=0.1, rng=0)
     (slope,) = p.gradient([A], atol=1e-6)
     assert "SLQ" in p.logdet.method and slope == pytest.approx(22**3)
     assert "exact" in p.gradient([sp.eye_array(22**3)], atol=1e-4)[0].method

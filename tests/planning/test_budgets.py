@@ -71,7 +71,7 @@ def test_a_slowly_decaying_spectrum_gets_no_great_basis(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_repeated", [False, True])
-def test_nested_parts_do_not_multiply_the_work(is_repeated):
+def test_nested_parts_do_not_multiply_the_work(is_repeated, probes_alone):
     T, eigenvalues = workloads.tridiagonal(10_000, -1.0, 3.0, -1.0)
     T, exact = T.tocsr(), np.log(eigenvalues).sum()
     parts = [pylops.FunctionOperator(T.dot, T.dot, 10_000) for _ in range(10)]

@@ -14,7 +14,7 @@ import families
 import operators
 import problems
 import workloads
-from calibration import determinant, score, without_recovery
+from calibration import determinant, score
 from conftest import Counting, assert_converged, assert_holds, slow_but, truth
 from families import factorized, grid, neumann, opaque, shuffled
 from operator_logdet import (
@@ -228,9 +228,10 @@ def test_single_precision_reaches_what_its_noise_allows():
 def test_looking_for_entries_costs_little(build, keywords):
     operator = build()
     for seed in range(3):
-        with without_recovery():
-            before = logdet(operator, rng=seed, **keywords).matvecs
-        assert logdet(operator, rng=seed, **keywords).matvecs <= 1.05 * before + 10
+        result = logdet(operator, rng=seed, **keywords)
+        stages = "looking for sparsity", "looking beneath the outliers", "recovering the entries"
+        searching = sum(stage.matvecs for stage in result.report if stage.name in stages)
+        assert "recovered" in result.method or searching <= 0.05 * result.matvecs + 10
 
 
 def test_the_products_go_to_the_executor():

@@ -57,6 +57,8 @@ _FIRST_DEPTH, _DEPTH_EXPONENT = 14.0, 0.25
 _OVERRUN = 4.0
 #: After a breakdown the diagonal is shifted by the threshold, and then by this many times more.
 _SHIFT_GROWTH = 4.0
+#: If the family was named, a failed threshold is followed by one this many times lower.
+_RETREAT = 16
 #: A factor that leaves a row this far from the identity's, in the mean square, is unstable.
 _UNSTABLE = 100.0
 #: Bytes for each entry of a factor, with its share of the lists, and for each row.
@@ -382,7 +384,8 @@ class Incomplete(Builder):
             smooth=1 / arrangement.columns[order] if keeps_row_sums else None,
         )
         if (made := attempt(self._matrix)) is None:
-            self._threshold = 0.0
+            # A far lower threshold is more stable, and worth a try if there is no other way.
+            self._threshold = rung.threshold / _RETREAT if self.is_named else 0.0
             return None
         self._threshold = self._laws.threshold = rung.threshold
         self._laws.measures = made.measures / scale

@@ -127,7 +127,8 @@ class Vecchia(Builder):
     )
 
     def applies(self) -> bool:
-        return self.problem.definite and self.problem.operator.neighbourhoods() is not None
+        has_neighbours = self.problem.operator.neighbourhoods() is not None
+        return self.problem.definite and has_neighbours and not self.spent
 
     @property
     def _count(self) -> int:

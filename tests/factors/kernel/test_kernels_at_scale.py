@@ -150,6 +150,7 @@ def test_the_denoised_factor_on_few_points():
     K = KernelOperator(uniform(1500, 1), "matern32", lengthscale=0.5, noise=0.05)
     result = logdet(K, atol=0.005, **VECCHIA)
     assert "denoised" in result.method
+    assert [stage.name for stage in result.report].count("building Vecchia's factor") == 1
     assert_converged(result, np.linalg.slogdet(K.evaluate())[1])
 
 
