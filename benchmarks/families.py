@@ -438,7 +438,6 @@ _THRESHOLDS = {
     "dense products": (1024, lambda matrix: matrix.toarray()),
     "block width": (2048, opaque),
     "panels of Cholesky": (12_000, lambda matrix: matrix.toarray()),
-    "vectors kept apart": (20_000, one_at_a_time),
     "size of the pilot": (50_000, opaque),
     "largest block": (2**22, sp.csr_array),
 }

@@ -22,6 +22,7 @@ import problems
 import workloads
 from measure import measure
 from operator_logdet import KernelOperator, logdet, prepare, tracefun
+from operator_logdet._sampling.classes import colourings, lattices
 from regret import in_turn, load_kernels
 from report import main, row, table
 
@@ -41,8 +42,8 @@ def determinant(build: Callable[..., Any], *size: Any, **keywords: Any) -> Calla
 
 
 def root_trace() -> Call:
-    A = families.shuffled(problems.darcy(30))
-    return partial(tracefun, A, np.sqrt, rtol=1e-6, method="iterative", max_matvecs=BUDGET, rng=0)
+    A = families.shuffled(families.grid(200))
+    return partial(tracefun, A, np.sqrt, atol=0.01, max_matvecs=BUDGET, rng=0)
 
 
 def kernel(size: int, inputs: int, length: float) -> KernelOperator:
@@ -52,9 +53,9 @@ def kernel(size: int, inputs: int, length: float) -> KernelOperator:
 
 def likelihood() -> Call:
     K = kernel(12_000, 2, 0.1)
-    data, prepared = np.random.default_rng(0).standard_normal(12_000), prepare(K, rng=0)
-    slopes = [K.derivative(name) for name in ("lengthscale", "variance", "noise")]
-    return partial(prepared.log_likelihood, K @ data / 100, slopes)
+    prepared = prepare(K, rng=0)
+    data = prepared.sample(1, rng=0).ravel()
+    return lambda: prepared.log_likelihood(data, K.derivatives()).value
 
 
 class Technique(NamedTuple):
@@ -75,82 +76,58 @@ def nothing(*arguments: Any) -> list[Any]:
 
 FACTORS, SAMPLING = "operator_logdet._factors.", "operator_logdet._sampling."
 SEARCH = FACTORS + "transform.search."
-STATIONARY = {
-    "deblur": determinant(workloads.deblur, 160),
-    "telescope": determinant(operators.telescope, 96),
-    "tomography": determinant(operators.tomography, 56),
-    "a tilted kernel": determinant(convolutions.tilted, 100),
-    "a Matérn field": determinant(convolutions.field, (150, 150)),
-}
-LARGE = {
-    "poisson2d": determinant(workloads.poisson2d, 1000, atol=None),
-    "darcy": determinant(problems.darcy, atol=None),
-    "spde": determinant(problems.spde, atol=None),
-    "shuffled darcy": determinant(lambda: families.shuffled(problems.darcy(70)), atol=None),
-}
+BLUR = {"telescope": determinant(operators.telescope, 96)}
+TOMOGRAPHY = {"tomography": determinant(operators.tomography, 56)}
+TILTED = {"a tilted kernel": determinant(convolutions.tilted, 100)}
+PARTITIONS = "operator_logdet._planning.partitions.PARTITIONS"
+UNDER_LOW_RANK = families.MISLEADING["recovery, a dominant term of low rank"]
+DOMINANT = {"a stencil plus low rank": determinant(UNDER_LOW_RANK, method="iterative")}
 TECHNIQUES = {
-    "One pass over memory": Technique("operator_adapters._sparse.Sparse.one_pass", never, LARGE),
     "Reordering for the cache": Technique(
-        "operator_adapters._sparse.Sparse.reordered", never, LARGE
-    ),
-    "Recurrences kept apart": Technique(
-        SAMPLING + "probes._LONG_VECTOR",
-        np.inf,
-        {
-            "gridded": determinant(operators.gridded, 320, atol=None, max_matvecs=300),
-            "a long series": determinant(convolutions.long_memory, 200_000),
-        },
+        "operator_adapters._sparse.Sparse.reordered",
+        never,
+        {"shuffled darcy": determinant(lambda: families.shuffled(problems.darcy()), atol=300)},
     ),
     "Exact traces": Technique(
         SAMPLING + "traces.Traces.prices",
         nothing,
         {"crossed": determinant(problems.crossed, 14_000, 6000, 400_000)},
     ),
-    "Lattices": Technique(
-        SAMPLING + "classes.lattices.offers", nothing, {"tomography": STATIONARY["tomography"]}
-    ),
+    "Lattices": Technique(PARTITIONS, [colourings.offers], TOMOGRAPHY),
     "Colourings": Technique(
-        SAMPLING + "classes.colourings.offers", nothing, {"a trace on shuffled darcy": root_trace}
+        PARTITIONS, [lattices.offers], {"a trace on a shuffled grid": root_trace}
     ),
     "The order from fine to coarse": Technique(
         FACTORS + "incomplete.ladder.coarsening_order",
         lambda matrix, order: order,
         {
             "darcy": determinant(problems.darcy, 60),
-            "spde": determinant(problems.spde, 120_000, preconditioner="incomplete"),
             "poisson2d": determinant(workloads.poisson2d, 400, preconditioner="incomplete"),
         },
     ),
-    "A transform's edges": Technique(SEARCH + "_misfitting_strips", nothing, STATIONARY),
-    "Its corners": Technique(SEARCH + "_misfitting_corners", nothing, STATIONARY),
-    "Its second fit": Technique(SEARCH + "_SECOND_FIT", np.inf, STATIONARY),
+    "A transform's edges": Technique(SEARCH + "_misfitting_strips", nothing, BLUR | TILTED),
+    "Its corners": Technique(SEARCH + "_misfitting_corners", nothing, BLUR | TILTED),
+    "Its second fit": Technique(SEARCH + "_SECOND_FIT", np.inf, TILTED),
     "Its remainder among the frequencies": Technique(
-        SEARCH + "Search.in_best_domain", lambda self, best: best.pieces, STATIONARY
+        SEARCH + "Search.in_best_domain", lambda self, best: best.pieces, TOMOGRAPHY
     ),
     "Low rank on top": Technique(
         FACTORS + "LowRankOnTop.price",
         never,
-        {"a field with defects": determinant(convolutions.with_defects, 100)},
+        DOMINANT,
     ),
     "Factors of inexact entries": Technique(
         FACTORS + "IncompleteNearby.applies",
         never,
-        {
-            name: determinant(families.MISLEADING[f"recovery, {name}"], method="iterative")
-            for name in ("sparse plus low rank", "fading tails")
-        },
+        DOMINANT,
     ),
     "Entries beneath outliers": Technique(
         "operator_logdet._planning.recovering.Recovering._outliers",
         never,
-        {
-            "a dominant term of low rank": determinant(
-                families.MISLEADING["recovery, a dominant term of low rank"], method="iterative"
-            )
-        },
+        DOMINANT,
     ),
     "The denoised factor": Technique(
-        FACTORS + "Denoising.applies", never, {"a square": determinant(kernel, 20_000, 2, 0.1)}
+        FACTORS + "Denoising.applies", never, {"a square": determinant(kernel, 30_000, 2, 0.3)}
     ),
     "Landmarks": Technique(
         FACTORS + "Landmarks.applies",

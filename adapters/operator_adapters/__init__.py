@@ -32,7 +32,6 @@ from ._fill_in import FillInError, sparse_product
 from ._kernels import KernelOperator
 from ._libraries import tensor_entries, to_numpy
 from ._multiple import Multiple
-from ._one_pass import OnePass
 from ._protocol import (
     EPS,
     Assembly,
@@ -85,7 +84,6 @@ __all__ = [
     "Multiple",
     "Neighbourhoods",
     "NotFiniteError",
-    "OnePass",
     "Operator",
     "Parts",
     "PublicCall",

@@ -11,7 +11,6 @@ from scipy.sparse.linalg import LinearOperator
 
 from ._combine import combine
 from ._fill_in import FillInError
-from ._one_pass import OnePass
 from ._origin import Origin
 from ._runtime.blocks import Array, require_rows
 
@@ -182,10 +181,6 @@ class Operator(LinearOperator, ABC):
         This may decide where a product is computed, but nothing that changes a result.
         """
         return sum(operand.measured_seconds() for operand in self._operands())
-
-    def one_pass(self) -> OnePass | None:
-        """Return a quicker Lanczos step for a Hermitian operator, if there is one."""
-        return None
 
     def reordered(self) -> "tuple[Array, Operator] | None":
         """Return a permutation that speeds up Hermitian products, and the permuted operator."""

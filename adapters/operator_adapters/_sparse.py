@@ -16,7 +16,6 @@ from ._csr import (
     row_times,
     scale_entries,
 )
-from ._one_pass import OnePass
 from ._origin import checksum
 from ._protocol import Assembly, Operator, require_finite, require_numbers, resolution_of
 from ._runtime import memory
@@ -110,13 +109,6 @@ class Sparse(Operator):
         if not np.can_cast(self.dtype, target.dtype) or (adjoint and not self._may_transpose):
             return super().accumulate(target, source, weights, other, adjoint)
         return combine(target, source, weights, other, self._transposed if adjoint else self)
-
-    def one_pass(self) -> OnePass | None:
-        return self._one_pass
-
-    @cached_property
-    def _one_pass(self) -> OnePass | None:
-        return OnePass(self.matrix, self.cost) if self.shape[0] >= _CACHED_ROWS else None
 
     def reordered(self) -> tuple[Array, Operator] | None:
         return self._reordered

@@ -5,7 +5,7 @@ from .conjugate_gradients import conjugate_gradients
 from .frechet import Directions, directions
 from .function import Function
 from .integrands import LEAST_STEPS, Integrand, Inverse, Quadrature
-from .lanczos import Lanczos, SeparateLanczos
+from .lanczos import Lanczos
 from .logarithm import Logarithm, logarithm_of
 from .null_vectors import may_hide_null_vector
 from .square_root import inverse_root_times

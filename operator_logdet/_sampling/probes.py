@@ -18,7 +18,7 @@ from operator_adapters import (
 )
 
 from .._core import costs
-from .._krylov import KrylovBasis, Lanczos, SeparateLanczos, Tridiagonals
+from .._krylov import KrylovBasis, Lanczos, Tridiagonals
 from .schemes import SIGNS, UNIFORM, Partition, Scheme
 from .statistics.polynomials import Polynomial
 
@@ -31,14 +31,12 @@ KEPT_BASES, _BASES_SHARE = 1 << 29, 0.25
 _LARGEST_BLOCK = 1 << 29
 #: Up to this many rows, Python's overhead dominates a step, so blocks are as wide as possible.
 _SHORT_VECTOR = 2048
-#: Above this many rows, an operator with no block product runs faster on each probe separately.
-_LONG_VECTOR = 20_000
 #: A probe of the diagonal has entries of random magnitude, whose logarithm has this standard
 #: deviation.
 _UNEVENNESS = 0.35
 
 
-Recurrence: TypeAlias = Lanczos | SeparateLanczos | KrylovBasis
+Recurrence: TypeAlias = Lanczos | KrylovBasis
 
 
 @dataclass(frozen=True)
@@ -82,8 +80,6 @@ class Probes:
             room = memory.at_most(KEPT_BASES - held, _BASES_SHARE)
             basis = self.bases[key, first, count] = self.basis(key, first, count, scheme, room)
             return basis
-        if self.operator.narrowest == 1 and self.size > _LONG_VECTOR and self.deflation is None:
-            return SeparateLanczos([self._start(key, first + i, 1, scheme) for i in range(count)])
         return self._start(key, first, count, scheme)
 
     def basis(self, key: int, first: int, count: int, scheme: Scheme, room: float) -> KrylovBasis:

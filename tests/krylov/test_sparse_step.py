@@ -18,7 +18,7 @@ SIDE = 230
 
 @cache
 def matrix(kind):
-    """Each is large enough for the step in one pass, and all have the same eigenvalues."""
+    """Each is large enough to be reordered, and all have the same eigenvalues."""
     A = workloads.poisson2d(SIDE).operator + 0.05 * sp.eye_array(SIDE**2)
     if "complex" in kind:
         phases = sp.diags_array(np.exp(1j * np.random.default_rng(0).uniform(0, 7, SIDE**2)))
@@ -59,7 +59,6 @@ def test_the_recurrence_on_any_number_of_threads(kind, unit):
     A = matrix(kind)
     start = np.random.default_rng(0).normal(size=(SIDE**2, 16)).astype(A.dtype)
     operator, runs = as_operator(unit * A), []
-    assert operator.one_pass()
     for workers in 1, 3:
         with use_workers(workers):
             block = Lanczos(operator, start.copy()).advance(6)
@@ -70,7 +69,6 @@ def test_the_recurrence_on_any_number_of_threads(kind, unit):
 
 def test_a_recurrence_that_ends_early():
     pairs = sp.kron(sp.eye_array(20_000), [[2, 1, 0], [1, 2, 1], [0, 1, 2]], "csr")
-    assert as_operator(pairs).one_pass()
     short, long = (logdet(pairs, method=SLQ(probes=16, steps=m), rng=0) for m in (3, 40))
     assert long == pytest.approx(short, rel=1e-12)
     assert_holds(long, 20_000 * np.log(4))
