@@ -157,11 +157,6 @@ def large() -> Family:
     return Family(mixed(eigenvalues), float(np.log(eigenvalues).sum()))
 
 
-def one_at_a_time(matrix: Any) -> LinearOperator:
-    """Hide a real matrix behind products with single vectors."""
-    return LinearOperator(matrix.shape, matrix.dot, matrix.T.dot, dtype=float)
-
-
 def chain(n: int, middle: float) -> sp.csr_array:
     return workloads.tridiagonal(n, -1.0, middle, -1.0)[0].tocsr()
 

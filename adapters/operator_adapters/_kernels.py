@@ -157,7 +157,8 @@ class _FastKernel(Operator):
         return self._product.product_error(block, product)
 
     def row_errors(self, block: Array, product: Array) -> tuple[Array, Array]:
-        return self._product.row_errors(block, product)
+        rows, exact = self._product.exact_rows(block)
+        return rows, product[rows] - exact - self.exact._noise[rows, None] * block[rows]
 
     def diagonal(self) -> Array | None:
         return self.exact.diagonal()

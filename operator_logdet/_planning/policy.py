@@ -95,7 +95,7 @@ class Step(NamedTuple):
 def before_sampling(problem: Problem, options: Options, may_predict: bool) -> Step | None:
     """Return the step to take before any probe, or None if it is time for a pilot.
 
-    The columns of a matrix `may_predict` its run unless the user's preconditioner is to change it.
+    The columns `may_predict` a run for the logarithm, unless the user's preconditioner changes it.
     """
     operator, recovering = problem.operator, options.recovering
     narrow_step = max(operator.narrowest, 4) * Probes(operator).step_cost() + costs.STEP_OVERHEAD
@@ -108,16 +108,15 @@ def before_sampling(problem: Problem, options: Options, may_predict: bool) -> St
     unseen = [recovering] if recovering and not recovering.look else []
     if step := _first_that_fits(_priced(problem, unseen, Survey())):
         return step._replace(reason="a few columns show whether the operator is sparse")
-    look = recovering.look if recovering else None
-    glance = glance_at(problem, look) if look or may_predict else None
-    if glance is None and options.first and not quick:
+    glance = glance_at(problem, recovering.look if recovering else None) if may_predict else None
+    if may_predict and glance is None and options.first and not quick:
         glance = glance_through_vecchia(problem)
     survey = glance and glance.survey(problem)
     if step := survey and _short_recovery(problem, recovering, survey):
         return step
     if quick:
         return quick._replace(reason="that costs less than the shortest run")
-    if survey is None or not may_predict:
+    if survey is None:
         return None
     survey = survey._replace(forecast=first + survey.forecast)
     for builder in options.finer:

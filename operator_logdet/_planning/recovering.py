@@ -35,6 +35,10 @@ _CHECKING_PRODUCTS = 4
 _TYPICAL_LENGTH, _TYPICAL_PRODUCTS = 7, 20
 #: An operator is not sparse if the greatest entries of a column leave out this share of its norm.
 _DENSE = 0.1
+#: A closure with a wide stencil costs more than its nominal price, in step with our work on its
+#: entries. So that work counts for at most this multiple of the products, as long as they are fewer
+#: than the second share of the unknowns.
+_OWN_WORK, _LOCAL = 2.0, 0.2
 #: A search may take this multiple of the products that were predicted, and so many more.
 _OVERRUN, _SPARE_PRODUCTS = 4, 150
 #: It may also go on, a pass at a time, to this share of what a run or densifying would take. If the
@@ -139,7 +143,8 @@ class Recovering(Builder):
         if self.problem.ritz is None or not self._may_precondition:
             return None
         nodes, counts = self.problem.ritz.spectrum()
-        return nodes[nodes <= 2 * self._top], counts[nodes <= 2 * self._top]
+        is_left = nodes <= 2 * self._top
+        return (nodes[is_left], counts[is_left]) if is_left.any() else None
 
     def _may_gamble(self, survey: Survey, products: float) -> bool:
         """Say whether so many `products` may go on what is at best a preconditioner."""
@@ -181,6 +186,9 @@ class Recovering(Builder):
             step = lanes * costs.SPARSE_ENTRY * entries + 2 * costs.BLOCK_ENTRY * size
             same_run = survey.forecast * (step + costs.STEP_OVERHEAD / 32) / self._step
             rest = min(rest, same_run) if self._method else same_run
+            if self._method and products < _LOCAL * size:
+                scale = min(1.0, _OWN_WORK * products * self._step / (own + rest))
+                own, rest = scale * own, scale * rest
         else:
             rest += self._sampling_after(survey, products, tail)
         budget = problem.request.budget

@@ -61,7 +61,7 @@ def plan_traces(
         recovering = Recovering(problem, partial(_from_entries, method, integrands, pole), None)
         # A curve has no one function to deflate.
         finer = [recovering, *([_Deflating(problem)] if pole is None else [])]
-        options = Options(exact, finer=[*finer, LocalStructure(problem)])
+        options = Options(exact, (), [*finer, LocalStructure(problem)], recovering)
         outcome = Ledger(problem, options, start).settle(may_predict=False)
     if isinstance(outcome, Sampling):
         advise(outcome.run, problem, Route(method), None, is_spectral=True)

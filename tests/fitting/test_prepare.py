@@ -403,9 +403,9 @@ def test_no_advice_is_what_the_user_did():
 
     tight = {"atol": 1e-9, "max_matvecs": 400, "rng": 0}
     plain = advice(lambda: logdet(opaque(GRID), method="slq", **tight))
-    assert "pass a preconditioner" in plain and '"exact"' in plain
+    assert '"iterative"' in plain and '"exact"' in plain
     own = advice(lambda: logdet(opaque(GRID), preconditioner=MINE, spectrum=(0.1, None), **tight))
-    assert not any(words in own for words in ("preconditioner", "spectrum", '"auto"'))
+    assert not any(words in own for words in ("a preconditioner", "spectrum", '"auto"'))
     assert "precondition" not in advice(lambda: tracefun(opaque(GRID), np.log, **tight))
     assert "atol" not in advice(lambda: logdet(GRID, method="exact", atol=1e-20))
     exact = advice(lambda: prepared("sparse").gradient([SHIFT], atol=1e-20))

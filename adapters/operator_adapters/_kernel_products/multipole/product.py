@@ -204,22 +204,23 @@ class Multipole:
         for stage in self._stages:
             run(add_direct, *stage.direct, self._points, self._profile, *work)
 
-    def row_errors(
-        self, block: Array, product: Array, rng: Any = 0, count: int = _MEASURED_ROWS
+    def exact_rows(
+        self, block: Array, rng: Any = 0, count: int = _MEASURED_ROWS
     ) -> tuple[Array, Array]:
-        """Return a few rows, and on them its `product` with `block` less the exact one."""
+        """Return a few rows, and on them the kernel's exact product with `block`, without noise."""
         points = self._points.T[: self.size]
         # The tree's order follows space, so evenly spaced rows see every region.
         places = spread_indices(self.size, count, np.random.default_rng(rng))
         exact = rectangular_product(points[places], points, self._profile, block[self._order])
-        rows = self._order[places]
-        exact += self._noise[places, None] * block[rows]
-        return rows, product[rows] - exact
+        return self._order[places], exact
 
     def product_error(self, block: Array, product: Array, rng: Any = 0) -> float:
         """Estimate the Frobenius norm of the error in its `product`, from a few exact rows."""
-        rows, errors = self.row_errors(block, product, rng, _CHECKED_ROWS)
-        return _MARGIN * math.sqrt(self.size / len(rows)) * safe_norm(errors)
+        rows, exact = self.exact_rows(block, rng, _CHECKED_ROWS)
+        noise = np.empty(self.size)
+        noise[self._order] = self._noise
+        exact += noise[rows, None] * block[rows]
+        return _MARGIN * math.sqrt(self.size / len(rows)) * safe_norm(product[rows] - exact)
 
     def measured_error(self) -> float:
         """Estimate the Frobenius norm of the matrix's own error, from its product with signs."""
