@@ -156,7 +156,12 @@ class Sparse(Operator):
         return [self.matrix]
 
     def is_triangular(self) -> bool:
-        return 0 in bandwidths(self.matrix)
+        # One row nearly always settles it, and spares a pass over all the entries.
+        row, pointers = self.shape[0] // 2, self.matrix.indptr
+        columns = self.matrix.indices[pointers[row] : pointers[min(row + 1, self.shape[0])]]
+        values = self.matrix.data[pointers[row] :][: len(columns)]
+        is_mixed = values[columns < row].any() and values[columns > row].any()
+        return not is_mixed and 0 in bandwidths(self.matrix)
 
     def scaled(self, rows: Array, columns: Array) -> "Sparse | None":
         if not memory.fits(3 * self.matrix.data.nbytes):

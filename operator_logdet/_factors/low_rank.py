@@ -179,6 +179,7 @@ class LowRank(Builder):
         f"needs {2 * _BLOCK} unknowns or more, the products and the memory for {_BLOCK} vectors, "
         "and no eigenvalue that is lost in rounding."
     )
+    may_end_abruptly = True
     #: The Ritz values of what the basis has left, once they have been seen.
     _pilot: Tridiagonals | None = None
     #: A probe's depth over the root of the condition number.

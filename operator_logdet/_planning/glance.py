@@ -80,9 +80,11 @@ def glance_at(problem: Problem, look: FirstLook | None = None) -> Glance | None:
     spans = [slice(matrix.indptr[row], matrix.indptr[row + 1]) for row in rows]
     columns = [abs(matrix.data[span]) for span in spans]
     if problem.definite:  # Jacobi scaling comes first.
-        roots = np.sqrt(abs(matrix.diagonal())).clip(1e-150)
+        diagonal = problem.operator.diagonal()
+        diagonal = matrix.diagonal() if diagonal is None else diagonal
         for column, row, span in zip(columns, rows, spans, strict=True):
-            column *= roots[row] / roots[matrix.indices[span]]
+            roots = np.sqrt(abs(diagonal[np.r_[row, matrix.indices[span]]])).clip(1e-150)
+            column *= roots[0] / roots[1:]
     glance = _from_columns(columns, problem.definite)
     return glance._replace(unknown=2 * glance.coupling**3)
 

@@ -21,7 +21,7 @@ from operator_adapters import memory
 
 from .._core import costs
 from .._problem import Builder, Price, Problem, Survey
-from .._sampling import Probes
+from .._sampling import Probes, Run
 from .glance import glance_at, glance_through_vecchia
 from .recovering import Recovering
 
@@ -56,7 +56,7 @@ _PREFERENCE = 4.0
 #: any case if it costs at most this share of the way that would otherwise be taken.
 _LONG_SHOT = 0.06
 #: A closure's rank may be exhausted all at once, which no forecast shows. So before a step of many
-#: products, any family that promises to beat sampling may spend this share of that step's price.
+#: products, low rank may spend this share of that step's price, if it promises to beat sampling.
 _GAMBLE = 0.25
 #: A sparse factorization that is kept also gives solves and gradients for little. So only this
 #: share of its price counts against the value, as long as that excuses at most the second figure.
@@ -64,6 +64,8 @@ _KEPT_SHARE, _MOST_EXCUSED = 0.1, 1e10
 #: `max_matvecs` is a limit on patience too. No step may cost more than this many times the
 #: products that are left.
 _PATIENCE = 10
+#: Lanczos convergence speeds up, so a pilot is believed to need at most this multiple of its depth.
+_BELIEVED = 6
 #: A forecast takes time too, so a pilot is judged again only once it is this many times as deep.
 _DEEPER = 1.5
 #: A route that is kept is assumed to serve this many derivatives, as a kernel's fit does.
@@ -154,16 +156,18 @@ def is_due(depth: int, last_depth: int) -> bool:
     return depth >= _DEEPER * last_depth
 
 
-def gradient_multiple(problem: Problem, depth: float) -> float:
-    """Return the cost of probes of this `depth` with their gradient, over that of the probes alone.
-
-    A gradient repeats the work on each probe, which makes a finer factor worth more. That decides
-    only for a kernel with a fast product, whose products dwarf all other costs.
-    """
+def forecast_of(problem: Problem, run: Run) -> float:
+    """Return the cost of finishing a `run`, with that of any gradient that is to follow."""
+    depth, forecast = run.samples.depth, run.forecast()
+    if run.is_piloting:
+        doubtful = max(0.0, run.strategy.expected_depth() - _BELIEVED * depth)
+        forecast -= min(forecast, doubtful * run.tracker.pilot.probes * run.probes.step_cost())
+    # A gradient repeats the work on each probe, which makes a finer factor worth more. That decides
+    # only for a kernel with a fast product, whose products dwarf all other costs.
     if not problem.request.accuracy:
-        return 1.0
+        return forecast
     count = len(problem.derivatives) or (_USUAL_PARAMETERS if problem.request.need.is_kept else 0)
-    return 1 + count * min(1.0, costs.GRADIENT_RANK / depth)
+    return forecast * (1 + count * min(1.0, costs.GRADIENT_RANK / depth))
 
 
 def factorization(problem: Problem, exact: Sequence[Builder], limit: float) -> Step | None:
@@ -242,7 +246,7 @@ def _step_up(
     step = next((step for step in paying if step.price.total <= _PREFERENCE * least), exact)
     otherwise = step.price.total if step else min(bill, patience)
     if step and problem.is_closure and step.price.matvecs > _PILOT_PRODUCTS:
-        for gamble in gaining:
+        for gamble in (each for each in gaining if each.builder.may_end_abruptly):
             if gamble.builder.spent + gamble.price.building < _GAMBLE * otherwise:
                 return gamble._replace(reason=f"{sampling}, and this is a cheap way to try first")
     if long_shot := _long_shot(problem, options.exact, otherwise):

@@ -99,7 +99,11 @@ def _from_entries(
         return [replace(f, precision=noise) for f in integrands()]
 
     outcome = plan_traces(Problem(entries, request), method, noisier, pole)
-    return Sampling(outcome) if isinstance(outcome, Run) else outcome
+    if not isinstance(outcome, Run):
+        return outcome
+    # That noise may hide an eigenvalue near a pole of f, which the operator's own products show.
+    is_bounded = outcome.tracker.hardest.tally.resolved or request.monitor.stopped
+    return Sampling(outcome) if is_bounded else None
 
 
 class _Deflating(Builder):

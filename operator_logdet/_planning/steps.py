@@ -145,7 +145,7 @@ class Ledger:
 
     def _survey(self, sampling: Sampling) -> Survey:
         run, factor = sampling
-        forecast = run.forecast() * policy.gradient_multiple(self._problem, run.samples.depth)
+        forecast = policy.forecast_of(self._problem, run)
         return Survey(run.tracker.hardest.target / 2, forecast, run=run, factor=factor)
 
     def _step(self, step: Step) -> Outcome | None:

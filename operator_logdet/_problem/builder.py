@@ -49,6 +49,8 @@ class Builder(ABC):
 
     #: Why the family gave no factor, as the rest of a sentence that begins with its keyword.
     refusal = ""
+    #: Whether a finer factor may suddenly be exact, as when a low rank is exhausted.
+    may_end_abruptly = False
 
     def __init__(self, problem: Problem, is_named: bool = False) -> None:
         self.problem = problem
