@@ -36,7 +36,7 @@ _PILOT_PRODUCTS = 256
 _PLAIN_GAIN = 0.1
 #: Beyond these products the stencil is so wide that working with its entries is slow too. Its
 #: recovery must then take at most the second share of what sampling would.
-_WIDE_STENCIL, _GREAT_GAIN = 128, 0.01
+_WIDE_STENCIL, _GREAT_GAIN = 128, 0.002
 #: A closure's price assumes a sparse product. One with dense columns takes at least an FFT or two,
 #: so beside its products, the rest of a dense factorization counts only this share.
 _BESIDE_DENSE_PRODUCTS = 0.3
@@ -52,9 +52,9 @@ _PROMISE_BESIDE_EXACT = 0.85
 #: Of several steps that pay, the first in order is taken, unless it promises this many times the
 #: total of the best. The later ones in the order promise on less evidence.
 _PREFERENCE = 4.0
-#: Measuring or ordering a graph often shows far less fill than was predicted. So that is done in
-#: any case if it costs at most this share of the way that would otherwise be taken.
-_LONG_SHOT = 0.06
+#: Measuring or ordering a graph can show less fill than was predicted, by up to the second factor.
+#: So that is done if it costs at most this share of the way that would otherwise be taken.
+_LONG_SHOT, _MISJUDGED = 0.06, 4.0
 #: A closure's rank may be exhausted all at once, which no forecast shows. So before a step of many
 #: products, low rank may spend this share of that step's price, if it promises to beat sampling.
 _GAMBLE = 0.25
@@ -187,6 +187,7 @@ def _long_shot(problem: Problem, exact: Sequence[Builder], otherwise: float) -> 
     steps = [
         step for step in _priced(problem, exact, Survey()) if 0 < step.price.remaining < math.inf
     ]
+    steps = [step for step in steps if step.price.total < _MISJUDGED * otherwise]
     step = _first_that_fits(step for step in steps if step.price.building < limit)
     return step and step._replace(reason="that costs little, and shows the price of factorizing")
 
