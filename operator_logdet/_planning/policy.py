@@ -36,7 +36,7 @@ _PILOT_PRODUCTS = 256
 _PLAIN_GAIN = 0.1
 #: Beyond these products the stencil is so wide that working with its entries is slow too. Its
 #: recovery must then take at most the second share of what sampling would.
-_WIDE_STENCIL, _GREAT_GAIN = 128, 0.002
+_WIDE_STENCIL, _GREAT_GAIN = 64, 0.005
 #: A closure's price assumes a sparse product. One with dense columns takes at least an FFT or two,
 #: so beside its products, the rest of a dense factorization counts only this share.
 _BESIDE_DENSE_PRODUCTS = 0.3

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import workloads
-from conftest import assert_converged
+from conftest import assert_converged, without_steps
 from families import opaque, rotated, shuffled
 from operator_logdet import ConvergenceWarning, logdet, to_sparse, tracefun
 
@@ -33,8 +33,9 @@ def test_the_products_that_it_names_are_about_right(keywords):
         MESH + sp.eye_array(3600),
         keywords | {"atol": 2 if "method" in keywords else 0.02},
     )
-    taken = logdet(A, rng=0, **keywords).matvecs
-    words = advice(logdet, A, max_matvecs=taken // 4, **keywords)
+    with without_steps():
+        taken = logdet(A, rng=0, **keywords).matvecs
+        words = advice(logdet, A, max_matvecs=taken // 4, **keywords)
     assert taken / 3 < number(r"about ([\d,]+) products", words) < 3 * taken
 
 

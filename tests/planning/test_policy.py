@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 import convolutions
 import families
+import operators
 import problems
 import workloads
 from conftest import EXTRAS, assert_converged
@@ -89,6 +90,12 @@ def test_the_seed_does_not_change_a_clear_choice(any_solvers):
 
 def test_a_small_problem_does_not_wait_for_an_optional_solver(any_solvers):
     assert logabsdet(workloads.convection(50).operator, method="exact").method == "exact, sparse LU"
+
+
+def test_a_wide_stationary_stencil_is_recovered_only_for_a_tight_tolerance():
+    A = operators.poststack(110).operator
+    assert "transform" in logdet(A, rtol=3e-3, rng=0).method
+    assert "recovered" in logdet(A, atol=0.1, rng=0).method
 
 
 def test_a_closure_of_low_rank_gets_no_pilot_before_its_factor():
