@@ -31,7 +31,7 @@ def number(pattern, words):
 def test_the_products_that_it_names_are_about_right(keywords):
     A, keywords = (
         MESH + sp.eye_array(3600),
-        keywords | {"atol": 2 if "method" in keywords else 0.02},
+        keywords | {"atol": 2 if "method" in keywords else 0.001},
     )
     with without_steps():
         taken = logdet(A, rng=0, **keywords).matvecs

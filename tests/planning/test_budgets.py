@@ -1,4 +1,4 @@
-"""Planning is work too: no search for a better route may cost much more than the route in hand."""
+"""A search for a better route may not cost much more than the route in hand."""
 
 import signal
 import threading

@@ -1,4 +1,4 @@
-"""The planner recovers an operator's entries when that pays, and still answers for the operator."""
+"""The policy recovers an operator's entries when that pays, and still answers for the operator."""
 
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
