@@ -27,12 +27,9 @@ def number(pattern, words):
     return int(re.search(pattern, words)[1].replace(",", ""))
 
 
-@pytest.mark.parametrize("keywords", [{"method": "slq"}, {"preconditioner": "jacobi"}])
-def test_the_products_that_it_names_are_about_right(keywords):
-    A, keywords = (
-        MESH + sp.eye_array(3600),
-        keywords | {"atol": 2 if "method" in keywords else 0.001},
-    )
+@pytest.mark.parametrize(("method", "atol"), [("slq", 5), ("iterative", 2)])
+def test_the_products_that_it_names_are_about_right(method, atol):
+    A, keywords = opaque(DENSE), {"method": method, "preconditioner": None, "atol": atol}
     with without_steps():
         taken = logdet(A, rng=0, **keywords).matvecs
         words = advice(logdet, A, max_matvecs=taken // 4, **keywords)
