@@ -33,7 +33,11 @@ def _joined(factors: list[Factorization], are_real: list[bool]) -> Factorization
             pieces.append(apply(piece.real) + 1j * apply(piece.imag) if is_split else apply(piece))
         return np.vstack(pieces)
 
-    roots = [each.inverse_root for each in factors]
+    roots = [each.inverse_root for each in factors if each.inverse_root]
+
+    def inverse_root(block: Array, adjoint: bool = False) -> Array:
+        return by_pieces([partial(root, adjoint=adjoint) for root in roots], block)
+
     return Factorization(
         f"block diagonal of {len(factors)} parts",
         np.concatenate([each.terms for each in factors]),
@@ -42,7 +46,7 @@ def _joined(factors: list[Factorization], are_real: list[bool]) -> Factorization
         np.concatenate([each.columns for each in factors]),
         max(each.row_length for each in factors),
         max(each.growth for each in factors),
-        inverse_root=partial(by_pieces, roots) if all(roots) else None,
+        inverse_root=inverse_root if len(roots) == len(factors) else None,
         lu_sign=lambda: product_sign(np.array([each.sign() for each in factors])),
     )
 

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from operator_adapters import EPS, Array, Operator, safe_norm
 
-from .._core import Bracket, Estimate, Request, imprecision_advice
+from .._core import Bracket, Estimate, Request, costs, imprecision_advice
 
 NO_FACTOR_REMEDY = 'Use method="iterative", which stores no factor.'
 #: Rounding must be magnified by more than this before the advice blames the matrix for it.
@@ -50,6 +50,28 @@ class Cholesky(NamedTuple):
     weights: Array
 
 
+class InverseRoot(Protocol):
+    """Multiplies a block by some R with ``R @ R.H = inv(S)``, or by ``R.H``."""
+
+    def __call__(self, block: Array, adjoint: bool = False) -> Array: ...
+
+
+class _Root(Operator):
+    """``diag(columns) @ R``."""
+
+    def __init__(self, root: InverseRoot, columns: Array, cost: float) -> None:
+        # R may have more columns than rows, and only a product tells their number and its type.
+        image = root(np.zeros((len(columns), 1)), adjoint=True)
+        super().__init__(image.dtype, (len(columns), len(image)), cost)
+        self._root, self._columns = root, columns[:, None]
+
+    def apply(self, block: Array) -> Array:
+        return self._columns * self._root(block)
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self._root(self._columns * block, adjoint=True)
+
+
 @dataclass(frozen=True)
 class Factorization:
     """A factorization of ``S = diag(rows) @ A @ diag(columns)``, whose entries are at most 1."""
@@ -68,8 +90,8 @@ class Factorization:
     #: Returns the sparse factor, if the gradient is to come from selected inversion.
     cholesky: Callable[[], Cholesky] | None = None
     is_dense: bool = False
-    #: Multiplies a block by some R with ``R @ R.H = inv(S)``, if S is positive definite.
-    inverse_root: Callable[[Array], Array] | None = None
+    #: Present if S is positive definite.
+    inverse_root: InverseRoot | None = None
     #: Returns the determinant over its modulus, for an LU factorization that shows its row swaps.
     lu_sign: Callable[[], complex] | None = None
 
@@ -83,6 +105,13 @@ class Factorization:
     def inverse_times(self, block: Array) -> Array:
         """Return ``inv(A) @ block``, for a block of A's type."""
         return self.columns[:, None] * self.solve(self.rows[:, None] * block)
+
+    def root(self) -> Operator:
+        """Return an operator M with ``M @ M.H = inv(A)``, for a positive definite A."""
+        assert self.inverse_root is not None
+        entry = costs.THIN_FLOP if self.is_dense else costs.SOLVE_ENTRY / 2
+        cost = len(self.rows) * (entry * self.row_length + 2 * costs.BLOCK_ENTRY)
+        return _Root(self.inverse_root, self.columns, cost)
 
     def inverse_panels(self, width: int) -> Iterator[tuple[slice, Array]]:
         """Yield the columns of ``inv(A)``, at most `width` at a time, and which they are."""

@@ -85,8 +85,8 @@ def _factorize(symbolic: Any, work: Work, problem: Problem) -> Factorization:
     def solve(block: Array) -> Array:
         return library.solve(factor, np.asfortranarray(block, dtype))
 
-    def inverse_root(block: Array) -> Array:
-        return library.inverse_root(factor, np.asfortranarray(block, dtype))
+    def inverse_root(block: Array, adjoint: bool = False) -> Array:
+        return library.inverse_root(factor, np.asfortranarray(block, dtype), adjoint)
 
     def cholesky() -> Cholesky:
         return Cholesky(order, library.triangle(factor), np.ones(len(order)))

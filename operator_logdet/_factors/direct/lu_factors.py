@@ -11,6 +11,8 @@ import numpy as np
 
 from operator_adapters import Array, compiled, csr_arrays, inverse_permutation
 
+from ..._problem import Cholesky
+
 #: The columns that are solved for together: enough to fill the vector registers, and few enough
 #: to stay in the cache.
 _PANEL = 32
@@ -42,6 +44,46 @@ def _substitute(
         # overwritten this row. Write the solution to it last.
         for k in range(width):
             block[column, k] = solved[k]
+
+
+@compiled
+def _substitute_adjoint(
+    csc: tuple[Array, ...], diagonal: Array, block: Array, total: Array
+) -> None:
+    """Solve in place with the adjoint of a lower triangular CSC matrix."""
+    pointers, indices, values = csc
+    size, width = block.shape
+    for column in range(size - 1, -1, -1):
+        # Clearing this row keeps the diagonal entry out of the sum.
+        for k in range(width):
+            total[k], block[column, k] = block[column, k], 0
+        for entry in range(pointers[column], pointers[column + 1]):
+            row, value = indices[entry], np.conj(values[entry])
+            for k in range(width):
+                total[k] -= value * block[row, k]
+        for k in range(width):
+            block[column, k] = total[k] / diagonal[column]
+
+
+def times_inverse_root(factor: Cholesky, diagonal: Array, block: Array, adjoint: bool) -> Array:
+    """Multiply by ``inv(L.H)`` and undo the ordering, or by the adjoint of that map.
+
+    `diagonal` is the real diagonal of ``factor.lower``.
+    """
+    order, arrays, weights = factor.order, csr_arrays(factor.lower), factor.weights[:, None]
+    out, diagonal = np.empty(block.shape, factor.lower.dtype), diagonal.astype(factor.lower.dtype)
+    row = np.empty(_PANEL, out.dtype)
+    for first in range(0, block.shape[1], _PANEL):
+        panel = slice(first, first + _PANEL)
+        if adjoint:
+            work = np.ascontiguousarray(block[order, panel], out.dtype)
+            _substitute(arrays, diagonal, work, False, row)
+            out[:, panel] = work / weights
+        else:
+            work = np.ascontiguousarray(block[:, panel] / weights, out.dtype)
+            _substitute_adjoint(arrays, diagonal, work, row)
+            out[order, panel] = work
+    return out
 
 
 class LUFactors:

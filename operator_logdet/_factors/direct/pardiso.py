@@ -38,7 +38,7 @@ _MOST_ENTRIES = 2**31 - 1
 #: PARDISO's types of matrix, by whether it is positive definite and by the kind of its dtype.
 _TYPES = {(True, "f"): 2, (True, "c"): 4, (False, "f"): 11, (False, "c"): 13}
 #: PARDISO's codes for its phases, and for its errors.
-_ANALYZE, _FACTORIZE, _SOLVE, _BACKWARD, _RELEASE = 11, 22, 33, 333, -1
+_ANALYZE, _FACTORIZE, _SOLVE, _FORWARD, _BACKWARD, _RELEASE = 11, 22, 33, 331, 333, -1
 _NO_MEMORY, _BAD_PIVOT = (-2, -9), -4
 #: MKL_DOMAIN_PARDISO, by which MKL is asked for PARDISO's own limit on threads.
 _DOMAIN = 4
@@ -171,6 +171,9 @@ class _Factor:
         _require_success(self._run(phase, right.conj() if self._definite else right, out))
         return out.T.conj() if self._definite else out.T
 
+    def inverse_root(self, block: Array, adjoint: bool = False) -> Array:
+        return self.solve(block, _FORWARD if adjoint else _BACKWARD)
+
 
 def _scaled(problem: Problem, *scalings: Array) -> tuple[Any, Array, Array]:
     """Return the matrix that PARDISO is given, with the scales of its rows and columns."""
@@ -221,7 +224,7 @@ def _factorize_scaled(
         return None
     terms = np.log(abs(factor.handle.pivots())) - np.log(rows[places]) - np.log(columns[places])
     row_length = work.entries / len(terms)
-    root = partial(factor.solve, phase=_BACKWARD) if problem.definite else None
+    root = factor.inverse_root if problem.definite else None
     return Factorization(
         "PARDISO", terms, factor.solve, rows, columns, row_length, growth, inverse_root=root
     )

@@ -13,7 +13,8 @@ import scipy.sparse as sp
 
 from operator_adapters import EPS, Array, inverse_permutation
 
-from .lu_factors import LUFactors
+from ..._problem import Cholesky
+from .lu_factors import LUFactors, times_inverse_root
 
 
 class Version04:
@@ -47,8 +48,10 @@ class Version04:
     def solve(self, factor: Any, block: Array) -> Array:
         return factor.solve_A(block)
 
-    def inverse_root(self, factor: Any, block: Array) -> Array:
-        """Solve with the adjoint of the triangular factor, and undo the ordering."""
+    def inverse_root(self, factor: Any, block: Array, adjoint: bool) -> Array:
+        """Multiply by ``inv(L.H)`` and undo the ordering, or by the adjoint of that map."""
+        if adjoint:
+            return factor.solve_L(factor.apply_P(block), use_LDLt_decomposition=False)
         return factor.apply_Pt(factor.solve_Lt(block, use_LDLt_decomposition=False))
 
 
@@ -112,11 +115,13 @@ class Version05(Version04):
         lower, upper = triangle @ sp.diags_array(1 / roots), triangle @ sp.diags_array(roots)
         return LUFactors(lower.tocsc(), upper.conj().T.tocsc(), places, places).solve(block)
 
-    def inverse_root(self, factor: Any, block: Array) -> Array:
-        # Here the triangle is a view, and inv(L.H) = inv(L @ L.H) @ L.
-        image = np.empty_like(block)
-        image[self.order(factor)] = self.triangle(factor) @ block
-        return self.solve(factor, image)
+    def inverse_root(self, factor: Any, block: Array, adjoint: bool) -> Array:
+        # This version solves only with the whole matrix, but its triangle is a view.
+        triangle = self.triangle(factor)
+        cholesky = Cholesky(self.order(factor), triangle, np.ones(len(block)))
+        return times_inverse_root(
+            cholesky, triangle.data[triangle.indptr[:-1]].real, block, adjoint
+        )
 
 
 def load() -> Version04:

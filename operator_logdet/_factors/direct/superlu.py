@@ -23,7 +23,7 @@ from ..._problem import (
     underflowed,
     unit_diagonal_scales,
 )
-from .lu_factors import LUFactors
+from .lu_factors import LUFactors, times_inverse_root
 from .ordering import predict_fill
 from .solver import Analysis, Solver, negative_pivot, zero_pivot
 
@@ -116,11 +116,8 @@ def _factorize_scaled(
         out[order] = lu.solve(block[order])
         return out
 
-    def inverse_root(block: Array) -> Array:
-        """Use ``inv(L.H) = inv(L @ L.H) @ L``, since the factors are stored for forward solves."""
-        image = np.empty(block.shape, pivots.dtype)
-        image[order[lu.rows]] = lu.lower @ (np.sqrt(pivots.real)[:, None] * block)
-        return solve(image)
+    def inverse_root(block: Array, adjoint: bool = False) -> Array:
+        return times_inverse_root(cholesky(), np.ones(len(order)), block, adjoint)
 
     def sign() -> complex:
         return permutation_sign(lu.rows) * permutation_sign(lu.columns) * product_sign(pivots)

@@ -133,8 +133,8 @@ def _from_lower(name: str, factor: Array, scales: Array, selects: bool) -> Facto
     def solve(block: Array) -> Array:
         return pbtrs(factor, block, lower=True)[0]
 
-    def inverse_root(block: Array) -> Array:
-        return tbtrs(factor, block, uplo="L", trans="C")[0]
+    def inverse_root(block: Array, adjoint: bool = False) -> Array:
+        return tbtrs(factor, block, uplo="L", trans="N" if adjoint else "C")[0]
 
     def cholesky() -> Cholesky:
         # The band's places beyond the last row hold zeros, so any valid row index will do for them.

@@ -119,9 +119,12 @@ def _cholesky(matrix: Array) -> Factorization:
         solution = potrs(factor, right.conj() if flipped else right, lower=True)[0]
         return roots[:, None] * (solution.conj() if flipped else solution)
 
-    def inverse_root(block: Array) -> Array:
-        options = {"lower": True, "trans": "T" if flipped else "C", "check_finite": False}
-        return roots[:, None] * solve_triangular(factor, block, **options)
+    def inverse_root(block: Array, adjoint: bool = False) -> Array:
+        substitute = partial(solve_triangular, factor, lower=True, check_finite=False)
+        if not adjoint:
+            return roots[:, None] * substitute(block, trans="T" if flipped else "C")
+        right = roots[:, None] * block
+        return substitute(right.conj()).conj() if flipped else substitute(right)
 
     terms = 2 * np.log(factor.diagonal().real)
     return Factorization(

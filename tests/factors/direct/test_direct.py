@@ -15,6 +15,7 @@ import numpy as np
 import pylops
 import pytest
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 from threadpoolctl import threadpool_limits
 
 import problems
@@ -35,7 +36,8 @@ from operator_logdet._core.monitor import Monitor
 from operator_logdet._factors.direct import choice as direct
 from operator_logdet._factors.direct import cholmod, ordering, pardiso, superlu
 from operator_logdet._fitting import factorized as derivatives_module
-from operator_logdet._problem import graph
+from operator_logdet._planning.blocks import _joined
+from operator_logdet._problem import Factorization, graph
 
 
 @pytest.fixture(params=SPARSE_SOLVERS)
@@ -107,6 +109,49 @@ def test_values(solver, grid):
         assert result.method == f"exact, {SPARSE_SOLVERS[solver]}"
         assert_converged(result, exact)
         assert (matrix.data == before).all()
+
+
+def factors_of(matrix, method, monkeypatch):
+    made, estimate = [], Factorization.estimate
+    monkeypatch.setattr(Factorization, "estimate", lambda *a: made.append(a[0]) or estimate(*a))
+    logdet(matrix, method=method)
+    return made[-1]
+
+
+def assert_root(factors, matrix):
+    root, identity = factors.root(), np.eye(len(matrix))
+    entries = root.multiply(identity)
+    assert root.dtype == matrix.dtype
+    assert root.cost > 0
+    assert entries.conj().T @ matrix @ entries == pytest.approx(identity, abs=1e-11)
+    block = np.random.default_rng(0).standard_normal((len(matrix), 6)).view(complex)
+    assert root.multiply(block) == pytest.approx(entries @ block)
+    assert root.multiply(block, adjoint=True) == pytest.approx(entries.conj().T @ block)
+
+
+def uneven(matrix):
+    scales = sp.diags_array(np.geomspace(0.01, 100, matrix.shape[0]))
+    return sp.csr_array(scales @ matrix @ scales)
+
+
+@pytest.mark.parametrize("change", REAL_AND_COMPLEX)
+def test_root_of_a_sparse_factor(solver, change, monkeypatch):
+    matrix = uneven(change(workloads.poisson3d(4)[0]))
+    assert_root(factors_of(matrix, solver, monkeypatch), matrix.toarray())
+
+
+@pytest.mark.parametrize("change", REAL_AND_COMPLEX)
+def test_root_of_dense_banded_and_block_factors(change, monkeypatch):
+    band = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(600, 600), format="csr")
+    band = uneven(change(band))
+    assert (banded := factors_of(band, "exact", monkeypatch)).name == "banded Cholesky"
+    assert_root(banded, band.toarray())
+    dense = band[:40, :40].toarray()
+    for matrix in dense, np.asfortranarray(dense):
+        assert_root(factors_of(matrix, "dense", monkeypatch), dense)
+    parts = dense, dense[:30, :30].real.copy()
+    factors = [factors_of(part, "dense", monkeypatch) for part in parts]
+    assert_root(_joined(factors, [np.isrealobj(part) for part in parts]), block_diag(*parts))
 
 
 def test_complex_and_general_matrices(solver, grid):
