@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ._composite import diagonal_operator
 from ._cross import CALLED_TILE, Cross, called_entries
+from ._kernel_products.matern import matern_tables
 from ._kernel_products.multipole import WIDTH, Multipole, fast_product
 from ._kernel_products.neighbours import coarse_to_fine, nearest_before
 from ._origin import Origin
@@ -19,13 +20,15 @@ from ._tiles import Profile, TiledKernel
 
 _Cubic = tuple[float, float, float, float]
 
-#: Each kernel is ``k = p(s) exp(-s)``, where s is a scaled distance or its square. Listed are the
-#: factor on the distance, whether s is the square, and the coefficients of p from the constant up.
-_BUILT_IN: dict[str, tuple[float, bool, _Cubic]] = {
-    "rbf": (math.sqrt(0.5), True, (1.0, 0.0, 0.0, 0.0)),
-    "matern12": (1.0, False, (1.0, 0.0, 0.0, 0.0)),
-    "matern32": (math.sqrt(3), False, (1.0, 1.0, 0.0, 0.0)),
-    "matern52": (math.sqrt(5), False, (1.0, 1.0, 1 / 3, 0.0)),
+#: The smoothness of each built-in kernel. That of "matern" is the user's.
+_BUILT_IN = {"rbf": math.inf, "matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "matern": None}
+#: At these smoothnesses ``k = p(s) exp(-s)``, where s is a scaled distance or its square. Listed
+#: are the factor on the distance, whether s is the square, and p's rising coefficients.
+_CLOSED_FORMS: dict[float, tuple[float, bool, _Cubic]] = {
+    math.inf: (math.sqrt(0.5), True, (1.0, 0.0, 0.0, 0.0)),
+    0.5: (1.0, False, (1.0, 0.0, 0.0, 0.0)),
+    1.5: (math.sqrt(3), False, (1.0, 1.0, 0.0, 0.0)),
+    2.5: (math.sqrt(5), False, (1.0, 1.0, 1 / 3, 0.0)),
 }
 #: In more dimensions than this, an order from coarse to fine is no better than a random one.
 _SPATIAL = 3
@@ -190,6 +193,21 @@ def _parameter(value: ArrayLike, name: str, length: int | None, each: str = "") 
     return array
 
 
+def _smoothness(kernel: Any, nu: Any) -> float | None:
+    """Check `nu`, which "matern" needs and no other kernel takes."""
+    if not (isinstance(kernel, str) and kernel == "matern"):
+        if nu is not None:
+            raise ValueError(f"nu applies only to the kernel 'matern', not to {kernel!r}.")
+        return None
+    if nu is None:
+        raise ValueError("The kernel 'matern' needs its smoothness, such as nu=0.8.")
+    if np.ndim(nu) or np.asarray(nu).dtype.kind not in "iuf":
+        raise TypeError(f"nu must be a real number, not {nu!r}.")
+    if not nu > 0:
+        raise ValueError(f"nu must be positive, not {nu!r}.")
+    return float(nu)
+
+
 def _watching(name: str, given: Any, copy: Array) -> tuple[Origin, ...]:
     complaint = (
         f"The array that was given as {name} was changed in place after the kernel had copied it. "
@@ -211,11 +229,16 @@ class KernelOperator(_KernelMatrix):
     ----------
     points : array_like, shape (n, d) or (n,)
         The coordinates. They may lie far from the origin without loss of accuracy.
-    kernel : {"rbf", "matern12", "matern32", "matern52"} or callable
+    kernel : {"rbf", "matern12", "matern32", "matern52", "matern"} or callable
         A compiled kernel, defined as in scikit-learn. Or a symmetric function ``kernel(X, Y)``
         that returns a ``(len(X), len(Y))`` array, such as a scikit-learn kernel object; it is
         given the points divided by `lengthscale`. A ``WhiteKernel`` adds nothing when it is
         called with two arrays, so it is refused: use `noise`.
+    nu : float, optional
+        The positive smoothness of ``"matern"``, which requires it; no other kernel takes it.
+        At 0.5, 1.5, 2.5 and ``inf`` the closed forms are used. At any other value the entries
+        are right to about ``1e-15 * variance``, so differences by `nu` are accurate. Points
+        within 1e-153 length scales count as one, which shows only for `nu` below 0.05.
     lengthscale : float or array_like, shape (d,), optional
         One positive length scale, or one for each dimension.
     variance : float, optional
@@ -237,11 +260,15 @@ class KernelOperator(_KernelMatrix):
     -1811
     """
 
+    #: The smoothness as it was given. Older pickles have none, and fall back on this.
+    _nu: float | None = None
+
     def __init__(
         self,
         points: ArrayLike,
         kernel: str | Callable[[Array, Array], Any],
         *,
+        nu: float | None = None,
         lengthscale: ArrayLike = 1.0,
         variance: float = 1.0,
         noise: ArrayLike = 0.0,
@@ -272,14 +299,20 @@ class KernelOperator(_KernelMatrix):
                     "The kernel has a white-noise term, which kernel(X, Y) leaves out. "
                     "Remove the WhiteKernel and pass its level as noise=."
                 )
-        self._kernel = kernel
+        self._kernel, self._nu = kernel, _smoothness(kernel, nu)
         super().__init__(self._times(self._variance), variances)
         self.origins = (
             *_watching("points", points, array),
             *_watching("lengthscale", lengthscale, self._lengthscale),
             *_watching("variance", variance, np.array(self._variance)),
             *_watching("noise", noise, variances),
+            *(() if nu is None else _watching("nu", nu, np.array(self._nu))),
         )
+
+    @property
+    def nu(self) -> float | None:
+        """The smoothness: 1.5 for ``"matern32"``, ``inf`` for ``"rbf"``, None for a callable."""
+        return None if callable(self._kernel) else self._nu or _BUILT_IN[self._kernel]
 
     @property
     def lengthscale(self) -> Array:
@@ -302,6 +335,7 @@ class KernelOperator(_KernelMatrix):
         least, greatest = self._noise.min(), self._noise.max()
         return (
             f"KernelOperator(<{size:,} points in {dimensions}-D>, {self._kernel!r}, "
+            f"{'' if self._nu is None else f'nu={self._nu:g}, '}"
             f"lengthscale={f'[{lengths}]' if self._lengthscale.ndim else lengths}, "
             f"variance={self._variance:g}, "
             f"noise={f'{least:g}' if least == greatest else f'<{least:g} to {greatest:g}>'})"
@@ -311,13 +345,24 @@ class KernelOperator(_KernelMatrix):
         """Return ``factor * K``."""
         if callable(self._kernel):
             return _CalledKernel(self._kernel, [(factor, self._points / self._lengthscale)])
-        cubic = factor * np.array(_BUILT_IN[self._kernel][2])
-        return TiledKernel(self._points, self._profile(cubic))
+        return TiledKernel(self._points, self._profile(factor))
 
-    def _profile(self, cubic: Array, axis: int = -1) -> Profile:
-        stretch, squared, _ = _BUILT_IN[str(self._kernel)]
+    def _profile(self, factor: float, axis: int | None = None) -> Profile:
+        """Return ``factor * k``, or its derivative by the logarithm of `axis`'s length scale."""
+        nu, table = self.nu, None
+        assert nu is not None
+        # A table is in the same variable as the Gaussian, and takes the place of its exponential.
+        stretch, squared, (p0, p1, p2, p3) = _CLOSED_FORMS.get(nu, _CLOSED_FORMS[math.inf])
+        if nu not in _CLOSED_FORMS:
+            values, slopes = matern_tables(nu)
+            table = values if axis is None else slopes
+        elif axis is not None:
+            # s varies as length**-power, so the derivative is power * s * (p - p') exp(-s).
+            factor *= 2 if squared else 1
+            p0, p1, p2, p3 = 0.0, p0 - p1, p1 - 2 * p2, p2
         scales = np.full(self._points.shape[1], stretch) / self._lengthscale
-        return Profile(tuple(cubic.tolist()), scales, squared, axis)
+        cubic = factor * p0, factor * p1, factor * p2, factor * p3
+        return Profile(cubic, scales, squared, -1 if axis is None else axis, table)
 
     def _by_lengthscale(self, axis: int) -> Operator:
         """Return the derivative by the length scale of `axis`, or by the shared one if it is -1."""
@@ -330,11 +375,9 @@ class KernelOperator(_KernelMatrix):
             derivative = _KernelMatrix(_CalledKernel(self._kernel, terms))
             derivative.precision = EPS ** (2 / 3)
             return derivative
-        # s varies as length**-power, so dk/dlength = power * s * (p - p') exp(-s) / length.
-        _, squared, (p0, p1, p2, _) = _BUILT_IN[self._kernel]
-        cubic = np.array([0.0, p0 - p1, p1 - 2 * p2, p2])
-        profile = self._profile((2 if squared else 1) * self._variance / length * cubic, axis)
-        return _KernelMatrix(TiledKernel(self._points, profile))
+        return _KernelMatrix(
+            TiledKernel(self._points, self._profile(self._variance / length, axis))
+        )
 
     def derivatives(self) -> list[Operator]:
         """Return the derivatives by the length scales, the variance and the noise, matrix-free.
@@ -382,8 +425,7 @@ class KernelOperator(_KernelMatrix):
             scaled = new / self._lengthscale, self._points / self._lengthscale
             cross = Cross(*scaled, self._kernel, self._variance)
         else:
-            profile = self._profile(np.array(_BUILT_IN[self._kernel][2]))
-            cross = Cross(new, self._points, profile, self._variance)
+            cross = Cross(new, self._points, self._profile(1.0), self._variance)
         cross.origins = (*self.origins, *_watching("points", points, array))
         return cross
 

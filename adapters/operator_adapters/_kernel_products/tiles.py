@@ -1,7 +1,7 @@
 """Compiled products with a stationary kernel matrix that is never stored.
 
 Every built-in kernel, and each of its derivatives, is a `Profile`: a cubic in s times
-``exp(-s)``, where s is a scaled distance or its square.
+``exp(-s)``, where s is a scaled distance or its square, or else a table in the square.
 """
 
 from typing import Any, NamedTuple
@@ -10,8 +10,9 @@ import numpy as np
 
 from .._runtime.blocks import Array, by_columns, empty_block, require_indices, require_rows
 from .._runtime.compiled import compiled, inlined, with_space
-from .._runtime.lanes import decay, fitting, load, minimum, splat, sqrt, store
+from .._runtime.lanes import decay, fitting, load, minimum, piecewise, splat, sqrt, store
 from .._runtime.threads import in_parallel
+from .matern import Table
 
 #: Points on a side of a tile. A tile's points and its rows of both blocks stay in the L1 cache.
 TILE = 64
@@ -33,17 +34,36 @@ class Profile(NamedTuple):
     squared: bool
     #: If not -1, the value is multiplied by this dimension's share of the squared length.
     axis: int = -1
+    #: If given, the function is ``c0 * table(s)`` instead, and s is the squared length.
+    table: Table | None = None
 
     def at(self, steps: list[Array]) -> Array:
         """Return the values at scaled differences, given an array for each dimension."""
         total: Any = sum(step**2 for step in steps)
-        s = np.minimum(total if self.squared else np.sqrt(total), _FARTHEST)
-        values = np.polyval(self.coefficients[::-1], s) * np.exp(-s)
+        if self.table is None:
+            s = np.minimum(total if self.squared else np.sqrt(total), _FARTHEST)
+            values = np.polyval(self.coefficients[::-1], s) * np.exp(-s)
+        else:
+            values = self.coefficients[0] * self.table.at(total)
         return values * steps[self.axis] ** 2 / (total + 1e-300) if self.axis >= 0 else values
 
     def peak(self) -> float:
         """Return roughly the greatest absolute value of the function."""
         return float(abs(self._replace(axis=-1).at([np.linspace(0, 5, 51)])).max())
+
+
+@inlined
+def _values(total: Any, coefficients: tuple[float, ...], squared: bool, table: Table | None) -> Any:
+    """Return a profile at the squared lengths `total`.
+
+    The table is an argument of its own, so that Numba compiles only the branch that its type takes.
+    """
+    c0, c1, c2, c3 = coefficients
+    if table is not None:
+        return splat(c0, _SPAN) * piecewise(table.rows, table.least, table.greatest, total)
+    s = minimum(total if squared else sqrt(total), splat(_FARTHEST, _SPAN))
+    cubic = (splat(c3, _SPAN) * s + splat(c2, _SPAN)) * s + splat(c1, _SPAN)
+    return (cubic * s + splat(c0, _SPAN)) * decay(s)
 
 
 @inlined
@@ -55,7 +75,6 @@ def write_entries(
     Whole vectors are stored, so up to 15 further places are overwritten.
     """
     dimensions, size = points.shape
-    c0, c1, c2, c3 = profile.coefficients
     for column in range(0, count, len(_SPAN)):
         total = share = splat(0.0, _SPAN)
         for axis in range(dimensions):
@@ -65,9 +84,7 @@ def write_entries(
             total += step * step
             if axis == profile.axis:
                 share = step * step
-        s = minimum(total if profile.squared else sqrt(total), splat(_FARTHEST, _SPAN))
-        cubic = (splat(c3, _SPAN) * s + splat(c2, _SPAN)) * s + splat(c1, _SPAN)
-        value = (cubic * s + splat(c0, _SPAN)) * decay(s)
+        value = _values(total, profile.coefficients, profile.squared, profile.table)
         if profile.axis >= 0:
             value *= share / (total + splat(1e-300, _SPAN))
         store(out, at + column, value)
@@ -170,10 +187,12 @@ class TiledKernel:
         """Return c if this matrix is c times the `other`."""
         mine, theirs = self.profile, other.profile
         ratio = mine.coefficients[0] / (theirs.coefficients[0] or np.inf)
+        tables = [() if each.table is None else each.table.rows for each in (mine, theirs)]
         is_alike = (
             (self.size, mine.squared, mine.axis) == (other.size, theirs.squared, theirs.axis)
             and np.allclose(mine.coefficients, ratio * np.array(theirs.coefficients), 1e-15, 0.0)
             and np.array_equal(mine.scales, theirs.scales)
+            and np.array_equal(tables[0], tables[1])
             and np.array_equal(self.points, other.points)
         )
         return ratio if is_alike else None
@@ -213,7 +232,7 @@ class TiledKernel:
 
     def diagonal(self) -> Array:
         """Return the kernel of each point with itself."""
-        return np.full(self.size, self.profile.coefficients[0] if self.profile.axis < 0 else 0.0)
+        return np.full(self.size, self.profile.at([np.zeros(1)] * len(self.points)))
 
     def submatrices(self, indices: Array) -> Array:
         """Return the lower triangle of the submatrix for each row of `indices`."""

@@ -10,7 +10,7 @@ of a contiguous array, and nothing checks them.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from math import factorial
 from typing import Any, NoReturn
 
@@ -23,6 +23,8 @@ _Lowering = tuple[Any, Callable[..., Any]] | None
 
 #: The total bytes in the vector registers: of AVX-512, or else of AVX2 and NEON.
 _REGISTER_BYTES = 2048 if "+avx512f" in codegen.get_host_cpu_features().split(",") else 512
+#: `piecewise` cuts each binary octave into ``2**PIECE_BITS`` pieces, with so many terms each.
+PIECE_BITS, PIECE_TERMS = 5, 8
 
 
 def fitting(vectors: int, most: int = 16) -> tuple[int, ...]:
@@ -65,6 +67,22 @@ def _spread(builder: Any, scalar: Any, count: int) -> Any:
     first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
     zeros = ir.Constant(ir.VectorType(ir.IntType(32), count), None)
     return builder.shuffle_vector(first, empty, zeros)
+
+
+def _shuffle(builder: Any, left: Any, right: Any, order: Iterable[int]) -> Any:
+    places = list(order)
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
+    return builder.shuffle_vector(left, right, mask)
+
+
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    """Concatenate vectors of one length, whose number is a power of two."""
+    if len(parts) == 1:
+        return parts[0]
+    left, right = (
+        _joined(builder, half) for half in (parts[: len(parts) // 2], parts[len(parts) // 2 :])
+    )
+    return _shuffle(builder, left, right, range(2 * left.type.count))
 
 
 def _holds_doubles(array: Any) -> bool:
@@ -164,9 +182,8 @@ def _times(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return product(context.cast(builder, args[0], number, types.float64), args[1])
     parts, kind = context.make_complex(builder, number, args[0]), args[1].type
     order = [lane ^ 1 for lane in range(lanes.count)]
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), lanes.count), order)
     signs = product(parts.imag, ir.Constant(kind, [-1.0, 1.0] * (lanes.count // 2)))
-    turned = builder.shuffle_vector(args[1], args[1], mask)
+    turned = _shuffle(builder, args[1], args[1], order)
     turned = builder.fmul(signs, turned, flags=("contract",))
     return builder.fadd(product(parts.real, args[1]), turned, flags=("contract",))
 
@@ -227,3 +244,54 @@ def decay(typing: Any, lanes: Any) -> _Lowering:
         return builder.fmul(series, builder.bitcast(bits, args[0].type))
 
     return lanes(lanes), lower
+
+
+@intrinsic
+def piecewise(typing: Any, rows: Any, least: Any, greatest: Any, lanes: Any) -> _Lowering:
+    """Evaluate a piecewise polynomial in each lane, held between `least` and `greatest`.
+
+    The exponent and the leading `PIECE_BITS` of the mantissa number the piece, from that of `least`
+    on. Its row has `PIECE_TERMS` coefficients, from the constant up, in the mantissa's distance
+    from the piece's centre. The lanes must be a power of two, and at least four.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word, shift = ir.IntType(64), 52 - PIECE_BITS
+        data = context.make_array(rows)(context, builder, args[0]).data
+        first = builder.lshr(builder.bitcast(args[1], word), word(shift))
+        data = builder.gep(data, [builder.mul(first, word(-PIECE_TERMS))])
+        held = args[3]
+        for relation, bound in (">", args[1]), ("<", args[2]):
+            bounds = _spread(builder, bound, lanes.count)
+            held = builder.select(builder.fcmp_ordered(relation, held, bounds), held, bounds)
+
+        def four_values(start: int) -> Any:
+            words = ir.VectorType(word, 4)
+            bits = builder.bitcast(_shuffle(builder, held, held, range(start, start + 4)), words)
+            pieces = builder.lshr(bits, words([shift] * 4))
+            offsets = builder.mul(pieces, words([PIECE_TERMS] * 4))
+            starts = [
+                builder.gep(data, [builder.extract_element(offsets, word(i))]) for i in range(4)
+            ]
+            # The bits that remain, under the exponent of 1.0, are one plus the place in the piece.
+            rest = builder.and_(bits, words([2**shift - 1] * 4))
+            x = builder.bitcast(builder.or_(rest, words([1023 << 52] * 4)), _vector(4))
+            x = builder.fsub(x, _vector(4)([1 + 0.5 / 2**PIECE_BITS] * 4))
+            # Loading the coefficients in pairs and transposing them is quicker than gathering them.
+            columns = []
+            for term in range(0, PIECE_TERMS, 2):
+                places = (builder.gep(start, [word(term)]) for start in starts)
+                pointers = (builder.bitcast(place, _vector(2).as_pointer()) for place in places)
+                pairs = [builder.load(pointer, align=8, typ=_vector(2)) for pointer in pointers]
+                even, odd = _joined(builder, pairs[::2]), _joined(builder, pairs[1::2])
+                columns += [_shuffle(builder, even, odd, (i, i + 4, i + 2, i + 6)) for i in (0, 1)]
+            value = columns.pop()
+            for column in reversed(columns):
+                value = builder.fmul(value, x, flags=("contract",))
+                value = builder.fadd(value, column, flags=("contract",))
+            return value
+
+        return _joined(builder, [four_values(start) for start in range(0, lanes.count, 4)])
+
+    signature = lanes(rows, types.float64, types.float64, lanes)
+    return (signature, lower) if _holds_doubles(rows) else None
