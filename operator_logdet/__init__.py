@@ -26,6 +26,7 @@ from ._core import (
     Subspace,
 )
 from ._paper import Plan, plan
+from ._planning import Inverse
 
 __version__ = "0.3.0"
 
@@ -35,6 +36,7 @@ __all__ = [
     "Estimate",
     "EstimateArray",
     "Gram",
+    "Inverse",
     "KernelOperator",
     "Likelihood",
     "NotPositiveDefiniteError",

@@ -5,17 +5,7 @@
 """
 
 from ._combine import combine
-from ._composite import (
-    Adjoint,
-    Chain,
-    Derived,
-    Gram,
-    Rescaled,
-    Sandwich,
-    Sum,
-    diagonal_operator,
-    scale,
-)
+from ._composite import Derived, Gram, Perturbed, Rescaled, Sandwich, diagonal_operator, scale
 from ._convert import as_operator, convert
 from ._csr import (
     bandwidths,
@@ -31,14 +21,33 @@ from ._distributed import use_client
 from ._fill_in import FillInError, sparse_product
 from ._kernels import KernelOperator
 from ._libraries import tensor_entries, to_numpy
-from ._multiple import Multiple
+from ._nodes import (
+    Adjoint,
+    Blocks,
+    Chain,
+    Kronecker,
+    Layout,
+    Multiple,
+    Node,
+    Sum,
+    add,
+    adjoint,
+    chain,
+    factors_of,
+    kronecker,
+    leaves_of,
+    scalar_of,
+    terms_of,
+    times,
+    with_leaves,
+)
+from ._opaque import with_adapted_closures
 from ._protocol import (
     EPS,
     Assembly,
     Neighbourhoods,
     NotFiniteError,
     Operator,
-    Parts,
     require_finite,
 )
 from ._runtime import memory
@@ -76,16 +85,20 @@ __all__ = [
     "Adjoint",
     "Array",
     "Assembly",
+    "Blocks",
     "Chain",
     "Derived",
     "FillInError",
     "Gram",
     "KernelOperator",
+    "Kronecker",
+    "Layout",
     "Multiple",
     "Neighbourhoods",
+    "Node",
     "NotFiniteError",
     "Operator",
-    "Parts",
+    "Perturbed",
     "PublicCall",
     "Rescaled",
     "Sandwich",
@@ -93,10 +106,13 @@ __all__ = [
     "Sum",
     "Team",
     "UserCodeError",
+    "add",
+    "adjoint",
     "allocating",
     "as_operator",
     "bandwidths",
     "call_user",
+    "chain",
     "column_dots",
     "combine",
     "compiled",
@@ -106,11 +122,14 @@ __all__ = [
     "each_in_parallel",
     "empty_block",
     "entry_rows",
+    "factors_of",
     "in_parallel",
     "inlined",
     "interruptibly",
     "inverse_permutation",
     "is_from_user",
+    "kronecker",
+    "leaves_of",
     "load",
     "local_order",
     "memory",
@@ -123,6 +142,7 @@ __all__ = [
     "result_of",
     "row_times",
     "safe_norm",
+    "scalar_of",
     "scale",
     "scale_entries",
     "sparse_product",
@@ -131,10 +151,14 @@ __all__ = [
     "spread_indices",
     "store",
     "tensor_entries",
+    "terms_of",
     "thread_count",
+    "times",
     "to_numpy",
     "unit_columns",
     "use_client",
     "use_workers",
     "watching_compilation",
+    "with_adapted_closures",
+    "with_leaves",
 ]

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._assembly import gram_assembly
 from ._convert import as_operator
+from ._nodes import Adjoint, Chain, adjoint, chain, times
+from ._nodes.assembly import gram_assembly
 from ._opaque import Opaque
-from ._protocol import Assembly, Neighbourhoods, Operator, Parts
-from ._runtime import memory
+from ._protocol import Assembly, Neighbourhoods, Operator
 from ._runtime.blocks import Array, column_dots
 from ._sparse import Sparse
 
@@ -106,6 +106,11 @@ class Gram(Derived):
         inner = self.inner.assembly()
         return None if inner is None else gram_assembly(inner)
 
+    def tree(self) -> Operator:
+        if self.dtype != self.inner.dtype or not self.inner.complex_linear:
+            return self  # It takes a real part, so it is no plain product.
+        return chain(adjoint(root := self.inner.tree()), root)
+
     def __repr__(self) -> str:
         return f"Gram({self.inner!r})"
 
@@ -182,8 +187,8 @@ class Rescaled(Derived):
         inner = self.inner.assembly()
         return None if inner is None else inner.then(lambda matrix: matrix / self.lambda_min)
 
-    def parts(self) -> Parts:
-        return Parts("scalar multiple", -self.offset, [(1, self.inner)], True)
+    def tree(self) -> Operator:
+        return times(1 / self.lambda_min, self.inner.tree())
 
     def __repr__(self) -> str:
         return f"Rescaled({self.inner!r}, lambda_min={self.lambda_min:g})"
@@ -209,47 +214,7 @@ class Sandwich(Derived):
         return self.right.multiply(product, adjoint=True)
 
 
-class Chain(Operator):
-    """The product ``outer @ inner``."""
-
-    def __init__(self, outer: Operator, inner: Operator) -> None:
-        shape, cost = (outer.shape[0], inner.shape[1]), outer.cost + inner.cost
-        super().__init__(np.result_type(outer.dtype, inner.dtype), shape, cost)
-        self.outer, self.inner = outer, inner
-        self.narrowest = max(outer.narrowest, inner.narrowest)
-
-    def apply(self, block: Array) -> Array:
-        return self.outer.multiply(self.inner.multiply(block))
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self.inner.multiply(self.outer.multiply(block, adjoint=True), adjoint=True)
-
-    def sparse_factors(self) -> list[Any] | None:
-        outer, inner = self.outer.sparse_factors(), self.inner.sparse_factors()
-        return outer + inner if outer and inner else None
-
-
-class Adjoint(Operator):
-    """The conjugate transpose of `inner`."""
-
-    def __init__(self, inner: Operator) -> None:
-        super().__init__(inner.dtype, inner.shape[::-1], inner.cost)
-        self.inner, self.narrowest = inner, inner.narrowest
-
-    def apply(self, block: Array) -> Array:
-        return self.inner.multiply(block, adjoint=True)
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self.inner.multiply(block)
-
-    def sparse_factors(self) -> list[Any] | None:
-        factors = self.inner.sparse_factors()
-        if not factors or not memory.fits(sum(2 * each.data.nbytes for each in factors), share=0.5):
-            return None
-        return [factor.T.conj().tocsr() for factor in reversed(factors)]
-
-
-class Sum(Derived):
+class Perturbed(Derived):
     """The operator ``A + other``, where products with `other` cost no matvecs."""
 
     def __init__(self, A: Operator, other: Operator) -> None:

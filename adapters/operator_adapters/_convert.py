@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,11 @@ from . import _libraries as libraries
 from ._dense import from_array
 from ._distributed import DaskArray
 from ._matmul import Matmul
-from ._multiple import Multiple
-from ._opaque import Declared, Opaque
+from ._nodes import Multiple
+from ._opaque import Opaque
 from ._origin import Origin
 from ._protocol import Operator
+from ._reading import Reading
 from ._sparse import from_sparse
 
 
@@ -67,7 +68,7 @@ def as_operator(
     """
     if not isinstance(thread_safe, bool | np.bool_):
         raise TypeError(f"thread_safe must be True or False, not {thread_safe!r}.")
-    operator = convert(source := libraries.unwrap(A))
+    operator = _adapted(source := libraries.unwrap(A))
     if operator is not source:
         # PyLops's Diagonal is unwrapped to a new matrix, so its own array is the one to watch.
         watched = A.diag if libraries.kind_of(type(A)) == "pylops.Diagonal" else source
@@ -91,11 +92,37 @@ def _checked_dims(dims: Any, columns: int) -> tuple[int, ...]:
 
 
 def convert(A: Any) -> Operator:
-    """Like `as_operator`, but for use within one call, so `A` is not watched for changes."""
-    if isinstance(A, Declared):
-        return convert(A.source).declared(A.grid, A.thread_safe)
+    """Like `as_operator`, but for use within one call.
+
+    So `A` is not watched for changes, and a tree that is certain takes the place of its source.
+    """
     source = libraries.unwrap(A)
-    if adapter := source if isinstance(source, Operator) else Multiple.of(source):
+    if isinstance(source, Opaque):
+        source.refresh()
+        return source.reading.tree if source.reading.is_certain else source
+    if libraries.operation_of(source) and not _multiple(source):
+        if (reading := Reading(source)).is_certain:
+            return reading.tree
+        (whole := Opaque(source)).reading = reading
+        return whole
+    return _adapted(source)
+
+
+def _multiple(source: Any) -> Multiple | None:
+    """Recognize SciPy's real multiple of one of our adapters, which needs no trial product."""
+    if libraries.kind_of(type(source)) != "scipy._ScaledLinearOperator":
+        return None
+    inner, factor = source.args
+    is_plain = isinstance(inner, Operator) and not (inner.opaque or inner.distributed)
+    is_number = isinstance(factor, Real) and 0 < abs(float(factor)) < math.inf
+    is_own = libraries.overrides_product(source) or libraries.overrides_product(inner)
+    return Multiple(inner, float(factor)) if is_plain and is_number and not is_own else None
+
+
+def _adapted(source: Any) -> Operator:
+    """Return an adapter that can be kept from one call to the next."""
+    is_ours = isinstance(source, Operator) and not libraries.overrides_product(source)
+    if adapter := source if is_ours else _multiple(source):
         adapter.refresh()
         return adapter
     if sp.issparse(source):

@@ -146,6 +146,12 @@ class Dense(Operator):
             )
         return self.matrix
 
+    def evaluate(self) -> Array:
+        return self.stored().astype(self.dtype)
+
+    def evaluation_cost(self) -> float:
+        return float(self.matrix.size)
+
     def fingerprint(self) -> int:
         return checksum(self.stored())
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ._protocol import Kronecker, Operator, Parts
+from ._protocol import Operator
 from ._runtime.blocks import Array
 
 #: The libraries whose `LinearOperator` classes are recognized.
@@ -25,6 +25,8 @@ _ALGEBRA = {
     for library in _LIBRARIES
     for operation in ("Sum", "Product", "Scaled", "Power", "Adjoint", "Transposed")
 }
+#: The methods through which an operator multiplies.
+_PRODUCTS = {f"{start}{name}" for start in ("", "_", "r", "_r") for name in ("matvec", "matmat")}
 
 
 def kind_of(cls: type) -> str:
@@ -50,6 +52,17 @@ def _own_method(source: Any, name: str) -> bool:
     return owner is not None and kind_of(owner) not in (
         f"{lib}.LinearOperator" for lib in _LIBRARIES
     )
+
+
+def overrides_product(source: Any) -> bool:
+    """Say whether the user has given their own product to an object of a class that we know."""
+    overriding = set(getattr(source, "__dict__", ()))
+    for cls in type(source).__mro__ if isinstance(source, Operator) else ():
+        if kind_of(cls).startswith(("operator_adapters.", "operator_logdet.")):
+            # An adapter of the user's own is meant to define its products by `apply`.
+            return bool(overriding & (_PRODUCTS | (set() if cls is Operator else {"apply"})))
+        overriding |= set(vars(cls))
+    return bool(overriding & _PRODUCTS)
 
 
 def _lacks_callable(source: Any, name: str) -> bool:
@@ -211,11 +224,27 @@ def _from_tensor(tensor: Any) -> Any:
     return _from_entries(*tensor_entries(tensor), tensor.shape)
 
 
+def _wrapped_by_scipy(source: Any) -> Any:
+    """Return PyLops's operator, if `source` is what SciPy's ``aslinearoperator`` makes of one."""
+    forward, backward = (
+        getattr(source, f"_CustomLinearOperator__{name}_impl") for name in ("matvec", "rmatvec")
+    )
+    owner: Any = getattr(forward, "__self__", None)
+    if not (is_a(owner, "pylops.LinearOperator") and _lacks_callable(source, "matmat")):
+        return None
+    is_alike = (forward, backward, source.dtype) == (owner.matvec, owner.rmatvec, owner.dtype)
+    return owner if is_alike and owner.clinear else None
+
+
 def unwrap(source: Any) -> Any:
     """Return the matrix or operator that `source` merely wraps, or else `source` itself."""
-    match kind_of(type(source)):
+    match "" if overrides_product(source) else kind_of(type(source)):
         case "scipy.MatrixLinearOperator" | "scipy._AdjointMatrixOperator":
             return unwrap(source.A)
+        case "scipy._CustomLinearOperator" if (wrapped := _wrapped_by_scipy(source)) is not None:
+            return unwrap(wrapped)
+        case "scipy.IdentityOperator":
+            return sp.eye_array(source.shape[0])
         case "pylops.MatrixMult" if source.A.shape == source.shape:
             return unwrap(source.A)
         case "pylops.LinearOperator" | "pylops.Block" if hasattr(source, "Op"):
@@ -237,66 +266,3 @@ def unwrap(source: Any) -> Any:
         case "jax.BCOO" if source.ndim == 2:
             return _from_bcoo(source.update_layout(n_batch=0, n_dense=0))
     return source
-
-
-def parts_of(source: Any) -> Parts | None:
-    """Split a scalar multiple, a product, a Kronecker product or a block-diagonal operator."""
-    size = source.shape[0]
-    match kind_of(type(source)):
-        case "scipy._ScaledLinearOperator" | "pylops._ScaledLinearOperator" if source.args[1] != 0:
-            operand, factor = source.args
-            positive = factor.imag == 0 and factor.real > 0
-            constant = size * math.log(abs(factor))
-            parts = Parts("scalar multiple", constant, [(1, operand)], bool(positive))
-        case "scipy._ProductLinearOperator" | "pylops._ProductLinearOperator":
-            parts = Parts("product", 0.0, [(1, factor) for factor in source.args], False)
-        case "pylops.Kronecker":
-            left, right = source.Op1, source.Op2
-            terms = [(right.shape[0], left), (left.shape[0], right)]
-            parts = Parts("Kronecker product", 0.0, terms, True)
-        case "pylops.BlockDiag":
-            parts = Parts("block diagonal", 0.0, [(1, block) for block in source.ops], True, True)
-        case _:
-            return None
-    usable = all(
-        part.shape[0] == part.shape[1] and getattr(part, "clinear", True) for _, part in parts.terms
-    )
-    return parts if usable else None
-
-
-def _multiple_of_identity(source: Any) -> float | None:
-    """Return c if `source` is ``c * I`` for a real c."""
-    if operation_of(source) == "Scaled":
-        operand, factor = source.args
-        inner = _multiple_of_identity(operand)
-        return None if inner is None or factor.imag else inner * float(factor.real)
-    matrix = unwrap(source)
-    if not sp.issparse(matrix):
-        return None
-    diagonal = matrix.diagonal()
-    is_multiple = matrix.nnz == len(diagonal) and (diagonal == diagonal[0].real).all()
-    return float(diagonal[0].real) if is_multiple and diagonal[0] else None
-
-
-def kronecker_of(source: Any) -> Kronecker | None:
-    """Recognize a real multiple of a Kronecker product, plus a real multiple of the identity."""
-    match kind_of(type(source)):
-        case "pylops.LinearOperator" if hasattr(source, "Op"):
-            return kronecker_of(source.Op)
-        case "pylops.Kronecker" if source.Op1.shape[0] == source.Op1.shape[1]:
-            factors = []
-            for operand in source.Op1, source.Op2:
-                inner = kronecker_of(operand)
-                is_plain = inner is not None and (inner.scale, inner.shift) == (1, 0)
-                factors += inner.factors if inner and is_plain else [operand]
-            return Kronecker(factors) if all(getattr(f, "clinear", True) for f in factors) else None
-        case "scipy._ScaledLinearOperator" | "pylops._ScaledLinearOperator":
-            operand, factor = source.args
-            if not factor.imag and (form := kronecker_of(operand)):
-                return Kronecker(form.factors, form.scale * factor.real, form.shift * factor.real)
-        case "scipy._SumLinearOperator" | "pylops._SumLinearOperator":
-            for one, other in source.args, source.args[::-1]:
-                form = kronecker_of(one)
-                if form and (shift := _multiple_of_identity(other)) is not None:
-                    return form._replace(shift=form.shift + shift)
-    return None

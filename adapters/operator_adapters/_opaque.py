@@ -4,24 +4,18 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from . import _libraries as libraries
-from ._assembly import assembly_of
 from ._combine import combine
 from ._matmul import Matmul
-from ._protocol import (
-    Assembly,
-    Kronecker,
-    Operator,
-    Parts,
-    require_finite,
-    require_numbers,
-    resolution_of,
-)
+from ._nodes import leaves_of, with_leaves
+from ._protocol import Assembly, Operator, require_finite, require_numbers, resolution_of
+from ._reading import Closure, Reading
 from ._runtime import memory
 from ._runtime.blocks import Array, require_rows
 from ._runtime.threads import each_in_parallel, thread_count
@@ -82,18 +76,6 @@ def _owners(source: Any) -> Iterator[object]:
     for operand in source.args if libraries.operation_of(source) else ():
         if hasattr(operand, "matvec"):
             yield from _owners(operand)
-
-
-class Declared(NamedTuple):
-    """A part of an operator, with what the user has declared of the whole."""
-
-    source: Any
-    grid: tuple[int, ...] | None
-    thread_safe: bool
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.source.shape
 
 
 class Opaque(Operator):
@@ -158,6 +140,7 @@ class Opaque(Operator):
         state = super().__getstate__()
         del state["_lock"]
         state.pop("_seconds", None)
+        state.pop("reading", None)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -259,7 +242,12 @@ class Opaque(Operator):
     def measured_seconds(self) -> float:
         return self._seconds if self._seconds < math.inf else 0.0
 
+    def declared(self, grid: tuple[int, ...] | None, thread_safe: bool) -> Operator:
+        (new := super().declared(grid, thread_safe)).__dict__.pop("reading", None)
+        return new
+
     def refresh(self) -> None:
+        self.__dict__.pop("reading", None)
         if isinstance(self.source, Matmul):
             self.source.refresh()
 
@@ -271,18 +259,30 @@ class Opaque(Operator):
             product = self._call(_random_vector(self.shape[0], self._complex), adjoint=True)
             return _is_real(product, self.precision)
 
-    def parts(self) -> Parts | None:
-        # The rules for the determinant of a composite fail if an operand takes a real part.
-        parts = libraries.parts_of(self.source) if self.complex_linear else None
-        if parts is None or not (self._grid or self._thread_safe):
-            return parts
-        declared = {
-            id(each): Declared(each, self._grid, self._thread_safe) for _, each in parts.terms
-        }
-        return parts._replace(terms=[(count, declared[id(each)]) for count, each in parts.terms])
+    @cached_property
+    def reading(self) -> Reading:
+        """The reading of the source, which lasts until the next call."""
+        return Reading(self.source, self._thread_safe)
 
-    def kronecker(self) -> Kronecker | None:
-        return libraries.kronecker_of(self.source) if self.complex_linear else None
+    def tree(self) -> Operator:
+        is_whole = not self.complex_linear or isinstance(self.reading.tree, Closure)
+        return self if is_whole else self.reading.tree
 
     def assembly(self) -> Assembly | None:
-        return assembly_of(self.source)
+        return None if (tree := self.tree()) is self else tree.assembly()
+
+
+def with_adapted_closures(tree: Operator, grid: tuple[int, ...] | None) -> Operator | None:
+    """Return a `tree` that can multiply, or None if some closure in it takes a real part.
+
+    A closure on as many unknowns as the `grid` has is taken to act on that grid.
+    """
+
+    def adapted(leaf: Operator) -> Operator:
+        if not isinstance(leaf, Closure):
+            return leaf
+        fits = grid and math.prod(grid) == leaf.shape[1]
+        return Opaque(leaf.source).declared(grid if fits else None, leaf.thread_safe)
+
+    tree = with_leaves(tree, adapted)
+    return tree if all(leaf.complex_linear for leaf in leaves_of(tree)) else None

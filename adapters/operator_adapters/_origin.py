@@ -43,10 +43,14 @@ class Origin:
         is_always_shared = values is matrix and np.may_share_memory(values, adapted)
         return () if is_always_shared else (Origin(matrix, values, adapted, complaint),)
 
-    def require_unchanged(self) -> None:
-        """Raise ValueError if the matrix has new values that the adapter does not share."""
+    def is_unchanged(self) -> bool:
+        """Say whether the matrix has no new values but those that the adapter shares."""
         matrix: Any = self._matrix()
         if (values := _values(matrix)) is None or matrix.shape != self._shape:
-            return
-        if not np.may_share_memory(values, self._adapted) and checksum(values) != self._checksum:
+            return True
+        return np.may_share_memory(values, self._adapted) or checksum(values) == self._checksum
+
+    def require_unchanged(self) -> None:
+        """Raise ValueError unless it `is_unchanged`."""
+        if not self.is_unchanged():
             raise ValueError(self._complaint)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse import issparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ._combine import combine
 from ._fill_in import FillInError
@@ -15,28 +16,6 @@ from ._origin import Origin
 from ._runtime.blocks import Array, require_rows
 
 EPS = float(np.finfo(np.float64).eps)
-
-
-class Parts(NamedTuple):
-    """``log|det A| = constant + sum(count * log|det part|)``, known from how A was built."""
-
-    name: str
-    constant: float
-    #: Pairs of a count and anything that `as_operator` accepts.
-    terms: list[tuple[int, Any]]
-    #: Whether A is Hermitian positive definite when every part is.
-    keeps_definite: bool
-    #: Whether the parts are the diagonal blocks of A, in order.
-    are_blocks: bool = False
-
-
-class Kronecker(NamedTuple):
-    """``A = scale * kron(*factors) + shift * I``, known from how A was built."""
-
-    #: Square, and anything that `as_operator` accepts.
-    factors: list[Any]
-    scale: float = 1.0
-    shift: float = 0.0
 
 
 class Assembly(NamedTuple):
@@ -220,9 +199,12 @@ class Operator(LinearOperator, ABC):
         """Return how to assemble the entries, if the operator is built from sparse matrices."""
         return None
 
-    def kronecker(self) -> Kronecker | None:
-        """Return the form of a shifted Kronecker product, if this is known to be one."""
-        return None
+    def tree(self) -> "Operator":
+        """Return the same map as typed nodes, if it is built from parts; else the operator itself.
+
+        It takes no product. If the operator is `opaque`, only `checked_tree` can multiply.
+        """
+        return self
 
     def neighbourhoods(self) -> Neighbourhoods | None:
         """Return access to the strongest couplings, if the entries can be read."""
@@ -259,16 +241,9 @@ class Operator(LinearOperator, ABC):
         """Say whether the entries on one side of the diagonal are known to be zero."""
         return False
 
-    def parts(self) -> Parts | None:
-        """Return smaller problems that add up to the log-determinant, if any are known."""
-        return None
-
-    def is_piece_of(self, whole: "Operator") -> bool:
-        """Say whether this, one of the `parts` of `whole`, acts there as it does alone.
-
-        That fails if `whole` discards the imaginary part of this operator's products.
-        """
-        return self.complex_linear and np.can_cast(self.dtype, whole.dtype)
+    def is_diagonal(self) -> bool:
+        """Say whether the matrix is known to be square and diagonal, with `diagonal` at hand."""
+        return False
 
     def scaled(self, rows: Array, columns: Array) -> "Operator | None":
         """Return ``diag(rows) @ A @ diag(columns)``, if folding the scaling in is cheap."""
@@ -346,6 +321,23 @@ class Operator(LinearOperator, ABC):
     def _rmatmat(self, vectors: Any) -> Array:
         return self._multiply_along(vectors, -2, adjoint=True)
 
+    def __add__(self, other: Any) -> Any:
+        return super().__add__(_as_linear_operator(other))
+
+    def __radd__(self, other: Any) -> Any:
+        return self + other
+
+    def __rsub__(self, other: Any) -> Any:
+        return _as_linear_operator(other) + -self
+
+    def dot(self, other: Any) -> Any:
+        """Multiply as SciPy does, but give an operator for a sparse matrix or PyLops's operator."""
+        is_array = not (issparse(other) or hasattr(other, "matvec"))
+        return super().dot(other if is_array else _as_linear_operator(other))
+
+    def __rmul__(self, other: Any) -> Any:
+        return _as_linear_operator(other) @ self if issparse(other) else super().__rmul__(other)
+
     def __repr__(self) -> str:
         matrix, kind = self.stored(), "operator"
         if matrix is not None:
@@ -360,6 +352,15 @@ class Operator(LinearOperator, ABC):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         LinearOperator.__init__(self, self.dtype, self.shape)
+
+
+def _as_linear_operator(other: Any) -> Any:
+    """Wrap a matrix or another library's operator, so that SciPy's algebra accepts it."""
+    if isinstance(other, LinearOperator) or len(getattr(other, "shape", ())) != 2:
+        return other
+    return aslinearoperator(
+        other if issparse(other) or hasattr(other, "matvec") else np.asarray(other)
+    )
 
 
 def resolution_of(dtype: DTypeLike) -> float:

@@ -144,7 +144,7 @@ class Sparse(Operator):
         return Assembly(np.diff(matrix.indptr).astype(float), columns, 0.0, lambda _: matrix)
 
     def submatrices(self, indices: Array) -> Array:
-        if self.matrix.nnz != np.count_nonzero(self._diagonal):
+        if not self.is_diagonal():
             rows, columns = np.broadcast_arrays(indices[:, :, None], indices[:, None, :])
             return np.reshape(self.matrix[rows.ravel(), columns.ravel()], rows.shape)
         # The matrix is diagonal, as a derivative by the noise variance is, so skip the indexing.
@@ -154,6 +154,13 @@ class Sparse(Operator):
 
     def sparse_factors(self) -> list[Any]:
         return [self.matrix]
+
+    def evaluate(self) -> Array:
+        return self.matrix.toarray()
+
+    def is_diagonal(self) -> bool:
+        is_thin = self.matrix.nnz <= self.shape[0] == self.shape[1]
+        return is_thin and np.count_nonzero(self.matrix.data) == np.count_nonzero(self._diagonal)
 
     def is_triangular(self) -> bool:
         # One row nearly always settles it, and spares a pass over all the entries.

@@ -7,7 +7,6 @@ from operator_adapters import Operator
 
 from .._core import (
     Estimate,
-    Mode,
     Need,
     OutOfMatvecsError,
     Request,
@@ -18,7 +17,15 @@ from .._core import (
 )
 from .._fitting import KeptRoute, keep_route
 from .._paper import Plan, by_the_paper
-from .._planning import Route, determinant, factor_of, pose, without_multiples
+from .._planning import (
+    Route,
+    determinant,
+    factor_of,
+    is_best_split,
+    pose,
+    read_through,
+    without_multiples,
+)
 from .._problem import Nullspace, blaming, with_fast_product
 from .keywords import Settings
 
@@ -35,6 +42,7 @@ def plan_call(
     """Return the value, and a route to keep if the request needs one and the value has left one."""
     try:
         with blaming(nullspace):
+            operator = read_through(operator, request, settings.mode)
             if nullspace:
                 operator, request = nullspace.lift(operator, request, settings.may_ground)
             route, need = settings.route(operator.shape[0]), request.need
@@ -48,7 +56,7 @@ def plan_call(
             if need.is_kept or need.must_solve:
                 if not route.preconditioner:
                     operator, request, scale = without_multiples(operator, request, True)
-                if need.must_solve or not _is_best_split(operator, route, definite):
+                if need.must_solve or not is_best_split(operator, request, route, definite):
                     arguments = route, definite, scale, before, derivatives
                     return keep_route(operator, request, *arguments)
             return determinant(operator, replace(request, need=Need()), route, definite), None
@@ -65,16 +73,3 @@ def _by_the_paper(
 ) -> Estimate:
     problem = pose(operator, request, route, definite)
     return by_the_paper(problem, method, factor_of(problem, route))
-
-
-def _is_best_split(operator: Operator, route: Route, definite: bool) -> bool:
-    """Say whether the operator's factors or blocks give the value far sooner than the whole.
-
-    Such a split leaves nothing to solve with, so a route for solves is found only when needed.
-    """
-    if route.solver or route.family or (parts := operator.parts()) is None:
-        return False
-    if any(repeats > 1 for repeats, _ in parts.terms):
-        return True  # These are the small factors of a Kronecker product.
-    is_product = not (definite or parts.keeps_definite)
-    return is_product and route.method in (Mode.AUTO, Mode.EXACT) and not operator.assembly()

@@ -22,7 +22,7 @@ from .._core import (
     unknown,
 )
 from .._krylov import Logarithm, logarithm_of
-from .._planning import plan_traces
+from .._planning import plan_traces, read_through
 from .._problem import Problem, with_fast_product
 from .._sampling import Run, short_run
 from .curve import ShiftCurve
@@ -107,7 +107,8 @@ def logdet_shifted(
         raise ValueError(f"shifts must be a pair of finite numbers, not {shifts!r}.")
     with open_request(settings, is_spectral=True) as request:
         solve = partial(_solve, (low, high), settings.mode)
-        curve, summary = with_fast_product(solve, adapt(A, request), request, settings.mode, low)
+        operator = read_through(adapt(A, request), request, settings.mode)
+        curve, summary = with_fast_product(solve, operator, request, settings.mode, low)
         curve.converged = warned(with_history(summary, request)).converged
         return curve
 

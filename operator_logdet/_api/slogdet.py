@@ -23,7 +23,7 @@ from .._core import (
     adapt,
     singular,
 )
-from .._planning import Route, determinant, pose, run_route, sign_of, value_of
+from .._planning import Route, determinant, pose, read_through, run_route, sign_of, value_of
 from .keywords import Callback, Seed, Settings, Solver, Spectrum, open_request, warned, with_history
 
 _UNKNOWN_SIGN = "The matrix is singular to working precision, so rounding has lost the sign too."
@@ -108,7 +108,7 @@ def slogdet(
     route = Route(Mode.EXACT, settings.route(0).solver)
     with open_request(settings._replace(method=Mode.EXACT)) as request:
         try:
-            operator = adapt(A, request)
+            operator = read_through(adapt(A, request), request, Mode.EXACT)
             sign, value = _signed(operator, request, route)
         except (NoFactorError, memory.InsufficientMemoryError, OutOfMatvecsError) as error:
             if route.solver and isinstance(error, NoFactorError):
@@ -137,11 +137,6 @@ def _signed(operator: Operator, request: Request, route: Route) -> tuple[complex
     # Bounds on the singular values say nothing of a factor's, nor of the eigenvalues' signs.
     unbounded = replace(request, low=None, high=None)
     try:
-        if not route.solver and (form := operator.kronecker()) and not form.shift:
-            sign: complex = math.copysign(1.0, form.scale) ** size
-            for factor in (adapt(each, request) for each in form.factors):
-                sign *= _signed(factor, unbounded, route)[0] ** (size // factor.shape[0])
-            return sign / (abs(sign) or 1.0), determinant(operator, request, route, definite=False)
         if operator.stored() is not None or route.solver in (Direct.CHOLMOD, Direct.PARDISO):
             # Cholesky is quicker than LU, has more solvers, and proves the sign if it succeeds.
             with suppress(NotHermitianError, NotPositiveDefiniteError):

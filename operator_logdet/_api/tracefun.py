@@ -18,7 +18,7 @@ from .._core import (
     unknown,
 )
 from .._krylov import Function
-from .._planning import plan_traces
+from .._planning import plan_traces, read_through
 from .._problem import Problem, sum_exactly, with_fast_product
 from .._sampling import Run
 from .keywords import (
@@ -98,7 +98,7 @@ def tracefun(
     with open_request(settings, is_spectral=True) as request:
         how = settings.mode
         try:
-            operator = adapt(A, request)
+            operator = read_through(adapt(A, request), request, how)
             # Where f is steep, any one eigenvalue may take the product's whole error.
             margin = _STEEPNESS * operator.shape[0] ** 0.5
             estimate = with_fast_product(partial(_solve, f, how), operator, request, how, 0, margin)

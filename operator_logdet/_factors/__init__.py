@@ -4,9 +4,9 @@ from .direct.choice import SparseFactorization, require_solver
 from .direct.complex_step import pivot_derivatives
 from .direct.selected import SelectedInverse
 from .exact.banded import BandedFactorization
-from .exact.dense import DenseFactorization, dense_bytes, dense_cost, dense_matvecs
+from .exact.dense import DenseFactorization, dense_bytes, dense_cost, dense_matvecs, densify
 from .exact.eigenvalues import Diagonalization, Eigenvalues
-from .exact.kronecker import KroneckerEigenvalues
+from .exact.kronecker import KroneckerEigenvalues, KroneckerFactorization, ShiftedKronecker
 from .exact.triangular import Triangular
 from .incomplete.approximation import IncompleteNearby
 from .incomplete.ladder import Incomplete, typical_ladder_cost

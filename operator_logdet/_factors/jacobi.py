@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from operator_adapters import Array, Gram, Operator, convert, diagonal_operator, scale
+from operator_adapters import Array, Gram, Node, Operator, convert, diagonal_operator, scale
 
 from .._core import Request, costs
 from .._problem import ASSEMBLY_BYTES, Builder, Preconditioner, Price, Problem, Survey, divisor
@@ -76,6 +76,11 @@ def _is_uneven(diagonal: Array) -> bool:
     return bool(diagonal.max() >= _UNEVEN * diagonal.min() > 0)
 
 
+def _hides_entries(operator: Operator) -> bool:
+    """Say whether a run on the operator itself would lack its diagonal, or its exact traces."""
+    return operator.diagonal() is None or isinstance(operator, Node)
+
+
 class Scaling(Builder):
     """Scales by the diagonal, if that is known or products have shown penalties on it."""
 
@@ -89,11 +94,13 @@ class Scaling(Builder):
 
     def build(self, survey: Survey) -> Preconditioner | None:
         problem = self.problem
+        if self.is_named and isinstance(problem.operator, Node):
+            problem.assembled()
         diagonal, entries = problem.hermitian[0].diagonal(), problem.entries
+        if problem.definite and entries is not None and _hides_entries(problem.operator):
+            return _JacobiOfEntries(entries.diagonal().real)
         if diagonal is not None:
             return Jacobi(diagonal.real) if self.is_named or _is_uneven(diagonal.real) else None
-        if problem.definite and entries is not None:
-            return _JacobiOfEntries(entries.diagonal().real)
         if problem.definite and problem.request.penalties is not None:
             return _PenaltyScaling(problem.request.penalties)
         if self.is_named and entries is not None:
@@ -120,7 +127,7 @@ class Assembling(Builder):
     def build(self, survey: Survey) -> Preconditioner | None:
         """Assemble. If a run has had to do without the diagonal, also return the scaling."""
         problem, entries = self.problem, self.problem.assembled()
-        is_bare = survey.run is not None and problem.operator.diagonal() is None
+        is_bare = survey.run is not None and _hides_entries(problem.operator)
         if entries is not None and problem.definite and is_bare and self._may_scale:
             return _JacobiOfEntries(entries.diagonal().real)
         return None

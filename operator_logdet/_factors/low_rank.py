@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from operator_adapters import Array, Operator, Sum, memory, require_finite
+from operator_adapters import Array, Operator, Perturbed, memory, require_finite
 
 from .._core import Request, costs, indefinite
 from .._krylov import LEAST_STEPS, Tridiagonals
@@ -134,7 +134,7 @@ def flattened(operator: Operator, request: Request, products: int, top: float) -
     (basis := _KrylovBasis(operator, request)).extend(_BLOCK * math.ceil(products / _BLOCK))
     values, vectors = basis.ritz_pairs()
     is_high = values > 2 * top
-    return Sum(operator, LowRankFactor(vectors[:, is_high], top / 2 - values[is_high], 0.0))
+    return Perturbed(operator, LowRankFactor(vectors[:, is_high], top / 2 - values[is_high], 0.0))
 
 
 def _growth_cost(basis: _KrylovBasis, rank: Any) -> Any:

@@ -23,11 +23,21 @@ from operator_adapters import (
 )
 
 from .._core import Bracket, Budget, Estimate, Request, costs
-from .._factors import SelectedInverse, pivot_derivatives
-from .._planning import Outcome, Route, exact_builders, factorize, factorize_within, verify_bounds
-from .._problem import Factorization, Nullspace, Problem, covers, measured_distortion
+from .._factors import KroneckerFactorization, SelectedInverse, pivot_derivatives
+from .._planning import (
+    Composing,
+    Outcome,
+    Route,
+    Solving,
+    exact_builders,
+    factorize,
+    factorize_within,
+    verify_bounds,
+)
+from .._problem import Composed, Factorization, Nullspace, Problem, covers, measured_distortion
 from .._sampling import SIGNS, Moments, new_key
 from .kept_route import KeptRoute, Root, shortfall
+from .tree_diagonal import diagonal_of
 from .variances import Diagonal
 
 #: The most columns of the inverse that are held at once.
@@ -61,24 +71,49 @@ class Factorized(KeptRoute):
             width //= 2
         return width
 
+    @property
+    def _is_sparse(self) -> bool:
+        return not (self.factors.is_dense or isinstance(self.factors, Composed))
+
     def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
         return self.factors.inverse_times(residuals)
 
     def inverse_root(self, accuracy: float, draws: int, request: Request) -> Root:
-        root, columns = self.factors.inverse_root, self.factors.columns[:, None]
-        assert root is not None
+        root, extra = self.factors.root(), request.rng.spawn(1)[0]
         # A draw has half the relative error of a variance, and as much again if A multiplies it.
         error, operator = self._distortion(accuracy), self.problem.operator
         if operator.opaque and self.problem.entries is None:
             request.budget.spend(_NORM_PROBES * operator.products)
             precision = self.problem.request.precision
             error = max(error, self.factors.spread_error(operator, precision, _NORM_PROBES))
-        return lambda block, budget: (columns * root(block), error)
+
+        def apply(block: Array, budget: Budget) -> tuple[Array, float]:
+            # A root with more columns than rows takes more noise, drawn in the same way.
+            more = np.empty((block.shape[1], root.shape[1] - len(block)), block.dtype)
+            extra.standard_normal(out=more.view(float))
+            noise = np.vstack([block, more.T * (0.5**0.5 if more.dtype.kind == "c" else 1.0)])
+            return root.multiply(noise), error
+
+        return apply
+
+    def _diagonal(self, request: Request) -> Array:
+        """Return the diagonal of the definite operator's inverse."""
+        if not isinstance(self.factors, Composed):
+            identity = sp.eye_array(self.problem.size, format="csr")
+            return self.scale * self.entries(identity, request).real
+
+        def of_part(leaf: Operator) -> Array | None:
+            if not (isinstance(leaf, Solving) and (part := leaf.factored).problem.definite):
+                return None
+            route = Factorized(part.matrix, 1.0, part.problem, self.route, part.factors)
+            return route._diagonal(request)
+
+        return diagonal_of(self.factors.inverse, of_part, self.widest).real
 
     def inverse_diagonal(self, nullspace: Nullspace | None, request: Request) -> Diagonal:
         size, factors = self.problem.size, self.factors
         request.begin("variances", "an exact factor gives them exactly")
-        whole = self.scale * self.entries(sp.eye_array(size, format="csr"), request).real
+        whole = self._diagonal(request)
         values, inside = whole.copy(), np.zeros(size)
         # Projecting the null space out of both sides of the inverse takes a solve per null vector.
         for span in split_columns(nullspace.basis.shape[1], _BLOCK) if nullspace else ():
@@ -102,15 +137,16 @@ class Factorized(KeptRoute):
         return operator.products if self.operator.stored() is None else 0
 
     def repeat(self, problem: Problem, route: Route) -> Outcome | None:
-        # A few new entries can multiply the fill, and another route may then be far cheaper.
-        if not self.factors.is_dense:
+        builders = exact_builders(problem)
+        if isinstance(self.factors, Composed):
+            builders = [Composing(problem), KroneckerFactorization(problem)]
+        elif not self.factors.is_dense:
+            # A few new entries can multiply the fill, and another route may then be far cheaper.
             entries = None if self.problem.entries is None else problem.assembled()
             if entries is None or not covers(self.problem.entries, entries):
                 return None
         verify_bounds(problem)
-        return factorize_within(
-            problem, exact_builders(problem), math.inf, "an update repeats the last route"
-        )
+        return factorize_within(problem, builders, math.inf, "an update repeats the last route")
 
     def pairs(self, request: Request) -> Iterator[tuple[Array, Array]]:
         for columns, panel in self.factors.inverse_panels(min(self.widest, _PANEL // 4)):
@@ -152,7 +188,7 @@ class Factorized(KeptRoute):
         Return None if that does not apply or would not pay.
         """
         factors, graph = self.factors, problem.graph
-        if factors.is_dense or not (problem.definite and graph.selects):
+        if not self._is_sparse or not (problem.definite and graph.selects):
             return None
         is_covered = graph.joined is problem.entries or self.problem.derivatives
         if not (factors.cholesky and is_covered):
@@ -177,7 +213,7 @@ class Factorized(KeptRoute):
         terms = None
         if inverse_at := self._selection(problem):
             terms = [each.data * inverse_at(each).conj() for each in problem.graph.derivatives]
-        elif not (factors.is_dense or problem.definite) and problem.graph.has_sparse_derivatives:
+        elif self._is_sparse and not problem.definite and problem.graph.has_sparse_derivatives:
             terms = pivot_derivatives(factors, problem)
         elif self._solves_take_long(derivatives) and (slopes := self._probed(problem, request)):
             return slopes

@@ -1,6 +1,7 @@
 """From a checked operator to its answer: the policy, and the one function that runs a route."""
 
-from .determinant import determinant
+from .determinant import determinant, is_best_split
+from .identities import Composing, Inverse, Solving, read_through, without_multiples
 from .outcome import Outcome, Substitution, sign_of, value_of
 from .partitions import LocalStructure
 from .policy import Options
@@ -10,5 +11,4 @@ from .run_route import exact_builders, factor_of, factorize, run_route
 from .sampling import PROBES_FOR_A_FIT, Sampling, start_run
 from .spectral import plan_traces
 from .steps import Ledger, factorize_within, first_factor
-from .structure import without_multiples
 from .substitution import Solver, corrected, is_close, read_derivative, substitute

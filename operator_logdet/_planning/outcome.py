@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, TypeAlias
 
-from .._core import Estimate, SingularError
+from .._core import Estimate
 from .._factors import Eigenvalues
 from .._problem import Factorization, Problem, Recovered, value_of_factors
 from .sampling import Sampling
@@ -37,10 +37,8 @@ def value_of(outcome: Outcome, problem: Problem) -> Estimate:
     request = problem.request
     if isinstance(outcome, Eigenvalues):
         if problem.definite:
-            outcome.require_within(request).require_definite(0.0, "it")
-        elif abs(outcome.values).min() <= outcome.noise:
-            raise SingularError("it has an eigenvalue that is zero to rounding")
-        return outcome.logdet(request)
+            outcome.require_within(request)
+        return outcome.require_regular(problem.definite).logdet(request)
     if isinstance(outcome, Factorization):
         return value_of_factors(outcome, problem)
     if isinstance(outcome, Substitution):

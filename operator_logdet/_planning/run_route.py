@@ -1,7 +1,6 @@
 """The one function that runs any route."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.sparse as sp
 
 from operator_adapters import Operator, memory
 
-from .._core import SLQ, Direct, Family, Mode, Need, NoFactorError, Request
+from .._core import SLQ, Direct, Family, Mode, NoFactorError, Request
 from .._factors import (
     Assembling,
     BandedFactorization,
@@ -18,6 +17,7 @@ from .._factors import (
     FastTransform,
     Incomplete,
     KroneckerEigenvalues,
+    KroneckerFactorization,
     Landmarks,
     LowRank,
     LowRankOnTop,
@@ -30,8 +30,8 @@ from .._factors import (
 from .._problem import CONVERSION_BYTES, Builder, Preconditioner, Problem, Survey
 from .._sampling import short_run
 from .advice import advise
-from .blocks import BlockFactorization
 from .glance import glance_at
+from .identities import Composing
 from .outcome import Outcome
 from .partitions import LocalStructure
 from .policy import Options
@@ -55,6 +55,13 @@ _FAMILIES: dict[Family, list[type[Builder]]] = {
 _FIRST = Vecchia, Scaling
 _FINER = Incomplete, Denoising, Landmarks, FastTransform
 _LOW_RANK = LowRankOnTop, LowRank
+_FACTORIZATIONS: list[type[Builder]] = [
+    DenseFactorization,
+    BandedFactorization,
+    SparseFactorization,
+    KroneckerFactorization,
+    Composing,
+]
 
 
 def exact_builders(
@@ -70,20 +77,13 @@ def exact_builders(
         # These give only the value, and for so little that even "iterative" takes them.
         builders += [Triangular(problem), KroneckerEigenvalues(problem)]
     if may_factorize:
-        kinds = DenseFactorization, BandedFactorization, SparseFactorization
-        builders += [kind(problem) for kind in kinds]
-        builders.append(BlockFactorization(problem, _factorize_block))
+        builders += [kind(problem) for kind in _FACTORIZATIONS]
     return builders
 
 
 def factorize(problem: Problem, reason: str, others: Sequence[Builder] = ()) -> Outcome:
     """Take the cheapest exact way, or the solver that the user has named, whatever it costs."""
     return factorize_at_any_cost(problem, [*exact_builders(problem), *others], reason)
-
-
-def _factorize_block(block: Problem) -> Outcome:
-    block.request = replace(block.request, need=Need(must_solve=True, sign=block.request.need.sign))
-    return factorize(block, "it is a block of the operator")
 
 
 def run_route(problem: Problem, route: Route, splits: Sequence[Builder] = ()) -> Outcome:

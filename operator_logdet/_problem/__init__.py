@@ -1,6 +1,7 @@
 """An operator that has passed its checks, and the terms in which factors are built for it."""
 
 from .builder import Builder, Price, Survey
+from .composed import Composed, composed
 from .entries import ASSEMBLY_BYTES, require_full_structural_rank
 from .factorization import NO_FACTOR_REMEDY, Cholesky, Factorization, sum_exactly, underflowed
 from .fast_product import GRADIENT_MARGIN, approximate, least_eigenvalue, with_fast_product

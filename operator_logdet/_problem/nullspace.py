@@ -26,14 +26,17 @@ from operator_adapters import (
     Chain,
     Gram,
     Operator,
+    Perturbed,
     Rescaled,
     Sandwich,
     Sparse,
-    Sum,
+    add,
     as_operator,
     diagonal_operator,
+    factors_of,
     memory,
     safe_norm,
+    terms_of,
 )
 
 from .._core import Budget, NotPositiveDefiniteError, Request, SingularError
@@ -192,6 +195,11 @@ class Nullspace:
             _require_grounded(grounded)
             lifted: Operator = Grounded(grounded, entries, self, gram_root(operator))
             request = replace(request, offset_error=error)
+        elif is_groundable and (terms := _beside_low_rank(operator, request)):
+            # Lifting would leave the sparse term singular, which the determinant lemma forbids.
+            grounded, offset = self.grounded(terms[0], level)
+            lifted = add([as_operator(grounded), *terms[1]])
+            request = replace(request, offset_error=error)
         else:
             level = min(max(level, request.low or 0.0), request.high or math.inf)
             lifted = Lifted(operator, self, level, may_ground)
@@ -251,7 +259,7 @@ class Nullspace:
         """Return `operator` with the null space projected out on both sides."""
         size, rank = self.basis.shape
         negative = Chain(self.basis, Chain(diagonal_operator(-np.ones(rank)), Adjoint(self.basis)))
-        projector = Sum(diagonal_operator(np.ones(size)), negative)
+        projector = Perturbed(diagonal_operator(np.ones(size)), negative)
         return Sandwich(projector, operator, projector)
 
 
@@ -274,7 +282,7 @@ def gram_root(operator: Operator) -> Any:
     return root if sp.issparse(root) else None
 
 
-class Lifted(Sum):
+class Lifted(Perturbed):
     """An operator with its null space lifted to `level`. Recovered entries are grounded instead."""
 
     def __init__(
@@ -311,6 +319,16 @@ def _sparse_entries(operator: Operator, request: Request) -> Any:
     if not memory.fits(ASSEMBLY_BYTES * assembly.work, share=0.3):
         return None
     return verified_entries(operator, assembly, request)
+
+
+def _beside_low_rank(operator: Operator, request: Request) -> tuple[Any, list[Operator]] | None:
+    """Return the entries of a sum's sparse terms and its other terms, if those all have low rank."""
+    size, terms = operator.shape[0], terms_of(operator)
+    sparse = [t for t in terms if (own := t.assembly()) and own.work <= _MOST_ASSEMBLY_WORK * size]
+    others = [term for term in terms if term not in sparse]
+    are_thin = all(any(each.shape[1] < size for each in factors_of(term)[1]) for term in others)
+    entries = _sparse_entries(add(sparse), request) if sparse and others and are_thin else None
+    return None if entries is None else (entries, others)
 
 
 class _MissingComponentError(SingularError):

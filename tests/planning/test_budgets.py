@@ -145,7 +145,7 @@ def test_a_shifted_kronecker_product(method):
         (tracefun(A, np.sqrt, method=method), np.sqrt(values)),
         (logdet_shifted(A, (0, 1), method=method)(0.5), np.log(values + 0.5)),
     ):
-        assert result.matvecs < 10 and result.error < 1e-4
+        assert result.matvecs < min(map(len, spectra)) and result.error < 1e-4
         assert_converged(result, terms.sum())
 
 

@@ -44,6 +44,14 @@ class Eigenvalues:
         if least <= self.noise:
             raise SingularError(f"{name} has an eigenvalue that is zero to rounding")
 
+    def require_regular(self, definite: bool) -> Self:
+        """Raise unless the matrix is nonsingular, and positive `definite` too if so."""
+        if definite:
+            self.require_definite(0.0, "it")
+        elif abs(self.values).min() <= self.noise:
+            raise SingularError("it has an eigenvalue that is zero to rounding")
+        return self
+
     def logdet(self, request: Request, shift: float = 0.0, slope: bool = False) -> Estimate:
         """Return ``log|det(A + shift * I)|``, or with `slope` its derivative by the shift."""
         shifted = abs(self.values + shift)
@@ -57,11 +65,9 @@ def eigenvalue_cost(operator: Operator) -> float:
     return dense_cost(operator, costs.EIGENVALUE_FLOPS)
 
 
-def diagonalize(matrix: Array, precision: float) -> Eigenvalues:
-    """Return the eigenvalues of a Hermitian `matrix`, whose entries have that `precision`."""
-    values = np.linalg.eigvalsh(matrix)
-    relative = precision + (8 + 4 * len(values) ** 0.5) * EPS
-    return Eigenvalues(values, relative * abs(values).max(initial=0.0))
+def rounding_of(size: int, precision: float) -> float:
+    """Return the error of an eigenvalue over the greatest, for entries of that `precision`."""
+    return precision + (8 + 4 * size**0.5) * EPS
 
 
 class Diagonalization(Builder):
@@ -74,4 +80,6 @@ class Diagonalization(Builder):
 
     def build(self, survey: Survey) -> Eigenvalues:
         request = self.problem.request
-        return diagonalize(densify(self.problem.operator, request, copies=2), request.precision)
+        values = np.linalg.eigvalsh(densify(self.problem.operator, request, copies=2))
+        noise = rounding_of(len(values), request.precision) * abs(values).max(initial=0.0)
+        return Eigenvalues(values, noise)

@@ -15,7 +15,6 @@ import numpy as np
 import pylops
 import pytest
 import scipy.sparse as sp
-from scipy.linalg import block_diag
 from threadpoolctl import threadpool_limits
 
 import problems
@@ -36,7 +35,6 @@ from operator_logdet._core.monitor import Monitor
 from operator_logdet._factors.direct import choice as direct
 from operator_logdet._factors.direct import cholmod, ordering, pardiso, superlu
 from operator_logdet._fitting import factorized as derivatives_module
-from operator_logdet._planning.blocks import _joined
 from operator_logdet._problem import Factorization, graph
 
 
@@ -141,17 +139,15 @@ def test_root_of_a_sparse_factor(solver, change, monkeypatch):
 
 
 @pytest.mark.parametrize("change", REAL_AND_COMPLEX)
-def test_root_of_dense_banded_and_block_factors(change, monkeypatch):
+def test_root_of_dense_and_banded_factors(change, monkeypatch):
     band = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(600, 600), format="csr")
     band = uneven(change(band))
-    assert (banded := factors_of(band, "exact", monkeypatch)).name == "banded Cholesky"
+    banded = factors_of(band, "exact", monkeypatch)
+    assert banded.name == "banded Cholesky"
     assert_root(banded, band.toarray())
     dense = band[:40, :40].toarray()
     for matrix in dense, np.asfortranarray(dense):
         assert_root(factors_of(matrix, "dense", monkeypatch), dense)
-    parts = dense, dense[:30, :30].real.copy()
-    factors = [factors_of(part, "dense", monkeypatch) for part in parts]
-    assert_root(_joined(factors, [np.isrealobj(part) for part in parts]), block_diag(*parts))
 
 
 def test_complex_and_general_matrices(solver, grid):

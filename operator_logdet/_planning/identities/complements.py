@@ -1,0 +1,128 @@
+"""Schur complements: a few rows that are left out, and an inverse between sparse matrices."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from operator_adapters import (
+    Blocks,
+    Layout,
+    Operator,
+    Sparse,
+    add,
+    adjoint,
+    chain,
+    diagonal_operator,
+    scalar_of,
+    terms_of,
+    times,
+)
+
+from ..._core import Request
+from ..._factors import ShiftedKronecker
+from .identity import Identity, identity_matrix, plain_factors, sandwich
+from .inverse import Inverse
+
+
+def _selection(kept: np.ndarray, size: int) -> Operator:
+    """Return the `kept` rows of the identity."""
+    return Sparse(
+        sp.csr_array((np.ones(len(kept)), kept, np.arange(len(kept) + 1)), (len(kept), size))
+    )
+
+
+def _kept_by(factor: Operator) -> np.ndarray | None:
+    """Return the distinct rows of the identity that a wide `factor` consists of, if it does."""
+    assembly = factor.assembly() if factor.shape[0] < factor.shape[1] else None
+    if assembly is None or assembly.rows.max() > 1 or assembly.columns.max() > 1:
+        return None
+    entries = sp.csr_array(assembly.entries())
+    return entries.indices if entries.nnz == factor.shape[0] and (entries.data == 1).all() else None
+
+
+def dropped_rows(tree: Operator, definite: bool, request: Request) -> Identity | None:
+    """``R @ B @ R.H``, where R drops some rows and B is easy to invert.
+
+    By Jacobi's theorem its determinant is that of B, times that of ``inv(B)`` on the dropped rows.
+    A multiple of the identity that is added outside can be moved inside.
+    """
+    terms = [term for term in terms_of(tree) if not term.is_diagonal()]
+    diagonal = [term for term in terms_of(tree) if term.is_diagonal()]
+    shift = scalar_of(add(diagonal)) if diagonal else 0.0
+    if len(terms) != 1 or shift is None or tree.assembly():
+        return None
+    scalar, (first, *inside) = plain_factors(terms[0])
+    if len(inside) < 2 or (kept := _kept_by(first)) is None:
+        return None
+    if not np.array_equal(kept, _kept_by(adjoint(inside.pop()))):  # type: ignore[arg-type]
+        return None
+    size = first.shape[1]
+    whole = times(scalar, chain(*inside))
+    whole = add([whole, times(shift, identity_matrix(size))]) if shift else whole
+    is_inverse = not shift and any(isinstance(each, Inverse) for each in inside)
+    if not (is_inverse or ShiftedKronecker.of(whole)):
+        return None
+    dropped = _selection(np.setdiff1d(np.arange(size), kept), size)
+    identity = Identity("complement of the dropped rows", tree, definite, request, False)
+    if is_inverse and (not definite or (not scalar.imag and scalar.real > 0)):
+        identity.scalar, whole = scalar, chain(*inside)  # This leaves the inverse in plain sight.
+    solved = identity.part(whole, is_inside=True)
+    corner = identity.part(chain(dropped, solved, adjoint(dropped)))
+    change = chain(solved, adjoint(dropped), corner, dropped, solved)
+    inverse = chain(first, add([solved, times(-1.0, change)]), adjoint(first))
+    identity.inverse = times(1 / identity.scalar, inverse)
+    identity.root = lambda: times(
+        identity.scalar.real**-0.5, chain(inverse, first, whole, identity.root_of(whole))
+    )
+    return identity
+
+
+def saddle_point(tree: Operator, definite: bool, request: Request) -> Identity | None:
+    """``C @ inv(Q) @ E + D`` with sparse parts is what eliminating Q leaves of a block matrix::
+
+        [[ Q, E],
+         [-C, D]]
+
+    For `logdet`, E is the adjoint of C and Q is definite. The whole is then definite if D is, or if
+    D is a diagonal with no negative entry and the block matrix is not singular.
+    """
+    others = [term for term in terms_of(tree) if term.assembly()]
+    dense = [term for term in terms_of(tree) if not term.assembly()]
+    if len(dense) != 1:
+        return None
+    scalar, factors = plain_factors(dense[0])
+    places = [place for place, factor in enumerate(factors) if not factor.assembly()]
+    if len(places) != 1 or not isinstance(inverse := factors[places[0]], Inverse):
+        return None
+    if not inverse.factored.matrix.assembly():
+        return None
+    if definite:
+        weight, outer, inside = sandwich(dense[0], request)
+        if inside != [inverse] or weight.imag or weight.real <= 0:
+            return None
+    size, inner = tree.shape[0], inverse.shape[0]
+    left = times(scalar, chain(*factors[: places[0]] or [identity_matrix(inner)]))
+    right = chain(*factors[places[0] + 1 :] or [identity_matrix(inner)])
+    rest = add(others) if others else Sparse(sp.csr_array(tree.shape))
+    identity = Identity("Schur complement", tree, definite, request, False, may_sample=False)
+    rows = [identity.part(inverse), right], [times(-1.0, left), rest]
+    weights = np.asarray(rest.diagonal()) if rest.is_diagonal() else None
+    if definite and weights is None:
+        identity.part(rest, count=0)
+    elif definite and weights is not None and (weights.imag.any() or weights.real.min() < 0):
+        return None
+    block = Blocks(Layout.COLUMN, [Blocks(Layout.ROW, row) for row in rows])
+    last = _selection(inner + np.arange(size), inner + size)
+    identity.inverse = chain(last, identity.part(block, definite=False), adjoint(last))
+
+    def root() -> Operator:
+        # For any F with F @ F.H = A, inv(A) @ F is a root.
+        own = (
+            chain(rest, identity.root_of(rest))
+            if weights is None
+            else diagonal_operator(weights.real**0.5)
+        )
+        first = times(weight.real**0.5, chain(*outer, inverse, identity.root_of(inverse)))
+        return chain(identity.inverse, Blocks(Layout.ROW, [first, own]))
+
+    identity.root = root
+    return identity

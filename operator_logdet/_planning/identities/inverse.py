@@ -1,0 +1,208 @@
+"""The inverse of a matrix as an operator, and the factorization behind it."""
+
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from operator_adapters import Array, Operator, PublicCall, adjoint, as_operator, convert
+
+from ..._core import (
+    Bracket,
+    Budget,
+    Mode,
+    Monitor,
+    Need,
+    NotHermitianError,
+    NotPositiveDefiniteError,
+    Request,
+    SingularError,
+    UnsolvableError,
+    Witness,
+)
+from ..._problem import Factorization, Problem, value_of_factors
+from ..posing import pose
+from ..route import Route
+
+#: A solve takes about this many times a product with the matrix, if that is sparse and if not.
+_SPARSE_SOLVE, _OTHER_SOLVE = 80.0, 4.0
+
+
+def _request(budget: Budget | None = None, sign: bool = True) -> Request:
+    """Return the request for a factorization alone, which takes no random numbers of the user's."""
+    fields = budget or Budget(None), Monitor(), np.random.default_rng(0), None
+    return Request(None, None, 0.95, None, None, *fields, need=Need(must_solve=True, sign=sign))
+
+
+class Factored:
+    """A square `matrix`, which is factorized when that is first needed.
+
+    Any products that this takes are paid for by the `request`. If the matrix must be `definite`,
+    only Cholesky's method is tried.
+    """
+
+    def __init__(self, matrix: Operator, definite: bool, request: Request | None = None) -> None:
+        self.matrix, self._must_be_definite = matrix, definite
+        self._request = _request(request.budget, request.need.sign) if request else _request()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Factored, (
+            self.matrix,
+            self._must_be_definite,
+        )  # No solver's factors can be pickled.
+
+    @property
+    def is_done(self) -> bool:
+        return "_outcome" in vars(self)
+
+    def _factorized(self, definite: bool) -> tuple[Factorization, Problem]:
+        from ..run_route import factorize  # That module lists the builders, which use this one.
+
+        with self._request.budget.journal.held():
+            problem = pose(self.matrix, self._request, Route(Mode.EXACT), definite)
+            outcome = factorize(problem, "it is a part of the operator")
+        if not isinstance(outcome, Factorization):
+            raise SingularError("a pivot underflowed")
+        return outcome, problem
+
+    @cached_property
+    def _outcome(self) -> tuple[Factorization, Problem]:
+        if self._must_be_definite:
+            return self._factorized(definite=True)
+        # Cholesky's method is quicker, and serves the adjoint too. A failed try takes no products.
+        if self.matrix.stored() is not None or self.matrix.assembly():
+            with suppress(NotHermitianError, NotPositiveDefiniteError):
+                return self._factorized(definite=True)
+        return self._factorized(definite=False)
+
+    @property
+    def factors(self) -> Factorization:
+        return self._outcome[0]
+
+    @property
+    def problem(self) -> Problem:
+        return self._outcome[1]
+
+    def require_definite(self) -> None:
+        """Raise unless the matrix is Hermitian positive definite."""
+        if not self.problem.definite:
+            self._outcome = self._factorized(definite=True)
+
+    def logdet(self, tolerance: float) -> Bracket:
+        """Return ``log|det|``, with a measured error if the bound from norms misses `tolerance`."""
+        request = replace(self.problem.request, atol=tolerance or None)
+        value = value_of_factors(self.factors, replace(self.problem, request=request))
+        return Bracket(float(value), value - value.interval[0], value.interval[1] - value)
+
+    @cached_property
+    def _flipped(self) -> "Factored":
+        return Factored(adjoint(self.matrix), False, self._request)
+
+    def solve(self, block: Array, is_adjoint: bool) -> Array:
+        """Multiply by the inverse, or by its adjoint."""
+        flips = is_adjoint and not self.problem.definite
+        return (self._flipped if flips else self).factors.inverse_times(block)
+
+
+class Solving(Operator):
+    """The inverse of a `factored` matrix.
+
+    Rules look inside an `Inverse` alone, so that none undoes what another has put into a part.
+    """
+
+    factored: Factored
+    narrowest = 4
+
+    def __init__(self, factored: Factored) -> None:
+        matrix, self.factored = factored.matrix, factored
+        cost = (_SPARSE_SOLVE if matrix.assembly() else _OTHER_SOLVE) * matrix.cost
+        super().__init__(matrix.dtype, matrix.shape, cost)
+        self.resolution = matrix.resolution
+
+    def apply(self, block: Array) -> Array:
+        return self.factored.solve(block, is_adjoint=False)
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self.factored.solve(block, is_adjoint=True)
+
+
+class Inverse(Solving):
+    """The operator ``inv(A)``, for which `A` is factorized once.
+
+    Unlike a closure around a solver, it shows what it is the inverse of. So the determinant of
+    ``Inverse(L) @ M @ Inverse(L)`` comes from those of L and M, and that of
+    ``C @ Inverse(Q) @ C.T + D`` from sparse matrices alone.
+
+    Parameters
+    ----------
+    A : operator, sparse matrix or array_like
+        Anything square that `as_operator` accepts and that ``method="exact"`` can factorize. That
+        is done at the first product, and again if `A` has been changed in place. An operator that
+        offers only products is densified, so pass a sparse one through `to_sparse`.
+
+    Raises
+    ------
+    ValueError
+        If `A` is not square.
+    numpy.linalg.LinAlgError
+        At its first use, if `A` is singular.
+
+    Examples
+    --------
+    >>> from operator_logdet import Inverse, logdet
+    >>> covariance = Inverse([[2, 1], [1, 2]])
+    >>> (covariance @ [3, 3]).round(6), round(logdet(covariance), 6)  # -log 3
+    (array([1., 1.]), -1.098612)
+    """
+
+    __module__ = "operator_logdet"
+
+    def __init__(self, A: Any) -> None:
+        self._source = as_operator(A)
+        if self._source.shape[0] != self._source.shape[1] or self._source.real_domain:
+            raise ValueError(f"Inverse needs a square operator, not {self._source!r}.")
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        from .reading import read_through  # That module asks the rules, which use this one.
+
+        with PublicCall():
+            matrix = convert(self._source)
+            self._witness = Witness(matrix, request := _request())
+            Solving.__init__(
+                self, Factored(read_through(matrix, request, Mode.EXACT), definite=False)
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Inverse, (self._source,), {"_grid": self._grid}
+
+    def __repr__(self) -> str:
+        return f"Inverse({self._source!r})"
+
+    def _checked_product(self, block: Array, adjoint: bool) -> Array:
+        try:
+            with PublicCall():
+                return super()._checked_product(block, adjoint)
+        except SingularError as error:
+            raise not_invertible(error) from None
+
+    def _operands(self) -> list[Operator]:
+        return []
+
+    def fingerprint(self) -> Hashable:
+        return id(self.factored), self._witness.still_holds(_request())
+
+    def refresh(self) -> None:
+        self._source._require_unchanged()
+        if not self._witness.still_holds(_request()):
+            self._start_afresh()
+
+    _require_unchanged = refresh
+
+
+def not_invertible(error: SingularError) -> UnsolvableError:
+    """Return the error for a singular matrix whose inverse is a part of the operator."""
+    return UnsolvableError(f"The matrix in Inverse is singular: {error.args[0]}.")

@@ -1,0 +1,83 @@
+"""Putting an operator's tree in its place, where that opens a quicker way to the answer."""
+
+import math
+
+import numpy as np
+
+from operator_adapters import (
+    Blocks,
+    Kronecker,
+    Multiple,
+    Node,
+    Operator,
+    Rescaled,
+    factors_of,
+    terms_of,
+    with_adapted_closures,
+)
+
+from ..._core import SLQ, Mode, Request
+from .identity import agree
+from .inverse import Inverse
+
+
+def _is_usable(tree: Operator) -> bool:
+    """Say whether some rule may apply to a `tree` with closures, as far as its shapes tell."""
+    terms = terms_of(tree)
+    if len(terms) == 1:
+        factors = factors_of(tree)[1]
+        return all(each.shape == tree.shape for each in factors) or _has_structure(factors)
+    if any(_has_structure(factors_of(term)[1]) for term in terms):
+        return True
+    widths = [min(each.shape[1] for each in factors_of(term)[1]) for term in terms]
+    bases = [term for term, width in zip(terms, widths, strict=True) if width >= tree.shape[0]]
+    return 0 < len(bases) < len(terms) and not any(term.opaque for term in bases)
+
+
+def _has_structure(factors: list[Operator]) -> bool:
+    return any(isinstance(each, Kronecker | Blocks | Inverse) for each in factors)
+
+
+def read_through(operator: Operator, request: Request, method: Mode | SLQ) -> Operator:
+    """Return the operator's tree if it is of use, and agrees with one of the operator's products.
+
+    Otherwise return the operator. A tree that is of no use costs no product, and plain SLQ as the
+    `method` has no use for any.
+    """
+    if isinstance(method, SLQ) or not operator.opaque or isinstance(operator, Node):
+        return operator
+    tree = operator.tree()
+    if tree is operator or tree.distributed or (tree.opaque and not _is_usable(tree)):
+        return operator
+    # One product adapts the closures, and one is the tree's own.
+    if (products := operator.products + 1 + tree.opaque) > request.budget.left / 4:
+        return operator
+    request.budget.spend(products)
+    adapted = with_adapted_closures(tree, operator.grid)
+    if adapted is None or not np.can_cast(adapted.dtype, operator.dtype):
+        return operator
+    vector = np.random.default_rng(0).standard_normal((operator.shape[1], 2))
+    vector = vector.view(complex) if operator.dtype.kind == "c" else vector[:, :1]
+    theirs, ours = (each.multiply(vector)[:, 0] for each in (operator, adapted))
+    if not agree(theirs, ours, max(operator.precision, adapted.precision)):
+        return operator
+    tree = adapted if adapted.dtype == operator.dtype else Multiple(adapted, 1 + 0j)
+    return tree.declared(operator.grid, False) if isinstance(tree, Node) else tree
+
+
+def without_multiples(
+    operator: Operator, request: Request, positive_only: bool
+) -> tuple[Operator, Request, float]:
+    """Return B, the request for it, and ``abs(c)``, where the operator is known to be ``c * B``.
+
+    B may have entries or other abilities that the multiple hides.
+    """
+    size, scale = operator.shape[0], 1.0
+    while size and isinstance(operator, Multiple | Rescaled):
+        factor = operator.factor if isinstance(operator, Multiple) else 1 / operator.lambda_min
+        if not factor or (positive_only and (factor.imag or factor.real < 0)):
+            break
+        ratio = 1 / abs(factor)
+        request = request.transformed("scalar multiple", -size * math.log(ratio), ratio, ratio)
+        operator, scale = operator.inner, scale / ratio
+    return operator, request, scale
