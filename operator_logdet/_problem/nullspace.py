@@ -322,7 +322,7 @@ def _sparse_entries(operator: Operator, request: Request) -> Any:
 
 
 def _beside_low_rank(operator: Operator, request: Request) -> tuple[Any, list[Operator]] | None:
-    """Return the entries of a sum's sparse terms and its other terms, if those all have low rank."""
+    """Return the entries of a sum's sparse terms, and its other terms if all have low rank."""
     size, terms = operator.shape[0], terms_of(operator)
     sparse = [t for t in terms if (own := t.assembly()) and own.work <= _MOST_ASSEMBLY_WORK * size]
     others = [term for term in terms if term not in sparse]

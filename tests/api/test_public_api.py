@@ -29,7 +29,7 @@ SIGNATURES = {
     "slogdet": f"(A, {KEYWORDS})",
     "rescale": "(A, *, rng=None)",
     "to_sparse": "(op, *, rng=0, max_matvecs=None, max_memory=None)",
-    "Inverse": "A",
+    "Inverse": "(A)",
     "Gram": "(A)",
     "Rescaled": "(A, lambda_min)",
     "KernelOperator": "(points, kernel, *, lengthscale=1.0, variance=1.0, noise=0.0)",
