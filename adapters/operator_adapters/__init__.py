@@ -76,7 +76,7 @@ from ._runtime.threads import (
     use_workers,
 )
 from ._runtime.user_code import PublicCall, UserCodeError, call_user, is_from_user, on_worker
-from ._sparse import Sparse
+from ._sparse import Sparse, selection
 
 __all__ = [
     "CHUNK",
@@ -145,6 +145,7 @@ __all__ = [
     "scalar_of",
     "scale",
     "scale_entries",
+    "selection",
     "sparse_product",
     "splat",
     "split_columns",

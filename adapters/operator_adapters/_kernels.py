@@ -13,9 +13,11 @@ from ._cross import CALLED_TILE, Cross, called_entries
 from ._kernel_products.matern import matern_tables
 from ._kernel_products.multipole import WIDTH, Multipole, fast_product
 from ._kernel_products.neighbours import coarse_to_fine, nearest_before
+from ._nodes import add, adjoint, chain
 from ._origin import Origin
 from ._protocol import EPS, Neighbourhoods, Operator, require_finite
 from ._runtime.blocks import Array
+from ._sparse import selection
 from ._tiles import Profile, TiledKernel
 
 _Cubic = tuple[float, float, float, float]
@@ -432,6 +434,21 @@ class KernelOperator(_KernelMatrix):
     def diagonal(self) -> Array:
         """Return the variance at each point, noise included."""
         return self._entries.diagonal() + self._noise
+
+    def tree(self) -> Operator:
+        """Return ``W @ K @ W.T + diag(noise)`` for the distinct sites, if most points repeat."""
+        size, dimensions = self._points.shape
+        # Sorting one number for each point is far quicker than sorting the points.
+        keys = sum(math.pi**axis * self._points[:, axis] for axis in range(dimensions))
+        if 2 * len(np.unique(keys)) > size:
+            return self
+        sites, places = np.unique(self._points, axis=0, return_inverse=True)
+        if 2 * len(sites) > size:
+            return self
+        parameters: Any = {"nu": self._nu, "lengthscale": self._lengthscale}
+        kernel = KernelOperator(sites, self._kernel, variance=self._variance, **parameters)
+        rows = selection(places.ravel(), len(sites))
+        return add([chain(rows, kernel, adjoint(rows)), diagonal_operator(self._noise.copy())])
 
     def neighbourhoods(self) -> Neighbourhoods:
         """Return the nearest neighbours and the entries among them, for a preconditioner."""

@@ -17,7 +17,7 @@ from ._nodes import Blocks, Layout, add, adjoint, chain, kronecker, times
 from ._origin import Origin
 from ._protocol import Operator
 from ._runtime.blocks import Array
-from ._sparse import from_sparse
+from ._sparse import from_sparse, selection
 
 _LAYOUTS = {
     "pylops.VStack": Layout.COLUMN,
@@ -39,12 +39,6 @@ class Closure(Operator):
         raise NotImplementedError("A tree must be checked before it multiplies.")
 
     apply_adjoint = apply
-
-
-def _restriction(source: Any) -> Any:
-    """Return PyLops's restriction as the rows of the identity that it keeps."""
-    kept = np.arange(source.shape[1]).reshape(source.dims).take(source.iava, source.axis).ravel()
-    return sp.csr_array((np.ones(len(kept)), kept, np.arange(len(kept) + 1)), source.shape)
 
 
 class Reading:
@@ -97,7 +91,8 @@ class Reading:
             case "pylops.Kronecker":
                 return kronecker(self._node(source.Op1), self._node(source.Op2))
             case "pylops.Restriction":
-                return from_sparse(_restriction(source))
+                unknowns = np.arange(source.shape[1]).reshape(source.dims)
+                return selection(unknowns.take(source.iava, source.axis).ravel(), unknowns.size)
             case _ if kind in _LAYOUTS:
                 return Blocks(_LAYOUTS[kind], [self._node(each) for each in source.ops])
         return None

@@ -176,6 +176,12 @@ class Sparse(Operator):
         return Sparse(scale_entries(self.matrix, rows, columns))
 
 
+def selection(rows: Array, size: int) -> Sparse:
+    """Return some `rows` of the identity of this `size`. They may repeat."""
+    arrays = np.ones(len(rows)), rows, np.arange(len(rows) + 1)
+    return Sparse(sp.csr_array(arrays, (len(rows), size)))
+
+
 def _require_well_formed(matrix: Any) -> None:
     """Check the index arrays, which SciPy's conversions and our kernels both follow blindly."""
 

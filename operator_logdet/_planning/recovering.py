@@ -165,11 +165,9 @@ class Recovering(Builder):
         is_high, squares = nodes > 2 * top, counts * (nodes / nodes.max()) ** 2
         products = int(2 * counts[is_high].sum()) + _FINDING_OUTLIERS
         are_plain = squares[is_high].sum() > (_DENSE / 2) ** 2 * squares[~is_high].sum()
-        return (
-            (products, top)
-            if top > 0 and are_plain and self._may_gamble(survey, products)
-            else None
-        )
+        has_room = top > 0 and 2 * products < self.problem.size
+        is_worth_it = has_room and are_plain and self._may_gamble(survey, products)
+        return (products, top) if is_worth_it else None
 
     def _is_close(self, survey: Survey, misfit: float) -> bool:
         if self._method is Mode.EXACT:

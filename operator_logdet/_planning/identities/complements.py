@@ -13,6 +13,7 @@ from operator_adapters import (
     chain,
     diagonal_operator,
     scalar_of,
+    selection,
     terms_of,
     times,
 )
@@ -21,13 +22,6 @@ from ..._core import Request
 from ..._factors import ShiftedKronecker
 from .identity import Identity, identity_matrix, plain_factors, sandwich
 from .inverse import Inverse
-
-
-def _selection(kept: np.ndarray, size: int) -> Operator:
-    """Return the `kept` rows of the identity."""
-    return Sparse(
-        sp.csr_array((np.ones(len(kept)), kept, np.arange(len(kept) + 1)), (len(kept), size))
-    )
 
 
 def _kept_by(factor: Operator) -> np.ndarray | None:
@@ -61,7 +55,7 @@ def dropped_rows(tree: Operator, definite: bool, request: Request) -> Identity |
     is_inverse = not shift and any(isinstance(each, Inverse) for each in inside)
     if not (is_inverse or ShiftedKronecker.of(whole)):
         return None
-    dropped = _selection(np.setdiff1d(np.arange(size), kept), size)
+    dropped = selection(np.setdiff1d(np.arange(size), kept), size)
     identity = Identity("complement of the dropped rows", tree, definite, request, False)
     if is_inverse and (not definite or (not scalar.imag and scalar.real > 0)):
         identity.scalar, whole = scalar, chain(*inside)  # This leaves the inverse in plain sight.
@@ -111,7 +105,7 @@ def saddle_point(tree: Operator, definite: bool, request: Request) -> Identity |
     elif definite and weights is not None and (weights.imag.any() or weights.real.min() < 0):
         return None
     block = Blocks(Layout.COLUMN, [Blocks(Layout.ROW, row) for row in rows])
-    last = _selection(inner + np.arange(size), inner + size)
+    last = selection(inner + np.arange(size), inner + size)
     identity.inverse = chain(last, identity.part(block, definite=False), adjoint(last))
 
     def root() -> Operator:
