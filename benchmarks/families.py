@@ -120,8 +120,10 @@ def by_cholesky(K: KernelOperator) -> Family:
     return Family(K, float(2 * np.log(cholesky_in_place(K.evaluate().T).diagonal()).sum()))
 
 
-def many_points(kernel: str, points: Callable[[int], np.ndarray]) -> Family:
-    return by_cholesky(KernelOperator(points(20_000), kernel, lengthscale=0.1, noise=0.05))
+def many_points(
+    kernel: str, points: Callable[[int], np.ndarray], nu: float | None = None
+) -> Family:
+    return by_cholesky(KernelOperator(points(20_000), kernel, nu=nu, lengthscale=0.1, noise=0.05))
 
 
 def exponential_on_a_line(n: int) -> Family:
@@ -479,6 +481,9 @@ _BUILDERS: dict[str, Callable[[], Family]] = {
         for kernel in ("rbf", "matern12", "matern32", "matern52")
     },
     "fast product, clusters, n = 20,000": partial(many_points, "matern32", point_sets.clusters),
+    "fast product, clusters, nu = 0.2, n = 20,000": partial(
+        many_points, "matern", point_sets.clusters, 0.2
+    ),
     "fast product, a line, n = 60,000": partial(exponential_on_a_line, 60_000),
     "60,000 unknowns, stored": large,
     "stiff pair, n = 60,000, stored": lambda: stiff_pair(60_000),

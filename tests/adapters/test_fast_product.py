@@ -53,6 +53,29 @@ def test_derivatives(kernel, length):
         assert error_of(fast, derivative) <= fast.defect < 1.0
 
 
+@pytest.mark.parametrize(
+    "shape", slow_but(["clusters"], ["clusters", "repeated", "line", "sphere"])
+)
+@pytest.mark.parametrize("nu", slow_but([0.2], [0.05, 0.2, 7.3]))
+def test_a_matern_of_any_smoothness(shape, nu):
+    points = SHAPES[shape](5000)
+    for length in 0.003, 0.1, [1e4, 1e3, 1e2][: points.shape[1]]:
+        operator = KernelOperator(points, "matern", nu=nu, lengthscale=length, noise=0.1)
+        for matrix in operator, operator.derivatives()[0]:
+            peak = matrix._entries.profile.peak()
+            fast, tree = forced(matrix, 1e-4 * peak)
+            bound = max(tree.error, fast.measured_error()) + 1e-10 * peak
+            assert error_of(fast, matrix) <= bound < 1e-3 * peak, length
+
+
+@pytest.mark.parametrize("gap", [0, 1e-9])
+def test_one_point_among_copies_of_another(gap):
+    points = np.zeros((3000, 2))
+    points[1500] = gap
+    operator = KernelOperator(points, "matern", nu=0.05)
+    assert error_of(forced(operator, 1e-6)[0], operator) < 1e-6
+
+
 def test_it_is_symmetric_however_rough():
     operator = KernelOperator(SHAPES["clusters"](4000), "matern12", lengthscale=0.1)
     fast, _ = forced(operator, 3.0)

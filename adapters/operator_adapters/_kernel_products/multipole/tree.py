@@ -55,7 +55,7 @@ class Level:
     #: Each box's number on the level above, and which of that box's children it is.
     parents: Array
     codes: Array
-    #: The distinct offsets from a source box to a target box, in box widths.
+    #: The offset from a source box to a target box for each kind of pair, in box widths.
     offsets: Array
     #: Each box's children, or -1.
     children: Array = field(init=False)
@@ -175,6 +175,18 @@ def _series(basis: Basis, profile: Profile, width: float, distances: Array) -> t
     return np.concatenate(series), np.concatenate(errors)
 
 
+def _copies(level: Level, pairs: Pairs, points: Array, order: Array) -> Array:
+    """Return the pairs of a box with itself, where it is large and holds copies of one point."""
+    own = np.flatnonzero(pairs.targets == pairs.sources)
+    starts, stops = level.starts[pairs.targets[own]], level.stops[pairs.targets[own]]
+    is_large = stops - starts > _SMALL_BOX[points.shape[1]]
+    is_copies = is_large & (points[order[starts]] == points[order[stops - 1]]).all(axis=1)
+    for box in np.flatnonzero(is_copies):
+        inside = points[order[starts[box] : stops[box]]]
+        is_copies[box] = (inside == inside[0]).all()
+    return own[is_copies]
+
+
 def grow(points: Array, profile: Profile, error: float, most_cost: float) -> Tree | None:
     """Return a tree whose error is about `error`, or None if that costs more than `most_cost`."""
     size, dimensions = points.shape
@@ -187,11 +199,19 @@ def grow(points: Array, profile: Profile, error: float, most_cost: float) -> Tre
     basis, tree = basis_in(dimensions), Tree([], np.arange(size), places / root, 0.0, 0.0)
     zero, origin = np.zeros(1, int), np.zeros((1, dimensions), int)
     level = Level(1.0, zero, zero + size, origin - 0.5, zero, zero, origin)
-    pairs, squared, cost = Pairs(*[zero.astype(np.int32)] * 3), 0.0, 0.0
+    pairs, squared, cost = Pairs(*np.zeros((3, 1), np.int32)), 0.0, 0.0
     while True:
         distances, level.mirrors = np.unique(abs(level.offsets), axis=0, return_inverse=True)
         level.mirrors = level.mirrors.ravel()
         level.series, errors = _series(basis, profile, root * level.width, distances)
+        if len(copies := _copies(level, pairs, points, tree.order)):
+            # Halving never parts them, and a rough kernel is far from constant on the smallest box.
+            # So they get a kind of their own, with the series of a box of no width.
+            series, more_errors = _series(basis, profile, 0.0, origin)
+            pairs.kinds[copies] = len(level.offsets)
+            level.offsets = np.r_[level.offsets, origin]
+            level.mirrors = np.r_[level.mirrors, len(level.series)]
+            level.series, errors = np.r_[level.series, series], np.r_[errors, more_errors]
         errors = errors[level.mirrors]
         # Pairs near the root are few and hold many entries. Giving every entry the same share of
         # the error would ask them for more accuracy than rounding allows.
