@@ -45,7 +45,7 @@ def plan_call(
             operator = read_through(operator, request, settings.mode)
             if nullspace:
                 operator, request = nullspace.lift(operator, request, settings.may_ground)
-            route, need = settings.route(operator.shape[0]), request.need
+            route, need = settings.route(operator.shape[0], definite), request.need
             if not operator.shape[0]:
                 return determinant(operator, request, route, definite), None
             if isinstance(settings.method, Subspace | Plan):

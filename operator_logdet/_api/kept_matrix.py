@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
+
 from operator_adapters import Operator
 
 from .._core import (
@@ -19,8 +21,9 @@ from .._core import (
     Witness,
     adapt,
 )
-from .._fitting import KeptRoute, tolerance_for
-from .._problem import Nullspace
+from .._factors import DiagonalFactor, UsersPreconditioner, borrowed, from_user
+from .._fitting import Corrected, Factorized, KeptRoute, Sampled, tolerance_for
+from .._problem import Factorization, Nullspace, Preconditioner
 from .call import plan_call
 from .keywords import Settings, open_request, with_history
 
@@ -99,9 +102,39 @@ class KeptMatrix:
             if route is None:
                 raise OutOfMatvecsError
             self._second_route = route
-        if own := route.route.preconditioner:
+        if isinstance(own := route.route.preconditioner, Preconditioner):
             own.inverse_factor.refresh()
         return route
+
+    def as_preconditioner(
+        self, size: int, definite: bool, is_sent: bool
+    ) -> Preconditioner | Operator:
+        """Return the kept factor, if it can serve another matrix. Otherwise return this matrix.
+
+        A direct solver's factor cannot serve if it `is_sent` to an executor.
+        """
+        if size != self.size:
+            return from_user(self.operator, size)
+        with open_request(self.settings.unwatched(max_matvecs=None)) as later:
+            if self._witness and not self._witness.still_holds(later):
+                raise ValueError(
+                    "The preconditioner's matrix was changed in place after it was prepared. Call "
+                    "update with it, and pass the result; or prepare a copy."
+                )
+        route = self.route.inner if isinstance(self.route, Corrected) else self.route
+        factor: Preconditioner | Factorization | None = None
+        if route and isinstance(own := route.route.preconditioner, UsersPreconditioner):
+            if definite == self.hermitian:
+                return from_user(own.given, size)
+        elif isinstance(route, Sampled) and definite and self.hermitian:
+            if route.factor is None and route.problem.is_closure:
+                return DiagonalFactor("", np.full(size, route.scale))  # Its value needed none.
+            factor = route.factor and route.factor.reused(route.problem)
+        elif isinstance(route, Factorized) and definite and self.hermitian and not is_sent:
+            factor = route.factors if route.factors.root().shape[1] == size else None
+        if route and factor:
+            return borrowed(factor, route.problem, "your preconditioner", route.scale)
+        return route.operator if route and route is not self.route else self.operator
 
     def route_for_many(self, solves: float, later: Request) -> KeptRoute:
         """Return a route for so many `solves`: a new one, if a loose value has left no factor."""

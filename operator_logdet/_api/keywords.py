@@ -92,11 +92,16 @@ class Settings(NamedTuple):
             return Mode.ITERATIVE
         return self.method if isinstance(self.method, Mode | SLQ) else SLQ()
 
-    def route(self, size: int) -> Route:
+    def route(self, size: int, definite: bool = True) -> Route:
         """Return the route that the method and the preconditioner name."""
         route = Route(self.mode, self.method if isinstance(self.method, Direct) else None)
         if self.family:
             return replace(route, family=self.family)
+        # The module of `Prepared` imports this one, so it is known by what it holds.
+        kept: Any = getattr(self.preconditioner, "_kept", None)
+        if hasattr(kept, "as_preconditioner"):
+            factor = kept.as_preconditioner(size, definite, self.executor is not None)
+            return replace(route, preconditioner=factor)
         if self.names_preconditioner:
             return replace(route, preconditioner=from_user(self.preconditioner, size))
         may_choose = self.is_automatic and self.mode in (Mode.AUTO, Mode.ITERATIVE)

@@ -8,7 +8,7 @@ from .exact.dense import DenseFactorization, dense_bytes, dense_cost, dense_matv
 from .exact.eigenvalues import Diagonalization, Eigenvalues
 from .exact.kronecker import KroneckerEigenvalues, KroneckerFactorization, ShiftedKronecker
 from .exact.triangular import Triangular
-from .incomplete.approximation import IncompleteNearby
+from .incomplete.approximation import PROGRESS, IncompleteNearby, borrowed
 from .incomplete.ladder import Incomplete, typical_ladder_cost
 from .jacobi import Assembling, Scaling
 from .kernel.denoised import Denoising
@@ -16,4 +16,4 @@ from .kernel.landmarks import Landmarks
 from .kernel.vecchia import NEIGHBOURS, Vecchia
 from .low_rank import LowRank, LowRankOnTop, flattened
 from .transform.stationary import FastTransform
-from .user import from_user
+from .user import DiagonalFactor, UsersPreconditioner, from_user

@@ -58,7 +58,7 @@ class _JacobiOfEntries(Jacobi):
 class _PenaltyScaling(Preconditioner):
     """P has the penalties that products show, beside which the rest would be lost in rounding."""
 
-    keeps_graph = leaves_outliers = True
+    keeps_graph = True
 
     def __init__(self, diagonal: Array) -> None:
         factor, logdet = diagonal_operator(diagonal**-0.5), float(np.log(diagonal).sum())

@@ -7,19 +7,25 @@ Block Lanczos builds an orthonormal basis V, and P keeps A on it and a constant 
 Unlike a Nystrom approximation, this needs no estimate of the shift beforehand, and it is positive
 definite whatever A's spectrum. A rank of r is captured exactly by r + 16 products (Golub and
 Underwood, "The block Lanczos method for computing eigenvalues", 1977).
+
+No forecast shows where a rank ends. So a few more random products track what the basis has left, as
+in the adaptive range finder (Halko, Martinsson and Tropp, "Finding structure with randomness",
+2011), and it grows beyond the planned rank for as long as each block gains much.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
-from operator_adapters import Array, Operator, Perturbed, memory, require_finite
+from operator_adapters import Array, Operator, Perturbed, memory, require_finite, safe_norm
 
 from .._core import Request, costs, indefinite
 from .._krylov import LEAST_STEPS, Tridiagonals
-from .._problem import Builder, LowRankFactor, Preconditioner, Price, Stacked, Survey
+from .._problem import Builder, LowRankFactor, Preconditioner, Price, Problem, Stacked, Survey
 from .._sampling import (
     ENOUGH_PROBES,
     SHORT_RUN_STEPS,
@@ -39,6 +45,16 @@ _BLIND_SHARE = 0.02
 _BOLDEST = 0.15
 #: The depth beyond which the condition number is not trusted to predict it.
 _DEEPEST = 1000.0
+#: The random vectors whose products track what the basis has left.
+_TRACKERS = 4
+#: A block has taken out outliers if its eigenvalues are this many times the mean of the rest.
+_OUTLYING = 8.0
+#: The end of the spectrum is near if a block cuts the norm of what is left to this share. For that
+#: end alone, the basis may grow by the second factor.
+_STEEP, _OVERSHOOT = 0.75, 4
+#: Nothing is left once its norm is within this multiple of the products' rounding, provided that
+#: it is also below the second share of the mean eigenvalue.
+_ROUNDING, _NEGLIGIBLE = 100.0, 1e-4
 
 
 class _KrylovBasis:
@@ -52,7 +68,9 @@ class _KrylovBasis:
     ) -> None:
         self.operator, self.request, self.base = operator, request, base
         self.size, self.rank = operator.shape[0], 0
-        self.is_invariant = False
+        #: The rank of the last preconditioner.
+        self.used = 0
+        self.is_invariant = self.is_exhausted = self._has_outliers = self._is_steep = False
         self._vectors = np.empty((self.size, 0), operator.dtype, order="F")
         self._projected = np.empty((0, 0), operator.dtype)
 
@@ -76,10 +94,15 @@ class _KrylovBasis:
         require_finite(product, "the operator's product with a finite vector")
         return product
 
-    def grow(self, rank: int) -> Preconditioner | None:
-        """Extend the basis, and return P."""
+    def grow(self, rank: int, affordable: int, most: int) -> Preconditioner | None:
+        """Extend the basis to `rank` vectors, and return P.
+
+        It goes on to an `affordable` rank while outliers remain, and at `most` towards a near end.
+        """
         self.extend(rank)
-        factor = self._preconditioner()
+        self.extend(affordable, lambda: self._has_outliers)
+        self.extend(min(most, _OVERSHOOT * self.rank), lambda: self._is_steep)
+        self.used, factor = self.rank, self._preconditioner()
         return Stacked.of(self.base, factor) if self.base and factor else factor
 
     def ritz_pairs(self) -> tuple[Array, Array]:
@@ -87,16 +110,38 @@ class _KrylovBasis:
         values, rotation = np.linalg.eigh(self._projected[: self.rank, : self.rank], UPLO="U")
         return values, self._vectors[:, : self.rank] @ rotation
 
-    def extend(self, rank: int) -> None:
-        """Extend the basis to `rank` vectors, or until A maps it into itself."""
-        if not self.rank:
-            self._next = self._orthonormal(self.request.rng.standard_normal((self.size, _BLOCK)))
-        extra = rank - self.rank
-        self._vectors = np.pad(self._vectors[:, : self.rank], [(0, 0), (0, extra)])
-        self._projected = np.pad(self._projected[: self.rank, : self.rank], [(0, extra)] * 2)
+    def extend(self, rank: int, is_gaining: Callable[[], bool] = lambda: True) -> None:
+        """Extend the basis to `rank` vectors, or until it has left nothing or gains too little."""
         with spread(self.operator, self.request.executor) as remote:
-            while self.rank < rank and not self.is_invariant:
+            if not self.rank:
+                noise = self.request.rng.standard_normal((self.size, _BLOCK + _TRACKERS))
+                self._next, trackers = self._orthonormal(noise[:, :_BLOCK]), noise[:, _BLOCK:]
+                self._tracked = np.hstack([trackers, self._multiply(remote, trackers)])
+                self._whole = self._left = safe_norm(self._tracked[:, _TRACKERS:])
+            while self.rank + _BLOCK <= rank and not (self.is_invariant or self.is_exhausted):
+                if not is_gaining():
+                    break
+                if self.rank == len(self._projected):
+                    extra = _BLOCK * math.ceil(min(rank - self.rank, self.rank + _BLOCK) / _BLOCK)
+                    self._vectors = np.pad(self._vectors, [(0, 0), (0, extra)])
+                    self._projected = np.pad(self._projected, [(0, extra)] * 2)
                 self._add_block(self._multiply(remote, self._next))
+                self._track()
+
+    def _track(self) -> None:
+        """Estimate the Frobenius norm of ``A - mean * I`` outside the basis, and judge its fall."""
+        newest = self._vectors[:, self.rank - _BLOCK : self.rank]
+        self._tracked -= newest @ (newest.conj().T @ self._tracked)
+        vectors, images = np.hsplit(self._tracked, 2)
+        mean = float(np.vdot(vectors, images).real / np.vdot(vectors, vectors).real)
+        before, self._left = self._left, safe_norm(images - mean * vectors)
+        # The first block is random, so it says nothing of what the next will gain.
+        is_first, share = self.rank == _BLOCK, min(1.0, self._left / before) if before else 0.0
+        eigenvalue = before * math.sqrt((1 - share**2) / (_BLOCK * _TRACKERS))
+        self._has_outliers = is_first or eigenvalue > _OUTLYING * mean
+        self._is_steep = is_first or share < _STEEP
+        rounding = _ROUNDING * self.request.precision * self._whole
+        self.is_exhausted = self._left <= min(rounding, _NEGLIGIBLE * mean)
 
     def _add_block(self, product: Array) -> None:
         """Add the next block to the basis, and make the one after it from its `product`."""
@@ -123,15 +168,23 @@ class _KrylovBasis:
             LowRankFactor(vectors, values**-0.5, sigma**-0.5),
             float(np.log(values).sum() + (self.size - self.rank) * np.log(sigma)),
             max(float(values[-1]), float(sigma)),
+            is_exhaustive=bool(self.is_exhausted),
         )
 
 
-def flattened(operator: Operator, request: Request, products: int, top: float) -> Operator:
+def flattened(
+    operator: Operator, request: Request, products: int, top: float, heir: Builder | None = None
+) -> Operator:
     """Return `operator` with its eigenvalues far above `top` brought down to half of that.
 
-    They are those which block Lanczos finds in about so many `products`.
+    They are those which block Lanczos finds in about so many `products`. The basis is that of
+    the `heir`, if it can be, so that those products count towards its factor.
     """
-    (basis := _KrylovBasis(operator, request)).extend(_BLOCK * math.ceil(products / _BLOCK))
+    if isinstance(heir, LowRank) and heir.basis.operator is operator:
+        basis = heir.basis
+    else:
+        basis = _KrylovBasis(operator, request)
+    basis.extend(_BLOCK * math.ceil(products / _BLOCK))
     values, vectors = basis.ritz_pairs()
     is_high = values > 2 * top
     return Perturbed(operator, LowRankFactor(vectors[:, is_high], top / 2 - values[is_high], 0.0))
@@ -139,11 +192,13 @@ def flattened(operator: Operator, request: Request, products: int, top: float) -
 
 def _growth_cost(basis: _KrylovBasis, rank: Any) -> Any:
     """Return the cost of extending `basis` to each `rank`, and of trying the result."""
-    size, new = basis.size, rank - basis.rank
+    size, new = basis.size, np.maximum(rank - basis.rank, 0)
     column = Probes(basis.operator).step_cost() + costs.QR_ENTRY * size
     column += 5 * costs.THIN_FLOP * size * (rank + basis.rank)
     rotation = costs.FLOP * rank**2 * (2 * size + costs.EIGENVALUE_FLOPS * rank)
-    return (new > 0) * (new * column + rotation + 4 * SHORT_RUN_STEPS * _step_cost(basis, rank))
+    return (rank > basis.used) * (
+        new * column + rotation + 4 * SHORT_RUN_STEPS * _step_cost(basis, rank)
+    )
 
 
 def _step_cost(basis: _KrylovBasis, rank: Any) -> Any:
@@ -155,11 +210,11 @@ def _prospects(
 ) -> tuple[Array, Array]:
     """Return some ranks, and the cost of sampling after each. The last is the present rank."""
     # What a basis has missed shows at both ends of the preconditioned spectrum.
-    both_ends = basis.rank > 0 or basis.base is not None
+    both_ends = basis.used > 0 or basis.base is not None
     removed, conditions, variances = remainders(pilot.truncated(32), both_ends=both_ends)
     # Krylov spaces need some excess over the eigenvalues that they are to capture.
-    ranks = _BLOCK * np.ceil(np.maximum(basis.rank + 1.5 * removed + 8, 2 * basis.rank) / _BLOCK)
-    ranks[-1] = basis.rank
+    ranks = _BLOCK * np.ceil(np.maximum(basis.used + 1.5 * removed + 8, 2 * basis.used) / _BLOCK)
+    ranks[-1] = basis.used
     depths = np.maximum(LEAST_STEPS, stretch * np.sqrt(conditions))
     return ranks, probes_for(variances, tolerance) * depths * _step_cost(basis, ranks)
 
@@ -189,16 +244,18 @@ class LowRank(Builder):
     _has_failed = False
 
     @cached_property
-    def _basis(self) -> _KrylovBasis:
+    def basis(self) -> _KrylovBasis:
         return _KrylovBasis(*self.problem.hermitian)
 
     def _rank(self, survey: Survey) -> tuple[int, float]:
         """Return the rank to grow to, and the cost of all that would follow."""
-        basis, pilot = self._basis, self._pilot
+        basis, pilot = self.basis, self._pilot
         assert pilot is not None
         least, most = _BLOCK if self.is_named else 0, _most_rank(basis)
         if pilot.extremes[0] <= 0 or most < _BLOCK:
             return least if most >= _BLOCK else 0, 0.0
+        if basis.is_exhausted:
+            return basis.rank, ENOUGH_PROBES * _step_cost(basis, basis.rank)
         ranks, rests = _prospects(basis, pilot, self._stretch, survey.tolerance)
         best = np.where(ranks <= most, _growth_cost(basis, ranks) + rests, np.inf).argmin()
         rank, rest = int(ranks[best]), float(rests[best])
@@ -211,7 +268,7 @@ class LowRank(Builder):
     def forecast(self, survey: Survey) -> float:
         if self._pilot is None or self._pilot.extremes[0] <= 0:
             return survey.forecast
-        return float(_prospects(self._basis, self._pilot, 1.0, survey.tolerance)[1][-1])
+        return float(_prospects(self.basis, self._pilot, 1.0, survey.tolerance)[1][-1])
 
     def price(self, survey: Survey) -> Price | None:
         run, is_sparse = survey.run, self.problem.entries is not None and not self.is_named
@@ -219,8 +276,8 @@ class LowRank(Builder):
         is_early = not run.has_forecast if run else not (self.is_named or self.problem.is_closure)
         if self._has_failed or is_early:
             return None
-        basis = self._basis
-        if run and survey.factor is basis.base and not basis.rank:
+        basis = self.basis
+        if run and survey.factor is basis.base and not basis.used:
             least, greatest = (pilot := run.tracker.pilot).extremes
             self._pilot, root = pilot, math.sqrt(greatest / least) if least > 0 else 1.0
             self._stretch = max(run.strategy.expected_depth(), min(root, _DEEPEST)) / root
@@ -228,21 +285,25 @@ class LowRank(Builder):
         if self._pilot is None and not is_sparse:
             cost = SHORT_RUN_STEPS * max(4, basis.operator.narrowest) * _step_cost(basis, 0)
             return Price("looking at the spectrum", cost, 0.0, 5 * cost)
-        if self._pilot is None or basis.is_invariant:
+        if self._pilot is None or (basis.is_invariant and basis.used):
             return None
         rank, rest = self._rank(survey)
         products = rank - basis.rank + 4 * SHORT_RUN_STEPS + 8 * ENOUGH_PROBES
         is_affordable = basis.operator.products * products <= basis.request.budget.left
-        if rank <= basis.rank or not (is_affordable or self.is_named):
+        if rank <= basis.used or not (is_affordable or self.is_named):
             return None
         size = 3.0 * rank * basis.size * basis.operator.dtype.itemsize
         return Price(f"growing to rank {rank}", _growth_cost(basis, rank), size, rest)
 
     def build(self, survey: Survey) -> Preconditioner | None:
         if self._pilot is None:
-            self._pilot = self.problem.ritz = short_run(self._basis.operator, self._basis.request)
+            self._pilot = self.problem.ritz = short_run(self.basis.operator, self.basis.request)
             return None
-        self._before, factor = survey.forecast, self._basis.grow(self._rank(survey)[0])
+        basis, most = self.basis, _most_rank(self.basis)
+        ranks = np.arange(0, most + 1, _BLOCK)
+        limit = min(survey.allowance, survey.forecast) if survey.forecast < math.inf else 0.0
+        affordable = ranks[_growth_cost(basis, ranks) <= limit].max(initial=0)
+        self._before, factor = survey.forecast, basis.grow(self._rank(survey)[0], affordable, most)
         self._has_failed = factor is None
         return factor
 
@@ -253,13 +314,17 @@ class LowRank(Builder):
 
 
 class LowRankOnTop(LowRank):
-    """Does the same for what the run's factor has left, if that factor may leave outliers."""
+    """Does the same for what the latest factor of any other family has left."""
 
-    _base: Preconditioner | None = None
+    def __init__(self, problem: Problem, is_named: bool = False) -> None:
+        super().__init__(problem, is_named)
+        self._bases: WeakSet[Preconditioner] = WeakSet()
 
     def price(self, survey: Survey) -> Price | None:
         run, factor = survey.run, survey.factor
-        if run and factor and factor.leaves_outliers and factor is not self._base:
-            self._base, self._doubt, self._has_failed = factor, 0.0, False
-            self._basis = _KrylovBasis(run.probes.operator, run.request, factor)
-        return super().price(survey) if self._base else None
+        is_new = factor and factor not in self._bases
+        if run and factor and is_new and not isinstance(factor.inverse_factor, LowRankFactor):
+            self._bases.add(factor)
+            self._pilot, self._doubt, self._has_failed = None, 0.0, False
+            self.basis = _KrylovBasis(run.probes.operator, run.request, factor)
+        return super().price(survey) if self._bases else None

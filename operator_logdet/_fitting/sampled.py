@@ -27,7 +27,15 @@ from .._planning import (
     start_run,
     verify_bounds,
 )
-from .._problem import Factorization, Nullspace, Preconditioner, Problem, Sides, approximate
+from .._problem import (
+    Factorization,
+    Nullspace,
+    Preconditioner,
+    Problem,
+    Sides,
+    Stacked,
+    approximate,
+)
 from .._sampling import DEEP, ENOUGH_FOR_SPREAD, Recipe, Replay, Run
 from .depth import deep_probes_within, guard_block
 from .factorized import Factorized
@@ -176,9 +184,12 @@ class Sampled(KeptRoute):
 
         The first is the one that the gradient assumed, so that it stays the slope of the values.
         """
-        if route.preconditioner or self.factor is None:
+        if isinstance(own := route.preconditioner, Preconditioner):
             # The user may have changed their preconditioner in place, so the new route's is used.
-            yield route.preconditioner
+            yield replace(self.factor, base=own) if isinstance(self.factor, Stacked) else own
+            return
+        if self.factor is None:
+            yield None
             return
         problem.request.begin("updating the factor", "an update repeats the last route")
         if not self.factor.follows(problem) and (same := self.factor.reused(problem)):

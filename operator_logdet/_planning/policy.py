@@ -176,6 +176,11 @@ def factorization(problem: Problem, exact: Sequence[Builder], limit: float) -> S
     return best and (_long_shot(problem, exact, _exact_cost(problem, best)) or best)
 
 
+def cheapest(problem: Problem, builders: Sequence[Builder], survey: Survey) -> Step | None:
+    """Return the step of the `builders` that promises the least total, and fits."""
+    return _first_that_fits(sorted(_priced(problem, builders, survey), key=lambda s: s.price.total))
+
+
 def _cheapest_exact(problem: Problem, exact: Sequence[Builder], limit: float) -> Step | None:
     steps = sorted(_priced(problem, exact, Survey()), key=lambda step: _exact_cost(problem, step))
     return _first_that_fits(step for step in steps if _exact_cost(problem, step) < limit)

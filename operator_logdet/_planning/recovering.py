@@ -67,6 +67,8 @@ class Recovering(Builder):
     look: FirstLook | None = None
     #: Whether the entries that were last priced would be near enough to answer from.
     is_near = False
+    #: The builder that can go on with the vectors which find the outliers.
+    low_rank: Builder | None = None
     #: The search with the look that it starts from, until it has been made.
     _search: tuple[Recovery, FirstLook] | None = None
     #: Above this, eigenvalues have been taken out of the operator that is searched.
@@ -113,7 +115,7 @@ class Recovering(Builder):
             return self._recover(survey)
         elif outliers := self._outliers(survey):
             self._top = outliers[1]
-            self._look_at(flattened(self._operator, self.problem.request, *outliers))
+            self._look_at(flattened(self._operator, self.problem.request, *outliers, self.low_rank))
         return None
 
     def learn(self, survey: Survey) -> None:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from operator_adapters import Operator
+
 from .._core import SLQ, Direct, Family, Mode
 from .._problem import Preconditioner
 
@@ -15,8 +17,8 @@ class Route:
     solver: Direct | None = None
     #: The family that the preconditioner must be of. The matrix is then never factorized.
     family: Family | None = None
-    #: The user's own preconditioner.
-    preconditioner: Preconditioner | None = None
+    #: The user's own preconditioner: a factor, or a matrix near A that is to give one.
+    preconditioner: Preconditioner | Operator | None = None
     #: Whether the policy may choose any preconditioner.
     may_precondition: bool = False
 

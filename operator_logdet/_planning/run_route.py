@@ -32,6 +32,7 @@ from .._sampling import short_run
 from .advice import advise
 from .glance import glance_at
 from .identities import Composing
+from .nearby import Nearby
 from .outcome import Outcome
 from .partitions import LocalStructure
 from .policy import Options
@@ -39,7 +40,7 @@ from .posing import pose, verify_bounds
 from .recovering import Recovering
 from .route import Route
 from .sampling import Sampling, start_run
-from .steps import Ledger, factorize_at_any_cost, first_factor
+from .steps import Ledger, factorize_at_any_cost, first_factor, named_factor
 from .substitution import substitute
 
 #: The builders of each family: that of its first factor, and then any others for finer ones.
@@ -115,6 +116,7 @@ def _outcome(
         options = Options(finer=[named, *others, LocalStructure(problem)])
         return Ledger(problem, options, start).settle_from(factor, named)
 
+    given = _given(problem, route)
     if method is Mode.EXACT:
         return factorize(problem, 'this is the cheapest way under method="exact"', [recovering])
     first, finer, low_rank = (
@@ -122,15 +124,28 @@ def _outcome(
         for kinds in (_FIRST, _FINER, _LOW_RANK)
     )
     exact = exact_builders(problem, method is Mode.AUTO, route.may_precondition)
-    steps = [*finer, recovering, *low_rank, *splits, LocalStructure(problem)]
+    if given:
+        low_rank = [LowRankOnTop(problem)]
+    elif low_rank:
+        recovering.low_rank = low_rank[-1]
+    own = [given] if isinstance(given, Builder) else []
+    steps = [*own, *finer, recovering, *low_rank, *splits, LocalStructure(problem)]
     options = Options(exact, first, steps, recovering)
-    return Ledger(problem, options, start).settle(route.preconditioner)
+    return Ledger(problem, options, start).settle(given)
+
+
+def _given(problem: Problem, route: Route) -> Preconditioner | Builder | None:
+    """Return the user's own factor, or the builder of the factors of their matrix."""
+    if isinstance(route.preconditioner, Operator):
+        return Nearby(problem, route.preconditioner, exact_builders, is_named=True)
+    return route.preconditioner
 
 
 def factor_of(problem: Problem, route: Route) -> Preconditioner | None:
     """Return the preconditioner that `route` names, for an estimator that tries no other."""
     if not route.family:
-        return route.preconditioner
+        given = _given(problem, route)
+        return named_factor(given) if isinstance(given, Builder) else given
     if _needs_sparse_entries(problem, route) and not _has_sparse_entries(problem, route):
         raise NoFactorError(f"{_words(route)} needs stored entries under the paper's methods.")
     return _named_factor(problem, route.family)[1]

@@ -47,11 +47,13 @@ def start_run(
         if need.is_kept and factor and not (follows or factor.keeps_graph):
             request = replace(request, need=need._replace(least_probes=PROBES_FOR_A_FIT))
     keeps_bases = need.gradient_follows and request.executor is None
+    # One step resolves the identity. The run's own probes still measure whatever is left.
+    is_flat = kind is Run and factor is not None and factor.is_exhaustive
     run = kind(
         Probes(operator, bases={} if keeps_bases else None),
         [logarithm_of(operator, request)],
         request,
-        fixed or SLQ(),
+        fixed or SLQ(steps=1 if is_flat else None),
         None if fixed else traces,
         is_trial=is_trial,
     )

@@ -43,6 +43,13 @@ def first_factor(builder: Builder, survey: Survey, reason: str) -> object:
     return None
 
 
+def named_factor(builder: Builder) -> Preconditioner:
+    """Return the first factor of the matrix that the user has passed as the preconditioner."""
+    factor = first_factor(builder, Survey(), "preconditioner= asks for it")
+    assert isinstance(factor, Preconditioner)
+    return factor
+
+
 def factorize_within(
     problem: Problem, exact: Sequence[Builder], limit: float, reason: str
 ) -> Outcome | None:
@@ -83,14 +90,19 @@ class Ledger:
         #: The depth at which the pilot was last judged.
         self._depth = 0
 
-    def settle(self, given: Preconditioner | None = None, may_predict: bool = True) -> Outcome:
-        """Return an exact result or a finished run, starting from any factor that is `given`."""
+    def settle(
+        self, given: Preconditioner | Builder | None = None, may_predict: bool = True
+    ) -> Outcome:
+        """Return an exact result or a finished run, starting from any `given` factor or builder."""
         while self._sampling is None:
             step = policy.before_sampling(self._problem, self._options, may_predict and not given)
-            if step is None:
+            if step is not None:
+                if (outcome := self._step(step)) is not None:
+                    return outcome
+            elif isinstance(given, Builder):
+                self._sampling = self._piloted(named_factor(given), given)
+            else:
                 self._sampling = self._start(given or self._first_factor(), False)
-            elif (outcome := self._step(step)) is not None:
-                return outcome
         return self._sample()
 
     def settle_from(self, factor: Preconditioner, builder: Builder) -> Outcome:

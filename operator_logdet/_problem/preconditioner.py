@@ -34,12 +34,12 @@ class Preconditioner:
     norm: float | None = None
     #: Whether ``M.H @ A @ M`` has ones on its diagonal.
     unit_diagonal: bool = False
+    #: Whether random products have shown ``M.H @ A @ M`` to be the identity, to rounding.
+    is_exhaustive: bool = False
 
     #: Whether the remainder ``M.H @ A @ M`` has A's order of unknowns, and A's sparsity graph.
     keeps_order: ClassVar[bool] = True
     keeps_graph: ClassVar[bool] = False
-    #: Whether it may have missed a term of low rank, so that a factor on top is worth trying.
-    leaves_outliers: ClassVar[bool] = False
 
     def transform(self, operator: Operator) -> Operator:
         """Return ``M.H @ operator @ M``."""
@@ -92,7 +92,7 @@ class Stacked(Preconditioner):
 
     @staticmethod
     def of(base: Preconditioner, top: Preconditioner) -> "Stacked":
-        return Stacked(top.name, top.inverse_factor, top.logdet, top.norm, base=base)
+        return Stacked(**vars(top), base=base)
 
     def apply(self, problem: Problem) -> tuple[Operator, Request]:
         return self.apply_to(*self.base.apply(problem))

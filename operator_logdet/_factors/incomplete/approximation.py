@@ -1,20 +1,42 @@
-"""Incomplete factors of a sparse matrix S that is only near the operator A.
+"""Factors of a matrix B that is only near the operator A.
 
-The ladder is climbed for S. Each of its factors is then put around A's own product, so the run
-measures what S lacks together with what the factor does.
+Each is put around A's own product, so the run measures what B lacks together with what the factor
+does. Nothing else that was known of B's remainder, such as a unit diagonal, holds for A's.
 """
 
+import math
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from operator_adapters import Array, Derived, Operator, convert
+import numpy as np
+
+from operator_adapters import (
+    EPS,
+    Adjoint,
+    Array,
+    Chain,
+    Derived,
+    Operator,
+    convert,
+    diagonal_operator,
+)
 
 from ..._core import Request
-from ..._problem import Preconditioner, Problem, Sides, Survey, is_structurally_singular
+from ..._problem import (
+    Factorization,
+    Preconditioner,
+    Problem,
+    Sides,
+    Stacked,
+    Survey,
+    is_structurally_singular,
+    square,
+)
 from . import ladder
 
-#: A further rung is tried only if the last one has cut the forecast to this share.
-_PROGRESS = 0.5
+#: A finer factor of B is tried only if the last one has cut the forecast to this share.
+PROGRESS = 0.5
 
 
 class _Enclosed(Derived):
@@ -23,8 +45,8 @@ class _Enclosed(Derived):
     def __init__(self, operator: Operator, solves: Sides) -> None:
         super().__init__(operator)
         assert solves.into is not None and solves.back is not None
-        self.solves = solves
-        self.dtype, self.shape = solves.back.dtype, solves.back.shape
+        self.solves, self.shape = solves, solves.back.shape
+        self.dtype = solves.back.dtype if solves.is_interleaved else operator.dtype
         self.cost += solves.into.cost + solves.back.cost
 
     def apply(self, block: Array) -> Array:
@@ -36,19 +58,79 @@ class _Enclosed(Derived):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _FactorOfApproximation(Preconditioner):
-    factor: ladder.IncompleteFactor
-    keeps_order, leaves_outliers = False, True
+class _Borrowed(Preconditioner):
+    """P is ``L @ U``, where `solves` has the two inverses."""
+
+    solves: Sides
+    #: The rounding error in `logdet`.
+    error: float
+    #: B and its fingerprint. A factor may read B's own arrays, which the user can change.
+    source: Operator
+    fingerprint: Hashable
+    keeps_order = False
 
     def apply(self, problem: Problem) -> tuple[Operator, Request]:
-        named = replace(self.factor, name=self.name)
-        return named.finish(_Enclosed(problem.operator, self.factor.solves), problem)
+        solves, request = self.solves, problem.request
+        is_complex = solves.is_interleaved or self.inverse_factor.dtype.kind == "c"
+        if is_complex and problem.operator.dtype.kind != "c":
+            raise ValueError("The preconditioner is complex, but the matrix is real.")
+        request = replace(request, offset_error=request.offset_error + request.factor * self.error)
+        request = request.transformed(
+            self.name, solves.share * self.logdet, None, None, solves.share
+        )
+        remainder: Operator = _Enclosed(problem.operator, solves)
+        if not problem.definite:
+            remainder, request = square(remainder, request, 1.0)
+        return remainder, self.check(remainder, request)
 
     def sides(self, problem: Problem) -> Sides:
-        solves = self.factor.solves
         if problem.definite:
-            return solves
-        return solves.with_normal_equations(_Enclosed(problem.operator, solves))
+            return self.solves
+        return self.solves.with_normal_equations(_Enclosed(problem.operator, self.solves))
+
+    def reused(self, problem: Problem) -> Preconditioner | None:
+        return self if self.source.fingerprint() == self.fingerprint else None
+
+
+def borrowed(
+    factor: Preconditioner | Factorization,
+    owner: Problem,
+    whose: str,
+    scale: float = 1.0,
+    is_squared: bool = False,
+) -> Preconditioner:
+    """Return a `factor` of the `owner`, times `scale`, in a form that serves any other operator.
+
+    If it `is_squared`, the owner is ``B.H @ B``, and the factor is to serve a matrix near B.
+    """
+    source, name = owner.operator, factor.name.removesuffix(f" of {whose}")
+    if isinstance(factor, Factorization):
+        terms, root = factor.terms, factor.root()
+        solves = Sides(Adjoint(root), root)
+    else:
+        layers = (factor.base, factor) if isinstance(factor, Stacked) else (factor,)
+        source = layers[0].source if isinstance(layers[0], _Borrowed) else source
+        terms = np.array([layer.logdet for layer in layers])
+        solves = (
+            factor.solves if isinstance(factor, ladder.IncompleteFactor) else factor.sides(owner)
+        )
+    into, back, is_interleaved = solves
+    assert into is not None and back is not None
+    if is_squared:
+        into, terms = diagonal_operator(np.ones(owner.size)), terms / 2
+    if scale != 1:
+        scaling = diagonal_operator(np.full(back.shape[0], scale**-0.5))
+        into, back = Chain(into, scaling), Chain(scaling, back)
+        terms = np.append(terms, back.shape[0] * math.log(scale))
+    return _Borrowed(
+        f"{name} of {whose}",
+        back,
+        math.fsum(terms.tolist()),
+        solves=Sides(into, back, is_interleaved),
+        error=4 * EPS * float(abs(terms).sum()),
+        source=source,
+        fingerprint=source.fingerprint(),
+    )
 
 
 class IncompleteNearby(ladder.Incomplete):
@@ -64,13 +146,10 @@ class IncompleteNearby(ladder.Incomplete):
         return self._may_gain and super().applies()
 
     def build(self, survey: Survey) -> Preconditioner | None:
-        self._before = survey.forecast
-        if not isinstance(factor := super().build(survey), ladder.IncompleteFactor):
-            return None
-        name = f"{factor.name} of recovered entries"
-        return _FactorOfApproximation(name, factor.inverse_factor, factor.logdet, factor=factor)
+        self._before, factor = survey.forecast, super().build(survey)
+        return factor and borrowed(factor, self.problem, "recovered entries")
 
     def learn(self, survey: Survey) -> None:
         super().learn(survey)
-        # The ladder expects a lower threshold to cure any variance, but none cures what S lacks.
-        self._may_gain = survey.forecast <= _PROGRESS * self._before
+        # The ladder expects a lower threshold to cure any variance, but none cures what B lacks.
+        self._may_gain = survey.forecast <= PROGRESS * self._before

@@ -44,8 +44,6 @@ class Stationary(Preconditioner):
     key: int
     tolerance: float
 
-    leaves_outliers = True
-
     @staticmethod
     def of(pieces: Pieces, problem: Problem, key: int, tolerance: float) -> "Stationary":
         kinds = " and ".join(dict.fromkeys(kind.value for kind in pieces.transform.kinds))
