@@ -134,6 +134,8 @@ class KeptMatrix:
             factor = route.factors if route.factors.root().shape[1] == size else None
         if route and factor:
             return borrowed(factor, route.problem, "your preconditioner", route.scale)
+        if route and route.problem.is_closure and isinstance(route.route.preconditioner, Operator):
+            return route.route.preconditioner
         return route.operator if route and route is not self.route else self.operator
 
     def route_for_many(self, solves: float, later: Request) -> KeptRoute:

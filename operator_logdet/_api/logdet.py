@@ -44,13 +44,15 @@ def logdet(
         factorizes. ``"dense"``, ``"superlu"``, ``"cholmod"`` and ``"pardiso"`` do so with that
         solver, or raise a ValueError that says why they cannot. ``"slq"`` and ``"subspace"`` run
         that estimator alone, and an object does so with some of its parameters fixed.
-    preconditioner : str, None or object, optional
+    preconditioner : str, None, matrix, Prepared or object, optional
         ``"auto"`` chooses one under the methods ``"auto"`` and ``"iterative"``. ``"jacobi"``,
         ``"incomplete"``, ``"vecchia"``, ``"transform"`` and ``"low_rank"`` sample with one of that
         family, whose quality suits the tolerance, or raise a ValueError that says why they cannot.
-        Your own needs the attributes ``inverse_factor``, an operator M with ``inv(P) = M @ M.H``,
-        and ``logdet``, that of P. It may have ``norm``, an upper bound on the norm of P, without
-        which a lower bound in `spectrum` does not carry over.
+        A matrix, an operator with entries or a `Prepared` that is near `A`, and not near its
+        inverse, gives its own factor; the answer is still about `A`. A factor of your own needs the
+        attributes ``inverse_factor``, an operator M with ``inv(P) = M @ M.H``, and ``logdet``, that
+        of P. It may have ``norm``, an upper bound on the norm of P, without which a lower bound in
+        `spectrum` does not carry over.
     spectrum : tuple, optional
         Known bounds ``(low, high)`` on the eigenvalues; either may be None. With `low` the
         quadrature error is bracketed with no assumption, and often sooner.
@@ -155,8 +157,9 @@ def logabsdet(
         As in `logdet`.
     progress, callback
         As in `logdet`.
-    preconditioner : str, None or object, optional
-        As in `logdet`, with P near ``A.H @ A``: that is, with ``A @ M`` well conditioned.
+    preconditioner : str, None, matrix, Prepared or object, optional
+        As in `logdet`. A matrix is near `A` here too, but the P of a factor of your own is near
+        ``A.H @ A``: that is, ``A @ M`` is well conditioned.
     spectrum : tuple, optional
         Known bounds ``(low, high)`` on the singular values.
 

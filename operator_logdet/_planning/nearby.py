@@ -11,9 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from operator_adapters import EPS, Gram, Operator, convert
+from operator_adapters import EPS, Gram, Operator, add, convert, factors_of, scalar_of, terms_of
 
 from .._core import (
+    Mode,
     Monitor,
     Need,
     NoFactorError,
@@ -36,10 +37,20 @@ from .._factors import (
     borrowed,
 )
 from .._krylov import LEAST_STEPS
-from .._problem import Builder, Factorization, Lifted, Preconditioner, Price, Problem, Survey
+from .._problem import (
+    Builder,
+    Factorization,
+    Lifted,
+    Preconditioner,
+    Price,
+    Problem,
+    Survey,
+    unlifted,
+)
 from .._sampling import ENOUGH_PROBES, Probes
 from . import policy
 from .glance import glance_at
+from .identities import read_through
 from .policy import Step
 from .steps import take
 
@@ -51,13 +62,32 @@ _WANTED = (
 )
 
 
+def _has_entries(term: Operator) -> bool:
+    first, *others = factors_of(term)[1]
+    is_readable = not others and (first.stored() is not None or first.neighbourhoods())
+    return not term.opaque and bool(is_readable or term.assembly())
+
+
+def terms_with_entries(problem: Problem) -> Operator | None:
+    """Return the sum of those terms, if the operator has others too. This takes no product.
+
+    The reading of the tree need not be checked, since a wrong one gives only a poor factor.
+    """
+    terms = terms_of(unlifted(problem.operator).tree())
+    if len(terms) < 2 or len(known := list(filter(_has_entries, terms))) in (0, len(terms)):
+        return None
+    is_alike = np.can_cast((total := add(known)).dtype, problem.operator.dtype)
+    return total if is_alike and scalar_of(total) is None else None
+
+
 class Nearby(Builder):
     """Offers the factors of `matrix`, given the `exact_builders` of any problem.
 
     If the user has named it, a matrix that gives no factor is an error. Any other is just dropped.
+    `on_top` is the builder of low rank for what a factor leaves.
     """
 
-    #: The forecast before the last factor was built, and the builder of that factor.
+    #: The forecast that the last factor was to improve on, and the builder of that factor.
     _last: tuple[float, Builder] | None = None
 
     def __init__(
@@ -66,9 +96,10 @@ class Nearby(Builder):
         matrix: Operator,
         exact_builders: Callable[[Problem], list[Builder]],
         is_named: bool = False,
+        on_top: Builder | None = None,
     ) -> None:
         super().__init__(problem, is_named)
-        self._matrix, self._exact_builders = matrix, exact_builders
+        self._matrix, self._exact_builders, self._on_top = matrix, exact_builders, on_top
         self._whose = "your preconditioner" if is_named else "the terms with entries"
         self._is_posed = False
         if is_named:
@@ -103,6 +134,7 @@ class Nearby(Builder):
         )
         self._is_posed = True
         self._approximate: list[Builder] = []
+        matrix = read_through(matrix, request, Mode.AUTO)
         if matrix.neighbourhoods():
             # The kernels' families price their run by the operator's product, and A's is the one.
             matrix = matrix.declared(None, False)
@@ -192,7 +224,8 @@ class Nearby(Builder):
                 self._exact, self._approximate = [], []
             elif not isinstance(built, Preconditioner):
                 return None
-            self._last, owner = (survey.forecast, step.builder), step.builder.problem
+            before, owner = survey.forecast if self._last else math.inf, step.builder.problem
+            self._last = before, step.builder
             return borrowed(built, owner, self._whose, is_squared=owner is not self._near)
         return None
 
@@ -204,4 +237,7 @@ class Nearby(Builder):
         # A family expects a finer factor to cure any variance, but none cures what B lacks.
         if survey.forecast > PROGRESS * before:
             self._approximate = []
+        if self._on_top:
+            # Outliers may make this run lose to the one before. Pricing shows them to the builder.
+            self._on_top.price(survey)
         self.is_named = False

@@ -32,7 +32,7 @@ from .._sampling import short_run
 from .advice import advise
 from .glance import glance_at
 from .identities import Composing
-from .nearby import Nearby
+from .nearby import Nearby, terms_with_entries
 from .outcome import Outcome
 from .partitions import LocalStructure
 from .policy import Options
@@ -52,7 +52,7 @@ _FAMILIES: dict[Family, list[type[Builder]]] = {
     Family.LOW_RANK: [LowRank],
 }
 #: The preconditioners that the policy starts with, and those that it may step up to, in the order
-#: in which it prefers them. Recovered entries come between the two groups.
+#: in which it prefers them. Recovered entries and a sum's terms come before low rank.
 _FIRST = Vecchia, Scaling
 _FINER = Incomplete, Denoising, Landmarks, FastTransform
 _LOW_RANK = LowRankOnTop, LowRank
@@ -124,12 +124,14 @@ def _outcome(
         for kinds in (_FIRST, _FINER, _LOW_RANK)
     )
     exact = exact_builders(problem, method is Mode.AUTO, route.may_precondition)
+    nearby = [given] if isinstance(given, Builder) else []
     if given:
         low_rank = [LowRankOnTop(problem)]
     elif low_rank:
-        recovering.low_rank = low_rank[-1]
-    own = [given] if isinstance(given, Builder) else []
-    steps = [*own, *finer, recovering, *low_rank, *splits, LocalStructure(problem)]
+        on_top, recovering.low_rank = low_rank
+        if terms := terms_with_entries(problem):
+            nearby = [Nearby(problem, terms, exact_builders, on_top=on_top)]
+    steps = [*finer, recovering, *nearby, *low_rank, *splits, LocalStructure(problem)]
     options = Options(exact, first, steps, recovering)
     return Ledger(problem, options, start).settle(given)
 

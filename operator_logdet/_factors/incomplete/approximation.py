@@ -24,6 +24,7 @@ from operator_adapters import (
 
 from ..._core import Request
 from ..._problem import (
+    Composed,
     Factorization,
     Preconditioner,
     Problem,
@@ -47,6 +48,7 @@ class _Enclosed(Derived):
         assert solves.into is not None and solves.back is not None
         self.solves, self.shape = solves, solves.back.shape
         self.dtype = solves.back.dtype if solves.is_interleaved else operator.dtype
+        self.back, self.opaque = solves.back, operator.opaque or solves.back.opaque
         self.cost += solves.into.cost + solves.back.cost
 
     def apply(self, block: Array) -> Array:
@@ -89,7 +91,8 @@ class _Borrowed(Preconditioner):
         return self.solves.with_normal_equations(_Enclosed(problem.operator, self.solves))
 
     def reused(self, problem: Problem) -> Preconditioner | None:
-        return self if self.source.fingerprint() == self.fingerprint else None
+        is_same = self.source.fingerprint() == self.fingerprint and not self.inverse_factor.opaque
+        return self if is_same else None
 
 
 def borrowed(
@@ -127,7 +130,8 @@ def borrowed(
         back,
         math.fsum(terms.tolist()),
         solves=Sides(into, back, is_interleaved),
-        error=4 * EPS * float(abs(terms).sum()),
+        error=4 * EPS * float(abs(terms).sum())
+        + (factor.error if isinstance(factor, Composed) else 0.0),
         source=source,
         fingerprint=source.fingerprint(),
     )
