@@ -24,7 +24,6 @@ from .._core import (
     SingularError,
     check_general,
     check_hermitian,
-    costs,
 )
 from .._factors import (
     PROGRESS,
@@ -54,6 +53,9 @@ from .identities import read_through
 from .policy import Step
 from .steps import take
 
+#: An exact factor of B that costs less than this is preferred to any other. It spares products
+#: with A, whose true cost is often unknown.
+_CHEAP = 3e8
 _WANTED = (
     "preconditioner must be near A, and not near its inverse as the M of SciPy's cg is. It must "
     "be a matrix that can be factorized, such as a sparse or dense array or a KernelOperator, and "
@@ -186,7 +188,8 @@ class Nearby(Builder):
         builders = self._approximate if self._last else self._approximate[:2]
         survey = survey._replace(tolerance=survey.tolerance or self._tolerance)
         step = policy.cheapest(self._near, builders, survey)
-        limit = max(costs.INSTANT, step.price.total - self._shortest_run) if step else math.inf
+        cheap = min(_CHEAP, survey.allowance / 2)
+        limit = max(cheap, step.price.total - self._shortest_run) if step else math.inf
         return policy.factorization(self._definite, self._exact, limit) or step
 
     def price(self, survey: Survey) -> Price | None:
