@@ -24,7 +24,7 @@ _ALGEBRA = {
     f"{library}._{operation}LinearOperator": operation
     for library in _LIBRARIES
     for operation in ("Sum", "Product", "Scaled", "Power", "Adjoint", "Transposed")
-}
+} | {"operator_adapters.Expression": "Sum"}
 #: The methods through which an operator multiplies.
 _PRODUCTS = {f"{start}{name}" for start in ("", "_", "r", "_r") for name in ("matvec", "matmat")}
 
@@ -125,7 +125,9 @@ def has_block_product(source: Any, adjoint: bool) -> bool:
         return callable(getattr(source, name, None))
     kind = kind_of(type(source))
     flips = operation_of(source) in ("Adjoint", "Transposed")
-    operands = getattr(source, "args", ()) if kind.startswith("scipy.") else ()
+    operands = (
+        getattr(source, "args", ()) if kind.startswith("scipy.") or operation_of(source) else ()
+    )
     return (
         (_own_method(source, f"_{name}") or kind == "scipy.MatrixLinearOperator")
         and not _lacks_callable(source, name)
@@ -243,6 +245,8 @@ def unwrap(source: Any) -> Any:
             return unwrap(source.A)
         case "scipy._CustomLinearOperator" if (wrapped := _wrapped_by_scipy(source)) is not None:
             return unwrap(wrapped)
+        case "operator_adapters.Expression":
+            return unwrap(source.args[0])
         case "scipy.IdentityOperator":
             return sp.eye_array(source.shape[0])
         case "pylops.MatrixMult" if source.A.shape == source.shape:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.sparse import issparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
+from ._arithmetic import Arithmetic
 from ._combine import combine
 from ._fill_in import FillInError
 from ._origin import Origin
@@ -64,7 +64,7 @@ class Neighbourhoods(NamedTuple):
     rows: Callable[[Array], Array] | None = None
 
 
-class Operator(LinearOperator, ABC):
+class Operator(Arithmetic, ABC):
     """A linear map that multiplies blocks of vectors in double precision.
 
     A subclass implements `apply` and `apply_adjoint`. Every other method is an optional ability,
@@ -321,23 +321,6 @@ class Operator(LinearOperator, ABC):
     def _rmatmat(self, vectors: Any) -> Array:
         return self._multiply_along(vectors, -2, adjoint=True)
 
-    def __add__(self, other: Any) -> Any:
-        return super().__add__(_as_linear_operator(other))
-
-    def __radd__(self, other: Any) -> Any:
-        return self + other
-
-    def __rsub__(self, other: Any) -> Any:
-        return _as_linear_operator(other) + -self
-
-    def dot(self, other: Any) -> Any:
-        """Multiply as SciPy does, but give an operator for a sparse matrix or PyLops's operator."""
-        is_array = not (issparse(other) or hasattr(other, "matvec"))
-        return super().dot(other if is_array else _as_linear_operator(other))
-
-    def __rmul__(self, other: Any) -> Any:
-        return _as_linear_operator(other) @ self if issparse(other) else super().__rmul__(other)
-
     def __repr__(self) -> str:
         matrix, kind = self.stored(), "operator"
         if matrix is not None:
@@ -352,15 +335,6 @@ class Operator(LinearOperator, ABC):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         LinearOperator.__init__(self, self.dtype, self.shape)
-
-
-def _as_linear_operator(other: Any) -> Any:
-    """Wrap a matrix or another library's operator, so that SciPy's algebra accepts it."""
-    if isinstance(other, LinearOperator) or len(getattr(other, "shape", ())) != 2:
-        return other
-    return aslinearoperator(
-        other if issparse(other) or hasattr(other, "matvec") else np.asarray(other)
-    )
 
 
 def resolution_of(dtype: DTypeLike) -> float:

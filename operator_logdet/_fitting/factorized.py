@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ from .._planning import (
 from .._problem import Composed, Factorization, Nullspace, Problem, covers, measured_distortion
 from .._sampling import SIGNS, Moments, new_key
 from .kept_route import KeptRoute, Root, shortfall
-from .tree_diagonal import diagonal_of
+from .tree_diagonal import diagonal_of, products_for_trace
 from .variances import Diagonal
 
 #: The most columns of the inverse that are held at once.
@@ -215,6 +215,8 @@ class Factorized(KeptRoute):
             terms = [each.data * inverse_at(each).conj() for each in problem.graph.derivatives]
         elif self._is_sparse and not problem.definite and problem.graph.has_sparse_derivatives:
             terms = pivot_derivatives(factors, problem)
+        elif isinstance(factors, Composed) and (found := self._by_parts(factors, derivatives)):
+            terms = found
         elif self._solves_take_long(derivatives) and (slopes := self._probed(problem, request)):
             return slopes
         if terms is None:
@@ -230,6 +232,14 @@ class Factorized(KeptRoute):
             )
             slopes[-1]._advice = _ROUNDING_ADVICE
         return slopes
+
+    def _by_parts(self, factors: Composed, derivatives: tuple[Operator, ...]) -> list[Array] | None:
+        """Return the terms of each trace, if the structure of the inverse gives them quickly."""
+        found = [products_for_trace(factors.inverse, derivative) for derivative in derivatives]
+        if sum(cost for _, cost in found) > _AFFORDABLE:
+            return None
+        diagonal = partial(diagonal_of, of_leaf=lambda _: None, width=self.widest)
+        return [np.concatenate(list(map(diagonal, terms))) for terms, _ in found]
 
     @property
     def _solve_error(self) -> float:
@@ -258,7 +268,7 @@ class Factorized(KeptRoute):
 
     def _solves_take_long(self, derivatives: tuple[Operator, ...]) -> bool:
         """Say whether n solves are too slow, unless the choice of this factor allowed for them."""
-        if self.factors.is_dense or self.problem.derivatives:
+        if self.factors.is_dense or (self._is_sparse and self.problem.derivatives):
             return False
         size = self.problem.size
         column = costs.SOLVE_ENTRY * 2 * self.factors.row_length * size

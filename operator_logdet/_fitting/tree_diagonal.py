@@ -17,6 +17,7 @@ from operator_adapters import (
     factors_of,
     kronecker,
     split_columns,
+    terms_of,
 )
 
 
@@ -44,6 +45,16 @@ def diagonal_of(tree: Operator, of_leaf: Callable[[Operator], Array | None], wid
         return _by_products(factors, width)
 
     return of(tree)
+
+
+def products_for_trace(inverse: Operator, derivative: Operator) -> tuple[list[Operator], float]:
+    """Return the terms of ``inverse @ derivative``, and the cost of all their diagonals.
+
+    That is small if each term has a diagonal factor or low rank, as those of Woodbury's formula do.
+    """
+    terms = [chain(one, other) for one in terms_of(inverse) for other in terms_of(derivative)]
+    unknown = [term for term in terms if term.diagonal() is None]
+    return terms, sum(term.cost * min(f.shape[1] for f in factors_of(term)[1]) for term in unknown)
 
 
 def _entrywise(left: Operator, right: Operator, middle: list[Operator]) -> Operator | None:

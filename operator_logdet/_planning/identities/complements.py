@@ -77,7 +77,7 @@ def saddle_point(tree: Operator, definite: bool, request: Request) -> Identity |
          [-C, D]]
 
     For `logdet`, E is the adjoint of C and Q is definite. The whole is then definite if D is, or if
-    D is a diagonal with no negative entry and the block matrix is not singular.
+    D is a diagonal whose least entry is zero and the block matrix is not singular.
     """
     others = [term for term in terms_of(tree) if term.assembly()]
     dense = [term for term in terms_of(tree) if not term.assembly()]
@@ -102,8 +102,8 @@ def saddle_point(tree: Operator, definite: bool, request: Request) -> Identity |
     weights = np.asarray(rest.diagonal()) if rest.is_diagonal() else None
     if definite and weights is None:
         identity.part(rest, count=0)
-    elif definite and weights is not None and (weights.imag.any() or weights.real.min() < 0):
-        return None
+    elif definite and weights is not None and (weights.imag.any() or weights.real.min() != 0):
+        return None  # With a positive diagonal, the lemma gives a definite matrix of Q's size.
     block = Blocks(Layout.COLUMN, [Blocks(Layout.ROW, row) for row in rows])
     last = selection(inner + np.arange(size), inner + size)
     identity.inverse = chain(last, identity.part(block, definite=False), adjoint(last))

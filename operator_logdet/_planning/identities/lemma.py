@@ -117,6 +117,8 @@ def lemma(tree: Operator, definite: bool, request: Request) -> Identity | None:
     others = [term for term, thin in zip(terms, cuts, strict=True) if not thin]
     if not (thins and others) or (base := add(others)).opaque:
         return None
+    if base.is_diagonal() and not np.all(base.diagonal()):
+        return None
     left = _joined(Layout.ROW, [thin.left for thin in thins])
     right = _joined(Layout.COLUMN, [thin.right for thin in thins])
     identity = Identity("determinant lemma", tree, definite, request, is_equivalent=False)

@@ -8,7 +8,7 @@ from .identity import Identity
 from .lemma import lemma
 from .products import block_diagonal, kronecker_product, product
 
-RULES = product, kronecker_product, block_diagonal, dropped_rows, lemma, saddle_point
+RULES = product, kronecker_product, block_diagonal, dropped_rows, saddle_point, lemma
 
 
 def identity_of(operator: Operator, definite: bool, request: Request) -> Identity | None:
