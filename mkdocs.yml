@@ -48,6 +48,7 @@ nav:
   - Using it:
       - Accuracy: accuracy.md
       - Operators: operators.md
+      - Built from parts: algebra.md
       - Products alone: recovery.md
       - Sparse matrices: sparse.md
       - Kernels: kernels.md

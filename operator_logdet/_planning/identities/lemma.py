@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import get_lapack_funcs
 
 from operator_adapters import (
@@ -30,15 +31,19 @@ from operator_adapters import (
     times,
 )
 
-from ..._core import Request, costs
+from ..._core import Request, costs, indefinite
 from ..._factors import dense_cost, densify
 from .identity import Identity, identity_matrix, plain_factors, sandwich
 from .inverse import Inverse
 
 #: A sparse term belongs to B if forming it takes at most this many operations for each row.
 _SPARSE_WORK = 256
-#: The error in an entry of G is at most this multiple of its usual rounding.
-_MARGIN = 8.0
+#: The safety factor on a norm that is estimated from four probes.
+_MARGIN = 2.0
+#: The factor by which the shift of G's diagonal grows, until Cholesky's method succeeds.
+_RAISING = 8.0
+#: A triangle with less than this share of the entries multiplies sooner as a sparse matrix.
+_SPARSE_SHARE = 0.05
 
 
 class Thin(NamedTuple):
@@ -155,7 +160,10 @@ def lemma(tree: Operator, definite: bool, request: Request) -> Identity | None:
 
 
 class _GramRoot(Operator):
-    """R with ``R.H @ R = G``, by Cholesky's method with pivoting, since G may well be singular."""
+    """R with ``R.H @ R = G``, by Cholesky's method.
+
+    G may well be singular, so its diagonal is raised by as little as will do. That counts as noise.
+    """
 
     narrowest = 16
 
@@ -173,11 +181,15 @@ class _GramRoot(Operator):
         matrix *= scales[:, None]
         matrix *= scales
         noise = max(self._gram.precision, 0.0 if is_sparse else abs(matrix - matrix.conj().T).max())
-        (pstrf,) = get_lapack_funcs(("pstrf",), (matrix,))
-        upper, pivots, rank, _ = pstrf(matrix.conj().T, tol=4 * noise, overwrite_a=True)
-        upper = np.triu(upper)
-        upper[rank:] = 0.0
-        return convert(upper[:, np.argsort(pivots)] * roots), roots, float(noise)
+        (potrf,) = get_lapack_funcs(("potrf",), (matrix,))
+        while noise < 1:
+            np.fill_diagonal(matrix, 1 + (noise := _RAISING * noise))
+            upper, has_failed = potrf(matrix)
+            if not has_failed:
+                upper *= roots
+                is_banded = np.count_nonzero(upper) < _SPARSE_SHARE * upper.size
+                return convert(sp.csr_array(upper) if is_banded else upper), roots, float(noise)
+        raise indefinite("the Gram matrix of its thin term is not")
 
     def apply(self, block: Array) -> Array:
         return self.factorized[0].multiply(block)
