@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
 #: Estimate takes its parameters in `__new__`, where mkdocstrings does not look for them.
 OPTIONS: dict[str, dict[str, Any]] = {
     "Gram": {"members": False},
+    "Hadamard": {"members": False},
     "Rescaled": {"members": False},
     "KernelOperator": {
         "members": ["derivatives", "cross", "diagonal", "lengthscale", "variance", "noise"]

@@ -1,6 +1,6 @@
 """The log-determinant of anything that can multiply a vector, with an error bar that is true."""
 
-from operator_adapters import Gram, KernelOperator, Rescaled, as_operator
+from operator_adapters import Gram, Hadamard, KernelOperator, Rescaled, as_operator
 
 from ._api import (
     Likelihood,
@@ -36,6 +36,7 @@ __all__ = [
     "Estimate",
     "EstimateArray",
     "Gram",
+    "Hadamard",
     "Inverse",
     "KernelOperator",
     "Likelihood",

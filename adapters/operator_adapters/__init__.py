@@ -1,12 +1,13 @@
 """The matvec protocol of operator-logdet, and all that turns an input into it.
 
-`Gram`, `KernelOperator`, `Rescaled` and `as_operator` are public, and also import from
+`Gram`, `Hadamard`, `KernelOperator`, `Rescaled` and `as_operator` are public, and also import from
 `operator_logdet`. The other names are all that the estimators may know of an input, and may change.
 """
 
 from ._combine import combine
 from ._composite import Derived, Gram, Perturbed, Rescaled, Sandwich, diagonal_operator, scale
 from ._convert import as_operator, convert
+from ._convolution import CONVOLUTION_PRODUCTS, as_convolution, has_sandwiched_closures
 from ._csr import (
     bandwidths,
     csr_arrays,
@@ -19,6 +20,7 @@ from ._csr import (
 )
 from ._distributed import use_client
 from ._fill_in import FillInError, sparse_product
+from ._hadamard import Hadamard
 from ._kernels import KernelOperator
 from ._libraries import tensor_entries, to_numpy
 from ._nodes import (
@@ -37,6 +39,7 @@ from ._nodes import (
     kronecker,
     leaves_of,
     scalar_of,
+    split_along,
     terms_of,
     times,
     with_leaves,
@@ -80,6 +83,7 @@ from ._sparse import Sparse, selection
 
 __all__ = [
     "CHUNK",
+    "CONVOLUTION_PRODUCTS",
     "EPS",
     "WIDEST",
     "Adjoint",
@@ -90,6 +94,7 @@ __all__ = [
     "Derived",
     "FillInError",
     "Gram",
+    "Hadamard",
     "KernelOperator",
     "Kronecker",
     "Layout",
@@ -109,6 +114,7 @@ __all__ = [
     "add",
     "adjoint",
     "allocating",
+    "as_convolution",
     "as_operator",
     "bandwidths",
     "call_user",
@@ -123,6 +129,7 @@ __all__ = [
     "empty_block",
     "entry_rows",
     "factors_of",
+    "has_sandwiched_closures",
     "in_parallel",
     "inlined",
     "interruptibly",
@@ -148,6 +155,7 @@ __all__ = [
     "selection",
     "sparse_product",
     "splat",
+    "split_along",
     "split_columns",
     "spread_indices",
     "store",

@@ -109,7 +109,7 @@ class Gram(Derived):
     def tree(self) -> Operator:
         if self.dtype != self.inner.dtype or not self.inner.complex_linear:
             return self  # It takes a real part, so it is no plain product.
-        return chain(adjoint(root := self.inner.tree()), root)
+        return chain(adjoint(root := self.inner.tree()), root).located(self._located)
 
     def __repr__(self) -> str:
         return f"Gram({self.inner!r})"
@@ -179,16 +179,14 @@ class Rescaled(Derived):
 
     def neighbourhoods(self) -> Neighbourhoods | None:
         inner = self.inner.neighbourhoods()
-        if inner is None:
-            return None
-        return inner._replace(submatrices=lambda rows: inner.submatrices(rows) / self.lambda_min)
+        return inner and inner.times(1 / self.lambda_min)
 
     def assembly(self) -> Assembly | None:
         inner = self.inner.assembly()
         return None if inner is None else inner.then(lambda matrix: matrix / self.lambda_min)
 
     def tree(self) -> Operator:
-        return times(1 / self.lambda_min, self.inner.tree())
+        return times(1 / self.lambda_min, self.inner.tree()).located(self._located)
 
     def __repr__(self) -> str:
         return f"Rescaled({self.inner!r}, lambda_min={self.lambda_min:g})"

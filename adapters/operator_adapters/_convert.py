@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from . import _libraries as libraries
 from ._dense import from_array
@@ -15,13 +16,18 @@ from ._matmul import Matmul
 from ._nodes import Multiple
 from ._opaque import Opaque
 from ._origin import Origin
-from ._protocol import Operator
+from ._protocol import Operator, require_finite
 from ._reading import Reading
+from ._runtime.blocks import Array
 from ._sparse import from_sparse
 
 
 def as_operator(
-    A: Any, *, dims: Sequence[int] | None = None, thread_safe: bool = False
+    A: Any,
+    *,
+    dims: Sequence[int] | None = None,
+    points: ArrayLike | None = None,
+    thread_safe: bool = False,
 ) -> Operator:
     """Adapt a matrix or an operator to the protocol that the estimators use.
 
@@ -40,6 +46,10 @@ def as_operator(
         The shape of the grid that an input vector stands for, in C order, with any stacked fields
         as a short axis. It is a hint for the transform preconditioner, which otherwise takes
         PyLops's ``dims`` or reads the grid off a few columns. A wrong one costs only time.
+    points : array_like, shape (n, d) or (n,), optional
+        Where the unknowns lie, in units such that nearer ones are more strongly coupled. Where the
+        entries can be read, they give Vecchia's factors their neighbours and their order. They are
+        copied, and are the result's ``points``. Wrong ones cost only time.
     thread_safe : bool, optional
         Whether the products of `A` may be called from several threads at once. The columns of a
         block are then multiplied on `workers` threads, which gains if the product releases the
@@ -58,7 +68,7 @@ def as_operator(
         If `A` is none of these, or does not hold numbers.
     ValueError
         If `A` is not two-dimensional, is a malformed sparse matrix, or has a NaN or an infinity.
-        Also if the product of `dims` is not its number of columns.
+        Also if `dims` or `points` do not match its number of columns.
 
     Examples
     --------
@@ -73,10 +83,27 @@ def as_operator(
         # PyLops's Diagonal is unwrapped to a new matrix, so its own array is the one to watch.
         watched = A.diag if libraries.kind_of(type(A)) == "pylops.Diagonal" else source
         operator.origins = Origin.of(watched, operator.stored())
+    if points is not None:
+        operator = operator.located(_checked_points(points, operator.shape[1]))
     if dims is None and not thread_safe:
         return operator
     grid = None if dims is None else _checked_dims(dims, operator.shape[1])
     return operator.declared(grid, bool(thread_safe))
+
+
+def _checked_points(points: Any, columns: int) -> Array:
+    array = libraries.to_numpy(points)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"points must hold real numbers, not {array.dtype}.")
+    if array.ndim not in (1, 2) or len(array) != columns or 0 in array.shape[1:]:
+        raise ValueError(
+            f"points must have shape ({columns}, d) or ({columns},), with one for each of the "
+            f"operator's columns, not {array.shape}."
+        )
+    require_finite(array, "points")
+    copy = np.array(array[:, None] if array.ndim == 1 else array, float, order="C")
+    copy.flags.writeable = False
+    return copy
 
 
 def _checked_dims(dims: Any, columns: int) -> tuple[int, ...]:
@@ -99,7 +126,7 @@ def convert(A: Any) -> Operator:
     source = libraries.unwrap(A)
     if isinstance(source, Opaque):
         source.refresh()
-        return source.reading.tree if source.reading.is_certain else source
+        return source.tree() if source.reading.is_certain else source
     if libraries.operation_of(source) and not _multiple(source):
         if (reading := Reading(source)).is_certain:
             return reading.tree

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ._kernel_products.neighbours import around
 from ._libraries import to_numpy
 from ._origin import checksum
 from ._protocol import Neighbourhoods, Operator, require_finite, require_numbers, resolution_of
@@ -64,13 +65,14 @@ def _threshold(values: Array, count: int) -> float:
 
 
 @allocating
-def _strongest(first: int, last: int, matrix: Array, rank: Array, scale: Array, out: Array) -> None:
-    """List for each row its most strongly correlated columns, among those of lower `rank`."""
-    size, count, groups = len(matrix), out.shape[1], 256
+def _strongest(
+    first: int, last: int, matrix: Array, top: int, rank: Array, scale: Array, out: Array
+) -> None:
+    size, count, groups = matrix.shape[1], out.shape[1], 256
     scores, peaks, best = np.zeros(size + groups), np.empty(groups), np.empty(count)
     for row in range(first, last):
         for column in range(size):
-            weight = scale[row] * scale[column] * (rank[column] < rank[row])
+            weight = scale[top + row] * scale[column] * (rank[column] < rank[top + row])
             scores[column] = abs(matrix[row, column]) * weight
         # The maxima of groups of columns, found in a vectorized pass, rule out most of the row.
         peaks[:] = 0.0
@@ -87,6 +89,19 @@ def _strongest(first: int, last: int, matrix: Array, rank: Array, scale: Array, 
                         best[place], out[row, place] = best[place - 1], out[row, place - 1]
                         place -= 1
                     best[place], out[row, place] = scores[column], column
+
+
+def strongest_before(panel: Array, top: int, ranks: Array, scales: Array, count: int) -> Array:
+    """List the most strongly correlated columns of lower rank, for the rows from `top` on."""
+    out = np.full((len(panel), count), -1)
+    in_parallel(_strongest, len(panel), panel.size, panel, top, ranks, scales, out)
+    return out
+
+
+def inverse_roots(operator: Operator) -> Array:
+    """Return the scaling that turns entries into correlations. It is zero where the diagonal is."""
+    sizes = abs(np.asarray(operator.diagonal()))
+    return np.where(sizes > 0, sizes, np.inf) ** -0.5
 
 
 @compiled
@@ -149,6 +164,9 @@ class Dense(Operator):
     def evaluate(self) -> Array:
         return self.stored().astype(self.dtype)
 
+    def evaluate_rows(self, rows: slice | Array) -> Array:
+        return self.stored()[rows].astype(self.dtype)
+
     def evaluation_cost(self) -> float:
         return float(self.matrix.size)
 
@@ -163,16 +181,16 @@ class Dense(Operator):
 
     def neighbourhoods(self) -> Neighbourhoods | None:
         rows, columns = self.shape
-        near = Neighbourhoods(self._nearest, self.submatrices, 0.7 * self.cost / max(rows, 1))
-        return near if rows == columns else None
+        if rows != columns:
+            return None
+        if rows and self._located is not None:
+            return around(self._located, self.submatrices)
+        return Neighbourhoods(self._nearest, self.submatrices, 0.7 * self.cost / max(rows, 1))
 
     def _nearest(self, order: Array, count: int) -> Array:
         rows = self.stored() if self.matrix.flags.c_contiguous else self.stored().T
         require_order(order, len(rows), count)
-        out = np.full((len(rows), count), -1)
-        scale = self.diagonal().real ** -0.5
-        in_parallel(_strongest, len(rows), rows.size, rows, np.argsort(order), scale, out)
-        return out
+        return strongest_before(rows, 0, np.argsort(order), inverse_roots(self), count)
 
     def submatrices(self, indices: Array) -> Array:
         require_indices(indices, self.shape[0])

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from ._composite import diagonal_operator
 from ._cross import CALLED_TILE, Cross, called_entries
 from ._kernel_products.matern import matern_tables
 from ._kernel_products.multipole import WIDTH, Multipole, fast_product
-from ._kernel_products.neighbours import coarse_to_fine, nearest_before
+from ._kernel_products.neighbours import around
 from ._nodes import add, adjoint, chain
 from ._origin import Origin
 from ._protocol import EPS, Neighbourhoods, Operator, require_finite
@@ -32,8 +31,6 @@ _CLOSED_FORMS: dict[float, tuple[float, bool, _Cubic]] = {
     1.5: (math.sqrt(3), False, (1.0, 1.0, 0.0, 0.0)),
     2.5: (math.sqrt(5), False, (1.0, 1.0, 1 / 3, 0.0)),
 }
-#: In more dimensions than this, an order from coarse to fine is no better than a random one.
-_SPATIAL = 3
 
 
 class _CalledKernel:
@@ -87,6 +84,7 @@ class _KernelMatrix(Operator):
     """A symmetric kernel matrix plus ``diag(noise)``."""
 
     narrowest = 16
+    is_hermitian = True
 
     def __init__(self, entries: TiledKernel | _CalledKernel, noise: Array | float = 0.0) -> None:
         super().__init__(float, (entries.size,) * 2, entries.entry_cost * entries.size**2 / 32)
@@ -106,7 +104,7 @@ class _KernelMatrix(Operator):
         matrix.flat[:: len(matrix) + 1] += self._noise
         return matrix
 
-    def evaluate_rows(self, rows: slice) -> Array:
+    def evaluate_rows(self, rows: slice | Array) -> Array:
         indices = np.arange(self.shape[0])[rows]
         panel = self._entries.rows(indices)
         panel[np.arange(len(indices)), indices] += self._noise[rows]
@@ -317,6 +315,11 @@ class KernelOperator(_KernelMatrix):
         return None if callable(self._kernel) else self._nu or _BUILT_IN[self._kernel]
 
     @property
+    def points(self) -> Array:
+        """The coordinates, as an (n, d) array."""
+        return self._points.copy() if self._located is None else self._located
+
+    @property
     def lengthscale(self) -> Array:
         """The length scales. Like the other parameters they are fixed: build a new operator."""
         return self._lengthscale.copy()
@@ -452,12 +455,9 @@ class KernelOperator(_KernelMatrix):
 
     def neighbourhoods(self) -> Neighbourhoods:
         """Return the nearest neighbours and the entries among them, for a preconditioner."""
-        points = (self._points - self._points[0]) / self._lengthscale
-        # In many dimensions a tree is no quicker than looking at every pair.
-        cost = min(20.0 * 2.0 ** min(points.shape[1], 30), 0.7 * self.cost / len(points))
-        spread = partial(coarse_to_fine, points) if points.shape[1] <= _SPATIAL else None
-        rows = self._entries.rows if isinstance(self._entries, TiledKernel) else None
-        return Neighbourhoods(partial(nearest_before, points), self.submatrices, cost, spread, rows)
+        near = around((self._points - self._points[0]) / self._lengthscale, self.submatrices)
+        is_compiled = isinstance(self._entries, TiledKernel)
+        return near._replace(rows=self.evaluate_rows, noise=self._noise) if is_compiled else near
 
     def nugget(self) -> Array | None:
         """Return the noise, if the kernel is known to be positive semidefinite."""

@@ -236,6 +236,10 @@ class Opaque(Operator):
         return self._grid or libraries.dims_of(self.source)
 
     @property
+    def points(self) -> Array | None:
+        return self._located if (tree := self.tree()) is self else tree.points
+
+    @property
     def thread_safe(self) -> bool:
         return self._thread_safe
 
@@ -266,7 +270,7 @@ class Opaque(Operator):
 
     def tree(self) -> Operator:
         is_whole = not self.complex_linear or isinstance(self.reading.tree, Closure)
-        return self if is_whole else self.reading.tree
+        return self if is_whole else self.reading.tree.located(self._located)
 
     def assembly(self) -> Assembly | None:
         return None if (tree := self.tree()) is self else tree.assembly()
@@ -282,7 +286,8 @@ def with_adapted_closures(tree: Operator, grid: tuple[int, ...] | None) -> Opera
         if not isinstance(leaf, Closure):
             return leaf
         fits = grid and math.prod(grid) == leaf.shape[1]
-        return Opaque(leaf.source).declared(grid if fits else None, leaf.thread_safe)
+        adapter = Opaque(leaf.source).declared(grid if fits else None, leaf.thread_safe)
+        return adapter.located(leaf.points)
 
     tree = with_leaves(tree, adapted)
     return tree if all(leaf.complex_linear for leaf in leaves_of(tree)) else None

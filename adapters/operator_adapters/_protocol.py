@@ -53,15 +53,29 @@ class Neighbourhoods(NamedTuple):
     #: come before it in `order`, then -1 for each one that it lacks.
     nearest: Callable[[Array, int], Array]
     #: ``submatrices(indices)[i]`` is ``A[indices[i]][:, indices[i]]``, its lower triangle at
-    #: least. What an index of -1 gives is arbitrary.
+    #: least. The indices in a row are distinct but for -1, and what that gives is arbitrary.
     submatrices: Callable[[Array], Array]
     #: Nominal nanoseconds to find one neighbour.
     cost: float
     #: If the rows are points in space, this returns an order of which every prefix covers the
     #: points evenly, and a label that says in which half of space each row lies.
     coarse_to_fine: Callable[[], tuple[Array, Array]] | None = None
-    #: If the matrix has a `nugget`, ``rows(indices)`` is ``A[indices]`` without it.
+    #: ``rows(indices)`` is ``A[indices]``, if whole rows are quick to work out.
     rows: Callable[[Array], Array] | None = None
+    #: Coordinates, in units of the length scales, in which nearer rows are more strongly coupled.
+    points: Array | None = None
+    #: A nonnegative diagonal that is added to the rest of the matrix. Unlike a `nugget` it proves
+    #: nothing: the rest may be indefinite, and a factor that takes the two apart must then give up.
+    noise: Array | None = None
+
+    def times(self, factor: Any) -> "Neighbourhoods":
+        """Return the same access to a multiple of the matrix."""
+        rows, is_positive = self.rows, not factor.imag and factor.real > 0
+        return self._replace(
+            submatrices=lambda indices: factor * self.submatrices(indices),
+            rows=rows and (lambda indices: factor * rows(indices)),
+            noise=factor.real * self.noise if is_positive and self.noise is not None else None,
+        )
 
 
 class Operator(Arithmetic, ABC):
@@ -99,6 +113,8 @@ class Operator(Arithmetic, ABC):
     distributed = False
     #: Whether products come from the user's code, so that even linearity needs a check.
     opaque = False
+    #: Whether it is Hermitian by construction.
+    is_hermitian = False
     #: For ``B.H @ B``, the number of rows of B, which bounds the rank.
     gram_rows: int | None = None
     #: For an operator that `approximated` returned, a bound on the Frobenius norm of its error.
@@ -106,6 +122,7 @@ class Operator(Arithmetic, ABC):
     #: What the user has declared through `as_operator`.
     _grid: tuple[int, ...] | None = None
     _thread_safe = False
+    _located: Array | None = None
     #: Records of the user's arrays, to detect changes made to them while they keep this adapter.
     origins: tuple[Origin, ...] = ()
 
@@ -136,6 +153,21 @@ class Operator(Arithmetic, ABC):
         """The shape of the array that an input vector stands for, if anything says so."""
         grids = self._grid, *(operand.grid for operand in self._operands())
         return next((each for each in grids if each and math.prod(each) == self.shape[1]), None)
+
+    @property
+    def points(self) -> Array | None:
+        """Where the unknowns of an input vector lie, as an (n, d) array, if anything says so."""
+        if self._located is not None:
+            return self._located
+        found = (each.points for each in self._operands() if each.shape[1] == self.shape[1])
+        return next((each for each in found if each is not None), None)
+
+    def located(self, points: Array | None) -> "Operator":
+        """Return a copy whose unknowns lie at the `points`, or itself if there are none."""
+        if points is None:
+            return self
+        (new := self.declared(None, False))._located = points
+        return new
 
     @property
     def thread_safe(self) -> bool:
@@ -183,7 +215,7 @@ class Operator(Arithmetic, ABC):
             require_finite(product, "the operator's product with a unit vector")
         return matrix
 
-    def evaluate_rows(self, rows: slice) -> Array | None:
+    def evaluate_rows(self, rows: slice | Array) -> Array | None:
         """Return some rows of the matrix as a new array, if that is far quicker than products."""
         return None
 
@@ -221,7 +253,7 @@ class Operator(Arithmetic, ABC):
     def approximated(self, accuracy: float) -> "Operator | None":
         """Return the same matrix with a much faster product, if one is accurate enough.
 
-        Its `defect` is at most `accuracy` times the greatest entry, the `nugget` aside.
+        Its `defect` is at most about `accuracy` times the greatest entry, the `nugget` aside.
         """
         return None
 

@@ -51,7 +51,8 @@ class Sparse(Operator):
         self.narrowest = 4
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Sparse, (self.matrix,), {"resolution": self.resolution, "_grid": self._grid}
+        names = "resolution", "_grid", "_located"
+        return Sparse, (self.matrix,), {name: getattr(self, name) for name in names}
 
     def fingerprint(self) -> tuple[int, int]:
         return checksum(self.matrix.indices), checksum(self.matrix.data)

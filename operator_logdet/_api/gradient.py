@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from operator_adapters import Operator, convert
 
 from .._core import (
@@ -15,6 +17,7 @@ from .._core import (
     Budget,
     ConvergenceWarning,
     Estimate,
+    Mode,
     Monitor,
     Need,
     OutOfMatvecsError,
@@ -24,6 +27,7 @@ from .._core import (
     unknown,
 )
 from .._fitting import KeptRoute
+from .._planning import read_through
 from .._problem import Nullspace, blaming
 from .._sampling import ENOUGH_FOR_SPREAD, KEPT_BASES
 from .call import plan_call
@@ -177,7 +181,11 @@ def _derivative(given: Any, index: int, shape: tuple[int, int], request: Request
         if derivative.shape != shape:
             raise ValueError(f"Its shape is {derivative.shape}, but that of A is {shape}.")
         if derivative.shape[0]:
-            check_linear(derivative, replace(request, budget=Budget(None)))
+            check_linear(derivative, uncounted := replace(request, budget=Budget(None)))
+            # Vecchia's factor can follow a derivative whose entries can be read.
+            tree = read_through(derivative, uncounted, Mode.AUTO)
+            if tree is not derivative and tree.submatrices(np.zeros((1, 1), int)) is not None:
+                return tree
     except (TypeError, ValueError) as error:
         raise type(error)(f"derivatives[{index}]: {error}") from None
     return derivative

@@ -31,5 +31,5 @@ from .estimate_array import EstimateArray, estimate_array, estimates_from_arrays
 from .methods import SLQ, Direct, Family, Mode, Subspace, require_count
 from .monitor import Monitor, progress_bar
 from .plotting import plot_curve
-from .report import Report, unrecorded
+from .report import CHECKS, Report, unrecorded
 from .request import Need, Request, imprecision_advice, singular, unknown

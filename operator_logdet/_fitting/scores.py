@@ -13,7 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operator_adapters import Array, Operator, column_dots, empty_block, require_finite, safe_norm
+from operator_adapters import (
+    Array,
+    Operator,
+    column_dots,
+    empty_block,
+    require_finite,
+    safe_norm,
+    split_along,
+)
 
 from .._core import Bracket, Request
 from .._problem import Problem
@@ -45,7 +53,7 @@ class Direction(NamedTuple):
     @staticmethod
     def of(derivative: Operator, operator: Operator, accuracy: float) -> "Direction":
         """Split a `derivative` of `operator`, whose fast product has this `accuracy`."""
-        if split := derivative.split_along(operator):
+        if split := split_along(derivative, operator):
             return Direction(*split)
         return Direction(0.0, (accuracy and derivative.approximated(accuracy)) or derivative)
 

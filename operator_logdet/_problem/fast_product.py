@@ -21,6 +21,8 @@ T = TypeVar("T")
 _SHARE = 0.06
 #: The greatest e that is allowed, which keeps the approximate operator far from singular.
 _COARSEST = 0.1
+#: A product is built again if its error is more than this multiple of what was asked for.
+_OVERSHOOT = 1.5
 #: A relative tolerance needs a guess at the answer, in which each eigenvalue's logarithm is assumed
 #: to be at least this large in magnitude.
 _LEAST_TERM = 0.01
@@ -45,10 +47,14 @@ def approximate(
     if not least or diagonal is None:
         return operator, request
     root = math.sqrt(len(diagonal))
-    peak = float((diagonal - operator.nugget()).max())
+    peak = float((diagonal.real - operator.nugget()).max())
     accuracy = min(_COARSEST, distortion * root) * least / peak if peak > 0 else 0.0
     request.begin("building a fast product", "the noise bounds the harm of its error")
-    if not accuracy or (fast := operator.approximated(accuracy)) is None:
+    fast = operator.approximated(accuracy) if accuracy else None
+    if fast is not None and (excess := fast.defect / (accuracy * peak)) > _OVERSHOOT:
+        # The parts of a tree have greater entries than the whole, so their errors are too large.
+        fast = operator.approximated(accuracy := accuracy / excess / _OVERSHOOT)
+    if fast is None or fast.defect > _OVERSHOOT * _COARSEST * least:
         return operator, request
     low, high = request.low, request.high
     return fast, replace(

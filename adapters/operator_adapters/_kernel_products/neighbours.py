@@ -1,9 +1,12 @@
 """Orders of points in space, and each point's nearest neighbours among those before it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._protocol import Neighbourhoods
 from .._runtime.blocks import Array, require_order
 from .._runtime.compiled import compiled, inlined
 from .._runtime.threads import in_parallel
@@ -12,6 +15,8 @@ from .._runtime.threads import in_parallel
 _LEAF = 24
 #: Points that still share a box after this many halvings are treated as coincident.
 _DEEPEST = 60
+#: In more dimensions than this, an order from coarse to fine is no better than a random one.
+_SPATIAL = 3
 
 
 @compiled
@@ -208,3 +213,12 @@ def nearest_before(points: Array, order: Array, count: int) -> Array:
 
     in_parallel(search, size, 50.0 * out.size)
     return out
+
+
+def around(points: Array, submatrices: Callable[[Array], Array]) -> Neighbourhoods:
+    """Return the neighbourhoods of a matrix whose couplings weaken as `points` lie apart."""
+    (size, dimensions), points = points.shape, np.ascontiguousarray(points - points[0])
+    # In many dimensions a tree is no quicker than looking at every pair.
+    cost = min(20.0 * 2.0 ** min(dimensions, 30), 0.022 * (0.5 + 0.03 * dimensions) * size)
+    spread = partial(coarse_to_fine, points) if dimensions <= _SPATIAL else None
+    return Neighbourhoods(partial(nearest_before, points), submatrices, cost, spread, points=points)

@@ -11,6 +11,7 @@ from .chain import Chain
 from .kronecker import Kronecker
 from .multiple import Multiple
 from .node import Node, leaves_of, with_leaves
+from .splitting import split_along
 from .sum import Sum
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "kronecker",
     "leaves_of",
     "scalar_of",
+    "split_along",
     "terms_of",
     "times",
     "with_leaves",

@@ -17,7 +17,8 @@ class Adjoint(Node):
         self.inner, self.conjugate = inner, conjugate
 
     def rebuilt(self, operands: Sequence[Operator]) -> Operator:
-        return Adjoint(operands[0], self.conjugate)
+        is_own_adjoint = operands[0].is_hermitian and self.conjugate
+        return operands[0] if is_own_adjoint else Adjoint(operands[0], self.conjugate)
 
     def _times(self, block: Array, adjoint: bool) -> Array:
         if self.conjugate:

@@ -55,7 +55,10 @@ def chain(*factors: Operator) -> Operator:
     """Return the product of one or more `factors`."""
     scalar = 1.0
     flat: list[Operator] = []
-    for own, inner in map(factors_of, factors):
+    for factor in factors:
+        own, inner = factors_of(factor)
+        if len(inner) > 1:  # The points of a product are those of the factor that acts first.
+            inner[-1] = inner[-1].located(_without_scalar(factor)[1]._located)
         scalar, flat = scalar * own, flat + inner
     if len(flat) == 2 and (pairs := _paired_blocks(*flat)):
         return times(scalar, add(chain(*pair) for pair in pairs))
@@ -91,6 +94,8 @@ def adjoint(node: Operator, conjugate: bool = True) -> Operator:
         return [adjoint(each, conjugate) for each in operands]
 
     match node:
+        case _ if node.is_hermitian and conjugate:
+            return node
         case Multiple():
             scalar = node.factor.conjugate() if conjugate else node.factor
             return times(scalar, adjoint(node.inner, conjugate))

@@ -1,17 +1,21 @@
 """A product of operators."""
 
 import math
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._protocol import Assembly, Operator
+from .._protocol import Assembly, Neighbourhoods, Operator
 from .._runtime.blocks import Array
 from .adjoint import Adjoint
+from .approximation import Approximation, error_in_product
 from .assembly import assembled_product
+from .entries import evaluated_by_rows, readable
+from .neighbours import Search, mean_points
 from .node import Node
+from .sandwich import SparseSandwich
 
 #: The columns of a dense factor that go through the others at once, which bounds the memory.
 _PANEL = 256
@@ -40,7 +44,88 @@ class Chain(Node):
             block = factor.multiply(block, adjoint=True)
         return block
 
+    @cached_property
+    def sandwich(self) -> SparseSandwich | None:
+        """The product as ``L @ B @ R.H``, if all the factors but B are sparse and narrow."""
+        return SparseSandwich.of(self.operands)
+
+    @cached_property
+    def _read(self) -> SparseSandwich | None:
+        """The `sandwich`, if the entries of its middle can be read."""
+        return self.sandwich if self.sandwich and readable(self.sandwich.inner) else None
+
+    @property
+    def points(self) -> Array | None:
+        """The last factor's points. A sparse one's columns lie amid the points of its rows."""
+        if self._located is not None:
+            return self._located
+        points = None
+        for factor in self.operands:
+            if (own := factor.points) is not None:
+                points = own
+            elif points is not None and not factor.is_diagonal():
+                matrix = _held(factor)
+                points = mean_points(abs(matrix).T, points) if sp.issparse(matrix) else None
+        return points
+
+    def submatrices(self, indices: Array) -> Array | None:
+        return self._read.submatrices(indices) if self._read else None
+
+    def evaluate_rows(self, rows: slice | Array) -> Array | None:
+        return self._read.rows(rows) if self._read else None
+
+    def _middle(self) -> tuple[SparseSandwich, Neighbourhoods]:
+        """Return the sandwich of a product that has neighbourhoods, and those of its middle."""
+        near = self._read.inner.neighbourhoods() if self._read else None
+        assert self._read is not None and near is not None
+        return self._read, near
+
+    def _coordinates(self) -> Array | None:
+        sandwich, near = self._middle()
+        if near.points is not None:
+            return sandwich.points_from(near.points)
+        if (points := self.points) is not None or sandwich.is_selection:
+            return points
+        # An interpolation draws on neighbouring nodes, so a grid's indices say where they lie.
+        grid = sandwich.inner.grid
+        return sandwich.points_from(np.argwhere(np.ones(grid))) if grid else None
+
+    def _search(self) -> Search:
+        sandwich, near = self._middle()
+        if not sandwich.is_selection:
+            return super()._search()
+        return sandwich.search_from(Search(near.nearest, near.cost))
+
+    def _noise(self) -> Array | None:
+        sandwich, near = self._middle()
+        if near.noise is None or not sandwich.is_congruence:
+            return None
+        return sandwich.diagonal_from(near.noise)
+
+    def nugget(self) -> Array | None:
+        if not (self._has_neighbours and (sandwich := self._middle()[0]).is_congruence):
+            return None
+        nugget = sandwich.inner.nugget()
+        return None if nugget is None else sandwich.diagonal_from(nugget)
+
+    def approximated(self, accuracy: float) -> Operator | None:
+        if (sandwich := self._read) is None or not all(gains := sandwich.gains):
+            return None
+        if (fast := sandwich.inner.approximated(accuracy * gains[0] / gains[1])) is None:
+            return None
+        factors = (fast if each is sandwich.inner else each for each in self.operands)
+        return Approximation(self, Chain(*factors), gains[1] * fast.defect)
+
+    def product_error(self, block: Array, product: Array) -> float:
+        if not any(each.defect for each in self.operands) or (sandwich := self.sandwich) is None:
+            return 0.0
+        inside = sandwich.right.T.conj() @ block
+        return sandwich.error_after(error_in_product(sandwich.inner, inside))
+
     def diagonal(self) -> Array | None:
+        return super().diagonal() if (found := self._plain_diagonal()) is None else found
+
+    def _plain_diagonal(self) -> Array | None:
         """Return the diagonal, if the factors are diagonal but for one, or for two stored ones."""
         places = [place for place, each in enumerate(self.operands) if not each.is_diagonal()]
         if len(places) > 2 or self.shape[0] != self.shape[1]:
@@ -76,6 +161,8 @@ class Chain(Node):
     def evaluate(self) -> Array:
         if (assembly := self.assembly()) and (entries := assembly.entries()) is not None:
             return entries.toarray().astype(self.dtype, copy=False)
+        if self._read:
+            return evaluated_by_rows(self)
         if (place := self._dense_factor()) is None:
             return super().evaluate()
         before, factor, after = np.split(np.arange(len(self.operands)), [place, place + 1])
@@ -93,6 +180,9 @@ class Chain(Node):
         return out
 
     def evaluation_cost(self) -> float:
+        if self._read:
+            (size, width), inner = self._read.columns.shape, self._read.inner
+            return width * size * (inner.evaluation_cost() / inner.shape[0] + size)
         if (place := self._dense_factor()) is None:
             return super().evaluation_cost()
         middle = self.operands[place]

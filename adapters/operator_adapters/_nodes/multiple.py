@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._protocol import Assembly, Operator
+from .._protocol import Assembly, Neighbourhoods, Operator
 from .._runtime.blocks import Array
 from .node import Node
 
@@ -17,6 +17,7 @@ class Multiple(Node):
         super().__init__([inner], inner.shape)
         self.inner, self.factor, self.defect = inner, factor, abs(factor) * inner.defect
         self.dtype, self.products = np.result_type(inner.dtype, factor), inner.products
+        self.is_hermitian = inner.is_hermitian and not factor.imag
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"operands": (state["inner"],)})
@@ -37,7 +38,7 @@ class Multiple(Node):
     def evaluate(self) -> Array:
         return self.factor * self.inner.evaluate()
 
-    def evaluate_rows(self, rows: slice) -> Array | None:
+    def evaluate_rows(self, rows: slice | Array) -> Array | None:
         panel = self.inner.evaluate_rows(rows)
         return None if panel is None else self.factor * panel
 
@@ -48,6 +49,17 @@ class Multiple(Node):
         blocks = self.inner.submatrices(indices)
         return None if blocks is None else self.factor * blocks
 
+    def located(self, points: Array | None) -> Operator:
+        return self if points is None else Multiple(self.inner.located(points), self.factor)
+
+    def neighbourhoods(self) -> Neighbourhoods | None:
+        near = self.inner.neighbourhoods()
+        return near and near.times(self.factor)
+
+    def nugget(self) -> Array | None:
+        nugget = self.inner.nugget() if not self.factor.imag and self.factor.real >= 0 else None
+        return None if nugget is None else self.factor.real * nugget
+
     def approximated(self, accuracy: float) -> Operator | None:
         fast = self.inner.approximated(accuracy) if self.factor else None
         return None if fast is None else Multiple(fast, self.factor)
@@ -57,10 +69,6 @@ class Multiple(Node):
 
     def row_errors(self, block: Array, product: Array) -> tuple[Array, Array] | None:
         return self.inner.row_errors(self.factor * block, product)
-
-    def split_along(self, other: Operator) -> tuple[float, Operator] | None:
-        split = self.inner.split_along(other)
-        return split and (self.factor * split[0], Multiple(split[1], self.factor))
 
     def assembly(self) -> Assembly | None:
         return self._assembled(lambda parts: parts[0].then(lambda matrix: self.factor * matrix))

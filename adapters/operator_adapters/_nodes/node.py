@@ -1,15 +1,25 @@
 """What all the nodes share, and walks over a tree of them."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._protocol import Assembly, Operator
+from .._kernel_products.neighbours import around
+from .._protocol import Assembly, Neighbourhoods, Operator
+from .._runtime.blocks import Array
+from .entries import is_sparse, panels, readable, rows_of, triangles_of
+from .neighbours import Search, by_rows
 
 
 class Node(Operator):
-    """An operator that is made of its `operands`. A product with it counts as one matvec."""
+    """An operator that is made of its `operands`. A product with it counts as one matvec.
+
+    If it has `submatrices` and some operand has `neighbourhoods`, then so has the node. A subclass
+    says what it knows of them through `_coordinates`, `_search` and `_noise`. Cached properties
+    hold whatever is worked out from the operands' entries, and last until a `refresh`.
+    """
 
     operands: tuple[Operator, ...]
 
@@ -30,6 +40,80 @@ class Node(Operator):
 
     def is_diagonal(self) -> bool:
         return all(each.is_diagonal() for each in self.operands)
+
+    def _caches(self) -> list[str]:
+        kind = type(self)
+        return [name for name in vars(self) if isinstance(getattr(kind, name, 0), cached_property)]
+
+    def _forget(self) -> None:
+        for name in self._caches():
+            delattr(self, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        caches = self._caches()
+        return {name: value for name, value in super().__getstate__().items() if name not in caches}
+
+    def refresh(self) -> None:
+        super().refresh()
+        self._forget()
+
+    def declared(self, grid: tuple[int, ...] | None, thread_safe: bool) -> Operator:
+        new: Any = super().declared(grid, thread_safe)
+        new._forget()
+        return new
+
+    @cached_property
+    def _readable(self) -> list[Operator]:
+        """The operands with their entries at hand; none if one has none, or if all are sparse."""
+        others = [each for each in self.operands if not is_sparse(each)]
+        if not others or not all(map(readable, others)):
+            return []
+        parts = [part for each in self.operands if (part := readable(each))]
+        return parts if len(parts) == len(self.operands) else []
+
+    def diagonal(self) -> Array | None:
+        return self._read_diagonal if self._has_neighbours else None
+
+    @cached_property
+    def _read_diagonal(self) -> Array:
+        indices = np.arange(self.shape[0])[:, None]
+        pieces = [triangles_of(self, indices[rows]) for rows in panels(len(indices), 64)]
+        return np.concatenate(pieces, axis=None)
+
+    @cached_property
+    def _has_neighbours(self) -> bool:
+        if self.shape[0] != self.shape[1] or not self.shape[0]:
+            return False
+        has_source = any(each.neighbourhoods() for each in self.operands)
+        return has_source and self.submatrices(np.zeros((1, 1), int)) is not None
+
+    @cached_property
+    def _points_and_noise(self) -> tuple[Array | None, Array | None]:
+        points = self._coordinates() if self._located is None else self._located
+        return points, self._noise() if (nugget := self.nugget()) is None else nugget
+
+    def neighbourhoods(self) -> Neighbourhoods | None:
+        if not self._has_neighbours:
+            return None
+        (points, noise), submatrices = self._points_and_noise, partial(triangles_of, self)
+        if points is None:
+            search = self._search()
+            near = Neighbourhoods(search.nearest, submatrices, search.cost)
+        else:
+            near = around(points, submatrices)
+        return near._replace(rows=partial(rows_of, self), noise=noise)
+
+    def _coordinates(self) -> Array | None:
+        """Return the `points` of the neighbourhoods, if the operands give any."""
+        return None
+
+    def _search(self) -> Search:
+        """Return the way to the neighbours where there are no points."""
+        return by_rows(self)
+
+    def _noise(self) -> Array | None:
+        """Return the `noise` of the neighbourhoods, where there is no nugget."""
+        return None
 
     def fingerprint(self) -> Hashable:
         # An operand may hold a copy of the user's matrix, which a change in place does not reach.
@@ -62,7 +146,7 @@ def with_leaves(tree: Operator, change: Callable[[Operator], Operator]) -> Opera
         if id(node) not in done and isinstance(node, Node):
             operands = [visit(each) for each in node.operands]
             is_same = all(new is old for new, old in zip(operands, node.operands, strict=True))
-            done[id(node)] = node if is_same else node.rebuilt(operands)
+            done[id(node)] = node if is_same else node.rebuilt(operands).located(node._located)
         elif id(node) not in done:
             done[id(node)] = change(node)
         return done[id(node)]

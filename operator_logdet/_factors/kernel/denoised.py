@@ -35,7 +35,7 @@ from ..._problem import Builder, Preconditioner, Price, Problem, Survey
 from ..._sampling import ENOUGH_PROBES, Probes
 from ..incomplete.substitution import times_inverse
 from ..incomplete.threshold import factorize_incompletely
-from .neighbours import neighbours_of
+from .neighbours import neighbours_of, noise_of
 from .vecchia import NEIGHBOURS
 
 #: The ladder: the most neighbours for a point, and the threshold of the incomplete factor.
@@ -126,14 +126,12 @@ class _Denoised(Preconditioner):
     keeps_order = False
 
     def renewed(self, problem: Problem) -> Preconditioner | None:
-        if not _applies(problem):
-            return None
-        return _build(problem, self.name, *_split_noise(problem), *self.quality)
+        split = _split_noise(problem) if _applies(problem) else None
+        return split and _build(problem, self.name, *split, *self.quality)
 
 
 def _applies(problem: Problem) -> bool:
-    noise = problem.operator.nugget()
-    if noise is None or not (problem.definite and noise.any()):
+    if (noise := noise_of(problem)) is None or not noise.any():
         return False
     return bool((near := problem.operator.neighbourhoods()) and near.coarse_to_fine)
 
@@ -142,16 +140,21 @@ def _take_out(noise: Array, blocks: Array, places: Array) -> None:
     np.einsum("ijj->ij", blocks)[:] -= noise[places]
 
 
-def _split_noise(problem: Problem) -> tuple[Array, Array]:
-    """Return the noise that is taken apart, and how large each point's detail is beside it."""
+def _split_noise(problem: Problem) -> tuple[Array, Array] | None:
+    """Return the noise that is taken apart, and how large each point's detail is beside it.
+
+    Return None if the rest proves not to be positive definite.
+    """
     operator, neighbours = problem.operator, neighbours_of(problem)
     noise, diagonal = (
-        np.asarray(a)[neighbours.order] for a in (operator.nugget(), operator.diagonal())
+        np.asarray(a)[neighbours.order] for a in (noise_of(problem), operator.diagonal())
     )
     kept = np.maximum(_JITTER * noise, 1e4 * EPS * diagonal)
     noise = np.maximum(noise - kept, 0.0)
     counts = np.full(problem.size, _FEWEST)
-    (factor,), _ = neighbours.inverse_cholesky(operator, counts, partial(_take_out, noise))
+    (factor,), least = neighbours.inverse_cholesky(operator, counts, partial(_take_out, noise))
+    if not least.min() > 0:
+        return None
     # What is new at a point is also observed at the later ones that it is nearest to.
     precisions = 1 / (noise + kept)
     _sum_descendants(neighbours.nearest(1)[:, 0].copy(), precisions)
@@ -256,6 +259,7 @@ class Denoising(Builder):
     def build(self, survey: Survey) -> Preconditioner | None:
         if self._split is None:
             self._split = _split_noise(self.problem)
+            self._has_failed = self._split is None
             return None
         if (rung := self._rung(survey)) is None:
             return None

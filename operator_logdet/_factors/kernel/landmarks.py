@@ -21,11 +21,13 @@ from ..._core import costs
 from ..._krylov import LEAST_STEPS
 from ..._problem import Builder, LowRankFactor, Preconditioner, Price, Problem, Survey
 from ..._sampling import ENOUGH_PROBES, Probes
-from .neighbours import neighbours_of
+from .neighbours import neighbours_of, noise_of
 
 #: The ladder: the landmarks, as multiples of the square root of the size. A product with the kernel
 #: is quadratic, so each rung costs the same few products whatever the size.
 _LADDER = 4, 8, 16
+#: A product is taken to be quadratic if it costs this many nanoseconds for each entry.
+_QUADRATIC = 0.01
 #: The neighbours from which each point's rest is predicted.
 _NEIGHBOURS = 23
 #: The most landmarks, as a share of the points.
@@ -52,19 +54,20 @@ class _FullScale(Preconditioner):
 
 
 def _applies(problem: Problem) -> bool:
-    noise = problem.operator.nugget()
-    if noise is None or not (problem.definite and noise.all()):
+    if (noise := noise_of(problem)) is None or not noise.all():
         return False
     near = problem.operator.neighbourhoods()
-    return bool(near and near.rows and not near.coarse_to_fine)
+    is_quadratic = problem.operator.cost >= _QUADRATIC * problem.size**2
+    return bool(near and near.rows and is_quadratic and not near.coarse_to_fine)
 
 
 def _smooth_part(problem: Problem, order: Array, count: int) -> Array:
     """Return V with its rows in `order`, whose first `count` points are the landmarks."""
     operator, landmarks = problem.operator, order[:count]
-    near, noise, diagonal = operator.neighbourhoods(), operator.nugget(), operator.diagonal()
+    near, noise, diagonal = operator.neighbourhoods(), noise_of(problem), operator.diagonal()
     assert near is not None and near.rows and noise is not None and diagonal is not None
     cross = near.rows(landmarks).T[order]
+    np.einsum("ii->i", cross[:count])[:] -= noise[landmarks]
     jitter = np.maximum(_JITTER * noise, 100 * count * EPS * diagonal)[landmarks]
     lower = np.linalg.cholesky(cross[:count] + np.diag(jitter))
     return scipy.linalg.solve_triangular(lower, cross.T, lower=True, overwrite_b=True).T
@@ -72,7 +75,10 @@ def _smooth_part(problem: Problem, order: Array, count: int) -> Array:
 
 def _build(problem: Problem, count: int) -> Preconditioner | None:
     neighbours = neighbours_of(problem)
-    smooth = _smooth_part(problem, neighbours.order, count)
+    try:
+        smooth = _smooth_part(problem, neighbours.order, count)
+    except np.linalg.LinAlgError:
+        return None  # Without its noise, the matrix is not positive semidefinite.
 
     def take_out_smooth_part(blocks: Array, places: Array) -> None:
         for block, rows in zip(blocks, places, strict=True):

@@ -38,8 +38,9 @@ def _last_rows(blocks: Array, indices: Array, out: Array, least: Array, column: 
         for j in range(size):
             pivot = block[j, j].real
             if indices[item, j] >= 0:
-                least[item] = min(least[item], pivot / row[j].real)
+                least[item] = min(least[item], pivot / abs(row[j].real))
             if not pivot > 0:
+                least[item] = min(least[item], 0.0)
                 break
             inverse = 1 / np.sqrt(pivot)
             for i in range(j, size):
@@ -181,6 +182,12 @@ class Neighbours:
             alike = np.flatnonzero(counts == count)
             in_parallel(task, len(alike), len(alike) * count**3 / 8, alike, count)
         return [sp.csr_array((each, indices, pointers), operator.shape) for each in values], least
+
+
+def noise_of(problem: Problem) -> Array | None:
+    """Return the diagonal that a factor may try to take apart from a real definite operator."""
+    near = problem.operator.neighbourhoods()
+    return near.noise if near and problem.definite and problem.operator.dtype.kind == "f" else None
 
 
 def neighbours_of(problem: Problem) -> Neighbours:

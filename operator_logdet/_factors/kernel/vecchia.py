@@ -122,8 +122,8 @@ class Vecchia(Builder):
     """Builds the factor, if the strongest couplings of each row can be found."""
 
     refusal = (
-        "needs the entries of a positive definite matrix on demand: those of a KernelOperator or "
-        "of a dense array."
+        "needs the entries of a positive definite matrix on demand: those of a KernelOperator, "
+        "of a dense array, or of sums, scalings and restrictions of these."
     )
 
     def applies(self) -> bool:

@@ -1,22 +1,27 @@
 """Putting an operator's tree in its place, where that opens a quicker way to the answer."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from operator_adapters import (
+    CONVOLUTION_PRODUCTS,
     Blocks,
     Kronecker,
     Multiple,
     Node,
     Operator,
     Rescaled,
+    as_convolution,
     factors_of,
+    has_sandwiched_closures,
     terms_of,
     with_adapted_closures,
+    with_leaves,
 )
 
-from ..._core import SLQ, Mode, Request
+from ..._core import CHECKS, SLQ, Mode, Request
 from .identity import agree
 from .inverse import Inverse
 
@@ -38,6 +43,14 @@ def _has_structure(factors: list[Operator]) -> bool:
     return any(isinstance(each, Kronecker | Blocks | Inverse) for each in factors)
 
 
+def _with_its_table(request: Request, leaf: Operator) -> Operator:
+    """Return a closure as a convolution if it is one, and any other `leaf` as it is."""
+    if not leaf.opaque or CONVOLUTION_PRODUCTS * leaf.products > request.budget.left / 4:
+        return leaf
+    request.begin("looking for a convolution", "a few of its columns would give all the entries")
+    return as_convolution(leaf, request.budget.spend) or leaf
+
+
 def read_through(operator: Operator, request: Request, method: Mode | SLQ) -> Operator:
     """Return the operator's tree if it is of use, and agrees with one of the operator's products.
 
@@ -47,15 +60,24 @@ def read_through(operator: Operator, request: Request, method: Mode | SLQ) -> Op
     if isinstance(method, SLQ) or not operator.opaque or isinstance(operator, Node):
         return operator
     tree = operator.tree()
-    if tree is operator or tree.distributed or (tree.opaque and not _is_usable(tree)):
+    if tree is operator or tree.distributed:
+        return operator
+    is_usable, may_convolve = not tree.opaque or _is_usable(tree), has_sandwiched_closures(tree)
+    if not (is_usable or may_convolve):
         return operator
     # One product adapts the closures, and one is the tree's own.
     if (products := operator.products + 1 + tree.opaque) > request.budget.left / 4:
         return operator
-    request.budget.spend(products)
+    request.budget.spend(int(tree.opaque))
     adapted = with_adapted_closures(tree, operator.grid)
     if adapted is None or not np.can_cast(adapted.dtype, operator.dtype):
         return operator
+    if may_convolve:
+        adapted = with_leaves(adapted, partial(_with_its_table, request))
+        request.begin(*CHECKS)
+    if not (is_usable or adapted.neighbourhoods()):
+        return operator
+    request.budget.spend(products - tree.opaque)
     vector = np.random.default_rng(0).standard_normal((operator.shape[1], 2))
     vector = vector.view(complex) if operator.dtype.kind == "c" else vector[:, :1]
     theirs, ours = (each.multiply(vector)[:, 0] for each in (operator, adapted))
