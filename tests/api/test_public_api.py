@@ -33,7 +33,7 @@ SIGNATURES = {
     "Gram": "(A)",
     "Hadamard": "(*operands)",
     "Rescaled": "(A, lambda_min)",
-    "KernelOperator": "(points, kernel, *, lengthscale=1.0, variance=1.0, noise=0.0)",
+    "KernelOperator": "(points, kernel, *, nu=None, lengthscale=1.0, variance=1.0, noise=0.0)",
     "SLQ": "(*, probes=None, steps=None)",
     "Subspace": "(*, rank=None, sketch=None, probes=None, steps=None, subspace_steps=None)",
     "Plan": "(*, rank, sketch, probes, steps, subspace_steps, n, spectrum, epsilon, delta, bound)",
