@@ -26,7 +26,7 @@ _FULL = 0.01
 def _operand(A: Any, place: int) -> Operator:
     """Return a Hermitian argument of `Hadamard` as a tree whose entries can be read."""
     whole = as_operator(A)
-    tree = whole if readable(whole) else whole.tree()
+    tree = whole if not whole.opaque and readable(whole) else whole.tree()
     if tree.shape[0] != tree.shape[1] or not tree.shape[0]:
         raise ValueError(f"Hadamard's operand {place} must be square and not empty: {tree.shape}.")
     if tree.opaque or not readable(tree):

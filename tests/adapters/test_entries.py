@@ -186,7 +186,7 @@ def test_where_a_convolution_is_looked_for():
 def test_a_taper_makes_a_sparse_product(density):
     (K, k), rng = kernel(np.linspace(0, 1, 400), 0.2, 0.1), np.random.default_rng(0)
     taper = np.triu(rng.random((400, 400)) < density / 2) + np.eye(400)
-    H = Hadamard(sp.csr_array(taper + taper.T), K)
+    H = Hadamard(op(sp.csr_array(taper)) + op(sp.csr_array(taper.T)), K)
     assert_close(H.assembly().entries().toarray(), (taper + taper.T) * k)
 
 

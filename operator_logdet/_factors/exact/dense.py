@@ -45,18 +45,19 @@ _AGREEMENT = 8
 
 
 def dense_matvecs(operator: Operator) -> int:
-    """Return the matvecs that densifying takes."""
-    return 0 if operator.stored() is not None else operator.shape[0] * operator.products
+    """Return the matvecs that densifying takes. A closure whose entries were read takes none."""
+    is_known = operator.stored() is not None or (operator.opaque and operator.neighbourhoods())
+    return 0 if is_known else operator.shape[0] * operator.products
 
 
 def dense_cost(operator: Operator, flops: float) -> float:
     """Return the cost of ``flops * n**3`` operations on the dense matrix; infinite for Dask."""
-    size, products = operator.shape[0], dense_matvecs(operator)
+    size = operator.shape[0]
     if operator.distributed:
         return math.inf
     flops *= 4 if operator.dtype.kind == "c" else 1
     cost = costs.FLOP * flops * size**3 + costs.DENSE_ENTRY * size**2
-    return cost + (operator.evaluation_cost() if products else 0)
+    return cost + (operator.evaluation_cost() if operator.stored() is None else 0)
 
 
 def dense_bytes(problem: Problem, operator: Operator, copies: int) -> float:
@@ -74,13 +75,13 @@ def densify(operator: Operator, request: Request, copies: int = 1) -> Array:
     memory.require(copies * size**2 * operator.dtype.itemsize, purpose, NO_FACTOR_REMEDY)
     if matrix is not None:
         return matrix.toarray() if sp.issparse(matrix) else matrix.astype(operator.dtype)
-    request.budget.allow(size * operator.products)
-    if size * operator.products > request.budget.left:
+    request.budget.allow(products := dense_matvecs(operator))
+    if products > request.budget.left:
         raise NoFactorError(
-            f"Densifying the operator takes {size * operator.products:,} matvecs, more than "
+            f"Densifying the operator takes {products:,} matvecs, more than "
             f'max_matvecs leaves. Raise it, or use method="iterative".'
         )
-    request.budget.spend(size * operator.products)
+    request.budget.spend(products)
     return operator.evaluate()
 
 

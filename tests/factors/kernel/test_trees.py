@@ -5,9 +5,10 @@ import pylops
 import pytest
 import scipy.fft
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 from scipy.sparse.linalg import aslinearoperator as op
 
-from conftest import assert_converged, assert_holds, slow_but, truth
+from conftest import Counting, assert_converged, assert_holds, slow_but, truth
 from operator_adapters import convert
 from operator_logdet import KernelOperator, NotPositiveDefiniteError, logdet, prepare
 from operator_logdet._factors import Denoising, Landmarks
@@ -114,6 +115,15 @@ def test_the_products_that_read_a_closure_are_reported():
         assert_converged(result, truth(k[:-30, :-30]))
         stages = [each for each in result.report if each.name == "looking for a convolution"]
         assert [each.matvecs for each in stages] == [products]
+
+
+def test_densifying_a_convolution_takes_no_product():
+    k, R = matern(nodes(20, 20), 2.0), op(sp.eye_array(N - 30, N))
+    counting = Counting(k)
+    C = LinearOperator(k.shape, counting.matvec, dtype=float)
+    result = logdet(R @ C @ R.T, method="dense")
+    assert_converged(result, truth(k[:-30, :-30]))
+    assert counting.count == result.matvecs < 20
 
 
 def test_a_compact_convolution_serves_a_sparse_solver():
