@@ -49,6 +49,8 @@ _DEEPEST = 1000.0
 _TRACKERS = 4
 #: A block has taken out outliers if its eigenvalues are this many times the mean of the rest.
 _OUTLYING = 8.0
+#: While blocks do that, the basis may take this share of what the best other way would.
+_UNPLANNED = 0.5
 #: The end of the spectrum is near if a block cuts the norm of what is left to this share. For that
 #: end alone, the basis may grow by the second factor.
 _STEEP, _OVERSHOOT = 0.75, 4
@@ -300,10 +302,13 @@ class LowRank(Builder):
             self._pilot = self.problem.ritz = short_run(self.basis.operator, self.basis.request)
             return None
         basis, most = self.basis, _most_rank(self.basis)
-        ranks = np.arange(0, most + 1, _BLOCK)
-        limit = min(survey.allowance, survey.forecast) if survey.forecast < math.inf else 0.0
-        affordable = ranks[_growth_cost(basis, ranks) <= limit].max(initial=0)
-        self._before, factor = survey.forecast, basis.grow(self._rank(survey)[0], affordable, most)
+        ranks, (planned, _) = np.arange(0, most + 1, _BLOCK), self._rank(survey)
+        prices, paid = _growth_cost(basis, ranks), _growth_cost(basis, planned)
+        limit = _UNPLANNED * min(survey.allowance, survey.forecast) - self.spent
+        affordable = ranks[prices <= limit].max(initial=0) if limit < math.inf else 0
+        self._before, factor = survey.forecast, basis.grow(planned, affordable, most)
+        # The ledger knows only the price of the planned rank.
+        self.spent += max(0.0, np.interp(basis.rank, ranks, prices) - paid)
         self._has_failed = factor is None
         return factor
 

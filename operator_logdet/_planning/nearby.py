@@ -49,7 +49,7 @@ from .._problem import (
 from .._sampling import ENOUGH_PROBES, Probes
 from . import policy
 from .glance import glance_at
-from .identities import read_through
+from .identities import read_through, without_multiples
 from .policy import Step
 from .steps import take
 
@@ -137,6 +137,7 @@ class Nearby(Builder):
         self._is_posed = True
         self._approximate: list[Builder] = []
         matrix = read_through(matrix, request, Mode.AUTO)
+        matrix, _, self._scale = without_multiples(matrix, request, positive_only=True)
         if matrix.neighbourhoods():
             # The kernels' families price their run by the operator's product, and A's is the one.
             matrix = matrix.declared(None, False)
@@ -214,7 +215,8 @@ class Nearby(Builder):
             return None
         if self._is_diagonal:
             self._last = survey.forecast, self
-            return DiagonalFactor(f"scaling by {self._whose}", self._near.entries.diagonal().real)
+            diagonal = self._scale * self._near.entries.diagonal().real
+            return DiagonalFactor(f"scaling by {self._whose}", diagonal)
         step = self._step(survey)
         assert step is not None
         with self._blaming():
@@ -229,7 +231,9 @@ class Nearby(Builder):
                 return None
             before, owner = survey.forecast if self._last else math.inf, step.builder.problem
             self._last = before, step.builder
-            return borrowed(built, owner, self._whose, is_squared=owner is not self._near)
+            return borrowed(
+                built, owner, self._whose, self._scale, is_squared=owner is not self._near
+            )
         return None
 
     def learn(self, survey: Survey) -> None:

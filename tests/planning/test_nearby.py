@@ -198,6 +198,7 @@ def test_b_may_share_the_null_space(is_prepared):
         (np.nan * mesh(), ValueError, "preconditioner is at fault"),
         (twisted(mesh()), ValueError, "preconditioner is complex"),
         (opaque(np.linalg.inv(mesh().toarray())), TypeError, "not near its inverse"),
+        (2 * opaque(np.linalg.inv(mesh().toarray())), TypeError, "not near its inverse"),
     ],
 )
 def test_a_fault_of_b_is_not_blamed_on_a(B, kind, words):
