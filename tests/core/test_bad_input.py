@@ -256,7 +256,7 @@ def test_not_a_matrix(given, kind):
         "atol": [-1, 1j],
         "confidence": [0, 1, 95, None],
         "method": ["lanczos", 3, SLQ],
-        "preconditioner": ["ilu", np.eye(N)],
+        "preconditioner": ["ilu", 3, np.eye(N + 1)],
         "spectrum": [1.0, (2, 1), (-1, 1), (np.nan, 1), (1, 2, 3), "ab"],
         "max_matvecs": [0, -5, 2.5, "many"],
         "rng": [-1, "seed", 0.5],
