@@ -284,6 +284,8 @@ def schedule(name: str, seeds: int) -> tuple[dict[str, tuple[float, ...]], int, 
     if name.startswith(("probing", "incomplete")):
         tight = (2e-4, 2e-5) if name.startswith("probing") else (1e-4, 5e-6)
         return {"iterative": tight}, 8000, 2 * seeds
+    if name in families.ALGEBRA:  # Only these two methods look at the parts.
+        return dict.fromkeys(METHODS[:2], (1e-2, 2e-3)), BUDGET, seeds
     if name.startswith("recovery"):
         return dict.fromkeys(METHODS[:2], (1e-3, 1e-4)), BUDGET, seeds
     if name.startswith("transform"):

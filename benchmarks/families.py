@@ -6,9 +6,10 @@ from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pylops
 import scipy.fft
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg, splu
 from scipy.spatial.distance import cdist
 
 import convolutions
@@ -16,7 +17,7 @@ import operators
 import point_sets
 import problems
 import workloads
-from operator_logdet import KernelOperator, as_operator
+from operator_logdet import Inverse, KernelOperator, as_operator, logdet
 from operator_logdet._factors.exact.dense import cholesky_in_place
 
 
@@ -439,6 +440,123 @@ _THRESHOLDS = {
     "largest block": (2**22, sp.csr_array),
 }
 
+
+def _outer(columns: np.ndarray) -> LinearOperator:
+    return aslinearoperator(columns) @ aslinearoperator(columns).T
+
+
+def _diagonal(values: np.ndarray) -> LinearOperator:
+    return aslinearoperator(sp.diags_array(values))
+
+
+def _orthonormal(n: int, rank: int) -> np.ndarray:
+    return np.linalg.qr(np.random.default_rng(0).standard_normal((n, rank)))[0]
+
+
+def cancelling_terms() -> Family:
+    """Two thin terms whose difference is a millionth of either."""
+    term = _outer(_orthonormal(600, 5))
+    return Family(
+        (1e6 + 3) * term + _diagonal(np.full(600, 2.0)) - 1e6 * term, math.log(2.0**595 * 5**5)
+    )
+
+
+def nearly_singular_downdate() -> Family:
+    """An ill-conditioned chain, less a term that leaves the inner matrix at 2**-12.
+
+    The entries are exact in binary, and the chain's inverse has ``(n + 1) / 4`` in its middle. So
+    the answer has a closed form.
+    """
+    n, gap = 1023, 2.0**-12
+    chain = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    middle = aslinearoperator(np.eye(n, 1, -(n // 2)))
+    term = (1 - gap) * 4 / (n + 1) * middle @ middle.T
+    return Family(aslinearoperator(chain) - term, math.log((n + 1) * gap))
+
+
+def indefinite_parts() -> Family:
+    """A diagonal with negative entries, which a thin term makes definite."""
+    values = np.r_[-np.ones(3), np.geomspace(1, 30, 597)]
+    columns = 2 * np.eye(600, 3) + _orthonormal(600, 3) / 4
+    exact = from_matrix(np.diag(values) + columns @ columns.T).exact
+    return Family(_diagonal(values) + _outer(columns), exact)
+
+
+def overridden_product() -> Family:
+    """A subclass of SciPy's sum, whose product adds a term that its tree does not show."""
+    values, columns, hidden = (
+        np.geomspace(1, 30, 600),
+        9 * _orthonormal(600, 5),
+        grid(25)[:600, :600],
+    )
+    plain = _diagonal(values) + _outer(columns)
+
+    class Extended(type(plain)):
+        def _matmat(self, x: np.ndarray) -> np.ndarray:
+            return plain @ x + hidden @ x
+
+        _matvec = _rmatvec = _rmatmat = _matmat
+
+    exact = from_matrix(np.diag(values) + columns @ columns.T + hidden).exact
+    return Family(Extended(*plain.args), exact)
+
+
+def changed_in_place() -> Family:
+    """A sum whose inverse and thin term were changed after a first call had factorized them."""
+    precision, columns = sp.csr_array(grid(25)), _orthonormal(625, 5)
+    operator = as_operator(Inverse(precision) + _outer(columns))
+    logdet(operator, rng=0)
+    precision.data /= 9
+    columns *= 7
+    exact = from_matrix(np.linalg.inv(precision.toarray()) + columns @ columns.T).exact
+    return Family(operator, exact)
+
+
+def low_rank_on_noise(noise: float, n: int, rank: int) -> Family:
+    """A multiple of the identity, plus a Gram matrix that is known only by its products."""
+    values = np.geomspace(1, 300, rank)
+    root = opaque((_orthonormal(n, rank) * values**0.5) @ unitary(rank))
+    exact = (n - rank) * math.log(noise) + np.log(noise + values).sum()
+    return Family(_diagonal(np.full(n, noise)) + root @ root.H, exact)
+
+
+def dropped_rows() -> Family:
+    """A shifted Kronecker product on a grid from which a quarter of the points are missing."""
+    left, right = rotated(np.geomspace(0.01, 9, 30)), rotated(np.geomspace(0.1, 30, 32))
+    kept = np.sort(np.random.default_rng(0).permutation(960)[:720])
+    rows = pylops.Restriction(960, kept)
+    whole = pylops.Kronecker(pylops.MatrixMult(left), pylops.MatrixMult(right))
+    exact = from_matrix(np.kron(left, right)[kept][:, kept] + 0.1 * np.eye(720)).exact
+    return Family(rows @ whole @ rows.H + 0.1 * pylops.Identity(720), exact)
+
+
+def congruence() -> Family:
+    """A closure between two scalings that have both signs and span twelve orders of magnitude."""
+    core = from_spectrum(np.geomspace(1, 100, 600))
+    scales = _diagonal(np.geomspace(1e-6, 1e6, 600) * (-1) ** np.arange(600))
+    return Family(scales @ core.operator @ scales, core.exact)
+
+
+def under_inverse() -> Family:
+    """The inverse of a closure. Its interval is that of the closure, turned round."""
+    matrix = from_spectrum(np.r_[np.full(3, 1e-4), np.geomspace(1, 100, 597)])
+    return Family(Inverse(matrix.operator), -matrix.exact)
+
+
+#: Operators that are built from parts, to fool the identities or to have a part of them sampled.
+ALGEBRA: dict[str, Callable[[], Family]] = {
+    "algebra, cancelling terms": cancelling_terms,
+    "algebra, a nearly singular downdate": nearly_singular_downdate,
+    "algebra, indefinite parts": indefinite_parts,
+    "algebra, an overridden product": overridden_product,
+    "algebra, parts changed in place": changed_in_place,
+    "algebra, a base far below the rest": lambda: low_rank_on_noise(1e-20, 600, 40),
+    "algebra, a sampled inner matrix": lambda: low_rank_on_noise(1.0, 900, 300),
+    "algebra, sampled dropped rows": dropped_rows,
+    "algebra, a sampled core": congruence,
+    "algebra, sampled under an inverse": under_inverse,
+}
+
 _BUILDERS: dict[str, Callable[[], Family]] = {
     "one dominant eigenvalue": lambda: from_spectrum(np.r_[1e6, np.ones(199)]),
     "five dominant eigenvalues": lambda: from_spectrum(
@@ -500,6 +618,7 @@ _BUILDERS: dict[str, Callable[[], Family]] = {
     **DECEPTIVE,
     **MISLEADING,
     **NEARLY_STATIONARY,
+    **ALGEBRA,
     "stiff triangle on a diagonal": stiff_triangle,
     "soft pairs, n = 400": lambda: soft_pairs(400),
     "soft pairs, n = 60,000": lambda: soft_pairs(60_000),
