@@ -13,12 +13,14 @@ import scipy.sparse as sp
 
 from . import _libraries as libraries
 from ._dense import from_array
-from ._nodes import Blocks, Layout, add, adjoint, chain, kronecker, times
+from ._nodes import Blocks, Layout, add, adjoint, chain, factors_of, kronecker, times
 from ._origin import Origin
 from ._protocol import Operator
 from ._runtime.blocks import Array
 from ._sparse import from_sparse, selection
 
+#: A scalar beyond this cannot be taken out of a product, since the rest may then overflow.
+_GREATEST_SCALAR = 1e150
 _LAYOUTS = {
     "pylops.VStack": Layout.COLUMN,
     "pylops.HStack": Layout.ROW,
@@ -41,6 +43,13 @@ class Closure(Operator):
     apply_adjoint = apply
 
 
+def _has_lost_scalar(source: Any, node: Operator) -> bool:
+    """Say whether gathering the scalars of a product, such as a high power, went out of range."""
+    scalar, is_scaled = factors_of(node)[0], libraries.operation_of(source) == "Scaled"
+    is_given = isinstance(source, Operator) or (is_scaled and scalar == source.args[1])
+    return not (is_given or 1 / _GREATEST_SCALAR < abs(scalar) < _GREATEST_SCALAR)
+
+
 class Reading:
     """The `tree` of a `source`, whose closures are `thread_safe` if the user has said so."""
 
@@ -61,6 +70,7 @@ class Reading:
         self._is_scipy &= not libraries.is_a(source, "pylops.LinearOperator")
         if id(inner := libraries.unwrap(source)) not in self._read:
             node = None if libraries.overrides_product(inner) else self._recognized(inner)
+            node = None if node is None or _has_lost_scalar(inner, node) else node
             closure = inner if hasattr(inner, "matvec") else source
             self._read[id(inner)] = inner, node or Closure(closure, self._thread_safe)
         return self._read[id(inner)][1]

@@ -13,6 +13,7 @@ from operator_adapters import (
     EPS,
     Array,
     Operator,
+    chain,
     column_dots,
     convert,
     empty_block,
@@ -37,7 +38,7 @@ from .._planning import (
 from .._problem import Composed, Factorization, Nullspace, Problem, covers, measured_distortion
 from .._sampling import SIGNS, Moments, new_key
 from .kept_route import KeptRoute, Root, shortfall
-from .tree_diagonal import diagonal_of, products_for_trace
+from .tree_diagonal import diagonal_of, products_for_trace, spot_check
 from .variances import Diagonal
 
 #: The most columns of the inverse that are held at once.
@@ -122,10 +123,16 @@ class Factorized(KeptRoute):
             solved = factors.inverse_times(basis := nullspace.basis.multiply(units))
             values -= column_dots(basis.T, (solved + nullspace.project(solved)).T)
             inside += column_dots(basis.T, basis.T)
-        sizes = whole + abs(values - whole)
+        sizes = abs(whole) + abs(values - whole)
         # If rounding changes A by a relative amount in the Loewner order, every variance changes by
         # at most that share, with or without the projection.
         reading = (factors.reading_error(whole) + 16 * EPS) * sizes
+        if isinstance(factors, Composed):
+            places, gaps = spot_check(factors.inverse, whole, self.widest)
+            # Where a variance has cancelled to nothing, only an absolute error makes sense.
+            is_left = whole[places] > gaps
+            share = np.max(gaps[is_left] / whole[places[is_left]], initial=0.0)
+            reading += share * sizes + np.max(gaps[~is_left], initial=0.0)
         distortion = self._distortion((request.rtol or 0.0) * request.share)
         errors = reading + distortion * (abs(values) + reading)
         # The pseudo-inverse has a zero row wherever a unit vector lies in the null space.
@@ -210,13 +217,13 @@ class Factorized(KeptRoute):
 
     def gradient(self, derivatives: tuple[Operator, ...], request: Request) -> list[Estimate]:
         factors, problem = self.factors, self.problem_for(derivatives, request)
-        terms = None
+        terms, misread = None, [0.0] * len(derivatives)
         if inverse_at := self._selection(problem):
             terms = [each.data * inverse_at(each).conj() for each in problem.graph.derivatives]
         elif self._is_sparse and not problem.definite and problem.graph.has_sparse_derivatives:
             terms = pivot_derivatives(factors, problem)
         elif isinstance(factors, Composed) and (found := self._by_parts(factors, derivatives)):
-            terms = found
+            terms, misread = found
         elif self._solves_take_long(derivatives) and (slopes := self._probed(problem, request)):
             return slopes
         if terms is None:
@@ -225,21 +232,34 @@ class Factorized(KeptRoute):
             sums, sizes = np.transpose([(each.sum().real, abs(each).sum()) for each in terms])
         require_finite(sums, "the product of a derivative")
         slopes = []
-        for derivative, total, size in zip(derivatives, sums, sizes, strict=True):
-            error = self._rounding(derivative, size)
+        for derivative, total, size, gap in zip(derivatives, sums, sizes, misread, strict=True):
+            error = self._rounding(derivative, size) + gap + size * self._inherited
             slopes.append(
                 self.slope(Bracket(total, error, error), f"exact, {factors.name}", request)
             )
             slopes[-1]._advice = _ROUNDING_ADVICE
         return slopes
 
-    def _by_parts(self, factors: Composed, derivatives: tuple[Operator, ...]) -> list[Array] | None:
-        """Return the terms of each trace, if the structure of the inverse gives them quickly."""
+    def _by_parts(
+        self, factors: Composed, derivatives: tuple[Operator, ...]
+    ) -> tuple[list[Array], list[float]] | None:
+        """Return each trace's terms and their error, if the inverse's tree gives them quickly."""
         found = [products_for_trace(factors.inverse, derivative) for derivative in derivatives]
         if sum(cost for _, cost in found) > _AFFORDABLE:
             return None
         diagonal = partial(diagonal_of, of_leaf=lambda _: None, width=self.widest)
-        return [np.concatenate(list(map(diagonal, terms))) for terms, _ in found]
+        traces, errors = [], []
+        for derivative, (products, _) in zip(derivatives, found, strict=True):
+            terms = np.array([diagonal(each) for each in products])
+            gaps = spot_check(chain(derivative, factors.inverse), terms.sum(axis=0), self.widest)[1]
+            traces.append(terms.ravel())
+            errors.append(self.problem.size * float(gaps.mean()))
+        return traces, errors
+
+    @property
+    def _inherited(self) -> float:
+        """The relative error of the operator itself, such as an `Inverse` in it leaves."""
+        return self.problem.request.offset_error / self.problem.request.factor
 
     @property
     def _solve_error(self) -> float:
@@ -253,8 +273,8 @@ class Factorized(KeptRoute):
     def _distortion(self, tolerance: float) -> float:
         """Bound the relative change that rounding, of the entries too, makes in any variance."""
         if self._solve_error <= _UNMEASURED_SHARE * tolerance:
-            return self._solve_error
-        return min(self._solve_error, self._measured)
+            return self._solve_error + self._inherited
+        return min(self._solve_error, self._measured) + self._inherited
 
     def _rounding(self, derivative: Operator, size: float) -> float:
         """Return the lesser of two bounds on the error of a trace whose terms add up to `size`."""

@@ -20,9 +20,12 @@ from operator_adapters import (
     terms_of,
 )
 
+#: The entries of each kind that a spot check takes, and the safety factor on what it finds.
+_SPOTS, _MARGIN = 4, 8.0
+
 
 def diagonal_of(tree: Operator, of_leaf: Callable[[Operator], Array | None], width: int) -> Array:
-    """Return the diagonal of a square `tree`, given that `of_leaf` for some of its leaves.
+    """Return the diagonal of a square `tree`, where `of_leaf` gives that of some leaves.
 
     What its structure does not give takes products, with `width` columns at a time.
     """
@@ -47,12 +50,28 @@ def diagonal_of(tree: Operator, of_leaf: Callable[[Operator], Array | None], wid
     return of(tree)
 
 
+def spot_check(tree: Operator, diagonal: Array, width: int) -> tuple[Array, Array]:
+    """Return some places, and how far the `diagonal` may be there from the `tree`'s products.
+
+    The terms of an inverse can cancel far worse in its diagonal than in a solve, whose error is
+    known. That shows most in the least entries, so those are taken beside some random ones.
+    """
+    others = np.random.default_rng(0).integers(len(diagonal), size=_SPOTS)
+    places = np.union1d(np.argsort(abs(diagonal))[:_SPOTS], others)
+    gaps = []
+    for span in split_columns(len(places), width):
+        units = np.arange(len(diagonal))[:, None] == places[span]
+        gaps.append(tree.multiply(units)[places[span]].diagonal() - diagonal[places[span]])
+    return places, _MARGIN * abs(np.concatenate(gaps).real)
+
+
 def products_for_trace(inverse: Operator, derivative: Operator) -> tuple[list[Operator], float]:
-    """Return the terms of ``inverse @ derivative``, and the cost of all their diagonals.
+    """Return the terms of ``derivative @ inverse``, and the cost of all their diagonals.
 
     That is small if each term has a diagonal factor or low rank, as those of Woodbury's formula do.
+    In this order the derivative needs no adjoint.
     """
-    terms = [chain(one, other) for one in terms_of(inverse) for other in terms_of(derivative)]
+    terms = [chain(other, one) for one in terms_of(inverse) for other in terms_of(derivative)]
     unknown = [term for term in terms if term.diagonal() is None]
     return terms, sum(term.cost * min(f.shape[1] for f in factors_of(term)[1]) for term in unknown)
 
@@ -81,7 +100,8 @@ def _entrywise(left: Operator, right: Operator, middle: list[Operator]) -> Opera
 
 def _by_products(factors: list[Operator], width: int) -> Array:
     """Return the diagonal of a product, from a row and a column for each unknown at its waist."""
-    cut = 1 + int(np.argmin([factor.shape[1] for factor in factors]))
+    # A cut at the last of the narrowest places leaves the core on the side that needs no adjoint.
+    cut = len(factors) - int(np.argmin([factor.shape[1] for factor in reversed(factors)]))
     left, count = chain(*factors[:cut]), factors[cut - 1].shape[1]
     total = np.zeros(left.shape[0], np.result_type(*(factor.dtype for factor in factors)))
     for span in split_columns(count, width):

@@ -15,6 +15,8 @@ from .route import Route
 
 #: The Lanczos steps that check the user's bounds, if a product is expensive and if it is not.
 _FEW_STEPS, _MORE_STEPS = 8, 32
+#: An `Inverse` has its rounding measured if the bound from norms exceeds this share of the target.
+_INVERSE_SHARE = 0.1
 
 
 def pose(
@@ -25,6 +27,10 @@ def pose(
     derivatives: tuple[Operator, ...] = (),
 ) -> Problem:
     """Check a nonempty operator, as a Hermitian positive `definite` one or as a general one."""
+    from .identities.inverse import error_of_inverses  # That module poses the matrix of an inverse.
+
+    if error := error_of_inverses(operator, _INVERSE_SHARE * request.target(operator.shape[0])):
+        request = replace(request, offset_error=request.offset_error + request.factor * error)
     problem = partial(
         Problem,
         derivatives=derivatives,

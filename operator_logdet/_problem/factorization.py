@@ -141,7 +141,8 @@ class Factorization:
         """Roughly the norm of a typical row of ``inv(S)``, times the pivots' growth."""
         return float(self.growth * self._sample[1] / len(self.rows) ** 0.5)
 
-    def _backward_error(self, precision: float) -> float:
+    def backward_error(self, precision: float) -> float:
+        """Return the norm of the change to S for which the factors are exact."""
         return (precision + 3 * EPS * self.growth) * self.row_length**0.5
 
     def solve_error(self, precision: float, is_hermitian: bool) -> float:
@@ -150,7 +151,7 @@ class Factorization:
         For a matrix that is far from normal, that norm is far above the spectral radius.
         """
         norm = self._inverse_radius if is_hermitian else self._sample[1]
-        error = self._backward_error(precision) * norm
+        error = self.backward_error(precision) * norm
         return error if error < _TOO_CLOSE else math.inf
 
     def spread_error(self, operator: Operator, precision: float, probes: int) -> float:
@@ -170,7 +171,7 @@ class Factorization:
         the condition number, and Takahashi's recurrences by the greatest entry of ``inv(S)``.
         """
         greatest = float(abs(diagonal / self.columns / self.rows).max())
-        return 4 * self._backward_error(EPS) * (self._inverse_radius**0.5 + greatest)
+        return 4 * self.backward_error(EPS) * (self._inverse_radius**0.5 + greatest)
 
     def trace_error(self, derivative: Operator, terms: float, precision: float) -> float:
         """Bound the rounding error in ``tr(inv(A) @ dA)``, whose `terms` have this absolute sum.
@@ -181,7 +182,7 @@ class Factorization:
         """
         once, norm = self._sample
         image = self.rows[:, None] * derivative.multiply(self.columns[:, None] * once)
-        return 2 * self._backward_error(precision) * (norm * safe_norm(image) + terms)
+        return 2 * self.backward_error(precision) * (norm * safe_norm(image) + terms)
 
     def closeness(self, precision: float) -> float:
         """Return the backward error over the least singular value, or a cheap upper bound on that.
@@ -189,7 +190,7 @@ class Factorization:
         A ratio near 1 or above means that the matrix is singular to working precision. Only for a
         Hermitian matrix do the eigenvalues tell it.
         """
-        error = self._backward_error(precision)
+        error = self.backward_error(precision)
         bound = _UNLUCKY * error * self._sample[1]
         if bound < _TOO_CLOSE:
             return bound

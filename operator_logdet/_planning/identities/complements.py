@@ -20,8 +20,9 @@ from operator_adapters import (
 
 from ..._core import Request
 from ..._factors import ShiftedKronecker
-from .identity import Identity, identity_matrix, plain_factors, sandwich
+from .identity import Identity, identity_matrix, plain_factors
 from .inverse import Inverse
+from .sides import sandwich
 
 
 def _kept_by(factor: Operator) -> np.ndarray | None:

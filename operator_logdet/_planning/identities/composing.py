@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import Operator
+from operator_adapters import EPS, Operator
 
-from ..._core import NotHermitianError, NotPositiveDefiniteError, Request, costs
+from ..._core import Request, costs
 from ..._factors import KroneckerFactorization, dense_cost, dense_matvecs
 from ..._problem import (
     Builder,
@@ -26,6 +26,8 @@ from .rules import identity_of
 #: One sparse factor gives exact gradients and variances by selected inversion, and a composed one
 #: does not. So where those may follow, it must be this many times as cheap.
 _WITHOUT_SELECTION = 10.0
+#: A bound to first order is trusted up to this. Near 1, rounding may have changed even the sign.
+_FIRST_ORDER = 0.5
 
 
 def _price_of_matrix(matrix: Operator, definite: bool, request: Request) -> Price:
@@ -85,12 +87,9 @@ class Composing(Builder):
     def build(self, survey: Survey) -> Composed | None:
         identity = self._identity
         assert identity is not None
-        try:
+        with identity.attempt():
             return self._composed(identity)
-        except (NotHermitianError, NotPositiveDefiniteError):
-            if identity.is_equivalent:
-                raise
-            return None  # A definite or regular whole may have parts that are neither.
+        return None
 
     def _composed(self, identity: Identity) -> Composed | None:
         terms, parts = [np.array([identity.constant])], identity.parts
@@ -100,7 +99,7 @@ class Composing(Builder):
                 if part.definite:
                     part.factored.require_definite()
         target = self.problem.request.target(math.fsum(each.sum() for each in terms))
-        error = identity.rounding()
+        error = first if (first := identity.rounding()) < _FIRST_ORDER else math.inf
         for part in (part for part in parts if part.count):
             with part.blamed():
                 own = part.factored.logdet(target / len(parts) / abs(part.count))
@@ -117,4 +116,8 @@ class Composing(Builder):
         kinds = " | ".join(list(dict.fromkeys(part.factored.factors.name for part in parts))[:3])
         name = f"{identity.name} of {len(parts)} parts ({kinds})"
         whole = np.concatenate(terms), error, identity.inverse, identity.root, sign
-        return composed(self.problem, name, *whole)
+        factors, need = composed(self.problem, name, *whole), self.problem.request.need
+        # Woodbury's formula loses its digits if the base is far worse conditioned than the whole,
+        # even where the determinant keeps them.
+        is_unstable = identity.is_spoiled(EPS * factors.growth * self.problem.size, 0.0)
+        return None if is_unstable and (need.is_kept or need.must_solve) else factors

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,18 +15,16 @@ from operator_adapters import (
     chain,
     diagonal_operator,
     factors_of,
+    memory,
     safe_norm,
     scalar_of,
     times,
 )
 
-from ..._core import Request, SingularError
+from ..._core import NoFactorError, Request, SingularError
 from .inverse import Factored, Solving, not_invertible
 
-#: Two ways to one product agree if they differ by at most this many times its precision, at the
-#: scale of each row.
-_AGREEMENT = 1e4
-#: A result whose rounding error is beyond this for each row is worth another way to it.
+#: If the parts leave a rounding error of more than this for each row, the whole is tried instead.
 _HALF_THE_DIGITS = 1e-8
 
 
@@ -74,7 +72,7 @@ class Identity:
     inverse: Operator = field(init=False)
     #: Returns some M with ``M @ M.H = inv(A)``. It may have more columns than rows.
     root: Callable[[], Operator] = field(init=False)
-    #: Returns the error in forming the parts, once they are factorized.
+    #: Returns the error in forming the parts, to first order, once they are factorized.
     rounding: Callable[[], float] = float
     #: The nominal cost of forming them, beyond their own products.
     forming: float = 0.0
@@ -91,7 +89,10 @@ class Identity:
         definite: bool | None = None,
         is_inside: bool = False,
     ) -> Operator:
-        """Count `matrix` as a part, and return its inverse. That `is_inside` a later part if so."""
+        """Count `matrix` as a part, and return its inverse.
+
+        Pass `is_inside` if a later part will be built from that inverse.
+        """
         definite = self.definite if definite is None else definite
         inner = matrix.inner if isinstance(matrix, Adjoint) else matrix
         if (part := self._places.get(id(inner))) is None:
@@ -125,8 +126,34 @@ class Identity:
         is_transposed = isinstance(matrix, Adjoint) and not matrix.conjugate
         return adjoint(adjoint(root), conjugate=False) if is_transposed else root
 
+    def sensitivity(self, matrix: Operator, weights: Operator, rank: int) -> float:
+        """Bound ``tr(weights @ E)``, for the backward error E in the factors of the part `matrix`.
+
+        By Hölder's inequality, that is the norm of E times the nuclear norm of the `weights`, which
+        have this `rank`. Both are taken in the scaling that the factors have.
+        """
+        is_flipped = isinstance(matrix, Adjoint)
+        factored = self._places[
+            id(matrix.inner if isinstance(matrix, Adjoint) else matrix)
+        ].factored
+        factors, precision = factored.factors, factored.problem.request.precision
+        rows, columns = (factors.rows, factors.columns)[:: -1 if is_flipped else 1]
+        # Four probes give twice the Frobenius norm, which leaves a margin.
+        probes = np.random.default_rng(0).standard_normal((len(rows), 4))
+        norm = safe_norm(weights.multiply(probes / rows[:, None]) / columns[:, None])
+        return float(factors.backward_error(precision) * rank**0.5 * norm)
+
+    def attempt(self) -> AbstractContextManager[None]:
+        """Suppress the errors of a part that say nothing of the whole, which is then tried itself.
+
+        A part may lack the memory or the products for its factors. Unless the identity is an
+        equivalence, it may also fail any check that the whole would pass.
+        """
+        lacks = NoFactorError, memory.InsufficientMemoryError
+        return suppress(*lacks) if self.is_equivalent else suppress(ValueError)
+
     def is_spoiled(self, rounding: float, target: float) -> bool:
-        """Say whether so much `rounding` may come from the parts, and not from the whole."""
+        """Say whether the parts lose so much to `rounding` that the whole may do better."""
         usual = max(_HALF_THE_DIGITS, self.operator.resolution) * self.operator.shape[0]
         return not (self.is_equivalent or rounding <= max(target, usual))
 
@@ -149,36 +176,7 @@ def plain_factors(node: Operator) -> tuple[Any, list[Operator]]:
     scalar, factors = factors_of(node)
     scalars = [scalar_of(factor) for factor in factors]
     kept = [factor for factor, each in zip(factors, scalars, strict=True) if each is None]
-    scalar *= math.prod(each for each in scalars if each is not None)
-    return scalar, kept or [identity_matrix(node.shape[0])]
-
-
-def agree(one: np.ndarray, other: np.ndarray, precision: float) -> bool:
-    """Say whether two products with a random vector are the same, at the scale of each row."""
-    # A row may be small by chance, or hold only the rounding of the others.
-    sizes = abs(one) + 1e-2 * np.median(abs(one))
-    with np.errstate(all="ignore"):
-        misfits = np.where(one == other, 0.0, abs(one - other) / sizes)
-    return bool(safe_norm(misfits) <= min(1e-2, _AGREEMENT * precision) * len(one) ** 0.5)
-
-
-def sandwich(node: Operator, request: Request) -> tuple[Any, list[Operator], list[Operator]]:
-    """Return c, the factors of X and those of C, for ``node = c * X @ C @ X.H``.
-
-    X is as long as it can be. Its adjoint is recognized by a product, however it was spelled.
-    """
-    scalar, core = plain_factors(node)
-    outer: list[Operator] = []
-    while len(core) > 1 and core[0].shape == core[-1].shape[::-1] and all(core[0].shape):
-        left, right = core[0], core[-1]
-        request.budget.spend(int(left.opaque or right.opaque))
-        vector = np.random.default_rng(0).standard_normal((right.shape[1], 1))
-        one, other = right.multiply(vector)[:, 0], left.multiply(vector, adjoint=True)[:, 0]
-        place = abs(other).argmax()
-        ratio = (one[place] / other[place]).item() if other[place] else 0.0
-        precision = max(left.precision, right.precision)
-        ratio = 1.0 if agree(one, other, precision) else ratio
-        if not (ratio and agree(one, ratio * other, precision)):
-            break
-        scalar, outer, core = scalar * ratio, [*outer, left], core[1:-1]
-    return scalar, outer, core
+    total = math.prod((each for each in scalars if each is not None), start=scalar)
+    if 0 not in scalars and not 0 < abs(total) < math.inf:  # Their product is out of range.
+        return scalar, factors
+    return total, kept or [identity_matrix(node.shape[0])]

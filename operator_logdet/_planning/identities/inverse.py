@@ -8,7 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from operator_adapters import Array, Operator, PublicCall, adjoint, as_operator, convert
+from operator_adapters import (
+    EPS,
+    Array,
+    Kronecker,
+    Node,
+    Operator,
+    PublicCall,
+    adjoint,
+    as_operator,
+    convert,
+    leaves_of,
+)
 
 from ..._core import (
     Bracket,
@@ -23,7 +34,7 @@ from ..._core import (
     UnsolvableError,
     Witness,
 )
-from ..._problem import Factorization, Problem, value_of_factors
+from ..._problem import Composed, Factorization, Problem, value_of_factors
 from ..posing import pose
 from ..route import Route
 
@@ -49,10 +60,8 @@ class Factored:
         self._request = _request(request.budget, request.need.sign) if request else _request()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Factored, (
-            self.matrix,
-            self._must_be_definite,
-        )  # No solver's factors can be pickled.
+        # No solver's factors can be pickled.
+        return Factored, (self.matrix, self._must_be_definite)
 
     @property
     def is_done(self) -> bool:
@@ -72,11 +81,15 @@ class Factored:
     def _outcome(self) -> tuple[Factorization, Problem]:
         if self._must_be_definite:
             return self._factorized(definite=True)
-        # Cholesky's method is quicker, and serves the adjoint too. A failed try takes no products.
-        if self.matrix.stored() is not None or self.matrix.assembly():
+        # Cholesky's method is quicker, and serves the adjoint too. A failed try takes no products
+        # if the entries are at hand, and a closure with no adjoint has no other way.
+        if self.matrix.stored() is not None or self.matrix.assembly() or self._lacks_adjoint():
             with suppress(NotHermitianError, NotPositiveDefiniteError):
                 return self._factorized(definite=True)
         return self._factorized(definite=False)
+
+    def _lacks_adjoint(self) -> bool:
+        return any(getattr(leaf, "_lacks_adjoint", False) for leaf in leaves_of(self.matrix))
 
     @property
     def factors(self) -> Factorization:
@@ -103,6 +116,8 @@ class Factored:
 
     def solve(self, block: Array, is_adjoint: bool) -> Array:
         """Multiply by the inverse, or by its adjoint."""
+        if not len(block):
+            return block.copy()
         flips = is_adjoint and not self.problem.definite
         return (self._flipped if flips else self).factors.inverse_times(block)
 
@@ -110,7 +125,8 @@ class Factored:
 class Solving(Operator):
     """The inverse of a `factored` matrix.
 
-    Rules look inside an `Inverse` alone, so that none undoes what another has put into a part.
+    This is what the rules build. The lemma and the complements look only inside the user's own
+    `Inverse`, or one rule would take apart for ever what another has put together.
     """
 
     factored: Factored
@@ -170,7 +186,7 @@ class Inverse(Solving):
         from .reading import read_through  # That module asks the rules, which use this one.
 
         with PublicCall():
-            matrix = convert(self._source)
+            matrix, self._token = convert(self._source), object()
             self._witness = Witness(matrix, request := _request())
             Solving.__init__(
                 self, Factored(read_through(matrix, request, Mode.EXACT), definite=False)
@@ -193,7 +209,7 @@ class Inverse(Solving):
         return []
 
     def fingerprint(self) -> Hashable:
-        return id(self.factored), self._witness.still_holds(_request())
+        return self._token, self._witness.still_holds(_request())
 
     def refresh(self) -> None:
         self._source._require_unchanged()
@@ -201,6 +217,28 @@ class Inverse(Solving):
             self._start_afresh()
 
     _require_unchanged = refresh
+
+
+def error_of_inverses(operator: Operator, tolerance: float) -> float:
+    """Return what the factors behind each `Inverse` in an operator may add to its log-determinant.
+
+    They are exact for a nearby matrix, so no test of the products can show their error. In a sum of
+    definite terms, it moves the whole by no more than the term's own log-determinant.
+    """
+    if isinstance(operator, Inverse) and operator.shape[0]:
+        try:
+            own, factors = operator.factored.logdet(tolerance).error, operator.factored.factors
+        except SingularError as error:
+            raise not_invertible(error) from None
+        # A composed factor's solves may be far less accurate than its log-determinant.
+        is_composed, definite = isinstance(factors, Composed), operator.factored.problem.definite
+        return own + (factors.solve_error(EPS, definite) if is_composed else 0.0)
+    tree = operator.tree() if operator.opaque else operator
+    total = 0.0
+    for each in tree.operands if isinstance(tree, Node) else tree._operands():
+        count = tree.shape[0] / max(each.shape[0], 1) if isinstance(tree, Kronecker) else 1
+        total += count * error_of_inverses(each, tolerance)
+    return total
 
 
 def not_invertible(error: SingularError) -> UnsolvableError:

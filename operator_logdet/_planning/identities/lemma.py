@@ -16,6 +16,7 @@ from scipy.linalg import get_lapack_funcs
 
 from operator_adapters import (
     EPS,
+    Adjoint,
     Array,
     Blocks,
     Layout,
@@ -33,8 +34,9 @@ from operator_adapters import (
 
 from ..._core import Request, costs, indefinite
 from ..._factors import dense_cost, densify
-from .identity import Identity, identity_matrix, plain_factors, sandwich
-from .inverse import Inverse
+from .identity import Identity, identity_matrix, plain_factors
+from .inverse import Inverse, Solving
+from .sides import sandwich
 
 #: A sparse term belongs to B if forming it takes at most this many operations for each row.
 _SPARSE_WORK = 256
@@ -113,7 +115,7 @@ def _joined(layout: Layout, blocks: list[Operator]) -> Operator:
 
 
 def lemma(tree: Operator, definite: bool, request: Request) -> Identity | None:
-    """B is the sum of the terms that are not thin, which must have entries."""
+    """B is the sum of the terms that are not thin, and none of those may be a closure."""
     terms = terms_of(tree)
     if len(terms) < 2:
         return None
@@ -143,7 +145,16 @@ def lemma(tree: Operator, definite: bool, request: Request) -> Identity | None:
         middle = identity.part(add([_joined(Layout.DIAGONAL, inverses), gram]))
     else:
         middle = _by_the_gram_root(identity, gram, core)
-    identity.inverse = add([solved, times(-1.0, chain(solved, left, middle, right, solved))])
+    change = chain(solved, left, middle, right, solved)
+    identity.inverse = add([solved, times(-1.0, change)])
+    if not (definite and is_easy):
+        # Unless every term is positive, G may cancel in the inner matrix, which magnifies the
+        # rounding of B's solves. The inner matrix's own error bar cannot show that, but its inverse
+        # does. If B is itself an inverse, the rounding is that of products with its matrix.
+        is_inverse = isinstance(base.inner if isinstance(base, Adjoint) else base, Solving)
+        weights, of_gram = chain(left, middle, right) if is_inverse else change, identity.rounding
+        identity.rounding = lambda: of_gram() + identity.sensitivity(base, weights, left.shape[1])
+        identity.may_sample &= definite
 
     def root() -> Operator:
         if not stays_sparse and (own := identity.root_of(base)).shape == base.shape:

@@ -13,8 +13,9 @@ from operator_adapters import (
 )
 
 from ..._core import Request
-from .identity import Identity, identity_matrix, plain_factors, sandwich
+from .identity import Identity, identity_matrix, plain_factors
 from .inverse import Solving
+from .sides import sandwich
 
 
 def _are_square(factors: list[Operator] | tuple[Operator, ...]) -> bool:

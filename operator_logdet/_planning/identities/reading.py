@@ -16,14 +16,18 @@ from operator_adapters import (
     as_convolution,
     factors_of,
     has_sandwiched_closures,
+    safe_norm,
     terms_of,
     with_adapted_closures,
     with_leaves,
 )
 
 from ..._core import CHECKS, SLQ, Mode, Request
-from .identity import agree
 from .inverse import Inverse
+
+#: A tree and its source agree if their products differ by at most this many times their precision,
+#: at the scale of each row.
+_AGREEMENT = 1e4
 
 
 def _is_usable(tree: Operator) -> bool:
@@ -49,6 +53,15 @@ def _with_its_table(request: Request, leaf: Operator) -> Operator:
         return leaf
     request.begin("looking for a convolution", "a few of its columns would give all the entries")
     return as_convolution(leaf, request.budget.spend) or leaf
+
+
+def _agree(one: np.ndarray, other: np.ndarray, precision: float) -> bool:
+    """Say whether two products with a random vector are the same, at the scale of each row."""
+    # A row may be small by chance, or hold only the rounding of the others.
+    sizes = abs(one) + 1e-2 * np.median(abs(one))
+    with np.errstate(all="ignore"):
+        misfits = np.where(one == other, 0.0, abs(one - other) / sizes)
+    return bool(safe_norm(misfits) <= min(1e-2, _AGREEMENT * precision) * len(one) ** 0.5)
 
 
 def read_through(operator: Operator, request: Request, method: Mode | SLQ) -> Operator:
@@ -81,7 +94,7 @@ def read_through(operator: Operator, request: Request, method: Mode | SLQ) -> Op
     vector = np.random.default_rng(0).standard_normal((operator.shape[1], 2))
     vector = vector.view(complex) if operator.dtype.kind == "c" else vector[:, :1]
     theirs, ours = (each.multiply(vector)[:, 0] for each in (operator, adapted))
-    if not agree(theirs, ours, max(operator.precision, adapted.precision)):
+    if not _agree(theirs, ours, max(operator.precision, adapted.precision)):
         return operator
     tree = adapted if adapted.dtype == operator.dtype else Multiple(adapted, 1 + 0j)
     return tree.declared(operator.grid, False) if isinstance(tree, Node) else tree

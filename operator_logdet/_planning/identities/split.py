@@ -19,8 +19,6 @@ from ..._core import (
     Estimate,
     Mode,
     Monitor,
-    NotHermitianError,
-    NotPositiveDefiniteError,
     OutOfMatvecsError,
     Request,
     costs,
@@ -41,8 +39,8 @@ _FEW_PARTS = 4
 _PART_PRODUCTS, _RETRY = 600, 8
 #: The share of the tolerance that goes to sampled parts. The rest is for rounding in the others.
 _SAMPLED_SHARE = 0.99
-#: A part that another has the inverse of is factorized at once if that takes no longer than so many
-#: products with the whole.
+#: A part whose inverse is inside another part is factorized at once if that takes no longer than
+#: this many products with the whole.
 _SHORT_RUN = 1000
 
 
@@ -116,21 +114,22 @@ class Split:
         identity, are_many = self.identity, len(self.parts) > _FEW_PARTS
         if are_many:
             request.begin(f"{len(self.parts):,} parts", f"by the rule for a {identity.name}")
-        try:
-            with request.budget.journal.held() if are_many else nullcontext():
-                return self._sum(request.transformed("", identity.constant, None, None))
-        except (NotPositiveDefiniteError, NotHermitianError):
-            if identity.is_equivalent:
-                raise
-            return None  # A definite or regular whole may have parts that are neither.
+        with identity.attempt(), request.budget.journal.held() if are_many else nullcontext():
+            return self._sum(request.transformed("", identity.constant, None, None))
+        return None
 
     def _estimate_of(self, part: Part, request: Request) -> Estimate:
         factored = part.factored
         if factored.is_done or part.must_factorize:
             if part.definite:
                 factored.require_definite()
-            noise = factored.problem.request
-            request = replace(request, precision=noise.precision, row_precision=noise.row_precision)
+            own = factored.problem.request
+            request = replace(
+                request,
+                precision=own.precision,
+                row_precision=own.row_precision,
+                offset_error=request.offset_error + request.factor * own.offset_error,
+            )
             return value_of_factors(factored.factors, replace(factored.problem, request=request))
         is_factorized = self._is_small(part) and self.method is Mode.ITERATIVE
         method = Mode.AUTO if is_factorized else self.method
@@ -148,6 +147,8 @@ class Split:
         # A request has a positive factor, so one that counts negatively is for minus the answer.
         sign = -1 if part.count < 0 else 1
         share, offset = _SAMPLED_SHARE / sharers, sign * (rest or 0.0)
+        # Only then are the part's running estimates ones of the whole, for the user's callback.
+        is_the_whole = rest is not None and sharers == 1 and part.count > 0
         inner = replace(
             request,
             confidence=1 - (1 - request.confidence) / sharers,
@@ -155,7 +156,7 @@ class Split:
             share=request.share * (_SAMPLED_SHARE if rest is None else share),
             offset=offset,
             factor=request.factor * (abs(part.count) or 1),
-            monitor=Monitor(),  # a part's running estimate is not one of the whole
+            monitor=request.monitor if is_the_whole else Monitor(),
             route=(),
         )
         name = self.identity.name
@@ -167,6 +168,17 @@ class Split:
         bracket = Bracket(*(each / request.factor for each in (sign * (result - offset), *sides)))
         return _Solved(bracket if part.count else Bracket(0.0), result)
 
+    def _solve_all(self, request: Request) -> list[_Solved]:
+        """Solve each part once. If only one is hard it comes last, so that the rest is known."""
+        hard = [index for index, part in enumerate(self.parts) if not self._is_easy(part)]
+        last = hard[0] if len(hard) == 1 else None
+        solved = [self._solve_part(request, i) for i in range(len(self.parts)) if i != last]
+        if last is not None:
+            rest = request.offset + request.factor * sum(part.bracket.value for part in solved)
+            is_known = all(part.is_exact and part.estimate.converged for part in solved)
+            solved.insert(last, self._solve_part(request, last, rest if is_known else None))
+        return solved
+
     def _total(self, request: Request, solved: list[_Solved]) -> tuple[Bracket, bool]:
         """Return the sum, and whether it meets the tolerance."""
         total = reduce(Bracket.plus, (part.bracket for part in solved))
@@ -175,7 +187,7 @@ class Split:
 
     def _sum(self, request: Request) -> Estimate | None:
         count, by_error = len(self.parts), attrgetter("error")
-        solved = [self._solve_part(request, index) for index in range(count)]
+        solved = self._solve_all(request)
         total, met = self._total(request, solved)
         rounding = sum(part.error for part in solved if part.is_exact)
         if self.identity.is_spoiled(rounding, request.target(total.value)):
