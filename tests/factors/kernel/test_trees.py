@@ -190,3 +190,23 @@ def test_a_large_restricted_convolution():
     result = logdet(R @ pylops.FunctionOperator(convolve, convolve, size) @ R.H, atol=1, **VECCHIA)
     assert_converged(result, np.log1p(-np.exp(-2 * np.diff(keep) / 30)).sum())
     assert result.matvecs < 200
+
+
+@pytest.mark.slow
+def test_differences_whose_entries_are_far_below_the_kernels():
+    size = 3600
+    K, k = kernel(np.sort(np.random.default_rng(0).random(size)), 0.05)
+    G, noise = sp.eye_array(size - 1, size) - sp.eye_array(size - 1, size, k=1), 1e-3
+    A = op(G) @ K @ op(G).T + op(noise * sp.eye_array(size - 1))
+    result = logdet(A, atol=1, **VECCHIA)
+    assert_converged(result, truth(G @ k @ G.T + noise * np.eye(size - 1)))
+
+
+@pytest.mark.slow
+def test_a_kronecker_factor_too_large_to_list_every_coupling():
+    (K, k), tasks = kernel(np.random.default_rng(0).random((3000, 2)), 0.02), matern(nodes(2), 1.0)
+    A = pylops.Kronecker(pylops.MatrixMult(tasks), pylops.aslinearoperator(K))
+    result = logdet(A + 0.1 * pylops.Identity(6000), atol=1, **VECCHIA)
+    products = np.outer(np.linalg.eigvalsh(tasks), np.linalg.eigvalsh(k))
+    assert_converged(result, np.log(products + 0.1).sum())
+    assert "inverse Cholesky" in result.method and result.matvecs < 300
