@@ -532,14 +532,14 @@ def dropped_rows() -> Family:
 
 def congruence() -> Family:
     """A closure between two scalings that have both signs and span twelve orders of magnitude."""
-    core = from_spectrum(np.geomspace(1, 100, 600))
+    core = from_matrix(rotated(np.geomspace(1, 100, 600)))
     scales = _diagonal(np.geomspace(1e-6, 1e6, 600) * (-1) ** np.arange(600))
     return Family(scales @ core.operator @ scales, core.exact)
 
 
 def under_inverse() -> Family:
     """The inverse of a closure. Its interval is that of the closure, turned round."""
-    matrix = from_spectrum(np.r_[np.full(3, 1e-4), np.geomspace(1, 100, 597)])
+    matrix = from_matrix(rotated(np.r_[np.full(3, 1e-4), np.geomspace(1, 100, 597)]))
     return Family(Inverse(matrix.operator), -matrix.exact)
 
 

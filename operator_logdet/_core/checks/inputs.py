@@ -149,7 +149,8 @@ def check_general(operator: Operator, request: Request) -> tuple[Request, float]
     backward.require_linear(is_regular=True)
     # Only the user's own code can get an adjoint wrong.
     defects = _compare(forward, backward, may_be_uneven=operator.opaque)
-    if defects.is_mismatched:
+    # An `Inverse` has separate factors for its adjoint, whose rounding is in `offset_error`.
+    if defects.is_mismatched and defects.mismatch > request.offset_error:
         raise ValueError(
             f"The operator's rmatvec is not the adjoint of its matvec: they differ by about "
             f"{defects.mismatch:.0e} of their size. It must multiply by the conjugate transpose."
