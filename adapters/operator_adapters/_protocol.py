@@ -269,6 +269,10 @@ class Operator(Arithmetic, ABC):
         """Return c and R, if this is known to be ``c * other + R`` for a far cheaper R."""
         return None
 
+    def refined(self) -> "Operator":
+        """Return the same map with a step of iterative refinement, if its products are solves."""
+        return self
+
     def is_triangular(self) -> bool:
         """Say whether the entries on one side of the diagonal are known to be zero."""
         return False

@@ -97,6 +97,9 @@ class Request:
     need: Need = field(default_factory=Need)
     #: A bound on the error in `offset`.
     offset_error: float = 0.0
+    #: If the products hold solves, as those of an `Inverse` do, a bound on what their rounding does
+    #: to x. It bounds the relative change in each eigenvalue too.
+    solve_error: float = 0.0
 
     @property
     def has_default_tolerance(self) -> bool:
@@ -128,6 +131,11 @@ class Request:
             low=(self.low and low and self.low * low) or None,
             high=(self.high and high and self.high * high) or None,
         )
+
+    def with_solve_error(self, error: float) -> "Request":
+        """Return the request with so much more `solve_error`, which widens every interval."""
+        offset_error = self.offset_error + self.factor * error
+        return replace(self, solve_error=self.solve_error + error, offset_error=offset_error)
 
     def target(self, value: float, cancelled: float = 0.0) -> float:
         """Return the error allowed in x, if x is `value`.

@@ -258,8 +258,8 @@ class Factorized(KeptRoute):
 
     @property
     def _inherited(self) -> float:
-        """The relative error of the operator itself, such as an `Inverse` in it leaves."""
-        return self.problem.request.offset_error / self.problem.request.factor
+        """The relative error that an `Inverse` among its parts leaves in the operator itself."""
+        return self.problem.request.solve_error
 
     @property
     def _solve_error(self) -> float:

@@ -30,7 +30,7 @@ def pose(
     from .identities.inverse import error_of_inverses  # That module poses the matrix of an inverse.
 
     if error := error_of_inverses(operator, _INVERSE_SHARE * request.target(operator.shape[0])):
-        request = replace(request, offset_error=request.offset_error + request.factor * error)
+        request = request.with_solve_error(error)
     problem = partial(
         Problem,
         derivatives=derivatives,

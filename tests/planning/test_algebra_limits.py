@@ -87,6 +87,32 @@ def test_an_inverse_in_a_sum_brings_the_error_of_its_factors(condition):
     assert (abs(variances - inverse.diagonal().astype(float)) <= variances.error).all()
 
 
+@pytest.mark.parametrize("condition", [1e3, 1e6, 1e9])
+def test_a_schur_complement_magnifies_the_error_of_its_inverse(condition):
+    corner, side = rotated(np.geomspace(1, condition, 8)), U[:8] @ U[8:16].T
+    term = side @ np.linalg.solve(corner, side.T)
+    rest = (term + term.T) / 2 + 1e-3 * np.eye(8)
+    A = op(rest) - op(side) @ Inverse(corner) @ op(side).T
+    inverse = eliminated(rational(corner))[1]
+    exact = eliminated(rational(rest) - rational(side) @ inverse @ rational(side).T)[0]
+    for result in logdet(A), prepare(A).logdet, slogdet(A)[1]:
+        assert_holds(result, exact)
+
+
+@pytest.mark.parametrize("gap", 10.0 ** -np.arange(5, 10))
+def test_a_sparse_downdate_of_a_diagonal(gap):
+    column = U[:, :1] * (1 - gap) ** 0.5 / np.linalg.norm(U[:, 0])
+    side = op(sp.csr_array(column))
+    exact = math.log(1 - (rational(column) ** 2).sum())
+    assert_holds(logdet(diagonal(np.ones(N)) - side @ side.T, atol=0.01, rng=0), exact)
+
+
+def test_an_ill_conditioned_inverse_is_not_blamed_for_its_adjoint():
+    matrix = rotated(np.geomspace(1, 1e11, 8)) @ np.random.default_rng(0).standard_normal((8, 8))
+    exact = eliminated(rational(matrix) + rational(np.eye(8)))[0]
+    assert_holds(logabsdet(Inverse(matrix) + np.eye(8)), exact - eliminated(rational(matrix))[0])
+
+
 @pytest.mark.parametrize("size", [1e3, 1e5, 1e7])
 def test_variances_and_gradients_of_terms_that_cancel(size, composing):
     columns = U[:8, :2]

@@ -113,7 +113,8 @@ def check_hermitian(
     trial = Trial(operator, request, shift=shift, rows=scale, columns=scale)
     trial.require_linear(is_regular=not at_zero)
     defects = _compare(trial, trial, may_be_uneven=positive is None, is_regular=not at_zero)
-    if defects.is_mismatched:
+    # The solves of an `Inverse` are Hermitian only to their rounding.
+    if defects.is_mismatched and defects.mismatch > request.solve_error:
         cause = (
             "only one triangle is stored. Add the other"
             if operator.is_triangular()
@@ -149,8 +150,8 @@ def check_general(operator: Operator, request: Request) -> tuple[Request, float]
     backward.require_linear(is_regular=True)
     # Only the user's own code can get an adjoint wrong.
     defects = _compare(forward, backward, may_be_uneven=operator.opaque)
-    # An `Inverse` has separate factors for its adjoint, whose rounding is in `offset_error`.
-    if defects.is_mismatched and defects.mismatch > request.offset_error:
+    # An `Inverse` has separate factors for its adjoint, so the two differ by their rounding.
+    if defects.is_mismatched and defects.mismatch > request.solve_error:
         raise ValueError(
             f"The operator's rmatvec is not the adjoint of its matvec: they differ by about "
             f"{defects.mismatch:.0e} of their size. It must multiply by the conjugate transpose."

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import get_lapack_funcs, solve_triangular
 
-from operator_adapters import Array, Operator, memory, safe_norm, scale_entries
+from operator_adapters import Array, Operator, memory, safe_norm, scale_entries, with_leaves
 
 from ..._core import (
     Estimate,
@@ -42,6 +42,8 @@ _WHOLE_CHOLESKY = 12_000
 _NEAR_UNDERFLOW = 1e-290
 #: A product and the entries agree if they differ by at most this multiple of its precision.
 _AGREEMENT = 8
+#: The probes that measure the error of solves, and the safety factor on their root mean square.
+_PROBES, _MARGIN = 4, 8.0
 
 
 def dense_matvecs(operator: Operator) -> int:
@@ -197,6 +199,23 @@ def _with_noise_of_rows(request: Request, factor: Factorization, norm: float) ->
     return replace(request, precision=precision, product_precision=precision)
 
 
+def _with_error_of_solves(request: Request, factor: Factorization, operator: Operator) -> Request:
+    """Return `request` with the error from any solves among the products that were densified.
+
+    Their factors are exact for a nearby matrix, so no test of linearity shows that error. Terms
+    that cancel magnify it, as in a Schur complement. Refined solves err differently, and show it.
+    """
+    tree = operator if operator.opaque else operator.tree()
+    if (refined := with_leaves(tree, lambda leaf: leaf.refined())) is tree:
+        return request
+    request.budget.spend(_PROBES * operator.products)
+    probes = np.random.default_rng(0).standard_normal((len(factor.rows), _PROBES))
+    images = factor.rows[:, None] * refined.multiply(factor.columns[:, None] * probes)
+    forms = np.einsum("ij,ij->j", probes, factor.solve(images) - probes)
+    error = _MARGIN * float(safe_norm(forms)) / _PROBES**0.5
+    return request.with_solve_error(-math.log1p(-error) if error < 1 else math.inf)
+
+
 class DenseFactorization(Builder):
     """Factorizes the dense matrix, working it out from products if need be."""
 
@@ -223,4 +242,6 @@ class DenseFactorization(Builder):
         factor = _cholesky(matrix) if problem.definite else _lu(matrix, operator, request)
         if norm and isinstance(factor, Factorization):
             problem.request = _with_noise_of_rows(problem.request, factor, norm)
+        if isinstance(factor, Factorization):
+            problem.request = _with_error_of_solves(problem.request, factor, operator)
         return factor

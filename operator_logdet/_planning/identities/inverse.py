@@ -15,10 +15,13 @@ from operator_adapters import (
     Node,
     Operator,
     PublicCall,
+    add,
     adjoint,
     as_operator,
+    chain,
     convert,
     leaves_of,
+    times,
 )
 
 from ..._core import (
@@ -204,6 +207,9 @@ class Inverse(Solving):
                 return super()._checked_product(block, adjoint)
         except SingularError as error:
             raise not_invertible(error) from None
+
+    def refined(self) -> Operator:
+        return add([times(2.0, self), times(-1.0, chain(self, self.factored.matrix, self))])
 
     def _operands(self) -> list[Operator]:
         return []

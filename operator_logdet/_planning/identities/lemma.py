@@ -154,7 +154,8 @@ def lemma(tree: Operator, definite: bool, request: Request) -> Identity | None:
         is_inverse = isinstance(base.inner if isinstance(base, Adjoint) else base, Solving)
         weights, of_gram = chain(left, middle, right) if is_inverse else change, identity.rounding
         identity.rounding = lambda: of_gram() + identity.sensitivity(base, weights, left.shape[1])
-        identity.may_sample &= definite
+        is_negative = (signs := core.diagonal()) is not None and signs.real.min() < 0
+        identity.may_sample &= definite and not is_negative
 
     def root() -> Operator:
         if not stays_sparse and (own := identity.root_of(base)).shape == base.shape:

@@ -124,12 +124,8 @@ class Split:
             if part.definite:
                 factored.require_definite()
             own = factored.problem.request
-            request = replace(
-                request,
-                precision=own.precision,
-                row_precision=own.row_precision,
-                offset_error=request.offset_error + request.factor * own.offset_error,
-            )
+            request = replace(request, precision=own.precision, row_precision=own.row_precision)
+            request = request.with_solve_error(own.solve_error)
             return value_of_factors(factored.factors, replace(factored.problem, request=request))
         is_factorized = self._is_small(part) and self.method is Mode.ITERATIVE
         method = Mode.AUTO if is_factorized else self.method
