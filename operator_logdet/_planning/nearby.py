@@ -56,6 +56,8 @@ from .steps import take
 #: An exact factor of B that costs less than this is preferred to any other. It spares products
 #: with A, whose true cost is often unknown.
 _CHEAP = 3e8
+#: The products that an outlier takes, to be seen by a pilot and then captured by block Lanczos.
+_PER_OUTLIER = 4
 _WANTED = (
     "preconditioner must be near A, and not near its inverse as the M of SciPy's cg is. It must "
     "be a matrix that can be factorized, such as a sparse or dense array or a KernelOperator, and "
@@ -182,7 +184,14 @@ class Nearby(Builder):
 
     @cached_property
     def _shortest_run(self) -> float:
-        return ENOUGH_PROBES * LEAST_STEPS * Probes(self.problem.operator).step_cost()
+        """The least that follows a factor. Thin terms beside B leave as many outliers to find."""
+        operator = self.problem.operator
+        terms = [] if self.is_named else terms_of(unlifted(operator).tree())
+        ranks = (min(f.shape[1] for f in factors_of(t)[1]) for t in terms if not _has_entries(t))
+        outliers = sum(rank for rank in ranks if rank < self.problem.size)
+        return (ENOUGH_PROBES * LEAST_STEPS + _PER_OUTLIER * outliers) * Probes(
+            operator
+        ).step_cost()
 
     def _step(self, survey: Survey) -> Step | None:
         """Return the next piece of work on B. The first factor is Vecchia's, if that applies."""

@@ -123,7 +123,10 @@ def before_sampling(problem: Problem, options: Options, may_predict: bool) -> St
     survey = survey._replace(forecast=first + survey.forecast)
     for builder in options.finer:
         survey = survey._replace(forecast=builder.forecast(survey))
-    return _step_up(problem, options, survey, survey.forecast, "the columns predict")
+    step = _step_up(problem, options, survey, survey.forecast, "the columns predict")
+    # Only a pilot shows what polynomials and classes would save, and beside n products it is cheap.
+    densifies = step and problem.is_closure and step.price.matvecs >= problem.size
+    return None if densifies and _LONG_SHOT * problem.size > _PILOT_PRODUCTS else step
 
 
 def during_sampling(problem: Problem, options: Options, survey: Survey) -> Step | None:

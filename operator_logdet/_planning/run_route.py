@@ -130,10 +130,16 @@ def _outcome(
     elif low_rank:
         on_top, recovering.low_rank = low_rank
         if terms := terms_with_entries(problem):
-            nearby = [Nearby(problem, terms, exact_builders, on_top=on_top)]
+            # Where the lemma applies, it makes better use of an exact factor of these terms.
+            has_rule = any(isinstance(each, Composing) and each.applies() for each in exact)
+            nearby = [Nearby(problem, terms, _none if has_rule else exact_builders, on_top=on_top)]
     steps = [*finer, recovering, *nearby, *low_rank, *splits, LocalStructure(problem)]
     options = Options(exact, first, steps, recovering)
     return Ledger(problem, options, start).settle(given)
+
+
+def _none(problem: Problem) -> list[Builder]:
+    return []
 
 
 def _given(problem: Problem, route: Route) -> Preconditioner | Builder | None:

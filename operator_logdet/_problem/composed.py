@@ -26,6 +26,9 @@ class Composed(Factorization):
     #: A bound on the error in the sum of the `terms`.
     error: float
 
+    def inverse_times(self, block: Array) -> Array:
+        return self.inverse.multiply(block)
+
     def root(self) -> Operator:
         return self.make_root()
 

@@ -149,14 +149,23 @@ class Chain(Node):
         return outer * np.einsum("ij,j,ji->i", left, weights, right)
 
     def _dense_factor(self) -> int | None:
-        """Return the place of the last factor that is not sparse, if its entries are at hand."""
-        places = [place for place, each in enumerate(self.operands) if not each.assembly()]
-        if not places:
-            return None
-        factor = self.operands[places[-1]]
-        is_held = factor.stored() is not None and places[-1] == len(self.operands) - 1
-        is_small = math.prod(factor.shape) <= math.prod(self.shape)
-        return places[-1] if is_held or is_small else None
+        """Return the place of the factor whose entries the others are to multiply, if one serves.
+
+        That is the last one if it is stored, or else the one whose products this spares most.
+        """
+        factors, size = self.operands, math.prod(self.shape)
+        if isinstance(factors[-1].stored(), np.ndarray):
+            return len(factors) - 1
+        savings = {
+            place: self.shape[1] * each.cost - each.evaluation_cost()
+            for place, each in enumerate(factors)
+            if math.prod(each.shape) <= size
+            and not each.assembly()
+            # The later factors act through their adjoints, which a closure may lack.
+            and not any(later.opaque for later in factors[place + 1 :])
+        }
+        best = max(savings, key=savings.__getitem__, default=None)
+        return best if best is not None and savings[best] > 0 else None
 
     def evaluate(self) -> Array:
         if (assembly := self.assembly()) and (entries := assembly.entries()) is not None:
@@ -168,8 +177,8 @@ class Chain(Node):
         before, factor, after = np.split(np.arange(len(self.operands)), [place, place + 1])
         middle = self.operands[factor[0]]
         matrix = middle.evaluate() if middle.stored() is None else middle.stored()
-        for sparse in (self.operands[each] for each in after):
-            matrix = sparse.multiply(matrix.conj().T, adjoint=True).conj().T
+        for later in (self.operands[each] for each in after):
+            matrix = later.multiply(matrix.conj().T, adjoint=True).conj().T
         # BLAS halves its work if it sees both sides of ``Z.T @ Z`` whole.
         out, width = np.empty(self.shape, self.dtype), _PANEL if place > 1 else self.shape[1]
         for start in range(0, self.shape[1], width):

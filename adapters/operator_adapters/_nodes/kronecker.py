@@ -56,7 +56,11 @@ class Kronecker(Node):
         width, array = block.shape[1], block
         # Each step moves the axis that it has done to the end, so the next one comes first.
         for factor in self.operands:
-            array = factor.multiply(array.reshape(factor.shape[not adjoint], -1), adjoint).T
+            array, matrix = array.reshape(factor.shape[not adjoint], -1), factor.stored()
+            if isinstance(matrix, np.ndarray):  # BLAS does that move for nothing.
+                array = array.T @ (matrix.conj() if adjoint else matrix.T)
+            else:
+                array = factor.multiply(array, adjoint).T
         return array.reshape(width, -1).T
 
     def apply(self, block: Array) -> Array:

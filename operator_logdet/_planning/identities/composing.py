@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from operator_adapters import EPS, Operator
 
 from ..._core import Request, costs
-from ..._factors import KroneckerFactorization, dense_cost, dense_matvecs
+from ..._factors import KroneckerFactorization, SparseFactorization, dense_cost, dense_matvecs
 from ..._problem import (
     Builder,
     Composed,
@@ -34,7 +34,12 @@ def _price_of_matrix(matrix: Operator, definite: bool, request: Request) -> Pric
     """Guess the price of the cheapest factorization of a part."""
     size, item = matrix.shape[0], matrix.dtype.itemsize
     if sp.issparse(entries := matrix.stored()):
-        return Price("", sparse_cost(entries), 8.0 * item * entries.nnz)
+        cost = sparse_cost(entries)
+        if cost > costs.INSTANT:  # An optional solver may be several times as fast.
+            sparse = SparseFactorization(Problem(matrix, request, definite))
+            sparse.build(Survey())  # Its first piece of work measures the graph.
+            cost = min(cost, price.total) if (price := sparse.price(Survey())) else cost
+        return Price("", cost, 8.0 * item * entries.nnz)
     dense = dense_cost(matrix, 1 / 3 if definite else 1.0), 3.0 * item * size**2
     prices = [Price("", *dense, matvecs=dense_matvecs(matrix))]
     if assembly := matrix.assembly():

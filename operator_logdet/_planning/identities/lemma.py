@@ -216,7 +216,9 @@ def _by_the_gram_root(identity: Identity, gram: Operator, core: Operator) -> Ope
     C may be singular, as a smooth kernel is to rounding, or indefinite.
     """
     size, assembly = gram.shape[0], gram.assembly()
-    entries: Any = assembly.entries() if assembly else None
+    # Each row of U must have one entry for G to be diagonal, so any other G is not formed here.
+    may_be_diagonal = assembly and assembly.rows.sum() <= identity.operator.shape[0]
+    entries: Any = assembly.entries() if assembly and may_be_diagonal else None
     is_diagonal = entries is not None and convert(entries).is_diagonal()
     if is_diagonal:  # as for repeated points, where it holds the count at each
         root: Operator = diagonal_operator(np.sqrt(abs(entries.diagonal())))
