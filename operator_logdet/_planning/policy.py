@@ -46,9 +46,11 @@ _LONG_RUN = 300
 #: The gain from a preconditioner is a guess, so it must promise to leave at most this share of the
 #: run's bill.
 _PROMISE = 0.6
-#: Beside a factorization it may leave this share: the guess errs as often to either side, but an
-#: exact answer is the better one at the same price.
-_PROMISE_BESIDE_EXACT = 0.85
+#: Beside a factorization it may leave this share, less the second figure. An exact answer is the
+#: better one at the same price, and on a small matrix a factor's first guess is the least sure.
+_PROMISE_BESIDE_EXACT, _LEAST_SAVING = 0.85, 1e8
+#: A family whose factor has fallen short is taken to need this multiple of what it now promises.
+_DOUBT = 2.0
 #: Of several steps that pay, the first in order is taken, unless it promises this many times the
 #: total of the best. The later ones in the order promise on less evidence.
 _PREFERENCE = 4.0
@@ -240,7 +242,8 @@ def _step_up(
     exact_cost = _exact_cost(problem, exact) if exact else math.inf
     sampling = f"{source} {_in_seconds(survey.forecast)} of sampling"
 
-    target = min(_PROMISE * bill_of(survey), _PROMISE_BESIDE_EXACT * exact_cost)
+    beside_exact = _PROMISE_BESIDE_EXACT * exact_cost - _LEAST_SAVING * (not problem.is_closure)
+    target = min(_PROMISE * bill_of(survey), max(beside_exact, 0.0))
     survey = survey._replace(allowance=min(target, patience))
     is_short = problem.is_closure and survey.forecast < _LONG_RUN * step_cost
     gaining = [
@@ -250,7 +253,7 @@ def _step_up(
         and step.builder.spent + step.price.building < patience
         and memory.fits(step.price.bytes)
     ]
-    paying = [step for step in gaining if step.builder.spent + step.price.total < target]
+    paying = [step for step in gaining if _believed(step) < beside_exact]
     least = min((step.price.total for step in paying), default=0.0)
     step = next((step for step in paying if step.price.total <= _PREFERENCE * least), exact)
     otherwise = step.price.total if step else min(bill, patience)
@@ -262,6 +265,11 @@ def _step_up(
         return long_shot
     reason = f"{sampling}, and this way takes about {_in_seconds(otherwise)}"
     return step and step._replace(reason=reason)
+
+
+def _believed(step: Step) -> float:
+    is_doubted = step.builder.has_built and not step.builder.may_end_abruptly
+    return step.builder.spent + (_DOUBT if is_doubted else 1.0) * step.price.total
 
 
 def _first_that_fits(steps: Iterable[Step]) -> Step | None:

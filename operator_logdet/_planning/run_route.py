@@ -129,6 +129,8 @@ def _outcome(
         low_rank = [LowRankOnTop(problem)]
     elif low_rank:
         on_top, recovering.low_rank = low_rank
+        # A finer incomplete factor takes out a sparse matrix's outliers for less.
+        on_top.is_out = problem.entries is not None
         if terms := terms_with_entries(problem):
             # Where the lemma applies, it makes better use of an exact factor of these terms.
             has_rule = any(isinstance(each, Composing) and each.applies() for each in exact)

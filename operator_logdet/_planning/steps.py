@@ -186,6 +186,7 @@ class Ledger:
             on_error.callback(run.close)
             while run.advance() and is_trial and not run.has_forecast:
                 pass
+            builder.has_built = True
             builder.learn(self._survey(sampling))
             on_error.pop_all()
         return sampling

@@ -58,6 +58,8 @@ class Builder(ABC):
         self.is_named = is_named
         #: The price of all that it has built so far.
         self.spent = 0.0
+        #: Whether it has given a preconditioner yet.
+        self.has_built = False
         #: Whether it has run out of products, or has otherwise been ruled out for this call.
         self.is_out = False
 
