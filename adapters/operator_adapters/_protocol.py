@@ -275,7 +275,7 @@ class Operator(Arithmetic, ABC):
 
     def is_triangular(self) -> bool:
         """Say whether the entries on one side of the diagonal are known to be zero."""
-        return False
+        return self.is_diagonal()
 
     def is_diagonal(self) -> bool:
         """Say whether the matrix is known to be square and diagonal, with `diagonal` at hand."""

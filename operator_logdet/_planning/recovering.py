@@ -186,7 +186,7 @@ class Recovering(Builder):
             step = lanes * costs.SPARSE_ENTRY * entries + 2 * costs.BLOCK_ENTRY * size
             same_run = survey.forecast * (step + costs.STEP_OVERHEAD / 32) / self._step
             rest = min(rest, same_run) if self._method else same_run
-            if self._method and products < _LOCAL * size:
+            if self._method and operator.opaque and products < _LOCAL * size:
                 scale = min(1.0, _OWN_WORK * products * self._step / (own + rest))
                 own, rest = scale * own, scale * rest
         else:

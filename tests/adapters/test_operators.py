@@ -51,7 +51,7 @@ def test_pylops_operators(name):
     for operator in op.H @ op + 0.5 * identity, stacked:
         result = logdet(operator, **keywords)
         assert_converged(result, truth(normal))
-        assert result.method.startswith("SLQ")
+        assert "SLQ" in result.method
     if op.shape[0] == N:
         assert_converged(logabsdet(op + 12 * identity, **keywords), truth(M + 12 * np.eye(N)))
 

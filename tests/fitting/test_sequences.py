@@ -8,6 +8,7 @@ then values move, entries are lost and gained, the matrix is rewritten in place,
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from types import SimpleNamespace
 
 import numpy as np
@@ -146,7 +147,8 @@ def with_spikes(A):
 
 
 def in_blocks(A):
-    blocks = A[:40, :40].toarray(), A[40:100, 40:100].toarray(), A[100:, 100:]
+    edges = np.linspace(0, A.shape[0], 6).astype(int)
+    blocks = [A[start:stop, start:stop].toarray() for start, stop in pairwise(edges)]
     return pylops.BlockDiag([pylops.MatrixMult(block, dtype=A.dtype) for block in blocks])
 
 

@@ -89,7 +89,7 @@ def test_what_is_not_definite_is_refused(seed, is_kept, composing):
         lambda: grow.times(-1.0, base),
         lambda: grow.inverse(grow.around(base, signs)),
         lambda: grow.kronecker(base, grow.diagonal(np.array([1.0, -1.0]))),
-        lambda: grow.product(base, grow.leaf(np.diag(np.arange(1.0, 49)) + 1)),
+        lambda: grow.product(base, grow.leaf(np.diag(np.arange(1.0, 49)) + np.tri(48))),
     )
     A = grow.sound(lambda: grow.pick(*kinds)()).operator
     with pytest.raises((NotPositiveDefiniteError, ValueError), match=r"definite|Hermitian"):

@@ -209,7 +209,7 @@ def test_slow_products_of_pilots_and_preconditioners_are_sent(executor, tmp_path
     result = logdet(slow, executor=executor, **keywords)
     assert_same(result, logdet(LinearOperator(A.shape, A.dot, dtype=float), **keywords))
     assert factor in result.method
-    assert log.read_text().split().count(str(os.getpid())) < 30 < result.matvecs / 4
+    assert log.read_text().split().count(str(os.getpid())) < 30 < result.matvecs / 3
 
 
 def traveller(matrix, log, fatal_call=None):

@@ -109,7 +109,7 @@ def candidate_grids(given: tuple[int, ...] | None, columns: Array) -> list[Grid]
     strides = size, *_strides(sizes / (sizes.max() or 1.0), 1, size), 1
     read = tuple(outer // inner for outer, inner in pairwise(strides))
     shapes = [tuple(length for length in given or read if length > 1), read]
-    if len(read) > 1 and not given and read[0] % read[1] == 0:
+    if len(read) > 1 and given != read and read[0] % read[1] == 0:
         # Square fields that are stacked without any coupling look like one long field.
         count = read[0] // read[1]
         shapes += [(count, read[1], *read[1:])] if 1 < count <= _MOST_UNCOUPLED else []

@@ -97,7 +97,10 @@ def read_through(operator: Operator, request: Request, method: Mode | SLQ) -> Op
     if not _agree(theirs, ours, max(operator.precision, adapted.precision)):
         return operator
     tree = adapted if adapted.dtype == operator.dtype else Multiple(adapted, 1 + 0j)
-    return tree.declared(operator.grid, False) if isinstance(tree, Node) else tree
+    if isinstance(tree, Node):
+        tree = tree.declared(operator.grid, False)
+        tree.gram_rows = operator.gram_rows
+    return tree
 
 
 def without_multiples(

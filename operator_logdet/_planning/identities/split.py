@@ -131,15 +131,18 @@ class Split:
         method = Mode.AUTO if is_factorized else self.method
         return self.solve(factored.matrix, request, method, part.definite)
 
-    def _solve_part(self, request: Request, index: int, rest: float | None = None) -> _Solved:
-        """Solve a part, given the `rest` of the user's answer if that is known.
+    def _solve_part(
+        self, request: Request, index: int, rest: float | None = None, sampled: int = 1
+    ) -> _Solved:
+        """Solve a part, given the `rest` of the user's answer and how many were `sampled`, if known.
 
         The parts that must be sampled share the tolerance and the failure probability equally.
         Until the rest is known, a relative tolerance applies to the part's own value. That needs no
         further division, because such errors add up to the same relative error unless the parts
         cancel.
         """
-        part, sharers = self.parts[index], max(1, sum(not self._is_easy(p) for p in self.parts))
+        part = self.parts[index]
+        sharers = max(sampled, sum(not self._is_easy(each) for each in self.parts))
         # A request has a positive factor, so one that counts negatively is for minus the answer.
         sign = -1 if part.count < 0 else 1
         share, offset = _SAMPLED_SHARE / sharers, sign * (rest or 0.0)
@@ -189,13 +192,15 @@ class Split:
         if self.identity.is_spoiled(rounding, request.target(total.value)):
             return None
         if not met:
-            # The parts cancel. Hold each to its share of the tolerance for the whole.
+            # The parts cancel, or one that seemed easy was sampled after all. Hold each to its
+            # share of the tolerance for the whole.
+            sampled = sum(not part.is_exact for part in solved)
             for index, part in enumerate(solved):
                 improvable = part.estimate.converged and not part.is_exact
                 if improvable and part.error > request.target(total.value) / count:
                     rest = request.offset + request.factor * (total.value - part.bracket.value)
                     with suppress(OutOfMatvecsError):
-                        again = self._solve_part(request, index, rest)
+                        again = self._solve_part(request, index, rest, sampled)
                         solved[index] = min(again, part, key=by_error)
             total, met = self._total(request, solved)
         # The default tolerance counts what cancels, which only the parts have seen.

@@ -303,7 +303,7 @@ from operator_adapters import use_workers
 from operator_logdet._factors.direct import pardiso
 pardiso._Handle.run = lambda handle, phase, threads: print(threads)
 with use_workers(2):
-    pardiso._Factor(sp.eye_array(3, format="csc")).analyze()
+    pardiso._Factor(sp.eye_array(3, format="csc"), True).analyze()
 """
     environment = os.environ | {"MKL_NUM_THREADS": "1"}
     output = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
