@@ -134,7 +134,7 @@ class Split:
     def _solve_part(
         self, request: Request, index: int, rest: float | None = None, sampled: int = 1
     ) -> _Solved:
-        """Solve a part, given the `rest` of the user's answer and how many were `sampled`, if known.
+        """Solve a part, given any known `rest` of the answer and count of `sampled` parts.
 
         The parts that must be sampled share the tolerance and the failure probability equally.
         Until the rest is known, a relative tolerance applies to the part's own value. That needs no
