@@ -11,6 +11,7 @@ HEADINGS = "case", *METHODS, "least", "gross", "width"
 MISSED = " (missed)"
 #: Each kind of case, and the pattern that its names begin with. The first that matches counts.
 KINDS = {
+    "Operators built from parts": "algebra",
     "Recovered entries": "recovery",
     "Transforms": "transform",
     "Incomplete factors": "incomplete Cholesky|incomplete LU",
