@@ -21,7 +21,8 @@ from ._csr import (
 from ._distributed import use_client
 from ._fill_in import FillInError, sparse_product
 from ._hadamard import Hadamard
-from ._kernels import KernelOperator
+from ._kernel_products.matern import Table
+from ._kernels import KernelOperator, TabulatedKernel
 from ._libraries import tensor_entries, to_numpy
 from ._nodes import (
     Adjoint,
@@ -109,6 +110,8 @@ __all__ = [
     "Sandwich",
     "Sparse",
     "Sum",
+    "Table",
+    "TabulatedKernel",
     "Team",
     "UserCodeError",
     "add",

@@ -48,8 +48,9 @@ def as_operator(
         PyLops's ``dims`` or reads the grid off a few columns. A wrong one costs only time.
     points : array_like, shape (n, d) or (n,), optional
         Where the unknowns lie, in units such that nearer ones are more strongly coupled. Where the
-        entries can be read, they give Vecchia's factors their neighbours and their order. They are
-        copied, and are the result's ``points``. Wrong ones cost only time.
+        entries can be read, they give Vecchia's factors their neighbours and their order. For a
+        closure they show whether it is a stationary kernel, and give a hierarchical factor its
+        boxes. They are copied, and are the result's ``points``. Wrong ones cost only time.
     thread_safe : bool, optional
         Whether the products of `A` may be called from several threads at once. The columns of a
         block are then multiplied on `workers` threads, which gains if the product releases the

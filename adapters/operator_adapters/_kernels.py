@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ._composite import diagonal_operator
 from ._cross import CALLED_TILE, Cross, called_entries
-from ._kernel_products.matern import matern_tables
+from ._kernel_products.matern import Table, matern_tables
 from ._kernel_products.multipole import WIDTH, Multipole, fast_product
 from ._kernel_products.neighbours import around
 from ._nodes import add, adjoint, chain
@@ -177,6 +177,25 @@ class _FastKernel(Operator):
 
     def nugget(self) -> Array | None:
         return self.exact.nugget()
+
+
+class TabulatedKernel(_KernelMatrix):
+    """The matrix of a `table` of the squared distances between `points`, plus ``diag(noise)``.
+
+    It need not be definite, and the `noise` may have either sign.
+    """
+
+    def __init__(self, points: Array, table: Table, noise: Array | float = 0.0) -> None:
+        profile = Profile((1.0, 0.0, 0.0, 0.0), np.ones(points.shape[1]), True, -1, table)
+        super().__init__(TiledKernel(points, profile), noise)
+        self._points = points
+
+    def diagonal(self) -> Array:
+        return self._entries.diagonal() + self._noise
+
+    def neighbourhoods(self) -> Neighbourhoods:
+        noise = self._noise if self._noise.min() > 0 else None
+        return around(self._points, self.submatrices)._replace(rows=self.evaluate_rows, noise=noise)
 
 
 def _parameter(value: ArrayLike, name: str, length: int | None, each: str = "") -> Array:

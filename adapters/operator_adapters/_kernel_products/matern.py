@@ -13,10 +13,13 @@ shrink with q, so they resolve the cusp ``q**nu`` at zero, and the leading bits 
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1
+from numpy.polynomial.polynomial import polyfit
 
 from .._runtime.blocks import Array
 from .._runtime.lanes import PIECE_BITS, PIECE_TERMS
@@ -51,6 +54,18 @@ class Table(NamedTuple):
             values *= x
             values += coefficients[pieces]
         return values
+
+    @staticmethod
+    def of(function: Callable[[Array], Array], least: float, greatest: float) -> "Table":
+        """Interpolate a `function` from `least` to `greatest`, and hold it constant beyond."""
+        first, stop = math.floor(math.log2(least)), math.ceil(math.log2(greatest))
+        nodes = chebpts1(PIECE_TERMS) / 2
+        mantissas = 1 + (np.arange(_PIECES)[:, None] + 0.5 + nodes) / _PIECES
+        values = function(2.0 ** np.arange(first, stop)[:, None, None] * mantissas)
+        pieces = polyfit(nodes / _PIECES, values.reshape(-1, PIECE_TERMS).T, PIECE_TERMS - 1).T
+        rows = np.pad(pieces, [(1, 1), (0, 0)])
+        rows[[0, -1], 0] = function(2.0 ** np.array([first, stop]))
+        return Table(np.ascontiguousarray(rows), 2.0**first * (1 - 0.25 / _PIECES), 2.0**stop)
 
 
 def _mixture(nu: float, least: float) -> tuple[Array, Array]:
