@@ -51,7 +51,7 @@ bench: .venv-bench/ready
 	.venv-bench/bin/python benchmarks/run.py
 
 # Every timing and picture in docs/. It needs an idle machine.
-SCRIPTS = $(addprefix benchmarks/,$(addsuffix .py,run algebra regret techniques kernels fits variances overheads))
+SCRIPTS = $(addprefix benchmarks/,$(addsuffix .py,run algebra dense_closures regret techniques kernels fits variances overheads))
 publish: .venv-bench/ready
 	for script in $(SCRIPTS) examples/[0-9]*.py; do \
 		.venv-bench/bin/python $$script --publish || exit; done

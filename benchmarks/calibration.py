@@ -30,6 +30,7 @@ import workloads
 from calibration_table import HEADINGS, METHODS, MISSED, publish
 from families import NAMES, family, opaque, rbf_with_jitter, rotated
 from operator_logdet import Estimate
+from operator_logdet._factors import Hierarchical
 from operator_logdet._factors.transform import stationary
 from operator_logdet._planning import recovering
 
@@ -41,6 +42,7 @@ TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4)
 ABSOLUTE = {
     "logs that cancel": 1000.0,
     **dict.fromkeys([*families.MISLEADING, *families.NEARLY_STATIONARY], 1000.0),
+    **dict.fromkeys(families.DENSE_CLOSURES, 1000.0),
     "count beside the bulk, n = 60,000": 1000.0,
     "hinge beside the bulk, n = 60,000": 200.0,
     "empty count, n = 60,000": 1000.0,
@@ -88,8 +90,9 @@ def without_transform() -> AbstractContextManager[Any]:
 
 @contextmanager
 def by_probes_alone() -> Iterator[None]:
-    """Treat an operator as if no transform suited it either."""
-    with without_recovery(), without_transform():
+    """Treat an operator as if no transform and no hierarchical factor suited it either."""
+    without_boxes = mock.patch.object(Hierarchical, "applies", return_value=False)
+    with without_recovery(), without_transform(), without_boxes:
         yield
 
 
@@ -128,6 +131,8 @@ def score(trial: Trial, seeds: range, pooled: bool = False, **keywords: Any) -> 
 
 def determinant(name: str, **keywords: Any) -> list[tuple[Estimate, float]]:
     operator, exact, hermitian = family(name)
+    if name.startswith("hierarchical"):
+        keywords["preconditioner"] = "hierarchical"
     return [((ol.logdet if hermitian else ol.logabsdet)(operator, **keywords), exact)]
 
 
@@ -288,7 +293,7 @@ def schedule(name: str, seeds: int) -> tuple[dict[str, tuple[float, ...]], int, 
         return dict.fromkeys(METHODS[:2], (1e-2, 2e-3)), BUDGET, seeds
     if name.startswith("recovery"):
         return dict.fromkeys(METHODS[:2], (1e-3, 1e-4)), BUDGET, seeds
-    if name.startswith("transform"):
+    if name.startswith(("transform", "hierarchical", "read kernel")):
         return {"iterative": (1e-3,)}, BUDGET // 2, seeds
     if name.startswith("likelihood"):
         return {"iterative": (1e-2,)}, BUDGET, seeds

@@ -14,6 +14,7 @@ KINDS = {
     "Operators built from parts": "algebra",
     "Recovered entries": "recovery",
     "Transforms": "transform",
+    "Dense closures": "hierarchical|read kernel",
     "Incomplete factors": "incomplete Cholesky|incomplete LU",
     "Probing by classes": "probing",
     "Fast kernel products": "fast product",

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg, splu
 from scipy.spatial.distance import cdist
 
+import closures
 import convolutions
 import operators
 import point_sets
@@ -557,6 +558,31 @@ ALGEBRA: dict[str, Callable[[], Family]] = {
     "algebra, sampled under an inverse": under_inverse,
 }
 
+
+def inexact_kernel() -> Family:
+    matrix = closures.matern(point_sets.uniform(closures.SIZE), noise=0.1)
+    return from_matrix(matrix)._replace(operator=closures.inexact(matrix, 1e-7))
+
+
+def located(shape: Callable[[int], np.ndarray], defect: float = 0.0) -> Family:
+    """A kernel behind a closure with points. A `defect` spoils an entry that no column shows."""
+    matrix = closures.matern(points := shape(closures.SIZE))
+    matrix[[7, 8], [8, 7]] += defect
+    return from_matrix(matrix)._replace(operator=as_operator(opaque(matrix), points=points))
+
+
+#: Dense closures, for a hierarchical factor or for the kernel that their columns show.
+DENSE_CLOSURES: dict[str, Callable[[], Family]] = {
+    **{
+        f"hierarchical, {name}": lambda build=build: from_matrix(build())
+        for name, build in closures.MATRICES.items()
+    },
+    "hierarchical, inexact products": inexact_kernel,
+    "read kernel, clusters": partial(located, point_sets.clusters),
+    "read kernel, repeated points": partial(located, point_sets.repeated),
+    "read kernel, one wrong entry": partial(located, point_sets.uniform, 0.009),
+}
+
 _BUILDERS: dict[str, Callable[[], Family]] = {
     "one dominant eigenvalue": lambda: from_spectrum(np.r_[1e6, np.ones(199)]),
     "five dominant eigenvalues": lambda: from_spectrum(
@@ -619,6 +645,7 @@ _BUILDERS: dict[str, Callable[[], Family]] = {
     **MISLEADING,
     **NEARLY_STATIONARY,
     **ALGEBRA,
+    **DENSE_CLOSURES,
     "stiff triangle on a diagonal": stiff_triangle,
     "soft pairs, n = 400": lambda: soft_pairs(400),
     "soft pairs, n = 60,000": lambda: soft_pairs(60_000),

@@ -181,6 +181,10 @@ CALLS = {
     "low rank": Call(
         200, sized(workloads.spiked, 40_000), partial(loose, preconditioner="low_rank")
     ),
+    "hierarchical": Call(400, sized(operators.gridded, 160), one),
+    "hierarchical, refused": Call(
+        100, sized(operators.gridded, 160), partial(one, max_matvecs=2000)
+    ),
     "kernel in a plane": Call(200, sized(kernel, 40_000, 2), partial(one, max_matvecs=300)),
     "kernel, few neighbours": Call(15, sized(kernel, 10_000, 2), loose),
     "kernel, refused": Call(300, sized(kernel, 500_000, 2), one),

@@ -27,7 +27,7 @@ FORCED: dict[str, dict[str, Any]] = {
     **{name: {"method": name} for name in ("cholmod", "pardiso", "superlu", "dense")},
     **{
         name: {"preconditioner": name}
-        for name in ("incomplete", "vecchia", "transform", "low_rank", "jacobi")
+        for name in ("incomplete", "vecchia", "transform", "low_rank", "hierarchical", "jacobi")
     },
     "none": {"method": "iterative", "preconditioner": None},
 }

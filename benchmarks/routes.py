@@ -7,10 +7,11 @@ import numpy as np
 import pylops
 import scipy.sparse as sp
 
+import closures
 import convolutions
 import problems
 from families import grid, opaque, rotated
-from operator_logdet import KernelOperator
+from operator_logdet import KernelOperator, as_operator
 from point_sets import uniform
 
 EXACT, ITERATIVE = {"method": "exact"}, {"method": "iterative", "atol": 1.0}
@@ -84,5 +85,15 @@ ROUTES: dict[str, tuple[Callable[[], Any], dict[str, Any], str]] = {
         "rank",
     ),
     "transform": (lambda: convolutions.long_memory(600), family("transform"), "transform"),
+    "hierarchical": (
+        lambda: opaque(closures.warped(uniform(1200))),
+        family("hierarchical"),
+        "hierarchical",
+    ),
+    "read kernel": (
+        lambda: as_operator(opaque(closures.matern(uniform(900))), points=uniform(900)),
+        {"method": "iterative", "atol": 0.1},
+        "the kernel in its columns",
+    ),
     "recovered": (lambda: opaque(grid(40)), {"method": "superlu", "atol": 0.01}, "recovered"),
 }

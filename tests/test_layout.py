@@ -12,7 +12,7 @@ import operator_logdet
 LAYERS = ["_autodiff", "_api", "_fitting", "_paper", "_planning", "_factors", "_problem"]
 LAYERS += ["_sampling", "_krylov", "_core"]
 #: The same for the families of factors.
-FAMILIES = ["exact", "direct", "kernel", "incomplete", "transform"]
+FAMILIES = ["exact", "direct", "kernel", "incomplete", "transform", "hierarchical"]
 ROOT = Path(operator_logdet.__file__).parent
 
 

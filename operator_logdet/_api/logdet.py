@@ -46,8 +46,9 @@ def logdet(
         that estimator alone, and an object does so with some of its parameters fixed.
     preconditioner : str, None, matrix, Prepared or object, optional
         ``"auto"`` chooses one under the methods ``"auto"`` and ``"iterative"``. ``"jacobi"``,
-        ``"incomplete"``, ``"vecchia"``, ``"transform"`` and ``"low_rank"`` sample with one of that
-        family, whose quality suits the tolerance, or raise a ValueError that says why they cannot.
+        ``"incomplete"``, ``"vecchia"``, ``"transform"``, ``"low_rank"`` and ``"hierarchical"``
+        sample with one of that family, whose quality suits the tolerance, or raise a ValueError
+        that says why they cannot.
         A matrix, an operator with entries or a `Prepared` that is near `A`, and not near its
         inverse, gives its own factor; the answer is still about `A`. A factor of your own needs the
         attributes ``inverse_factor``, an operator M with ``inv(P) = M @ M.H``, and ``logdet``, that

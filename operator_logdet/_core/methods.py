@@ -31,6 +31,7 @@ class Family(Enum):
     VECCHIA = "vecchia"
     TRANSFORM = "transform"
     LOW_RANK = "low_rank"
+    HIERARCHICAL = "hierarchical"
 
 
 def require_count(value: Any, name: str) -> int:

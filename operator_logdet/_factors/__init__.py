@@ -8,11 +8,13 @@ from .exact.dense import DenseFactorization, dense_bytes, dense_cost, dense_matv
 from .exact.eigenvalues import Diagonalization, Eigenvalues
 from .exact.kronecker import KroneckerEigenvalues, KroneckerFactorization, ShiftedKronecker
 from .exact.triangular import Triangular
+from .hierarchical.builder import Hierarchical
 from .incomplete.approximation import PROGRESS, IncompleteNearby, borrowed
 from .incomplete.ladder import Incomplete, typical_ladder_cost
 from .jacobi import Assembling, Scaling
 from .kernel.denoised import Denoising
 from .kernel.landmarks import Landmarks
+from .kernel.reading import read_kernel
 from .kernel.vecchia import NEIGHBOURS, Vecchia
 from .low_rank import LowRank, LowRankOnTop, flattened
 from .transform.stationary import FastTransform

@@ -82,7 +82,8 @@ def _hint(
         return f"A preconditioner would help most, and needs max_matvecs={_FOR_A_FACTOR} or more."
     if not problem.is_closure:
         return ""  # Its entries have been put to use, so only more products would help.
+    located = ", or its points to as_operator" if problem.operator.points is None else ""
     return (
         "Its columns are dense, and products alone have given no good factor. If it is a kernel, "
-        "pass a KernelOperator; otherwise a preconditioner would help most."
+        f"pass a KernelOperator{located}; otherwise a preconditioner would help most."
     )

@@ -34,6 +34,7 @@ from .._factors import (
     Landmarks,
     Vecchia,
     borrowed,
+    read_kernel,
 )
 from .._krylov import LEAST_STEPS
 from .._problem import (
@@ -46,7 +47,7 @@ from .._problem import (
     Survey,
     unlifted,
 )
-from .._sampling import ENOUGH_PROBES, Probes
+from .._sampling import ENOUGH_PROBES, Probes, counted_products
 from . import policy
 from .glance import glance_at
 from .identities import read_through, without_multiples
@@ -58,6 +59,8 @@ from .steps import take
 _CHEAP = 3e8
 #: The products that an outlier takes, to be seen by a pilot and then captured by block Lanczos.
 _PER_OUTLIER = 4
+#: The products that reading a kernel usually takes, and the most coordinates that it may have.
+_COLUMNS, _MOST_AXES = 21, 12
 _WANTED = (
     "preconditioner must be near A, and not near its inverse as the M of SciPy's cg is. It must "
     "be a matrix that can be factorized, such as a sparse or dense array or a KernelOperator, and "
@@ -257,3 +260,39 @@ class Nearby(Builder):
             # Outliers may make this run lose to the one before. Pricing shows them to the builder.
             self._on_top.price(survey)
         self.is_named = False
+
+
+class ReadKernel(Nearby):
+    """Offers the factors of the stationary kernel that shows in a closure's columns and points."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        exact_builders: Callable[[Problem], list[Builder]],
+        on_top: Builder | None = None,
+    ) -> None:
+        super().__init__(problem, problem.operator, exact_builders, on_top=on_top)
+        self._whose = "the kernel in its columns"
+
+    def applies(self) -> bool:
+        problem, points = self.problem, self.problem.operator.points
+        is_real = problem.definite and problem.operator.dtype.kind == "f"
+        has_points = points is not None and points.shape[1] <= _MOST_AXES
+        return is_real and has_points and problem.is_closure and problem.size > 10 * _COLUMNS
+
+    def price(self, survey: Survey) -> Price | None:
+        if self._is_posed:
+            return super().price(survey)
+        cost, size = _COLUMNS * Probes(self.problem.operator).step_cost(), self.problem.size
+        return Price("reading a kernel", cost, 32.0 * _COLUMNS * size, self._shortest_run, _COLUMNS)
+
+    def _pose(self) -> None:
+        operator, request = self.problem.hermitian
+        points, rng = np.asarray(operator.points), np.random.default_rng(0)
+        with counted_products(operator, request) as multiply:
+            kernel = read_kernel(multiply, points, request.precision, rng)
+        if kernel is None:
+            self.is_out = True
+        else:
+            self._matrix = kernel
+            super()._pose()

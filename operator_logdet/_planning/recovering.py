@@ -54,6 +54,8 @@ _WORTH_CUTTING, _SHORTEST_CUT = 2.0, 8
 #: The most eigenvalues that are taken away to look for a sparse matrix beneath them, and the
 #: products that find them, beyond two for each.
 _MOST_OUTLIERS, _FINDING_OUTLIERS = 32, 40
+#: A bulk has this many times as many eigenvalues within a factor of four of its top.
+_BULK = 10
 
 
 class Recovering(Builder):
@@ -167,7 +169,9 @@ class Recovering(Builder):
         is_high, squares = nodes > 2 * top, counts * (nodes / nodes.max()) ** 2
         products = int(2 * counts[is_high].sum()) + _FINDING_OUTLIERS
         are_plain = squares[is_high].sum() > (_DENSE / 2) ** 2 * squares[~is_high].sum()
-        has_room = top > 0 and 2 * products < self.problem.size
+        # Outliers stand above a bulk. The spectrum of a smoothing operator only fades.
+        has_bulk = counts[nodes > top / 4].sum() > _BULK * _MOST_OUTLIERS
+        has_room = top > 0 and has_bulk and 2 * products < self.problem.size
         is_worth_it = has_room and are_plain and self._may_gamble(survey, products)
         return (products, top) if is_worth_it else None
 

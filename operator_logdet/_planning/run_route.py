@@ -15,6 +15,7 @@ from .._factors import (
     Denoising,
     DenseFactorization,
     FastTransform,
+    Hierarchical,
     Incomplete,
     KroneckerEigenvalues,
     KroneckerFactorization,
@@ -32,7 +33,7 @@ from .._sampling import short_run
 from .advice import advise
 from .glance import glance_at
 from .identities import Composing
-from .nearby import Nearby, terms_with_entries
+from .nearby import Nearby, ReadKernel, terms_with_entries
 from .outcome import Outcome
 from .partitions import LocalStructure
 from .policy import Options
@@ -50,9 +51,11 @@ _FAMILIES: dict[Family, list[type[Builder]]] = {
     Family.VECCHIA: [Vecchia, Denoising, Landmarks],
     Family.TRANSFORM: [FastTransform, LowRankOnTop],
     Family.LOW_RANK: [LowRank],
+    Family.HIERARCHICAL: [Hierarchical, LowRankOnTop],
 }
 #: The preconditioners that the policy starts with, and those that it may step up to, in the order
-#: in which it prefers them. Recovered entries and a sum's terms come before low rank.
+#: in which it prefers them. Recovered entries, a sum's terms and a kernel that is read from
+#: columns come before low rank, and the hierarchical factor after it.
 _FIRST = Vecchia, Scaling
 _FINER = Incomplete, Denoising, Landmarks, FastTransform
 _LOW_RANK = LowRankOnTop, LowRank
@@ -135,7 +138,9 @@ def _outcome(
             # Where the lemma applies, it makes better use of an exact factor of these terms.
             has_rule = any(isinstance(each, Composing) and each.applies() for each in exact)
             nearby = [Nearby(problem, terms, _none if has_rule else exact_builders, on_top=on_top)]
-    steps = [*finer, recovering, *nearby, *low_rank, *splits, LocalStructure(problem)]
+        nearby.append(ReadKernel(problem, exact_builders, on_top))
+    last = [Hierarchical(problem)] if route.may_precondition and not given else []
+    steps = [*finer, recovering, *nearby, *low_rank, *last, *splits, LocalStructure(problem)]
     options = Options(exact, first, steps, recovering)
     return Ledger(problem, options, start).settle(given)
 

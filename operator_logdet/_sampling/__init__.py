@@ -24,7 +24,7 @@ from .statistics.tally import (
     all_may_miss,
     least_for_spread,
 )
-from .survey import SHORT_RUN_STEPS, probes_for, remainders, short_run
+from .survey import SHORT_RUN_STEPS, counted_products, probes_for, remainders, short_run
 from .traces import Traces
 
 #: The sources of the partitions that a run may probe by.

@@ -1,8 +1,11 @@
 """A survey: a short Lanczos run, and what its Ritz values predict of the work ahead."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
-from operator_adapters import Array, Operator
+from operator_adapters import Array, Operator, require_finite
 
 from .._core import Request
 from .._krylov import Tridiagonals
@@ -24,6 +27,21 @@ def short_run(operator: Operator, request: Request, steps: int = SHORT_RUN_STEPS
     request.budget.spend(count * steps * operator.products)
     with spread(operator, request.executor) as remote:
         return Probes(remote).run(new_key(request.rng), 0, count, steps, scheme=UNIFORM)
+
+
+@contextmanager
+def counted_products(operator: Operator, request: Request) -> Iterator[Callable[[Array], Array]]:
+    """Give a function that multiplies a block within the budget, on the executor if that pays."""
+
+    def multiply(block: Array) -> Array:
+        request.budget.spend(block.shape[1] * operator.products)
+        require_finite(
+            image := remote.multiply(block), "the operator's product with a finite vector"
+        )
+        return image
+
+    with spread(operator, request.executor) as remote:
+        yield multiply
 
 
 def remainders(

@@ -169,7 +169,7 @@ def test_names_that_contradict_or_are_unknown():
     for method in "exact", "superlu":
         with pytest.raises(ValueError, match="Leave one of them out"):
             logdet(LINE, method=method, preconditioner="jacobi")
-    with pytest.raises(ValueError, match=r'"low_rank", a matrix'):
+    with pytest.raises(ValueError, match=r'"hierarchical", a matrix'):
         logdet(LINE, preconditioner="ilu")
 
 

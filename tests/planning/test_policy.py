@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+import closures
 import convolutions
 import families
 import operators
@@ -20,6 +21,7 @@ from families import opaque
 from operator_logdet import (
     ConvergenceWarning,
     KernelOperator,
+    as_operator,
     logabsdet,
     logdet,
     logdet_and_grad,
@@ -102,6 +104,20 @@ def test_a_closure_of_low_rank_gets_no_pilot_before_its_factor():
     operator, exact, _ = workloads.spiked(20_000)
     assert_converged(result := logdet(operator, atol=0.1, rng=0), exact)
     assert "rank" in result.method and result.matvecs < 2000
+
+
+@pytest.mark.slow
+def test_a_kernel_behind_a_closure_is_read_if_it_has_points_and_is_otherwise_compressed():
+    closure = opaque(closures.matern(points := uniform(6000), 0.03))
+    assert "hierarchical" in logdet(closure, atol=1, rng=0).method
+    located = logdet(as_operator(closure, points=points), atol=1, rng=0)
+    assert "the kernel in its columns" in located.method and located.matvecs < 600
+
+
+@pytest.mark.slow
+def test_a_closure_that_does_not_compress_pays_only_for_a_look():
+    result = logdet(opaque(families.rotated(np.geomspace(1, 1e4, 3000))), atol=0.1, rng=0)
+    assert "looking at a far field" in names(result) and "finding the geometry" not in names(result)
 
 
 def test_a_dense_array_that_vecchia_would_not_serve_is_factorized_at_once():

@@ -1,0 +1,1 @@
+"""A factor from products alone, for a dense operator whose distant interactions have low rank."""
