@@ -12,7 +12,7 @@ from operator_adapters import Array, unit_columns
 from ..._problem import Builder, Preconditioner, Price, Survey
 from ..._sampling import SHORT_RUN_STEPS, Probes, counted_products, short_run
 from .boxes import Boxes
-from .geometry import VECTORS, coordinates_of
+from .geometry import VECTORS, Samples, coordinates_of
 from .levels import level_of, skeletonize
 from .skeleton import skeleton_share
 
@@ -48,6 +48,7 @@ class Hierarchical(Builder):
     #: The unknowns in a box of the finest level, once the first look has shown it.
     _leaf = 0.0
     _coordinates: Array | None = None
+    _samples: Samples | None = None
 
     def applies(self) -> bool:
         is_of_its_kind = self.is_named or self.problem.is_closure
@@ -94,13 +95,15 @@ class Hierarchical(Builder):
             elif self._coordinates is None:
                 self.problem.ritz = self.problem.ritz or short_run(operator, request)
                 block = self._rng.standard_normal((size, VECTORS))
-                self._coordinates = coordinates_of(multiply, block, self.problem.ritz.spectrum())
+                self._samples, spectrum = (block, multiply(block)), self.problem.ritz.spectrum()
+                self._coordinates = coordinates_of(multiply, self._samples, spectrum)
                 self.is_out = self._coordinates is None
             else:
                 self.is_out, left = True, request.budget.left / operator.products
                 most = int(min(_BUDGET_SHARE * left, max(_SIZE_SHARE, self.is_named) * size))
-                boxes = self._tree[0]
-                factor = skeletonize(multiply, boxes, operator.dtype, misfit, most, self._rng)
+                boxes, none = self._tree[0], np.empty((size, 0), operator.dtype)
+                samples = self._samples or (none, none)
+                factor = skeletonize(multiply, boxes, samples, misfit, most, self._rng)
                 if factor and operator.opaque:
                     factor.inverse_factor.cost = _OWN_WORK * operator.cost / 2
                 return factor

@@ -14,6 +14,8 @@ from scipy.spatial import KDTree
 
 from operator_adapters import Array, narrow_indices, thread_count
 
+#: Gaussian vectors, and their products with the operator.
+Samples: TypeAlias = tuple[Array, Array]
 #: Ritz values, and the eigenvalues that each stands for.
 Spectrum: TypeAlias = tuple[Array, Array]
 
@@ -32,17 +34,17 @@ _CLUSTERED = 0.5
 _LANDMARKS, _DIMENSIONS = 16, 4
 
 
-def _smoothed(multiply: Callable[[Array], Array], block: Array, spectrum: Spectrum) -> Array:
+def _smoothed(multiply: Callable[[Array], Array], samples: Samples, spectrum: Spectrum) -> Array:
     """Amplify the end of the spectrum that has few eigenvalues, whose vectors are smooth."""
-    nodes, counts = spectrum
+    (block, image), (nodes, counts) = samples, spectrum
     least, width = nodes.min(), np.ptp(nodes)
     if width > _SMOOTHING * (np.average(nodes, weights=counts) - least):
-        for _ in range(_POWERS):
-            block = multiply(block) / width
-        return block
+        for _ in range(_POWERS - 1):
+            image = multiply(image / width)
+        return image
     width *= 1.05  # Ritz values lie a little inside the spectrum.
     centre, radius = least + width * (1 + _DAMPED) / 2, width * (1 - _DAMPED) / 2
-    before, block = block, (centre * block - multiply(block)) / radius
+    before, block = block, (centre * block - image) / radius
     for _ in range(_DEGREE - 1):  # Chebyshev's recurrence
         before, block = block, 2 * (centre * block - multiply(block)) / radius - before
     return block
@@ -75,10 +77,10 @@ def _graph_of(rows: Array) -> sp.csr_array | None:
 
 
 def coordinates_of(
-    multiply: Callable[[Array], Array], block: Array, spectrum: Spectrum
+    multiply: Callable[[Array], Array], samples: Samples, spectrum: Spectrum
 ) -> Array | None:
-    """Return coordinates from a random `block`, or None if the rows show no geometry."""
-    rows = np.linalg.qr(_smoothed(multiply, block, spectrum))[0]
+    """Return coordinates from a few `samples`, or None if the rows show no geometry."""
+    rows = np.linalg.qr(_smoothed(multiply, samples, spectrum))[0]
     rows = np.ascontiguousarray(rows).view(float)
     # A scaling of the unknowns changes the length of a row, and not its direction.
     rows /= np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)

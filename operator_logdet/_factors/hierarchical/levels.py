@@ -19,6 +19,7 @@ from ..._core import indefinite
 from ..._problem import Preconditioner
 from .boxes import Boxes, colours
 from .factor import Elimination, HierarchicalFactor, Packed
+from .geometry import Samples
 from .skeleton import eliminate
 
 #: The samples are chosen so that the median neighbourhood fills this share of them. None may fill
@@ -71,17 +72,18 @@ class _Hierarchy:
         self,
         multiply: Callable[[Array], Array],
         order: Array,
-        dtype: np.dtype,
+        samples: Samples,
         rng: np.random.Generator,
     ) -> None:
-        self._multiply, self._size, self._dtype, self._rng = multiply, len(order), dtype, rng
+        self._multiply, self._size, self._rng = multiply, len(order), rng
+        self._dtype = samples[1].dtype
         self._levels: list[Packed] = []
         self._logdet = 0.0
         #: The unknowns that are left, in the order of the boxes, and their rows of Z and Y.
         self.left = order
-        self._probes = self._images = np.empty((len(order), 0), dtype)
+        self._probes, self._images = (each[order].astype(self._dtype) for each in samples)
         #: The products so far, and those of them that have seen no elimination.
-        self.spent = self._fresh = 0
+        self.spent = self._fresh = self.samples
         #: The levels that the oldest of them have been through.
         self.age = 0
 
@@ -210,16 +212,17 @@ class _Hierarchical(Preconditioner):
 def skeletonize(
     multiply: Callable[[Array], Array],
     tree: Boxes,
-    dtype: np.dtype,
+    samples: Samples,
     misfit: float,
     most: int,
     rng: np.random.Generator,
 ) -> Preconditioner | None:
     """Return a factor whose remainder has about this squared `misfit` from the identity.
 
-    Return None as soon as it shows that this would take more than the `most` products.
+    Any `samples` that were taken already join the first batch. Return None as soon as it shows that
+    this would take more than the `most` products.
     """
-    hierarchy = _Hierarchy(multiply, tree.order, dtype, rng)
+    hierarchy = _Hierarchy(multiply, tree.order, samples, rng)
     for depth in range(tree.depth, 1, -1):
         if not (left := len(hierarchy.left)):
             break

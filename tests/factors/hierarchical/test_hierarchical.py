@@ -28,7 +28,7 @@ def stages(result):
 @pytest.mark.parametrize("build", [closures.warped, closures.waves])
 def test_the_factor_has_its_determinant_its_adjoint_and_its_misfit(build):
     A, rng = build(points := uniform(900)), np.random.default_rng(0)
-    factor = skeletonize(A.dot, Boxes(points, 40), A.dtype, 1.0, 900, rng)
+    factor = skeletonize(A.dot, Boxes(points, 40), (A[:, :0], A[:, :0]), 1.0, 900, rng)
     M = factor.inverse_factor.evaluate()
     assert factor.logdet == pytest.approx(-2 * truth(M), rel=1e-12)
     assert np.allclose(factor.inverse_factor.multiply(np.eye(900), adjoint=True), M.conj().T)
