@@ -293,8 +293,10 @@ def schedule(name: str, seeds: int) -> tuple[dict[str, tuple[float, ...]], int, 
         return dict.fromkeys(METHODS[:2], (1e-2, 2e-3)), BUDGET, seeds
     if name.startswith("recovery"):
         return dict.fromkeys(METHODS[:2], (1e-3, 1e-4)), BUDGET, seeds
-    if name.startswith(("transform", "hierarchical", "read kernel")):
+    if name.startswith("transform"):
         return {"iterative": (1e-3,)}, BUDGET // 2, seeds
+    if name in families.DENSE_CLOSURES:
+        return {"iterative": (1e-3,)}, BUDGET // 2, seeds // 2
     if name.startswith("likelihood"):
         return {"iterative": (1e-2,)}, BUDGET, seeds
     if name.startswith("variances"):
