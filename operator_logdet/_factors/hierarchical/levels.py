@@ -115,12 +115,14 @@ class _Hierarchy:
             or self.spent + more + wanted / 2 > most
         ):
             return False
+        # Z and Y grow, one is copied at a time, and the level's eliminations take about as much.
+        if not memory.fits((2.0 * more + wanted) * len(self.left) * self._dtype.itemsize):
+            return False
         if more:
             self._sample(known, wanted)
         return True
 
     def _sample(self, known: int, count: int) -> None:
-        memory.require(2.0 * count * len(self.left) * self._dtype.itemsize, "A hierarchical factor")
         self._probes = np.pad(self._probes, [(0, 0), (0, count - known)])
         self._images = np.pad(self._images, [(0, 0), (0, count - known)])
         for span in split_columns(count - known, _WIDTH):
@@ -183,10 +185,11 @@ class _Hierarchy:
         return skeleton
 
     def densified(self) -> Preconditioner | None:
-        """Return the factor, with what is left factorized exactly; None if that is singular."""
+        """Return the factor, with what is left factorized exactly; None if that cannot be."""
         count, name = len(self.left), f"hierarchical factor of {len(self._levels)} levels"
         self.drop_stale_samples()
-        memory.require(4.0 * count**2 * self._dtype.itemsize, "A hierarchical factor")
+        if not memory.fits(6.0 * count**2 * self._dtype.itemsize):
+            return None
         matrix = self._images_of(np.eye(count), np.empty((count, count), self._dtype))
         hermitian = (matrix + matrix.conj().T) / 2
         try:

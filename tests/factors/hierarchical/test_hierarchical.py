@@ -12,6 +12,7 @@ import families
 import operators
 from conftest import assert_converged, assert_holds, slow_but, truth
 from families import opaque, rotated
+from operator_adapters import memory
 from operator_logdet import as_operator, logabsdet, logdet, prepare
 from operator_logdet._factors.hierarchical.boxes import Boxes, colours
 from operator_logdet._factors.hierarchical.levels import skeletonize
@@ -89,6 +90,13 @@ def test_prepare_keeps_it():
     assert_converged(q.logdet, truth(moved))
     assert "hierarchical" in q.logdet.method and q.logdet.matvecs < p.logdet.matvecs / 2
     assert np.allclose(moved @ q.solve(np.ones(1200)), 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("room", [1e6, 1.2e7])
+def test_it_gives_up_when_memory_runs_short(room, monkeypatch):
+    monkeypatch.setattr(memory, "fits", lambda size: size < room)
+    A, rng = closures.warped(points := uniform(2000)), np.random.default_rng(0)
+    assert skeletonize(A.dot, Boxes(points, 40), (A[:, :0], A[:, :0]), 1.0, 2000, rng) is None
 
 
 @pytest.mark.parametrize("size", [100, 1000])
