@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from operator_adapters import Array, unit_columns
 
 from ..._problem import Builder, Preconditioner, Price, Survey
-from ..._sampling import SHORT_RUN_STEPS, Probes, counted_products, short_run
+from ..._sampling import SHORT_RUN_STEPS, Probes, counted_products, new_key, short_run
 from .boxes import Boxes
 from .geometry import VECTORS, Samples, coordinates_of
 from .levels import level_of, skeletonize
@@ -68,11 +68,9 @@ class Hierarchical(Builder):
         (stage, products), *later = [each[:2] for each in stages if not each[2]]
         remaining = sum(each[1] for each in later) + _FOR_THE_RUN
         space = float(_COPIES * batch * size * operator.dtype.itemsize)
-        is_affordable = (
-            products + remaining
-        ) * operator.products < self.problem.request.budget.left
+        left = self.problem.request.budget.left / operator.products
         price = Price(stage, products * step, space, remaining * step)
-        return price if is_affordable or self.is_named else None
+        return price if products + remaining < left or self.is_named else None
 
     @cached_property
     def _tree(self) -> tuple[Boxes, int]:
@@ -84,7 +82,7 @@ class Hierarchical(Builder):
     @cached_property
     def _rng(self) -> np.random.Generator:
         # It comes from a copy of the stream, so that a fruitless look changes no later probe.
-        return copy.deepcopy(self.problem.request.rng).spawn(1)[0]
+        return np.random.default_rng(new_key(copy.deepcopy(self.problem.request.rng)))
 
     def build(self, survey: Survey) -> Preconditioner | None:
         (operator, request), size = self.problem.hermitian, self.problem.size
