@@ -33,7 +33,9 @@ def test_an_exhausted_rank_is_exact(rank, atol, least, dtype):
     result = logdet(A, method="iterative", atol=atol, rng=0)
     assert_converged(result, exact)
     assert result.error < 1e-7
-    assert result.matvecs < rank + 150
+    # At a tight tolerance the policy first looks whether a hierarchical factor would be quicker.
+    look = sum(stage.matvecs for stage in result.report if "far field" in stage.name)
+    assert result.matvecs - look < rank + 150 and look < 50
 
 
 @pytest.mark.parametrize("size", [1e-10, 1e-7, 1e-4, 1e-2])

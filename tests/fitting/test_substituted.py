@@ -82,7 +82,8 @@ def test_a_gradient_counts_what_the_entries_lack():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["real", "complex", "nonsymmetric"])
-def test_a_preconditioner_from_inexact_entries_is_kept(no_transform, kind):
+def test_a_preconditioner_from_inexact_entries_is_kept(no_transform, kind, monkeypatch):
+    monkeypatch.setattr("operator_logdet._factors.Hierarchical.applies", lambda self: False)
     phases = np.exp(1j * np.arange(SIZE)) if kind == "complex" else np.ones(SIZE)
     sparse = workloads.convection(50).operator if kind == "nonsymmetric" else POISSON
     factor = np.random.default_rng(0).standard_normal((SIZE, 2)) / 50

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from operator_adapters import Array, unit_columns
+from operator_adapters import EPS, Array, unit_columns
 
 from ..._problem import Builder, Preconditioner, Price, Survey
 from ..._sampling import SHORT_RUN_STEPS, Probes, counted_products, new_key, short_run
@@ -22,6 +22,8 @@ _BOX, _MOST_LEFT = 40, 0.75
 _SPARE = 14
 #: Given coordinates are used if they put half of that box within this many times as many unknowns.
 _SCATTERED = 4
+#: An entry below this multiple of the rounding in the greatest counts as zero.
+_ROUNDING = 1e3
 #: The usual products: to find the coordinates, of a batch, and of the run after the factor.
 _FOR_COORDINATES, _BATCH, _FOR_THE_RUN = 4 * SHORT_RUN_STEPS + 3 * VECTORS, 450, 200
 #: A batch usually divides the unknowns by this before its noise has grown too great.
@@ -112,9 +114,12 @@ class Hierarchical(Builder):
         operator, size = self.problem.operator, self.problem.size
         centre = self._rng.integers(size, size=1)
         box = np.argsort(-abs(multiply(unit_columns(size, centre))[:, 0]))[:_BOX]
-        share = skeleton_share(multiply(unit_columns(size, box)), box, tolerance, self._rng)
+        columns = multiply(unit_columns(size, box))
+        share, sizes = skeleton_share(columns, box, tolerance, self._rng), abs(columns).max(axis=1)
+        # With no far field at all it is sparse, and its recovered entries give better factors.
+        is_sparse = np.sum(sizes > _ROUNDING * EPS * sizes.max()) < _SCATTERED * _BOX
         self._leaf = 2 * share * _BOX + _SPARE
-        self.is_out = share > _MOST_LEFT and not self.is_named
+        self.is_out = (is_sparse or share > _MOST_LEFT) and not self.is_named
         if (points := operator.points) is None and len(operator.grid or ()) > 1:
             points = np.argwhere(np.ones(operator.grid))
         if points is not None:

@@ -32,8 +32,12 @@ _STALLED = 0.64
 _RELIABLE, _CARE = 4.0, 8
 #: Nothing more compresses if a level leaves this share, and more than so many unknowns in a box.
 _INCOMPRESSIBLE, _USUAL_SKELETON = 0.85, 100
+#: All the levels may take this multiple of the work on the first, counted at a usual batch or more.
+_MOST_WORK, _USUAL_BATCH = 8, 450
 #: The unknowns are densified once they number at most this multiple of a fresh batch's products.
 _DENSIFIED = 2.0
+#: The attempt has failed if the unknowns that are left are this many times the products so far.
+_GREATEST_TOP = 4
 #: An eigenvalue is negative if it is this many times the noise below zero.
 _PLAINLY = 100.0
 #: The columns that go through the operator at once, and the boxes that are solved side by side.
@@ -225,12 +229,15 @@ def skeletonize(
     Any `samples` that were taken already join the first batch. Return None as soon as it shows that
     this would take more than the `most` products.
     """
-    hierarchy = _Hierarchy(multiply, tree.order, samples, rng)
+    hierarchy, work, allowed = _Hierarchy(multiply, tree.order, samples, rng), 0, 0
     for depth in range(tree.depth, 1, -1):
         if not (left := len(hierarchy.left)):
             break
         level = level_of(tree, depth, hierarchy.left, misfit)
-        if not hierarchy.sample_for(level, most):
+        # Our own work on a level grows with its unknowns and with the square of its samples.
+        allowed = allowed or _MOST_WORK * left * max(level.samples(), _USUAL_BATCH) ** 2
+        work += left * max(level.samples(), hierarchy.samples) ** 2
+        if work > allowed or not hierarchy.sample_for(level, most):
             break
         # The noise of one level is too small to stall the next.
         if hierarchy.age > 1 and hierarchy.kept_share(level) > _STALLED:
@@ -243,4 +250,6 @@ def skeletonize(
         hierarchy.eliminate_level(level)
         if len(hierarchy.left) > max(_INCOMPRESSIBLE * left, _USUAL_SKELETON * 2**depth):
             break
-    return hierarchy.densified() if hierarchy.spent + len(hierarchy.left) <= most else None
+    left = len(hierarchy.left)
+    is_small = left <= _GREATEST_TOP * max(hierarchy.spent, _USUAL_BATCH)
+    return hierarchy.densified() if is_small and hierarchy.spent + left <= most else None

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.interpolate import BSpline
 from scipy.spatial import KDTree
 
 from operator_adapters import (
@@ -48,7 +47,7 @@ class _Fit(NamedTuple):
     misfit: float
     metric: Array
     #: ``log k`` as a spline in ``log(distance + spacing)``, and the greatest distance seen.
-    spline: BSpline
+    spline: Callable[[Array], Array]
     reach: float
     #: The Gauss-Newton step: a symmetric change in the logarithm of the metric.
     step: Array
@@ -56,6 +55,8 @@ class _Fit(NamedTuple):
 
 def _fit(steps: Array, logs: Array, weights: Array, metric: Array, spacing: float) -> _Fit:
     """Regress the `logs` of some rows of the columns on the `steps` between their points."""
+    from scipy.interpolate import BSpline  # It is slow to import, and loads optional solvers.
+
     steps, (_, count, dimensions) = steps @ metric, steps.shape
     distances = np.linalg.norm(steps, axis=2)
     reach = float(distances[weights > 0].max())
