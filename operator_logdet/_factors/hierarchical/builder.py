@@ -72,7 +72,8 @@ class Hierarchical(Builder):
         space = float(_COPIES * batch * size * operator.dtype.itemsize)
         left = self.problem.request.budget.left / operator.products
         price = Price(stage, products * step, space, remaining * step)
-        return price if products + remaining < left or self.is_named else None
+        is_allowed = products + remaining < left and building < _SIZE_SHARE * size
+        return price if is_allowed or self.is_named else None
 
     @cached_property
     def _tree(self) -> tuple[Boxes, int]:
