@@ -21,7 +21,7 @@ from weakref import WeakSet
 
 import numpy as np
 
-from operator_adapters import Array, Operator, Perturbed, memory, require_finite, safe_norm
+from operator_adapters import Array, Operator, Perturbed, memory, safe_norm
 
 from .._core import Request, costs, indefinite
 from .._krylov import LEAST_STEPS, Tridiagonals
@@ -30,6 +30,7 @@ from .._sampling import (
     ENOUGH_PROBES,
     SHORT_RUN_STEPS,
     Probes,
+    counted_product,
     probes_for,
     remainders,
     short_run,
@@ -90,12 +91,6 @@ class _KrylovBasis:
                 return np.ascontiguousarray(block)
         return self._orthonormal(self.request.rng.standard_normal(block.shape))
 
-    def _multiply(self, operator: Operator, block: Array) -> Array:
-        self.request.budget.spend(block.shape[1] * operator.products)
-        product = operator.multiply(block)
-        require_finite(product, "the operator's product with a finite vector")
-        return product
-
     def grow(self, rank: int, affordable: int, most: int) -> Preconditioner | None:
         """Extend the basis to `rank` vectors, and return P.
 
@@ -118,7 +113,9 @@ class _KrylovBasis:
             if not self.rank:
                 noise = self.request.rng.standard_normal((self.size, _BLOCK + _TRACKERS))
                 self._next, trackers = self._orthonormal(noise[:, :_BLOCK]), noise[:, _BLOCK:]
-                self._tracked = np.hstack([trackers, self._multiply(remote, trackers)])
+                self._tracked = np.hstack(
+                    [trackers, counted_product(remote, self.request, trackers)]
+                )
                 self._whole = self._left = safe_norm(self._tracked[:, _TRACKERS:])
             while self.rank + _BLOCK <= rank and not (self.is_invariant or self.is_exhausted):
                 if not is_gaining():
@@ -127,7 +124,7 @@ class _KrylovBasis:
                     extra = _BLOCK * math.ceil(min(rank - self.rank, self.rank + _BLOCK) / _BLOCK)
                     self._vectors = np.pad(self._vectors, [(0, 0), (0, extra)])
                     self._projected = np.pad(self._projected, [(0, extra)] * 2)
-                self._add_block(self._multiply(remote, self._next))
+                self._add_block(counted_product(remote, self.request, self._next))
                 self._track()
 
     def _track(self) -> None:
@@ -159,7 +156,7 @@ class _KrylovBasis:
         """Return P, or None if the basis has met eigenvalues lost in rounding."""
         values, vectors = self.ritz_pairs()
         outside = self._orthonormal(self.request.rng.standard_normal((self.size, 1)))
-        sigma = np.vdot(outside, self._multiply(self.operator, outside)).real
+        sigma = np.vdot(outside, counted_product(self.operator, self.request, outside)).real
         least, noise = min(values[0], sigma), 1e3 * self.request.precision * values[-1]
         if least < -noise and self.operator.gram_rows is None:
             raise indefinite("block Lanczos found a negative eigenvalue")

@@ -24,7 +24,14 @@ from .statistics.tally import (
     all_may_miss,
     least_for_spread,
 )
-from .survey import SHORT_RUN_STEPS, counted_products, probes_for, remainders, short_run
+from .survey import (
+    SHORT_RUN_STEPS,
+    counted_product,
+    counted_products,
+    probes_for,
+    remainders,
+    short_run,
+)
 from .traces import Traces
 
 #: The sources of the partitions that a run may probe by.

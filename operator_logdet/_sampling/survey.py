@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -29,19 +30,19 @@ def short_run(operator: Operator, request: Request, steps: int = SHORT_RUN_STEPS
         return Probes(remote).run(new_key(request.rng), 0, count, steps, scheme=UNIFORM)
 
 
+def counted_product(operator: Operator, request: Request, block: Array) -> Array:
+    """Multiply a `block` within the budget, and refuse a product that is not finite."""
+    request.budget.spend(block.shape[1] * operator.products)
+    product = operator.multiply(block)
+    require_finite(product, "the operator's product with a finite vector")
+    return product
+
+
 @contextmanager
 def counted_products(operator: Operator, request: Request) -> Iterator[Callable[[Array], Array]]:
-    """Give a function that multiplies a block within the budget, on the executor if that pays."""
-
-    def multiply(block: Array) -> Array:
-        request.budget.spend(block.shape[1] * operator.products)
-        require_finite(
-            image := remote.multiply(block), "the operator's product with a finite vector"
-        )
-        return image
-
+    """Give `counted_product` as a function of the block, on the executor if that pays."""
     with spread(operator, request.executor) as remote:
-        yield multiply
+        yield partial(counted_product, remote, request)
 
 
 def remainders(

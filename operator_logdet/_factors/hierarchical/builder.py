@@ -13,7 +13,7 @@ from ..._problem import Builder, Preconditioner, Price, Survey
 from ..._sampling import SHORT_RUN_STEPS, Probes, counted_products, new_key, short_run
 from .boxes import Boxes
 from .geometry import VECTORS, Samples, coordinates_of
-from .levels import level_of, skeletonize
+from .levels import USUAL_BATCH, level_of, skeletonize
 from .skeleton import skeleton_share
 
 #: The box whose columns show whether the operator compresses, and the share of it that may be left.
@@ -24,8 +24,8 @@ _SPARE = 14
 _SCATTERED = 4
 #: An entry below this multiple of the rounding in the greatest counts as zero.
 _ROUNDING = 1e3
-#: The usual products: to find the coordinates, of a batch, and of the run after the factor.
-_FOR_COORDINATES, _BATCH, _FOR_THE_RUN = 4 * SHORT_RUN_STEPS + 3 * VECTORS, 450, 200
+#: The usual products: to find the coordinates, and of the run after the factor.
+_FOR_COORDINATES, _FOR_THE_RUN = 4 * SHORT_RUN_STEPS + 3 * VECTORS, 200
 #: A batch usually divides the unknowns by this before its noise has grown too great.
 _REDUCTION = 20
 #: The memory, in arrays of a batch's size: Z and Y, a copy of one while it grows, and the factor.
@@ -45,7 +45,8 @@ class Hierarchical(Builder):
 
     refusal = (
         "needs an operator whose distant interactions have low rank, as on a line, a plane or a "
-        f"surface, {2 * _BATCH} unknowns or more, and the budget for about a thousand products."
+        f"surface, {2 * USUAL_BATCH} unknowns or more, and the budget for about a thousand "
+        "products."
     )
     #: The unknowns in a box of the finest level, once the first look has shown it.
     _leaf = 0.0
@@ -54,13 +55,13 @@ class Hierarchical(Builder):
 
     def applies(self) -> bool:
         is_of_its_kind = self.is_named or self.problem.is_closure
-        return is_of_its_kind and not self.is_out and self.problem.size >= 2 * _BATCH
+        return is_of_its_kind and not self.is_out and self.problem.size >= 2 * USUAL_BATCH
 
     def price(self, survey: Survey) -> Price | None:
         operator, size = self.problem.hermitian[0], self.problem.size
         step = (1 + _OWN_WORK) * Probes(operator).step_cost()
         # A batch usually leaves about half as many unknowns as it has products.
-        batch = _BATCH if self._coordinates is None else self._tree[1]
+        batch = USUAL_BATCH if self._coordinates is None else self._tree[1]
         building = batch * (max(1.0, np.log(2 * size / batch) / np.log(_REDUCTION)) + 0.5)
         stages = [
             ("looking at a far field", _BOX + 1, self._leaf > 0),

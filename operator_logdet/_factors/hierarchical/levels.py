@@ -22,6 +22,8 @@ from .factor import Elimination, HierarchicalFactor, Packed
 from .geometry import Samples
 from .skeleton import eliminate
 
+#: The products of a batch for an operator on a surface.
+USUAL_BATCH = 450
 #: The samples are chosen so that the median neighbourhood fills this share of them. None may fill
 #: more than the second share, since the noise of its regression would soon stall the later levels.
 _FILLED, _OVERFILLED = 0.6, 0.7
@@ -33,7 +35,7 @@ _RELIABLE, _CARE = 4.0, 8
 #: Nothing more compresses if a level leaves this share, and more than so many unknowns in a box.
 _INCOMPRESSIBLE, _USUAL_SKELETON = 0.85, 100
 #: All the levels may take this multiple of the work on the first, counted at a usual batch or more.
-_MOST_WORK, _USUAL_BATCH = 8, 450
+_MOST_WORK = 8
 #: The unknowns are densified once they number at most this multiple of a fresh batch's products.
 _DENSIFIED = 2.0
 #: The attempt has failed if the unknowns that are left are this many times the products so far.
@@ -235,7 +237,7 @@ def skeletonize(
             break
         level = level_of(tree, depth, hierarchy.left, misfit)
         # Our own work on a level grows with its unknowns and with the square of its samples.
-        allowed = allowed or _MOST_WORK * left * max(level.samples(), _USUAL_BATCH) ** 2
+        allowed = allowed or _MOST_WORK * left * max(level.samples(), USUAL_BATCH) ** 2
         work += left * max(level.samples(), hierarchy.samples) ** 2
         if work > allowed or not hierarchy.sample_for(level, most):
             break
@@ -251,5 +253,5 @@ def skeletonize(
         if len(hierarchy.left) > max(_INCOMPRESSIBLE * left, _USUAL_SKELETON * 2**depth):
             break
     left = len(hierarchy.left)
-    is_small = left <= _GREATEST_TOP * max(hierarchy.spent, _USUAL_BATCH)
+    is_small = left <= _GREATEST_TOP * max(hierarchy.spent, USUAL_BATCH)
     return hierarchy.densified() if is_small and hierarchy.spent + left <= most else None
