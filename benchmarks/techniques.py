@@ -15,13 +15,14 @@ from unittest import mock
 import numpy as np
 
 import convolutions
+import dense_closures
 import families
 import operators
 import point_sets
 import problems
 import workloads
 from measure import measure
-from operator_logdet import KernelOperator, logdet, prepare, tracefun
+from operator_logdet import KernelOperator, as_operator, logdet, prepare, tracefun
 from operator_logdet._sampling.classes import colourings, lattices
 from regret import in_turn, load_kernels
 from report import main, row, table
@@ -49,6 +50,11 @@ def root_trace() -> Call:
 def kernel(size: int, inputs: int, length: float) -> KernelOperator:
     points = point_sets.uniform(size, inputs)
     return KernelOperator(points, "matern32", lengthscale=length, noise=0.05)
+
+
+def located_grid(side: int) -> Any:
+    case = dense_closures.gridded(side)
+    return as_operator(case.operator, points=case.points)
 
 
 def likelihood() -> Call:
@@ -133,6 +139,14 @@ TECHNIQUES = {
         FACTORS + "Landmarks.applies",
         never,
         {"six inputs": determinant(kernel, 6000, 6, 2.0, method="iterative", max_matvecs=3000)},
+    ),
+    "The hierarchical factor": Technique(
+        FACTORS + "Hierarchical.applies", never, {"gridded": determinant(operators.gridded, 100)}
+    ),
+    "A kernel read from columns": Technique(
+        "operator_logdet._planning.nearby.ReadKernel.applies",
+        never,
+        {"gridded, with points": determinant(located_grid, 160)},
     ),
     "A likelihood's own traces": Technique(
         "operator_logdet._fitting.sampled.Sampled.strong_solver", never, {"a square": likelihood}

@@ -17,8 +17,9 @@ from ._runtime.blocks import Array, require_rows
 
 EPS = float(np.finfo(np.float64).eps)
 #: A closure that is given points is likely to couple them all. So a row of its product is taken to
-#: cost at least these nanoseconds, as one of a fast multipole method does.
-_LOCATED_ROW = 400.0
+#: cost at least these nanoseconds, as one of a fast multipole method does: in the plane, where a
+#: box has 9 neighbours, and in space, where it has 27.
+_LOCATED_ROW = 400.0, 1200.0
 
 
 class Assembly(NamedTuple):
@@ -170,7 +171,7 @@ class Operator(Arithmetic, ABC):
         if points is None:
             return self
         (new := self.declared(None, False))._located = points
-        new.cost = max(self.cost, self.opaque * _LOCATED_ROW * len(points))
+        new.cost = max(self.cost, self.opaque * _LOCATED_ROW[points.shape[1] > 2] * len(points))
         return new
 
     @property

@@ -263,16 +263,21 @@ class Nearby(Builder):
 
 
 class ReadKernel(Nearby):
-    """Offers the factors of the stationary kernel that shows in a closure's columns and points."""
+    """Offers the factors of the stationary kernel that shows in a closure's columns and points.
+
+    Once it has one, the `superseded` builder of low rank is out. That would spend products on
+    what landmarks take from the kernel's entries.
+    """
 
     def __init__(
         self,
         problem: Problem,
         exact_builders: Callable[[Problem], list[Builder]],
-        on_top: Builder | None = None,
+        on_top: Builder,
+        superseded: Builder,
     ) -> None:
         super().__init__(problem, problem.operator, exact_builders, on_top=on_top)
-        self._whose = "the kernel in its columns"
+        self._whose, self._superseded = "the kernel in its columns", superseded
 
     def applies(self) -> bool:
         problem, points = self.problem, self.problem.operator.points
@@ -294,5 +299,5 @@ class ReadKernel(Nearby):
         if kernel is None:
             self.is_out = True
         else:
-            self._matrix = kernel
+            self._matrix, self._superseded.is_out = kernel, True
             super()._pose()

@@ -138,7 +138,7 @@ def _outcome(
             # Where the lemma applies, it makes better use of an exact factor of these terms.
             has_rule = any(isinstance(each, Composing) and each.applies() for each in exact)
             nearby = [Nearby(problem, terms, _none if has_rule else exact_builders, on_top=on_top)]
-        nearby.append(ReadKernel(problem, exact_builders, on_top))
+        nearby.append(ReadKernel(problem, exact_builders, *low_rank))
     last = [Hierarchical(problem)] if route.may_precondition and not given else []
     steps = [*finer, recovering, *nearby, *low_rank, *last, *splits, LocalStructure(problem)]
     options = Options(exact, first, steps, recovering)

@@ -39,7 +39,7 @@ from .neighbours import neighbours_of, noise_of
 from .vecchia import NEIGHBOURS
 
 #: The ladder: the most neighbours for a point, and the threshold of the incomplete factor.
-_QUALITIES = (23, 1e-3), (35, 5e-4), (47, 2e-4), (63, 6e-5), (95, 1e-5)
+_QUALITIES = (23, 1e-3), (35, 5e-4), (47, 2e-4), (63, 6e-5), (95, 1e-5), (127, 3e-6)
 #: The fewest neighbours, and the steps in which they rise.
 _FEWEST, _STEP = 7, 4
 #: A point gets them all if its detail is at least this large beside the noise.
