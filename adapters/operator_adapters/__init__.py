@@ -8,6 +8,7 @@ from ._combine import combine
 from ._composite import Derived, Gram, Perturbed, Rescaled, Sandwich, diagonal_operator, scale
 from ._convert import as_operator, convert
 from ._convolution import CONVOLUTION_PRODUCTS, as_convolution, has_sandwiched_closures
+from ._cross import Cross
 from ._csr import (
     bandwidths,
     csr_arrays,
@@ -22,7 +23,7 @@ from ._distributed import use_client
 from ._fill_in import FillInError, sparse_product
 from ._hadamard import Hadamard
 from ._kernel_products.matern import Table
-from ._kernels import KernelOperator, TabulatedKernel
+from ._kernels import KernelOperator, TabulatedKernel, cross_terms
 from ._libraries import tensor_entries, to_numpy
 from ._nodes import (
     Adjoint,
@@ -36,6 +37,7 @@ from ._nodes import (
     add,
     adjoint,
     chain,
+    difference,
     factors_of,
     kronecker,
     leaves_of,
@@ -92,6 +94,7 @@ __all__ = [
     "Assembly",
     "Blocks",
     "Chain",
+    "Cross",
     "Derived",
     "FillInError",
     "Gram",
@@ -126,8 +129,10 @@ __all__ = [
     "combine",
     "compiled",
     "convert",
+    "cross_terms",
     "csr_arrays",
     "diagonal_operator",
+    "difference",
     "each_in_parallel",
     "empty_block",
     "entry_rows",

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ._kernel_products.multipole import rectangular_product
-from ._kernel_products.tiles import Profile
+from ._kernel_products.multipole import WIDTH, Multipole, fast_product, rectangular_product
+from ._kernel_products.tiles import Profile, TiledKernel
 from ._protocol import Operator
 from ._runtime.blocks import Array
 from ._runtime.user_code import call_user
@@ -48,8 +48,51 @@ class Cross(Operator):
                 out[rows] += entries @ block[columns]
         return self._weight * out
 
+    def times(self, factor: float) -> "Cross":
+        """Return a multiple of this covariance."""
+        return Cross(self._rows, self._columns, self._kernel, factor * self._weight)
+
+    @property
+    def places(self) -> tuple[Array, Array]:
+        """The points of the rows and of the columns, in units of the length scales."""
+        scales = self._kernel.scales if isinstance(self._kernel, Profile) else 1.0
+        origin = self._columns[0]
+        return scales * (self._rows - origin), scales * (self._columns - origin)
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        """Return the entries in some `rows` and `columns`."""
+        left, right = self._rows[rows], self._columns[columns]
+        if not isinstance(self._kernel, Profile):
+            return self._weight * called_entries(self._kernel, left, right)
+        both = TiledKernel(np.r_[right, left], self._kernel)
+        return self._weight * both.rows(np.arange(len(right), both.size))[:, : len(right)]
+
+    def approximated(self, accuracy: float) -> Operator | None:
+        if not isinstance(self._kernel, Profile):
+            return None
+        both = TiledKernel(np.r_[self._columns, self._rows], self._kernel)
+        found = fast_product(both, np.zeros(both.size), accuracy, WIDTH * self.cost)
+        return found and _FastCross(self, found[0], found[1])
+
     def apply(self, block: Array) -> Array:
         return self._times(self._rows, self._columns, block)
 
     def apply_adjoint(self, block: Array) -> Array:
         return self._times(self._columns, self._rows, block)
+
+
+class _FastCross(Operator):
+    """A corner of the kernel matrix on both sets of points, by that one's multipole `product`."""
+
+    narrowest = WIDTH
+
+    def __init__(self, exact: Cross, product: Multipole, defect: float) -> None:
+        super().__init__(float, exact.shape, product.cost / WIDTH)
+        self._exact, self._product, self.defect = exact, product, abs(exact._weight) * defect
+
+    def apply(self, block: Array) -> Array:
+        whole = self._product.multiply(np.pad(block, [(0, self.shape[0]), (0, 0)]))
+        return self._exact._weight * whole[len(block) :]
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self._exact.apply_adjoint(block)

@@ -91,7 +91,7 @@ class Hadamard(Node):
     -1313
     """
 
-    is_hermitian = True
+    is_hermitian = is_multilinear = True
 
     def __init__(self, *operands: Any) -> None:
         if len(operands) < 2:

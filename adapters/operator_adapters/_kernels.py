@@ -12,7 +12,7 @@ from ._cross import CALLED_TILE, Cross, called_entries
 from ._kernel_products.matern import Table, matern_tables
 from ._kernel_products.multipole import WIDTH, Multipole, fast_product
 from ._kernel_products.neighbours import around
-from ._nodes import add, adjoint, chain
+from ._nodes import add, adjoint, chain, factors_of, terms_of, times
 from ._origin import Origin
 from ._protocol import EPS, Neighbourhoods, Operator, require_finite
 from ._runtime.blocks import Array
@@ -31,6 +31,8 @@ _CLOSED_FORMS: dict[float, tuple[float, bool, _Cubic]] = {
     1.5: (math.sqrt(3), False, (1.0, 1.0, 0.0, 0.0)),
     2.5: (math.sqrt(5), False, (1.0, 1.0, 1 / 3, 0.0)),
 }
+#: The relative step of a central difference by the smoothness, which leaves about ten digits.
+_NU_STEP = 3e-5
 
 
 class _CalledKernel:
@@ -403,6 +405,38 @@ class KernelOperator(_KernelMatrix):
             TiledKernel(self._points, self._profile(self._variance / length, axis))
         )
 
+    def _by_smoothness(self, nu: float) -> Operator:
+        """Return the derivative by the smoothness, from a central difference of the tables."""
+        lower, upper = (matern_tables(nu * (1 + sign * _NU_STEP))[0] for sign in (-1, 1))
+        table = Table.of(lambda q: upper.at(q) - lower.at(q), lower.least, lower.greatest)
+        scales = np.full(self._points.shape[1], math.sqrt(0.5)) / self._lengthscale
+        weight = self._variance / (2 * nu * _NU_STEP)
+        profile = Profile((weight, 0.0, 0.0, 0.0), scales, True, -1, table)
+        return _KernelMatrix(TiledKernel(self._points, profile))
+
+    def differential(self, near: Operator, of: Any) -> list[Operator] | None:
+        """Return the terms of the change to a kernel on the same points, with `near` parameters."""
+        if not (isinstance(near, KernelOperator) and near._kernel == self._kernel):
+            return None
+        lengths, nu = self._lengthscale, self._nu
+        if near.lengthscale.shape != lengths.shape or not np.array_equal(
+            near._points, self._points
+        ):
+            return None
+        changes = zip(np.ravel(near.lengthscale - lengths).tolist(), self._axes, strict=True)
+        terms = [times(change, self._by_lengthscale(axis)) for change, axis in changes if change]
+        if change := near._variance - self._variance:
+            terms.append(times(change, _KernelMatrix(self._times(1.0))))
+        if nu and near._nu and near._nu != nu:
+            terms.append(times(near._nu - nu, self._by_smoothness(nu)))
+        noise = near._noise - self._noise
+        return [*terms, diagonal_operator(noise)] if noise.any() else terms
+
+    @property
+    def _axes(self) -> list[int]:
+        """The axis of each length scale, or -1 for one that all of them share."""
+        return list(range(len(self._lengthscale))) if self._lengthscale.ndim else [-1]
+
     def derivatives(self) -> list[Operator]:
         """Return the derivatives by the length scales, the variance and the noise, matrix-free.
 
@@ -416,9 +450,8 @@ class KernelOperator(_KernelMatrix):
             ten digits.
         """
         self._require_unchanged()
-        axes = range(len(self._lengthscale)) if self._lengthscale.ndim else [-1]
         by_noise = diagonal_operator(np.ones(self.shape[0]))
-        return [*map(self._by_lengthscale, axes), _KernelMatrix(self._times(1.0)), by_noise]
+        return [*map(self._by_lengthscale, self._axes), _KernelMatrix(self._times(1.0)), by_noise]
 
     def cross(self, points: ArrayLike) -> Operator:
         """Return the covariance between new points and this operator's, without noise.
@@ -481,3 +514,15 @@ class KernelOperator(_KernelMatrix):
     def nugget(self) -> Array | None:
         """Return the noise, if the kernel is known to be positive semidefinite."""
         return None if callable(self._kernel) else self._noise
+
+
+def cross_terms(tree: Operator) -> list[Cross]:
+    """Return the covariances between points that add up to a `tree`; none if it has other terms."""
+    found = []
+    for scalar, (first, *others) in map(factors_of, terms_of(tree)):
+        if isinstance(first, KernelOperator) and not first.noise.any():
+            first = first.cross(first._points)
+        if others or scalar.imag or not isinstance(first, Cross):
+            return []
+        found.append(first.times(scalar.real))
+    return found

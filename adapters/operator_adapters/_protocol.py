@@ -274,6 +274,15 @@ class Operator(Arithmetic, ABC):
         """Return c and R, if this is known to be ``c * other + R`` for a far cheaper R."""
         return None
 
+    def differential(
+        self, near: "Operator", of: "Callable[[Operator, Operator], list[Operator]]"
+    ) -> "list[Operator] | None":
+        """Return terms that add up to ``near - self`` to first order, if both are of one kind.
+
+        ``of(new, old)`` returns such terms for any two operators.
+        """
+        return None
+
     def refined(self) -> "Operator":
         """Return the same map with a step of iterative refinement, if its products are solves."""
         return self

@@ -6,6 +6,7 @@ from .kept_matrix import KeptMatrix
 from .keywords import Settings, generator, open_request, require_real, warned
 from .likelihood import Likelihood
 from .logdet import logabsdet, logdet
+from .maximize import maximize_likelihood
 from .prepare import prepare
 from .prepared import Prepared
 from .rescale import rescale

@@ -84,6 +84,12 @@ class KeptMatrix:
                 f"{name} needs a positive definite matrix, prepared with hermitian=True."
             )
 
+    def require_covariance(self, name: str) -> None:
+        if not self.hermitian or self.operator.dtype.kind == "c":
+            raise ValueError(
+                f"{name} needs a covariance: a real matrix, prepared with hermitian=True."
+            )
+
     def solving_route(self, later: Request) -> KeptRoute:
         """Return the value's route. If that cannot solve, plan one within the `later` budget."""
         route = self.route or self._second_route

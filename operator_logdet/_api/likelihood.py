@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from operator_adapters import EPS, Array, Operator, require_finite
+from operator_adapters import EPS, Array, Operator
 
 from .._core import (
     Bracket,
@@ -20,8 +20,9 @@ from .._core import (
     estimate_array,
     unknown,
 )
-from .._fitting import Evaluation, Terms
+from .._fitting import Data, Terms, Weighing, likelihood_terms
 from .._problem import blaming
+from .data import read_data
 from .gradient import adapt_derivatives, slopes_of
 from .kept_matrix import KeptMatrix
 from .keywords import open_request, warned
@@ -45,6 +46,11 @@ class Likelihood:
     information : numpy.ndarray
         The average information, a symmetric matrix whose mean is Fisher's. It stands in for minus
         the Hessian in a Newton step, and at the optimum its inverse is the parameters' covariance.
+    beta : numpy.ndarray or None
+        The trend's coefficients by generalized least squares, with a column for each column of
+        `y` if that has two dimensions. None if there is no `X`.
+    beta_covariance : numpy.ndarray or None
+        Their covariance, ``inv(X.T @ inv(A) @ X)``.
     """
 
     __module__ = "operator_logdet"
@@ -52,24 +58,8 @@ class Likelihood:
     value: Estimate
     gradient: EstimateArray
     information: Array
-
-
-def _read_data(y: Any, size: int) -> Array:
-    """Return the user's data with a column for each draw."""
-    if np.ma.is_masked(y):
-        raise ValueError("y has masked values. Leave those rows out of y and of the matrix.")
-    data = np.asarray(y.toarray() if hasattr(y, "toarray") else y)
-    if data.dtype.kind == "c":
-        raise TypeError("y must be real, not complex: the likelihood is that of a real Gaussian.")
-    if data.dtype.kind not in "biuf":
-        raise TypeError(f"y must hold real numbers, not {data.dtype}.")
-    if data.ndim not in (1, 2) or len(data) != size or data.shape[1:] == (0,):
-        raise ValueError(
-            f"y must have shape ({size},), or ({size}, k) for k independent draws, "
-            f"not {data.shape}."
-        )
-    require_finite(data, "y")
-    return np.ascontiguousarray(data[:, None] if data.ndim == 1 else data, float)
+    beta: Array | None = None
+    beta_covariance: Array | None = None
 
 
 def _half_difference(form: Bracket, other: Estimate, draws: int, request: Request) -> Estimate:
@@ -91,11 +81,11 @@ def _half_difference(form: Bracket, other: Estimate, draws: int, request: Reques
 
 
 def _assembled(
-    terms: Terms, logdet: Estimate, draws: int, rank: int, request: Request
+    terms: Terms, logdet: Estimate, data: Data, rank: int, request: Request
 ) -> Likelihood:
-    """Return the likelihood of so many `draws`, each in a space of this `rank`."""
-    total, below, above = terms.quadratic
-    constant = draws * rank * math.log(2 * math.pi)
+    """Return the likelihood of the `data`, each draw of which lies in a space of this `rank`."""
+    (total, below, above), draws = terms.quadratic, data.draws
+    constant = draws * (rank - data.reml * data.terms) * math.log(2 * math.pi)
     value = _half_difference(Bracket(-total - constant, above, below), logdet, draws, request)
     value.matvecs += logdet.matvecs
     value._report = Report((*logdet.report, *value.report))
@@ -109,43 +99,52 @@ def _assembled(
         _half_difference(form, trace, draws, request)
         for form, trace in zip(terms.forms, terms.traces, strict=True)
     ]
-    return Likelihood(value, estimate_array(slopes, (len(slopes),)), terms.information)
+    fit = Likelihood(value, estimate_array(slopes, (len(slopes),)), terms.information)
+    if not data.has_trend:
+        return fit
+    beta, root = (np.full((data.terms, width), np.nan) for width in (draws, data.terms))
+    if terms.regression:
+        beta, root = terms.regression.beta, terms.regression.root
+    return replace(fit, beta=data.like_y(beta), beta_covariance=root @ root.T)
 
 
 def _terms(
-    kept: KeptMatrix, data: Array, derivatives: tuple[Operator, ...], request: Request
+    kept: KeptMatrix, data: Data, derivatives: tuple[Operator, ...], request: Request
 ) -> Terms:
-    count, draws = len(derivatives), data.shape[1]
-    if not len(data):
+    count, draws = len(derivatives), data.draws
+    if not kept.size:
         traces = slopes_of(lambda: None, derivatives, request, None)
         return Terms(Bracket(0.0), [Bracket(0.0)] * count, traces, np.zeros((count, count)))
-    allowed = max(request.target(draws * (abs(kept.logdet) + len(data))), kept.logdet.error)
+    allowed = max(request.target(draws * (abs(kept.logdet) + kept.size)), kept.logdet.error)
     untargeted = replace(request, rtol=None, atol=None, low=None, high=None)
     with suppress(OutOfMatvecsError), blaming(kept.nullspace):
         route = kept.solving_route(request)
         request.begin("likelihood", "it takes a solve for y, and a trace for each derivative")
-        evaluation = Evaluation(route, kept.operator, kept.nullspace, untargeted)
-        return evaluation.terms(data, derivatives, kept.logdet, allowed)
+        weighing = Weighing(route, kept.operator, kept.nullspace, untargeted)
+        return likelihood_terms(weighing, data, derivatives, kept.logdet, allowed)
     nothing = Bracket(math.nan, math.inf, math.inf)
     information = np.full((count, count), np.nan)
     return Terms(nothing, [nothing] * count, [unknown(request)] * count, information)
 
 
-def likelihood(kept: KeptMatrix, y: Any, derivatives: Iterable[Any]) -> Likelihood:
-    """Return the likelihood of `y`, and warn if its value or its gradient falls short."""
-    if not kept.hermitian or kept.operator.dtype.kind == "c":
-        raise ValueError(
-            "log_likelihood needs a covariance: a real matrix, prepared with hermitian=True."
-        )
-    data, nullspace = _read_data(y, kept.size), kept.nullspace
+def evaluated(kept: KeptMatrix, data: Data, derivatives: Iterable[Any]) -> Likelihood:
+    """Return the likelihood of `data` that have been checked, with no warning."""
     with open_request(kept.settings.unwatched()) as request:
-        request.budget.allow(request.budget.limit * data.shape[1])
-        adapted = adapt_derivatives(derivatives, kept.operator.shape, request, nullspace)
+        request.budget.allow(request.budget.limit * data.columns.shape[1])
+        adapted = adapt_derivatives(derivatives, kept.operator.shape, request, kept.nullspace)
         if complex_ones := [i for i, each in enumerate(adapted) if each.dtype.kind == "c"]:
             raise ValueError(f"derivatives[{complex_ones[0]}] is complex, but A is real.")
         terms = _terms(kept, data, adapted, request)
-        rank = kept.size - (nullspace.basis.shape[1] if nullspace else 0)
-        fit = _assembled(terms, kept.logdet, data.shape[1], rank, request)
+        rank = kept.size - (kept.nullspace.basis.shape[1] if kept.nullspace else 0)
+        return _assembled(terms, kept.logdet, data, rank, request)
+
+
+def likelihood(
+    kept: KeptMatrix, y: Any, derivatives: Iterable[Any], X: Any, reml: bool
+) -> Likelihood:
+    """Return the likelihood of `y`, and warn if its value or its gradient falls short."""
+    kept.require_covariance("log_likelihood")
+    fit = evaluated(kept, read_data(y, X, reml, kept.size, kept.nullspace), derivatives)
     if not fit.value.converged:
         warned(fit.value, 4)
     elif not fit.gradient.converged.all():

@@ -13,6 +13,7 @@ from .gradient import kept_gradient
 from .kept_matrix import KeptMatrix
 from .keywords import Seed, warned
 from .likelihood import Likelihood, likelihood
+from .prediction import prediction
 from .solution import solution
 from .variances import variances
 
@@ -107,31 +108,45 @@ class Prepared:
         """
         return kept_gradient(self._kept, derivatives, rtol, atol)
 
-    def log_likelihood(self, y: ArrayLike, derivatives: Iterable[Any] = ()) -> Likelihood:
-        """Return the log-likelihood of ``y ~ N(0, A)``, its gradient and its average information.
+    def log_likelihood(
+        self,
+        y: ArrayLike,
+        derivatives: Iterable[Any] = (),
+        *,
+        X: ArrayLike | None = None,
+        reml: bool = False,
+    ) -> Likelihood:
+        """Return the log-likelihood of ``y ~ N(X @ beta, A)``, its gradient and its information.
 
-        A Newton step is ``solve(fit.information, fit.gradient)``. It needs no accurate value, so
-        prepare at a loose tolerance while fitting, and at ``atol=1`` to compare models.
+        Prepare at ``atol=1`` to compare models. To fit one, call `maximize_likelihood`.
 
         Parameters
         ----------
         y : array_like, shape (n,) or (n, k)
-            The real data, less their mean. Columns are independent draws. With a `nullspace`, their
-            part in that space is ignored, and the density is the one on the rest.
+            The real data. Columns are independent draws, each with a `beta` of its own. With a
+            `nullspace`, their part in that space is ignored, and the density is that on the rest.
         derivatives : sequence of operators, sparse matrices or arrays, optional
             The real, symmetric derivatives of `A` by its parameters, such as
             ``KernelOperator.derivatives()``. Multiply each by its parameter to work in logarithms.
+        X : array_like, shape (n, q) or (n,), optional
+            The independent columns of a linear trend, on any scale. No intercept is added. The
+            likelihood is taken at the best `beta`. Without `X`, the mean is zero.
+        reml : bool, optional
+            True for the restricted likelihood, which allows for the estimation of `beta`. As in
+            lme4, that adds ``(q * log(2 * pi) - logdet(X.T @ inv(A) @ X)) / 2``, so it compares
+            only models with the same `X`.
 
         Returns
         -------
         Likelihood
-            It has ``value``, ``gradient`` and ``information``.
+            It has ``value``, ``gradient``, ``information``, ``beta`` and ``beta_covariance``.
 
         Raises
         ------
         ValueError, TypeError
-            If `y` has the wrong shape or is not finite and real, if the matrix is complex or was
-            prepared with ``hermitian=False``, and as in `gradient`.
+            If `y` or `X` has the wrong shape or is not finite and real, if the columns of `X` are
+            dependent, if the matrix is complex or was prepared with ``hermitian=False``, and as in
+            `gradient`.
 
         Warns
         -----
@@ -146,7 +161,65 @@ class Prepared:
         >>> round(fit.value, 4), round(fit.gradient[0], 4), fit.information.round(4)
         (-7.2965, 1.0, array([[0.875]]))
         """
-        return likelihood(self._kept, y, derivatives)
+        return likelihood(self._kept, y, derivatives, X, reml)
+
+    def predict(
+        self,
+        y: ArrayLike,
+        cross: Any,
+        prior: ArrayLike,
+        *,
+        X: ArrayLike | None = None,
+        X_new: ArrayLike | None = None,
+        rtol: float = 0.05,
+    ) -> tuple[EstimateArray, EstimateArray]:
+        """Return the means and the variances of m new values, given ``y ~ N(X @ beta, A)``.
+
+        This is kriging. If `cross` comes from `KernelOperator.cross`, or is a sum of such, many
+        new points take hardly longer than a few. Any other takes a solve for each variance.
+
+        Parameters
+        ----------
+        y, X : array_like
+            The data and their trend, as in `log_likelihood`.
+        cross : operator, sparse matrix or array_like, shape (m, n)
+            The covariance of the new values with `y`. An operator needs its adjoint too.
+        prior : float or array_like, shape (m,)
+            Their variances before the data. Add the noise to predict new observations.
+        X_new : array_like, shape (m, q), optional
+            The trend's columns for the new values. It is required if there is an `X`.
+        rtol : float, optional
+            The error allowed in each variance, relative to that variance; and in each mean,
+            relative to its standard deviation. The means are usually far more accurate.
+
+        Returns
+        -------
+        mean : EstimateArray, shape (m,) or (m, k)
+            It has a column for each of `y`'s, if that has two dimensions.
+        variance : EstimateArray, shape (m,)
+            It includes the uncertainty of `beta`, and none is negative. The intervals of both
+            arrays cover the error of computing them, and not the spread of the new values.
+
+        Raises
+        ------
+        ValueError, TypeError
+            If a shape is wrong, if the data explain more than a `prior` variance, and as in
+            `log_likelihood`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the budget or rounding leaves some entry a larger error. The intervals still hold.
+
+        Examples
+        --------
+        >>> from operator_logdet import KernelOperator, prepare
+        >>> K = KernelOperator([0, 1, 2], "matern32", noise=0.1)
+        >>> mean, variance = prepare(K).predict([1, 2, 0], K.cross([1, 9]), 1.0)
+        >>> mean.round(2).tolist(), variance.round(2).tolist()
+        ([1.78, -0.0], [0.09, 1.0])
+        """
+        return prediction(self._kept, y, cross, prior, X, X_new, rtol)
 
     def inverse_diagonal(self, rtol: float = 0.05) -> EstimateArray:
         """Return the diagonal of ``inv(A)``: the variances, if `A` is a precision matrix.

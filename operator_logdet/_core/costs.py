@@ -4,6 +4,7 @@ Costs are nanoseconds on a nominal two-core machine, worked out from operation c
 from a clock, so that a seed fixes the result. An operator states the cost of its own product.
 """
 
+import math
 from typing import NamedTuple
 
 # Dense linear algebra
@@ -121,3 +122,10 @@ NARROWING_LIMIT = 3e8
 HOPELESS_LIMIT = 3e8
 #: The budget also limits time: exact traces may cost this many times what its matvecs would.
 BUDGET_MULTIPLE = 10
+
+
+def in_seconds(cost: float) -> str:
+    """Return a nominal cost in words, for a report."""
+    if cost == math.inf:
+        return "no end"
+    return f"{cost / 1e9:,.0f} s" if cost >= 1e10 else f"{cost / 1e9:.2g} s"

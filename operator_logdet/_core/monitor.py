@@ -34,8 +34,8 @@ def _asks_to_stop(callback: Callable[[Estimate], object], estimate: Estimate) ->
 
 
 @contextmanager
-def progress_bar() -> Iterator[Any]:
-    """Open a bar that counts matvecs: a widget in a notebook that supports them, or else text."""
+def progress_bar(unit: str = " matvecs") -> Iterator[Any]:
+    """Open a bar that counts the `unit`: a widget in a notebook that supports them, or text."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm.auto import tqdm
@@ -45,7 +45,7 @@ def progress_bar() -> Iterator[Any]:
             bar.desc.removesuffix(_COMPILING) + (_COMPILING if is_compiling else "")
         )
 
-    with tqdm(unit=" matvecs", miniters=0) as bar, watching_compilation(show_compiling):
+    with tqdm(unit=unit, miniters=0) as bar, watching_compilation(show_compiling):
         try:
             yield bar
         except BaseException:

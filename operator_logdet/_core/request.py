@@ -47,6 +47,9 @@ class Need(NamedTuple):
     least_probes: int = 1
     #: The determinant's sign is wanted, so a solver must show its row swaps.
     sign: bool = False
+    #: Every update is followed by a likelihood, whose gradient need be no better than a hundred
+    #: probes make it. So the factor is chosen for the solves.
+    is_for_a_fit: bool = False
 
     @property
     def is_differentiated(self) -> bool:

@@ -14,6 +14,7 @@ from .incomplete.ladder import Incomplete, typical_ladder_cost
 from .jacobi import Assembling, Scaling
 from .kernel.denoised import Denoising
 from .kernel.landmarks import Landmarks
+from .kernel.neighbours import Neighbours
 from .kernel.reading import read_kernel
 from .kernel.vecchia import NEIGHBOURS, Vecchia
 from .low_rank import LowRank, LowRankOnTop, flattened

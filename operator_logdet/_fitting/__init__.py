@@ -1,12 +1,18 @@
 """Solves, gradients, likelihoods, variances and draws from the work that gave a determinant."""
 
+from .ascent import Ascent, End, Objective, Point, standard_errors
+from .coordinates import Coordinates
 from .drawing import DRAW_ACCURACY, draw
 from .factorized import Factorized
 from .keeping import keep_route
 from .kept_route import KeptRoute
-from .likelihood import Evaluation, Terms
+from .kriging import ZERO, Kriging
+from .likelihood import Terms, likelihood_terms
 from .sampled import Sampled
 from .solvers import tolerance_for
 from .solving import residual_operator, solve
 from .substituted import Corrected
+from .trend import Data
 from .variances import Diagonal, samples_for
+from .vecchia_likelihood import VecchiaLikelihood
+from .weights import Weighing

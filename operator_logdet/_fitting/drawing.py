@@ -1,5 +1,7 @@
 """Draws from the Gaussian that has a route's matrix as its covariance, or as its precision."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from operator_adapters import Array, Operator, split_columns
@@ -15,6 +17,22 @@ DRAW_ACCURACY = 0.01
 _WIDEST = 16
 
 
+def inverse_draws(
+    route: KeptRoute, nullspace: Nullspace | None, count: int, request: Request
+) -> Iterator[tuple[Array, float]]:
+    """Yield blocks of columns from ``N(0, inv(A))``, with their error in standard deviations."""
+    size, dtype = route.problem.size, route.operator.dtype
+    root = route.inverse_root(DRAW_ACCURACY, count, request)
+    for span in split_columns(count, min(_WIDEST, route.widest)):
+        # Each draw takes consecutive numbers, so its noise does not depend on how many follow.
+        rows = np.empty((span.stop - span.start, size), dtype)
+        request.rng.standard_normal(out=rows.view(float))
+        noise = np.ascontiguousarray(rows.T) * (0.5**0.5 if dtype.kind == "c" else 1.0)
+        with request.budget.at_most(request.budget.left * len(rows) // (count - span.start)):
+            block, error = root(noise, request.budget)
+        yield (nullspace.project(block) if nullspace else block) / route.scale**0.5, error
+
+
 def draw(
     route: KeptRoute,
     exact: Operator,
@@ -28,21 +46,12 @@ def draw(
     If x has the covariance ``inv(A)``, then ``A @ x`` has the covariance A. `exact` is the user's
     operator. It is needed if there is a `nullspace`, since the route's has then been made regular.
     """
-    size, dtype, worst = route.problem.size, route.operator.dtype, 0.0
-    root, operator, multiple = route.inverse_root(DRAW_ACCURACY, count, request), exact, 1.0
+    size, operator, multiple, done, worst = route.problem.size, exact, 1.0, 0, 0.0
     if not (inverse or nullspace):
         operator = residual_operator(route, request, DRAW_ACCURACY / (2 * size**0.5))
         multiple = route.scale
-    draws = np.empty((count, size), dtype)
-    for span in split_columns(count, min(_WIDEST, route.widest)):
-        # Each draw takes consecutive numbers, so its noise does not depend on how many follow.
-        rows = draws[span]
-        request.rng.standard_normal(out=rows.view(float))
-        noise = np.ascontiguousarray(rows.T) * (0.5**0.5 if dtype.kind == "c" else 1.0)
-        with request.budget.at_most(request.budget.left * len(rows) // (count - span.start)):
-            block, error = root(noise, request.budget)
-        block = (nullspace.project(block) if nullspace else block) / route.scale**0.5
-        if not inverse:
-            block = multiple * operator.multiply(block)
-        rows[:], worst = block.T, max(worst, error)
+    draws = np.empty((count, size), route.operator.dtype)
+    for block, error in inverse_draws(route, nullspace, count, request):
+        rows = (block if inverse else multiple * operator.multiply(block)).T
+        draws[done : done + len(rows)], done, worst = rows, done + len(rows), max(worst, error)
     return draws, worst

@@ -47,6 +47,8 @@ _PANEL = 256
 _PANEL_COPIES, _PANEL_BYTES = 6, 2**28
 #: The most nominal nanoseconds for an exact trace by n solves. Beyond that, probes are tried first.
 _AFFORDABLE = 2e9
+#: The same for a fit, which takes many gradients and is content with probes.
+_AFFORDABLE_IN_A_FIT = 2e7
 #: The probes in a block, and the fewest in a Hutchinson estimate of a gradient.
 _BLOCK, _PLAIN_PROBES = 16, 64
 #: The probes that estimate an operator's norm.
@@ -78,6 +80,14 @@ class Factorized(KeptRoute):
 
     def correction(self, residuals: Array, reductions: Array, budget: Budget) -> Array:
         return self.factors.inverse_times(residuals)
+
+    def distances(self, residuals: Array) -> Array:
+        if not self._solve_error < 1:
+            return super().distances(residuals)
+        # The factor of 2 covers the factor's own error, and the rounding in the residuals.
+        units = abs(residuals).max(axis=0).clip(1e-300)
+        scaled = residuals / units
+        return 2 * units * np.sqrt(abs(column_dots(scaled, self.factors.inverse_times(scaled))))
 
     def inverse_root(self, accuracy: float, draws: int, request: Request) -> Root:
         root, extra = self.factors.root(), request.rng.spawn(1)[0]
@@ -245,7 +255,7 @@ class Factorized(KeptRoute):
     ) -> tuple[list[Array], list[float]] | None:
         """Return each trace's terms and their error, if the inverse's tree gives them quickly."""
         found = [products_for_trace(factors.inverse, derivative) for derivative in derivatives]
-        if sum(cost for _, cost in found) > _AFFORDABLE:
+        if sum(cost for _, cost in found) > self._affordable:
             return None
         diagonal = partial(diagonal_of, of_leaf=lambda _: None, width=self.widest)
         traces, errors = [], []
@@ -255,6 +265,10 @@ class Factorized(KeptRoute):
             traces.append(terms.ravel())
             errors.append(self.problem.size * float(gaps.mean()))
         return traces, errors
+
+    @property
+    def _affordable(self) -> float:
+        return _AFFORDABLE_IN_A_FIT if self.problem.request.need.is_for_a_fit else _AFFORDABLE
 
     @property
     def _inherited(self) -> float:
@@ -288,11 +302,13 @@ class Factorized(KeptRoute):
 
     def _solves_take_long(self, derivatives: tuple[Operator, ...]) -> bool:
         """Say whether n solves are too slow, unless the choice of this factor allowed for them."""
-        if self.factors.is_dense or (self._is_sparse and self.problem.derivatives):
+        size, is_for_a_fit = self.problem.size, self.problem.request.need.is_for_a_fit
+        if self.factors.is_dense:
+            return is_for_a_fit and 2 * costs.FLOP * size**3 > _AFFORDABLE / 4
+        if self._is_sparse and self.problem.derivatives:
             return False
-        size = self.problem.size
         column = costs.SOLVE_ENTRY * 2 * self.factors.row_length * size
-        return size * (column + sum(each.cost for each in derivatives)) > _AFFORDABLE
+        return size * (column + sum(each.cost for each in derivatives)) > self._affordable
 
     def _probed(self, problem: Problem, request: Request) -> list[Estimate] | None:
         """Take Hutchinson's mean of ``z.H dA inv(A) z``; None if it needs more than n probes."""

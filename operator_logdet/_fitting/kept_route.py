@@ -63,6 +63,10 @@ class KeptRoute(ABC):
     def inverse_diagonal(self, nullspace: Nullspace | None, request: Request) -> Diagonal:
         """Return the diagonal of the definite operator's inverse, outside the `nullspace`."""
 
+    def distances(self, residuals: Array) -> Array:
+        """Bound the root of ``r @ inv(operator) @ r`` for each column, if the factor allows."""
+        return np.full(residuals.shape[1], np.inf)
+
     def strong_solver(self) -> IterativeSolver | None:
         """Return the iterative solver, if its preconditioned matrix is close to the identity."""
         return None

@@ -9,23 +9,23 @@ With ``w = inv(A) @ y`` and ``u[i] = dA[i] @ w``, for each draw y::
 The last has Fisher's information as its mean, and needs no trace (Gilmour, Thompson and Cullis,
 "Average information REML: an efficient algorithm for variance parameter estimation in linear mixed
 models", 1995).
+
+With a trend, y stands for its residuals, and the information is that of the parameters once the
+trend is estimated. REML adds ``logdet(X.T @ inv(A) @ X)`` to ``logdet(A)``.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from operator_adapters import EPS, Array, Operator, column_dots, require_finite, safe_norm
 
-from .._core import Bracket, Estimate, Request
-from .._problem import Nullspace, approximate, least_eigenvalue
-from .kept_route import KeptRoute
-from .scores import Direction, Scores
+from .._core import Bracket, Estimate
+from .scores import Direction, Scores, drawn_traces
+from .trend import Data, Regression
+from .weights import Solution, Weighing
 
-#: The most rounds of iterative refinement in the solve for the data.
-_MOST_ROUNDS = 6
 #: The absolute error that the solve may leave in ``y @ inv(A) @ y``. It moves the gradient by only
 #: a few percent of its standard deviation.
 _FOR_THE_GRADIENT = 1e-3
@@ -34,164 +34,116 @@ _FOR_THE_GRADIENT = 1e-3
 _FOR_THE_VALUE = 0.05
 #: An approximate product is refined if it adds more than this share of the allowed error.
 _FOR_THE_PRODUCT = 0.25
-#: The relative residual asked of a solve if no lower bound on the spectrum is known, and the range
-#: to which any other is clipped.
-_FIRST_REDUCTION, _REDUCTIONS = 1e-7, (1e-12, 0.05)
 #: The information's error is the square of its solve's, and a few digits suffice. These are the
 #: relative residuals for a preconditioned matrix near the identity, and for any other.
 _STRONG_REDUCTION, _WEAK_REDUCTION = 5e-3, 1e-6
 #: This is added to the information, scaled to a unit diagonal, so that the Newton decrement stays
 #: finite when parameters are confounded.
 _RIDGE = 1e-3
-#: Rounding errors in a product add up to at most this multiple of their root sum of squares.
-_ROUNDING = 16.0
-#: The probes that estimate that sum, for an operator whose diagonal is unknown.
-_ROUNDING_PROBES = 4
-
-#: Solves with the route's operator, given a block and the reduction for each of its columns.
-_Solve: TypeAlias = Callable[[Array, Array], Array]
+#: In a fit, a trace is sampled afresh if the route's bar is this share of its score's deviation.
+_TOO_ROUGH = 0.4
 
 
 class Terms(NamedTuple):
     """All that a likelihood has beside the log-determinant, summed over the draws."""
 
-    #: ``y @ w``, then ``w @ u[i]`` for each derivative, and its trace.
+    #: ``y @ w``, then ``w @ u[i]`` for each derivative, and its trace. REML's term and its
+    #: derivatives are included in the first two.
     quadratic: Bracket
     forms: list[Bracket]
     traces: list[Estimate]
     information: Array
+    regression: Regression | None = None
 
 
-class _Solution(NamedTuple):
-    weights: Array
-    quadratic: Bracket
-    #: ``A @ weights``, and a bound on the error of `weights` in the norm of A.
-    images: Array
-    distance: float
-    #: The part of the quadratic form's error that comes from a fast product.
-    product_error: float
-    #: The part that comes from the rounding in any product, which no residual shows.
-    rounding: float
+def _quadratic(data: Data, solution: Solution) -> Bracket:
+    """Return ``y @ w`` with REML's term, in which a whitened column's form errs to first order."""
+    total = float(solution.forms[: data.draws].sum())
+    total += data.reml * data.draws * solution.regression.logdet
+    count = data.counts.max()
+    error = count * (solution.product_error + solution.rounding) + 16 * EPS * abs(total)
+    above = error + count * (distance := float(safe_norm(solution.distances))) * distance
+    # An error in the trend's estimate raises the form by the product of two such errors.
+    return Bracket(total, error + (above * above if data.terms else 0.0), above)
 
 
-class Evaluation:
-    """Computes the `Terms` on a `route`. `exact` is the user's operator, with its null space."""
+def likelihood_terms(
+    weighing: Weighing,
+    data: Data,
+    derivatives: tuple[Operator, ...],
+    logdet: Estimate,
+    allowed: float,
+) -> Terms:
+    """Return the terms for the `data`, whose form may err by what is `allowed`."""
+    route, request, draws = weighing.route, weighing.request, data.draws
+    own = route.problem.request
+    directions = [Direction.of(each, route.operator, own.accuracy) for each in derivatives]
+    solver = route.strong_solver() if derivatives else None
+    scores = solver and Scores(solver, route.problem, directions, request)
+    goal = min(_FOR_THE_GRADIENT, _FOR_THE_VALUE * draws * logdet.error) or EPS
+    solution = weighing.solve(data, goal, scores.solve if scores else None)
+    if (excess := solution.product_error / (_FOR_THE_PRODUCT * allowed)) > 1:
+        weighing.refine_products(own.distortion / (4 * excess))
+        solution = weighing.solve(data, goal)
+    terms = Terms(_quadratic(data, solution), [], [], np.zeros((0, 0)), solution.regression)
+    if not derivatives:
+        return terms
+    forms, information = _forms(weighing, data, solution, directions, scores)
+    if scores is None:
+        traces = route.gradient(derivatives, request)
+        errors = np.array([draws * trace.error / 2 for trace in traces])
+        if own.need.is_for_a_fit and (errors**2 > _TOO_ROUGH**2 * information.diagonal()).any():
+            drawn = drawn_traces(weighing, derivatives, draws)
+            traces = [
+                min(pair, key=lambda each: each.error) for pair in zip(traces, drawn, strict=True)
+            ]
+        return terms._replace(forms=forms, traces=traces, information=information)
+    # A first gradient says how far the optimum is, and so how good this one need be.
+    values = np.array([form.value for form in forms])
+    gradient = (values - draws * scores.means / route.scale) / 2
+    units = np.sqrt(information.diagonal()).clip(1e-150)
+    correlations = information / np.outer(units, units) + _RIDGE * np.eye(len(units))
+    decrement = gradient / units @ np.linalg.solve(correlations, gradient / units)
+    brackets, words = scores.traces(draws, float(decrement))
+    traces = [route.slope(each, words, request) for each in brackets]
+    return terms._replace(forms=forms, traces=traces, information=information)
 
-    def __init__(
-        self, route: KeptRoute, exact: Operator, nullspace: Nullspace | None, request: Request
-    ) -> None:
-        self._route, self._request, self._scale = route, request, route.scale
-        self._project = nullspace.project if nullspace else np.asarray
-        # With a null space, the route's operator has been made regular, so residuals need `exact`.
-        self._operator, self._multiple = (
-            (nullspace.outside(exact), 1.0) if nullspace else (route.problem.operator, route.scale)
-        )
-        self._floor = 0.0 if nullspace else route.scale * least_eigenvalue(route.operator)
 
-    def _multiply(self, block: Array) -> Array:
-        if self._operator.stored() is None:
-            self._request.budget.spend(block.shape[1] * self._operator.products)
-        return self._multiple * self._operator.multiply(block)
-
-    def _correction(self, block: Array, reductions: Array) -> Array:
-        return self._route.correction(block, reductions, self._request.budget)
-
-    def _solve(self, data: Array, goal: float, first: _Solve) -> _Solution:
-        """Solve until ``y @ inv(A) @ y`` errs by at most `goal`. The first round uses `first`.
-
-        For a step d from a residual r to the next, s, ``r @ inv(A) @ r`` falls by ``d @ (r + s)``.
-        So the form is summed from below, and what is left is at most the last residual's squared
-        norm over the least eigenvalue.
-        """
-        weights, residuals, total = np.zeros_like(data), data, 0.0
-        floor, size, solve = self._floor, float(safe_norm(data)), first
-        for _ in range(_MOST_ROUNDS):
-            wanted = math.sqrt(goal * floor) / size / 5 if floor and size else _FIRST_REDUCTION
-            reductions = np.full(data.shape[1], np.clip(wanted, *_REDUCTIONS))
-            step = self._project(solve(residuals, reductions)) / self._scale
-            before, residuals = residuals, residuals - self._multiply(step)
-            total += float(np.vdot(step, before + residuals))
-            weights, size, solve = weights + step, float(safe_norm(residuals)), self._correction
-            if not floor and weights.any():
-                # This ratio is at most the greatest eigenvalue. A is not singular to working
-                # precision, so EPS times it serves as a lower bound on the least.
-                floor = EPS * float(safe_norm(data) / safe_norm(weights))
-            if size <= math.sqrt(goal * floor) or not step.any():
-                break
-        images = data - residuals
-        missed = self._multiple * self._operator.product_error(weights, images / self._multiple)
-        distance = (size + missed) / math.sqrt(floor) if floor else math.inf if size else 0.0
-        product_error, rounding = float(safe_norm(weights)) * missed, self._rounding(weights)
-        error = product_error + rounding + 16 * EPS * abs(total)
-        quadratic = Bracket(total, error, error + distance**2)
-        return _Solution(weights, quadratic, images, distance, product_error, rounding)
-
-    def _rounding(self, weights: Array) -> float:
-        """Estimate what the rounding in A's product with the `weights` does to their form."""
-        sizes = abs(weights).max(axis=1, keepdims=True)
-        if (diagonal := self._operator.diagonal()) is not None:
-            # In a positive definite matrix, |A[i, j]| is at most sqrt(A[i, i] * A[j, j]).
-            scaled = sizes[:, 0] * np.sqrt(self._multiple * diagonal.real)
-            spread = float(safe_norm(scaled)) ** 2
-        else:
-            # Large weights lie along a nearly null vector. If that has few entries, random signs
-            # would often reproduce it, and show nothing of A. Gaussian probes hardly ever do.
-            probes = np.random.default_rng(0).standard_normal((len(sizes), _ROUNDING_PROBES))
-            images = self._multiply(probes * sizes)
-            spread = float(safe_norm(sizes * images)) / math.sqrt(_ROUNDING_PROBES)
-        return _ROUNDING * self._route.problem.request.product_precision * spread * weights.shape[1]
-
-    def terms(
-        self, data: Array, derivatives: tuple[Operator, ...], logdet: Estimate, allowed: float
-    ) -> Terms:
-        """Return the terms for the columns of `data`, whose form may err by what is `allowed`."""
-        route, request, draws = self._route, self._request, data.shape[1]
-        data, own = self._project(data), route.problem.request
-        directions = [Direction.of(each, route.operator, own.accuracy) for each in derivatives]
-        solver = route.strong_solver() if derivatives else None
-        scores = solver and Scores(solver, route.problem, directions, request)
-        goal = min(_FOR_THE_GRADIENT, _FOR_THE_VALUE * draws * logdet.error) or EPS
-        solution = self._solve(data, goal, scores.solve if scores else self._correction)
-        if (excess := solution.product_error / (_FOR_THE_PRODUCT * allowed)) > 1:
-            self._operator = approximate(route.operator, request, own.distortion / (4 * excess))[0]
-            solution = self._solve(data, goal, self._correction)
-        if not derivatives:
-            return Terms(solution.quadratic, [], [], np.zeros((0, 0)))
-        forms, information = self._forms(solution, directions, solver is not None)
-        if scores is None:
-            traces = route.gradient(derivatives, request)
-            return Terms(solution.quadratic, forms, traces, information)
-        # A first gradient says how far the optimum is, and so how good this one need be.
-        values = np.array([form.value for form in forms])
-        gradient = (values - draws * scores.means / self._scale) / 2
-        units = np.sqrt(information.diagonal()).clip(1e-150)
-        correlations = information / np.outer(units, units) + _RIDGE * np.eye(len(units))
-        decrement = gradient / units @ np.linalg.solve(correlations, gradient / units)
-        brackets, words = scores.traces(draws, float(decrement))
-        traces = [route.slope(each, words, request) for each in brackets]
-        return Terms(solution.quadratic, forms, traces, information)
-
-    def _forms(
-        self, solution: _Solution, directions: list[Direction], is_strong: bool
-    ) -> tuple[list[Bracket], Array]:
-        """Return each ``w @ dA @ w``, and the average information."""
-        weights, images, errors = solution.weights, [], []
-        for multiple, rest in directions:
-            require_finite(image := rest.multiply(weights), "the product of a derivative")
-            share = multiple / self._scale
-            images.append(self._project(image + share * solution.images))
-            error = rest.product_error(weights, image) + 4 * rest.precision * safe_norm(image)
-            errors.append(float(safe_norm(weights)) * error + abs(share) * solution.product_error)
-        right = np.hstack(images)
-        reductions = np.full(right.shape[1], _STRONG_REDUCTION if is_strong else _WEAK_REDUCTION)
-        solved = self._correction(right, reductions) / self._scale
-        right, solved = (each.reshape(len(each), len(images), -1) for each in (right, solved))
-        products = np.einsum("nik,njk->ij", right, solved)
-        forms = []
-        for index, (image, error) in enumerate(zip(images, errors, strict=True)):
-            # An error e in w moves the form by 2 e @ u, plus a far smaller second-order term.
-            error += 3 * solution.distance * math.sqrt(abs(products[index, index]))
-            # Rounding acts as a change E to A, which moves it by 2 w @ E @ inv(A) @ u.
-            error += 2 * math.sqrt(solution.rounding) * math.sqrt(self._rounding(solved[:, index]))
-            forms.append(Bracket(float(column_dots(weights, image).sum()), error, error))
-        return forms, (products + products.T) / 4
+def _forms(
+    weighing: Weighing,
+    data: Data,
+    solution: Solution,
+    directions: list[Direction],
+    scores: Scores | None,
+) -> tuple[list[Bracket], Array]:
+    """Return each ``w @ dA @ w``, and the average information."""
+    draws, roots = data.draws, np.sqrt(data.counts[data.counts > 0])
+    weights, own = (x[:, : len(roots)] * roots for x in (solution.weights, solution.images))
+    images, errors, count = [], [], data.counts.max()
+    for multiple, rest in directions:
+        require_finite(image := rest.multiply(weights), "the product of a derivative")
+        share = multiple / weighing.route.scale
+        images.append(weighing.project(image + share * own))
+        error = rest.product_error(weights, image) + 4 * rest.precision * safe_norm(image)
+        inherited = abs(share) * count * solution.product_error
+        errors.append(float(safe_norm(weights)) * error + inherited)
+    # The part along X is taken out before the solve, or the information could cancel.
+    right = np.hstack(images)
+    along = solution.weights[:, draws:].T @ right
+    right -= solution.images[:, draws:] @ along
+    reductions = np.full(right.shape[1], _STRONG_REDUCTION if scores else _WEAK_REDUCTION)
+    solve = scores.solve if scores and scores.lacks_solves() else weighing.correction
+    solved = solve(right, reductions) / weighing.route.scale
+    whole = solved + solution.weights[:, draws:] @ along
+    right, solved, whole = (x.reshape(len(x), len(images), -1) for x in (right, solved, whole))
+    products = np.einsum("nik,njk->ij", right[..., :draws], solved[..., :draws])
+    forms = []
+    for index, (image, error) in enumerate(zip(images, errors, strict=True)):
+        # An error e in w moves the form by 2 e @ u, plus a far smaller second-order term.
+        square = abs(column_dots(image, whole[:, index]).sum())
+        error += 3 * float(safe_norm(solution.distances)) * math.sqrt(count * square)
+        # Rounding acts as a change E to A, which moves it by 2 w @ E @ inv(A) @ u.
+        rounding = math.sqrt(count * solution.rounding)
+        error += 2 * rounding * math.sqrt(weighing.rounding(whole[:, index]))
+        forms.append(Bracket(float(column_dots(weights, image).sum()), error, error))
+    return forms, (products + products.T) / 4

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import EPS, Array, Operator, Sandwich, convert, entry_rows, memory
+from operator_adapters import EPS, Array, Operator, Sandwich, convert, entry_rows, memory, safe_norm
 
 from .._core import SLQ, Bracket, Budget, Estimate, Mode, OutOfMatvecsError, Request, costs
 from .._krylov import Inverse, logarithm_of
@@ -22,6 +22,7 @@ from .._planning import (
     Outcome,
     Route,
     Sampling,
+    condition_seen,
     exact_builders,
     factorize_within,
     start_run,
@@ -42,7 +43,7 @@ from .factorized import Factorized
 from .gradient import Gradient
 from .kept_route import KeptRoute, Root
 from .pairs import CUTOFF, PairedProbes, entries_of_pair, exact_trace_gradient, level_polynomial
-from .solvers import IterativeSolver, condition_seen, steps_of_a_solve
+from .solvers import IterativeSolver, steps_of_a_solve
 from .variances import Diagonal, Task, Variances, samples_for
 
 #: The blocks of vectors that a solve or a draw holds at once.
@@ -65,6 +66,8 @@ _MANY = 8.0
 _MOST_REDUCTION = 1e-13
 #: The share of the variances' tolerance that a fast product's error may take.
 _PRODUCT_SHARE = 0.03
+#: The least eigenvalue of a preconditioned matrix near the identity is taken to be above this.
+_STRONG_FLOOR = 0.01
 
 
 @dataclass(frozen=True)
@@ -150,11 +153,18 @@ class Sampled(KeptRoute):
     @cached_property
     def _solver(self) -> IterativeSolver:
         own = IterativeSolver(self.run.probes.operator, self._sides)
-        return own.for_kernel(self.problem, self.run, self.route.may_precondition)
+        return own.for_kernel(
+            self.problem, Sampling(self.run, self.factor), self.route.may_precondition
+        )
 
     def strong_solver(self) -> IterativeSolver | None:
         is_usable = self._solver.is_strong and not self.fixed and self.widest >= _USUAL_WIDTH
         return self._solver if is_usable else None
+
+    def distances(self, residuals: Array) -> Array:
+        if not self._solver.is_strong:
+            return super().distances(residuals)
+        return safe_norm(self._solver.sides.enter(residuals), axis=0) / math.sqrt(_STRONG_FLOOR)
 
     def repeat(self, problem: Problem, route: Route) -> Outcome | None:
         fixed, request = self.fixed, problem.request

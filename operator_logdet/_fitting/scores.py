@@ -23,11 +23,13 @@ from operator_adapters import (
     split_along,
 )
 
-from .._core import Bracket, Request
+from .._core import Bracket, Estimate, Request
 from .._problem import Problem
 from .._sampling import SIGNS, STOPPING_MARGIN, Moments, new_key
+from .drawing import inverse_draws
 from .product_errors import RESOLVED, product_errors
 from .solvers import IterativeSolver
+from .weights import Weighing
 
 #: The width of a block, which a kernel multiplies as quickly as one column.
 _BLOCK = 16
@@ -35,7 +37,7 @@ _BLOCK = 16
 #: own standard deviation, and a fit loses ``1 / (2 N)`` in log-likelihood for each parameter.
 _PROBES_A_DRAW, _MOST_PROBES = 96, 2048
 #: Far from the optimum fewer will do, as long as a step loses at most this share of its gain.
-_LOST_SHARE = 0.02
+_LOST_SHARE = 0.002
 #: More probes are solved for while the second term's error exceeds this multiple of the first's.
 _SECOND_TERM = 1.3
 #: The fewest probes that are solved for.
@@ -112,6 +114,12 @@ class Scores:
         each = zip(self._directions, self._plain, self._solved, strict=True)
         return np.array([d.multiple * self._problem.size + a.mean + b.mean for d, a, b in each])
 
+    def lacks_solves(self, wanted: float = _PROBES_A_DRAW) -> bool:
+        """Say whether the second term's error would dominate, once there are `wanted` probes."""
+        share = _SECOND_TERM * math.sqrt(self._plain[0].count / wanted)
+        pairs = zip(self._plain, self._solved, strict=True)
+        return any(b.standard_error() > share * a.standard_error() for a, b in pairs)
+
     def traces(self, draws: int, decrement: float) -> tuple[list[Bracket], str]:
         """Return the traces for a likelihood of so many `draws`, and the probes in words.
 
@@ -122,9 +130,7 @@ class Scores:
         wanted = min(draws * min(_PROBES_A_DRAW, enough), _MOST_PROBES)
         while plain[0].count + _BLOCK // 2 < wanted:
             signs = self._probes(_BLOCK)
-            share = _SECOND_TERM * math.sqrt(plain[0].count / wanted)
-            pairs = zip(plain, solved, strict=True)
-            if any(b.standard_error() > share * a.standard_error() for a, b in pairs):
+            if self.lacks_solves(wanted):
                 reductions = np.full(_BLOCK, self._reduction)
                 self._add(signs, self._solver.solve_remainder(signs, reductions, self._budget))
             else:
@@ -149,3 +155,23 @@ class Scores:
         errors += _MOST_STRETCH * RESOLVED * (self._centred + self._reduction * self._norms)
         norms = _MOST_STRETCH * self._norms
         return errors + product_errors(self._solver, problem, rests, norms, errors, self._request)
+
+
+def drawn_traces(
+    weighing: Weighing, derivatives: tuple[Operator, ...], draws: int
+) -> list[Estimate]:
+    """Return each trace as the mean of ``u @ dA @ u``, for draws u from ``N(0, inv(A))``.
+
+    This needs no preconditioner. Whatever A is, one sample varies just as the data's own form does.
+    """
+    route, request, worst = weighing.route, weighing.request, 0.0
+    count, totals = min(draws * _PROBES_A_DRAW, _MOST_PROBES), [Moments() for _ in derivatives]
+    for block, error in inverse_draws(route, weighing.nullspace, count, request):
+        worst = max(worst, error)
+        for total, derivative in zip(totals, derivatives, strict=True):
+            total.add(route.scale * column_dots(block, derivative.multiply(block)))
+    # An error e in u moves the form by 2 e @ dA @ u, and the form's deviation bounds that image.
+    bias = 2 * worst * math.sqrt(count)
+    errors = [each.half_width(request.confidence) + bias * each.standard_error() for each in totals]
+    brackets = (Bracket(each.mean, e, e) for each, e in zip(totals, errors, strict=True))
+    return [route.slope(each, f"{count} draws", request) for each in brackets]

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operator_adapters import EPS, Array, Operator
+from operator_adapters import Array, Operator
 
 from .._core import Budget
 from .._factors import Assembling, Denoising, Incomplete, Landmarks
 from .._krylov import Tridiagonals, conjugate_gradients, inverse_root_times
-from .._planning import first_factor
+from .._planning import Sampling, condition_seen, first_factor
 from .._problem import Builder, Preconditioner, Problem, Sides, Survey
 from .._sampling import Run
 
@@ -30,12 +30,6 @@ def tolerance_for(solves: float, size: int) -> float:
     return _LIKE_A_TOLERANCE * math.sqrt(size / solves)
 
 
-def condition_seen(run: Run) -> float:
-    """Return the ratio of the extreme Ritz values of the first block of probes in `run`."""
-    least, greatest = run.tracker.pilot.extremes
-    return float(greatest / max(least, EPS * greatest))
-
-
 def steps_of_a_solve(run: Run) -> float:
     """Guess the steps of a solve with the operator of `run`, from the spectrum that it has seen."""
     return _STEPS_PER_ROOT * math.sqrt(condition_seen(run))
@@ -49,7 +43,9 @@ class IterativeSolver(NamedTuple):
     #: Whether the operator is a kernel, and the remainder near the identity.
     is_strong: bool = False
 
-    def for_kernel(self, problem: Problem, run: Run, may_precondition: bool) -> "IterativeSolver":
+    def for_kernel(
+        self, problem: Problem, sampling: Sampling, may_precondition: bool
+    ) -> "IterativeSolver":
         """Return a solver with a far better preconditioner than `run`'s, if A is a kernel matrix.
 
         A loose value needs only a rough one, and an update keeps an old one while it will do.
@@ -57,8 +53,10 @@ class IterativeSolver(NamedTuple):
         """
         if problem.operator.nugget() is None or not problem.definite:
             return self
-        least, greatest = run.tracker.pilot.extremes
-        if 1 / _STRONG < least < 1 < greatest < _STRONG * least:
+        (least, greatest), factor = sampling.run.tracker.pilot.extremes, sampling.factor
+        # In a fit, any factor beyond Vecchia's was built for the solves in the first place.
+        is_finest = problem.request.need.is_for_a_fit and factor and not factor.unit_diagonal
+        if is_finest or 1 / _STRONG < least < 1 < greatest < _STRONG * least:
             return self._replace(is_strong=True)
         builders = [Denoising(problem), Landmarks(problem)] if may_precondition else []
         return self._on_a_factor_from(builders, problem, Survey(), is_strong=True)

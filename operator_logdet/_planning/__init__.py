@@ -8,7 +8,7 @@ from .policy import Options
 from .posing import pose, verify_bounds
 from .route import Route
 from .run_route import exact_builders, factor_of, factorize, run_route
-from .sampling import PROBES_FOR_A_FIT, Sampling, start_run
+from .sampling import PROBES_FOR_A_FIT, Sampling, condition_seen, start_run
 from .spectral import plan_traces
 from .steps import Ledger, factorize_within, first_factor
 from .substitution import Solver, corrected, is_close, read_derivative, substitute

@@ -24,6 +24,7 @@ from .._problem import Builder, Price, Problem, Survey
 from .._sampling import Probes, Run
 from .glance import glance_at, glance_through_vecchia
 from .recovering import Recovering
+from .sampling import condition_seen
 
 #: An exact answer that takes less than this is not worth a second thought.
 _INSTANT = 4e7
@@ -72,6 +73,8 @@ _BELIEVED = 6
 _DEEPER = 1.5
 #: A route that is kept is assumed to serve this many derivatives, as a kernel's fit does.
 _USUAL_PARAMETERS = 3
+#: A likelihood's solves take this many products, times the root of the condition number.
+_FOR_A_LIKELIHOOD = 200
 
 
 class Options(NamedTuple):
@@ -167,6 +170,8 @@ def forecast_of(problem: Problem, run: Run) -> float:
     if run.is_piloting:
         doubtful = max(0.0, run.strategy.expected_depth() - _BELIEVED * depth)
         forecast -= min(forecast, doubtful * run.tracker.pilot.probes * run.probes.step_cost())
+    if problem.request.need.is_for_a_fit:
+        return forecast + _FOR_A_LIKELIHOOD * condition_seen(run) ** 0.5 * run.probes.step_cost()
     # A gradient repeats the work on each probe, which makes a finer factor worth more. That decides
     # only for a kernel with a fast product, whose products dwarf all other costs.
     if not problem.request.accuracy:
@@ -240,7 +245,7 @@ def _step_up(
     patience = _PATIENCE * (budget.left / problem.operator.products * step_cost + _INSTANT)
     exact = _cheapest_exact(problem, options.exact, min(bill, patience))
     exact_cost = _exact_cost(problem, exact) if exact else math.inf
-    sampling = f"{source} {_in_seconds(survey.forecast)} of sampling"
+    sampling = f"{source} {costs.in_seconds(survey.forecast)} of sampling"
 
     beside_exact = _PROMISE_BESIDE_EXACT * exact_cost - _LEAST_SAVING * (not problem.is_closure)
     target = min(_PROMISE * bill_of(survey), max(beside_exact, 0.0))
@@ -263,7 +268,7 @@ def _step_up(
                 return gamble._replace(reason=f"{sampling}, and this is a cheap way to try first")
     if long_shot := _long_shot(problem, options.exact, otherwise):
         return long_shot
-    reason = f"{sampling}, and this way takes about {_in_seconds(otherwise)}"
+    reason = f"{sampling}, and this way takes about {costs.in_seconds(otherwise)}"
     return step and step._replace(reason=reason)
 
 
@@ -286,9 +291,3 @@ def _priced(problem: Problem, builders: Iterable[Builder], survey: Survey) -> li
         if price.matvecs <= budget.left or not budget.chosen:
             steps.append(Step(builder, price, survey))
     return steps
-
-
-def _in_seconds(cost: float) -> str:
-    if cost == math.inf:
-        return "no end"
-    return f"{cost / 1e9:,.0f} s" if cost >= 1e10 else f"{cost / 1e9:.2g} s"

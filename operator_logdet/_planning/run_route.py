@@ -122,9 +122,10 @@ def _outcome(
     given = _given(problem, route)
     if method is Mode.EXACT:
         return factorize(problem, 'this is the cheapest way under method="exact"', [recovering])
+    first_kinds = (Denoising, *_FIRST) if problem.request.need.is_for_a_fit else _FIRST
     first, finer, low_rank = (
         [kind(problem) for kind in kinds if route.may_precondition]
-        for kinds in (_FIRST, _FINER, _LOW_RANK)
+        for kinds in (first_kinds, _FINER, _LOW_RANK)
     )
     exact = exact_builders(problem, method is Mode.AUTO, route.may_precondition)
     nearby = [given] if isinstance(given, Builder) else []

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
+from operator_adapters import EPS
+
 from .._core import SLQ
 from .._krylov import logarithm_of
 from .._problem import Preconditioner, Problem, Sides
@@ -29,6 +31,12 @@ class Sampling(NamedTuple):
         return self.factor.sides(problem) if self.factor else problem.sides
 
 
+def condition_seen(run: Run) -> float:
+    """Return the ratio of the extreme Ritz values of the first block of probes in `run`."""
+    least, greatest = run.tracker.pilot.extremes
+    return float(greatest / max(least, EPS * greatest))
+
+
 def start_run(
     problem: Problem,
     fixed: SLQ | None,
@@ -44,7 +52,9 @@ def start_run(
         # A frozen factor gives a unit diagonal only to the matrix that it was built for.
         follows = factor is not None and factor.follows(problem)
         traces = Traces(operator, 1.0 if follows else None, is_differentiated=True)
-        if need.is_kept and factor and not (follows or factor.keeps_graph):
+        # A kernel's likelihood takes probes of its own.
+        has_scores = need.is_for_a_fit and problem.operator.nugget() is not None
+        if need.is_kept and factor and not (follows or factor.keeps_graph or has_scores):
             request = replace(request, need=need._replace(least_probes=PROBES_FOR_A_FIT))
     keeps_bases = need.gradient_follows and request.executor is None
     # One step resolves the identity. The run's own probes still measure whatever is left.

@@ -125,7 +125,7 @@ class Factorization:
         """The inverse of S times two random columns, and its norm: about the Frobenius norm."""
         with np.errstate(all="ignore"):
             once = self.solve(np.random.default_rng(0).standard_normal((len(self.rows), 2)))
-            norm = float(np.linalg.norm(once))
+            norm = float(safe_norm(once))
         return once, norm if math.isfinite(norm) else math.inf
 
     @cached_property
@@ -133,7 +133,7 @@ class Factorization:
         """An estimate of the spectral radius of the inverse of S."""
         once, norm = self._sample
         with np.errstate(all="ignore"):
-            radius = float(np.linalg.norm(self.solve(once / norm)))
+            radius = float(safe_norm(self.solve(once / norm)))
         return radius if math.isfinite(norm + radius) else math.inf
 
     @property

@@ -20,6 +20,11 @@ KEYWORDS = (
 SIGNATURES = {
     "logdet": f"(A, {KEYWORDS}, nullspace=None)",
     "prepare": f"(A, *, hermitian=True, nullspace=None, {KEYWORDS[3:]})",
+    "maximize_likelihood": (
+        "(model, y, start, *, X=None, reml=False, bounds=None, atol=None, maxiter=200, "
+        "nullspace=None, method='auto', preconditioner='auto', max_matvecs=None, max_memory=None, "
+        "rng=None, workers=None, executor=None, progress=False, callback=None)"
+    ),
     "logabsdet": f"(A, {KEYWORDS})",
     "logdet_and_grad": f"(A, derivatives, {KEYWORDS}, nullspace=None)",
     "logdet_shifted": f"(A, shifts, {KEYWORDS})",
@@ -44,7 +49,8 @@ METHODS = {
     "KernelOperator.derivatives": "()",
     "Prepared.solve": "(b, *, rtol=1e-08)",
     "Prepared.gradient": "(derivatives, *, rtol=None, atol=None)",
-    "Prepared.log_likelihood": "(y, derivatives=())",
+    "Prepared.log_likelihood": "(y, derivatives=(), *, X=None, reml=False)",
+    "Prepared.predict": "(y, cross, prior, *, X=None, X_new=None, rtol=0.05)",
     "KernelOperator.cross": "(points)",
     "Prepared.sample": "(size, inverse=False, rng=None)",
     "Prepared.inverse_diagonal": "(rtol=0.05)",
@@ -112,9 +118,10 @@ def test_attributes():
         (operator_logdet.logdet_shifted(A, (0, 1)), "report"),
         (operator_logdet.prepare(A).inverse_diagonal(), "report"),
         (operator_logdet.prepare(A), "logdet shape solve gradient update"),
-        (operator_logdet.prepare(A), "log_likelihood inverse_diagonal sample"),
+        (operator_logdet.prepare(A), "log_likelihood predict inverse_diagonal sample"),
         (operator_logdet.prepare(A).log_likelihood([1, 2]), "value gradient information"),
         (operator_logdet.prepare(A).inverse_diagonal(), "error interval converged"),
+        (operator_logdet.prepare(A).log_likelihood([1, 2]), "beta beta_covariance"),
         (operator_logdet.slogdet(A), "sign logabsdet"),
         (operator_logdet.plan(2, (1, 3), epsilon=0.1, delta=0.1), "matvecs exact_is_cheaper"),
         (operator_logdet.Rescaled(A, 1), "lambda_min offset points"),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.blocks import Array, by_columns, empty_block, require_indices, require_rows
+from .._runtime.blocks import Array, empty_block, require_indices, require_rows
 from .._runtime.compiled import compiled, inlined, with_space
 from .._runtime.lanes import decay, fitting, load, minimum, piecewise, splat, sqrt, store
 from .._runtime.threads import in_parallel
@@ -200,12 +200,18 @@ class TiledKernel:
     def multiply(self, block: Array) -> Array:
         """Return the product with a real block, evaluating each pair once for 16 columns."""
         require_rows(block, self.size)
-        return by_columns(self._multiply, block, widest=16)
+        parts = [
+            self._multiply(block[:, left : left + 16]) for left in range(0, block.shape[1], 16)
+        ]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def _multiply(self, block: Array) -> Array:
-        padded, width = self.points.shape[1], block.shape[1]
+        # The entries cost more than the columns, so zeros fill the block to a power of two.
+        padded, count = self.points.shape[1], block.shape[1]
+        width = 1 << (count - 1).bit_length()
         source, out = empty_block(padded, width), empty_block(padded, width)
-        source[: self.size], source[self.size :], out[:] = block, 0.0, 0.0
+        source[:], out[:] = 0.0, 0.0
+        source[: self.size, :count] = block
         tiles = padded // TILE
         stripes = min(_STRIPES, -(-tiles // 4))
         edges = TILE * (tiles * np.arange(stripes + 1) // stripes)
@@ -216,7 +222,7 @@ class TiledKernel:
         for total in range(stripes):
             pairs = [(i, j) for i in range(stripes) if i <= (j := (total - i) % stripes)]
             in_parallel(task, len(pairs), cost, fitting(8, width), np.array(pairs), *shared)
-        return out[: self.size]
+        return out[: self.size, :count]
 
     def evaluate(self) -> Array:
         """Return the whole matrix."""

@@ -8,6 +8,7 @@ from .adjoint import Adjoint
 from .algebra import add, adjoint, chain, factors_of, kronecker, scalar_of, terms_of, times
 from .blocks import Blocks, Layout
 from .chain import Chain
+from .difference import difference
 from .kronecker import Kronecker
 from .multiple import Multiple
 from .node import Node, leaves_of, with_leaves
@@ -26,6 +27,7 @@ __all__ = [
     "add",
     "adjoint",
     "chain",
+    "difference",
     "factors_of",
     "kronecker",
     "leaves_of",

@@ -22,7 +22,7 @@ def assembled_sum(left: Assembly, right: Assembly) -> Assembly:
 
 
 def assembled_product(left: Assembly, right: Assembly) -> Assembly:
-    work = left.columns @ right.rows
+    work = (left.columns * right.rows).sum()  # A dot product would wake the BLAS threads.
     # The product's pattern is unknown, so its entries are assumed to be distributed over the rows
     # like those of `left`, and over the columns like those of `right`.
     rows, columns = (counts * work / max(counts.sum(), 1) for counts in (left.rows, right.columns))

@@ -45,6 +45,8 @@ def _with_repeats(factor: Operator, indices: Array) -> Array:
 class Kronecker(Node):
     """``kron(*factors)``: each factor acts along one axis of the array that a vector stands for."""
 
+    is_multilinear = True
+
     def __init__(self, *factors: Operator) -> None:
         rows, columns = (math.prod(each.shape[axis] for each in factors) for axis in (0, 1))
         super().__init__(factors, (rows, columns))

@@ -22,6 +22,8 @@ class Node(Operator):
     """
 
     operands: tuple[Operator, ...]
+    #: Whether it is a product of some kind, and so linear in each operand.
+    is_multilinear = False
 
     def __init__(self, operands: Sequence[Operator], shape: tuple[int, int]) -> None:
         dtype = np.result_type(*{each.dtype for each in operands})

@@ -118,11 +118,19 @@ def column_dots(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->j", left.conj(), right).real
 
 
+def _norm(values: Array, axis: int | None) -> Any:
+    if axis is not None:
+        return np.linalg.norm(values, axis=axis)
+    # NumPy's norm would wake its BLAS threads, whose spinning slows SciPy's LAPACK tenfold.
+    flat = np.ravel(values, "K").astype(np.result_type(values, float), copy=False).view(float)
+    return np.sqrt(np.einsum("i,i", flat, flat))
+
+
 def safe_norm(values: Array, axis: int | None = None) -> Any:
     """Return the 2-norm, of all `values` or along `axis`, without overflow or underflow."""
     with np.errstate(all="ignore"):
-        norms = np.linalg.norm(values, axis=axis)
+        norms = _norm(values, axis)
         if _SQUARABLE**-1 < norms.max() < _SQUARABLE:
             return norms
         unit = abs(values).max()
-        return unit * np.linalg.norm(values / unit, axis=axis) if 0 < unit < np.inf else norms
+        return unit * _norm(values / unit, axis) if 0 < unit < np.inf else norms

@@ -134,7 +134,8 @@ class Trial:
 
     def mismatch(self, other: "Trial") -> float:
         """Return how far `other`'s map is from the adjoint of this one, relative to their size."""
-        gap = np.vdot(other.vectors[0], self.images[1]) - np.vdot(other.images[0], self.vectors[1])
+        gap = np.einsum("i,i", other.vectors[0].conj(), self.images[1])
+        gap = gap - np.einsum("i,i", other.images[0].conj(), self.vectors[1])
         return 8 * float(abs(gap)) / (self.norm + other.norm) if gap else 0.0
 
     def mismatch_limit(self) -> float:

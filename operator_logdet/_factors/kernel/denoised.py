@@ -10,6 +10,7 @@ to coarse (after Schaefer, Katzfuss and Owhadi, SIAM J. Sci. Comput. 43, 2021). 
 detail is lost in the noise needs few neighbours, so those of a dense cloud cost little.
 """
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -36,7 +37,7 @@ from ..._sampling import ENOUGH_PROBES, Probes
 from ..incomplete.substitution import times_inverse
 from ..incomplete.threshold import factorize_incompletely
 from .neighbours import neighbours_of, noise_of
-from .vecchia import NEIGHBOURS
+from .vecchia import NEIGHBOURS, Vecchia
 
 #: The ladder: the most neighbours for a point, and the threshold of the incomplete factor.
 _QUALITIES = (23, 1e-3), (35, 5e-4), (47, 2e-4), (63, 6e-5), (95, 1e-5), (127, 3e-6)
@@ -44,6 +45,8 @@ _QUALITIES = (23, 1e-3), (35, 5e-4), (47, 2e-4), (63, 6e-5), (95, 1e-5), (127, 3
 _FEWEST, _STEP = 7, 4
 #: A point gets them all if its detail is at least this large beside the noise.
 _SIGNIFICANT = 0.1
+#: If more than this share of the points are significant, Vecchia's own factor solves as quickly.
+_MOSTLY = 0.6
 #: The share of the noise that stays with K, to keep repeated points and smooth kernels definite.
 _JITTER = 1e-5
 #: The variance falls as this power of the neighbours.
@@ -125,6 +128,10 @@ class _Denoised(Preconditioner):
     quality: tuple[int, float]
     keeps_order = False
 
+    def reused(self, problem: Problem) -> Preconditioner | None:
+        # In a fit, the solves would take longer with the old factor than a new one does to build.
+        return None if problem.request.need.is_for_a_fit else self
+
     def renewed(self, problem: Problem) -> Preconditioner | None:
         split = _split_noise(problem) if _applies(problem) else None
         return split and _build(problem, self.name, *split, *self.quality)
@@ -202,7 +209,8 @@ def _build(
 class Denoising(Builder):
     """Weighs each point against the noise, and then builds factors of rising quality.
 
-    Without a run to go by, as for solves, it builds the cheapest.
+    Without a run to go by, as for solves, it builds the cheapest; or Vecchia's own factor, if the
+    noise hides few points.
     """
 
     #: What `_split_noise` has returned.
@@ -213,6 +221,11 @@ class Denoising(Builder):
 
     def applies(self) -> bool:
         return not self._has_failed and _applies(self.problem)
+
+    @property
+    def _significant(self) -> float:
+        """The share of the points that stand out of the noise, once that has been weighed."""
+        return float(np.mean(self._split[1] > _SIGNIFICANT)) if self._split else 0.0
 
     def _step_cost(self, entries: float) -> float:
         """Return the cost of a probe's step, with so many `entries` in a row of the factors."""
@@ -229,9 +242,8 @@ class Denoising(Builder):
             steps = self._forecast / self._step_cost(_ENTRIES * known)
             steps *= (known / NEIGHBOURS) ** _DECAY
         else:
-            significant = np.mean(self._split[1] > _SIGNIFICANT) if self._split else 0.0
             steps = survey.forecast / self._step_cost(NEIGHBOURS)
-            steps *= max(_LEFT_OVER[0] * significant**2, _LEFT_OVER[1])
+            steps *= max(_LEFT_OVER[0] * self._significant**2, _LEFT_OVER[1])
 
         def price(most: int) -> Price:
             rest = ENOUGH_PROBES * LEAST_STEPS + steps * (NEIGHBOURS / most) ** _DECAY
@@ -261,6 +273,8 @@ class Denoising(Builder):
             self._split = _split_noise(self.problem)
             self._has_failed = self._split is None
             return None
+        if survey.forecast == math.inf and not survey.run and self._significant > _MOSTLY:
+            return Vecchia(self.problem).build(survey)
         if (rung := self._rung(survey)) is None:
             return None
         (self._last, threshold), price = rung

@@ -121,7 +121,10 @@ class Landmarks(Builder):
         counts = [round(each * size**0.5) for each in _LADDER] if _applies(self.problem) else []
         while counts and not memory.fits(_BYTES * size * counts[0]):
             counts = [counts[0] // 2] if counts[0] > _NEIGHBOURS else []
-        return [count for count in counts if count <= _MOST_SHARE * size]
+        counts = [count for count in counts if count <= _MOST_SHARE * size]
+        if self.problem.request.need.is_for_a_fit:  # Its many solves repay the finest that fits.
+            return [count for count in counts if memory.fits(_BYTES * size * count)][-1:]
+        return counts
 
     def price(self, survey: Survey) -> Price:
         size, count = self.problem.size, self._counts[0]

@@ -1,6 +1,6 @@
 """The inverse of a matrix as an operator, and the factorization behind it."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -210,6 +210,14 @@ class Inverse(Solving):
 
     def refined(self) -> Operator:
         return add([times(2.0, self), times(-1.0, chain(self, self.factored.matrix, self))])
+
+    def differential(
+        self, near: Operator, of: Callable[[Operator, Operator], list[Operator]]
+    ) -> list[Operator] | None:
+        if not isinstance(near, Inverse):
+            return None
+        terms = of(near.factored.matrix, self.factored.matrix)
+        return terms and [times(-1.0, chain(self, add(terms), self))]
 
     def _operands(self) -> list[Operator]:
         return []

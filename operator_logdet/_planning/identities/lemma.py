@@ -26,6 +26,7 @@ from operator_adapters import (
     chain,
     convert,
     diagonal_operator,
+    factors_of,
     safe_norm,
     scalar_of,
     terms_of,
@@ -38,7 +39,8 @@ from .identity import Identity, identity_matrix, plain_factors
 from .inverse import Inverse, Solving
 from .sides import sandwich
 
-#: A sparse term belongs to B if forming it takes at most this many operations for each row.
+#: A sparse term belongs to B if forming it takes at most this many operations for each row,
+#: unless B could otherwise be diagonal.
 _SPARSE_WORK = 256
 #: The safety factor on a norm that is estimated from four probes.
 _MARGIN = 2.0
@@ -72,10 +74,18 @@ def _is_sparse_inverse(core: Operator | None) -> bool:
     return is_inverse and factors[0].factored.matrix.assembly() is not None
 
 
-def _as_thin(term: Operator, definite: bool, request: Request) -> Thin | None:
+def _are_all_thin(terms: list[Operator]) -> bool:
+    """Say whether all that are not diagonal pass through few dimensions, as random effects do."""
+    others = (factors_of(term)[1] for term in terms if not term.is_diagonal())
+    return (
+        2 * sum(min(each.shape[1] for each in factors) for factors in others) <= terms[0].shape[0]
+    )
+
+
+def _as_thin(term: Operator, definite: bool, request: Request, sparse_work: int) -> Thin | None:
     """Return the `term` cut at its narrowest place, if it has a place that is worth cutting at."""
     (scalar, factors), size = plain_factors(term), term.shape[0]
-    if len(factors) < 2 or ((sparse := term.assembly()) and sparse.work <= _SPARSE_WORK * size):
+    if len(factors) < 2 or ((sparse := term.assembly()) and sparse.work <= sparse_work * size):
         return None
     if any(map(_is_sparse_inverse, factors)) and (thin := _around_inverse(term, request)):
         return thin
@@ -119,7 +129,8 @@ def lemma(tree: Operator, definite: bool, request: Request) -> Identity | None:
     terms = terms_of(tree)
     if len(terms) < 2:
         return None
-    cuts = [_as_thin(term, definite, request) for term in terms]
+    sparse_work = 0 if _are_all_thin(terms) else _SPARSE_WORK
+    cuts = [_as_thin(term, definite, request, sparse_work) for term in terms]
     thins = [thin for thin in cuts if thin]
     others = [term for term, thin in zip(terms, cuts, strict=True) if not thin]
     if not (thins and others) or (base := add(others)).opaque:
