@@ -1,8 +1,8 @@
 """Fit the range, variance and noise of a Matern field on a mesh, by marginal likelihood.
 
 The field solves a stochastic PDE, so its precision Q is sparse (Lindgren, Rue and Lindstrom, 2011).
-So is ``P = Q + seen / noise``, its precision given the data. The likelihood needs both
-log-determinants and one solve.
+The data's covariance is dense, but `Inverse` shows what it is made of, so the fit factorizes only
+sparse matrices. The field's precision given the data is sparse too, and gives its variances.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy.sparse.linalg import spsolve
 from skfem import Basis, ElementTriP1, MeshTri
 from skfem.models import laplace, unit_load
 
-from operator_logdet import prepare
+from operator_logdet import Inverse, maximize_likelihood, prepare
 from support import SMALL, save
 
 ticks = np.linspace(-1, 1, 16 if SMALL else 150)
@@ -29,37 +29,19 @@ field = spsolve(kappa2 * C + G, np.sqrt(4 * np.pi * kappa2 * mass) * rng.standar
 sites = rng.choice(n, n // 2, replace=False)
 y = field[sites] + np.sqrt(0.1) * rng.standard_normal(len(sites))
 pick = sp.eye_array(n, format="csr")[sites]
-seen = pick.T @ pick
 
 
 def precision(span, variance):
-    """Q, and its derivative by the logarithm of the range."""
-    kappa2, scale = 8 / span**2, 4 * np.pi * variance
-    return (kappa2 * C + 2 * G + GG / kappa2) / scale, 2 * (GG / kappa2 - kappa2 * C) / scale
+    kappa2 = 8 / span**2
+    return (kappa2 * C + 2 * G + GG / kappa2) / (4 * np.pi * variance)
 
 
-start = np.array([0.25, 0.5, 0.3])
-Q, _ = precision(*start[:2])
-prior, posterior = (prepare(A, atol=0.5, rng=0) for A in (Q, Q + seen / start[2]))
+def covariance(t):
+    return pick @ Inverse(precision(*t[:2])) @ pick.T + t[2] * sp.eye_array(len(y))
 
 
-def cost(logs):
-    """The negative log-likelihood, less a constant, and its gradient by the logarithms."""
-    global prior, posterior
-    span, variance, noise = np.exp(logs)
-    Q, dQ = precision(span, variance)
-    prior, posterior = prior.update(Q), posterior.update(Q + seen / noise)
-    mean = posterior.solve(pick.T @ y / noise)
-    misfit, roughness = np.sum((y - mean[sites]) ** 2) / noise, mean @ Q @ mean
-
-    value = posterior.logdet - prior.logdet + len(y) * np.log(noise) + misfit + roughness
-    slopes = np.array(posterior.gradient([dQ, -Q, -seen / noise]))
-    slopes += [mean @ dQ @ mean - prior.gradient([dQ])[0], n - roughness, len(y) - misfit]
-    return value / 2, slopes / 2
-
-
-fit = minimize(cost, np.log(start), jac=True, method="L-BFGS-B", bounds=[(-4, 1.5)] * 3)
-span, variance, noise = np.exp(fit.x)
+fit = maximize_likelihood(covariance, y, [0.25, 0.5, 0.3], rng=0)
+span, variance, noise = fit.x
 print(f"range {span:.3f}, variance {variance:.2f}, noise {noise:.4f}, on {n:,} vertices")
 print(f"in {fit.nfev} evaluations; the data were drawn with 0.5, 1 and 0.1")
 
@@ -68,13 +50,12 @@ if SMALL:
     def exact(logs):
         """The negative log-likelihood from the dense covariance of the data."""
         span, variance, noise = np.exp(logs)
-        K = spsolve(precision(span, variance)[0], pick.T.toarray())[sites]
-        K += noise * np.eye(len(y))
+        K = spsolve(precision(span, variance), pick.T.toarray())[sites] + noise * np.eye(len(y))
         return (np.linalg.slogdet(K)[1] + y @ np.linalg.solve(K, y)) / 2
 
-    assert exact(fit.x) - minimize(exact, fit.x, method="L-BFGS-B").fun < 0.1
+    assert exact(np.log(fit.x)) - minimize(exact, np.log(fit.x), method="L-BFGS-B").fun < 0.1
 
-posterior = posterior.update(precision(span, variance)[0] + seen / noise)
+posterior = prepare(precision(span, variance) + pick.T @ pick / noise, rng=0)
 mean, deviations = posterior.solve(pick.T @ y / noise), np.sqrt(posterior.inverse_diagonal())
 draw = mean + posterior.sample(1, inverse=True, rng=0)[0]
 covered = np.mean(abs(mean - field) < 2 * deviations)

@@ -148,4 +148,5 @@ def test_results_from_0_3_0():
     fit, weights = objects["likelihood"], np.linalg.solve(MATRIX, POINTS)
     assert_converged(fit.value, -(POINTS @ weights + truth(2 * np.pi * MATRIX)) / 2)
     assert_converged(fit.gradient[0], (weights @ weights - np.linalg.inv(MATRIX).trace()) / 2)
+    assert fit.beta is None and fit.beta_covariance is None
     assert fit.information.item() == pytest.approx(weights @ np.linalg.solve(MATRIX, weights) / 2)

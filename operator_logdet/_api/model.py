@@ -28,7 +28,7 @@ from .likelihood import Likelihood, evaluated
 
 #: The step of a difference, in coordinates: the root of the precision, held to this range. The
 #: error of a forward difference is itself a derivative of A, whose score is small near the optimum.
-_STEPS = 1e-6, 1e-2
+_STEPS = 1e-5, 1e-2
 #: The user's derivatives are checked against a difference with this step, on so many rows.
 _CHECKING_STEP, _CHECKED_ROWS = 1e-3, 8
 #: They may differ by this share, and by the second share of A itself if it comes from a closure,

@@ -200,6 +200,10 @@ class Ascent:
         for index in np.flatnonzero(standard_errors(point.information) > _WEAK).tolist():
             down, up = (self._line(index, sign) for sign in (-1, 1))
             best = max(best, *down, *up, key=lambda each: each.value - each.error)
+            # Rounding can hide a slope from the differences, but not from the values.
+            is_walled = len(down) == 1 and point.place[index] > self._coordinates.lows[index]
+            if is_walled and up[1:] and up[1].value < point.value - _PLAIN_LOSS:
+                self.end = End.BLOCKED
             loses_nothing = down[-1].value + down[-1].error + point.error > point.value - _AT_ZERO
             matters = up[-1].value < point.value - _PLAIN_LOSS
             self.at_zero[index] = self._coordinates.is_positive[index] and loses_nothing and matters

@@ -1,20 +1,18 @@
-"""The Gaussian log-likelihood on every route, and whole fits by its Newton steps."""
+"""The Gaussian log-likelihood on every route, with and without a trend."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.fft import dctn
-from scipy.sparse.linalg import LinearOperator
 from scipy.stats import multivariate_normal
 
 import convolutions
-import fits
 import problems
 from conftest import assert_holds, assert_holds_if_bounded, slow_but
 from families import grid, likelihood, neumann, opaque
-from operator_adapters._kernel_products.tiles import TiledKernel
 from operator_logdet import SLQ, ConvergenceWarning, KernelOperator, as_operator, prepare
 from operator_logdet._core import estimate_array
 from point_sets import uniform
@@ -172,57 +170,81 @@ def test_data_far_from_the_model_get_a_finer_product():
     assert fit.value.converged
 
 
-@pytest.mark.slow
-def test_nothing_is_quadratic_where_a_kernel_has_a_fast_product(monkeypatch):
-    monkeypatch.delattr(TiledKernel, "multiply")
-    monkeypatch.delattr(TiledKernel, "evaluate")
-    fit = fits.newton(fits.process(x := uniform(12_000)), fits.field(x))
-    errors = np.sqrt(np.linalg.inv(fit.information).diagonal())
-    assert (abs(fit.logs - fits.TRUTH) < 4 * errors).all() and fit.steps <= 8
+def with_trend(A, y, derivatives, X, reml):
+    """The value, gradient, information, beta and its covariance, from the textbook's formulas."""
+    inverse, y = np.linalg.inv(A), y.reshape(len(y), -1)
+    covariance = np.linalg.inv(X.T @ inverse @ X)
+    projector = inverse - inverse @ X @ covariance @ X.T @ inverse
+    beta = covariance @ X.T @ inverse @ y
+    weights, draws = inverse @ (y := y - X @ beta), y.shape[1]
+    total = (
+        np.linalg.slogdet(2 * np.pi * A)[1] - reml * np.linalg.slogdet(2 * np.pi * covariance)[1]
+    )
+    images = [each @ weights for each in derivatives]
+    traces = np.array([np.sum((projector if reml else inverse) * each) for each in derivatives])
+    return (
+        -(np.vdot(y, weights) + draws * total) / 2,
+        ([np.vdot(weights, image) for image in images] - draws * traces) / 2,
+        np.array([[np.vdot(u, projector @ v) / 2 for u in images] for v in images]),
+        beta,
+        covariance,
+    )
 
 
-@pytest.mark.parametrize("seed", slow_but([0], range(8)))
-def test_a_fit_from_a_poor_start_ends_at_the_optimum(seed):
-    y = fits.field(x := uniform(600), seed)
-    start = fits.TRUTH + np.log(10) * np.random.default_rng(seed).uniform(-1, 1, 3)
-    fit = fits.newton(fits.process(x), y, start, rng=seed, method="iterative")
-    K = fits.covariance(x, fit.logs)
-    by_logs = [t * dense(dK) for t, dK in zip(np.exp(fit.logs), K.derivatives(), strict=True)]
-    gradient = likelihood(dense(K), y, by_logs)[1]
-    slopes = [np.linalg.solve(dense(K), each) for each in by_logs]
-    fisher = np.einsum("aij,bji", slopes, slopes) / 2
-    # So near the optimum, a quadratic model gives the shortfall to a few percent of itself.
-    shortfall = gradient @ np.linalg.solve(fisher, gradient) / 2
-    assert shortfall < 0.1 and fit.steps <= 12
+@pytest.mark.parametrize(("reml", "draws"), [(False, ()), (True, ()), (True, (3,))])
+@pytest.mark.parametrize("route", slow_but(["dense", "kernel"], ROUTES))
+def test_a_trend_on_every_route(route, reml, draws):
+    build, keywords, _ = ROUTES[route]
+    A, derivatives = build()
+    X = np.c_[np.ones(A.shape[0]), uniform(A.shape[0], 2)]
+    y = (drawn(A, draws).T + X @ [30, -2, 1]).T
+    keywords = keywords | {"atol": keywords.get("atol", 1.0)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Each column")
+        fit = prepare(A, rng=0, **keywords).log_likelihood(y, derivatives, X=X, reml=reml)
+    exact = with_trend(dense(A), y, list(map(dense, derivatives)), X, reml)
+    for estimate, value in zip([fit.value, *fit.gradient], [exact[0], *exact[1]], strict=True):
+        assert_holds(estimate, value)
+    scales, errors = np.sqrt(exact[2].diagonal()), np.sqrt(exact[4].diagonal())
+    assert abs((fit.information - exact[2]) / np.outer(scales, scales)).max() < 2e-3
+    assert fit.beta.shape == (3, *draws)
+    assert abs((fit.beta.reshape(3, -1) - exact[3]) / errors[:, None]).max() < 2e-3
+    assert abs((fit.beta_covariance - exact[4]) / np.outer(errors, errors)).max() < 2e-3
 
 
-def test_the_loop_bears_a_singular_information():
-    K, _ = kernel(200)
-    y, matrix = drawn(K), dense(K)
-    fit = fits.newton(lambda a, b: ((a + b) * matrix, [matrix, matrix]), y, np.log([5.0, 3.0]))
-    assert np.exp(fit.logs).sum() == pytest.approx(y @ np.linalg.solve(matrix, y) / 200, rel=0.01)
+@pytest.mark.parametrize("method", ["dense", "iterative"])
+def test_a_trend_in_raw_map_coordinates(method):
+    (K, derivatives), metres = kernel(400), np.round(1000 * uniform(400))
+    near, raw = (
+        np.c_[np.ones(400), x, x[:, 0] * x[:, 1]] for x in (metres, np.add(metres, [5e5, 4e6]))
+    )
+    y = drawn(K) + near @ [1e6, 0.01, -0.02, 1e-5]
+    fit = prepare(K, method=method, atol=0.5, rng=0).log_likelihood(
+        y, derivatives, X=raw, reml=True
+    )
+    # The change of basis is triangular with a unit diagonal, so even REML's value is the same.
+    exact = with_trend(dense(K), y - 1e6, list(map(dense, derivatives)), near, True)
+    for estimate, value in zip([fit.value, *fit.gradient], [exact[0], *exact[1]], strict=True):
+        assert_holds(estimate, value)
+    assert fit.value.converged and fit.beta[3] == pytest.approx(exact[3][3, 0], rel=1e-3)
 
 
-@pytest.mark.slow
-def test_variance_components_against_the_analysis_of_variance():
-    groups, each, rng = 5000, 20, np.random.default_rng(0)
-    y = rng.standard_normal((groups, 1)) + 0.3 * rng.standard_normal((groups, each))
-    within = y.var(axis=1, ddof=1).mean()
-    between = np.mean(y.mean(axis=1) ** 2) - within / each
-    design = sp.csr_array(sp.kron(sp.eye_array(groups), np.ones((each, 1))))
-
-    def covariance(of_groups, of_noise):
-        def product(x):
-            return of_groups * (design @ (design.T @ x)) + of_noise * x
-
-        return LinearOperator((y.size, y.size), product, matmat=product, dtype=float)
-
-    def model(*variances):
-        return covariance(*variances), [covariance(1.0, 0.0), covariance(0.0, 1.0)]
-
-    fit = fits.newton(model, y.ravel(), fits.START[1:])
-    miss = fit.logs - np.log([between, within])
-    assert miss @ fit.information @ miss / 2 < 0.1
+def test_faults_in_the_data_are_named():
+    p, x = prepare(np.eye(6)), np.arange(6.0)
+    for y, X, words in (
+        (np.where(x > 3, np.nan, x), None, r"y\[4\] is nan, and 1 more"),
+        (x, np.c_[x, np.where(x == 2, np.inf, 1)], r"X\[2, 1\] is inf"),
+        (x, np.c_[x**0, x**2, x, 4e6 + 3 * x], "column 3 is a combination of columns 0 and 2"),
+        (x, np.c_[x, -x], "column 1 is a multiple of column 0"),
+        (x, np.c_[x, 0 * x], "column 1 is zero"),
+        (x, np.eye(6), "fewer columns than rows"),
+        (x, x[:5], r"X must have shape \(6, q\)"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            p.log_likelihood(y, X=X)
+    L = sp.csgraph.laplacian(abs(grid(3)))
+    with pytest.raises(ValueError, match="column 0 is zero outside the null space"):
+        prepare(L, nullspace=np.ones(9)).log_likelihood(np.arange(9), X=np.ones(9))
 
 
 def test_zeros_and_an_empty_matrix():
