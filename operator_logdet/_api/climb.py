@@ -8,7 +8,7 @@ import numpy as np
 
 from operator_adapters import Array
 
-from .._fitting import Ascent, End, Factorized, Objective, Point, VecchiaLikelihood
+from .._fitting import Ascent, End, Factorized, Objective, Point, Scan, VecchiaLikelihood
 from .kept_matrix import KeptMatrix
 from .model import OUTSIDE, Model
 
@@ -19,7 +19,7 @@ _NEIGHBOURS = 7, 31
 #: are so many, a third likelihood with these neighbours spares true steps at a tenth of their cost.
 _NO_NOISE, _MANY_POINTS, _MOST_NEIGHBOURS = 1e-5, 30_000, 95
 #: With fewer unknowns than the first figure, the true likelihood is as cheap as Vecchia's. Up to
-#: the second it is cheap enough for an accurate value, and for steps that gain next to nothing.
+#: the second it is cheap enough for an accurate value, a thorough scan and very small steps.
 _LEAST_SIZE, SMALL = 1000, 5000
 #: A climb ends once a step promises less than this: if steps are cheap, and if they are not.
 _ENOUGH, _ENOUGH_IF_COSTLY = 0.01, 0.2
@@ -27,16 +27,6 @@ _ENOUGH, _ENOUGH_IF_COSTLY = 0.01, 0.2
 _RETREATS = 0.0, 0.1, 0.3
 
 TRUE = "the true likelihood"
-
-
-def _within_domain(objective: Callable[[Array, bool], Point]) -> Objective:
-    def evaluate(place: Array, is_whole: bool) -> Point | None:
-        with suppress(*OUTSIDE):
-            if is_sound(point := objective(place, is_whole)):
-                return point
-        return None
-
-    return evaluate
 
 
 def is_sound(point: Point) -> bool:
@@ -51,10 +41,14 @@ class Climb:
     #: Why the climb on the true likelihood has ended, if it has.
     end: End | None = None
 
-    def __init__(self, model: Model, start: Array) -> None:
-        self._model, self._start, self._place = model, start, start
+    def __init__(self, model: Model, start: Array, most_steps: int) -> None:
+        self._model, self._start, self._place, self._most_steps = model, start, start, most_steps
+        self._is_small = len(model.data.columns) <= SMALL
         self._kept: KeptMatrix | None = None
-        self.stage, self.evaluations, self.at_zero = "", 0, np.zeros(len(start), bool)
+        self.stage, self.steps, self.evaluations = "", 0, 0
+        self.at_zero = np.zeros(len(start), bool)
+        #: Whether sampling has left some evaluation without a bound on its error.
+        self.fell_short = False
 
     def __iter__(self) -> Iterator[Point]:
         """Yield the point after each step."""
@@ -62,24 +56,49 @@ class Climb:
             if (objective := self._by_vecchia(count)) and (point := objective(self._place, True)):
                 self.stage = f"Vecchia's likelihood with {count} neighbours"
                 yield from self._ascend(objective, point, _ENOUGH, may_scan=True)
-        # The values of a cheap likelihood serve a scan better, since they have no sampling error.
-        may_scan = not self.stage
+        may_scan = self._is_small or not self.stage
         if is_sound(point := self.true_point()):
-            is_cheap = (kept := point.result.kept).size <= SMALL or isinstance(
-                kept.route, Factorized
+            is_cheap = self._is_small or isinstance(point.result.kept.route, Factorized)
+            enough, objective = (
+                _ENOUGH if is_cheap else _ENOUGH_IF_COSTLY,
+                self._tolerant(self._truly),
             )
-            enough = _ENOUGH if is_cheap else _ENOUGH_IF_COSTLY
-            self.end = yield from self._ascend(_within_domain(self._truly), point, enough, may_scan)
+            self.end = yield from self._ascend(objective, point, enough, may_scan)
 
     def _ascend(
         self, objective: Objective, point: Point, enough: float, may_scan: bool
     ) -> Generator[Point, None, End]:
-        ascent = Ascent(objective, self._model.axes, point, enough, self.at_zero, may_scan)
-        for self.point in ascent:
-            self._place = self.point.place
-            yield self.point
-        self.at_zero = ascent.at_zero
-        return ascent.end
+        """Climb, and go on from any better point that a scan then finds."""
+        axes = self._model.axes
+        while True:
+            ascent = Ascent(objective, axes, point, enough, self.at_zero & (not may_scan))
+            yield from map(self._reached, ascent.steps(self._most_steps - self.steps))
+            if not may_scan or ascent.end is End.OUT_OF_STEPS:
+                return ascent.end
+            self.at_zero = (scan := Scan(objective, axes, ascent.point, self._is_small)).at_zero
+            if scan.better is None:
+                return End.BLOCKED if scan.is_walled else ascent.end
+            if self.steps == self._most_steps:
+                return End.OUT_OF_STEPS
+            yield self._reached(point := scan.better)
+
+    def _reached(self, point: Point) -> Point:
+        self.point, self._place, self.steps = point, point.place, self.steps + 1
+        return point
+
+    def _tolerant(self, evaluate: Callable[[Array, bool], Point]) -> Objective:
+        """Return the objective that gives None where the model fails, or an error is unbounded."""
+
+        def objective(place: Array, is_whole: bool) -> Point | None:
+            with suppress(*OUTSIDE):
+                if is_sound(point := evaluate(place, is_whole)):
+                    return point
+                self.fell_short |= bool(point.result) and not isinstance(
+                    point.result.kept.route, Factorized
+                )
+            return None
+
+        return objective
 
     def _by_vecchia(self, count: int) -> Objective | None:
         model = self._model
@@ -96,7 +115,7 @@ class Climb:
                 return None
         if not VecchiaLikelihood.applies(tree, covariance.derivatives(), count):
             return None
-        return _within_domain(partial(model.by_vecchia, VecchiaLikelihood(tree, model.data, count)))
+        return self._tolerant(partial(model.by_vecchia, VecchiaLikelihood(tree, model.data, count)))
 
     def _truly(self, place: Array, is_whole: bool) -> Point:
         self.evaluations += 1
@@ -110,7 +129,7 @@ class Climb:
         if self.stage != TRUE:
             shares = _RETREATS if self.stage else ()
             places = (self._place + share * (self._start - self._place) for share in shares)
-            points = (_within_domain(self._truly)(place, True) for place in places)
+            points = (self._tolerant(self._truly)(place, True) for place in places)
             self.point = next(filter(None, points), None) or self._truly(self._start, True)
             self.stage = TRUE
         return self.point

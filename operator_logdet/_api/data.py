@@ -82,5 +82,7 @@ def read_data(y: Any, X: Any, reml: Any, size: int, nullspace: Nullspace | None)
     projected = nullspace.project(matrix) if nullspace else matrix
     data, where = Data(draws, projected, bool(reml)), " outside the null space" * bool(nullspace)
     names = [repr(name) for name in getattr(X, "columns", range(data.terms))]
-    _require_independent(data.triangle, safe_norm(matrix, axis=0), names, where)
+    _require_independent(
+        data.triangle, np.array([safe_norm(column) for column in matrix.T]), names, where
+    )
     return data

@@ -127,11 +127,11 @@ def _terms(
     return Terms(nothing, [nothing] * count, [unknown(request)] * count, information)
 
 
-def evaluated(kept: KeptMatrix, data: Data, derivatives: Iterable[Any]) -> Likelihood:
-    """Return the likelihood of `data` that have been checked, with no warning."""
+def evaluated(kept: KeptMatrix, data: Data, derivatives: tuple[Operator, ...]) -> Likelihood:
+    """Return the likelihood for `data` and `derivatives` that are checked, with no warning."""
     with open_request(kept.settings.unwatched()) as request:
         request.budget.allow(request.budget.limit * data.columns.shape[1])
-        adapted = adapt_derivatives(derivatives, kept.operator.shape, request, kept.nullspace)
+        adapted = tuple(map(kept.nullspace.confine, derivatives)) if kept.nullspace else derivatives
         if complex_ones := [i for i, each in enumerate(adapted) if each.dtype.kind == "c"]:
             raise ValueError(f"derivatives[{complex_ones[0]}] is complex, but A is real.")
         terms = _terms(kept, data, adapted, request)
@@ -144,7 +144,10 @@ def likelihood(
 ) -> Likelihood:
     """Return the likelihood of `y`, and warn if its value or its gradient falls short."""
     kept.require_covariance("log_likelihood")
-    fit = evaluated(kept, read_data(y, X, reml, kept.size, kept.nullspace), derivatives)
+    data = read_data(y, X, reml, kept.size, kept.nullspace)
+    with open_request(kept.settings.unwatched()) as request:
+        adapted = adapt_derivatives(derivatives, kept.operator.shape, request, None)
+    fit = evaluated(kept, data, adapted)
     if not fit.value.converged:
         warned(fit.value, 4)
     elif not fit.gradient.converged.all():

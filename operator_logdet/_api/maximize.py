@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from operator_adapters import Array
 
 from .._core import ConvergenceWarning, progress_bar, require_count
-from .._fitting import Coordinates, End, standard_errors
+from .._fitting import UNDETERMINED, WEAK, Coordinates, End, standard_errors
 from .._problem import Nullspace
 from .climb import SMALL, Climb, is_sound
 from .data import listed, read_data, real_array
@@ -23,18 +23,18 @@ from .prepared import Prepared
 #: A large fit's steps run at an absolute tolerance of this multiple of the root of the size. That
 #: takes the fewest probes under the preconditioner that their solves need anyway.
 _STEPPING = 0.15
-#: A parameter is not determined if its coordinate's standard error exceeds this: for a positive
-#: one, a factor of 25.
-_UNDETERMINED = 3.2
+#: A parameter's information is mere rounding below this, unless it has gone to zero.
+_ROUNDING = 1e-8
 #: A fit whose gradient is expected to lose more than this in log-likelihood is no success.
 _MOST_NOISE = 0.2
 
 _FAILURES = {
     End.STALLED: "No step gains what the gradient promises. The model may not be smooth there.",
     End.BLOCKED: (
-        "The likelihood rises towards parameters where A is singular or not positive definite. "
-        "Add a small fixed nugget, or set bounds."
+        "The likelihood rises towards parameters where A is singular or not positive definite, or "
+        "that the model refuses. Add a small fixed nugget, or set bounds."
     ),
+    End.OUT_OF_STEPS: "The maximum was not reached within maxiter steps.",
 }
 _TOO_ROUGH = (
     "The likelihood's gradient is too uncertain to find the maximum. Raise max_matvecs, or "
@@ -44,10 +44,11 @@ _TOO_ROUGH = (
 
 def _read_bounds(bounds: Any, start: Array) -> tuple[Array, Array]:
     """Return the lower and the upper bounds, and check that the `start` lies within them."""
+    bounds = [None] * len(start) if bounds is None else bounds
     if hasattr(bounds, "lb"):
         bounds = zip(*np.broadcast_arrays(bounds.lb, bounds.ub, start)[:2], strict=True)
     try:
-        pairs = [(0, None) if each is None else each for each in bounds or [None] * len(start)]
+        pairs = [(0, None) if each is None else each for each in bounds]
         lows, highs = np.array([(low, high) for low, high in pairs], float).reshape(len(start), 2).T
     except (TypeError, ValueError):
         raise ValueError(
@@ -80,10 +81,13 @@ def _uncertainty(climb: Climb, axes: Coordinates) -> tuple[Array, Array, list[st
     """Return the standard errors, the mask of active bounds, and remarks on both."""
     point = climb.point
     mask = (point.place >= axes.highs).astype(int) - (point.place <= axes.lows)
-    is_free, errors = (mask == 0) & (axes.lows < axes.highs), np.zeros(len(mask))
+    if not np.isfinite(own := point.information.diagonal()).all():
+        return np.full(len(mask), np.nan), mask, []
+    is_held = (mask != 0) | (axes.lows == axes.highs)
+    is_free, errors = ~is_held & ((own > _ROUNDING) | climb.at_zero), np.where(is_held, 0.0, np.inf)
     errors[is_free] = standard_errors(point.information[np.ix_(is_free, is_free)])
-    at_zero = climb.at_zero & (errors > 1)
-    is_open = (errors > _UNDETERMINED) & ~at_zero
+    at_zero = climb.at_zero & (errors > WEAK)
+    is_open = (errors > UNDETERMINED) & ~at_zero
     kinds = {
         ("goes to zero", "go to zero"): at_zero,
         ("is at a bound", "are at their bounds"): mask != 0,
@@ -93,29 +97,32 @@ def _uncertainty(climb: Climb, axes: Coordinates) -> tuple[Array, Array, list[st
     return np.where(mask, np.nan, errors), mask - at_zero, _remarks(kinds)
 
 
-def _follow(
-    climb: Climb, axes: Coordinates, maxiter: int, bar: Any, callback: Any
-) -> tuple[int, str]:
-    """Take the steps. Return their number, and the reason if they were cut short."""
+def _follow(climb: Climb, axes: Coordinates, bar: Any, callback: Any) -> bool:
+    """Take the steps, and say whether the callback has stopped them."""
     from scipy.optimize import OptimizeResult
 
-    count = 0
-    for count, point in enumerate(climb, 1):
-        x = axes.parameters(point.place)
+    for point in climb:
+        x, stage = axes.parameters(point.place), climb.stage
         if bar is not None:
-            bar.set_description_str(climb.stage, refresh=False)
+            bar.set_description_str(stage, refresh=False)
             bar.set_postfix_str(f"{point.value:.2f} at {', '.join(f'{each:.3g}' for each in x)}")
             bar.update()
         try:
             if callback is not None:
                 callback(
-                    OptimizeResult(x=x, nit=count, log_likelihood=point.value, stage=climb.stage)
+                    OptimizeResult(x=x, nit=climb.steps, log_likelihood=point.value, stage=stage)
                 )
         except StopIteration:
-            return count, "The callback has stopped the fit."
-        if count >= maxiter:
-            return count, f"The maximum was not reached in maxiter={maxiter} steps."
-    return count, ""
+            return True
+    return False
+
+
+def _failure(climb: Climb) -> str:
+    """Say why a climb that has run to its end is no success, if it is not."""
+    is_rough = not (is_sound(climb.point) and climb.point.noise < _MOST_NOISE)
+    if is_rough or (climb.fell_short and climb.end is End.BLOCKED):
+        return _TOO_ROUGH
+    return _FAILURES.get(climb.end or End.TOP, "")
 
 
 def maximize_likelihood(
@@ -193,7 +200,8 @@ def maximize_likelihood(
     Raises
     ------
     NotPositiveDefiniteError
-        If A is not positive definite at the start. Elsewhere that only shortens a step.
+        If A is not positive definite at the start. Elsewhere that only shortens a step, as does a
+        ValueError or an ArithmeticError from `model`.
     ValueError, TypeError
         If `start` is outside the bounds, if a derivative plainly is not that of A, and as in
         `Prepared.log_likelihood`.
@@ -228,28 +236,21 @@ def maximize_likelihood(
         )
     if atol is not None:
         require_positive(atol, "atol")
-    axes, maxiter = (
-        Coordinates(first, *_read_bounds(bounds, first)),
-        require_count(maxiter, "maxiter"),
-    )
+    axes = Coordinates(first, *_read_bounds(bounds, first))
     # One seed gives every evaluation the same probes, so that their errors largely cancel.
     seed = int(generator(rng).integers(2**63))
     settings = Settings.of(Settings()._asdict() | locals()).unwatched(rng=seed)
 
-    (covariance := Covariance(model, axes, settings, axes.of(first))).check_derivatives()
-    size = covariance.tree.shape[0]
+    size = Covariance(model, axes, settings, axes.start).checked().shape[0]
     data = read_data(y, X, reml, size, Nullspace.of(nullspace, size))
-    # Each draw adds half of the log-determinant's error.
+    if data.is_all_trend:
+        raise ValueError("y is zero, or lies in the span of X, so the likelihood has no maximum.")
     stepping = 1.0 if size <= SMALL else _STEPPING * math.sqrt(size)
     fit = Model(model, axes, settings._replace(atol=stepping), data, nullspace)
-    climb = Climb(fit, covariance.place)
-    del covariance
+    climb = Climb(fit, axes.start, require_count(maxiter, "maxiter"))
     with progress_bar(" steps") if progress else nullcontext() as bar:
-        steps, failure = _follow(climb, axes, maxiter, bar, callback)
-        is_stopped, point = "callback" in failure, climb.true_point()
-    if not failure and not (is_sound(point) and point.noise < _MOST_NOISE):
-        failure = _TOO_ROUGH
-    failure = failure or _FAILURES.get(climb.end or End.TOP, "")
+        is_stopped, point = _follow(climb, axes, bar, callback), climb.true_point()
+    failure = "The callback has stopped the fit." if is_stopped else _failure(climb)
 
     kept, likelihood = point.result
     if atol is not None and not likelihood.value.error <= atol:
@@ -273,6 +274,6 @@ def maximize_likelihood(
         beta_covariance=likelihood.beta_covariance,
         log_likelihood=likelihood.value,
         prepared=Prepared(kept),
-        nit=steps,
+        nit=climb.steps,
         nfev=climb.evaluations,
     )

@@ -34,8 +34,14 @@ _CHECKING_STEP, _CHECKED_ROWS = 1e-3, 8
 #: They may differ by this share, and by the second share of A itself if it comes from a closure,
 #: whose own errors the difference magnifies.
 _MISMATCH, _CLOSURE_NOISE = 0.2, 1e-2
+
+
+class _RefusedError(ValueError):
+    """The user's model has refused some parameters that the fit chose."""
+
+
 #: These mean that the parameters lie outside the model's domain.
-OUTSIDE = np.linalg.LinAlgError, NotFiniteError
+OUTSIDE = np.linalg.LinAlgError, NotFiniteError, _RefusedError
 
 
 class Fitted(NamedTuple):
@@ -53,7 +59,14 @@ class Covariance:
     ) -> None:
         self._model, self._axes, self._settings = (function, axes, settings), axes, settings
         self.place, self.parameters = place, axes.parameters(place)
-        self.matrix, self._given = function(self.parameters.copy()), None
+        try:
+            # The fit tries extreme values on purpose, and refuses a matrix that is not finite.
+            with np.errstate(all="ignore"):
+                self.matrix, self._given = function(self.parameters.copy()), None
+        except (ValueError, ArithmeticError) as error:
+            if np.array_equal(place, axes.start):
+                raise
+            raise _RefusedError(f"model failed at {self.parameters}: {error}") from error
         # A matrix that is spelled as nested lists has numbers where a pair has the rows of one.
         is_pair = isinstance(self.matrix, tuple | list) and len(self.matrix) == 2
         if is_pair and (hasattr(self.matrix[0], "shape") or np.ndim(self.matrix[0]) == 2):
@@ -67,6 +80,9 @@ class Covariance:
     def _moved(self, index: int, step: float) -> tuple[Operator, float]:
         """Return the tree after a step in one coordinate, and the change in its parameter."""
         place, axes = self.place.copy(), self._axes
+        # The model may be singular at a bound, so the step is kept short beside the way there.
+        if room := min(place[index] - axes.lows[index], axes.highs[index] - place[index]):
+            step = np.clip(room / 100, step / 1000, step)
         place[index] += step if place[index] + step <= axes.highs[index] else -step
         other = Covariance(*self._model, place)
         return other.tree, other.parameters[index] - self.parameters[index]
@@ -87,10 +103,10 @@ class Covariance:
         moves = (self._moved(index, step) for index in range(count))
         return tuple(times(1 / (by or 1.0), difference(new, self.tree, step)) for new, by in moves)
 
-    def check_derivatives(self) -> None:
-        """Raise if a derivative of the user's plainly differs from a difference."""
+    def checked(self) -> Operator:
+        """Return the tree, unless a derivative of the user's plainly differs from a difference."""
         if self._given is None:
-            return
+            return self.tree
         derivatives, size = self.derivatives(), self.tree.shape[0]
         rng, slopes = np.random.default_rng(0), self._axes.slopes(self.place)
         rows, vector = spread_indices(size, min(size, _CHECKED_ROWS), rng), rng.random((size, 1))
@@ -115,6 +131,7 @@ class Covariance:
                     "must come in the order of start, and be by the parameters themselves, not by "
                     "their logarithms. Or let model return A alone."
                 )
+        return self.tree
 
 
 class Model(NamedTuple):

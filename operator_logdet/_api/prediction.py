@@ -25,7 +25,12 @@ _OVEREXPLAINED = 1e-6
 
 
 def _read_cross(cross: Any, size: int) -> Operator:
-    operator = convert(cross)
+    if len(shape := np.shape(cross)) != 2:
+        raise ValueError(f"cross must have shape (m, {size}), even for one new value, not {shape}.")
+    try:
+        operator = convert(cross)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"cross: {error}") from None
     if operator.shape[1] != size:
         raise ValueError(
             f"cross must have shape (m, {size}), a row for each new value, not {operator.shape}."

@@ -1,6 +1,6 @@
 """Solves, gradients, likelihoods, variances and draws from the work that gave a determinant."""
 
-from .ascent import Ascent, End, Objective, Point, standard_errors
+from .ascent import UNDETERMINED, WEAK, Ascent, End, Objective, Point, standard_errors
 from .coordinates import Coordinates
 from .drawing import DRAW_ACCURACY, draw
 from .factorized import Factorized
@@ -9,6 +9,7 @@ from .kept_route import KeptRoute
 from .kriging import ZERO, Kriging
 from .likelihood import Terms, likelihood_terms
 from .sampled import Sampled
+from .scan import Scan
 from .solvers import tolerance_for
 from .solving import residual_operator, solve
 from .substituted import Corrected

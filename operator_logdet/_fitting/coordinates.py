@@ -16,9 +16,9 @@ class Coordinates:
         self.is_positive, self._bounds = (lows >= 0) & (start > 0), (lows, highs)
         self._units = np.where(start != 0, abs(start), np.minimum(highs - lows, 1.0))
         self._units[self._units == 0] = 1.0
-        self.lows, self.highs = self.of(lows), self.of(highs)
+        self.start, self.lows, self.highs = map(self._of, (start, lows, highs))
 
-    def of(self, parameters: Array) -> Array:
+    def _of(self, parameters: Array) -> Array:
         """Return the coordinates of some `parameters`."""
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = parameters / self._units
@@ -28,6 +28,12 @@ class Coordinates:
         """Return the parameters at a `place`. Rounding takes none beyond its bounds."""
         values = self._units * np.where(self.is_positive, np.exp(place), np.sinh(place))
         return values.clip(*self._bounds)
+
+    def within(self, place: Array) -> Array:
+        """Return the nearest place within the bounds, and on any that only rounding has missed."""
+        for bounds in self.lows, self.highs:
+            place = np.where(abs(place - bounds) < 1e-12, bounds, place)
+        return place.clip(self.lows, self.highs)
 
     def slopes(self, place: Array) -> Array:
         """Return the derivative of each parameter by its coordinate."""

@@ -48,7 +48,7 @@ _PANEL_COPIES, _PANEL_BYTES = 6, 2**28
 #: The most nominal nanoseconds for an exact trace by n solves. Beyond that, probes are tried first.
 _AFFORDABLE = 2e9
 #: The same for a fit, which takes many gradients and is content with probes.
-_AFFORDABLE_IN_A_FIT = 2e7
+_AFFORDABLE_IN_A_FIT = 2e8
 #: The probes in a block, and the fewest in a Hutchinson estimate of a gradient.
 _BLOCK, _PLAIN_PROBES = 16, 64
 #: The probes that estimate an operator's norm.
@@ -304,7 +304,7 @@ class Factorized(KeptRoute):
         """Say whether n solves are too slow, unless the choice of this factor allowed for them."""
         size, is_for_a_fit = self.problem.size, self.problem.request.need.is_for_a_fit
         if self.factors.is_dense:
-            return is_for_a_fit and 2 * costs.FLOP * size**3 > _AFFORDABLE / 4
+            return is_for_a_fit and 2 * costs.FLOP * size**3 > _AFFORDABLE_IN_A_FIT
         if self._is_sparse and self.problem.derivatives:
             return False
         column = costs.SOLVE_ENTRY * 2 * self.factors.row_length * size

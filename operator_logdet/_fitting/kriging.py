@@ -171,7 +171,8 @@ class Kriging:
         # fast product, their bound on a typical row leaves ample room for the worst.
         errors = np.sqrt(prior) * solution.distances + is_fast * self._row_error * norms
         terms = np.sqrt(prior) * abs(solution.images).max(axis=0) * norms
-        errors += _ROUNDING * self._cross.precision * (terms + abs(image))
+        precision = max(self._cross.precision, weighing.route.problem.request.product_precision)
+        errors += _ROUNDING * precision * (terms + abs(image))
         coefficients = np.c_[regression.beta, -regression.root]
         errors += _ROUNDING * EPS * abs(rows) @ abs(coefficients)
         whole = rows @ coefficients + image

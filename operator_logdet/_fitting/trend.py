@@ -55,6 +55,12 @@ class Data:
         #: The residuals of ordinary least squares, and then the basis.
         self.columns = np.c_[y - basis @ self._ordinary, basis]
 
+    @property
+    def is_all_trend(self) -> bool:
+        """Whether nothing but rounding is left of y beside the trend, or y is zero."""
+        left = safe_norm(self.columns[:, : self.draws], axis=0)
+        return bool((left <= 8 * _ROUNDING * self._norms[: self.draws]).all())
+
     def like_y(self, block: Array) -> Array:
         """Return a block with a column for each draw, as a vector if y is one."""
         return block[:, 0] if self._is_flat else block

@@ -239,7 +239,7 @@ def test_a_fit_that_is_cut_short_says_so(capsys):
     def stop(intermediate):
         raise StopIteration
 
-    with pytest.warns(ConvergenceWarning, match="maxiter=1"):
+    with pytest.warns(ConvergenceWarning, match="maxiter"):
         short = maximize_likelihood(model, y, [5, 5, 5], maxiter=1, progress=True)
     assert "steps" in capsys.readouterr().err
     for result in short, maximize_likelihood(model, y, [5, 5, 5], callback=stop):
@@ -256,12 +256,66 @@ def test_a_likelihood_with_no_maximum_is_no_success():
 
 
 @pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
-def test_a_budget_that_leaves_the_gradient_open_is_no_success():
+@pytest.mark.parametrize("budget", [5, 30])
+def test_a_budget_that_leaves_the_gradient_open_is_no_success(budget):
     y = drawn(grid(20))
     result = maximize_likelihood(
-        lambda t: opaque(t[0] * grid(20)), y, 9, method="slq", max_matvecs=30
+        lambda t: opaque(t[0] * grid(20)), y, 9, method="slq", max_matvecs=budget
     )
     assert not result.success and "max_matvecs" in result.message
+
+
+@pytest.mark.parametrize("seed", slow_but([1], range(8)))
+def test_a_weak_signal_is_found_from_a_kernel_that_looks_like_noise(seed):
+    model, truth = process(uniform(500)), [0.2, 0.15, 1.0]
+    y = drawn(model(truth), seed)
+    # So weak a signal may have several maxima, but any of them is well above the plateau.
+    assert_at_the_optimum(result := maximize_likelihood(model, y, [1e-5, 1, 1], rng=0), model, y)
+    assert result.log_likelihood > dense_likelihood(np.mean(y**2) * np.eye(500), y) + 1
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_closure_whose_noise_is_lost_in_its_differences(dtype):
+    x = uniform(150)
+
+    def model(t):
+        return dense(KernelOperator(x, "matern12", lengthscale=t[0], variance=t[1], noise=t[2]))
+
+    def closure(t):
+        A = model(t).astype(dtype)
+        return LinearOperator(A.shape, lambda v: A @ v.astype(dtype), dtype=dtype)
+
+    y = drawn(model([0.2, 1, 0]))
+    result = maximize_likelihood(closure, y, [0.2, 1, 1e-8], rng=0)
+    assert_at_the_optimum(result, model, y, [0.2, 1, 0.01])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_scan_survives_parameters_that_the_model_refuses(seed):
+    model, y = process(uniform(100)), np.random.default_rng(seed).standard_normal(100)
+    bounds = np.tile([-np.inf, np.inf], (3, 1))
+    result = maximize_likelihood(lambda t: model(np.exp(t)), y, np.zeros(3), bounds=bounds)
+    assert result.success
+    assert result.log_likelihood > dense_likelihood(np.mean(y**2) * np.eye(100), y) - 0.05
+
+
+@pytest.mark.parametrize("seed", [1, 7])
+def test_an_optimum_on_a_bound_where_the_model_is_singular(seed):
+    y = np.random.default_rng(seed).standard_normal(200).cumsum()
+
+    def model(t):
+        return autoregression([t[0], t[1] / (1 - t[0] ** 2)])
+
+    result = maximize_likelihood(model, y, [0.5, 1], bounds=[(-1, 1), None], X=y**0, reml=True)
+    # At that bound, the restricted likelihood is that of a random walk's steps.
+    walk = dense_likelihood(np.mean(np.diff(y) ** 2) * np.eye(199), np.diff(y))
+    assert result.success and result.log_likelihood > walk - 0.1
+
+
+def test_maxiter_allows_just_so_many_steps():
+    y = drawn((model := process(uniform(100)))(TRUTH))
+    steps = maximize_likelihood(model, y, START).nit
+    assert maximize_likelihood(model, y, START, maxiter=steps).success
 
 
 def test_bad_input():
@@ -281,6 +335,8 @@ def test_bad_input():
     ):
         with pytest.raises(ValueError, match=words):
             maximize_likelihood(function, y, start, **keywords)
+    with pytest.raises(ValueError, match="span of X"):
+        maximize_likelihood(model, 0.1 * y + 3, START, X=np.c_[y, y**0])
     with pytest.raises(NotPositiveDefiniteError):
         maximize_likelihood(lambda t: -t[0] * np.eye(30), y, 1)
 

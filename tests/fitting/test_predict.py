@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve
+from scipy.sparse.linalg import LinearOperator
 
 import fits
 from conftest import slow_but
@@ -66,6 +67,14 @@ def test_data_without_noise_are_reproduced_with_no_variance():
     mean, variance = prepare(K).predict(y := fits.field(x), K, 1.0)
     assert np.allclose(mean, y) and variance.min() >= 0 and variance.interval[1].max() < 1e-9
     assert variance.converged.all() and mean.converged.all()
+
+
+def test_the_means_allow_for_products_in_single_precision():
+    A = dense(KernelOperator(x := uniform(300), "matern12", lengthscale=0.2)).astype(np.float32)
+    closure = LinearOperator(A.shape, lambda v: A @ v.astype(np.float32), dtype=np.float32)
+    with pytest.warns(ConvergenceWarning):  # Single precision cannot show a variance of zero.
+        mean, _ = prepare(closure, rng=0).predict(y := fits.field(x), A[:50], 1.0)
+    assert (abs(mean - y[:50]) <= mean.error).all()
 
 
 def one_kernel(x, new, noise=0.05, length=0.1):
@@ -143,6 +152,8 @@ def test_bad_input():
     for arguments, keywords, words in (
         ((cross.T, 2), {}, r"cross must have shape \(m, 3\)"),
         ((cross, [1, 2, 3]), {}, r"shape \(2,\)"),
+        ((y, 2), {}, "even for one new value"),
+        ((cross * np.nan, 2), {}, "cross"),
         ((cross, -1), {}, "negative"),
         ((cross, [2, 0.5]), {}, "new value 1, but its prior is only 0.5"),
         ((cross, 2), {"X": y}, "go together"),
