@@ -83,12 +83,12 @@ def by_gpboost(y: np.ndarray, start: Any, **model: Any) -> np.ndarray:
     from gpboost import GPModel
 
     peer = GPModel(num_parallel_threads=contenders.THREADS, **model)
-    peer.fit(y, params={"init_cov_pars": np.array(start)[::-1]})
+    peer.fit(y, params={"init_cov_pars": np.array(start[::-1])})
     return np.asarray(peer.get_cov_pars(format_pandas=False), float).reshape(-1)[2::-1]
 
 
 def _lead(model: Model, y: np.ndarray, one: np.ndarray, other: np.ndarray) -> str:
-    p = prepare(model(one), atol=1, rng=0)
+    p = prepare(model(one), atol=max(1, len(y) / 50_000), rng=0)
     values = [each.log_likelihood(y).value for each in (p, p.update(model(other)))]
     return f"{values[0] - values[1]:.1f} ± {np.hypot(*(each.error for each in values)):.1f}"
 
@@ -132,7 +132,7 @@ def _kernel_cases() -> Any:
 
 
 def beside_gpboost() -> None:
-    """Beside GPBoost, which has 20 neighbours. Our lead in log-likelihood comes from atol=1."""
+    """Beside GPBoost, which has 20 neighbours. Our lead is in true log-likelihood."""
     table(
         "data", "seconds", "GPBoost's", "ratio", "true evaluations", "our lead", "MB", "GPBoost's"
     )

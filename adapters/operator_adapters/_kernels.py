@@ -16,6 +16,7 @@ from ._nodes import add, adjoint, chain, factors_of, terms_of, times
 from ._origin import Origin
 from ._protocol import EPS, Neighbourhoods, Operator, require_finite
 from ._runtime.blocks import Array
+from ._runtime.user_code import shared_lock
 from ._sparse import selection
 from ._tiles import Profile, TiledKernel
 
@@ -79,7 +80,9 @@ class _CalledKernel:
         return np.concatenate([self._entries(rows, rows).diagonal() for rows in self._tiles()])
 
     def submatrices(self, indices: Array) -> Array:
-        return np.array([self._entries(rows, rows) for rows in indices])
+        # A factor's rows are built on several threads, and the user's function may not bear that.
+        with shared_lock([self.function]):
+            return np.array([self._entries(rows, rows) for rows in indices])
 
 
 class _KernelMatrix(Operator):

@@ -23,6 +23,9 @@ _NO_NOISE, _MANY_POINTS, _MOST_NEIGHBOURS = 1e-5, 30_000, 95
 _LEAST_SIZE, SMALL = 1000, 5000
 #: A climb ends once a step promises less than this: if steps are cheap, and if they are not.
 _ENOUGH, _ENOUGH_IF_COSTLY = 0.01, 0.2
+#: On a large problem's finer cheap likelihoods, a step that promises less than this is the last.
+#: The next likelihood tries it.
+_UNTRIED = 2.0
 #: If the true likelihood fails at a cheap one's optimum, these shares of the way back are tried.
 _RETREATS = 0.0, 0.1, 0.3
 
@@ -54,8 +57,12 @@ class Climb:
         """Yield the point after each step."""
         for count in *_NEIGHBOURS, _MOST_NEIGHBOURS:
             if (objective := self._by_vecchia(count)) and (point := objective(self._place, True)):
+                is_hurried = self.stage and not self._is_small
                 self.stage = f"Vecchia's likelihood with {count} neighbours"
-                yield from self._ascend(objective, point, _ENOUGH, may_scan=True)
+                enough = _UNTRIED if is_hurried else _ENOUGH
+                ascent = yield from self._ascend(objective, point, enough, may_scan=True)
+                if is_hurried and ascent.end is End.TOP:
+                    self._place = ascent.next_place()
         may_scan = self._is_small or not self.stage
         if is_sound(point := self.true_point()):
             is_cheap = self._is_small or isinstance(point.result.kept.route, Factorized)
@@ -63,23 +70,25 @@ class Climb:
                 _ENOUGH if is_cheap else _ENOUGH_IF_COSTLY,
                 self._tolerant(self._truly),
             )
-            self.end = yield from self._ascend(objective, point, enough, may_scan)
+            self.end = (yield from self._ascend(objective, point, enough, may_scan)).end
 
     def _ascend(
         self, objective: Objective, point: Point, enough: float, may_scan: bool
-    ) -> Generator[Point, None, End]:
+    ) -> Generator[Point, None, Ascent]:
         """Climb, and go on from any better point that a scan then finds."""
         axes = self._model.axes
         while True:
             ascent = Ascent(objective, axes, point, enough, self.at_zero & (not may_scan))
             yield from map(self._reached, ascent.steps(self._most_steps - self.steps))
             if not may_scan or ascent.end is End.OUT_OF_STEPS:
-                return ascent.end
+                return ascent
             self.at_zero = (scan := Scan(objective, axes, ascent.point, self._is_small)).at_zero
             if scan.better is None:
-                return End.BLOCKED if scan.is_walled else ascent.end
+                ascent.end = End.BLOCKED if scan.is_walled else ascent.end
+                return ascent
             if self.steps == self._most_steps:
-                return End.OUT_OF_STEPS
+                ascent.end = End.OUT_OF_STEPS
+                return ascent
             yield self._reached(point := scan.better)
 
     def _reached(self, point: Point) -> Point:

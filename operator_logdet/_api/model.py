@@ -165,7 +165,7 @@ class Model(NamedTuple):
         if last:
             kept = last.updated(covariance.matrix)
         else:
-            need = Need(is_kept=True, must_solve=True, is_for_a_fit=True)
+            need = Need(is_kept=True, must_solve=True, is_for_a_fit=is_whole)
             kept = KeptMatrix(covariance.matrix, self.settings, need, True, self.nullspace)
         kept.require_covariance("maximize_likelihood")
         precision = kept.route.problem.request.precision if kept.route else EPS

@@ -134,6 +134,10 @@ class Ascent:
                 step[index], gain = math.log1p(slope / information), gain + promise
         return step, float(gain)
 
+    def next_place(self) -> Array:
+        """Return where one more step would lead, untried."""
+        return self._axes.within(self.point.place + self._step(_FIRST_RADIUS)[0])
+
     def steps(self, most: int) -> Iterator[Point]:
         """Yield the point after each of at `most` so many steps, and then set `end`."""
         radius, axes, is_blocked = _FIRST_RADIUS, self._axes, False

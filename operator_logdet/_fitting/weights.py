@@ -13,8 +13,9 @@ from .._problem import Nullspace, approximate, least_eigenvalue
 from .kept_route import KeptRoute
 from .trend import Data, Regression
 
-#: The most rounds of iterative refinement.
-_MOST_ROUNDS = 6
+#: The most rounds of iterative refinement, and the ratio of successive errors at which it has
+#: stalled.
+_MOST_ROUNDS, _PROGRESS = 6, 0.5
 #: The relative residual asked of a solve if no lower bound on the spectrum is known, and the range
 #: to which any other is clipped.
 _FIRST_REDUCTION, _REDUCTIONS = 1e-7, (1e-12, 0.05)
@@ -95,7 +96,7 @@ class Weighing:
         distances = self._distances(
             columns, floor, goal if self.route.strong_solver() else math.inf
         )
-        for _ in range(_MOST_ROUNDS):
+        for turn in range(_MOST_ROUNDS):
             whole = float(safe_norm(distances))
             wanted = math.sqrt(goal) / whole / 3 if 0 < whole < math.inf else _FIRST_REDUCTION
             reductions = np.full(columns.shape[1], np.clip(wanted, *_REDUCTIONS))
@@ -114,7 +115,8 @@ class Weighing:
                 self._distances(regression.mixed(residuals), floor, goal),
                 self.correction,
             )
-            if safe_norm(distances) <= math.sqrt(goal) or not step.any():
+            has_stalled = turn > 0 and safe_norm(distances) > _PROGRESS * whole
+            if safe_norm(distances) <= math.sqrt(goal) or has_stalled or not step.any():
                 break
         columns, weights, residuals = map(regression.mixed, (columns, weights, residuals))
         images, forms = columns - residuals, column_dots(weights, columns + residuals)

@@ -73,7 +73,8 @@ _BELIEVED = 6
 _DEEPER = 1.5
 #: A route that is kept is assumed to serve this many derivatives, as a kernel's fit does.
 _USUAL_PARAMETERS = 3
-#: A likelihood's solves take this many products, times the root of the condition number.
+#: A better factor spares a likelihood's solves this many products for each unit by which the root
+#: of the condition number exceeds 2.
 _FOR_A_LIKELIHOOD = 200
 
 
@@ -171,7 +172,8 @@ def forecast_of(problem: Problem, run: Run) -> float:
         doubtful = max(0.0, run.strategy.expected_depth() - _BELIEVED * depth)
         forecast -= min(forecast, doubtful * run.tracker.pilot.probes * run.probes.step_cost())
     if problem.request.need.is_for_a_fit:
-        return forecast + _FOR_A_LIKELIHOOD * condition_seen(run) ** 0.5 * run.probes.step_cost()
+        beyond = max(0.0, condition_seen(run) ** 0.5 - 2)
+        return forecast + _FOR_A_LIKELIHOOD * beyond * run.probes.step_cost()
     # A gradient repeats the work on each probe, which makes a finer factor worth more. That decides
     # only for a kernel with a fast product, whose products dwarf all other costs.
     if not problem.request.accuracy:

@@ -1,6 +1,5 @@
 """Predicting each unknown from its strongest couplings: the rows of an inverse Cholesky factor."""
 
-import threading
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -154,14 +153,13 @@ class Neighbours:
         pointers, order = np.r_[0, lengths.cumsum()].astype(kind), np.r_[self.order, -1]
         indices = np.empty(pointers[-1], kind)
         values = np.empty((1 + len(derivatives), pointers[-1]), operator.dtype)
-        # The user's kernel function may not be thread-safe, so it is called under a lock.
-        least, lock = np.ones(self._size), threading.Lock()
+        least = np.ones(self._size)
 
         def task(first: int, last: int, alike: Array, count: int) -> None:
             for start in range(first, last, _AT_ONCE):
                 rows = alike[start : min(start + _AT_ONCE, last)]
                 places = np.c_[nearest[rows, :count], rows.astype(np.int32)]
-                with lock, use_workers(1):
+                with use_workers(1):
                     blocks = near.submatrices(order[places])
                     changes = [each.submatrices(order[places]) for each in derivatives]
                 if adjust:
