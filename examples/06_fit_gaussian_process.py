@@ -29,10 +29,8 @@ fit = maximize_likelihood(covariance, y, [1, 1, 1], X=trend(x), atol=1, rng=0)
 print(f"{fit.message}\nlog-likelihood {fit.log_likelihood:.1f} +/- {fit.log_likelihood.error:.1f}")
 
 names = "length scale", "variance", "noise", "mean", "slope"
-values, errors = (
-    np.r_[fit.x, fit.beta],
-    np.r_[fit.standard_errors, fit.beta_covariance.diagonal() ** 0.5],
-)
+values = np.r_[fit.x, fit.beta]
+errors = np.r_[fit.standard_errors, fit.beta_covariance.diagonal() ** 0.5]
 for name, value, error, true in zip(names, values, errors, (0.1, 1, 0.05, 5, 2), strict=True):
     print(f"{name:12} {value:.4f} +/- {error:.4f}, drawn with {true}")
     assert abs(value - true) < 4 * error

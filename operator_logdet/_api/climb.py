@@ -29,7 +29,7 @@ _UNTRIED = 2.0
 #: If the true likelihood fails at a cheap one's optimum, these shares of the way back are tried.
 _RETREATS = 0.0, 0.1, 0.3
 
-TRUE = "the true likelihood"
+_TRUE = "the true likelihood"
 
 
 def is_sound(point: Point) -> bool:
@@ -66,10 +66,8 @@ class Climb:
         may_scan = self._is_small or not self.stage
         if is_sound(point := self.true_point()):
             is_cheap = self._is_small or isinstance(point.result.kept.route, Factorized)
-            enough, objective = (
-                _ENOUGH if is_cheap else _ENOUGH_IF_COSTLY,
-                self._tolerant(self._truly),
-            )
+            enough = _ENOUGH if is_cheap else _ENOUGH_IF_COSTLY
+            objective = self._tolerant(self._truly)
             self.end = (yield from self._ascend(objective, point, enough, may_scan)).end
 
     def _ascend(
@@ -102,9 +100,8 @@ class Climb:
             with suppress(*OUTSIDE):
                 if is_sound(point := evaluate(place, is_whole)):
                     return point
-                self.fell_short |= bool(point.result) and not isinstance(
-                    point.result.kept.route, Factorized
-                )
+                if point.result and not isinstance(point.result.kept.route, Factorized):
+                    self.fell_short = True
             return None
 
         return objective
@@ -135,10 +132,10 @@ class Climb:
 
     def true_point(self) -> Point:
         """Return the true likelihood where the fit stands. Any fault at the start is raised."""
-        if self.stage != TRUE:
+        if self.stage != _TRUE:
             shares = _RETREATS if self.stage else ()
             places = (self._place + share * (self._start - self._place) for share in shares)
             points = (self._tolerant(self._truly)(place, True) for place in places)
             self.point = next(filter(None, points), None) or self._truly(self._start, True)
-            self.stage = TRUE
+            self.stage = _TRUE
         return self.point

@@ -16,6 +16,8 @@ from .._sampling import Run
 
 #: A preconditioner is good enough for solves if it leaves the Ritz values within this ratio.
 _STRONG = 3.0
+#: The finest one that there is will do if it leaves them above this.
+_USABLE = 0.05
 #: A solve takes about this many steps, times the root of the preconditioned condition number.
 _STEPS_PER_ROOT = 6.0
 #: A better preconditioner may cost this share of what the solves would take without it.
@@ -46,7 +48,7 @@ class IterativeSolver(NamedTuple):
     def for_kernel(
         self, problem: Problem, sampling: Sampling, may_precondition: bool
     ) -> "IterativeSolver":
-        """Return a solver with a far better preconditioner than `run`'s, if A is a kernel matrix.
+        """Return a solver with a far better preconditioner than the run's, if A is a kernel matrix.
 
         A loose value needs only a rough one, and an update keeps an old one while it will do.
         Solves would take many times the steps with either.
@@ -56,7 +58,7 @@ class IterativeSolver(NamedTuple):
         (least, greatest), factor = sampling.run.tracker.pilot.extremes, sampling.factor
         # In a fit, any factor beyond Vecchia's was built for the solves in the first place.
         is_finest = problem.request.need.is_for_a_fit and factor and not factor.unit_diagonal
-        if is_finest or 1 / _STRONG < least < 1 < greatest < _STRONG * least:
+        if (is_finest and least > _USABLE) or 1 / _STRONG < least < 1 < greatest < _STRONG * least:
             return self._replace(is_strong=True)
         builders = [Denoising(problem), Landmarks(problem)] if may_precondition else []
         return self._on_a_factor_from(builders, problem, Survey(), is_strong=True)

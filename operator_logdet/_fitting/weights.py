@@ -92,7 +92,7 @@ class Weighing:
         For weights w with the residual r, the form is ``w @ (y + r)`` plus ``r @ inv(A) @ r``.
         """
         columns = residuals = data.columns
-        weights, floor, solve = np.zeros_like(columns), self.floor, first or self.correction
+        weights, floor = np.zeros_like(columns), self.floor
         distances = self._distances(
             columns, floor, goal if self.route.strong_solver() else math.inf
         )
@@ -100,6 +100,7 @@ class Weighing:
             whole = float(safe_norm(distances))
             wanted = math.sqrt(goal) / whole / 3 if 0 < whole < math.inf else _FIRST_REDUCTION
             reductions = np.full(columns.shape[1], np.clip(wanted, *_REDUCTIONS))
+            solve = first if first and not turn else self.correction
             step = self.project(solve(residuals, reductions)) / self.route.scale
             weights, residuals = weights + step, residuals - self.multiply(step)
             gram = weights[:, data.draws :].T @ columns + residuals[:, data.draws :].T @ weights
@@ -111,10 +112,7 @@ class Weighing:
                 # This ratio is at most the greatest eigenvalue. A is not singular to working
                 # precision, so EPS times it serves as a lower bound on the least.
                 floor = EPS * float(safe_norm(columns) / safe_norm(weights))
-            distances, solve = (
-                self._distances(regression.mixed(residuals), floor, goal),
-                self.correction,
-            )
+            distances = self._distances(regression.mixed(residuals), floor, goal)
             has_stalled = turn > 0 and safe_norm(distances) > _PROGRESS * whole
             if safe_norm(distances) <= math.sqrt(goal) or has_stalled or not step.any():
                 break

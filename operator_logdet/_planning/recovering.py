@@ -56,6 +56,8 @@ _WORTH_CUTTING, _SHORTEST_CUT = 2.0, 8
 _MOST_OUTLIERS, _FINDING_OUTLIERS = 32, 40
 #: A bulk has this many times as many eigenvalues within a factor of four of its top.
 _BULK = 10
+#: So many steps of a pilot show enough of the spectrum. Their cost grows with the square or more.
+_DEEPEST = 500
 
 
 class Recovering(Builder):
@@ -143,7 +145,7 @@ class Recovering(Builder):
     def _spectrum(self, survey: Survey) -> tuple[Array, Array] | None:
         """Return the operator's Ritz values and their counts, if inexact entries are of any use."""
         if survey.run and (survey.factor is None or survey.factor.keeps_graph):
-            self.problem.ritz = survey.run.tracker.pilot
+            self.problem.ritz = survey.run.tracker.pilot.truncated(_DEEPEST)
         if self.problem.ritz is None or not self._may_precondition:
             return None
         nodes, counts = self.problem.ritz.spectrum()
