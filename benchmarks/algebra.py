@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator, SuperLU, splu
 from scipy.spatial.distance import cdist
 
 from composed import COMPOSED, LARGE, TRUTH, Case
@@ -25,12 +25,61 @@ def _by_cholesky(matrix: np.ndarray) -> float:
     return 2 * np.log(scipy.linalg.cholesky(matrix, overwrite_a=True).diagonal()).sum()
 
 
-def sparse_low_rank(case: Case) -> float:
-    """The determinant lemma, on SuperLU's factors in its best order for a definite matrix."""
-    Q, U = case.parts["Q"], case.parts["U"]
+def _definite_lu(matrix: sp.sparray) -> SuperLU:
+    """Return SuperLU's factors, in its best order for a definite matrix."""
     options = {"SymmetricMode": True, "DiagPivotThresh": 0.0}
-    lu = splu(sp.csc_array(Q), permc_spec="MMD_AT_PLUS_A", options=options)
-    return np.log(lu.U.diagonal()).sum() + _by_cholesky(np.eye(U.shape[1]) + U.T @ lu.solve(U))
+    return splu(sp.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", options=options)
+
+
+def _by_pivots(lu: SuperLU) -> float:
+    return np.log(abs(lu.U.diagonal())).sum()
+
+
+def _row_gram(J: LinearOperator) -> np.ndarray:
+    """Return ``J @ J.T``, a column at a time."""
+    return np.array([J.matvec(J.rmatvec(unit)) for unit in np.eye(J.shape[0])])
+
+
+def prior_covariance(case: Case) -> float:
+    """The determinants of the two sparse parts."""
+    stiffness, mass = (_by_pivots(_definite_lu(case.parts[name])) for name in ("L", "M"))
+    return mass - 2 * stiffness
+
+
+def gauss_newton(case: Case) -> float:
+    """The smaller Gram matrix."""
+    gram = _row_gram(case.parts["F"])
+    return _by_cholesky(np.eye(len(gram)) + gram)
+
+
+def schur(case: Case) -> float:
+    """The whole saddle-point matrix, less its first block."""
+    A, B = case.parts["A"], case.parts["B"]
+    whole = sp.block_array([[A, B.T], [B, None]], format="csc")
+    return _by_pivots(splu(whole)) - _by_pivots(_definite_lu(A))
+
+
+def sparse_low_rank(case: Case) -> float:
+    """The determinant lemma."""
+    lu, U = _definite_lu(case.parts["Q"]), case.parts["U"]
+    return _by_pivots(lu) + _by_cholesky(np.eye(U.shape[1]) + U.T @ lu.solve(U))
+
+
+def repeated_sites(case: Case) -> float:
+    """The lemma on the distinct sites."""
+    # Complex numbers sort far faster than rows do.
+    sites, counts = np.unique(case.points @ [1, 1j], return_counts=True)
+    kernel = np.exp(-abs(sites[:, None] - sites) / case.parts["length"])
+    noise = case.parts["noise"]
+    inner = np.eye(len(sites)) + np.sqrt(np.outer(counts, counts)) * kernel / noise
+    return len(case.points) * np.log(noise) + _by_cholesky(inner)
+
+
+def genomic(case: Case) -> float:
+    """The lemma on the markers."""
+    Z = case.parts["Z"]
+    rows, markers = Z.shape
+    return rows * np.log(0.4) + _by_cholesky(np.eye(markers) + Z.T @ Z * (0.6 / markers / 0.4))
 
 
 def ski(case: Case) -> float:
@@ -44,9 +93,9 @@ def ski(case: Case) -> float:
 
 
 def neural_ggn(case: Case) -> float:
-    """The smaller Gram matrix, a column at a time."""
+    """The smaller Gram matrix."""
     J, noise, prior = (case.parts[name] for name in ("J", "noise", "prior"))
-    gram = np.array([J.matvec(J.rmatvec(unit)) for unit in np.eye(J.shape[0])])
+    gram = _row_gram(J)
     return J.shape[1] * np.log(prior) + _by_cholesky(np.eye(len(gram)) + gram / (noise * prior))
 
 
@@ -71,7 +120,11 @@ def one_kernel(case: Case) -> float:
     return ours(Case(KernelOperator(case.points, "matern32", lengthscale=0.1, noise=0.05)))
 
 
-PEERS = {each.__name__: each for each in (sparse_low_rank, ski, neural_ggn, kronecker_missing)}
+BY_HAND = (
+    *(prior_covariance, gauss_newton, schur, ski, kronecker_missing),
+    *(sparse_low_rank, neural_ggn, repeated_sites, genomic),
+)
+PEERS = {each.__name__: each for each in BY_HAND}
 PEERS |= dict.fromkeys(("two_scales", "laplace_step"), one_kernel)
 
 
@@ -90,18 +143,19 @@ def small() -> None:
 
 def large(names: tuple[str, ...] = tuple(LARGE)) -> None:
     """Sizes that cannot be densified. The peer is hand-written algebra, or one plain kernel."""
-    table("operator", "unknowns", "products", "seconds", "MB", "error", "time over the peer's")
+    table("operator", "products", "seconds", "MB", "error", "the peer's seconds", "ratio")
     for name in names:
         case = COMPOSED[name](LARGE[name])
         run = measure(partial(ours, case), limit=600, repeats=2)
         peer = measure(partial(PEERS[name], case), limit=600, repeats=2) if name in PEERS else None
+        label = f"{name} ({case.operator.shape[0]:,})"
         if not isinstance(result := run.result, Estimate):
-            row(name, case.operator.shape[0], "", run.note, "", "", "")
+            row(label, "", run.note, "", "", "", "")
             continue
         if peer and PEERS[name] is not one_kernel:
             assert abs(peer.result - result) < 2 * result.error + 2, (name, peer.result, result)
         cells = result.matvecs, run.seconds, run.megabytes, result.error
-        row(name, case.operator.shape[0], *cells, run.seconds / peer.seconds if peer else "")
+        row(label, *cells, *((peer.seconds, run.seconds / peer.seconds) if peer else ("", "")))
 
 
 if __name__ == "__main__":

@@ -9,10 +9,14 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 import operators
 from measure import measure
@@ -79,5 +83,29 @@ def cores() -> None:
         row(name, result.matvecs, plain.seconds, *gains)
 
 
+def _slowed(A: Any, seconds: float) -> LinearOperator:
+    """Return A with each product computed as many times over as fill these `seconds`."""
+    vector = np.ones(A.shape[0])
+    times = round(seconds / min(timeit.repeat(lambda: A @ vector, number=20)) * 20)
+
+    def multiply(x: np.ndarray) -> np.ndarray:
+        for _ in range(times):
+            product = A @ x
+        return product
+
+    return LinearOperator(A.shape, multiply, multiply, dtype=A.dtype)
+
+
+def slow_product() -> None:
+    """A product of half a second, here and on two single-threaded workers."""
+    A, keywords = _slowed(operators.telescope(128).operator, 0.5), {"atol": 1, "rng": 0}
+    logdet(operators.telescope(128).operator, **keywords)  # This loads the compiled code.
+    plain = measure(partial(logdet, A, **keywords), 600, 1)
+    result, seconds = _on_two_workers(A, **keywords)
+    assert math.isclose(result, plain.result, rel_tol=1e-9)
+    table("matvecs", "plain, s", "Dask, s", "gain")
+    row(result.matvecs, plain.seconds, seconds, plain.seconds / seconds)
+
+
 if __name__ == "__main__":
-    main(first_call, cores)
+    main(first_call, cores, slow_product)
