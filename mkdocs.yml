@@ -43,6 +43,7 @@ plugins:
 
 nav:
   - Home: index.md
+  - guide.md
   - tutorial.md
   - gallery.md
   - Using it:

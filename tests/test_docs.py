@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
+PAGES = {path.name: path for path in (*ROOT.glob("[RC]*.md"), *ROOT.glob("docs/*.md"))}
 #: An anchor leaves out a heading's punctuation.
 UNLINKED = str.maketrans("", "", "',")
 
