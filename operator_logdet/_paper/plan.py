@@ -187,10 +187,8 @@ def plan(
         root = math.sqrt(1 + 4 * epsilon * math.sqrt(delta))
         probes, subspace_steps = math.ceil((1 + root) ** 2 / (2 * epsilon**2 * delta)), 1
         if low < high:
-            steps, subspace_steps = (
-                _steps(n, allowed / 4, low, high),
-                _steps(rank, allowed / 2, low, high),
-            )
+            steps = _steps(n, allowed / 4, low, high)
+            subspace_steps = _steps(rank, allowed / 2, low, high)
     elif low < high:
         if bound == "ubaru":
             count = 24 * (n * math.log1p(kappa) / allowed) ** 2

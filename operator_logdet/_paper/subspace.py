@@ -9,14 +9,14 @@ This module chooses the parameters as the paper does, and `Deflation` does the s
 """
 
 import math
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
 from operator_adapters import Operator, memory
 
 from .._core import SLQ, Estimate, OutOfMatvecsError, Request, Subspace
-from .._krylov import Tridiagonals, logarithm_of
+from .._krylov import Logarithm, Tridiagonals, logarithm_of
 from .._planning import Route, exact_builders, factorize_within, run_route, value_of, verify_bounds
 from .._problem import Preconditioner, Problem
 from .._sampling import (
@@ -36,7 +36,7 @@ from .plan import Plan
 _LOOK_STEPS = 64
 
 
-def _look(operator: Operator, request: Request) -> tuple[Tridiagonals, float]:
+def _look(operator: Operator, request: Request, log: Logarithm) -> tuple[Tridiagonals, float]:
     """Run four probes until the logarithm is resolved; return them and their estimate."""
     probes = Probes(operator)
     count = min(4, probes.widest())
@@ -44,9 +44,7 @@ def _look(operator: Operator, request: Request) -> tuple[Tridiagonals, float]:
     if limit < 1:
         raise OutOfMatvecsError
     lanczos = probes.start(new_key(request.rng), 0, count, UNIFORM)
-    block, rule = deepen(
-        lanczos, logarithm_of(operator, request), request, limit, 0.0, relative=1e-3
-    )
+    block, rule = deepen(lanczos, log, request, limit, 0.0, relative=1e-3)
     return block, float((rule.values / block.weights).mean() * probes.size)
 
 
@@ -62,16 +60,15 @@ def _choose_rank(seen: Tridiagonals, centre: float, target: float, size: int) ->
 def _subspace(operator: Operator, request: Request, method: Subspace) -> Estimate:
     """Estimate ``logdet(operator)`` by the paper's Algorithms 1 and 2."""
     size, budget = operator.shape[0], request.budget
+    log = logarithm_of(operator, request)
     request.begin("sketching a subspace", "method= asks for the paper's estimator")
     rank = method.rank or (method.sketch and max(1, method.sketch // 3))
     depth = max(method.steps or 0, method.subspace_steps or 0)
     lambda_min, goal = request.low, math.inf
     if not (lambda_min and rank and method.subspace_steps):
-        seen, value = _look(operator, request)
+        seen, value = _look(operator, request, log)
         lambda_min = lambda_min or max(seen.extremes[0], request.precision * seen.extremes[1])
-        target = request.target(
-            value, cancelled_mass(logarithm_of(operator, request), seen, request)
-        )
+        target = request.target(value, cancelled_mass(log, seen, request))
         rank = rank or _choose_rank(seen, math.log(lambda_min), target, size)
         depth = depth or seen.steps
         # Keep the quadrature error of tr(Q.H F Q) well below the tolerance and the sampling error.
@@ -91,13 +88,12 @@ def _subspace(operator: Operator, request: Request, method: Subspace) -> Estimat
         f"A sketch of {sketch:,} columns",
         'Lower `sketch` and `rank`, or use method="auto".',
     )
-    log, basis = logarithm_of(operator, request), np.empty((size, 0), operator.dtype)
+    basis = np.empty((size, 0), operator.dtype)
     if rank:
         basis = leading_subspace(operator, request, log, centre, rank, sketch, depth)
     inside = trace_inside(operator, request, log, basis, method.subspace_steps, goal)
-    deflation = Deflation(
-        f"rank-{rank} subspace from a sketch of {sketch}", log, basis, centre, inside
-    )
+    name = f"rank-{rank} subspace from a sketch of {sketch}"
+    deflation = Deflation(name, log, basis, centre, inside)
     fixed = SLQ(probes=method.probes, steps=method.steps)
     estimate = deflation.start(operator, request, fixed).finish().estimate
     if shrunk and (method.rank or method.sketch):
@@ -114,9 +110,8 @@ def by_the_paper(
     problem: Problem, method: Subspace | Plan, given: Preconditioner | None
 ) -> Estimate:
     """Return the log-determinant by the subspace estimator, or as a plan says."""
-    chosen: Subspace | SLQ | Plan = method
     if isinstance(method, Plan):
-        problem, chosen = _bounded(problem, method), _parameters(method)
+        problem = _bounded(problem, method)
         if method.exact_is_cheaper:
             words = f"in place of a plan of {method.matvecs:,} matvecs"
             exact = replace(problem, request=replace(problem.request, route=(words,)))
@@ -124,12 +119,13 @@ def by_the_paper(
             if outcome is not None:
                 verify_bounds(exact)
                 return value_of(outcome, exact)
-    if isinstance(chosen, SLQ):
-        return value_of(run_route(problem, Route(chosen, preconditioner=given)), problem)
-    assert isinstance(chosen, Subspace)
+        if not method.rank:
+            fixed = SLQ(probes=method.probes, steps=method.steps)
+            return value_of(run_route(problem, Route(fixed, preconditioner=given)), problem)
+        method = Subspace(**{each.name: getattr(method, each.name) for each in fields(Subspace)})
     if given:
         verify_bounds(problem)
-    return _subspace(*(given.apply(problem) if given else problem.hermitian), chosen)
+    return _subspace(*(given.apply(problem) if given else problem.hermitian), method)
 
 
 def _bounded(problem: Problem, plan: Plan) -> Problem:
@@ -142,10 +138,3 @@ def _bounded(problem: Problem, plan: Plan) -> Problem:
     request = problem.request
     request = replace(request, low=request.low or low, high=request.high or high)
     return replace(problem, request=request)
-
-
-def _parameters(plan: Plan) -> SLQ | Subspace:
-    if not plan.rank:
-        return SLQ(probes=plan.probes, steps=plan.steps)
-    fields = ("rank", "sketch", "probes", "steps", "subspace_steps")
-    return Subspace(**{name: getattr(plan, name) for name in fields})
