@@ -6,7 +6,6 @@ from .frechet import Directions, directions
 from .function import Function
 from .integrands import LEAST_STEPS, Integrand, Inverse, Quadrature
 from .lanczos import Lanczos
-from .logarithm import Logarithm, logarithm_of
-from .null_vectors import may_hide_null_vector
+from .logarithm import Logarithm, logarithm_of, may_hide_null_vector
 from .square_root import inverse_root_times
 from .tridiagonals import Tridiagonals

@@ -23,7 +23,16 @@ def _add_combinations(first: int, last: int, vectors: Array, weights: Array, out
                     out[rank, row, lane] += weights[step, rank, lane] * vectors[step, row, lane]
 
 
-class KrylovBasis:
+def _next_vectors(lanczos: Lanczos, count: int) -> Array:
+    """Take `count` steps, and return the vectors that each began with."""
+    vectors = np.empty((count, *lanczos.blocks[0].shape), lanczos.operator.dtype)
+    for block in vectors:
+        block[:] = lanczos.vectors()
+        lanczos.step()
+    return vectors
+
+
+class KrylovBasis(Lanczos):
     """The recurrence from the block that `start` makes, with its vectors.
 
     They are stored while they take at most `most_bytes`. Beyond that the recurrence is run again
@@ -31,39 +40,23 @@ class KrylovBasis:
     """
 
     def __init__(self, operator: Operator, start: Callable[[], Array], most_bytes: float) -> None:
-        self.operator, self._start, self._most_bytes = operator, start, most_bytes
-        self._lanczos = Lanczos(operator, start())
+        super().__init__(operator, start())
+        self._start, self._most_bytes = start, most_bytes
         self._stored: list[Array] = []
-        self.width = self._lanczos.width
-
-    @property
-    def steps(self) -> int:
-        return self._lanczos.steps
 
     def bytes(self, steps: int) -> int:
         """Return the memory for so many vectors, and for the recurrence's own two."""
-        return (steps + 2) * self._lanczos.blocks[0].nbytes
+        return (steps + 2) * self.blocks[0].nbytes
 
     def fits(self, steps: int) -> bool:
         return self.bytes(max(steps, self.steps)) <= self._most_bytes
 
-    def _next_vectors(self, lanczos: Lanczos, count: int) -> Array:
-        vectors = np.empty((count, self.operator.shape[0], self.width), self.operator.dtype)
-        for block in vectors:
-            block[:] = lanczos.vectors()
-            lanczos.step()
-        return vectors
-
     def advance(self, steps: int) -> Tridiagonals:
-        """Go on to a depth of `steps`, and return the tridiagonal matrices of that depth."""
         if not self.fits(steps):
             self._stored.clear()
         elif steps > self.steps:
-            self._stored.append(self._next_vectors(self._lanczos, steps - self.steps))
-        # The fused steps of `Lanczos.advance` round differently, which a long run would amplify.
-        while self.steps < steps:
-            self._lanczos.step()
-        return self._lanczos.advance(steps).truncated(steps)
+            self._stored.append(_next_vectors(self, steps - self.steps))
+        return super().advance(steps).truncated(steps)
 
     def _vectors(self, steps: int) -> Iterator[Array]:
         if self._stored:
@@ -71,7 +64,7 @@ class KrylovBasis:
             return
         lanczos = Lanczos(self.operator, self._start())
         while lanczos.steps < steps:
-            yield self._next_vectors(lanczos, min(_REMADE, steps - lanczos.steps))
+            yield _next_vectors(lanczos, min(_REMADE, steps - lanczos.steps))
 
     def combinations(self, weights: Array) -> Array:
         """Return the blocks ``sum(weights[step, rank] * vectors[step])``, one for each rank."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from operator_adapters import EPS, Array, call_user
 
-from .integrands import Integrand, Quadrature, drift
+from .integrands import LEAST_STEPS, Integrand, Quadrature
 from .tridiagonals import Tridiagonals
 
 #: The number of evenly spaced points at which f is examined for features that the Ritz values miss.
@@ -124,13 +124,28 @@ class Function(Integrand):
         column, rounding, nodes = self._rule(block)
         weights = block.weights
         values = weights * column[:, 0]
-        # If f has a jump, the Gauss values oscillate and may stall by chance, so add a margin of
-        # 50%.
-        bias = 1.5 * drift(block, values, lambda part: weights * self._rule(part)[0][:, 0])
+        # If f has a jump, the Gauss values oscillate and may stall by chance, hence the margin.
+        bias = 1.5 * self._drift(block, values)
         with np.errstate(over="ignore"):  # far outside the spectrum, f may be vast
             bias = self._with_hidden(block, column.T, nodes[0], bias)
             bias[np.isinf(_HEADROOM * bias)] = np.inf
         return Quadrature(values, column.T, bias, bias, weights * rounding)
+
+    def _drift(self, block: Tridiagonals, values: Array) -> Array:
+        """Estimate what is left of each value's quadrature error, from how it has been changing.
+
+        The change over the last third of the steps is compared with that over the stretch before,
+        and twice the rest of the geometric series is allowed for. An estimate, not a bound.
+        """
+        ended = block.beta.min(axis=0) <= 100 * EPS * max(map(abs, block.extremes))
+        if block.steps < LEAST_STEPS or ended.all():
+            return np.where(ended, 0.0, np.inf)
+        parts = (block.truncated(round(block.steps * share)) for share in (0.8, 0.64, 0.5, 0.4))
+        earlier = [block.weights * self._rule(part)[0][:, 0] for part in parts]
+        recent = np.maximum(abs(values - earlier[0]), abs(values - earlier[1]))
+        before = np.maximum(abs(earlier[1] - earlier[2]), abs(earlier[1] - earlier[3]))
+        rate = min(0.95, recent.sum() / before.sum()) if before.any() else 0.95
+        return np.where(ended, 0.0, recent * max(1.0, 2 * rate / (1 - rate)))
 
     def _with_hidden(self, block: Tridiagonals, column: Array, nodes: Array, bias: Array) -> Array:
         """Raise `bias` to the greatest effect that eigenvalues missed by Lanczos could have."""

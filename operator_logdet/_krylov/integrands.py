@@ -1,7 +1,6 @@
 """Functions to take the trace of, each with a quadrature that says how far off it may be."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -80,31 +79,13 @@ class Integrand(ABC):
         """Raise ValueError if a Ritz value contradicts the user's bounds."""
         least, greatest = block.extremes
         slack = (100 + block.steps) * self.noise(block)
-        for wrong, side in (
-            (self.low is not None and least < self.low - slack, "below its low"),
-            (self.high is not None and greatest > self.high + slack, "above its high"),
-        ):
-            if wrong:
-                raise ValueError(
-                    f"spectrum does not bound the spectrum: an eigenvalue lies {side} "
-                    "end. Widen the bounds, or leave them out."
-                )
-
-
-def drift(block: Tridiagonals, values: Array, rule: Callable[[Tridiagonals], Array]) -> Array:
-    """Estimate what is left of each value's quadrature error, from how it has been changing.
-
-    The change over the last third of the steps is compared with that over the stretch before,
-    and twice the rest of the geometric series is allowed for. An estimate, not a bound.
-    """
-    ended = block.beta.min(axis=0) <= 100 * EPS * max(map(abs, block.extremes))
-    if block.steps < LEAST_STEPS or ended.all():
-        return np.where(ended, 0.0, np.inf)
-    earlier = [rule(block.truncated(round(block.steps * part))) for part in (0.8, 0.64, 0.5, 0.4)]
-    recent = np.maximum(abs(values - earlier[0]), abs(values - earlier[1]))
-    before = np.maximum(abs(earlier[1] - earlier[2]), abs(earlier[1] - earlier[3]))
-    rate = min(0.95, recent.sum() / before.sum()) if before.any() else 0.95
-    return np.where(ended, 0.0, recent * max(1.0, 2 * rate / (1 - rate)))
+        is_below = self.low is not None and least < self.low - slack
+        if is_below or (self.high is not None and greatest > self.high + slack):
+            side = "below its low" if is_below else "above its high"
+            raise ValueError(
+                f"spectrum does not bound the spectrum: an eigenvalue lies {side} end. Widen the "
+                "bounds, or leave them out."
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,13 +14,7 @@ import math
 
 import numpy as np
 
-from operator_adapters import (
-    Array,
-    Operator,
-    combine,
-    empty_block,
-    require_finite,
-)
+from operator_adapters import Array, Operator, combine, empty_block, require_finite
 
 from .tridiagonals import Tridiagonals
 

@@ -23,7 +23,6 @@ from operator_adapters import EPS, Array, Operator, compiled, load, splat, store
 
 from .._core import Request, SingularError, indefinite
 from .integrands import LEAST_STEPS, Integrand, Quadrature
-from .null_vectors import is_sinking
 from .tridiagonals import Tridiagonals
 
 _LANES = (0,) * 16
@@ -31,6 +30,16 @@ _LANES = (0,) * 16
 _SPACING = 0.55
 #: The integrand is below 2e-16 this far, in log t, outside the spectrum.
 _TAIL = 36.0
+#: The most Lanczos steps that ruling out a null vector is worth. A Gram operator gets more, because
+#: squaring narrows the gap, and because it is nonsymmetric matrices whose singular values fall far
+#: below rounding.
+_FEW_STEPS, _FEW_GRAM_STEPS = 64, 256
+#: A least Ritz value that falls to this share of itself over the last fifth of the steps is
+#: converging to an outlier. At the edge of a dense spectrum it decays like ``1 / steps**2``, and so
+#: falls only to 0.64.
+_SINKING = 0.4
+#: Following a Ritz value down to rounding takes up to this many times the depth of ruling it out.
+_FOLLOWING = 4
 
 
 @compiled
@@ -99,7 +108,7 @@ class Logarithm(Integrand):
     def is_unbounded(self, pilot: Tridiagonals) -> bool:
         pole = self.pole(pilot)
         is_telling = self.squared and pilot.steps >= 2 * LEAST_STEPS
-        return pole is not None and is_telling and is_sinking(pilot, pole)
+        return pole is not None and is_telling and _is_sinking(pilot, pole)
 
     def integrate(self, block: Tridiagonals) -> Quadrature:
         self.check_bounds(block)
@@ -155,3 +164,31 @@ def logarithm_of(operator: Operator, request: Request, shift: float = 0.0) -> Lo
         shift=shift,
         squared=operator.gram_rows is not None and shift >= 0,
     )
+
+
+def _is_sinking(pilot: Tridiagonals, pole: float) -> bool:
+    """Say whether the least Ritz value is falling geometrically towards `pole`."""
+    earlier = pilot.truncated(round(0.8 * pilot.steps)).extremes[0]
+    return pilot.extremes[0] - pole < _SINKING * (earlier - pole)
+
+
+def may_hide_null_vector(
+    pilot: Tridiagonals, integrand: Integrand, operator: Operator, cheap_steps: int
+) -> bool:
+    """Say whether `pilot` should go deeper. A depth of `cheap_steps` costs next to nothing.
+
+    The Gauss-Radau bracket assumes that no eigenvalue is smaller than rounding. Yet an ordinary
+    convolution filter can have one near ``2**-n``, too small for any product to measure. If the
+    rest of the spectrum is well separated from zero, though, Lanczos converges geometrically, and
+    soon shows whether there is such an eigenvalue.
+    """
+    pole = integrand.pole(pilot)
+    if pole is None or pilot.rules_out(pole):
+        return False
+    limit = max(_FEW_STEPS if operator.gram_rows is None else _FEW_GRAM_STEPS, cheap_steps)
+    least, greatest = (extreme - pole for extreme in pilot.extremes)
+    if _is_sinking(pilot, pole):
+        return pilot.steps < _FOLLOWING * limit
+    # Each step cuts the weight that can hide at the pole by exp(4 / sqrt(condition number)).
+    needed = math.sqrt(greatest / least) / 4 * math.log(operator.shape[0] / pilot.least_weight)
+    return max(needed, pilot.steps / _FOLLOWING) < limit

@@ -166,9 +166,9 @@ class Tridiagonals:
         """
         return float(gammaincinv(self.probes / 2, _RISK) / (self.probes / 2))
 
-    def rules_out(self, x: Array) -> Array:
+    def rules_out(self, x: Array | float) -> Array:
         """Say of each x whether the probes leave too little weight for an eigenvalue there."""
-        return self.most_weight(x).mean(axis=1) < self.least_weight
+        return self.most_weight(np.array(x, float, ndmin=1)).mean(axis=1) < self.least_weight
 
     @cached_property
     def support(self) -> tuple[float, float]:

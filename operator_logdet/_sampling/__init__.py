@@ -3,12 +3,10 @@
 from .classes import colourings, lattices
 from .classes.couplings import DiagonalCheck
 from .deflation import Deflation, deepen, leading_subspace, trace_inside
-from .design import Design
-from .dispatch.executors import Dispatcher, is_dask, require_executor
-from .dispatch.remote import spread
-from .pilot import LARGE
-from .probes import KEPT_BASES, Probes
-from .recipe import Draw, Recipe
+from .design import DEEP, Design
+from .dispatch.executors import Dispatcher, is_dask, require_executor, spread
+from .probes import KEPT_BASES, Draw, Probes
+from .recipe import Recipe
 from .replay import Replay
 from .run import Run
 from .samples import Samples
@@ -17,13 +15,13 @@ from .statistics.moments import ClassMoments, Moments, quantile
 from .statistics.polynomials import Domain, Polynomial, constant_control
 from .statistics.stopping import cancelled_mass, next_depth
 from .statistics.tally import (
-    DEEP,
     ENOUGH_FOR_SPREAD,
     ENOUGH_PROBES,
     STOPPING_MARGIN,
     all_may_miss,
     least_for_spread,
 )
+from .strategy import LARGE
 from .survey import (
     SHORT_RUN_STEPS,
     counted_product,

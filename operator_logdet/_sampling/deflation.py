@@ -18,7 +18,7 @@ from operator_adapters import Array, Operator, split_columns
 
 from .._core import SLQ, Bracket, Request
 from .._krylov import Integrand, Lanczos, Quadrature, Tridiagonals
-from .probes import Probes, Recurrence
+from .probes import Probes
 from .run import Run
 from .statistics.polynomials import constant_control
 from .statistics.stopping import next_depth
@@ -48,7 +48,7 @@ class Deflation(NamedTuple):
 
 
 def deepen(
-    lanczos: Recurrence,
+    lanczos: Lanczos,
     integrand: Integrand,
     request: Request,
     limit: int,

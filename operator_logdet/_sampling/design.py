@@ -7,7 +7,7 @@ estimate what the last leaves of f.
 
 import math
 from collections.abc import Iterable, Sequence
-from itertools import combinations, pairwise
+from itertools import chain, combinations, pairwise
 from typing import NamedTuple
 
 from operator_adapters import Array
@@ -15,9 +15,11 @@ from operator_adapters import Array
 from .._core import costs
 from .schemes import PartitionOffer
 
+#: The most levels in a design, and the index of the deep one, which follows the shallow ones.
+MOST_LEVELS, DEEP = 4, -1
 #: The depths on offer for shallow probes.
-_SHALLOW_DEPTHS = (1, 2, 4, 8, 16, 32, 64, 128)
-DEEPEST_SHALLOW = _SHALLOW_DEPTHS[-1]
+SHALLOW_DEPTHS = (1, 2, 4, 8, 16, 32, 64, 128)
+DEEPEST_SHALLOW = SHALLOW_DEPTHS[-1]
 #: The fewest probes that a shallow level starts with.
 LEAST_SHALLOW = 16
 #: The pilot must be this many times as deep as a shallow level to measure the variance that the
@@ -47,6 +49,10 @@ class Design(NamedTuple):
         return not (self.exact_degree or self.depths)
 
     @property
+    def levels(self) -> list[int]:
+        return [*range(len(self.depths)), DEEP]
+
+    @property
     def degrees(self) -> list[int]:
         return [self.exact_degree, *(2 * depth for depth in self.depths)]
 
@@ -59,9 +65,9 @@ class Design(NamedTuple):
         words = "SLQ, " + " + ".join(levels)
         if self.classes > 1 and len(counts) > 1:
             words += f" in {self.classes} classes" + (f" of {partition}" if partition else "")
-        return (
-            f"{words}, exact traces to degree {self.exact_degree}" if self.exact_degree else words
-        )
+        if self.exact_degree:
+            words += f", exact traces to degree {self.exact_degree}"
+        return words
 
 
 class PricedDesign(NamedTuple):
@@ -84,7 +90,7 @@ class PilotForecast(NamedTuple):
 
     #: The half-width of the interval from one plain probe, and the half-width to aim for.
     half_width: float
-    sampling_tolerance: float
+    tolerance: float
     #: The share of the variance that a polynomial of each degree leaves.
     leftovers: Array
     #: The depth of a deep probe, and the cost of one of its steps.
@@ -94,74 +100,51 @@ class PilotForecast(NamedTuple):
     in_hand: int
     least_deep: int
 
-    @property
-    def plain_probes(self) -> float:
-        """The probes that would be needed with no variance reduction."""
-        ratio = (
-            self.half_width / self.sampling_tolerance if self.sampling_tolerance > 0 else math.inf
-        )
-        return 0.0 if math.isnan(ratio) else min(ratio, 1e30) ** 2
-
     def steps(self, degree: int, depths: Sequence[int], share: float = 1.0) -> float:
-        """Return the steps to estimate what an exact trace of `degree` leaves.
+        """Return the steps still needed to estimate what an exact trace of `degree` leaves.
 
         The shallow levels have these `depths`, and may use this `share` of the allowed variance.
+        Each level gets probes in proportion to the root of its variance over its cost, which is the
+        cheapest split (Giles, "Multilevel Monte Carlo methods", Acta Numerica 24, 2015).
         """
-        orders = Design(degree, tuple(depths)).degrees
-        left = (self.plain_probes / share * self.leftovers[orders]).tolist()
-        levels = [more - less for more, less in pairwise([*left, 0.0])]
-        efforts = [depth + costs.PROBE_STEPS for depth in (*depths, self.deep)]
-        return _steps(levels, efforts, self.in_hand, self.least_deep)
+        ratio = self.half_width / self.tolerance if self.tolerance > 0 else math.inf
+        plain_probes = 0.0 if math.isnan(ratio) else min(ratio, 1e30) ** 2
+        left = plain_probes / share * self.leftovers[Design(degree, tuple(depths)).degrees]
+        # These are the probes that each level would need if the others had no variance.
+        needs = [more - less for more, less in pairwise([*left.tolist(), 0.0])]
+        prices = [depth + costs.PROBE_STEPS for depth in (*depths, self.deep)]
+        efforts = [math.sqrt(need * price) for need, price in zip(needs, prices, strict=True)]
 
+        def total(deep: int) -> float:
+            spare = max(1 - needs[DEEP] / deep, 1e-30)
+            shallow = sum(
+                max(effort * sum(efforts[:DEEP]) / spare, LEAST_SHALLOW * price)
+                for effort, price in zip(efforts[:DEEP], prices, strict=False)
+            )
+            return shallow + (deep - self.in_hand) * prices[DEEP]
 
-def shallow_depths(deep: int) -> list[int]:
-    """Return the shallow depths whose variance probes of `deep` steps can measure."""
-    return [depth for depth in _SHALLOW_DEPTHS if DEPTH_RATIO * depth <= deep]
+        fewest = max(self.in_hand, self.least_deep)
+        best = max(efforts[DEEP] * sum(efforts) / prices[DEEP], fewest)
+        # Deep probes come in blocks, so rounding their number down may be cheaper than up.
+        below, above = (_BLOCK * whole(best / _BLOCK) for whole in (math.floor, math.ceil))
+        if below > needs[DEEP] and below >= fewest:
+            return min(total(below), total(above))
+        return total(above if best > self.in_hand else self.in_hand)
 
+    def cheapest(self, prices: Iterable[tuple[int, float]], ladder: list[int]) -> PricedDesign:
+        """Return the cheapest design whose shallow depths come from `ladder`.
 
-def _steps(needs: list[float], depths: list[float], in_hand: int, least_deep: int) -> float:
-    """Return the steps left to take, if level l alone would need ``needs[l]`` probes.
-
-    Each level gets probes in proportion to the root of its variance over its cost, which is the
-    cheapest split (Giles, "Multilevel Monte Carlo methods", Acta Numerica 24, 2015).
-    """
-    efforts = [math.sqrt(need * depth) for need, depth in zip(needs, depths, strict=True)]
-    best = max(efforts[-1] * sum(efforts) / depths[-1], in_hand, least_deep)
-
-    def total(deep: int) -> float:
-        spare = max(1 - needs[-1] / deep, 1e-30)
-        shallow = sum(
-            max(effort * sum(efforts[:-1]) / spare, LEAST_SHALLOW * depth)
-            for effort, depth in zip(efforts[:-1], depths, strict=False)
-        )
-        return shallow + (deep - in_hand) * depths[-1]
-
-    # Deep probes come in blocks, so rounding their number down may be cheaper than rounding it up.
-    below, above = (_BLOCK * whole(best / _BLOCK) for whole in (math.floor, math.ceil))
-    is_enough = below > needs[-1] and below >= max(in_hand, least_deep)
-    return (
-        min(total(below), total(above))
-        if is_enough
-        else total(above if best > in_hand else in_hand)
-    )
-
-
-def cheapest_levels(
-    forecast: PilotForecast, prices: Iterable[tuple[int, float]], ladder: list[int]
-) -> PricedDesign:
-    """Return the cheapest design whose shallow depths come from `ladder`.
-
-    `prices` yields each degree of exact trace with its cost, in rising order.
-    """
-    best = PricedDesign(cost=math.inf)
-    for degree, price in prices:
-        if degree >= len(forecast.leftovers):
-            break
-        useful = [depth for depth in ladder if 2 * depth > degree]
-        for depths in (c for count in range(4) for c in combinations(useful, count)):
-            steps = forecast.steps(degree, depths)
-            if (cost := price + steps * forecast.step_cost) < best.cost:
-                best = PricedDesign(Design(degree, depths), cost, steps)
-        if _PRICE_GROWTH * price > best.cost:
-            break
-    return best
+        `prices` yields each degree of exact trace with its cost, in rising order.
+        """
+        best = PricedDesign(cost=math.inf)
+        for degree, price in chain([(0, 0.0)], prices):
+            if degree >= len(self.leftovers):
+                break
+            useful = [depth for depth in ladder if 2 * depth > degree]
+            for depths in (c for count in range(MOST_LEVELS) for c in combinations(useful, count)):
+                steps = self.steps(degree, depths)
+                if (cost := price + steps * self.step_cost) < best.cost:
+                    best = PricedDesign(Design(degree, depths), cost, steps)
+            if _PRICE_GROWTH * price > best.cost:
+                break
+        return best

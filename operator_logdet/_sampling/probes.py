@@ -1,9 +1,9 @@
 """An operator's probes, and the Lanczos runs that start from them."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from operator_adapters import (
     column_dots,
     empty_block,
     memory,
+    split_columns,
     unit_columns,
 )
 
@@ -36,7 +37,55 @@ _SHORT_VECTOR = 2048
 _UNEVENNESS = 0.35
 
 
-Recurrence: TypeAlias = Lanczos | KrylovBasis
+class Draw(NamedTuple):
+    """Some consecutive probes of the sequence `key`, for one level of a run."""
+
+    level: int
+    key: int
+    first: int
+    probes: int
+    depth: int
+    scheme: Scheme
+
+    def following(self, probes: int) -> "Draw":
+        """Return the draw of so many `probes` that continues this one."""
+        return self._replace(first=self.first + self.probes, probes=probes)
+
+    def split(self, widest: int) -> list["Draw"]:
+        """Cut the draw into blocks whose widths are powers of two."""
+        return [
+            self._replace(first=self.first + part.start, probes=part.stop - part.start)
+            for part in split_columns(self.probes, widest)
+        ]
+
+
+class Batch(NamedTuple):
+    """A draw, and what Lanczos has made of its probes."""
+
+    draw: Draw
+    block: Tridiagonals
+
+
+def joined(draws: Iterable[Draw]) -> list[Draw]:
+    """Join the draws that continue one another."""
+    result: list[Draw] = []
+    for draw in draws:
+        if result and draw == result[-1].following(draw.probes):
+            result[-1] = result[-1]._replace(probes=result[-1].probes + draw.probes)
+        else:
+            result.append(draw)
+    return result
+
+
+def gathered(draws: Iterable[Draw], blocks: Iterator[Tridiagonals]) -> Iterator[Batch]:
+    """Give each draw as many of the next `blocks` as hold its probes."""
+    for draw in draws:
+        parts = []
+        missing = draw.probes
+        while missing:
+            parts.append(next(blocks))
+            missing -= parts[-1].probes
+        yield Batch(draw, Tridiagonals.joined(parts))
 
 
 @dataclass(frozen=True)
@@ -73,14 +122,24 @@ class Probes:
         """Return the nominal nanoseconds for one step of one probe."""
         return self.operator.cost + costs.BLOCK_ENTRY * self.size + costs.STEP_OVERHEAD / 32
 
-    def start(self, key: int, first: int, count: int, scheme: Scheme = SIGNS) -> Recurrence:
+    def start(self, key: int, first: int, count: int, scheme: Scheme = SIGNS) -> Lanczos:
         """Begin the recurrence on `count` probes of the sequence `key`, from `first` on."""
         if self.bases is not None and all(each.fits(0) for each in self.bases.values()):
             held = sum(each.bytes(each.steps) for each in self.bases.values())
             room = memory.at_most(KEPT_BASES - held, _BASES_SHARE)
             basis = self.bases[key, first, count] = self.basis(key, first, count, scheme, room)
             return basis
-        return self._start(key, first, count, scheme)
+        block, spare = self._blocks(key, first, count, scheme)
+        weights = None
+        if self.deflation is not None:
+            projected = block - self.deflation @ (self.deflation.conj().T @ block)
+            weights = column_dots(projected, projected)
+            np.copyto(block, projected, where=weights > 0)  # a vanished probe runs at weight zero
+        order, operator = self.operator.reordered() or (None, self.operator)
+        if order is not None:  # permuting both A and the probes changes no inner product
+            moved = empty_block(self.size, count, block.dtype) if spare is None else spare
+            block, spare = block.take(order, 0, moved, "clip"), block
+        return Lanczos(operator, block, weights, spare)
 
     def basis(self, key: int, first: int, count: int, scheme: Scheme, room: float) -> KrylovBasis:
         """Begin the recurrence as `start` does, keeping its vectors if they fit in `room` bytes."""
@@ -99,25 +158,11 @@ class Probes:
         scheme.fill(key, first, block)
         return block.astype(self.operator.dtype, copy=False), spare
 
-    def _start(self, key: int, first: int, count: int, scheme: Scheme) -> Lanczos:
-        (block, spare), weights = self._blocks(key, first, count, scheme), None
-        if self.deflation is not None:
-            projected = block - self.deflation @ (self.deflation.conj().T @ block)
-            weights = column_dots(projected, projected)
-            np.copyto(block, projected, where=weights > 0)  # a vanished probe runs at weight zero
-        order, operator = self.operator.reordered() or (None, self.operator)
-        if order is not None:  # permuting both A and the probes changes no inner product
-            moved = empty_block(self.size, count, block.dtype) if spare is None else spare
-            block, spare = block.take(order, 0, moved, "clip"), block
-        return Lanczos(operator, block, weights, spare)
-
-    def run(
-        self, key: int, first: int, count: int, steps: int, scheme: Scheme = SIGNS
-    ) -> Tridiagonals:
-        """Run `steps` Lanczos steps on `count` probes of the sequence `key`, from `first` on."""
-        lanczos = self.start(key, first, count, scheme)
-        result = lanczos.advance(steps)
-        if isinstance(lanczos, Lanczos) and self.operator.dtype.kind == "f":
+    def run(self, draw: Draw) -> Tridiagonals:
+        """Take the probes of `draw` to its depth."""
+        lanczos = self.start(draw.key, draw.first, draw.probes, draw.scheme)
+        result = lanczos.advance(draw.depth)
+        if not isinstance(lanczos, KrylovBasis) and self.operator.dtype.kind == "f":
             self.spare.append(lanczos.blocks)
         return result
 

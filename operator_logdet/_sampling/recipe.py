@@ -9,21 +9,10 @@ import numpy as np
 from operator_adapters import Array
 
 from .._krylov import Tridiagonals
-from .design import Design, PricedDesign
-from .schemes import SIGNS, UNIFORM, Partition, Scheme
+from .design import DEEP, Design, PricedDesign
+from .probes import Draw
+from .schemes import SIGNS, UNIFORM, Partition
 from .statistics.polynomials import Control
-from .statistics.tally import DEEP
-
-
-class Draw(NamedTuple):
-    """Some consecutive probes of the sequence `key`."""
-
-    level: int
-    key: int
-    first: int
-    probes: int
-    depth: int
-    scheme: Scheme
 
 
 class Classes(NamedTuple):
@@ -48,8 +37,6 @@ class Recipe(NamedTuple):
     #: The sampling error of the pilot alone, and that of the whole run.
     pilot_error: float
     error: float
-    #: The random key of each level's sequence of probes.
-    keys: list[int]
     #: The probes that the polynomials were fitted to, and those polynomials.
     seen: Tridiagonals
     control: Control
@@ -59,8 +46,7 @@ class Recipe(NamedTuple):
     @property
     def counts(self) -> list[int]:
         """The probes on each level, the deep one last."""
-        levels = *range(len(self.design.depths)), DEEP
-        return [sum(draw.probes for draw in self.draws if draw.level == n) for n in levels]
+        return [sum(d.probes for d in self.draws if d.level == n) for n in self.design.levels]
 
     @property
     def steps(self) -> int:
@@ -83,15 +69,13 @@ class Recipe(NamedTuple):
 
     def with_counts(self, counts: Sequence[float]) -> "Recipe":
         """Return the recipe with at least `counts` probes on the levels."""
-        draws, levels = list(self.draws), (*range(len(self.design.depths)), DEEP)
-        for level, have, wanted in zip(levels, self.counts, counts, strict=True):
+        draws = list(self.draws)
+        for level, have, wanted in zip(self.design.levels, self.counts, counts, strict=True):
             last = [draw for draw in self.draws if draw.level == level][-1]
             scheme = SIGNS if level == DEEP else last.scheme
             granule = scheme.classes if scheme.classes > 1 else 16
             if more := granule * math.ceil(max(wanted - have, 0) / granule):
-                draws.append(
-                    last._replace(first=last.first + last.probes, probes=more, scheme=scheme)
-                )
+                draws.append(last.following(more)._replace(scheme=scheme))
         return self._replace(draws=draws)
 
     def deepened(self, steps: int) -> "Recipe":
@@ -101,15 +85,3 @@ class Recipe(NamedTuple):
             for draw in self.draws
         ]
         return self._replace(draws=draws)
-
-
-def joined(draws: Sequence[Draw]) -> list[Draw]:
-    """Join the draws that continue one another, so that an executor can spread them."""
-    result: list[Draw] = []
-    for draw in draws:
-        last = result[-1] if result else None
-        if last and draw == last._replace(first=last.first + last.probes, probes=draw.probes):
-            result[-1] = last._replace(probes=last.probes + draw.probes)
-        else:
-            result.append(draw)
-    return result

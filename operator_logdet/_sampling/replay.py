@@ -11,11 +11,11 @@ import numpy as np
 from .._core import costs
 from .._krylov import Tridiagonals
 from .classes.couplings import CouplingCheck, Mended
-from .design import Design, PricedDesign
-from .recipe import Draw, Recipe, joined
+from .design import DEEP, Design, PricedDesign
+from .probes import Draw, joined
+from .recipe import Recipe
 from .run import Run
-from .schemes import SIGNS
-from .statistics.tally import DEEP
+from .schemes import SIGNS, Partition
 
 #: A replay goes on if its pilot predicts an error of at most this multiple of the tolerance.
 _HOPEFUL = 1.2
@@ -38,7 +38,7 @@ class Replay(Run):
 
     def __init__(self, *arguments: Any, recipe: Recipe, may_give_up: bool, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
-        self._recipe, self._may_give_up, self.keys = recipe, may_give_up, recipe.keys
+        self._recipe, self._may_give_up = recipe, may_give_up
         #: Whether every draw was made and counted.
         self.is_complete = False
 
@@ -51,11 +51,12 @@ class Replay(Run):
         recipe = recipe.deepened(self.samples.depth)
         for draw in recipe.draws[1 : recipe.fitted]:
             if self._can_pay([draw]):
-                yield from self.draw(draw)
+                yield from self._draw(draw)
         tracker.refit()
         if self._old_polynomials_serve():
             tracker.refit(recipe.seen)
-        design, draws = recipe.design, joined(recipe.draws[recipe.fitted :])
+        design = recipe.design
+        draws = joined(recipe.draws[recipe.fitted :])  # so that an executor can spread them
         self.pending = PricedDesign()
         is_affordable = self._can_pay(draws)
         if is_affordable and (classes := recipe.classes):
@@ -70,29 +71,30 @@ class Replay(Run):
                     return  # a new run would probe every class twice, or choose others
                 mended = classes.partitions[0].setting_apart(apart)
                 design = design._replace(classes=mended.classes, unseen=unseen)
-                self.classes = classes._replace(apart=apart)
-                draws, self.scheme = [_over(mended, draw) for draw in draws], mended
+                self._classes = classes._replace(apart=apart)
+                self._scheme = mended
+                draws = [_over(mended, draw) for draw in draws]
                 is_affordable = self._can_pay(draws)
         if not is_affordable:
             # The levels are of no use unfinished, so take the deep probes that the budget allows.
             deep = recipe.draws[recipe.fitted - 1]
             count = self.strategy.steps_left // deep.depth
-            design, first, self.scheme = Design(), deep.first + deep.probes, SIGNS
-            draws = [deep._replace(first=first, probes=count, scheme=SIGNS)] if count else []
+            self._scheme = SIGNS
+            design = Design()
+            draws = [deep.following(count)._replace(scheme=SIGNS)] if count else []
         if not design.is_plain:
             tracker.adopt(design)
         for draw in draws:
             # If the fit is refuted, the deep probes still give an estimate.
             if draw.level == DEEP or not tracker.is_refuted:
-                yield from self.draw(draw)
+                yield from self._draw(draw)
         self.pending, self.is_complete = None, not tracker.is_refuted
         yield True
 
     def recipe_for_update(self) -> Recipe:
         # The first run's recipe stays, so that small changes cannot add up unnoticed.
-        return self._recipe._replace(
-            seen=self.samples.seen, classes=self.classes or self._recipe.classes
-        )
+        classes = self._classes or self._recipe.classes
+        return self._recipe._replace(seen=self.samples.seen, classes=classes)
 
     def _predicted_error(self, seen: Tridiagonals) -> float:
         """Predict the sampling error from this pilot, under the polynomials fitted to `seen`."""
@@ -102,7 +104,7 @@ class Replay(Run):
         degree = design.degrees[-1]
         if degree and not trial.fitter(degree).domain.holds(trial.pilot, degree):
             return math.inf
-        norms = trial.tally(integrand, integrand.integrate(seen), self.request.confidence).norms
+        norms = trial.criterion(integrand, self.request).tally.norms
         if norms is None:
             return math.inf
         errors = np.divide(norms, np.sqrt(np.multiply(recipe.counts, trial.pilot.probes)))
@@ -125,20 +127,18 @@ class Replay(Run):
         return steps + more_steps <= self.strategy.steps_left
 
     def _repeat_pilot(self, pilot: Draw) -> Iterator[bool]:
-        strategy = self.strategy
         lanczos = self._start_pilot(pilot)
-        depth = min(pilot.depth, max(1, strategy.steps_left // pilot.probes))
+        depth = min(pilot.depth, max(1, self.strategy.steps_left // pilot.probes))
         while depth:
             self._advance_pilot(lanczos, pilot._replace(depth=depth))
             yield True
-            depth = 0 if self._fixed.steps else strategy.depth_for_safety(pilot.probes)
+            depth = self.strategy.depth_for_safety()
         self.is_piloting = False
 
     def _has_traces(self, degree: int) -> bool:
         """Say whether this operator offers exact traces up to `degree` at an acceptable cost."""
-        most = (
-            costs.BUDGET_MULTIPLE * self._recipe.steps * self.probes.step_cost() + costs.LONG_WAIT
-        )
+        cost = self._recipe.steps * self.probes.step_cost()
+        most = costs.BUDGET_MULTIPLE * cost + costs.LONG_WAIT
         prices = self.tracker.traces.prices() if self.tracker.traces else ()
         return any(each >= degree for each, _ in takewhile(lambda pair: pair[1] <= most, prices))
 
@@ -154,7 +154,7 @@ class Replay(Run):
         return expected > _HOPEFUL * criterion.target or (is_long and _WASTEFUL * growth < 1)
 
 
-def _over(partition: Any, draw: Draw) -> Draw:
+def _over(partition: Partition, draw: Draw) -> Draw:
     """Adapt a draw of level 0 to `partition`, which may have a different number of classes."""
     if draw.level:
         return draw

@@ -6,8 +6,8 @@ depends on the threads, the blocking or the executor.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,17 +42,12 @@ def _signs(first_row: int, last_row: int, key: int, first_probe: int, out: Array
 
 
 @compiled
-def _streams(key: int, first_probe: int, out: Array) -> None:
-    for lane in range(len(out)):
-        out[lane] = _mix(~np.uint64(key) + _GOLDEN * np.uint64(first_probe + lane))
-
-
-@compiled
-def _uniform(first_row: int, last_row: int, streams: Array, out: Array) -> None:
+def _uniform(first_row: int, last_row: int, key: int, first_probe: int, out: Array) -> None:
     """Like `_signs`, but with entries uniform on ``[-sqrt(3), sqrt(3)]``, of variance 1."""
     for row in range(first_row, last_row):
-        for lane in range(len(streams)):
-            bits = _mix(streams[lane] + _GOLDEN * np.uint64(row))
+        for lane in range(out.shape[1]):
+            stream = _mix(~np.uint64(key) + _GOLDEN * np.uint64(first_probe + lane))
+            bits = _mix(stream + _GOLDEN * np.uint64(row))
             out[row, lane] = np.int64(bits | np.uint64(1)) * (3**0.5 / 2.0**63)
 
 
@@ -72,9 +67,8 @@ def _class_signs(
             out[row, lane] = 0.0
         for lane in range((labels[row] - first_probe) % classes, out.shape[1], classes):
             stream = _mix(np.uint64(key) + _GOLDEN * np.uint64(first_probe + lane))
-            out[row, lane] = 1.0 - 2.0 * np.int64(
-                _mix(stream + _GOLDEN * np.uint64(row)) & np.uint64(1)
-            )
+            bits = _mix(stream + _GOLDEN * np.uint64(row))
+            out[row, lane] = 1.0 - 2.0 * np.int64(bits & np.uint64(1))
 
 
 def new_key(rng: np.random.Generator) -> int:
@@ -113,8 +107,7 @@ class Uniform(Scheme):
     """
 
     def fill(self, key: int, first: int, block: Array) -> None:
-        _streams(key, first, streams := np.empty(block.shape[1], np.uint64))
-        in_parallel(_uniform, len(block), block.size / 2, streams, block)
+        in_parallel(_uniform, len(block), block.size / 2, key, first, block)
 
 
 SIGNS, UNIFORM = Signs(), Uniform()
@@ -185,6 +178,3 @@ class PartitionOffer(NamedTuple):
 
     def build(self, variant: int) -> Partition:
         return Partition(self.name, self.labels(variant))
-
-
-PartitionSource: TypeAlias = Callable[[Locality], Iterable[PartitionOffer]]

@@ -10,8 +10,9 @@ from operator_adapters import Array, Operator, require_finite
 
 from .._core import Request
 from .._krylov import Tridiagonals
-from .dispatch.remote import spread
-from .probes import Probes
+from .design import DEEP
+from .dispatch.executors import spread
+from .probes import Draw, Probes
 from .schemes import UNIFORM, new_key
 from .statistics.tally import ENOUGH_PROBES
 
@@ -27,7 +28,7 @@ def short_run(operator: Operator, request: Request, steps: int = SHORT_RUN_STEPS
     count = min(4, Probes(operator).widest())
     request.budget.spend(count * steps * operator.products)
     with spread(operator, request.executor) as remote:
-        return Probes(remote).run(new_key(request.rng), 0, count, steps, scheme=UNIFORM)
+        return Probes(remote).run(Draw(DEEP, new_key(request.rng), 0, count, steps, UNIFORM))
 
 
 def counted_product(operator: Operator, request: Request, block: Array) -> Array:

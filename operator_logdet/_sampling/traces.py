@@ -115,7 +115,7 @@ class Traces:
         self.operator, self.size = operator, operator.shape[0]
         self._mean, self._hops, self._markup = mean, _MAX_HOPS, 1.0
         if is_differentiated:
-            self._hops, self._markup = min(_MAX_HOPS, _DIFFERENTIATED_HOPS), _GRADIENT_MARKUP
+            self._hops, self._markup = _DIFFERENTIATED_HOPS, _GRADIENT_MARKUP
         self._prices: list[float] = []
 
     @cached_property
@@ -128,19 +128,16 @@ class Traces:
 
         Rows are sampled in proportion to their walks, so the neighbours of a hub cannot be missed.
         """
+        if hops == 1:
+            self._walks = np.ones(self.size)
         for factor in reversed(self._factors):
             _extend_walks(*csr_arrays(factor)[:2], self._walks, longer := np.ones(factor.shape[0]))
             self._walks = longer
         totals = np.cumsum(self._walks)
-        rows = np.searchsorted(
-            totals, totals[-1] * (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS
-        )
+        places = totals[-1] * (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS
+        rows = np.searchsorted(totals, places)
         work = np.array([_work_of_row(self._factors, row, hops) for row in rows])
         return float(totals[-1] * np.mean(work / self._walks[rows]))
-
-    @cached_property
-    def _walks(self) -> Array:
-        return np.ones(self.size)
 
     def prices(self) -> Iterator[tuple[int, float]]:
         """Yield the degrees on offer with their nanoseconds, pricing each only when asked."""
@@ -148,9 +145,8 @@ class Traces:
             yield 1, 0.0
         for hops in range(1, self._hops + 1 if self._factors else 0):
             if hops > len(self._prices):
-                self._prices.append(
-                    self._markup ** (hops - 1) * costs.WALK_ENTRY * self._work(hops)
-                )
+                markup = self._markup ** (hops - 1)
+                self._prices.append(markup * costs.WALK_ENTRY * self._work(hops))
             yield 2 * hops, self._prices[hops - 1]
 
     def powers(self, degree: int, centre: float, radius: float) -> Array:

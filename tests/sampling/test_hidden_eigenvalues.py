@@ -25,9 +25,9 @@ from operator_logdet import (
     logdet_shifted,
     tracefun,
 )
+from operator_logdet._sampling.samples import Tracker
 from operator_logdet._sampling.schemes import SIGNS
 from operator_logdet._sampling.strategy import Strategy
-from operator_logdet._sampling.tracker import Tracker
 
 N = 50_010
 

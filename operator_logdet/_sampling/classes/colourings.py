@@ -121,15 +121,8 @@ def offers(locality: Locality) -> Iterator[PartitionOffer]:
     count = _FEWEST
     while count <= min(_MOST, locality.most_classes):
         variance = 2 * size * tails[int(_CLEARANCE * count)] / count
-        cost = costs.SEARCH_ENTRY * (10 * entries.nnz) + costs.COLOUR_ENTRY * _REACH * count * (
-            entries.nnz + 4 * size
-        )
-        yield PartitionOffer(
-            "a colouring",
-            count,
-            variance,
-            cost,
-            partial(_colouring, entries, count),
-            follows_graph=True,
-        )
+        reading = costs.SEARCH_ENTRY * (10 * entries.nnz)
+        cost = reading + costs.COLOUR_ENTRY * _REACH * count * (entries.nnz + 4 * size)
+        labels = partial(_colouring, entries, count)
+        yield PartitionOffer("a colouring", count, variance, cost, labels, follows_graph=True)
         count = math.ceil(_RATIO * count)

@@ -20,16 +20,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operator_adapters import EPS, Array
+from operator_adapters import EPS, Array, split_columns
 
 from ..._core import Budget
 from ..design import PilotForecast, PricedDesign
 from ..dispatch.executors import Dispatcher
 from ..probes import Probes
+from ..samples import Tracker
 from ..schemes import Partition, new_key
 from ..statistics.polynomials import Polynomial
 from ..statistics.stopping import Criterion
-from ..tracker import Tracker
 
 #: The polynomial is within this share of the tolerance of f, in the mean square over the spectrum.
 _ACCURACY = 1 / 6
@@ -61,7 +61,7 @@ _AS_GOOD = 2.0
 def check_degree(forecast: PilotForecast, size: int) -> int:
     """Return the degree of the polynomial that the check takes."""
     errors = forecast.half_width / 2 * np.sqrt(forecast.leftovers / (2 * size))
-    return max(2, int((errors > _ACCURACY * forecast.sampling_tolerance).sum()))
+    return max(2, int((errors > _ACCURACY * forecast.tolerance).sum()))
 
 
 class Mended(NamedTuple):
@@ -121,7 +121,8 @@ class DiagonalCheck:
         *others: Partition,
     ) -> Iterator[tuple[tuple[int, int], Array]]:
         """Pay for a `method` of `Probes` on `count` new probes; yield each span and its result."""
-        key, spans = new_key(self._rng), self._dispatcher.spans(count)
+        key, width = new_key(self._rng), self._dispatcher.width(count)
+        spans = [(part.start, part.stop - part.start) for part in split_columns(count, width)]
         tasks = [(key, *span, polynomial, *others) for span in spans]
         matvecs = polynomial.degree * self._probes.operator.products
         with closing(self._dispatcher.results(method, tasks)) as results:

@@ -7,20 +7,20 @@ the quadrature of them all.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from operator import attrgetter
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from operator_adapters import Array, spread_indices
+from operator_adapters import Array, split_columns, spread_indices
 
 from ..design import DEEPEST_SHALLOW, DEPTH_RATIO, Design, PilotForecast, PricedDesign
 from ..dispatch.executors import Dispatcher
 from ..probes import Probes
-from ..schemes import Locality, PartitionOffer, PartitionSource
+from ..samples import Tracker
+from ..schemes import Locality, PartitionOffer
 from ..statistics.stopping import Criterion
-from ..tracker import Tracker
 from .couplings import RESIDUAL_PROBES, check_degree
 
 #: The number of classes that are probed twice to measure the variance.
@@ -46,10 +46,17 @@ _SMALLEST_CLASS = 8
 #: The median of the square of a standard normal variable.
 _MEDIAN_SQUARE = 0.455
 
+PartitionSource: TypeAlias = Callable[[Locality], Iterable[PartitionOffer]]
+
 
 def typical_variance(deviations: Array, classes: int) -> float:
     """Return the variance of a cycle without outlying classes, given each one's deviation."""
     return float(classes * min(np.mean(deviations**2), np.median(deviations) ** 2 / _MEDIAN_SQUARE))
+
+
+def _depths(pilot_steps: int) -> list[int]:
+    deepest = min(pilot_steps // DEPTH_RATIO, DEEPEST_SHALLOW)
+    return sorted({round(deepest / 1.12**k) for k in range(24)} - {0, 1})
 
 
 class Probing:
@@ -57,20 +64,12 @@ class Probing:
 
     def __init__(self, tracker: Tracker) -> None:
         self._tracker = tracker
-        self._offers: list[PartitionOffer] = []
+        self.offers: list[PartitionOffer] = []
         self._failures = 0
-
-    def __bool__(self) -> bool:
-        return bool(self._offers)
-
-    @staticmethod
-    def _depths(pilot_steps: int) -> list[int]:
-        deepest = min(pilot_steps // DEPTH_RATIO, DEEPEST_SHALLOW)
-        return sorted({round(deepest / 1.12**k) for k in range(24)} - {0, 1})
 
     def steps(self, pilot_steps: int) -> tuple[float, float]:
         """Return the steps that `look` takes after a pilot this deep, and a guess at a cycle's."""
-        depth = max(self._depths(pilot_steps), default=math.inf)
+        depth = max(_depths(pilot_steps), default=math.inf)
         # The farther f(A) reaches, the deeper the probes, and the more classes it takes too.
         return _COLUMNS * pilot_steps, max(4 * REPEATED_CLASSES * depth, pilot_steps**2)
 
@@ -86,33 +85,32 @@ class Probing:
         count = min(_COLUMNS, tracker.probes.widest())
         request.budget.spend(count * polynomial.degree * operator.products)
         indices = spread_indices(size, count, request.rng)
-        tasks = [(indices[at : at + width], polynomial) for at, width in dispatcher.spans(count)]
+        spans = split_columns(count, dispatcher.width(count))
+        tasks = [(indices[span], polynomial) for span in spans]
         squares = np.hstack(list(dispatcher.results(Probes.column_squares, tasks)))
         squares[indices, np.arange(count)] = 0.0
         most = min(size // _SMALLEST_CLASS, request.budget.left // (2 * operator.products))
         if np.isfinite(squares.sum()):
             locality = Locality(indices, squares, entries, most)
-            self._offers = [offer for source in sources for offer in source(locality)]
+            self.offers = [offer for source in sources for offer in source(locality)]
 
     def cheapest(self, criterion: Criterion, forecast: PilotForecast) -> PricedDesign:
         """Return the cheapest design whose first level is probed by classes."""
-        tracker, depths = self._tracker, self._depths(self._tracker.pilot.steps)
+        tracker, offers = self._tracker, self.offers
+        depths = _depths(tracker.pilot.steps)
         forecast = forecast._replace(leftovers=tracker.leftovers(criterion, depths[-1]))
-        classes, variances, building = np.array(
-            [(o.classes, o.variance, o.cost) for o in self._offers]
-        ).T
+        classes, variances, building = np.array([(o.classes, o.variance, o.cost) for o in offers]).T
         needed = check_degree(forecast, tracker.probes.size)
+        plain_variance = (forecast.half_width / _QUANTILE) ** 2
         candidates = []
         for depth in depths:
             # The residual of the polynomial fit is not local, so classes only divide its variance
             # by their number.
-            spread = (
-                forecast.leftovers[2 * depth] * (forecast.half_width / _QUANTILE) ** 2 / classes
-            )
+            spread = forecast.leftovers[2 * depth] * plain_variance / classes
             check = min(needed, depth)
             deeper = [(steps,) for steps in tracker.ladder if 2 * steps >= 3 * depth]
             for share in _SHARES:
-                allowed = share * (forecast.sampling_tolerance / _QUANTILE) ** 2
+                allowed = share * (forecast.tolerance / _QUANTILE) ** 2
                 cycles = np.maximum(1.0, (variances + spread) / max(allowed, 1e-250))
                 steps = classes * (cycles * depth + 2 * check)
                 steps += (REPEATED_CLASSES + 2 * RESIDUAL_PROBES) * depth
@@ -121,7 +119,7 @@ class Probing:
                 rest, more = min(
                     (forecast.steps(2 * depth, more, 1 - share), more) for more in [(), *deeper]
                 )
-                total, offer = steps[best] + rest, self._offers[best]
+                total, offer = steps[best] + rest, offers[best]
                 design = Design(0, (depth, *more), offer.classes)
                 cost = total * forecast.step_cost + offer.cost
                 candidates.append(
@@ -132,7 +130,7 @@ class Probing:
 
     def wants_deeper_pilot(self, priced: PricedDesign) -> bool:
         """Say whether the depth of the classes was held back by that of the pilot."""
-        deepest = self._depths(self._tracker.pilot.steps)[-1]
+        deepest = _depths(self._tracker.pilot.steps)[-1]
         return priced.partition is not None and priced.design.depths[0] == deepest < DEEPEST_SHALLOW
 
     def accepts(self, priced: PricedDesign, variance: float, is_typical: bool) -> bool:
@@ -155,11 +153,11 @@ class Probing:
             floor = variance * (failed.classes / offer.classes) ** (2 if self._failures < 3 else 1)
             return offer._replace(variance=max(offer.variance, floor))
 
-        others = [offer for offer in self._offers if offer.name != failed.name]
+        others = [offer for offer in self.offers if offer.name != failed.name]
         fewest = 0 if is_typical else 2 * failed.classes
-        same_kind = [o for o in self._offers if o.name == failed.name and o.classes >= fewest]
+        same_kind = [o for o in self.offers if o.name == failed.name and o.classes >= fewest]
         is_hopeless = self._failures == _MOST_FAILURES or not math.isfinite(variance)
-        self._offers = (
+        self.offers = (
             [] if is_hopeless else others + [revised(o) if is_typical else o for o in same_kind]
         )
         return False

@@ -1,28 +1,36 @@
-"""Running blocks of probes here, on a `concurrent.futures.Executor`, or on a Dask cluster."""
+"""Running blocks of probes here, on a `concurrent.futures.Executor`, or on a Dask cluster.
 
-import concurrent.futures
+A pilot or a preconditioner needs each block of products before it can form the next, so its work
+cannot be cut into whole probes, and the vectors must travel both ways. A clock decides whether that
+pays. It decides only where a product is computed, and so it changes no result.
+"""
+
 import pickle
 import uuid
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import Array, Team, on_worker, result_of, split_columns
+from operator_adapters import Array, Derived, Operator, Team, on_worker, result_of, split_columns
 
-from ..._krylov import Tridiagonals
-from ..probes import Probes
-from ..schemes import Scheme
+from ..probes import Batch, Draw, Probes, gathered
 
 #: A batch is cut into at least this many tasks, unless its blocks would be too narrow to multiply
 #: efficiently.
 _LEAST_TASKS = 8
 #: The tasks in flight at once. It bounds what a scheduler holds, not the size of a batch.
 _WINDOW = 4096
+#: The seconds for a task's round trip through a scheduler, and for each byte of its column.
+_LATENCY, _SECONDS_A_BYTE = 0.01, 1e-8
+#: A product is sent if it takes this many times as long as its trip.
+_WORTH_THE_TRIP = 2.0
 
 _Result = TypeVar("_Result")
 
@@ -78,9 +86,7 @@ class Dispatcher:
         self.probes, self.widest = probes, probes.widest()
         # The products of a distributed operator use the cluster already.
         self.executor: Any = None if probes.operator.distributed else executor
-        shares_memory = self.executor is None or isinstance(
-            executor, concurrent.futures.ThreadPoolExecutor
-        )
+        shares_memory = isinstance(self.executor, ThreadPoolExecutor | None)
         self._payload = b"" if shares_memory else _pickled(probes)
         self._token = f"operator-logdet-{uuid.uuid4().hex}"
         self._registered = False
@@ -92,32 +98,18 @@ class Dispatcher:
             self._registered = False
             executor.unregister_worker_plugin(self._token)
 
-    def spans(self, count: int, narrowest: int | None = None) -> list[tuple[int, int]]:
-        """Cut `count` probes into tasks. Return the first probe of each, and how many it has."""
-        return list(chain(*self._spans_by_block(count, narrowest)))
+    def width(self, count: int, narrowest: int | None = None) -> int:
+        """Return the most columns for one task, if there are `count` in all."""
+        if self.executor is None:
+            return self.widest
+        narrowest = narrowest or self.probes.operator.narrowest
+        return min(self.widest, max(count // _LEAST_TASKS, narrowest))
 
-    def _spans_by_block(
-        self, count: int, narrowest: int | None = None
-    ) -> list[list[tuple[int, int]]]:
-        width, narrowest = self.widest, narrowest or self.probes.operator.narrowest
-        if self.executor is not None:
-            width = min(width, max(count // _LEAST_TASKS, narrowest))
-        return [
-            [
-                (block.start + piece.start, piece.stop - piece.start)
-                for piece in split_columns(block.stop - block.start, width)
-            ]
-            for block in split_columns(count, self.widest)
-        ]
-
-    def blocks(
-        self, key: int, first: int, count: int, steps: int, scheme: Scheme
-    ) -> Generator[Tridiagonals, None, None]:
-        """Yield the blocks that cover `count` probes from `first` on, in order."""
-        tasks = [(key, first + start, width, steps, scheme) for start, width in self.spans(count)]
-        with closing(self.results(Probes.run, tasks)) as results:
-            for spans in self._spans_by_block(count):
-                yield Tridiagonals.joined(list(islice(results, len(spans))))
+    def batches(self, draw: Draw) -> Generator[Batch, None, None]:
+        """Yield the probes of `draw` in order, in the same batches whatever the tasks were."""
+        tasks = [(part,) for part in draw.split(self.width(draw.probes))]
+        with closing(self.results(Probes.run, tasks)) as blocks:
+            yield from gathered(draw.split(self.widest), blocks)
 
     def products(self, blocks: Sequence[Any], adjoint: bool) -> Generator[Array, None, None]:
         """Yield the operator's product with each block. A sparse block travels as it is."""
@@ -150,10 +142,50 @@ class Dispatcher:
             try:
                 for _ in tasks:
                     futures.extend(map(submit, islice(waiting, _WINDOW - len(futures))))
-                    is_standard = isinstance(futures[0], concurrent.futures.Future)
+                    is_standard = isinstance(futures[0], Future)
                     yield result_of(futures[0]) if is_standard else futures[0].result()
                     futures.popleft()
             finally:
                 for future in futures:
                     if not future.done():
                         future.cancel()
+
+
+class Remote(Derived):
+    """The operator of `dispatcher`, with the columns of each block spread over its executor."""
+
+    def __init__(self, dispatcher: Dispatcher) -> None:
+        super().__init__(dispatcher.probes.operator)
+        # Probes that advanced one at a time would leave all workers but one idle.
+        self._dispatcher, self.narrowest = dispatcher, max(2, self.narrowest)
+
+    def _spread(self, block: Array, adjoint: bool) -> Array:
+        count = block.shape[1]
+        spans = list(split_columns(count, self._dispatcher.width(count, narrowest=1)))
+        if len(spans) == 1:
+            return self.inner.multiply(block, adjoint)
+        parts = [block[:, span].copy() for span in spans]
+        return np.hstack(list(self._dispatcher.products(parts, adjoint)))
+
+    def apply(self, block: Array) -> Array:
+        return self._spread(block, adjoint=False)
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self._spread(block, adjoint=True)
+
+
+def is_worth_sending(operator: Operator, executor: Any) -> bool:
+    """Say whether the user's products have proved slow enough to pay for the trip."""
+    trip = _LATENCY + _SECONDS_A_BYTE * operator.shape[0] * operator.dtype.itemsize
+    is_slow = operator.measured_seconds() > _WORTH_THE_TRIP * trip
+    return executor is not None and is_slow and not operator.distributed
+
+
+@contextmanager
+def spread(operator: Operator, executor: Any) -> Iterator[Operator]:
+    """Give `operator` with its products on the `executor` if that pays, or else as it is."""
+    if not is_worth_sending(operator, executor):
+        yield operator
+        return
+    with closing(Dispatcher(Probes(operator), executor)) as dispatcher:
+        yield Remote(dispatcher)

@@ -161,31 +161,28 @@ class Fitter:
         self._factor = np.linalg.cholesky(gram + _RIDGE * np.eye(degree + 1))
         self.degree = degree
 
-    def _project(self, column: Array) -> tuple[float, float, Array]:
-        """Return f's mean, its deviation, and its coordinates in the orthonormal polynomials."""
-        mean, centred = column[0].mean(), column.copy()
-        centred[0] -= mean
+    def _project(self, column: Array) -> tuple[Array, Array]:
+        """Return f less its mean, and the coordinates of that in the orthonormal polynomials."""
+        centred = column.copy()
+        centred[0] -= column[0].mean()
         moments = self._basis @ centred[: self._rows].ravel() / column.shape[1]
-        spread = math.hypot(*safe_norm(centred, axis=0)) / column.shape[1] ** 0.5
-        return mean, spread, solve_triangular(self._factor, moments, lower=True, check_finite=False)
+        return centred, solve_triangular(self._factor, moments, lower=True, check_finite=False)
 
     def leftovers(self, column: Array) -> Array:
         """Return the share of the variance of f that the fit of each degree leaves."""
-        mean, spread, coordinates = self._project(column)
-        # Summed from the small end, so that a tiny share keeps its digits.
-        rest = column.copy()
-        rest[0] -= mean
+        rest, coordinates = self._project(column)
+        spread = math.hypot(*safe_norm(rest, axis=0)) / column.shape[1] ** 0.5
         fit = solve_triangular(self._factor.T, coordinates, check_finite=False)
         rest[: self._rows] -= (fit @ self._basis).reshape(self._rows, -1)
+        # Summed from the small end, so that a tiny share keeps its digits.
         tail = np.r_[safe_norm(rest) / column.shape[1] ** 0.5, coordinates[:0:-1]] / (spread or 1.0)
         return np.cumsum(tail**2)[::-1].clip(_RIDGE**2, 1.0)
 
     def fit(self, column: Array, degree: int) -> Polynomial:
         """Return the fit of `degree` to the f for which ``column = f(T)[:, 0]``."""
-        mean, _, coordinates = self._project(column)
-        size = degree + 1
+        size, coordinates = degree + 1, self._project(column)[1]
         fit = solve_triangular(self._factor[:size, :size].T, coordinates[:size], check_finite=False)
-        fit[0] += mean
+        fit[0] += column[0].mean()
         return Polynomial(self.domain, fit)
 
     def agrees_with(self, powers: Array) -> bool:
@@ -194,9 +191,8 @@ class Fitter:
             return True
         exact = chebyshev.cheb2poly(np.eye(degree + 1)[-1]) @ powers
         sampled = self._basis[degree, : self._probes].mean() * powers[0]
-        return bool(
-            abs(exact - sampled) <= _MOST_DEVIATIONS * math.sqrt(2 * self.size / self._probes)
-        )
+        deviation = math.sqrt(2 * self.size / self._probes)
+        return bool(abs(exact - sampled) <= _MOST_DEVIATIONS * deviation)
 
     def control(self, column: Array, degrees: list[int], powers: Array) -> Control:
         """Return the fits of the given `degrees`, given the traces of `powers` up to the first."""
@@ -204,6 +200,5 @@ class Fitter:
         terms = chebyshev.cheb2poly(fits[0])
         stretch = 1 + np.arange(len(terms)) * abs(self.domain.centre) / self.domain.radius
         rounding = 16 * EPS * self.size * (abs(terms) @ stretch)
-        return Control(
-            self.domain, fits, Bracket(float(terms @ powers[: len(terms)]), rounding, rounding)
-        )
+        known = Bracket(float(terms @ powers[: len(terms)]), rounding, rounding)
+        return Control(self.domain, fits, known)

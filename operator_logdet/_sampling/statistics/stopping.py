@@ -1,6 +1,7 @@
 """The stopping rule: where a tally stands against the tolerance."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 from operator_adapters import EPS, Array, Operator
 
 from ..._core import Request, costs, imprecision_advice
-from ..._krylov import LEAST_STEPS, Integrand, Tridiagonals
-from .tally import Batch, Summary, Tally
+from ..._krylov import LEAST_STEPS, Integrand, Quadrature, Tridiagonals
+from ..probes import Batch
+from .tally import Summary, Tally
 
 
 def next_depth(depth: int, step_cost: float) -> int:
@@ -37,11 +39,16 @@ def cancelled_mass(integrand: Integrand, pilot: Tridiagonals, request: Request) 
     return float(abs(terms).sum() - abs(terms.sum()))
 
 
+@dataclass(eq=False)
 class Criterion:
-    """A tally, and the tolerance that it has to meet."""
+    """A tally, and the tolerance that it has to meet on a matrix of `size` rows."""
 
-    def __init__(self, tally: Tally, request: Request, size: int, cancelled: float) -> None:
-        self.tally, self.request, self._size, self._cancelled = tally, request, size, cancelled
+    tally: Tally
+    request: Request
+    size: int
+    #: The `cancelled_mass`, and the quadrature of the probes that the polynomials are fitted to.
+    cancelled: float
+    rule: Quadrature
 
     def add(self, batch: Batch) -> None:
         self.tally.add(batch)
@@ -57,20 +64,13 @@ class Criterion:
         return np.array(self.tally.counts)
 
     @property
-    def relative_levels(self) -> Array:
-        """Each level's half-width, relative to the greatest."""
-        widths = np.minimum(self.summary.levels, 1e300)
-        return widths / (widths.max() or 1.0)
-
-    @property
     def target(self) -> float:
-        return self.request.target(self.summary.result.value, self._cancelled)
+        return self.request.target(self.summary.result.value, self.cancelled)
 
     @property
     def is_met(self) -> bool:
-        return self.request.is_met(
-            self.summary.result, self._size, self._cancelled, self.summary.fixed
-        )
+        summary = self.summary
+        return self.request.is_met(summary.result, self.size, self.cancelled, summary.fixed)
 
     @property
     def shortfall(self) -> float:
@@ -84,7 +84,7 @@ class Criterion:
         """The least share of the target that the products' errors take, wherever the truth lies."""
         result = self.summary.result
         ends = result.value - result.below, result.value + result.above
-        hopeful = max(self.request.target(end, self._cancelled) for end in ends)
+        hopeful = max(self.request.target(end, self.cancelled) for end in ends)
         return float(self.summary.fixed) / float(hopeful) if hopeful else math.inf
 
     @property

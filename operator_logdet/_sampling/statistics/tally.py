@@ -1,6 +1,7 @@
 """From samples to an interval."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,10 @@ import numpy as np
 from operator_adapters import Array, safe_norm
 
 from ..._core import Bracket
-from ..._krylov import Integrand, Quadrature, Tridiagonals
-from ..design import Design
+from ..._krylov import Integrand, Quadrature
+from ..design import DEEP, Design
+from ..probes import Batch, Draw
+from ..schemes import UNIFORM
 from .moments import ClassMoments, Moments, quantile
 from .polynomials import Control, Polynomial
 
@@ -25,8 +28,6 @@ _LEAST_FOR_SPREAD = 8
 #: The fewest probes that are trusted to see every eigenvector. A Rademacher vector is orthogonal to
 #: (1, -1, 0, ...) half the time, so 16 of them all miss it once in 65,536 runs.
 ENOUGH_PROBES = 16
-#: The index of the deep level, after the shallow ones.
-DEEP = -1
 
 
 def least_for_spread(is_fixed: bool) -> int:
@@ -37,17 +38,6 @@ def least_for_spread(is_fixed: bool) -> int:
 def all_may_miss(probes: int, confidence: float) -> bool:
     """Say whether so few Rademacher probes may well all be orthogonal to an eigenvector."""
     return 0.5**probes > (1 - confidence) / 4 and probes < ENOUGH_PROBES
-
-
-class Batch(NamedTuple):
-    """A block of probes, and where they belong."""
-
-    level: int
-    #: The index of the block's first probe in its level's sequence.
-    first: int
-    block: Tridiagonals
-    #: Whether the probes have uniform entries instead of Rademacher ones.
-    uniform: bool = False
 
 
 class Summary(NamedTuple):
@@ -68,42 +58,38 @@ class Summary(NamedTuple):
         return math.hypot(*self.levels)
 
 
+@dataclass(eq=False)
 class Tally:
     """The running estimate of one trace, as a sum over levels.
 
     With polynomials ``p0, ..., pL`` from `control`, each shallow level estimates the trace of the
     difference of two consecutive ones, and the deep level that of ``f - pL``.
-
-    `fixed` says that the user chose the number of probes, and `deflated` that they have been
-    stripped of some eigenvectors. The `design` says whether the first level is probed by classes.
     """
 
-    def __init__(
-        self,
-        integrand: Integrand,
-        control: Control,
-        confidence: float,
-        design: Design,
-        fixed: bool,
-        deflated: bool,
-    ) -> None:
-        self.integrand, self.control, self.confidence = integrand, control, confidence
-        self._fixed, self._deflated = fixed, deflated
-        self._levels = [Moments() for _ in control.coefficients]
+    integrand: Integrand
+    control: Control
+    confidence: float
+    design: Design
+    #: Whether the user chose the number of probes, and whether they lack some eigenvectors.
+    is_fixed: bool
+    is_deflated: bool
+    #: Whether the true trace may lie arbitrarily far below the estimate.
+    is_unbounded: bool
+    #: Whether to leave out the uniform probes as soon as there are enough others. Choosing
+    #: whichever gives the narrower interval could flip from one update to the next.
+    prefers_signs: bool
+
+    def __post_init__(self) -> None:
+        self._levels = [Moments() for _ in self.control.coefficients]
         #: The samples of each level that came from Rademacher probes.
-        self._signs = [Moments() for _ in control.coefficients]
+        self._signs = [Moments() for _ in self.control.coefficients]
         #: The first level, if it is probed by classes.
         self.classes: ClassMoments | None = None
-        if design.classes > 1 and len(self._levels) > 1:
-            self.classes = ClassMoments(design.classes)
-            heights = Polynomial(control.domain, control.coefficients[1]).heights()
-            self._unseen = design.unseen * np.ptp(heights)
-        #: Whether the true trace may lie arbitrarily far below the estimate.
-        self.is_unbounded = False
+        if self.design.classes > 1 and len(self._levels) > 1:
+            self.classes = ClassMoments(self.design.classes)
+            heights = Polynomial(self.control.domain, self.control.coefficients[1]).heights()
+            self._unseen = self.design.unseen * np.ptp(heights)
         self.resolved = True
-        #: Whether to leave out the uniform probes as soon as there are enough others. Choosing
-        #: whichever gives the narrower interval could flip from one update to the next.
-        self.prefers_signs = False
         #: The mean quadrature error of the newest deep block.
         self.latest_bias = 0.0
         self._below, self._above, self._rounding = Moments(), Moments(), Moments()
@@ -118,21 +104,21 @@ class Tally:
         counts = [moments.count for moments in self._levels]
         return [self.classes.count, *counts[1:]] if self.classes else counts
 
-    def _count(self, batch: Batch, values: Array) -> None:
-        if self.classes and batch.level == 0:
-            self.classes.add(values, batch.first)
+    def _count(self, draw: Draw, values: Array) -> None:
+        if self.classes and draw.level == 0:
+            self.classes.add(values, draw.first)
             return
-        self._levels[batch.level].add(values)
-        if not batch.uniform:
-            self._signs[batch.level].add(values)
+        self._levels[draw.level].add(values)
+        if draw.scheme is not UNIFORM:
+            self._signs[draw.level].add(values)
 
     def add(self, batch: Batch, quadrature: Quadrature | None = None) -> None:
         """Count a batch towards its level."""
-        block = batch.block
-        if batch.level != DEEP:
+        draw, block = batch
+        if draw.level != DEEP:
             if len(self._levels) > 1:
-                fits = self.control.columns(block.extended(), batch.level + 2)
-                self._count(batch, block.weights * (fits[-1, 0] - fits[-2, 0]))
+                fits = self.control.columns(block.extended(), draw.level + 2)
+                self._count(draw, block.weights * (fits[-1, 0] - fits[-2, 0]))
             return
         rule = quadrature or self.integrand.integrate(block)
         self.resolved &= rule.resolved
@@ -141,7 +127,7 @@ class Tally:
         self._above.add(rule.above)
         self._rounding.add(rule.rounding)
         fits = self.control.columns(block)
-        self._count(batch, rule.values - block.weights * fits[-1, 0])
+        self._count(draw, rule.values - block.weights * fits[-1, 0])
         if rule.column is None or self.norms is None:
             self.norms = None
             return
@@ -165,7 +151,7 @@ class Tally:
             return math.inf
         deep, heights = self._levels[DEEP].count, self._heights[level]
         norm = self.norms[level] / math.sqrt(deep)
-        if not self._deflated:  # an extreme eigenvalue counts in full, however lightly it was hit
+        if not self.is_deflated:  # an extreme eigenvalue counts in full, however lightly it was hit
             norm = max(norm, *np.nan_to_num(abs(heights[[0, -1]]), posinf=0.0))
         with np.errstate(all="ignore"):
             reach = np.nan_to_num(np.ptp(heights), nan=np.inf)
@@ -190,7 +176,7 @@ class Tally:
             normal = quantile(self.confidence, 1000) * samples.standard_error()
             if width == math.inf or normal > (1 + 3 / math.sqrt(samples.count)) * width:
                 width = samples.half_width(self.confidence)
-        if signs.count < least_for_spread(self._fixed):
+        if signs.count < least_for_spread(self.is_fixed):
             return width, samples.mean
         by_bound = width, samples.mean
         if self.prefers_signs:
@@ -200,15 +186,13 @@ class Tally:
     @property
     def skips_uniform(self) -> bool:
         """Whether the deep level's mean is sure to leave out the probes with uniform entries."""
-        return self.prefers_signs and self._signs[DEEP].count >= least_for_spread(self._fixed)
-
-    def _blind_spot(self) -> float:
-        is_blind = self._fixed and all_may_miss(self._levels[DEEP].count, self.confidence)
-        return self.integrand.blind_spot if is_blind else 0.0
+        return self.prefers_signs and self._signs[DEEP].count >= least_for_spread(self.is_fixed)
 
     def summary(self) -> Summary:
         """Return the estimate so far. Every level must have samples."""
-        known, blind_spot = self.control.known, self._blind_spot()
+        known = self.control.known
+        is_blind = self.is_fixed and all_may_miss(self._levels[DEEP].count, self.confidence)
+        blind_spot = self.integrand.blind_spot if is_blind else 0.0
         widths, means = zip(*map(self._estimate, range(len(self._levels))), strict=True)
         levels = [STOPPING_MARGIN * width for width in widths]
         below = math.inf if self.is_unbounded else self._below.upper_bound(self.confidence)
