@@ -12,7 +12,7 @@ Held, "Gaussian Markov Random Fields", 2005, chapter 3).
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,20 +86,19 @@ class _Fit(NamedTuple):
 
 def _median(values: Array) -> float:
     """Return the lower median of the `values` that are not zero."""
-    return (
-        float(np.quantile(values[values > 0], 0.5, method="lower")) if (values > 0).any() else 0.0
-    )
+    positive = values[values > 0]
+    return float(np.quantile(positive, 0.5, method="lower")) if len(positive) else 0.0
 
 
-@dataclass
 class Nullspace:
-    """An orthonormal basis Q, and its groups of columns."""
+    """An orthonormal basis Q in groups of columns, which the user stored to this `resolution`."""
 
-    basis: Operator
-    groups: list[Group]
-    #: The precision to which the user stored it.
-    resolution: float
-    _grounding: _Grounding | None = None
+    def __init__(self, basis: Operator, groups: list[Group], resolution: float) -> None:
+        self.basis, self.groups, self.resolution = basis, groups, resolution
+        self._condition = max(group.condition for group in groups)
+        #: The miss that is explained by rounding, that of the user's own columns included.
+        self._rounding = min(_EXACT * self._condition, _TOLERATED)
+        self._grounding: _Grounding | None = None
 
     @staticmethod
     def of(nullspace: Any, size: int) -> "Nullspace | None":
@@ -109,15 +108,6 @@ class Nullspace:
         basis, groups = read_basis(nullspace, size)
         is_single = getattr(nullspace, "dtype", None) in (np.float32, np.complex64)
         return Nullspace(as_operator(basis), groups, 1e-7 if is_single else EPS) if groups else None
-
-    @property
-    def _condition(self) -> float:
-        return max(group.condition for group in self.groups)
-
-    @property
-    def _rounding(self) -> float:
-        """The miss that is explained by rounding, that of the user's own columns included."""
-        return min(_EXACT * self._condition, _TOLERATED)
 
     def _ground(self, diagonal: Array) -> _Grounding:
         """Choose rows on which Q is far from singular, preferring a large diagonal entry of A.
@@ -135,10 +125,7 @@ class Nullspace:
         return grounding
 
     def grounded(self, entries: Any, level: float) -> tuple[Any, float]:
-        """Return the grounded `entries`, and what to add to their log-determinant.
-
-        `level` is a typical eigenvalue.
-        """
+        """Return the grounded `entries` and the logarithm to add, for eigenvalues near `level`."""
         diagonal = np.maximum(entries.diagonal().real, EPS * level)
         weights, (rows, overlap, _) = np.zeros(len(diagonal)), self._ground(diagonal)
         weights[rows] = diagonal[rows]
@@ -241,9 +228,8 @@ class Nullspace:
         if not derivative.opaque:
             return self._test(Adjoint(derivative)).miss
         # The user's code need have no adjoint, and then only the light rows may set the scale.
-        image = derivative.multiply(
-            np.random.default_rng(0).standard_normal((self.basis.shape[0], 2))
-        )
+        probes = np.random.default_rng(0).standard_normal((self.basis.shape[0], 2))
+        image = derivative.multiply(probes)
         light = safe_norm(np.minimum(abs(image), _HEAVY * _median(abs(image))))
         return float(safe_norm(self.basis.multiply(image, adjoint=True)) / (light or 1.0))
 

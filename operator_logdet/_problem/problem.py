@@ -1,6 +1,7 @@
 """An operator that has passed its checks, and all that has been learnt about it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,10 +14,38 @@ from .._core import Direct, Request
 from .._krylov import Tridiagonals
 from .entries import check_assembled, verified_entries
 from .graph import Graph
-from .kept import Kept
 from .nullspace import unlifted
 from .scaling import balance, balancing, divisor, square
 from .sides import Sides
+
+
+@dataclass
+class Kept:
+    """Set-up work that stays valid when an operator's values change, and is reused by updates."""
+
+    #: The nearest neighbours that the kernel preconditioners use, once they are found.
+    neighbours: Any = None
+    #: The row and column scalings that are applied before forming ``A.H @ A``. This is None until
+    #: they are chosen, and ``(None,)`` if the choice is not to scale. Any scalings are valid, and a
+    #: gradient treats them as constants.
+    balancing: tuple[tuple[Array, Array] | None] | None = None
+    _analyses: dict[Hashable, tuple[Array, Array, Any]] = field(default_factory=dict)
+
+    def copy(self) -> "Kept":
+        """Return a copy in which another problem can replace an analysis without affecting this."""
+        return replace(self, _analyses=dict(self._analyses))
+
+    def remember(self, purpose: Hashable, matrix: Any, analysis: Any) -> None:
+        """Keep an `analysis` of the pattern of a CSR `matrix`."""
+        self._analyses[purpose] = matrix.indptr.copy(), matrix.indices.copy(), analysis
+
+    def recall(self, purpose: Hashable, matrix: Any) -> Any:
+        """Return the analysis that was kept for this `purpose`, if it is of the same pattern."""
+        if purpose not in self._analyses:
+            return None
+        *pattern, analysis = self._analyses[purpose]
+        is_same = all(map(np.array_equal, pattern, (matrix.indptr, matrix.indices)))
+        return analysis if is_same else None
 
 
 @dataclass
