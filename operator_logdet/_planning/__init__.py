@@ -5,8 +5,7 @@ from .identities import Composing, Inverse, Solving, read_through, without_multi
 from .outcome import Outcome, Substitution, sign_of, value_of
 from .partitions import LocalStructure
 from .policy import Options
-from .posing import pose, verify_bounds
-from .route import Route
+from .route import Route, pose, verify_bounds
 from .run_route import exact_builders, factor_of, factorize, run_route
 from .sampling import PROBES_FOR_A_FIT, Sampling, condition_seen, start_run
 from .spectral import plan_traces

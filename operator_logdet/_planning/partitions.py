@@ -28,7 +28,8 @@ class LocalStructure(Builder):
             return None
         building = (look + (depth - pilot.steps) * pilot.probes) * step
         # The pilot's stages have their own name in the report, and are not this builder's expense.
-        self.spent, stage = 0.0, "" if run.is_piloting else "looking for local structure"
+        self.spent = 0.0
+        stage = "" if run.is_piloting else "looking for local structure"
         return Price(stage, building, 0.0, cycle * step)
 
     def build(self, survey: Survey) -> None:
@@ -37,8 +38,8 @@ class LocalStructure(Builder):
         if run.is_piloting:
             run.advance()
             return
-        self._served, has_graph = run, factor is None or factor.keeps_graph
-        entries = self.problem.entries if has_graph else None
+        self._served = run
+        entries = self.problem.entries if factor is None or factor.keeps_graph else None
         run.strategy.probing.look(PARTITIONS, entries, run.dispatcher)
         # Until the pilot is as deep as the classes want, the run's forecast is far too high.
         while run.wants_deeper_pilot:

@@ -70,7 +70,7 @@ _PATIENCE = 10
 #: Lanczos convergence speeds up, so a pilot is believed to need at most this multiple of its depth.
 _BELIEVED = 6
 #: A forecast takes time too, so a pilot is judged again only once it is this many times as deep.
-_DEEPER = 1.5
+DEEPER = 1.5
 #: A route that is kept is assumed to serve this many derivatives, as a kernel's fit does.
 _USUAL_PARAMETERS = 3
 #: A better factor spares a likelihood's solves this many products for each unit by which the root
@@ -110,8 +110,9 @@ def before_sampling(problem: Problem, options: Options, may_predict: bool) -> St
     shortest = _SHORTEST_RUN * narrow_step
     first = sum(step.price.total for step in _priced(problem, options.first, Survey())[:1])
     quick = factorization(problem, options.exact, max(_INSTANT, first + shortest))
+    quick = quick and quick._replace(reason="that costs less than the shortest run")
     if quick and not (operator.opaque and quick.price.matvecs > _PILOT_PRODUCTS):
-        return quick._replace(reason="that costs less than the shortest run")
+        return quick
 
     unseen = [recovering] if recovering and not recovering.look else []
     if step := _first_that_fits(_priced(problem, unseen, Survey())):
@@ -122,10 +123,8 @@ def before_sampling(problem: Problem, options: Options, may_predict: bool) -> St
     survey = glance and glance.survey(problem)
     if step := survey and _short_recovery(problem, recovering, survey):
         return step
-    if quick:
-        return quick._replace(reason="that costs less than the shortest run")
-    if survey is None:
-        return None
+    if quick or survey is None:
+        return quick
     survey = survey._replace(forecast=first + survey.forecast)
     for builder in options.finer:
         survey = survey._replace(forecast=builder.forecast(survey))
@@ -158,11 +157,6 @@ def bill_of(survey: Survey) -> float:
     pilot = run.tracker.pilot
     step = pilot.probes * run.probes.step_cost() + costs.PILOT_OVERHEAD
     return survey.forecast + pilot.steps * step
-
-
-def is_due(depth: int, last_depth: int) -> bool:
-    """Say whether a pilot that was last judged at `last_depth` is to be judged again."""
-    return depth >= _DEEPER * last_depth
 
 
 def forecast_of(problem: Problem, run: Run) -> float:
@@ -201,12 +195,12 @@ def _cheapest_exact(problem: Problem, exact: Sequence[Builder], limit: float) ->
 def _long_shot(problem: Problem, exact: Sequence[Builder], otherwise: float) -> Step | None:
     """Return work that sharpens the price of a factorization, if it costs little."""
     limit = _LONG_SHOT * otherwise if otherwise > _INSTANT else 0.0
-    steps = [
-        step for step in _priced(problem, exact, Survey()) if 0 < step.price.remaining < math.inf
-    ]
-    steps = [step for step in steps if step.price.total < _MISJUDGED * otherwise]
-    step = _first_that_fits(step for step in steps if step.price.building < limit)
-    return step and step._replace(reason="that costs little, and shows the price of factorizing")
+    for step in _priced(problem, exact, Survey()):
+        price = step.price
+        may_pay = price.remaining > 0 and price.total < _MISJUDGED * otherwise
+        if may_pay and price.building < limit and memory.fits(price.bytes):
+            return step._replace(reason="that costs little, and shows the price of factorizing")
+    return None
 
 
 def _exact_cost(problem: Problem, step: Step) -> float:

@@ -37,11 +37,10 @@ from .nearby import Nearby, ReadKernel, terms_with_entries
 from .outcome import Outcome
 from .partitions import LocalStructure
 from .policy import Options
-from .posing import pose, verify_bounds
 from .recovering import Recovering
-from .route import Route
+from .route import Route, pose, verify_bounds
 from .sampling import Sampling, start_run
-from .steps import Ledger, factorize_at_any_cost, first_factor, named_factor
+from .steps import Ledger, Named, factorize_at_any_cost, first_factor
 from .substitution import substitute
 
 #: The builders of each family: that of its first factor, and then any others for finer ones.
@@ -58,14 +57,7 @@ _FAMILIES: dict[Family, list[type[Builder]]] = {
 #: columns come before low rank, and the hierarchical factor after it.
 _FIRST = Vecchia, Scaling
 _FINER = Incomplete, Denoising, Landmarks, FastTransform
-_LOW_RANK = LowRankOnTop, LowRank
-_FACTORIZATIONS: list[type[Builder]] = [
-    DenseFactorization,
-    BandedFactorization,
-    SparseFactorization,
-    KroneckerFactorization,
-    Composing,
-]
+_FACTORIZATIONS = DenseFactorization, BandedFactorization, SparseFactorization
 
 
 def exact_builders(
@@ -82,6 +74,7 @@ def exact_builders(
         builders += [Triangular(problem), KroneckerEigenvalues(problem)]
     if may_factorize:
         builders += [kind(problem) for kind in _FACTORIZATIONS]
+        builders += [KroneckerFactorization(problem), Composing(problem)]
     return builders
 
 
@@ -92,92 +85,80 @@ def factorize(problem: Problem, reason: str, others: Sequence[Builder] = ()) -> 
 
 def run_route(problem: Problem, route: Route, splits: Sequence[Builder] = ()) -> Outcome:
     """Do what `route` names, and what the policy chooses wherever it leaves a choice."""
-    recovering = _recovering(problem, route)
-    if isinstance(outcome := _outcome(problem, route, recovering, splits), Sampling):
-        advise(outcome.run, problem, route, recovering.look)
-    return outcome
-
-
-def _outcome(
-    problem: Problem, route: Route, recovering: Recovering, splits: Sequence[Builder]
-) -> Outcome:
-    method, start = route.method, partial(start_run, problem, None)
+    method, recovering = route.method, _recovering(problem, route)
     if isinstance(method, Mode) or route.is_for_the_whole:
         verify_bounds(problem)
     if route.solver:
         require_solver(route.solver, problem)
-    if _needs_sparse_entries(problem, route) and not _has_sparse_entries(problem, route):
+    if _lacks_entries(problem, route):
         return _by_recovered_entries(recovering, route)
     if route.solver:
-        return factorize(problem, f"{_words(route)} asks for it")
+        return factorize(problem, f"{route.keyword} asks for it")
+    outcome: Outcome
     if isinstance(method, SLQ):
-        (sampling := start_run(problem, method, factor_of(problem, route))).run.finish()
-        return sampling
-    if route.family:
-        named, factor = _named_factor(problem, route.family)
-        others = [kind(problem) for kind in _FAMILIES[route.family][1:]]
-        options = Options(finer=[named, *others, LocalStructure(problem)])
-        return Ledger(problem, options, start).settle_from(factor, named)
+        outcome = start_run(problem, method, factor_of(problem, route))
+        outcome.run.finish()
+    else:
+        given = _given(problem, route)  # The user's matrix is checked, even if it is not needed.
+        if method is Mode.EXACT:
+            return factorize(problem, 'this is the cheapest way under method="exact"', [recovering])
+        options = _options(problem, route, given, recovering, [*splits, LocalStructure(problem)])
+        outcome = Ledger(problem, options, partial(start_run, problem, None)).settle(given)
+    if isinstance(outcome, Sampling):
+        advise(outcome.run, problem, route, recovering.look)
+    return outcome
 
-    given = _given(problem, route)
-    if method is Mode.EXACT:
-        return factorize(problem, 'this is the cheapest way under method="exact"', [recovering])
-    first_kinds = (Denoising, *_FIRST) if problem.request.need.is_for_a_fit else _FIRST
-    first, finer, low_rank = (
-        [kind(problem) for kind in kinds if route.may_precondition]
-        for kinds in (first_kinds, _FINER, _LOW_RANK)
-    )
-    exact = exact_builders(problem, method is Mode.AUTO, route.may_precondition)
-    nearby = [given] if isinstance(given, Builder) else []
-    if given:
-        low_rank = [LowRankOnTop(problem)]
-    elif low_rank:
-        on_top, recovering.low_rank = low_rank
-        # A finer incomplete factor takes out a sparse matrix's outliers for less.
-        on_top.is_out = problem.entries is not None
-        if terms := terms_with_entries(problem):
-            # Where the lemma applies, it makes better use of an exact factor of these terms.
-            has_rule = any(isinstance(each, Composing) and each.applies() for each in exact)
-            nearby = [Nearby(problem, terms, _none if has_rule else exact_builders, on_top=on_top)]
-        nearby.append(ReadKernel(problem, exact_builders, *low_rank))
-    last = [Hierarchical(problem)] if route.may_precondition and not given else []
-    steps = [*finer, recovering, *nearby, *low_rank, *last, *splits, LocalStructure(problem)]
-    options = Options(exact, first, steps, recovering)
-    return Ledger(problem, options, start).settle(given)
+
+def _options(
+    problem: Problem, route: Route, given: object, recovering: Recovering, last: list[Builder]
+) -> Options:
+    """Return the builders that `route` leaves open. The `last` ones are open to any run."""
+    named = [given.builder] if isinstance(given, Named) else []
+    if route.family:
+        others = [kind(problem) for kind in _FAMILIES[route.family][1:]]
+        return Options(finer=[*named, *others, *last])
+    exact = exact_builders(problem, route.method is Mode.AUTO, route.may_precondition)
+    if not route.may_precondition:
+        others = [LowRankOnTop(problem)] if given else []
+        return Options(exact, (), [recovering, *named, *others, *last], recovering)
+
+    first = (Denoising, *_FIRST) if problem.request.need.is_for_a_fit else _FIRST
+    on_top, low_rank = LowRankOnTop(problem), LowRank(problem)
+    # A finer incomplete factor takes out a sparse matrix's outliers for less.
+    on_top.is_out = problem.entries is not None
+    recovering.low_rank = low_rank
+    finer: list[Builder] = [*(kind(problem) for kind in _FINER), recovering]
+    if terms := terms_with_entries(problem):
+        # Where the lemma applies, it makes better use of an exact factor of these terms.
+        has_rule = any(isinstance(each, Composing) and each.applies() for each in exact)
+        finer.append(Nearby(problem, terms, _none if has_rule else exact_builders, on_top=on_top))
+    finer.append(ReadKernel(problem, exact_builders, on_top, low_rank))
+    finer += [on_top, low_rank, Hierarchical(problem), *last]
+    return Options(exact, [kind(problem) for kind in first], finer, recovering)
 
 
 def _none(problem: Problem) -> list[Builder]:
     return []
 
 
-def _given(problem: Problem, route: Route) -> Preconditioner | Builder | None:
-    """Return the user's own factor, or the builder of the factors of their matrix."""
+def _given(problem: Problem, route: Route) -> Preconditioner | Named | None:
+    """Return the user's own factor, or the builder for the matrix or family that they name."""
+    if route.family:
+        has_one_quality = route.family in (Family.JACOBI, Family.VECCHIA)
+        survey = Survey(0.0 if has_one_quality else _sampling_tolerance(problem))
+        return Named(_FAMILIES[route.family][0](problem, is_named=True), survey, route.keyword)
     if isinstance(route.preconditioner, Operator):
-        return Nearby(problem, route.preconditioner, exact_builders, is_named=True)
+        nearby = Nearby(problem, route.preconditioner, exact_builders, is_named=True)
+        return Named(nearby, Survey(), route.keyword)
     return route.preconditioner
 
 
 def factor_of(problem: Problem, route: Route) -> Preconditioner | None:
     """Return the preconditioner that `route` names, for an estimator that tries no other."""
-    if not route.family:
-        given = _given(problem, route)
-        return named_factor(given) if isinstance(given, Builder) else given
-    if _needs_sparse_entries(problem, route) and not _has_sparse_entries(problem, route):
-        raise NoFactorError(f"{_words(route)} needs stored entries under the paper's methods.")
-    return _named_factor(problem, route.family)[1]
-
-
-def _named_factor(problem: Problem, family: Family) -> tuple[Builder, Preconditioner]:
-    """Return the builder of the `family` that the user has named, and its first factor."""
-    builder = _FAMILIES[family][0](problem, is_named=True)
-    words = f'preconditioner="{family.value}"'
-    has_one_quality = family in (Family.JACOBI, Family.VECCHIA)
-    survey = Survey(0.0 if has_one_quality else _sampling_tolerance(problem))
-    factor = first_factor(builder, survey, f"{words} asks for it")
-    if not isinstance(factor, Preconditioner):
-        raise NoFactorError(f"{words} {builder.refusal}")
-    builder.is_named = False  # A finer factor has to pay for itself.
-    return builder, factor
+    if _lacks_entries(problem, route):
+        raise NoFactorError(f"{route.keyword} needs stored entries under the paper's methods.")
+    given = _given(problem, route)
+    return given.first_factor() if isinstance(given, Named) else given
 
 
 def _sampling_tolerance(problem: Problem) -> float:
@@ -193,39 +174,30 @@ def _sampling_tolerance(problem: Problem) -> float:
     return request.target(terms.sum(), abs(terms).sum() - abs(terms.sum())) / 2
 
 
-def _needs_sparse_entries(problem: Problem, route: Route) -> bool:
-    if route.family is Family.JACOBI:
-        return problem.hermitian[0].diagonal() is None
-    return route.family is Family.INCOMPLETE or route.solver not in (None, Direct.DENSE)
-
-
-def _has_sparse_entries(problem: Problem, route: Route) -> bool:
-    """Give `problem` its entries as a CSR array, if they are stored or can be assembled."""
+def _lacks_entries(problem: Problem, route: Route) -> bool:
+    """Give `problem` the sparse entries that `route` needs, and say whether it has none to give."""
+    is_sparse = route.family is Family.INCOMPLETE or route.solver not in (None, Direct.DENSE)
+    lacks_diagonal = route.family is Family.JACOBI and problem.hermitian[0].diagonal() is None
+    if not (is_sparse or lacks_diagonal):
+        return False
     if isinstance(matrix := problem.operator.stored(), np.ndarray):
         size = CONVERSION_BYTES * int(np.count_nonzero(matrix))
         memory.require(size, "A sparse copy of the matrix")
         problem.entries = sp.csr_array(matrix, dtype=problem.operator.dtype)
     elif problem.entries is None and problem.assembly:
-        problem.request.begin("assembling", f"{_words(route)} needs the entries")
-    return problem.assembled() is not None
+        problem.request.begin("assembling", f"{route.keyword} needs the entries")
+    return problem.assembled() is None
 
 
 def _by_recovered_entries(recovering: Recovering, route: Route) -> Outcome:
-    recovering.is_named, reason = True, f"{_words(route)} needs the entries"
-    if not isinstance(outcome := first_factor(recovering, Survey(), reason), Outcome):
+    recovering.is_named = True
+    outcome = first_factor(recovering, Survey(), f"{route.keyword} needs the entries")
+    if not isinstance(outcome, Outcome):
         raise NoFactorError(
-            f"{_words(route)} needs the entries of a sparse matrix, and this operator has none "
+            f"{route.keyword} needs the entries of a sparse matrix, and this operator has none "
             "that could be assembled or recovered from its products. Leave that keyword out."
         )
     return outcome
-
-
-def _words(route: Route) -> str:
-    """Return the keyword that has named the route's solver or family."""
-    if route.solver:
-        return f'method="{route.solver.value}"'
-    assert route.family is not None
-    return f'preconditioner="{route.family.value}"'
 
 
 def _recovering(problem: Problem, route: Route) -> Recovering:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from typing import NamedTuple
 
 from operator_adapters import memory
 
@@ -43,11 +43,19 @@ def first_factor(builder: Builder, survey: Survey, reason: str) -> object:
     return None
 
 
-def named_factor(builder: Builder) -> Preconditioner:
-    """Return the first factor of the matrix that the user has passed as the preconditioner."""
-    factor = first_factor(builder, Survey(), "preconditioner= asks for it")
-    assert isinstance(factor, Preconditioner)
-    return factor
+class Named(NamedTuple):
+    """The builder of the family, or of the matrix near A, that the user's `keyword` names."""
+
+    builder: Builder
+    survey: Survey
+    keyword: str
+
+    def first_factor(self) -> Preconditioner:
+        factor = first_factor(self.builder, self.survey, f"{self.keyword} asks for it")
+        if not isinstance(factor, Preconditioner):
+            raise NoFactorError(f"{self.keyword} {self.builder.refusal}")
+        self.builder.is_named = False  # A finer factor has to pay for itself.
+        return factor
 
 
 def factorize_within(
@@ -91,7 +99,7 @@ class Ledger:
         self._depth = 0
 
     def settle(
-        self, given: Preconditioner | Builder | None = None, may_predict: bool = True
+        self, given: Preconditioner | Named | None = None, may_predict: bool = True
     ) -> Outcome:
         """Return an exact result or a finished run, starting from any `given` factor or builder."""
         while self._sampling is None:
@@ -99,26 +107,10 @@ class Ledger:
             if step is not None:
                 if (outcome := self._step(step)) is not None:
                     return outcome
-            elif isinstance(given, Builder):
-                self._sampling = self._piloted(named_factor(given), given)
+            elif isinstance(given, Named):
+                self._sampling = self._piloted(given.first_factor(), given.builder)
             else:
                 self._sampling = self._start(given or self._first_factor(), False)
-        return self._sample()
-
-    def settle_from(self, factor: Preconditioner, builder: Builder) -> Outcome:
-        """Do the same from a `factor` that the user has asked a `builder` for."""
-        self._sampling = self._piloted(factor, builder)
-        return self._sample()
-
-    def _first_factor(self) -> Preconditioner | None:
-        for builder in self._options.first:
-            factor = first_factor(builder, Survey(), "it costs little, and nearly always pays")
-            if isinstance(factor, Preconditioner):
-                return factor
-        return None
-
-    def _sample(self) -> Outcome:
-        assert self._sampling is not None
         try:
             if not self._sampling.run.samples.batches:
                 self._sampling.run.advance()
@@ -135,17 +127,20 @@ class Ledger:
         finally:
             self._sampling.run.close()
 
+    def _first_factor(self) -> Preconditioner | None:
+        for builder in self._options.first:
+            factor = first_factor(builder, Survey(), "it costs little, and nearly always pays")
+            if isinstance(factor, Preconditioner):
+                return factor
+        return None
+
     def _step_up(self, sampling: Sampling) -> Step | None:
         """Ask the policy, unless nothing has changed that could change its answer."""
         run = sampling.run
         # While new levels are being started, the run has no estimate of its own to go by.
         if run.pending or (run.is_over and run.estimate.converged):
             return None
-        if (
-            run.is_piloting
-            and not run.is_over
-            and not policy.is_due(run.samples.depth, self._depth)
-        ):
+        if run.is_piloting and not run.is_over and run.samples.depth < policy.DEEPER * self._depth:
             return None
         survey = self._survey(sampling)
         if survey.forecast <= self._harmless and run.is_within_budget():
@@ -181,14 +176,15 @@ class Ledger:
         # A narrow pilot takes fewer products and more time. So it is for a closure, and for a
         # factor that may lose to the run that is under way.
         is_trial = self._sampling is not None or self._problem.is_closure
-        with ExitStack() as on_error:
-            run = (sampling := self._start(factor, is_trial)).run
-            on_error.callback(run.close)
-            while run.advance() and is_trial and not run.has_forecast:
+        sampling = self._start(factor, is_trial)
+        try:
+            while sampling.run.advance() and is_trial and not sampling.run.has_forecast:
                 pass
             builder.has_built = True
             builder.learn(self._survey(sampling))
-            on_error.pop_all()
+        except BaseException:
+            sampling.run.close()
+            raise
         return sampling
 
     def _keep_the_better(self, trial: Sampling) -> None:

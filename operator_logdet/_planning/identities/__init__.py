@@ -1,8 +1,7 @@
 """Identities that reduce an operator's tree to smaller problems, and give a factor from theirs."""
 
 from .composing import Composing, price_of_factors
-from .identity import Identity
+from .identity import Identity, Part
 from .inverse import Inverse, Solving
 from .reading import read_through, without_multiples
 from .rules import identity_of
-from .split import Split, Splitting

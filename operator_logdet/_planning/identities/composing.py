@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import EPS, Operator
+from operator_adapters import EPS, Operator, times
 
 from ..._core import Request, costs
 from ..._factors import KroneckerFactorization, SparseFactorization, dense_cost, dense_matvecs
@@ -90,10 +90,9 @@ class Composing(Builder):
         return price._replace(building=weight * price.building + 1.0)
 
     def build(self, survey: Survey) -> Composed | None:
-        identity = self._identity
-        assert identity is not None
-        with identity.attempt():
-            return self._composed(identity)
+        assert self._identity is not None
+        with self._identity.attempt():
+            return self._composed(self._identity)
         return None
 
     def _composed(self, identity: Identity) -> Composed | None:
@@ -104,11 +103,12 @@ class Composing(Builder):
                 if part.definite:
                     part.factored.require_definite()
         target = self.problem.request.target(math.fsum(each.sum() for each in terms))
-        error = first if (first := identity.rounding()) < _FIRST_ORDER else math.inf
+        forming = sum(rounding() for rounding in identity.roundings)
+        error = forming if forming < _FIRST_ORDER else math.inf
         for part in (part for part in parts if part.count):
             with part.blamed():
-                own = part.factored.logdet(target / len(parts) / abs(part.count))
-            error += abs(part.count) * own.error
+                own = part.factored.error(target / len(parts) / abs(part.count))
+            error += abs(part.count) * own
         if identity.is_spoiled(error, target):
             return None
 
@@ -118,10 +118,13 @@ class Composing(Builder):
                 total *= part.factored.factors.sign() ** (part.count - 2 * part.conjugated)
             return 1.0 if identity.definite else total / abs(total)
 
+        def root() -> Operator:
+            return times(identity.scalar.real**-0.5, identity.root())
+
         kinds = " | ".join(list(dict.fromkeys(part.factored.factors.name for part in parts))[:3])
         name = f"{identity.name} of {len(parts)} parts ({kinds})"
-        whole = np.concatenate(terms), error, identity.inverse, identity.root, sign
-        factors, need = composed(self.problem, name, *whole), self.problem.request.need
+        inverse, need = times(1 / identity.scalar, identity.inverse), self.problem.request.need
+        factors = composed(self.problem, name, np.concatenate(terms), error, inverse, root, sign)
         # Woodbury's formula loses its digits if the base is far worse conditioned than the whole,
         # even where the determinant keeps them.
         is_unstable = identity.is_spoiled(EPS * factors.growth * self.problem.size, 0.0)

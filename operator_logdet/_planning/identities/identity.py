@@ -1,8 +1,8 @@
 """What a rule makes of an operator: its parts, and its inverse in terms of theirs."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,11 +18,10 @@ from operator_adapters import (
     memory,
     safe_norm,
     scalar_of,
-    times,
 )
 
-from ..._core import NoFactorError, Request, SingularError
-from .inverse import Factored, Solving, not_invertible
+from ..._core import NoFactorError, Request
+from .inverse import Factored, Solving, inverting
 
 #: If the parts leave a rounding error of more than this for each row, the whole is tried instead.
 _HALF_THE_DIGITS = 1e-8
@@ -40,15 +39,8 @@ class Part:
     #: Whether its inverse is inside a later part, so that it cannot be sampled.
     must_factorize: bool = False
 
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Keep a singular matrix under an inverse from passing for a determinant of zero."""
-        try:
-            yield
-        except SingularError as error:
-            if self.count < 0:
-                raise not_invertible(error) from None
-            raise
+    def blamed(self) -> AbstractContextManager[None]:
+        return inverting() if self.count < 0 else nullcontext()
 
 
 @dataclass
@@ -68,63 +60,68 @@ class Identity:
     may_sample: bool = True
     scalar: Any = 1.0
     parts: list[Part] = field(default_factory=list)
-    #: ``inv(A)``, as a tree over the inverses of the parts.
+    #: ``inv(A / scalar)``, as a tree over the inverses of the parts.
     inverse: Operator = field(init=False)
-    #: Returns some M with ``M @ M.H = inv(A)``. It may have more columns than rows.
+    #: Returns some M with ``M @ M.H = inverse``. It may have more columns than rows.
     root: Callable[[], Operator] = field(init=False)
-    #: Returns the error in forming the parts, to first order, once they are factorized.
-    rounding: Callable[[], float] = float
+    #: Each returns an error in forming the parts, to first order, once they are factorized.
+    roundings: list[Callable[[], float]] = field(default_factory=list)
     #: The nominal cost of forming them, beyond their own products.
     forming: float = 0.0
-    _places: dict[int, Part] = field(default_factory=dict)
+    _places: dict[Operator, Part] = field(default_factory=dict)
 
     @property
     def constant(self) -> float:
         return self.operator.shape[0] * math.log(abs(self.scalar))
 
     def part(
-        self,
-        matrix: Operator,
-        count: int = 1,
-        definite: bool | None = None,
-        is_inside: bool = False,
+        self, matrix: Operator, count: int = 1, is_general: bool = False, is_inside: bool = False
     ) -> Operator:
         """Count `matrix` as a part, and return its inverse.
 
-        Pass `is_inside` if a later part will be built from that inverse.
+        It must be definite if A must, unless it `is_general`. Pass `is_inside` if a later part will
+        be built from that inverse.
         """
-        definite = self.definite if definite is None else definite
-        inner = matrix.inner if isinstance(matrix, Adjoint) else matrix
-        if (part := self._places.get(id(inner))) is None:
+        inner, definite = unflipped(matrix), self.definite and not is_general
+        if (part := self._places.get(inner)) is None:
             is_known = isinstance(inner, Solving)
             factored = inner.factored if is_known else Factored(inner, definite, self.request)
-            part = self._places[id(inner)] = Part(factored, definite)
+            part = self._places[inner] = Part(factored, definite)
             self.parts += [part] if inner.shape[0] else []
         part.definite |= definite
         if isinstance(inner, Solving):
             count, inverse = -count, inner.factored.matrix
         elif inner.is_diagonal():
-            inverse = _reciprocal(inner)
+            with np.errstate(all="ignore"):  # A zero is refused when the part is solved.
+                inverse = diagonal_operator(1 / np.asarray(inner.diagonal()))
         else:
-            inverse, part.must_factorize = Solving(part.factored), part.must_factorize or is_inside
+            inverse = Solving(part.factored)
+            part.must_factorize |= is_inside
         part.count += count
-        if not isinstance(matrix, Adjoint):
-            return inverse
-        part.conjugated += count if matrix.conjugate else 0
-        return adjoint(inverse, matrix.conjugate)
+        if isinstance(matrix, Adjoint) and matrix.conjugate:
+            part.conjugated += count
+        return flipped_like(matrix, inverse)
 
     def root_of(self, matrix: Operator) -> Operator:
         """Return M with ``M @ M.H = inv(matrix)``, for a definite `matrix` that is a part."""
         if matrix.is_diagonal():
             return diagonal_operator(np.asarray(matrix.diagonal()).real ** -0.5)
-        inner = matrix.inner if isinstance(matrix, Adjoint) else matrix
-        factored = self._places[id(inner)].factored
+        factored = self._places[unflipped(matrix)].factored
         root = factored.factors.root()
-        if isinstance(inner, Solving):
+        if isinstance(unflipped(matrix), Solving):
             root = chain(factored.matrix, root)
         # The transpose of a Hermitian matrix is its conjugate.
         is_transposed = isinstance(matrix, Adjoint) and not matrix.conjugate
         return adjoint(adjoint(root), conjugate=False) if is_transposed else root
+
+    def factor_of(self, matrix: Operator) -> Operator:
+        """Return F with ``F @ F.H = matrix``, for a definite part or a semidefinite diagonal.
+
+        The rules build such an F for A from these, since ``inv(A) @ F`` is then a `root`.
+        """
+        if matrix.is_diagonal():
+            return diagonal_operator(np.asarray(matrix.diagonal()).real ** 0.5)
+        return chain(matrix, self.root_of(matrix))
 
     def sensitivity(self, matrix: Operator, weights: Operator, rank: int) -> float:
         """Bound ``tr(weights @ E)``, for the backward error E in the factors of the part `matrix`.
@@ -132,12 +129,9 @@ class Identity:
         By Hölder's inequality, that is the norm of E times the nuclear norm of the `weights`, which
         have this `rank`. Both are taken in the scaling that the factors have.
         """
-        is_flipped = isinstance(matrix, Adjoint)
-        factored = self._places[
-            id(matrix.inner if isinstance(matrix, Adjoint) else matrix)
-        ].factored
+        factored = self._places[unflipped(matrix)].factored
         factors, precision = factored.factors, factored.problem.request.precision
-        rows, columns = (factors.rows, factors.columns)[:: -1 if is_flipped else 1]
+        rows, columns = (factors.rows, factors.columns)[:: -1 if isinstance(matrix, Adjoint) else 1]
         # Four probes give twice the Frobenius norm, which leaves a margin.
         probes = np.random.default_rng(0).standard_normal((len(rows), 4))
         norm = safe_norm(weights.multiply(probes / rows[:, None]) / columns[:, None])
@@ -158,13 +152,14 @@ class Identity:
         return not (self.is_equivalent or rounding <= max(target, usual))
 
 
-@np.errstate(divide="ignore", over="ignore", invalid="ignore")
-def _reciprocal(diagonal: Operator) -> Operator:
-    """Return the inverse of a diagonal. A zero in it is refused when the part is solved."""
-    values = 1 / np.asarray(diagonal.diagonal())
-    if len(values) and (values == values[0]).all():
-        return times(values[0].item(), identity_matrix(len(values)))
-    return diagonal_operator(values)
+def unflipped(node: Operator) -> Operator:
+    """Return what `node` is the adjoint or the transpose of, or else `node`."""
+    return node.inner if isinstance(node, Adjoint) else node
+
+
+def flipped_like(node: Operator, other: Operator) -> Operator:
+    """Return the adjoint or the transpose of `other`, if `node` is one."""
+    return adjoint(other, node.conjugate) if isinstance(node, Adjoint) else other
 
 
 def identity_matrix(size: int) -> Operator:

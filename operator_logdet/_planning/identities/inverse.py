@@ -1,7 +1,7 @@
 """The inverse of a matrix as an operator, and the factorization behind it."""
 
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -25,7 +25,6 @@ from operator_adapters import (
 )
 
 from ..._core import (
-    Bracket,
     Budget,
     Mode,
     Monitor,
@@ -38,8 +37,7 @@ from ..._core import (
     Witness,
 )
 from ..._problem import Composed, Factorization, Problem, value_of_factors
-from ..posing import pose
-from ..route import Route
+from ..route import Route, pose
 
 #: A solve takes about this many times a product with the matrix, if that is sparse and if not.
 _SPARSE_SOLVE, _OTHER_SOLVE = 80.0, 4.0
@@ -49,6 +47,15 @@ def _request(budget: Budget | None = None, sign: bool = True) -> Request:
     """Return the request for a factorization alone, which takes no random numbers of the user's."""
     fields = budget or Budget(None), Monitor(), np.random.default_rng(0), None
     return Request(None, None, 0.95, None, None, *fields, need=Need(must_solve=True, sign=sign))
+
+
+@contextmanager
+def inverting() -> Iterator[None]:
+    """Keep a singular matrix under an inverse from passing for a determinant of zero."""
+    try:
+        yield
+    except SingularError as error:
+        raise UnsolvableError(f"The matrix in Inverse is singular: {error.args[0]}.") from None
 
 
 class Factored:
@@ -86,13 +93,11 @@ class Factored:
             return self._factorized(definite=True)
         # Cholesky's method is quicker, and serves the adjoint too. A failed try takes no products
         # if the entries are at hand, and a closure with no adjoint has no other way.
-        if self.matrix.stored() is not None or self.matrix.assembly() or self._lacks_adjoint():
+        lacks_adjoint = any(getattr(leaf, "_lacks_adjoint", 0) for leaf in leaves_of(self.matrix))
+        if self.matrix.stored() is not None or self.matrix.assembly() or lacks_adjoint:
             with suppress(NotHermitianError, NotPositiveDefiniteError):
                 return self._factorized(definite=True)
         return self._factorized(definite=False)
-
-    def _lacks_adjoint(self) -> bool:
-        return any(getattr(leaf, "_lacks_adjoint", False) for leaf in leaves_of(self.matrix))
 
     @property
     def factors(self) -> Factorization:
@@ -107,11 +112,10 @@ class Factored:
         if not self.problem.definite:
             self._outcome = self._factorized(definite=True)
 
-    def logdet(self, tolerance: float) -> Bracket:
-        """Return ``log|det|``, with a measured error if the bound from norms misses `tolerance`."""
+    def error(self, tolerance: float) -> float:
+        """Return the error in ``log|det|``, measured if the bound from norms misses `tolerance`."""
         request = replace(self.problem.request, atol=tolerance or None)
-        value = value_of_factors(self.factors, replace(self.problem, request=request))
-        return Bracket(float(value), value - value.interval[0], value.interval[1] - value)
+        return value_of_factors(self.factors, replace(self.problem, request=request)).error
 
     @cached_property
     def _flipped(self) -> "Factored":
@@ -191,9 +195,8 @@ class Inverse(Solving):
         with PublicCall():
             matrix, self._token = convert(self._source), object()
             self._witness = Witness(matrix, request := _request())
-            Solving.__init__(
-                self, Factored(read_through(matrix, request, Mode.EXACT), definite=False)
-            )
+            matrix = read_through(matrix, request, Mode.EXACT)
+            super().__init__(Factored(matrix, definite=False))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Inverse, (self._source,), {"_grid": self._grid}
@@ -202,11 +205,8 @@ class Inverse(Solving):
         return f"Inverse({self._source!r})"
 
     def _checked_product(self, block: Array, adjoint: bool) -> Array:
-        try:
-            with PublicCall():
-                return super()._checked_product(block, adjoint)
-        except SingularError as error:
-            raise not_invertible(error) from None
+        with PublicCall(), inverting():
+            return super()._checked_product(block, adjoint)
 
     def refined(self) -> Operator:
         return add([times(2.0, self), times(-1.0, chain(self, self.factored.matrix, self))])
@@ -240,21 +240,16 @@ def error_of_inverses(operator: Operator, tolerance: float) -> float:
     definite terms, it moves the whole by no more than the term's own log-determinant.
     """
     if isinstance(operator, Inverse) and operator.shape[0]:
-        try:
-            own, factors = operator.factored.logdet(tolerance).error, operator.factored.factors
-        except SingularError as error:
-            raise not_invertible(error) from None
-        # A composed factor's solves may be far less accurate than its log-determinant.
-        is_composed, definite = isinstance(factors, Composed), operator.factored.problem.definite
-        return own + (factors.solve_error(EPS, definite) if is_composed else 0.0)
+        factored = operator.factored
+        with inverting():
+            error = factored.error(tolerance)
+        if isinstance(factored.factors, Composed):
+            # Its solves may be far less accurate than its log-determinant.
+            error += factored.factors.solve_error(EPS, factored.problem.definite)
+        return error
     tree = operator.tree() if operator.opaque else operator
     total = 0.0
     for each in tree.operands if isinstance(tree, Node) else tree._operands():
         count = tree.shape[0] / max(each.shape[0], 1) if isinstance(tree, Kronecker) else 1
         total += count * error_of_inverses(each, tolerance)
     return total
-
-
-def not_invertible(error: SingularError) -> UnsolvableError:
-    """Return the error for a singular matrix whose inverse is a part of the operator."""
-    return UnsolvableError(f"The matrix in Inverse is singular: {error.args[0]}.")

@@ -7,8 +7,8 @@ Woodbury's formula gives the inverse (Hager, "Updating the inverse of a matrix",
 form is definite exactly when the whole is.
 """
 
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +16,6 @@ from scipy.linalg import get_lapack_funcs
 
 from operator_adapters import (
     EPS,
-    Adjoint,
     Array,
     Blocks,
     Layout,
@@ -28,14 +27,13 @@ from operator_adapters import (
     diagonal_operator,
     factors_of,
     safe_norm,
-    scalar_of,
     terms_of,
     times,
 )
 
 from ..._core import Request, costs, indefinite
 from ..._factors import dense_cost, densify
-from .identity import Identity, identity_matrix, plain_factors
+from .identity import Identity, identity_matrix, plain_factors, unflipped
 from .inverse import Inverse, Solving
 from .sides import sandwich
 
@@ -57,10 +55,6 @@ class Thin(NamedTuple):
     core: Operator | None
     right: Operator
 
-    @property
-    def rank(self) -> int:
-        return int(self.left.shape[1])
-
 
 def _waist(factors: list[Operator]) -> int:
     """Return how many of the `factors` come before the last of their narrowest places."""
@@ -76,10 +70,15 @@ def _is_sparse_inverse(core: Operator | None) -> bool:
 
 def _are_all_thin(terms: list[Operator]) -> bool:
     """Say whether all that are not diagonal pass through few dimensions, as random effects do."""
-    others = (factors_of(term)[1] for term in terms if not term.is_diagonal())
-    return (
-        2 * sum(min(each.shape[1] for each in factors) for factors in others) <= terms[0].shape[0]
-    )
+    others = [factors_of(term)[1] for term in terms if not term.is_diagonal()]
+    rank = sum(min(each.shape[1] for each in factors) for factors in others)
+    return 2 * rank <= terms[0].shape[0]
+
+
+def _plain_chain(*factors: Operator) -> Operator:
+    """Return a product with its scalars outside, so that BLAS sees a matrix beside its adjoint."""
+    scalar, others = plain_factors(chain(*factors))
+    return times(scalar, chain(*others))
 
 
 def _as_thin(term: Operator, definite: bool, request: Request, sparse_work: int) -> Thin | None:
@@ -103,10 +102,7 @@ def _as_thin(term: Operator, definite: bool, request: Request, sparse_work: int)
     weights = np.asarray(core.diagonal()) if core.is_diagonal() else None
     if weights is None or weights.imag.any() or weights.real.min() < 0:
         return Thin(left, core, adjoint(left))
-    if (weights == weights[0]).all():
-        left = times(float(weights[0].real) ** 0.5, left)
-    else:
-        left = chain(left, diagonal_operator(weights.real**0.5))
+    left = _plain_chain(left, diagonal_operator(weights.real**0.5))
     return Thin(left, None, adjoint(left))
 
 
@@ -141,10 +137,8 @@ def lemma(tree: Operator, definite: bool, request: Request) -> Identity | None:
     right = _joined(Layout.COLUMN, [thin.right for thin in thins])
     identity = Identity("determinant lemma", tree, definite, request, is_equivalent=False)
     solved = identity.part(base, is_inside=True)
-    weight, factors = plain_factors(solved)
-    # A scalar is kept outside, so that BLAS sees a product of a matrix with its own adjoint.
-    gram = times(weight, chain(right, *(factors if scalar_of(solved) is None else []), left))
-    cores = [thin.core or identity_matrix(thin.rank) for thin in thins]
+    gram = _plain_chain(right, solved, left)
+    cores = [thin.core or identity_matrix(thin.left.shape[1]) for thin in thins]
     core = _joined(Layout.DIAGONAL, cores)
 
     is_easy = all(thin.core is None or _is_sparse_inverse(thin.core) for thin in thins)
@@ -152,7 +146,7 @@ def lemma(tree: Operator, definite: bool, request: Request) -> Identity | None:
     if not (0 < left.shape[1] < tree.shape[0] or (stays_sparse and any(t.core for t in thins))):
         return None
     if is_easy:  # The inner matrix is inv(C) + G.
-        inverses = [identity.part(t.core) if t.core else identity_matrix(t.rank) for t in thins]
+        inverses = [identity.part(c) if t.core else c for t, c in zip(thins, cores, strict=True)]
         middle = identity.part(add([_joined(Layout.DIAGONAL, inverses), gram]))
     else:
         middle = _by_the_gram_root(identity, gram, core)
@@ -162,21 +156,17 @@ def lemma(tree: Operator, definite: bool, request: Request) -> Identity | None:
         # Unless every term is positive, G may cancel in the inner matrix, which magnifies the
         # rounding of B's solves. The inner matrix's own error bar cannot show that, but its inverse
         # does. If B is itself an inverse, the rounding is that of products with its matrix.
-        is_inverse = isinstance(base.inner if isinstance(base, Adjoint) else base, Solving)
-        weights, of_gram = chain(left, middle, right) if is_inverse else change, identity.rounding
-        identity.rounding = lambda: of_gram() + identity.sensitivity(base, weights, left.shape[1])
+        weights = chain(left, middle, right) if isinstance(unflipped(base), Solving) else change
+        identity.roundings.append(partial(identity.sensitivity, base, weights, left.shape[1]))
         is_negative = (signs := core.diagonal()) is not None and signs.real.min() < 0
         identity.may_sample &= definite and not is_negative
 
     def root() -> Operator:
         if not stays_sparse and (own := identity.root_of(base)).shape == base.shape:
             return _square_root(own, left, core)
-        # For any F with F @ F.H = A, inv(A) @ F is a root. This one needs no dense matrix.
-        roots = [
-            chain(t.left, t.core, identity.root_of(t.core)) if t.core else t.left for t in thins
-        ]
-        sides = [chain(base, identity.root_of(base)), *roots]
-        return chain(identity.inverse, Blocks(Layout.ROW, sides))
+        # This one has more columns than rows, and needs no dense matrix.
+        sides = [chain(t.left, identity.factor_of(t.core)) if t.core else t.left for t in thins]
+        return chain(identity.inverse, Blocks(Layout.ROW, [identity.factor_of(base), *sides]))
 
     identity.root = root
     return identity
@@ -220,6 +210,13 @@ class _GramRoot(Operator):
     def apply_adjoint(self, block: Array) -> Array:
         return self.factorized[0].multiply(block, adjoint=True)
 
+    def rounding(self, weights: Operator) -> float:
+        """Bound ``tr(E @ weights)`` for the error E in G, by Cauchy and Schwarz."""
+        _, roots, noise = self.factorized
+        probes = roots[:, None] * np.random.default_rng(0).standard_normal((len(roots), 4))
+        norm = safe_norm(roots[:, None] * weights.multiply(probes))
+        return float(_MARGIN * noise * len(roots) ** 0.5 * norm)
+
 
 def _by_the_gram_root(identity: Identity, gram: Operator, core: Operator) -> Operator:
     """Add the part ``I + R @ C @ R.H``, for ``G = R.H @ R``. Return ``inv(inv(C) + G)``.
@@ -229,25 +226,16 @@ def _by_the_gram_root(identity: Identity, gram: Operator, core: Operator) -> Ope
     size, assembly = gram.shape[0], gram.assembly()
     # Each row of U must have one entry for G to be diagonal, so any other G is not formed here.
     may_be_diagonal = assembly and assembly.rows.sum() <= identity.operator.shape[0]
-    entries: Any = assembly.entries() if assembly and may_be_diagonal else None
-    is_diagonal = entries is not None and convert(entries).is_diagonal()
-    if is_diagonal:  # as for repeated points, where it holds the count at each
-        root: Operator = diagonal_operator(np.sqrt(abs(entries.diagonal())))
+    entries = assembly.entries() if assembly and may_be_diagonal else None
+    if entries is not None and convert(entries).is_diagonal():  # as for repeated points
+        root = diagonal_operator(np.sqrt(abs(entries.diagonal())))
     else:
-        root = lazy = _GramRoot(gram, identity.request)
+        root = _GramRoot(gram, identity.request)
     inner = identity.part(add([identity_matrix(size), chain(root, core, adjoint(root))]))
     middle = add([core, times(-1.0, chain(core, adjoint(root), inner, root, core))])
-
-    def rounding() -> float:
-        # A change E to G moves the answer by tr(E @ middle), which Cauchy and Schwarz bound.
-        _, roots, noise = lazy.factorized
-        probes = roots[:, None] * np.random.default_rng(0).standard_normal((size, 4))
-        return float(
-            _MARGIN * noise * size**0.5 * safe_norm(roots[:, None] * middle.multiply(probes))
-        )
-
-    if not is_diagonal:
-        identity.may_sample, identity.rounding = False, rounding
+    if isinstance(root, _GramRoot):
+        identity.may_sample = False
+        identity.roundings.append(partial(root.rounding, middle))
         identity.forming = dense_cost(gram, 1.0) - (gram.evaluation_cost() if assembly else 0.0)
     return middle
 

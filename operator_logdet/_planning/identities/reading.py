@@ -33,18 +33,14 @@ _AGREEMENT = 1e4
 def _is_usable(tree: Operator) -> bool:
     """Say whether some rule may apply to a `tree` with closures, as far as its shapes tell."""
     terms = terms_of(tree)
-    if len(terms) == 1:
-        factors = factors_of(tree)[1]
-        return all(each.shape == tree.shape for each in factors) or _has_structure(factors)
-    if any(_has_structure(factors_of(term)[1]) for term in terms):
+    factors = [each for term in terms for each in factors_of(term)[1]]
+    if any(isinstance(each, Kronecker | Blocks | Inverse) for each in factors):
         return True
+    if len(terms) == 1:
+        return all(each.shape == tree.shape for each in factors)
     widths = [min(each.shape[1] for each in factors_of(term)[1]) for term in terms]
     bases = [term for term, width in zip(terms, widths, strict=True) if width >= tree.shape[0]]
     return 0 < len(bases) < len(terms) and not any(term.opaque for term in bases)
-
-
-def _has_structure(factors: list[Operator]) -> bool:
-    return any(isinstance(each, Kronecker | Blocks | Inverse) for each in factors)
 
 
 def _with_its_table(request: Request, leaf: Operator) -> Operator:

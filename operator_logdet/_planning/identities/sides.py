@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import EPS, Adjoint, Array, Node, Operator, UserCodeError, adjoint
+from operator_adapters import EPS, Adjoint, Node, Operator, UserCodeError, adjoint
 
 from ..._core import Request
-from .identity import plain_factors
+from .identity import flipped_like, plain_factors, unflipped
 from .inverse import Solving
 
 #: The most by which two copies of an entry may differ, which allows for a scaling of each.
@@ -38,43 +38,33 @@ def _ratio(one: Operator, other: Operator, request: Request) -> Any:
     """Return c if ``one = c * other`` can be shown, and otherwise zero."""
     if one.shape != other.shape or not all(one.shape):
         return 0.0
-    (left, left_flip), (right, right_flip) = map(_unflipped, (one, other))
-    if left is right and left_flip == right_flip:
+    if one is other or _are_alike(one, other, request):
         return 1.0
+    left, right = unflipped(one), unflipped(other)
     if isinstance(left, Solving) and isinstance(right, Solving):
         # Two inverses are compared by their matrices, which takes no factorization.
         left, right = left.factored.matrix, right.factored.matrix
-        return _ratio(_flipped(right, right_flip), _flipped(left, left_flip), request)
+        return _ratio(flipped_like(other, right), flipped_like(one, left), request)
     if left.stored() is not None and right.stored() is not None:
-        return _of_entries(_entries(left, left_flip), _entries(right, right_flip))
-    if isinstance(one, Node) and isinstance(other, Node) and _are_alike(one, other):
-        pairs = zip(one.operands, other.operands, strict=True)
-        if all(_ratio(*pair, request) == 1 for pair in pairs):
-            return 1.0
+        return _of_entries(_entries(one), _entries(other))
     return float(_have_equal_products(one, other, request))
 
 
-def _unflipped(node: Operator) -> tuple[Operator, bool | None]:
-    """Return what `node` is the transpose of and whether that conjugates, or `node` and None."""
-    return (node.inner, node.conjugate) if isinstance(node, Adjoint) else (node, None)
+def _are_alike(one: Operator, other: Operator, request: Request) -> bool:
+    """Say whether both are nodes that do the same with equal operands."""
+    if not isinstance(one, Node) or type(one) is not type(other):
+        return False
+    if any(vars(one).get(key) != vars(other).get(key) for key in ("factor", "layout", "conjugate")):
+        return False
+    pairs = zip(one.operands, other.operands, strict=True)
+    return len(one.operands) == len(other.operands) and all(_ratio(*p, request) == 1 for p in pairs)
 
 
-def _flipped(node: Operator, flip: bool | None) -> Operator:
-    return node if flip is None else adjoint(node, flip)
-
-
-def _entries(leaf: Operator, flip: bool | None) -> Any:
-    matrix = leaf.stored() if flip is None else leaf.stored().T
-    return matrix.conj() if flip and matrix.dtype.kind == "c" else matrix
-
-
-def _are_alike(one: Node, other: Node) -> bool:
-    """Say whether two nodes do the same with their operands."""
-    forms = [
-        (type(node), len(node.operands), *map(vars(node).get, ("factor", "layout", "conjugate")))
-        for node in (one, other)
-    ]
-    return forms[0] == forms[1]
+def _entries(node: Operator) -> Any:
+    if not isinstance(node, Adjoint):
+        return node.stored()
+    matrix = node.inner.stored().T
+    return matrix.conj() if node.conjugate and matrix.dtype.kind == "c" else matrix
 
 
 @np.errstate(all="ignore")
@@ -97,18 +87,15 @@ def _have_equal_products(one: Operator, other: Operator, request: Request) -> bo
         request.budget.spend(int(one.opaque or other.opaque))
         vector = np.random.default_rng(0).standard_normal((one.shape[not is_adjoint], 1))
         try:
-            images = [each.multiply(vector, is_adjoint) for each in (one, other)]
+            ours, theirs = one.multiply(vector, is_adjoint), other.multiply(vector, is_adjoint)
         except TypeError:  # A closure has no adjoint, and the whole may well need none.
             return False
         except UserCodeError as error:
             if isinstance(error.args[0], NotImplementedError):
                 return False
             raise
-        if not _mean_misfit(*images) <= _SAME_ROW:
+        with np.errstate(all="ignore"):
+            misfit = np.where(ours == theirs, 0.0, abs(ours - theirs) / abs(ours)).mean()
+        if not misfit <= _SAME_ROW:
             return False
     return True
-
-
-@np.errstate(all="ignore")
-def _mean_misfit(one: Array, other: Array) -> float:
-    return float(np.where(one == other, 0.0, abs(one - other) / abs(one)).mean())
