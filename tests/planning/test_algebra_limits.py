@@ -11,6 +11,7 @@ from scipy.sparse.linalg import aslinearoperator as op
 
 from conftest import assert_converged, truth
 from families import opaque, rotated
+from operator_adapters import Kronecker, convert
 from operator_logdet import Inverse, logabsdet, logdet, prepare, slogdet
 from operator_logdet._planning import Composing
 from operator_logdet._problem import Price
@@ -220,3 +221,13 @@ def test_a_power_whose_scalars_are_out_of_range_together(scalar):
     for factor in scalar * op(matrix / scalar), diagonal(np.full(40, scalar)) @ op(matrix / scalar):
         for function in logdet, logabsdet:
             assert_converged(function(factor**50, rng=0), 50 * truth(matrix))
+
+
+@pytest.mark.parametrize("sign", [1.0, -1e-3])
+def test_draws_when_the_base_has_a_root_with_more_columns_than_rows(sign, composing):
+    rows, factor = op(sp.eye_array(25, format="csr")[:20]), rotated(np.geomspace(1, 9, 5))
+    base = rows @ Kronecker(convert(factor), convert(factor)) @ rows.T + diagonal(np.ones(20))
+    A = base + sign * (op(U[:20]) @ op(CORE) @ op(U[:20]).T)
+    draws = prepare(A).sample(20_000, inverse=True, rng=0)
+    whitened = draws @ np.linalg.cholesky(A @ np.eye(20))
+    assert abs(np.cov(whitened.T) - np.eye(20)).max() < 0.05

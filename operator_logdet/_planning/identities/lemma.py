@@ -162,8 +162,8 @@ def lemma(tree: Operator, definite: bool, request: Request) -> Identity | None:
         identity.may_sample &= definite and not is_negative
 
     def root() -> Operator:
-        if not stays_sparse and (own := identity.root_of(base)).shape == base.shape:
-            return _square_root(own, left, core)
+        if not stays_sparse:
+            return _updated_root(identity.root_of(base), left, core)
         # This one has more columns than rows, and needs no dense matrix.
         sides = [chain(t.left, identity.factor_of(t.core)) if t.core else t.left for t in thins]
         return chain(identity.inverse, Blocks(Layout.ROW, [identity.factor_of(base), *sides]))
@@ -240,7 +240,7 @@ def _by_the_gram_root(identity: Identity, gram: Operator, core: Operator) -> Ope
     return middle
 
 
-def _square_root(base_root: Operator, left: Operator, core: Operator) -> Operator:
+def _updated_root(base_root: Operator, left: Operator, core: Operator) -> Operator:
     """Return a root of the inverse, given one of B's. It differs from that only on U's range."""
     whitened = chain(adjoint(base_root), left)
     gram = chain(adjoint(whitened), whitened).evaluate()
@@ -253,4 +253,4 @@ def _square_root(base_root: Operator, left: Operator, core: Operator) -> Operato
     heights, rotation = np.linalg.eigh(coordinates.conj().T @ core.multiply(coordinates))
     basis = chain(whitened, convert(to_basis @ rotation))
     change = chain(basis, diagonal_operator((1 + heights) ** -0.5 - 1), adjoint(basis))
-    return chain(base_root, add([identity_matrix(left.shape[0]), change]))
+    return chain(base_root, add([identity_matrix(base_root.shape[1]), change]))
