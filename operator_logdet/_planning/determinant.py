@@ -143,8 +143,9 @@ class _Split:
         waiting = sum(other > index for other in self._hard)
         with request.budget.portion(1 + waiting), part.blamed():
             result = self._estimate_of(part, inner)
-        sides = [result - result.interval[0], result.interval[1] - result][::sign]
-        bracket = Bracket(*(each / request.factor for each in (sign * (result - offset), *sides)))
+        below, above = [result - result.interval[0], result.interval[1] - result][::sign]
+        value = sign * (result - offset)
+        bracket = Bracket(value / request.factor, below / request.factor, above / request.factor)
         return _Solved(bracket if part.count else Bracket(0.0), result)
 
     def _solve_all(self, request: Request) -> list[_Solved]:

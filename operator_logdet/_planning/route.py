@@ -1,7 +1,6 @@
 """A route, the way to a log-determinant, and the checks that make an operator a problem for it."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import scipy.sparse as sp
 
@@ -57,21 +56,24 @@ def pose(
 
     if error := error_of_inverses(operator, _INVERSE_SHARE * request.target(operator.shape[0])):
         request = request.with_solve_error(error)
-    problem = partial(
-        Problem,
+    if definite:
+        request, norm = check_hermitian(operator, request), 1.0
+    else:
+        request, norm = check_general(operator, request)
+        if sp.issparse(matrix := operator.stored()):
+            require_full_structural_rank(matrix)
+    return Problem(
+        operator,
+        request,
+        definite,
+        # The user's preconditioner is expected to bring the norm near 1, so nothing else rescales.
+        scale=1.0 if route.preconditioner else norm,
+        may_balance=not definite and (route.may_precondition or bool(route.family)),
         derivatives=derivatives,
         is_determinant=True,
         must_factorize=route.method is Mode.EXACT,
         solver=route.solver,
     )
-    if definite:
-        return problem(operator, check_hermitian(operator, request))
-    request, norm = check_general(operator, request)
-    if sp.issparse(matrix := operator.stored()):
-        require_full_structural_rank(matrix)
-    # The user's preconditioner is expected to bring the norm near 1, so nothing else rescales.
-    norm = 1.0 if route.preconditioner else norm
-    return problem(operator, request, False, norm, route.may_precondition or bool(route.family))
 
 
 def verify_bounds(problem: Problem) -> None:

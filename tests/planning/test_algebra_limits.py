@@ -11,9 +11,10 @@ from scipy.sparse.linalg import aslinearoperator as op
 
 from conftest import assert_converged, truth
 from families import opaque, rotated
-from operator_adapters import Kronecker, convert
+from operator_adapters import Blocks, Kronecker, Layout, convert
 from operator_logdet import Inverse, logabsdet, logdet, prepare, slogdet
 from operator_logdet._planning import Composing
+from operator_logdet._planning.determinant import _Split
 from operator_logdet._problem import Price
 
 pytestmark = pytest.mark.filterwarnings("ignore::operator_logdet.ConvergenceWarning")
@@ -231,3 +232,11 @@ def test_draws_when_the_base_has_a_root_with_more_columns_than_rows(sign, compos
     draws = prepare(A).sample(20_000, inverse=True, rng=0)
     whitened = draws @ np.linalg.cholesky(A @ np.eye(20))
     assert abs(np.cov(whitened.T) - np.eye(20)).max() < 0.05
+
+
+def test_the_work_on_many_parts_grows_only_with_their_number(monkeypatch):
+    asked, is_easy = [], _Split._is_easy
+    monkeypatch.setattr(_Split, "_is_easy", lambda *args: asked.append(1) or is_easy(*args))
+    result = logdet(Blocks(Layout.DIAGONAL, [convert(CORE) for _ in range(100)]))
+    assert_converged(result, 100 * truth(CORE))
+    assert 100 <= len(asked) <= 300

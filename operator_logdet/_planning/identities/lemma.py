@@ -196,7 +196,8 @@ class _GramRoot(Operator):
         noise = max(self._gram.precision, 0.0 if is_sparse else abs(matrix - matrix.conj().T).max())
         (potrf,) = get_lapack_funcs(("potrf",), (matrix,))
         while noise < 1:
-            np.fill_diagonal(matrix, 1 + (noise := _RAISING * noise))
+            noise *= _RAISING
+            np.fill_diagonal(matrix, 1 + noise)
             upper, has_failed = potrf(matrix)
             if not has_failed:
                 upper *= roots
