@@ -44,7 +44,7 @@ from .gradient import Gradient
 from .kept_route import KeptRoute, Root
 from .pairs import CUTOFF, PairedProbes, entries_of_pair, exact_trace_gradient, level_polynomial
 from .solvers import IterativeSolver, steps_of_a_solve
-from .variances import Diagonal, Task, Variances, samples_for
+from .variances import Diagonal, Task, cheapest_way, samples_for
 
 #: The blocks of vectors that a solve or a draw holds at once.
 _BLOCKS_OF_A_SOLVE = 10
@@ -143,12 +143,12 @@ class Sampled(KeptRoute):
         memory.require(_VECTORS_OF_VARIANCES * 8 * size, "Sampling the variances")
         width = min(self.widest, _USUAL_WIDTH)
         request.begin("variances", "a few samples show which way to the rest is cheapest")
-        variances = Variances(Task(solver, self.problem, project, request, width))
+        finish, cost = cheapest_way(Task(solver, self.problem, project, request, width))
         problem = self.problem_for((convert(sp.eye_array(size)),), request)
-        if exact := self._factorized(problem, variances.cost):
+        if exact := self._factorized(problem, cost):
             return exact.inverse_diagonal(nullspace, request)
         request.begin("variances", "more samples bring every entry within the tolerance")
-        return variances.finish().widened(change)
+        return finish().widened(change)
 
     @cached_property
     def _solver(self) -> IterativeSolver:

@@ -13,7 +13,7 @@ from families import grid, opaque, rotated
 from operator_logdet import ConvergenceWarning, KernelOperator, as_operator, prepare
 from operator_logdet._core import Budget
 from operator_logdet._fitting import solvers
-from operator_logdet._fitting.variances.polynomial_root import polynomial_root
+from operator_logdet._fitting.variances import polynomial_root
 from operator_logdet._krylov import inverse_root_times
 from point_sets import uniform
 from routes import EXACT, ITERATIVE, ROUTES, family, twisted
@@ -204,9 +204,9 @@ def test_the_polynomial_root_is_as_accurate_as_stated():
     B, signs = as_operator(dense), np.random.default_rng(0).choice([-1.0, 1.0], (200, 16))
     run = inverse_root_times(B, signs, 1e-3, Budget(10**6))[2]
     assert polynomial_root(run, 1e-3, 5) is None
-    root = polynomial_root(run, 1e-3, 100)
-    image = root.polynomial.times(B, vectors[:, ::13].copy()) * np.sqrt(values[::13])
-    assert 1e-4 < np.linalg.norm(image - vectors[:, ::13], axis=0).max() <= root.error <= 1e-3
+    polynomial, error = polynomial_root(run, 1e-3, 100)
+    image = polynomial.times(B, vectors[:, ::13].copy()) * np.sqrt(values[::13])
+    assert 1e-4 < np.linalg.norm(image - vectors[:, ::13], axis=0).max() <= error <= 1e-3
 
 
 @pytest.mark.slow
