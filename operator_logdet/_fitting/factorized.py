@@ -23,7 +23,7 @@ from operator_adapters import (
     split_columns,
 )
 
-from .._core import Bracket, Budget, Estimate, Request, costs
+from .._core import Budget, Estimate, Request, costs
 from .._factors import KroneckerFactorization, SelectedInverse, pivot_derivatives
 from .._planning import (
     Composing,
@@ -244,9 +244,7 @@ class Factorized(KeptRoute):
         slopes = []
         for derivative, total, size, gap in zip(derivatives, sums, sizes, misread, strict=True):
             error = self._rounding(derivative, size) + gap + size * self._inherited
-            slopes.append(
-                self.slope(Bracket(total, error, error), f"exact, {factors.name}", request)
-            )
+            slopes.append(self.slope(total, error, f"exact, {factors.name}", request))
             slopes[-1]._advice = _ROUNDING_ADVICE
         return slopes
 
@@ -324,7 +322,7 @@ class Factorized(KeptRoute):
                 error = total.half_width(request.confidence)
                 error += self._solve_error * (abs(total.mean) + EPS)
                 method = f"{count} probes; {self.factors.name}"
-                slopes.append(self.slope(Bracket(total.mean, error, error), method, request))
+                slopes.append(self.slope(total.mean, error, method, request))
             worst = max(shortfall(slope, request) for slope in slopes)
             if count >= _PLAIN_PROBES and (worst <= 1 or count * worst**2 > problem.size):
                 return slopes if worst <= 1 else None

@@ -109,11 +109,17 @@ class KeptRoute(ABC):
         own = replace(self.problem.request, **fresh)
         return replace(self.problem, request=own, derivatives=derivatives)
 
-    def slope(self, trace: Bracket, method: str, request: Request) -> Estimate:
-        """Return the estimate of a derivative, given its `trace` with the operator's inverse."""
+    def slope(
+        self, trace: float, error: float, method: str, request: Request, shift: float = 0.0
+    ) -> Estimate:
+        """Return the estimate of a derivative, given its `trace` with the operator's inverse.
+
+        The `error` is measured from ``trace - shift``.
+        """
         own = replace(self.problem.request, budget=request.budget, offset=0.0, offset_error=0.0)
         own = replace(own, factor=1 / self.scale)
-        estimate = own.estimate(trace, False, method)
+        bracket = Bracket(trace, max(error + shift, 0.0), max(error - shift, 0.0))
+        estimate = own.estimate(bracket, False, method)
         estimate.converged = shortfall(estimate, request) <= 1
         return estimate
 

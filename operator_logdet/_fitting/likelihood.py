@@ -22,7 +22,7 @@ import numpy as np
 from operator_adapters import EPS, Array, Operator, column_dots, require_finite, safe_norm
 
 from .._core import Bracket, Estimate
-from .scores import Direction, Scores, drawn_traces
+from .scores import Scores, drawn_traces, split_derivative
 from .trend import Data, Regression
 from .weights import Solution, Weighing
 
@@ -37,9 +37,6 @@ _FOR_THE_PRODUCT = 0.25
 #: The information's error is the square of its solve's, and a few digits suffice. These are the
 #: relative residuals for a preconditioned matrix near the identity, and for any other.
 _STRONG_REDUCTION, _WEAK_REDUCTION = 5e-3, 1e-6
-#: This is added to the information, scaled to a unit diagonal, so that the Newton decrement stays
-#: finite when parameters are confounded.
-_RIDGE = 1e-3
 #: In a fit, a trace is sampled afresh if the route's bar is this share of its score's deviation.
 _TOO_ROUGH = 0.4
 
@@ -77,43 +74,34 @@ def likelihood_terms(
     """Return the terms for the `data`, whose form may err by what is `allowed`."""
     route, request, draws = weighing.route, weighing.request, data.draws
     own = route.problem.request
-    directions = [Direction.of(each, route.operator, own.accuracy) for each in derivatives]
+    directions = [split_derivative(each, route) for each in derivatives]
     solver = route.strong_solver() if derivatives else None
-    scores = solver and Scores(solver, route.problem, directions, request)
+    scores = solver and Scores(solver, weighing, directions)
     goal = min(_FOR_THE_GRADIENT, _FOR_THE_VALUE * draws * logdet.error) or EPS
     solution = weighing.solve(data, goal, scores.solve if scores else None)
     if (excess := solution.product_error / (_FOR_THE_PRODUCT * allowed)) > 1:
         weighing.refine_products(own.distortion / (4 * excess))
         solution = weighing.solve(data, goal)
-    terms = Terms(_quadratic(data, solution), [], [], np.zeros((0, 0)), solution.regression)
+    quadratic = _quadratic(data, solution)
     if not derivatives:
-        return terms
+        return Terms(quadratic, [], [], np.zeros((0, 0)), solution.regression)
     forms, information = _forms(weighing, data, solution, directions, scores)
-    if scores is None:
+    if scores:
+        traces = scores.traces(draws, forms, information)
+    else:
         traces = route.gradient(derivatives, request)
         errors = np.array([draws * trace.error / 2 for trace in traces])
         if own.need.is_for_a_fit and (errors**2 > _TOO_ROUGH**2 * information.diagonal()).any():
-            drawn = drawn_traces(weighing, derivatives, draws)
-            traces = [
-                min(pair, key=lambda each: each.error) for pair in zip(traces, drawn, strict=True)
-            ]
-        return terms._replace(forms=forms, traces=traces, information=information)
-    # A first gradient says how far the optimum is, and so how good this one need be.
-    values = np.array([form.value for form in forms])
-    gradient = (values - draws * scores.means / route.scale) / 2
-    units = np.sqrt(information.diagonal()).clip(1e-150)
-    correlations = information / np.outer(units, units) + _RIDGE * np.eye(len(units))
-    decrement = gradient / units @ np.linalg.solve(correlations, gradient / units)
-    brackets, words = scores.traces(draws, float(decrement))
-    traces = [route.slope(each, words, request) for each in brackets]
-    return terms._replace(forms=forms, traces=traces, information=information)
+            pairs = zip(traces, drawn_traces(weighing, derivatives, draws), strict=True)
+            traces = [min(pair, key=lambda each: each.error) for pair in pairs]
+    return Terms(quadratic, forms, traces, information, solution.regression)
 
 
 def _forms(
     weighing: Weighing,
     data: Data,
     solution: Solution,
-    directions: list[Direction],
+    directions: list[tuple[float, Operator]],
     scores: Scores | None,
 ) -> tuple[list[Bracket], Array]:
     """Return each ``w @ dA @ w``, and the average information."""

@@ -14,7 +14,6 @@ That cancels the same two terms with ``M @ M.H`` in place of the inverse, which 
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -34,13 +33,6 @@ _PROBES = 8
 RESOLVED = 0.03
 
 
-class Following(NamedTuple):
-    """The change in M along each derivative, and the weight on the remainder's exact trace."""
-
-    changes: Sequence[Operator]
-    weight: float
-
-
 def product_errors(
     solver: IterativeSolver,
     problem: Problem,
@@ -48,11 +40,13 @@ def product_errors(
     norms: Array,
     others: Array,
     request: Request,
-    following: Following | None = None,
+    changes: Sequence[Operator] = (),
+    weight: float = 0.0,
 ) -> Array:
     """Return the error that fast products add to each trace, beside the `others` that it has.
 
-    `norms` has the Frobenius norms of ``inv(A) @ dA``.
+    `norms` has the Frobenius norms of ``inv(A) @ dA``. If M is differentiated, it has these
+    `changes` along the derivatives, and the remainder's exact trace has this `weight`.
     """
     root, defects = problem.size**0.5, np.array([dA.defect for dA in derivatives])
     change = root * problem.request.distortion
@@ -62,7 +56,7 @@ def product_errors(
     if not problem.definite or not any(bounds > _NEGLIGIBLE * others):
         return bounds
     with request.budget.portion(2):
-        measured = _measured(solver, problem.operator, derivatives, request, following)
+        measured = _measured(solver, problem.operator, derivatives, request, changes, weight)
     if measured is None:
         return bounds
     # Only a sample of rows was computed exactly. A small set of bad rows could have escaped it, and
@@ -77,7 +71,8 @@ def _measured(
     operator: Operator,
     derivatives: Sequence[Operator],
     request: Request,
-    following: Following | None,
+    changes: Sequence[Operator],
+    weight: float,
 ) -> tuple[Array, int] | None:
     """Return a measured bound on the two terms, and the number of rows sampled; or None."""
     size, budget = operator.shape[0], request.budget
@@ -97,10 +92,10 @@ def _measured(
     solutions = np.hsplit(solver.solve(np.hstack(images), reductions, budget), len(images))
     if budget.left < step:
         return None  # Some solve may have been cut short.
-    if following:
-        left = left - following.weight * right
-        for solution, dM in zip(solutions, following.changes, strict=True):
-            solution += 2 * following.weight * dM.multiply(signs)
+    if changes:
+        left = left - weight * right
+        for solution, dM in zip(solutions, changes, strict=True):
+            solution += 2 * weight * dM.multiply(signs)
     terms = np.array([_form(each, *own, request.confidence) for each in solutions])
     for index, dA in enumerate(derivatives):
         if dA.defect and (errors := dA.row_errors(right, dA.multiply(right))):

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from operator_adapters import EPS, Array, Operator, Sandwich, convert, entry_rows, memory, safe_norm
 
-from .._core import SLQ, Bracket, Budget, Estimate, Mode, OutOfMatvecsError, Request, costs
+from .._core import SLQ, Budget, Estimate, Mode, OutOfMatvecsError, Request, costs
 from .._krylov import Inverse, logarithm_of
 from .._planning import (
     PROBES_FOR_A_FIT,
@@ -38,9 +38,8 @@ from .._problem import (
     approximate,
 )
 from .._sampling import DEEP, ENOUGH_FOR_SPREAD, Recipe, Replay, Run
-from .depth import deep_probes_within, guard_block
 from .factorized import Factorized
-from .gradient import Gradient
+from .gradient import Gradient, depth_of
 from .kept_route import KeptRoute, Root
 from .pairs import CUTOFF, PairedProbes, entries_of_pair, exact_trace_gradient, level_polynomial
 from .solvers import IterativeSolver, steps_of_a_solve
@@ -207,26 +206,27 @@ class Sampled(KeptRoute):
         if renewed := self.factor.renewed(problem):
             yield renewed
 
-    def paired(self, problem: Problem) -> dict[str, Any]:
-        """Return the fields of `PairedProbes` for `problem`, whose products may be finer."""
+    def paired(self, problem: Problem) -> PairedProbes:
+        """Return the run's probes for `problem`, whose products may be finer."""
         probes, logarithm = self.run.probes, self.run.tracker.integrands[0]
         remainder, bases = probes.operator, dict(probes.bases or {})
         if problem.operator is not self.problem.operator:
             remainder, request = self.factor.apply(problem) if self.factor else problem.hermitian
             logarithm, bases = logarithm_of(remainder, request), {}
         adjoint = 0 if problem.definite else problem.operator.products
-        fields = {"operator": remainder, "bases": bases, "logarithm": logarithm}
-        return fields | {"sides": self._sides, "adjoint_matvecs": adjoint}
+        return PairedProbes(
+            remainder, bases=bases, sides=self._sides, logarithm=logarithm, adjoint_matvecs=adjoint
+        )
 
     def _recipe_for_pairs(self, request: Request) -> tuple[PairedProbes, Recipe]:
         """Return the value's recipe, with enough probes for a fit and within the budget."""
-        probes, budget = PairedProbes(**self.paired(self.problem)), request.budget
+        probes, budget = self.paired(self.problem), request.budget
         recipe, fixed = self.run.recipe(), self.fixed or SLQ()
         if not fixed.probes:
             recipe = recipe.with_counts([*recipe.counts[:-1], PROBES_FOR_A_FIT])
         budget.allow(3 * probes.price(recipe.draws))
         may_deepen = not (fixed.probes and fixed.steps)
-        guard = guard_block(probes, recipe, may_deepen, budget)
+        guard = probes.guard(recipe, may_deepen, budget)
         # Pairs carry no interval that could cover the quadrature error. So the probes are taken to
         # the guard's depth if that moves ``tr(inv(B))`` by more than its standard error.
         whole, inverse = probes.basis_of(guard).advance(guard.depth), Inverse.like(probes.logarithm)
@@ -238,7 +238,7 @@ class Sampled(KeptRoute):
         if 1 - (shallow / deep).mean() > (deep / deep.mean()).std() / recipe.counts[DEEP] ** 0.5:
             recipe = recipe.deepened(guard.depth)
         if probes.price(recipe.draws) > budget.left:
-            recipe = deep_probes_within(probes, recipe, budget.left)
+            recipe = probes.deep_within(recipe, budget.left)
         return probes, recipe
 
     def pairs(self, request: Request) -> Iterator[tuple[Array, Array]]:
@@ -255,8 +255,8 @@ class Sampled(KeptRoute):
             for block in probes.blocks(draw) if weights.any() else ():
                 budget.spend(probes.matvecs(block))
                 shares = weights[block.first - draw.first :][: block.probes] / self.scale
-                for pair in probes.pairs(block, polynomial, CUTOFF)[0]:
-                    yield pair.left * (shares * pair.signs), pair.right
+                for _, left, right, signs in probes.pairs(block, polynomial)[0]:
+                    yield left * (shares * signs), right
 
     def entries(self, pattern: Any, request: Request) -> Array:
         rows = entry_rows(pattern)
@@ -283,9 +283,9 @@ class Sampled(KeptRoute):
         best = last = sampling.estimates(recipe, request)
         fixed, may_redesign = self.fixed or SLQ(), self.fixed is None
         for _ in range(_MOST_ROUNDS if is_named else 1):
-            is_shallow = last.is_shallow and not fixed.steps
+            is_shallow, depth = last.is_shallow and not fixed.steps, depth_of(last.recipe)
             is_open = is_named and last.shortfall > 1 and not fixed.probes
-            if not (is_open or (is_shallow and not is_named and last.guard > last.depth)):
+            if not (is_open or (is_shallow and not is_named and last.guard > depth)):
                 break
             excess, recipe = min(last.shortfall / _AIM, 1e15), last.recipe
             matvecs = excess**2 * 2 * recipe.steps * self.run.probes.operator.products
@@ -293,7 +293,7 @@ class Sampled(KeptRoute):
             if is_named and (exact := self._factorized(problem, cost)):
                 return exact.gradient(derivatives, request)
             if is_shallow:
-                recipe = recipe.deepened(last.guard if last.guard > last.depth else 2 * last.depth)
+                recipe = recipe.deepened(last.guard if last.guard > depth else 2 * depth)
                 sampling = Gradient(self, problem, max(sampling.cutoff / 100, 1e-12))
             elif other := may_redesign and self._redesigned(problem, recipe, excess):
                 recipe, may_redesign, sampling = other, False, Gradient(self, problem, CUTOFF / 100)
@@ -328,8 +328,7 @@ class Sampled(KeptRoute):
                 return []
             terms = entries.diagonal() / matrix.diagonal()
             error = 32 * EPS * abs(terms).sum()
-            trace = Bracket(terms.sum().real, error, error)
-            slopes.append(self.slope(trace, "exact, from the diagonal", request))
+            slopes.append(self.slope(terms.sum().real, error, "exact, from the diagonal", request))
         return slopes
 
     def _factorized(self, problem: Problem, cost: float) -> Factorized | None:

@@ -9,7 +9,6 @@ is small, so it gets the few probes that fit into the blocks in which the data a
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,10 +22,10 @@ from operator_adapters import (
     split_along,
 )
 
-from .._core import Bracket, Estimate, Request
-from .._problem import Problem
+from .._core import Bracket, Estimate
 from .._sampling import SIGNS, STOPPING_MARGIN, Moments, new_key
 from .drawing import inverse_draws
+from .kept_route import KeptRoute
 from .product_errors import RESOLVED, product_errors
 from .solvers import IterativeSolver
 from .weights import Weighing
@@ -38,6 +37,9 @@ _BLOCK = 16
 _PROBES_A_DRAW, _MOST_PROBES = 96, 2048
 #: Far from the optimum fewer will do, as long as a step loses at most this share of its gain.
 _LOST_SHARE = 0.002
+#: This is added to the information, scaled to a unit diagonal, so that the Newton decrement stays
+#: finite when parameters are confounded.
+_RIDGE = 1e-3
 #: More probes are solved for while the second term's error exceeds this multiple of the first's.
 _SECOND_TERM = 1.3
 #: The fewest probes that are solved for.
@@ -46,40 +48,30 @@ _LEAST_SOLVED = 12
 _MOST_STRETCH = 2.0
 
 
-class Direction(NamedTuple):
-    """A derivative as ``multiple * A + rest``, of which only the rest's trace needs sampling."""
-
-    multiple: float
-    rest: Operator
-
-    @staticmethod
-    def of(derivative: Operator, operator: Operator, accuracy: float) -> "Direction":
-        """Split a `derivative` of `operator`, whose fast product has this `accuracy`."""
-        if split := split_along(derivative, operator):
-            return Direction(*split)
-        return Direction(0.0, (accuracy and derivative.approximated(accuracy)) or derivative)
+def split_derivative(derivative: Operator, route: KeptRoute) -> tuple[float, Operator]:
+    """Write it as ``multiple * A + rest``, of which only the rest's trace needs sampling."""
+    if split := split_along(derivative, route.operator):
+        return split
+    accuracy = route.problem.request.accuracy
+    return 0.0, (accuracy and derivative.approximated(accuracy)) or derivative
 
 
 class Scores:
-    """Samples the traces for some `directions`, while it solves for the data."""
+    """Samples the traces for some split `derivatives`, while it solves for the data."""
 
     def __init__(
-        self,
-        solver: IterativeSolver,
-        problem: Problem,
-        directions: list[Direction],
-        request: Request,
+        self, solver: IterativeSolver, weighing: Weighing, derivatives: list[tuple[float, Operator]]
     ) -> None:
-        self._solver, self._problem, self._directions = solver, problem, directions
-        self._request, self._budget = request, request.budget
-        self._key, self._confidence = new_key(request.rng), request.confidence
-        self._plain, self._solved = ([Moments() for _ in directions] for _ in range(2))
-        self._reduction = RESOLVED / problem.size**0.5
+        self._solver, self._route, self._derivatives = solver, weighing.route, derivatives
+        self._request, self._size = weighing.request, weighing.route.problem.size
+        self._key, self._budget = new_key(self._request.rng), self._request.budget
+        self._plain, self._solved = ([Moments() for _ in derivatives] for _ in range(2))
+        self._reduction = RESOLVED / self._size**0.5
         #: Estimates of the Frobenius norm of each C, and of that of C less its mean eigenvalue.
-        self._norms, self._centred = np.zeros((2, len(directions)))
+        self._norms, self._centred = np.zeros((2, len(derivatives)))
 
     def _probes(self, count: int) -> Array:
-        SIGNS.fill(self._key, self._plain[0].count, signs := empty_block(self._problem.size, count))
+        SIGNS.fill(self._key, self._plain[0].count, signs := empty_block(self._size, count))
         return signs
 
     def _add(self, signs: Array, solutions: Array | None = None) -> None:
@@ -87,7 +79,7 @@ class Scores:
         sides = self._solver.sides
         left = sides.leave(signs)
         changes = None if solutions is None else sides.leave(solutions - signs)
-        for index, (_, rest) in enumerate(self._directions):
+        for index, (_, rest) in enumerate(self._derivatives):
             require_finite(image := rest.multiply(left), "the product of a derivative")
             forms = column_dots(left, image)
             if not self._plain[index].count:
@@ -109,10 +101,10 @@ class Scores:
         return self._solver.sides.leave(solutions[:, :width])
 
     @property
-    def means(self) -> Array:
+    def _means(self) -> Array:
         """The traces so far."""
-        each = zip(self._directions, self._plain, self._solved, strict=True)
-        return np.array([d.multiple * self._problem.size + a.mean + b.mean for d, a, b in each])
+        each = zip(self._derivatives, self._plain, self._solved, strict=True)
+        return np.array([multiple * self._size + a.mean + b.mean for (multiple, _), a, b in each])
 
     def lacks_solves(self, wanted: float = _PROBES_A_DRAW) -> bool:
         """Say whether the second term's error would dominate, once there are `wanted` probes."""
@@ -120,11 +112,15 @@ class Scores:
         pairs = zip(self._plain, self._solved, strict=True)
         return any(b.standard_error() > share * a.standard_error() for a, b in pairs)
 
-    def traces(self, draws: int, decrement: float) -> tuple[list[Bracket], str]:
-        """Return the traces for a likelihood of so many `draws`, and the probes in words.
-
-        `decrement` is Newton's: twice the log-likelihood that a step is expected to gain.
-        """
+    def traces(self, draws: int, forms: list[Bracket], information: Array) -> list[Estimate]:
+        """Return the traces for a likelihood of so many `draws`, given its other terms."""
+        # A first gradient says how far the optimum is, and so how good this one need be. Newton's
+        # decrement is twice the log-likelihood that a step is expected to gain.
+        values = np.array([form.value for form in forms])
+        units = np.sqrt(information.diagonal()).clip(1e-150)
+        gradient = (values - draws * self._means / self._route.scale) / 2 / units
+        correlations = information / np.outer(units, units) + _RIDGE * np.eye(len(units))
+        decrement = float(gradient @ np.linalg.solve(correlations, gradient))
         plain, solved = self._plain, self._solved
         enough = len(plain) / (_LOST_SHARE * decrement) if decrement > 0 else math.inf
         wanted = min(draws * min(_PROBES_A_DRAW, enough), _MOST_PROBES)
@@ -136,14 +132,15 @@ class Scores:
             else:
                 self._add(signs)
         words = f"{plain[0].count} probes, {solved[0].count} of them solved for"
-        return [Bracket(m, e, e) for m, e in zip(self.means, self._errors(), strict=True)], words
+        traces = zip(self._means, self._errors(), strict=True)
+        return [self._route.slope(mean, error, words, self._request) for mean, error in traces]
 
     def _errors(self) -> Array:
-        problem, rests = self._problem, [rest for _, rest in self._directions]
+        problem, rests = self._route.problem, [rest for _, rest in self._derivatives]
         if self._budget.left < _BLOCK * problem.operator.products:
             return np.full(len(rests), math.inf)  # Some solve may have been cut short.
         first, second = (
-            np.array([each.half_width(self._confidence) for each in level])
+            np.array([each.half_width(self._request.confidence) for each in level])
             for level in (self._plain, self._solved)
         )
         # The two means share only the probes that were solved for, which bounds their correlation.
@@ -173,5 +170,5 @@ def drawn_traces(
     # An error e in u moves the form by 2 e @ dA @ u, and the form's deviation bounds that image.
     bias = 2 * worst * math.sqrt(count)
     errors = [each.half_width(request.confidence) + bias * each.standard_error() for each in totals]
-    brackets = (Bracket(each.mean, e, e) for each, e in zip(totals, errors, strict=True))
-    return [route.slope(each, f"{count} draws", request) for each in brackets]
+    traces = zip(totals, errors, strict=True)
+    return [route.slope(total.mean, error, f"{count} draws", request) for total, error in traces]
