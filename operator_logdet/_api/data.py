@@ -1,10 +1,11 @@
-"""Checking the data of a likelihood or a prediction, with errors that name the entry at fault."""
+"""Checking data and right-hand sides, with errors that name the entry at fault."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from operator_adapters import EPS, Array, NotFiniteError, safe_norm
+from operator_adapters import EPS, Array, NotFiniteError, convert, memory, require_finite, safe_norm
 
 from .._fitting import Data
 from .._problem import Nullspace
@@ -20,6 +21,21 @@ def listed(names: list[Any]) -> str:
     """Return some names as in "0, 1 and 3"."""
     *first, last = map(str, names)
     return f"{', '.join(first)} and {last}" if first else last
+
+
+def right_side(b: Any, size: int) -> Array:
+    """Return `b` as a checked array. An operator or a sparse matrix stands for its columns."""
+    is_implicit = hasattr(b, "matvec") or hasattr(b, "toarray")
+    right = b if is_implicit else np.asarray(b)
+    if len(shape := tuple(right.shape)) not in (1, 2) or shape[0] != size:
+        raise ValueError(f"b must have shape ({size},) or ({size}, k), not {shape}.")
+    if is_implicit:
+        memory.require(8 * math.prod(shape), "A dense copy of b", "Pass fewer columns at a time.")
+        right = convert(b).evaluate() if hasattr(b, "matvec") else b.toarray()
+    if right.dtype.kind not in "biufc":
+        raise TypeError(f"b must hold real or complex numbers, not {right.dtype}.")
+    require_finite(right, "b")
+    return right
 
 
 def real_array(given: Any, name: str) -> Array:
@@ -82,7 +98,6 @@ def read_data(y: Any, X: Any, reml: Any, size: int, nullspace: Nullspace | None)
     projected = nullspace.project(matrix) if nullspace else matrix
     data, where = Data(draws, projected, bool(reml)), " outside the null space" * bool(nullspace)
     names = [repr(name) for name in getattr(X, "columns", range(data.terms))]
-    _require_independent(
-        data.triangle, np.array([safe_norm(column) for column in matrix.T]), names, where
-    )
+    norms = np.array([safe_norm(column) for column in matrix.T])
+    _require_independent(data.triangle, norms, names, where)
     return data

@@ -1,11 +1,9 @@
 """The log-determinant together with its derivatives."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,6 @@ from operator_adapters import Operator, convert
 from .._core import (
     Bracket,
     Budget,
-    ConvergenceWarning,
     Estimate,
     Mode,
     Monitor,
@@ -31,7 +28,6 @@ from .._planning import read_through
 from .._problem import Nullspace, blaming
 from .._sampling import ENOUGH_FOR_SPREAD, KEPT_BASES
 from .call import plan_call
-from .kept_matrix import KeptMatrix
 from .keywords import (
     Callback,
     CommonMethod,
@@ -124,7 +120,7 @@ def logdet_and_grad(
         with budget.portion(2) if adapted and _needs_products(operator, request) else nullcontext():
             value, route = plan_call(operator, request, settings, True, basis, None, adapted)
         later = replace(request, rtol=None, atol=None, monitor=Monitor())
-        slopes = slopes_of(lambda: route, adapted, later, basis)
+        slopes = slopes_of(lambda _: route, adapted, later, basis)
         for slope in slopes:
             slope.converged = value.converged and slope.error < math.inf
         value.matvecs = budget.spent
@@ -143,7 +139,7 @@ def _needs_products(operator: Operator, request: Request) -> bool:
 
 
 def slopes_of(
-    find_route: Callable[[], KeptRoute | None],
+    find_route: Callable[[Request], KeptRoute | None],
     derivatives: tuple[Operator, ...],
     request: Request,
     nullspace: Nullspace | None,
@@ -153,7 +149,7 @@ def slopes_of(
         return [request.estimate(Bracket(0.0), True, "exact, an empty matrix") for _ in derivatives]
     slopes = None
     with suppress(OutOfMatvecsError), blaming(nullspace):
-        if route := find_route():
+        if route := find_route(request):
             request.begin("gradient", "the value's factor and probes serve it too")
             slopes = route.gradient(derivatives, request)
     slopes = slopes or [unknown(replace(request, monitor=Monitor())) for _ in derivatives]
@@ -189,21 +185,3 @@ def _derivative(given: Any, index: int, shape: tuple[int, int], request: Request
     except (TypeError, ValueError) as error:
         raise type(error)(f"derivatives[{index}]: {error}") from None
     return derivative
-
-
-def kept_gradient(
-    kept: KeptMatrix, derivatives: Iterable[Any], rtol: float | None, atol: float | None
-) -> list[Estimate]:
-    """Return the gradient for a matrix that is kept, and warn if it misses the tolerance."""
-    with open_request(kept.settings.unwatched(rtol=rtol, atol=atol)) as request:
-        adapted = adapt_derivatives(derivatives, kept.operator.shape, request, kept.nullspace)
-        find_route = partial(kept.solving_route, request)
-        slopes = slopes_of(find_route, adapted, request, kept.nullspace)
-    if missed := [index for index, slope in enumerate(slopes) if not slope.converged]:
-        slope = slopes[index := missed[0]]
-        warnings.warn(
-            f"The tolerance was not met for derivatives[{index}]: {slope!r}. {slope._advice}",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
-    return slopes

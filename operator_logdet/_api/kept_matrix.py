@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from operator_adapters import Operator
+from operator_adapters import Array, Multiple, Operator
 
 from .._core import (
     Direct,
@@ -23,7 +23,7 @@ from .._core import (
 )
 from .._factors import DiagonalFactor, UsersPreconditioner, borrowed, from_user
 from .._fitting import Corrected, Factorized, KeptRoute, Sampled, tolerance_for
-from .._problem import Factorization, Nullspace, Preconditioner
+from .._problem import Factorization, Nullspace, Preconditioner, blaming
 from .call import plan_call
 from .keywords import Settings, open_request, with_history
 
@@ -57,7 +57,7 @@ class KeptMatrix:
         #: A route that is planned only once it is needed, if the value has left none.
         self._second_route: KeptRoute | None = None
         #: For the last solve's tolerance, the operator whose products are accurate enough.
-        self.residual_operators: dict[float, Operator] = {}
+        self._residual_operators: dict[float, Operator] = {}
         #: A record of the operator, which shows later whether it has been changed in place.
         self._witness: Witness | None = None
         with suppress(OutOfMatvecsError):
@@ -90,14 +90,17 @@ class KeptMatrix:
                 f"{name} needs a covariance: a real matrix, prepared with hermitian=True."
             )
 
+    def _require_unchanged(self, name: str, later: Request) -> None:
+        if self._witness and not self._witness.still_holds(later):
+            raise ValueError(
+                f"{name} was changed in place after it was prepared. Call update with it, and use "
+                "the result; or prepare a copy."
+            )
+
     def solving_route(self, later: Request) -> KeptRoute:
         """Return the value's route. If that cannot solve, plan one within the `later` budget."""
         route = self.route or self._second_route
-        if self._witness and not self._witness.still_holds(later):
-            raise ValueError(
-                "The matrix was changed in place after it was prepared. Call update with it, and "
-                "use the result; or prepare a copy."
-            )
+        self._require_unchanged("The matrix", later)
         if self.logdet == -math.inf:
             raise UnsolvableError(f"The matrix is {self.logdet.method}.")
         if route is None:
@@ -112,6 +115,19 @@ class KeptMatrix:
             own.inverse_factor.refresh()
         return route
 
+    def solve(self, block: Array, rtol: float, later: Request) -> tuple[Array, Array]:
+        """Return the solution of least norm, and each column's relative residual."""
+        route, nullspace = self.solving_route(later), self.nullspace
+        if nullspace is None:
+            operator = self._residual_operators.get(rtol) or route.residual_operator(later, rtol)
+            self._residual_operators = {rtol: operator}
+            return route.solve(operator, block, rtol, later)
+        # The route's operator has been made regular, so the residual needs the user's own.
+        operator = Multiple(nullspace.outside(self.operator), 1 / route.scale)
+        with blaming(nullspace):
+            solved, residuals = route.solve(operator, nullspace.project(block), rtol, later)
+        return nullspace.project(solved), residuals
+
     def as_preconditioner(
         self, size: int, definite: bool, is_sent: bool
     ) -> Preconditioner | Operator:
@@ -122,11 +138,7 @@ class KeptMatrix:
         if size != self.size:
             return from_user(self.operator, size)
         with open_request(self.settings.unwatched(max_matvecs=None)) as later:
-            if self._witness and not self._witness.still_holds(later):
-                raise ValueError(
-                    "The preconditioner's matrix was changed in place after it was prepared. Call "
-                    "update with it, and pass the result; or prepare a copy."
-                )
+            self._require_unchanged("The preconditioner's matrix", later)
         route = self.route.inner if isinstance(self.route, Corrected) else self.route
         factor: Preconditioner | Factorization | None = None
         if route and isinstance(own := route.route.preconditioner, UsersPreconditioner):

@@ -1,10 +1,8 @@
-"""What `Prepared.log_likelihood` does: it checks the data, and assembles the result."""
+"""A kept matrix's `Likelihood`, assembled from its terms."""
 
 import math
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -22,10 +20,9 @@ from .._core import (
 )
 from .._fitting import Data, Terms, Weighing, likelihood_terms
 from .._problem import blaming
-from .data import read_data
-from .gradient import adapt_derivatives, slopes_of
+from .gradient import slopes_of
 from .kept_matrix import KeptMatrix
-from .keywords import open_request, warned
+from .keywords import open_request
 
 _SOLVE_FELL_SHORT = (
     "The solve for y fell short. Raise max_matvecs, or regularize or precondition the matrix."
@@ -113,7 +110,7 @@ def _terms(
 ) -> Terms:
     count, draws = len(derivatives), data.draws
     if not kept.size:
-        traces = slopes_of(lambda: None, derivatives, request, None)
+        traces = slopes_of(lambda _: None, derivatives, request, None)
         return Terms(Bracket(0.0), [Bracket(0.0)] * count, traces, np.zeros((count, count)))
     allowed = max(request.target(draws * (abs(kept.logdet) + kept.size)), kept.logdet.error)
     untargeted = replace(request, rtol=None, atol=None, low=None, high=None)
@@ -137,19 +134,3 @@ def evaluated(kept: KeptMatrix, data: Data, derivatives: tuple[Operator, ...]) -
         terms = _terms(kept, data, adapted, request)
         rank = kept.size - (kept.nullspace.basis.shape[1] if kept.nullspace else 0)
         return _assembled(terms, kept.logdet, data, rank, request)
-
-
-def likelihood(
-    kept: KeptMatrix, y: Any, derivatives: Iterable[Any], X: Any, reml: bool
-) -> Likelihood:
-    """Return the likelihood of `y`, and warn if its value or its gradient falls short."""
-    kept.require_covariance("log_likelihood")
-    data = read_data(y, X, reml, kept.size, kept.nullspace)
-    with open_request(kept.settings.unwatched()) as request:
-        adapted = adapt_derivatives(derivatives, kept.operator.shape, request, None)
-    fit = evaluated(kept, data, adapted)
-    if not fit.value.converged:
-        warned(fit.value, 4)
-    elif not fit.gradient.converged.all():
-        warned(fit.gradient[fit.gradient.converged.argmin()], 4)
-    return fit

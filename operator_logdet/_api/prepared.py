@@ -1,21 +1,36 @@
 """What `prepare` returns."""
 
+import warnings
 from collections.abc import Iterable
+from contextlib import suppress
+from numbers import Integral
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from operator_adapters import Array
+from operator_adapters import Array, memory
 
-from .._core import Estimate, EstimateArray
-from .draws import sampled
-from .gradient import kept_gradient
+from .._core import (
+    ConvergenceWarning,
+    Estimate,
+    EstimateArray,
+    OutOfMatvecsError,
+    estimates_from_arrays,
+    require_count,
+)
+from .._fitting import DRAW_ACCURACY, ZERO, Diagonal, samples_for
+from .._problem import blaming
+from .data import read_data, right_side
+from .gradient import adapt_derivatives, slopes_of
 from .kept_matrix import KeptMatrix
-from .keywords import Seed, warned
-from .likelihood import Likelihood, likelihood
+from .keywords import Seed, open_request, require_positive, warned
+from .likelihood import Likelihood, evaluated
 from .prediction import prediction
-from .solution import solution
-from .variances import variances
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 class Prepared:
@@ -69,7 +84,28 @@ class Prepared:
         ConvergenceWarning
             If the budget or rounding leaves a larger residual.
         """
-        return solution(self._kept, b, rtol)
+        require_positive(rtol, "rtol")
+        kept = self._kept
+        with open_request(kept.settings.unwatched()) as request:
+            right, budget = right_side(b, kept.size), request.budget
+            if not right.size:
+                return np.zeros(right.shape, np.result_type(right, float))
+            block = right.reshape(len(right), -1)
+            size = np.result_type(block, kept.operator.dtype).itemsize * block.size
+            memory.require(size, "The solution", "Solve for fewer columns at a time.")
+            budget.allow(budget.limit * block.shape[1])
+            try:
+                solved, residuals = kept.solve(block, rtol, request)
+                is_spent = budget.left < 0.01 * budget.limit + 4 * block.shape[1]
+            except OutOfMatvecsError:
+                solved, residuals, is_spent = np.zeros(block.shape), np.ones(1), True
+        if not residuals.max() <= rtol:
+            cause = "Raise max_matvecs" if is_spent else "Rounding allows no better. Loosen rtol"
+            _warn(
+                f"The solve fell short: the relative residual is {residuals.max():.1e}, and rtol "
+                f"is {rtol:g}. {cause}, or regularize or precondition the matrix."
+            )
+        return solved.reshape(right.shape)
 
     def gradient(
         self, derivatives: Iterable[Any], *, rtol: float | None = None, atol: float | None = None
@@ -106,7 +142,14 @@ class Prepared:
         ConvergenceWarning
             If a tolerance is out of reach. The intervals still hold.
         """
-        return kept_gradient(self._kept, derivatives, rtol, atol)
+        kept = self._kept
+        with open_request(kept.settings.unwatched(rtol=rtol, atol=atol)) as request:
+            adapted = adapt_derivatives(derivatives, self.shape, request, kept.nullspace)
+            slopes = slopes_of(kept.solving_route, adapted, request, kept.nullspace)
+        if missed := [index for index, slope in enumerate(slopes) if not slope.converged]:
+            slope = slopes[index := missed[0]]
+            _warn(f"The tolerance was not met for derivatives[{index}]: {slope!r}. {slope._advice}")
+        return slopes
 
     def log_likelihood(
         self,
@@ -161,7 +204,17 @@ class Prepared:
         >>> round(fit.value, 4), round(fit.gradient[0], 4), fit.information.round(4)
         (-7.2965, 1.0, array([[0.875]]))
         """
-        return likelihood(self._kept, y, derivatives, X, reml)
+        kept = self._kept
+        kept.require_covariance("log_likelihood")
+        data = read_data(y, X, reml, kept.size, kept.nullspace)
+        with open_request(kept.settings.unwatched()) as request:
+            adapted = adapt_derivatives(derivatives, self.shape, request, None)
+        fit = evaluated(kept, data, adapted)
+        if not fit.value.converged:
+            warned(fit.value)
+        elif not fit.gradient.converged.all():
+            warned(fit.gradient[fit.gradient.converged.argmin()])
+        return fit
 
     def predict(
         self,
@@ -255,7 +308,35 @@ class Prepared:
         >>> prepare([[2, 1], [1, 3]]).inverse_diagonal().round(4).tolist()
         [0.6, 0.4]
         """
-        return variances(self._kept, rtol)
+        require_positive(rtol, "rtol")
+        kept, scale = self._kept, 1.0
+        kept.require_definite("inverse_diagonal")
+        unbounded = np.full(kept.size, np.inf)
+        found = Diagonal(np.full(kept.size, np.nan), unbounded, unbounded, "none")
+        with (
+            open_request(kept.settings.unwatched(rtol=rtol, atol=None)) as request,
+            suppress(OutOfMatvecsError),
+            blaming(kept.nullspace),
+        ):
+            if kept.size:
+                route = kept.route_for_many(samples_for(rtol), request)
+                found, scale = route.inverse_diagonal(kept.nullspace, request), route.scale
+        values, below, above, method = found
+        low, high = np.fmax(values - below, 0.0), np.fmin(values + above, np.inf)
+        is_met = found.relative_errors <= rtol
+        if kept.nullspace is not None:
+            # An unknown whose unit vector lies in the null space has a variance of zero, which can
+            # meet no relative tolerance.
+            is_met |= (low == 0) & (high <= ZERO * values.max(initial=0.0))
+        if not is_met.all():
+            worst = found.relative_errors[~is_met].max()
+            _warn(
+                f"The tolerance was not met for {np.count_nonzero(~is_met):,} of the entries, by "
+                f"{method}: the worst has a relative error of {worst:.2g}. "
+                "Loosen rtol, or raise max_matvecs if they were sampled, or regularize the matrix."
+            )
+        bars = low / scale, high / scale, is_met, request.budget.matvecs, method
+        return estimates_from_arrays(request.budget.report(), values / scale, *bars)
 
     def sample(self, size: int, inverse: bool = False, rng: Seed = None) -> Array:
         """Return independent draws from ``N(0, A)``, or from ``N(0, inv(A))``.
@@ -298,7 +379,32 @@ class Prepared:
         >>> np.cov(draws.T).round(1).tolist()
         [[2.0, 1.0], [1.0, 2.0]]
         """
-        return sampled(self._kept, size, inverse, rng)
+        count = size if isinstance(size, Integral) and size == 0 else require_count(size, "size")
+        if not isinstance(inverse, bool | np.bool_):
+            raise TypeError(f"inverse must be True or False, not {inverse!r}.")
+        kept, dtype = self._kept, self._kept.operator.dtype
+        kept.require_definite("sample")
+        with open_request(kept.settings.unwatched(rng=rng)) as request:
+            memory.require(
+                count * kept.size * dtype.itemsize, "This sample", "Draw fewer at a time."
+            )
+            if not (count and kept.size):
+                return np.zeros((count, kept.size), dtype)
+            request.budget.limit *= count
+            try:
+                with blaming(kept.nullspace):
+                    route = kept.route_for_many(count, request)
+                    draws, error = route.draws(
+                        kept.operator, kept.nullspace, count, inverse, request
+                    )
+            except OutOfMatvecsError:
+                raise ValueError("max_matvecs is too small for a draw. Raise it.") from None
+        if error > DRAW_ACCURACY:
+            _warn(
+                f"The draws fell short: they may be off by {error:.2g} standard deviations. Raise "
+                "max_matvecs, or regularize or precondition the matrix."
+            )
+        return draws
 
     def update(self, A: Any) -> "Prepared":
         """Return a `Prepared` for new values on the same pattern or points, with the same keywords.

@@ -2,16 +2,14 @@
 
 from .ascent import UNDETERMINED, WEAK, Ascent, End, Objective, Point, standard_errors
 from .coordinates import Coordinates
-from .drawing import DRAW_ACCURACY, draw
 from .factorized import Factorized
 from .keeping import keep_route
-from .kept_route import KeptRoute
+from .kept_route import DRAW_ACCURACY, KeptRoute
 from .kriging import ZERO, Kriging
 from .likelihood import Terms, likelihood_terms
 from .sampled import Sampled
 from .scan import Scan
 from .solvers import tolerance_for
-from .solving import residual_operator, solve
 from .substituted import Corrected
 from .trend import Data
 from .variances import Diagonal, samples_for

@@ -37,7 +37,7 @@ from .._planning import (
 )
 from .._problem import Composed, Factorization, Nullspace, Problem, covers, measured_distortion
 from .._sampling import SIGNS, Moments, new_key
-from .kept_route import KeptRoute, Root, shortfall
+from .kept_route import KeptRoute, Root, shortfall, white_noise
 from .tree_diagonal import diagonal_of, products_for_trace, spot_check
 from .variances import Diagonal
 
@@ -99,11 +99,9 @@ class Factorized(KeptRoute):
             error = max(error, self.factors.spread_error(operator, precision, _NORM_PROBES))
 
         def apply(block: Array, budget: Budget) -> tuple[Array, float]:
-            # A root with more columns than rows takes more noise, drawn in the same way.
-            more = np.empty((block.shape[1], root.shape[1] - len(block)), block.dtype)
-            extra.standard_normal(out=more.view(float))
-            noise = np.vstack([block, more.T * (0.5**0.5 if more.dtype.kind == "c" else 1.0)])
-            return root.multiply(noise), error
+            # A root with more columns than rows takes more noise.
+            more = white_noise(extra, root.shape[1] - len(block), block.shape[1], block.dtype)
+            return root.multiply(np.vstack([block, more])), error
 
         return apply
 

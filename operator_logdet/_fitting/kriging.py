@@ -4,11 +4,26 @@ For a new value with the covariance k, the trend's columns x, and ``S = X.T @ in
 
     mean     = x @ beta + k @ inv(A) @ (y - X @ beta)
     variance = prior - k @ inv(A) @ k + d @ inv(S) @ d,    d = x - X.T @ inv(A) @ k
+
+Many variances come from each new point's neighbours, corrected by draws that serve all the points.
+For any weights w, and ``r = k - A @ w``, the variance without a trend is::
+
+    (prior - 2 w @ k + w @ A @ w) - r @ inv(A) @ r
+
+With weights on a few hundred nearby data, the bracket is exact, cheap and nearly the answer. The
+last term is the mean of ``(r @ u)**2`` over draws u from ``N(0, inv(A))``, so its interval is that
+of a chi-squared variable. New points that lie together share their neighbours and one factor.
 """
 
 import math
+from collections.abc import Iterator
+from functools import reduce
+from operator import iadd
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.blas import dgemm
+from scipy.spatial import KDTree
 from scipy.special import chdtri
 
 from operator_adapters import (
@@ -21,11 +36,10 @@ from operator_adapters import (
     require_finite,
     safe_norm,
     split_columns,
+    thread_count,
     unit_columns,
 )
 
-from .drawing import inverse_draws
-from .local_kriging import LocalKriging, cross_block
 from .trend import Data
 from .weights import Weighing
 
@@ -38,12 +52,32 @@ _FEW_DATA, _FEW_POINTS = 2000, 8
 #: All the points share the draws and are tried several times, so each try misses only this share
 #: of the times that the confidence allows.
 _MISSING = 0.25
-#: A variance counts as zero if its whole interval is below this share of the prior.
+#: A variance counts as zero if its whole interval is below this share of a prior or greatest one.
 ZERO = 1e-9
 #: The range of the error that is asked of the data's weights, in the norm of A.
 _DISTANCES = 1e-8, 1e-3
 #: The rounding in a product with the cross covariance, over the root sum of its terms' squares.
 _ROUNDING = 16.0
+#: A point's neighbours come from all the data, and as many again from each of the subsets that are
+#: thinned by this factor. Those surround a point that lies in a large gap.
+_THINNING = 4
+#: The new points whose neighbours are held at once.
+_AT_ONCE = 1 << 15
+#: A group may have this many times one point's nearest neighbours, and so many new points.
+_SHARED, _LARGEST_GROUP = 24, 1024
+#: The rounding in the bracket, as a multiple of the precision times the size of its terms.
+_BRACKET_ROUNDING = 64.0
+
+
+def _groups(rows: Array, neighbours: Array, most: int) -> Iterator[tuple[Array, Array]]:
+    """Halve the `rows` until each part has at `most` so many neighbours, and yield both."""
+    if len(rows) <= _LARGEST_GROUP and (
+        len(near := np.unique(neighbours)) <= most or len(rows) == 1
+    ):
+        yield rows, near
+        return
+    for half in slice(len(rows) // 2), slice(len(rows) // 2, None):
+        yield from _groups(rows[half], neighbours[half], most)
 
 
 class Kriging:
@@ -81,7 +115,7 @@ class Kriging:
 
     def _narrow(self, rows: Array, values: Array, low: Array, high: Array) -> None:
         """Take new estimates in those `rows` where they are the better."""
-        is_better = high - low < (self.high - self.low)[rows]
+        is_better = high - low < self.high[rows] - self.low[rows]
         for own, new in (self.values, values), (self.low, low), (self.high, high):
             own[rows[is_better]] = new[is_better]
 
@@ -91,7 +125,7 @@ class Kriging:
         weighing.refine_products(_SHARE * self._rtol / math.sqrt(self._size))
         is_readable = route.operator.submatrices(np.zeros((1, 1), int)) is not None
         if self._terms and is_readable and self._size > _FEW_DATA:
-            self._by_neighbours(LocalKriging(route.operator, route.scale, self._terms))
+            self._by_neighbours()
         if count := np.count_nonzero(self._is_missed):
             self._request.begin("variances", "the points that are left take a solve each")
             self.methods.append(f"{count:,} solves")
@@ -103,16 +137,18 @@ class Kriging:
 
     def _draw(self, count: int) -> None:
         """Add so many draws from ``N(0, inv(A))``, of which only the two products are kept."""
-        for block, error in inverse_draws(self._weighing.route, None, count, self._request):
+        for block, error in self._weighing.route.inverse_draws(None, count, self._request):
             self._images = np.c_[self._images, self._weighing.multiply(block)]
             self._crossed = np.c_[self._crossed, self._fast.multiply(block)]
             self._draw_error = max(self._draw_error, error)
             self._draw_norm = max(self._draw_norm, safe_norm(block, axis=0).max())
 
-    def _by_neighbours(self, local: LocalKriging) -> None:
+    def _by_neighbours(self) -> None:
+        # In a tree's order, the new points that lie together are consecutive.
+        order = KDTree(self._terms[0].places[0]).indices
         miss = _MISSING * (1 - self._request.confidence)
         for neighbours, draws in _LADDER:
-            rows, more = np.flatnonzero(self._is_missed), draws - self._images.shape[1]
+            rows, more = order[self._is_missed[order]], draws - self._images.shape[1]
             # A solve costs about two draws, and would settle its point for good.
             is_worth = len(rows) > max(more / 2, _FEW_POINTS)
             if not (is_worth and memory.fits(16.0 * draws * sum(self._cross.shape))):
@@ -120,21 +156,55 @@ class Kriging:
             self._request.begin("variances", "neighbours give most of each, and draws the rest")
             if more:
                 self._draw(more)
-            known = self._prior, self._images, self._crossed
-            brackets, rounding, squares = local.estimates(rows, neighbours, *known)
-            # These are the errors of the two fast products in each ``r @ u``.
-            slack = self._row_error * self._draw_norm + _SHARE * self._rtol * np.sqrt(abs(brackets))
+            # These bound the root mean square of so many draws, over their standard deviation.
             least, most = np.sqrt(chdtri(draws, [1 - miss / 2, miss / 2]) / draws)
             least, most = max(least - self._draw_error, EPS), most + self._draw_error
-            low = brackets - rounding - ((squares**0.5 + slack) / least) ** 2
-            high = brackets + rounding - ((squares**0.5 - slack).clip(0) / most) ** 2
-            # A negative interval is left to a solve, which tells bad luck from a faulty prior.
-            self._narrow(rows, brackets - squares, low, np.where(high < 0, np.inf, high))
+            for part in np.split(rows, range(_AT_ONCE, len(rows), _AT_ONCE)):
+                found = self._neighbours(part, neighbours)
+                for group, near in _groups(part, found, _SHARED * neighbours):
+                    self._by_group(group, near, least, most)
             self.methods = [f"{neighbours} neighbours and {draws} draws"]
+
+    def _neighbours(self, rows: Array, count: int) -> Array:
+        """Return a row of neighbours for each new point, in which some may be repeated."""
+        found, order = [], np.random.default_rng(0).permutation(self._size)
+        for new, old in (cross.places for cross in self._terms):
+            subset, ranks = order, range(1, max(count // len(self._terms), 1) + 1)
+            while len(subset) > count:
+                tree = KDTree(old[subset])
+                found.append(subset[tree.query(new[rows], ranks, 0.1, workers=thread_count())[1]])
+                subset = subset[: len(subset) // _THINNING]
+        return np.hstack(found).astype(np.int32)
+
+    def _by_group(self, rows: Array, near: Array, least: float, most: float) -> None:
+        """Narrow the variances in some `rows` by the data `near` them, unless that is singular."""
+        route, prior = self._weighing.route, self._prior[rows]
+        lower = route.scale * np.asarray(route.operator.submatrices(near[None].astype(int)))[0]
+        right, diagonal = self._cross_block(rows, near).T, lower.diagonal().copy()
+        try:
+            # This method keeps to SciPy's BLAS, whose idle threads would slow NumPy's tenfold.
+            factor = cho_factor(lower.T, overwrite_a=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            return
+        weights = cho_solve(factor, right, check_finite=False)
+        brackets = prior - np.einsum("ij,ij->j", weights, right)
+        sizes = prior + np.einsum("ij,ij,i->j", weights, weights, diagonal)
+        rounding = _BRACKET_ROUNDING * max(EPS, route.operator.resolution) * sizes
+        misses = self._crossed[rows] - dgemm(1.0, weights, self._images[near], trans_a=True)
+        squares = np.mean(misses**2, axis=1)
+        # These are the errors of the two fast products in each ``r @ u``.
+        slack = self._row_error * self._draw_norm + _SHARE * self._rtol * np.sqrt(abs(brackets))
+        low = brackets - rounding - ((squares**0.5 + slack) / least) ** 2
+        high = brackets + rounding - ((squares**0.5 - slack).clip(0) / most) ** 2
+        # A negative interval is left to a solve, which tells bad luck from a faulty prior.
+        self._narrow(rows, brackets - squares, low, np.where(high < 0, np.inf, high))
+
+    def _cross_block(self, rows: Array, columns: Array) -> Array:
+        return reduce(iadd, (term.block(rows, columns) for term in self._terms))
 
     def _by_solves(self, rows: Array) -> None:
         if self._terms:
-            columns = cross_block(self._terms, rows, np.arange(self._size)).T
+            columns = self._cross_block(rows, np.arange(self._size)).T
         elif isinstance(matrix := self._cross.stored(), np.ndarray):
             columns = matrix[rows].T.astype(float)
         else:

@@ -24,7 +24,6 @@ from operator_adapters import (
 
 from .._core import Bracket, Estimate
 from .._sampling import SIGNS, STOPPING_MARGIN, Moments, new_key
-from .drawing import inverse_draws
 from .kept_route import KeptRoute
 from .product_errors import RESOLVED, product_errors
 from .solvers import IterativeSolver
@@ -163,7 +162,7 @@ def drawn_traces(
     """
     route, request, worst = weighing.route, weighing.request, 0.0
     count, totals = min(draws * _PROBES_A_DRAW, _MOST_PROBES), [Moments() for _ in derivatives]
-    for block, error in inverse_draws(route, weighing.nullspace, count, request):
+    for block, error in route.inverse_draws(weighing.nullspace, count, request):
         worst = max(worst, error)
         for total, derivative in zip(totals, derivatives, strict=True):
             total.add(route.scale * column_dots(block, derivative.multiply(block)))
