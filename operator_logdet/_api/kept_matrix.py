@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from operator_adapters import Array, Multiple, Operator
+from operator_adapters import Array, Operator
 
 from .._core import (
     Direct,
@@ -22,7 +22,7 @@ from .._core import (
     adapt,
 )
 from .._factors import DiagonalFactor, UsersPreconditioner, borrowed, from_user
-from .._fitting import Corrected, Factorized, KeptRoute, Sampled, tolerance_for
+from .._fitting import Corrected, Factorized, KeptRoute, Sampled, System, tolerance_for
 from .._problem import Factorization, Nullspace, Preconditioner, blaming
 from .call import plan_call
 from .keywords import Settings, open_request, with_history
@@ -115,19 +115,6 @@ class KeptMatrix:
             own.inverse_factor.refresh()
         return route
 
-    def solve(self, block: Array, rtol: float, later: Request) -> tuple[Array, Array]:
-        """Return the solution of least norm, and each column's relative residual."""
-        route, nullspace = self.solving_route(later), self.nullspace
-        if nullspace is None:
-            operator = self._residual_operators.get(rtol) or route.residual_operator(later, rtol)
-            self._residual_operators = {rtol: operator}
-            return route.solve(operator, block, rtol, later)
-        # The route's operator has been made regular, so the residual needs the user's own.
-        operator = Multiple(nullspace.outside(self.operator), 1 / route.scale)
-        with blaming(nullspace):
-            solved, residuals = route.solve(operator, nullspace.project(block), rtol, later)
-        return nullspace.project(solved), residuals
-
     def as_preconditioner(
         self, size: int, definite: bool, is_sent: bool
     ) -> Preconditioner | Operator:
@@ -156,14 +143,25 @@ class KeptMatrix:
             return route.route.preconditioner
         return route.operator if route and route is not self.route else self.operator
 
-    def route_for_many(self, solves: float, later: Request) -> KeptRoute:
-        """Return a route for so many `solves`: a new one, if a loose value has left no factor."""
+    def system(self, later: Request, solves: float = 0.0) -> System:
+        """Return the system for many `solves`: on a new route, if a loose value left no factor."""
         route, (fewest, most) = self.solving_route(later), _REPLANNING_MATVECS
         matvecs = min(_REPLANNING_SHARE * solves * route.bare_matvecs, later.budget.left / 2, most)
-        if matvecs < fewest or self.logdet.error <= (atol := tolerance_for(solves, self.size)):
-            return route
-        with later.budget.at_most(int(matvecs)):
-            return self._planned_to_solve(later, atol=atol)[1] or route
+        if matvecs >= fewest and self.logdet.error > (atol := tolerance_for(solves, self.size)):
+            with later.budget.at_most(int(matvecs)):
+                route = self._planned_to_solve(later, atol=atol)[1] or route
+        return System(route, self.operator, self.nullspace, later)
+
+    def solve(self, block: Array, rtol: float, later: Request) -> tuple[Array, Array]:
+        """Return the solution of least norm, and each column's relative residual."""
+        system = self.system(later)
+        if known := self._residual_operators.get(rtol):
+            system.operator = known
+        else:
+            system.refine_products(rtol / 2)
+            self._residual_operators = {rtol: system.operator}
+        with blaming(self.nullspace):
+            return system.solve(block, rtol)
 
     def _planned_to_solve(
         self, later: Request, **changes: Any

@@ -18,7 +18,7 @@ from .._core import (
     estimate_array,
     unknown,
 )
-from .._fitting import Data, Terms, Weighing, likelihood_terms
+from .._fitting import Data, Terms, likelihood_terms
 from .._problem import blaming
 from .gradient import slopes_of
 from .kept_matrix import KeptMatrix
@@ -65,15 +65,9 @@ def _half_difference(form: Bracket, other: Estimate, draws: int, request: Reques
     slack = 2 * EPS * (abs(form.value) + draws * abs(other))
     below = (form.below + draws * (high - other)) / 2 + slack
     above = (form.above + draws * (other - low)) / 2 + slack
-    interval = (value - below, value + above) if math.isfinite(value) else (-math.inf, math.inf)
-    result = Estimate(
-        value,
-        interval=interval,
-        converged=other.converged and below + above < math.inf,
-        matvecs=request.budget.matvecs,
-        method=other.method,
-    )
-    result._advice, result._report = other._advice, request.budget.report()
+    is_met = other.converged and below + above < math.inf
+    result = request.estimate(Bracket(value, below, above), is_met, other.method, other._advice)
+    result._report = request.budget.report()
     return result
 
 
@@ -113,12 +107,10 @@ def _terms(
         traces = slopes_of(lambda _: None, derivatives, request, None)
         return Terms(Bracket(0.0), [Bracket(0.0)] * count, traces, np.zeros((count, count)))
     allowed = max(request.target(draws * (abs(kept.logdet) + kept.size)), kept.logdet.error)
-    untargeted = replace(request, rtol=None, atol=None, low=None, high=None)
     with suppress(OutOfMatvecsError), blaming(kept.nullspace):
-        route = kept.solving_route(request)
+        system = kept.system(replace(request, rtol=None, atol=None, low=None, high=None))
         request.begin("likelihood", "it takes a solve for y, and a trace for each derivative")
-        weighing = Weighing(route, kept.operator, kept.nullspace, untargeted)
-        return likelihood_terms(weighing, data, derivatives, kept.logdet, allowed)
+        return likelihood_terms(system, data, derivatives, kept.logdet, allowed)
     nothing = Bracket(math.nan, math.inf, math.inf)
     information = np.full((count, count), np.nan)
     return Terms(nothing, [nothing] * count, [unknown(request)] * count, information)

@@ -14,7 +14,7 @@ from .._core import (
     OutOfMatvecsError,
     estimates_from_arrays,
 )
-from .._fitting import ZERO, Data, Kriging, Weighing
+from .._fitting import ZERO, Data, Kriging
 from .._problem import blaming
 from .data import read_data, real_array, trend_matrix
 from .kept_matrix import KeptMatrix
@@ -80,9 +80,7 @@ def prediction(
             of_trend += np.inf if data.terms else 0.0
             request.budget.limit *= count + data.columns.shape[1]
             with suppress(OutOfMatvecsError), blaming(kept.nullspace):
-                route = kept.route_for_many(count, request)
-                weighing = Weighing(route, kept.operator, kept.nullspace, request)
-                kriging = Kriging(weighing, operator, prior, rtol)
+                kriging = Kriging(kept.system(request, count), operator, prior, rtol)
                 values, low, high = kriging.values, kriging.low, kriging.high
                 with suppress(OutOfMatvecsError), request.budget.portion(2):
                     kriging.find_variances()

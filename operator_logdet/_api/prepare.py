@@ -53,9 +53,8 @@ def prepare(
     Returns
     -------
     Prepared
-        It has ``logdet``, ``solve(b)``, ``gradient(derivatives)``,
-        ``log_likelihood(y, derivatives)``, ``inverse_diagonal()``, ``sample(size)`` and
-        ``update(A)``.
+        It has the ``logdet``, and methods for solves, gradients, likelihoods, predictions,
+        variances, draws and updates.
 
     Raises
     ------

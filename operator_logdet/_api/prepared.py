@@ -319,7 +319,7 @@ class Prepared:
             blaming(kept.nullspace),
         ):
             if kept.size:
-                route = kept.route_for_many(samples_for(rtol), request)
+                route = kept.system(request, samples_for(rtol)).route
                 found, scale = route.inverse_diagonal(kept.nullspace, request), route.scale
         values, below, above, method = found
         low, high = np.fmax(values - below, 0.0), np.fmin(values + above, np.inf)
@@ -382,21 +382,16 @@ class Prepared:
         count = size if isinstance(size, Integral) and size == 0 else require_count(size, "size")
         if not isinstance(inverse, bool | np.bool_):
             raise TypeError(f"inverse must be True or False, not {inverse!r}.")
-        kept, dtype = self._kept, self._kept.operator.dtype
+        kept, length, dtype = self._kept, self._kept.size, self._kept.operator.dtype
         kept.require_definite("sample")
         with open_request(kept.settings.unwatched(rng=rng)) as request:
-            memory.require(
-                count * kept.size * dtype.itemsize, "This sample", "Draw fewer at a time."
-            )
-            if not (count and kept.size):
-                return np.zeros((count, kept.size), dtype)
+            memory.require(count * length * dtype.itemsize, "This sample", "Draw fewer at a time.")
+            if not (count and length):
+                return np.zeros((count, length), dtype)
             request.budget.limit *= count
             try:
                 with blaming(kept.nullspace):
-                    route = kept.route_for_many(count, request)
-                    draws, error = route.draws(
-                        kept.operator, kept.nullspace, count, inverse, request
-                    )
+                    draws, error = kept.system(request, count).draws(count, inverse)
             except OutOfMatvecsError:
                 raise ValueError("max_matvecs is too small for a draw. Raise it.") from None
         if error > DRAW_ACCURACY:

@@ -124,13 +124,12 @@ class Factorized(KeptRoute):
         request.begin("variances", "an exact factor gives them exactly")
         whole = self._diagonal(request)
         values, inside = whole.copy(), np.zeros(size)
-        # Projecting the null space out of both sides of the inverse takes a solve per null vector.
-        for span in split_columns(nullspace.basis.shape[1], _BLOCK) if nullspace else ():
-            assert nullspace is not None
-            units = np.eye(nullspace.basis.shape[1], span.stop - span.start, -span.start)
-            solved = factors.inverse_times(basis := nullspace.basis.multiply(units))
-            values -= column_dots(basis.T, (solved + nullspace.project(solved)).T)
-            inside += column_dots(basis.T, basis.T)
+        if nullspace:  # Projecting it out of both sides takes a solve for each null vector.
+            for span in split_columns(rank := nullspace.basis.shape[1], _BLOCK):
+                basis = nullspace.basis.multiply(np.eye(rank, span.stop - span.start, -span.start))
+                solved = factors.inverse_times(basis)
+                values -= column_dots(basis.T, (solved + nullspace.project(solved)).T)
+                inside += column_dots(basis.T, basis.T)
         sizes = abs(whole) + abs(values - whole)
         # If rounding changes A by a relative amount in the Loewner order, every variance changes by
         # at most that share, with or without the projection.
@@ -165,10 +164,8 @@ class Factorized(KeptRoute):
 
     def pairs(self, request: Request) -> Iterator[tuple[Array, Array]]:
         for columns, panel in self.factors.inverse_panels(min(self.widest, _PANEL // 4)):
-            yield (
-                panel / self.scale,
-                np.eye(len(panel), panel.shape[1], -columns.start, panel.dtype),
-            )
+            units = np.eye(len(panel), panel.shape[1], -columns.start, panel.dtype)
+            yield panel / self.scale, units
 
     def rough_pairs(self, request: Request) -> Iterator[tuple[Array, Array]] | None:
         """Return Hutchinson's pairs, if one column for each unknown would be too many."""
@@ -312,7 +309,8 @@ class Factorized(KeptRoute):
         signs, count = empty_block(problem.size, _BLOCK), 0
         while True:
             SIGNS.fill(key, count, signs)
-            solved, count, slopes = self.factors.inverse_times(signs), count + _BLOCK, []
+            count += _BLOCK
+            solved, slopes = self.factors.inverse_times(signs), []
             for total, derivative in zip(totals, problem.derivatives, strict=True):
                 forms = column_dots(signs, derivative.multiply(solved))
                 require_finite(forms, "the product of a derivative")

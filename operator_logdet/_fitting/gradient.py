@@ -295,7 +295,7 @@ class Sampler:
         solver = IterativeSolver(probes.operator, probes.sides)
         norms = probes.size**0.5 * self._sizes[0] / least
         return product_errors(
-            solver, self._problem, probes.derivatives, norms, sampling, self._request, *following
+            solver, self._problem, probes.derivatives, norms, sampling, *following
         )
 
 

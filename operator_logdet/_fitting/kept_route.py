@@ -1,4 +1,4 @@
-"""A kept route: the factorization or Lanczos run that gave a determinant, and its later uses."""
+"""The interface of a kept route: the factorization or Lanczos run that gave a determinant."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,27 +8,17 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from operator_adapters import Array, Operator, safe_norm, split_columns
+from operator_adapters import Array, Operator
 
 from .._core import Bracket, Budget, Estimate, Request
 from .._planning import Outcome, Route, Sampling, run_route
-from .._problem import Nullspace, Problem, approximate
+from .._problem import Nullspace, Problem
 from .solvers import IterativeSolver
 from .variances import Diagonal
 
 #: A new run aims for this share of the tolerance, so that its probes still suffice after an update
 #: to nearby values.
 _HEADROOM = 0.85
-#: The most rounds of refinement, and the ratio of successive residuals at which it has stalled.
-_MOST_ROUNDS, _PROGRESS = 12, 0.5
-#: The preconditioned residual differs from the true one, so its target is scaled by this margin.
-_OVERSHOOT = 0.2
-#: Each round aims to leave at most this share of the true residual.
-_LEAST_REDUCTION = 0.05
-#: Every linear function of a draw is within this many of its standard deviations of an exact one.
-DRAW_ACCURACY = 0.01
-#: The most columns that are drawn at once.
-_DRAWN_AT_ONCE = 16
 #: Multiplies a block by a square root within a budget. It also returns a bound on each column's
 #: error, in standard deviations.
 Root: TypeAlias = Callable[[Array, Budget], tuple[Array, float]]
@@ -132,97 +122,6 @@ class KeptRoute(ABC):
         estimate = own.estimate(bracket, False, method)
         estimate.converged = shortfall(estimate, request) <= 1
         return estimate
-
-    def residual_operator(self, request: Request, rtol: float) -> Operator:
-        """Return the operator with products accurate enough to show a residual of `rtol`."""
-        fast, own = self.problem.operator, self.problem.request
-        if not fast.defect or own.distortion <= rtol / 2:
-            return fast
-        return approximate(self.operator, replace(request, low=None, high=None), rtol / 2)[0]
-
-    def solve(
-        self, operator: Operator, right: Array, rtol: float, request: Request
-    ) -> tuple[Array, Array]:
-        """Return ``inv(A) @ right`` and each column's relative residual under `operator`.
-
-        Each solve is corrected from the true residual until that is small enough (iterative
-        refinement). So it may use an approximate product that is far coarser than the tolerance.
-        """
-        if right.dtype.kind == "c" and operator.dtype.kind != "c":
-            parts = np.ascontiguousarray(right, complex).view(float)
-            solution, sizes = self.solve(operator, parts, rtol, request)
-            return solution.view(complex), sizes.reshape(-1, 2).max(axis=1)
-        solution, sizes = np.empty(right.shape, operator.dtype), np.empty(right.shape[1])
-        for columns in split_columns(right.shape[1], self.widest):
-            block = np.ascontiguousarray(right[:, columns], operator.dtype)
-            solution[:, columns], sizes[columns] = self._refined(operator, block, rtol, request)
-        return solution, sizes
-
-    def _refined(
-        self, operator: Operator, right: Array, rtol: float, request: Request
-    ) -> tuple[Array, Array]:
-        units = abs(right).max(axis=0)
-        right = right / np.where(units > 0, units, 1.0)
-        norms = np.maximum(safe_norm(right, axis=0), 1.0)
-        solution, residuals, sizes = np.zeros_like(right), right, 1.0 * (units > 0)
-        overshoots = np.full(right.shape[1], _OVERSHOOT)
-        matvecs = right.shape[1] * self.round_matvecs(operator)
-        for _ in range(_MOST_ROUNDS):
-            if (sizes <= rtol).all() or matvecs > request.budget.left:
-                break
-            request.budget.spend(matvecs)
-            wanted = np.minimum(rtol / np.maximum(sizes, rtol), _LEAST_REDUCTION)
-            better = solution + self.correction(residuals, overshoots * wanted, request.budget)
-            left = right - operator.multiply(better)
-            before, after = sizes, safe_norm(left, axis=0) / norms
-            # A first solve is kept whatever its residual: its error is smaller than that of zero.
-            is_kept = (after < before) | ~solution.any(axis=0)
-            solution = np.where(is_kept, better, solution)
-            residuals = np.where(is_kept, left, residuals)
-            sizes = np.where(is_kept, after, before)
-            if not ((after < _PROGRESS * before) | (before == 1))[before > rtol].any():
-                break
-            # A column that fell short asks for that much more in the next round.
-            shortfalls = after / np.maximum(wanted * before, rtol)
-            overshoots = overshoots / np.maximum(shortfalls, 1.0)
-        return solution * (units / self.scale), sizes
-
-    def inverse_draws(
-        self, nullspace: Nullspace | None, count: int, request: Request
-    ) -> Iterator[tuple[Array, float]]:
-        """Yield blocks of columns from ``N(0, inv(A))``, and their error in standard deviations."""
-        root, budget = self.inverse_root(DRAW_ACCURACY, count, request), request.budget
-        for span in split_columns(count, min(_DRAWN_AT_ONCE, self.widest)):
-            width = span.stop - span.start
-            noise = white_noise(request.rng, self.problem.size, width, self.operator.dtype)
-            with budget.at_most(budget.left * width // (count - span.start)):
-                block, error = root(noise, budget)
-            yield (nullspace.project(block) if nullspace else block) / self.scale**0.5, error
-
-    def draws(
-        self,
-        exact: Operator,
-        nullspace: Nullspace | None,
-        count: int,
-        inverse: bool,
-        request: Request,
-    ) -> tuple[Array, float]:
-        """Return `count` draws as rows, and their greatest error in standard deviations.
-
-        If x has the covariance ``inv(A)``, then ``A @ x`` has the covariance A. With a `nullspace`
-        that takes the user's `exact` operator, since the route's has been made regular.
-        """
-        size, operator, multiple = self.problem.size, exact, 1.0
-        if not (inverse or nullspace):
-            operator = self.residual_operator(request, DRAW_ACCURACY / (2 * size**0.5))
-            multiple = self.scale
-        draws, done, worst = np.empty((count, size), self.operator.dtype), 0, 0.0
-        for block, error in self.inverse_draws(nullspace, count, request):
-            rows = (block if inverse else multiple * operator.multiply(block)).T
-            draws[done : done + len(rows)] = rows
-            done += len(rows)
-            worst = max(worst, error)
-        return draws, worst
 
 
 def white_noise(rng: np.random.Generator, size: int, count: int, dtype: np.dtype) -> Array:

@@ -40,8 +40,8 @@ from operator_adapters import (
     unit_columns,
 )
 
+from .system import System
 from .trend import Data
-from .weights import Weighing
 
 #: A solve or a fast product may take this share of the tolerance.
 _SHARE = 0.01
@@ -87,10 +87,10 @@ class Kriging:
     `high`, which hold at any time. So a caller whose budget runs out still has them.
     """
 
-    def __init__(self, weighing: Weighing, cross: Operator, prior: Array, rtol: float) -> None:
-        self._weighing, self._cross, self._prior, self._rtol = weighing, cross, prior, rtol
-        self._request, self._size = weighing.request, cross.shape[1]
-        self._terms = [] if weighing.nullspace else cross_terms(cross)
+    def __init__(self, system: System, cross: Operator, prior: Array, rtol: float) -> None:
+        self._system, self._cross, self._prior, self._rtol = system, cross, prior, rtol
+        self._request, self._size = system.request, cross.shape[1]
+        self._terms = [] if system.nullspace else cross_terms(cross)
         self.values, self.low, self.high = prior / 2, np.zeros(len(prior)), prior.copy()
         #: The ways that the variances have been found, in words.
         self.methods: list[str] = []
@@ -100,9 +100,9 @@ class Kriging:
         self._draw_error = self._draw_norm = 0.0
         #: The cross covariance with fast products, and the norm of a typical row of their error.
         self._fast, self._row_error = cross, 0.0
-        if weighing.floor and prior.any() and self._terms:
+        if system.floor and prior.any() and self._terms:
             self._request.begin("building a fast product", "it may serve many new points")
-            accuracy = _SHARE * rtol * weighing.floor / prior.max() / 10
+            accuracy = _SHARE * rtol * system.floor / prior.max() / 10
             terms = [each.approximated(accuracy) or each for each in self._terms]
             self._fast = add(terms)
             self._row_error = sum(each.defect for each in terms) / math.sqrt(sum(cross.shape))
@@ -121,8 +121,8 @@ class Kriging:
 
     def find_variances(self) -> None:
         """Bring each variance within the tolerance: by neighbours and draws, or else by a solve."""
-        weighing, route = self._weighing, self._weighing.route
-        weighing.refine_products(_SHARE * self._rtol / math.sqrt(self._size))
+        system, route = self._system, self._system.route
+        system.refine_products(_SHARE * self._rtol / math.sqrt(self._size))
         is_readable = route.operator.submatrices(np.zeros((1, 1), int)) is not None
         if self._terms and is_readable and self._size > _FEW_DATA:
             self._by_neighbours()
@@ -137,8 +137,8 @@ class Kriging:
 
     def _draw(self, count: int) -> None:
         """Add so many draws from ``N(0, inv(A))``, of which only the two products are kept."""
-        for block, error in self._weighing.route.inverse_draws(None, count, self._request):
-            self._images = np.c_[self._images, self._weighing.multiply(block)]
+        for block, error in self._system.inverse_draws(count):
+            self._images = np.c_[self._images, self._system.multiply(block)]
             self._crossed = np.c_[self._crossed, self._fast.multiply(block)]
             self._draw_error = max(self._draw_error, error)
             self._draw_norm = max(self._draw_norm, safe_norm(block, axis=0).max())
@@ -178,7 +178,7 @@ class Kriging:
 
     def _by_group(self, rows: Array, near: Array, least: float, most: float) -> None:
         """Narrow the variances in some `rows` by the data `near` them, unless that is singular."""
-        route, prior = self._weighing.route, self._prior[rows]
+        route, prior = self._system.route, self._prior[rows]
         lower = route.scale * np.asarray(route.operator.submatrices(near[None].astype(int)))[0]
         right, diagonal = self._cross_block(rows, near).T, lower.diagonal().copy()
         try:
@@ -211,7 +211,7 @@ class Kriging:
             columns = self._cross.multiply(unit_columns(len(self._prior), rows), adjoint=True)
         require_finite(columns, "a row of cross")
         goal = _SHARE * self._rtol * self.high[rows].min()
-        solution = self._weighing.solve(Data(self._weighing.project(columns)), goal)
+        solution = self._system.weigh(Data(self._system.project(columns)), goal)
         values = self._prior[rows] - solution.forms
         error = _ROUNDING * self._cross.precision * abs(solution.forms)
         error += solution.product_error + solution.rounding / len(rows)
@@ -222,14 +222,14 @@ class Kriging:
 
         `rows` are those of the trend for the new values.
         """
-        weighing, prior, draws = self._weighing, self._prior[:, None], data.draws
+        system, prior, draws = self._system, self._prior[:, None], data.draws
         self._request.begin("means", "they take one solve for y and X")
         allowed = 10 * _SHARE * self._rtol * np.sqrt(np.maximum(self.values[:, None], ZERO * prior))
         distance = np.clip(
             np.min(allowed / np.sqrt(prior.clip(1e-300)), where=prior > 0, initial=1.0), *_DISTANCES
         )
-        weighing.refine_products(distance / 2 / math.sqrt(self._size))
-        solution = weighing.solve(data, distance**2)
+        system.refine_products(distance / 2 / math.sqrt(self._size))
+        solution = system.weigh(data, distance**2)
         norms, regression = safe_norm(solution.weights, axis=0), solution.regression
         is_fast = bool(self._row_error * norms.max() <= allowed.min())
         image = (self._fast if is_fast else self._cross).multiply(solution.weights)
@@ -241,7 +241,7 @@ class Kriging:
         # fast product, their bound on a typical row leaves ample room for the worst.
         errors = np.sqrt(prior) * solution.distances + is_fast * self._row_error * norms
         terms = np.sqrt(prior) * abs(solution.images).max(axis=0) * norms
-        precision = max(self._cross.precision, weighing.route.problem.request.product_precision)
+        precision = max(self._cross.precision, system.route.problem.request.product_precision)
         errors += _ROUNDING * precision * (terms + abs(image))
         coefficients = np.c_[regression.beta, -regression.root]
         errors += _ROUNDING * EPS * abs(rows) @ abs(coefficients)

@@ -23,8 +23,8 @@ from operator_adapters import EPS, Array, Operator, column_dots, require_finite,
 
 from .._core import Bracket, Estimate
 from .scores import Scores, drawn_traces, split_derivative
+from .system import Solution, System
 from .trend import Data, Regression
-from .weights import Solution, Weighing
 
 #: The absolute error that the solve may leave in ``y @ inv(A) @ y``. It moves the gradient by only
 #: a few percent of its standard deviation.
@@ -65,40 +65,40 @@ def _quadratic(data: Data, solution: Solution) -> Bracket:
 
 
 def likelihood_terms(
-    weighing: Weighing,
+    system: System,
     data: Data,
     derivatives: tuple[Operator, ...],
     logdet: Estimate,
     allowed: float,
 ) -> Terms:
     """Return the terms for the `data`, whose form may err by what is `allowed`."""
-    route, request, draws = weighing.route, weighing.request, data.draws
+    route, request, draws = system.route, system.request, data.draws
     own = route.problem.request
     directions = [split_derivative(each, route) for each in derivatives]
     solver = route.strong_solver() if derivatives else None
-    scores = solver and Scores(solver, weighing, directions)
+    scores = solver and Scores(solver, system, directions)
     goal = min(_FOR_THE_GRADIENT, _FOR_THE_VALUE * draws * logdet.error) or EPS
-    solution = weighing.solve(data, goal, scores.solve if scores else None)
+    solution = system.weigh(data, goal, scores.solve if scores else None)
     if (excess := solution.product_error / (_FOR_THE_PRODUCT * allowed)) > 1:
-        weighing.refine_products(own.distortion / (4 * excess))
-        solution = weighing.solve(data, goal)
+        system.refine_products(own.distortion / (4 * excess))
+        solution = system.weigh(data, goal)
     quadratic = _quadratic(data, solution)
     if not derivatives:
         return Terms(quadratic, [], [], np.zeros((0, 0)), solution.regression)
-    forms, information = _forms(weighing, data, solution, directions, scores)
+    forms, information = _forms(system, data, solution, directions, scores)
     if scores:
         traces = scores.traces(draws, forms, information)
     else:
         traces = route.gradient(derivatives, request)
         errors = np.array([draws * trace.error / 2 for trace in traces])
         if own.need.is_for_a_fit and (errors**2 > _TOO_ROUGH**2 * information.diagonal()).any():
-            pairs = zip(traces, drawn_traces(weighing, derivatives, draws), strict=True)
+            pairs = zip(traces, drawn_traces(system, derivatives, draws), strict=True)
             traces = [min(pair, key=lambda each: each.error) for pair in pairs]
     return Terms(quadratic, forms, traces, information, solution.regression)
 
 
 def _forms(
-    weighing: Weighing,
+    system: System,
     data: Data,
     solution: Solution,
     directions: list[tuple[float, Operator]],
@@ -110,8 +110,8 @@ def _forms(
     images, errors, count = [], [], data.counts.max()
     for multiple, rest in directions:
         require_finite(image := rest.multiply(weights), "the product of a derivative")
-        share = multiple / weighing.route.scale
-        images.append(weighing.project(image + share * own))
+        share = multiple / system.route.scale
+        images.append(system.project(image + share * own))
         error = rest.product_error(weights, image) + 4 * rest.precision * safe_norm(image)
         inherited = abs(share) * count * solution.product_error
         errors.append(float(safe_norm(weights)) * error + inherited)
@@ -120,8 +120,8 @@ def _forms(
     along = solution.weights[:, draws:].T @ right
     right -= solution.images[:, draws:] @ along
     reductions = np.full(right.shape[1], _STRONG_REDUCTION if scores else _WEAK_REDUCTION)
-    solve = scores.solve if scores and scores.lacks_solves() else weighing.correction
-    solved = solve(right, reductions) / weighing.route.scale
+    solve = scores.solve if scores and scores.lacks_solves() else system.correction
+    solved = solve(right, reductions) / system.route.scale
     whole = solved + solution.weights[:, draws:] @ along
     right, solved, whole = (x.reshape(len(x), len(images), -1) for x in (right, solved, whole))
     products = np.einsum("nik,njk->ij", right[..., :draws], solved[..., :draws])
@@ -132,6 +132,6 @@ def _forms(
         error += 3 * float(safe_norm(solution.distances)) * math.sqrt(count * square)
         # Rounding acts as a change E to A, which moves it by 2 w @ E @ inv(A) @ u.
         rounding = math.sqrt(count * solution.rounding)
-        error += 2 * rounding * math.sqrt(weighing.rounding(whole[:, index]))
+        error += 2 * rounding * math.sqrt(system.rounding(whole[:, index]))
         forms.append(Bracket(float(column_dots(weights, image).sum()), error, error))
     return forms, (products + products.T) / 4

@@ -239,9 +239,8 @@ class PairedProbes(Probes):
         if matrices.extremes[0] <= (noise := self.logarithm.noise(matrices)):
             self.logarithm.integrate(matrices)  # This raises an error if the matrix is at fault.
             matrices = matrices.truncated(max(1, matrices.steps_above(noise)))
-        found = directions(
-            matrices, block.level == DEEP, *polynomial.frechet(matrices), self.cutoff
-        )
+        derivative = polynomial.frechet(matrices)
+        found = directions(matrices, block.level == DEEP, *derivative, self.cutoff)
 
         def pair(direction: Array, signs: Array) -> tuple[Array, ...]:
             left = self.sides.leave(direction)

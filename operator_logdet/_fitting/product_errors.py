@@ -19,7 +19,6 @@ import numpy as np
 
 from operator_adapters import Array, Operator, empty_block
 
-from .._core import Request
 from .._problem import Problem, least_eigenvalue
 from .._sampling import SIGNS, Moments, quantile
 from .solvers import IterativeSolver
@@ -39,7 +38,6 @@ def product_errors(
     derivatives: Sequence[Operator],
     norms: Array,
     others: Array,
-    request: Request,
     changes: Sequence[Operator] = (),
     weight: float = 0.0,
 ) -> Array:
@@ -48,50 +46,31 @@ def product_errors(
     `norms` has the Frobenius norms of ``inv(A) @ dA``. If M is differentiated, it has these
     `changes` along the derivatives, and the remainder's exact trace has this `weight`.
     """
-    root, defects = problem.size**0.5, np.array([dA.defect for dA in derivatives])
-    change = root * problem.request.distortion
+    operator, request, size = problem.operator, problem.request, problem.size
+    change, defects = size**0.5 * request.distortion, np.array([dA.defect for dA in derivatives])
     bounds = change * norms if change else np.zeros(len(norms))
     if defects.any():
-        bounds += root * defects / least_eigenvalue(problem.operator)
+        bounds += size**0.5 * defects / least_eigenvalue(operator)
     if not problem.definite or not any(bounds > _NEGLIGIBLE * others):
         return bounds
-    with request.budget.portion(2):
-        measured = _measured(solver, problem.operator, derivatives, request, changes, weight)
-    if measured is None:
-        return bounds
-    # Only a sample of rows was computed exactly. A small set of bad rows could have escaped it, and
-    # so keeps its share of the bound, as do the second-order terms.
-    terms, rows = measured
-    missed = math.sqrt(-math.log1p(-request.confidence) / rows)
-    return np.minimum(bounds, terms + (missed + change) * bounds)
 
-
-def _measured(
-    solver: IterativeSolver,
-    operator: Operator,
-    derivatives: Sequence[Operator],
-    request: Request,
-    changes: Sequence[Operator],
-    weight: float,
-) -> tuple[Array, int] | None:
-    """Return a measured bound on the two terms, and the number of rows sampled; or None."""
-    size, budget = operator.shape[0], request.budget
     # A solve that ran out of budget leaves less than this, which exceeds one step of CG.
-    step = 4 * _PROBES * operator.products
-    if budget.left < step:
-        return None
-    budget.spend(_PROBES * operator.products)
-    SIGNS.fill(0, 0, signs := empty_block(size, _PROBES))
-    # The mean of ``left @ right.H`` is the inverse.
-    right = solver.sides.leave(signs)
-    if (own := operator.row_errors(right, operator.multiply(right))) is None:
-        return None
-    reductions = np.full(_PROBES * len(derivatives), RESOLVED / size**0.5)
-    left = solver.sides.leave(solver.solve_remainder(signs, reductions, budget))
-    images = [dA.multiply(left) for dA in derivatives]
-    solutions = np.hsplit(solver.solve(np.hstack(images), reductions, budget), len(images))
-    if budget.left < step:
-        return None  # Some solve may have been cut short.
+    step, budget = 4 * _PROBES * operator.products, request.budget
+    with budget.portion(2):
+        if budget.left < step:
+            return bounds
+        budget.spend(_PROBES * operator.products)
+        SIGNS.fill(0, 0, signs := empty_block(size, _PROBES))
+        # The mean of ``left @ right.H`` is the inverse.
+        right = solver.sides.leave(signs)
+        if (own := operator.row_errors(right, operator.multiply(right))) is None:
+            return bounds
+        reductions = np.full(_PROBES * len(derivatives), RESOLVED / size**0.5)
+        left = solver.sides.leave(solver.solve_remainder(signs, reductions, budget))
+        images = [dA.multiply(left) for dA in derivatives]
+        solutions = np.hsplit(solver.solve(np.hstack(images), reductions, budget), len(images))
+        if budget.left < step:
+            return bounds  # Some solve may have been cut short.
     if changes:
         left = left - weight * right
         for solution, dM in zip(solutions, changes, strict=True):
@@ -100,7 +79,10 @@ def _measured(
     for index, dA in enumerate(derivatives):
         if dA.defect and (errors := dA.row_errors(right, dA.multiply(right))):
             terms[index] += _form(left, *errors, request.confidence)
-    return terms, len(own[0])
+    # Only a sample of rows was computed exactly. A small set of bad rows could have escaped it, and
+    # so keeps its share of the bound, as do the second-order terms.
+    missed = math.sqrt(-math.log1p(-request.confidence) / len(own[0]))
+    return np.minimum(bounds, terms + (missed + change) * bounds)
 
 
 def _form(block: Array, rows: Array, errors: Array, confidence: float) -> float:

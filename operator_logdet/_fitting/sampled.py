@@ -152,9 +152,7 @@ class Sampled(KeptRoute):
     @cached_property
     def _solver(self) -> IterativeSolver:
         own = IterativeSolver(self.run.probes.operator, self._sides)
-        return own.for_kernel(
-            self.problem, Sampling(self.run, self.factor), self.route.may_precondition
-        )
+        return own.for_kernel(self.problem, self.run, self.factor, self.route.may_precondition)
 
     def strong_solver(self) -> IterativeSolver | None:
         is_usable = self._solver.is_strong and not self.fixed and self.widest >= _USUAL_WIDTH
@@ -296,7 +294,8 @@ class Sampled(KeptRoute):
                 recipe = recipe.deepened(last.guard if last.guard > depth else 2 * depth)
                 sampling = Gradient(self, problem, max(sampling.cutoff / 100, 1e-12))
             elif other := may_redesign and self._redesigned(problem, recipe, excess):
-                recipe, may_redesign, sampling = other, False, Gradient(self, problem, CUTOFF / 100)
+                recipe, may_redesign = other, False
+                sampling = Gradient(self, problem, CUTOFF / 100)
             else:
                 # A user's budget is spent as far as it goes. Under the default one the full count
                 # is asked for, so that a tolerance out of reach ends the loop below.
@@ -335,9 +334,8 @@ class Sampled(KeptRoute):
         """Return an exact route, if the method allows it and it is cheaper than `cost`."""
         if self.route.method is not Mode.AUTO:
             return None
-        factors = factorize_within(
-            problem, exact_builders(problem), cost, "sampling would cost more"
-        )
+        builders = exact_builders(problem)
+        factors = factorize_within(problem, builders, cost, "sampling would cost more")
         if not isinstance(factors, Factorization):
             return None
         return Factorized(self.operator, self.scale, problem, self.route, factors)
@@ -354,16 +352,14 @@ class Sampled(KeptRoute):
         It is designed for the value at a tighter tolerance, as a proxy for the gradient.
         """
         atol = self.run.request.factor * recipe.error / excess
-        atol *= math.sqrt(
-            self.run.recipe().steps / max(recipe.steps, ENOUGH_FOR_SPREAD * recipe.draws[0].depth)
-        )
+        steps = max(recipe.steps, ENOUGH_FOR_SPREAD * recipe.draws[0].depth)
+        atol *= math.sqrt(self.run.recipe().steps / steps)
         if excess**2 < _MANY or not atol > 0 or (self.factor and not self.factor.keeps_order):
             return None
         request = replace(problem.request, atol=atol, rtol=None)
         alone = replace(problem, request=request, derivatives=())
-        ledger = Ledger(
-            alone, Options(finer=[LocalStructure(alone)]), partial(start_run, alone, None)
-        )
+        options = Options(finer=[LocalStructure(alone)])
+        ledger = Ledger(alone, options, partial(start_run, alone, None))
         with suppress(OutOfMatvecsError), request.budget.portion(3):
             outcome: Any = ledger.settle(self.factor, may_predict=False)
             if (other := outcome.run.recipe()).steps < excess**2 * recipe.steps:

@@ -27,7 +27,7 @@ from .._sampling import SIGNS, STOPPING_MARGIN, Moments, new_key
 from .kept_route import KeptRoute
 from .product_errors import RESOLVED, product_errors
 from .solvers import IterativeSolver
-from .weights import Weighing
+from .system import System
 
 #: The width of a block, which a kernel multiplies as quickly as one column.
 _BLOCK = 16
@@ -59,10 +59,10 @@ class Scores:
     """Samples the traces for some split `derivatives`, while it solves for the data."""
 
     def __init__(
-        self, solver: IterativeSolver, weighing: Weighing, derivatives: list[tuple[float, Operator]]
+        self, solver: IterativeSolver, system: System, derivatives: list[tuple[float, Operator]]
     ) -> None:
-        self._solver, self._route, self._derivatives = solver, weighing.route, derivatives
-        self._request, self._size = weighing.request, weighing.route.problem.size
+        self._solver, self._route, self._derivatives = solver, system.route, derivatives
+        self._request, self._size = system.request, system.route.problem.size
         self._key, self._budget = new_key(self._request.rng), self._request.budget
         self._plain, self._solved = ([Moments() for _ in derivatives] for _ in range(2))
         self._reduction = RESOLVED / self._size**0.5
@@ -135,7 +135,8 @@ class Scores:
         return [self._route.slope(mean, error, words, self._request) for mean, error in traces]
 
     def _errors(self) -> Array:
-        problem, rests = self._route.problem, [rest for _, rest in self._derivatives]
+        problem = self._route.problem_for((), self._request)
+        rests = [rest for _, rest in self._derivatives]
         if self._budget.left < _BLOCK * problem.operator.products:
             return np.full(len(rests), math.inf)  # Some solve may have been cut short.
         first, second = (
@@ -150,19 +151,17 @@ class Scores:
         # orthogonal to its solution, so C's multiple of the identity adds only a second-order term.
         errors += _MOST_STRETCH * RESOLVED * (self._centred + self._reduction * self._norms)
         norms = _MOST_STRETCH * self._norms
-        return errors + product_errors(self._solver, problem, rests, norms, errors, self._request)
+        return errors + product_errors(self._solver, problem, rests, norms, errors)
 
 
-def drawn_traces(
-    weighing: Weighing, derivatives: tuple[Operator, ...], draws: int
-) -> list[Estimate]:
+def drawn_traces(system: System, derivatives: tuple[Operator, ...], draws: int) -> list[Estimate]:
     """Return each trace as the mean of ``u @ dA @ u``, for draws u from ``N(0, inv(A))``.
 
     This needs no preconditioner. Whatever A is, one sample varies just as the data's own form does.
     """
-    route, request, worst = weighing.route, weighing.request, 0.0
+    route, request, worst = system.route, system.request, 0.0
     count, totals = min(draws * _PROBES_A_DRAW, _MOST_PROBES), [Moments() for _ in derivatives]
-    for block, error in route.inverse_draws(weighing.nullspace, count, request):
+    for block, error in system.inverse_draws(count):
         worst = max(worst, error)
         for total, derivative in zip(totals, derivatives, strict=True):
             total.add(route.scale * column_dots(block, derivative.multiply(block)))

@@ -10,7 +10,7 @@ from operator_adapters import Array, Operator
 from .._core import Budget
 from .._factors import Assembling, Denoising, Incomplete, Landmarks
 from .._krylov import Tridiagonals, conjugate_gradients, inverse_root_times
-from .._planning import Sampling, condition_seen, first_factor
+from .._planning import condition_seen, first_factor
 from .._problem import Builder, Preconditioner, Problem, Sides, Survey
 from .._sampling import Run
 
@@ -46,7 +46,7 @@ class IterativeSolver(NamedTuple):
     is_strong: bool = False
 
     def for_kernel(
-        self, problem: Problem, sampling: Sampling, may_precondition: bool
+        self, problem: Problem, run: Run, factor: Preconditioner | None, may_precondition: bool
     ) -> "IterativeSolver":
         """Return a solver with a far better preconditioner than the run's, if A is a kernel matrix.
 
@@ -55,7 +55,7 @@ class IterativeSolver(NamedTuple):
         """
         if problem.operator.nugget() is None or not problem.definite:
             return self
-        (least, greatest), factor = sampling.run.tracker.pilot.extremes, sampling.factor
+        least, greatest = run.tracker.pilot.extremes
         # In a fit, any factor beyond Vecchia's was built for the solves in the first place.
         is_finest = problem.request.need.is_for_a_fit and factor and not factor.unit_diagonal
         if (is_finest and least > _USABLE) or 1 / _STRONG < least < 1 < greatest < _STRONG * least:
@@ -70,10 +70,8 @@ class IterativeSolver(NamedTuple):
         for builder in builders:
             factor = first_factor(builder, survey, "solves pay for a finer factor than the value")
             if isinstance(factor, Preconditioner):
-                remainder = (
-                    factor.transform(problem.operator) if is_strong else factor.apply(problem)[0]
-                )
-                return IterativeSolver(remainder, factor.sides(problem), is_strong)
+                rest = factor.transform(problem.operator) if is_strong else factor.apply(problem)[0]
+                return IterativeSolver(rest, factor.sides(problem), is_strong)
         return self
 
     def for_many(self, solves: float, problem: Problem, run: Run) -> "IterativeSolver":
