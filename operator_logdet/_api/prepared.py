@@ -382,8 +382,9 @@ class Prepared:
         count = size if isinstance(size, Integral) and size == 0 else require_count(size, "size")
         if not isinstance(inverse, bool | np.bool_):
             raise TypeError(f"inverse must be True or False, not {inverse!r}.")
-        kept, length, dtype = self._kept, self._kept.size, self._kept.operator.dtype
+        kept = self._kept
         kept.require_definite("sample")
+        length, dtype = kept.size, kept.operator.dtype
         with open_request(kept.settings.unwatched(rng=rng)) as request:
             memory.require(count * length * dtype.itemsize, "This sample", "Draw fewer at a time.")
             if not (count and length):

@@ -85,7 +85,8 @@ class Sampler:
     ) -> None:
         self._route, self._problem, self.probes = route, problem, probes
         self._known = np.array([part or 0.0 for part in parts])
-        self._has_exact_trace, self._fixed = None not in parts, route.fixed or SLQ()
+        self._has_exact_trace = None not in parts
+        self._fixed = route.fixed or SLQ()
         self._request, self._budget = problem.request, problem.request.budget
         self._forms: dict[tuple[Design, Draw], tuple[Array, Array]] = {}
 

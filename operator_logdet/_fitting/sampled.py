@@ -206,8 +206,8 @@ class Sampled(KeptRoute):
 
     def paired(self, problem: Problem) -> PairedProbes:
         """Return the run's probes for `problem`, whose products may be finer."""
-        probes, logarithm = self.run.probes, self.run.tracker.integrands[0]
-        remainder, bases = probes.operator, dict(probes.bases or {})
+        logarithm: Any = self.run.tracker.integrands[0]
+        remainder, bases = self.run.probes.operator, dict(self.run.probes.bases or {})
         if problem.operator is not self.problem.operator:
             remainder, request = self.factor.apply(problem) if self.factor else problem.hermitian
             logarithm, bases = logarithm_of(remainder, request), {}
@@ -281,7 +281,8 @@ class Sampled(KeptRoute):
         best = last = sampling.estimates(recipe, request)
         fixed, may_redesign = self.fixed or SLQ(), self.fixed is None
         for _ in range(_MOST_ROUNDS if is_named else 1):
-            is_shallow, depth = last.is_shallow and not fixed.steps, depth_of(last.recipe)
+            depth = depth_of(last.recipe)
+            is_shallow = last.is_shallow and not fixed.steps
             is_open = is_named and last.shortfall > 1 and not fixed.probes
             if not (is_open or (is_shallow and not is_named and last.guard > depth)):
                 break

@@ -93,10 +93,11 @@ class System:
 
     def solve(self, right: Array, rtol: float) -> tuple[Array, Array]:
         """Return the solution of least norm, and each column's relative residual."""
-        right, dtype = self.project(right), self.operator.dtype
+        dtype = self.operator.dtype
         if right.dtype.kind == "c" and dtype.kind != "c":
             solution, sizes = self.solve(np.ascontiguousarray(right, complex).view(float), rtol)
             return solution.view(complex), sizes.reshape(-1, 2).max(axis=1)
+        right = self.project(right)
         solution, sizes = np.empty(right.shape, dtype), np.empty(right.shape[1])
         for columns in split_columns(right.shape[1], self.route.widest):
             block = np.ascontiguousarray(right[:, columns], dtype)
@@ -143,10 +144,11 @@ class System:
 
     def draws(self, count: int, inverse: bool) -> tuple[Array, float]:
         """Return `count` draws as rows, and their greatest error in standard deviations."""
-        size, done, worst = self.route.problem.size, 0, 0.0
+        size = self.route.problem.size
         if not inverse:
             self.refine_products(DRAW_ACCURACY / (4 * size**0.5))
         draws = np.empty((count, size), self.route.operator.dtype)
+        done, worst = 0, 0.0
         for block, error in self.inverse_draws(count):
             # If x has the covariance inv(A), then A @ x has the covariance A.
             rows = (block if inverse else self.route.scale * self.operator.multiply(block)).T
@@ -172,7 +174,8 @@ class System:
         For weights w with the residual r, the form is ``w @ (y + r)`` plus ``r @ inv(A) @ r``.
         """
         columns = residuals = data.columns
-        weights, floor, scale = np.zeros_like(columns), self.floor, self.route.scale
+        weights = np.zeros_like(columns)
+        floor, scale = self.floor, self.route.scale
         is_strong = self.route.strong_solver() is not None
         distances = self._distances(columns, floor, goal if is_strong else math.inf)
         for turn in range(_MOST_WEIGHINGS):
