@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 try:
     import jax
@@ -27,20 +28,15 @@ except ImportError as error:
 
 from operator_adapters import Array
 
-from ._autodiff import (
-    Entries,
-    Matrix,
+from ._autodiff.arguments import (
     Options,
-    Products,
-    SharedPlan,
-    Workspace,
     first_accepted,
-    planned,
     read_logdet_call,
-    require_right_side,
-    require_solve_call,
+    read_solve_call,
     require_square,
 )
+from ._autodiff.plans import Matrix, SharedPlan, planned
+from ._autodiff.workspace import Workspace
 
 __all__ = ["Workspace", "logdet", "solve"]
 
@@ -97,9 +93,9 @@ def _from_sparse(A: Any) -> _Matrix:
     def is_entry(indices: Array) -> Any:
         return (indices < size).all(axis=1)  # an index out of range marks padding
 
-    def to_host(values: Array, indices: Array) -> Entries:
-        rows, columns = indices[kept := is_entry(indices)].T
-        return Entries(values[kept], rows, columns, size)
+    def to_host(values: Array, indices: Array) -> Matrix:
+        kept = is_entry(indices)
+        return sp.coo_array((values[kept], indices[kept].T), (size, size))
 
     def gradients(plan: SharedPlan, values: tuple[Array, ...], _: object) -> list[Array]:
         gradient = np.zeros_like(values[0])
@@ -151,22 +147,9 @@ def _from_matvec(matvec: Callable[..., Any], params: Any, size: int, *right_side
             "Inside shard_map, a matvec whose data differ by device needs check_vma=False. Each "
             "device then has a matrix of its own, so the matvec must use no collective."
         )
-
-    def to_host(*values: Array) -> Products:
-        return Products(partial(traced.multiply, traced.place(values)), size, dtype)
-
-    def gradients(
-        plan: SharedPlan, values: tuple[Array, ...], wanted: tuple[int, ...]
-    ) -> list[Array]:
-        placed = traced.place(values)
-        totals = [np.zeros(values[i].shape, np.result_type(values[i], np.float64)) for i in wanted]
-        for left, right in plan.pairs():
-            terms = traced.pull_back(placed, wanted, left.astype(dtype), right.conj().astype(dtype))
-            for total, term in zip(totals, terms, strict=True):
-                total += term
-        return totals
-
-    return _Matrix(arrays, size, dtype, traced, to_host, gradients, traced.trace_rules)
+    return _Matrix(
+        arrays, size, dtype, traced, traced.to_host, traced.gradients, traced.trace_rules
+    )
 
 
 def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: Any) -> jax.Array:
@@ -297,13 +280,7 @@ def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -
     [1. 1.]
     """
     options = Options.of(keywords)
-    require_solve_call(len(arguments), callable(A), rtol)
-    b = own_array(arguments[-1])
-    if callable(A):
-        matrix = _from_matvec(A, arguments[0], require_right_side(b.shape, None), b)
-    else:
-        matrix = _from_stored(A)
-        require_right_side(b.shape, matrix.size)
+    matrix, b = read_solve_call(A, arguments, rtol, own_array, _from_stored, _from_matvec)
     block = (b if b.ndim == 2 else b[:, None]).astype(_float_type(matrix.dtype, b))
     operands, to_host = [replicated(block), *matrix.arrays], matrix.to_host
     block, *arrays = vary_with(operands, operands)

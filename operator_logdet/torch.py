@@ -8,22 +8,16 @@ from typing import Any
 try:
     import torch
 
-    from ._autodiff.torch_matrices import Gradients, Stored, TorchMatrix, float_type, like
+    from ._autodiff.torch_matrices import Gradients, Stored, float_type, like
     from ._autodiff.torch_matvec import NO_FORWARD_MODE, Matvec
 except ImportError as error:
     raise ImportError("operator_logdet.torch needs PyTorch: pip install torch.") from error
 
-from operator_adapters import Array, to_numpy
+from operator_adapters import to_numpy
 
-from ._autodiff import (
-    Options,
-    Workspace,
-    or_nan,
-    planned,
-    read_logdet_call,
-    require_right_side,
-    require_solve_call,
-)
+from ._autodiff.arguments import Options, faults_in_values, read_logdet_call, read_solve_call
+from ._autodiff.plans import planned
+from ._autodiff.workspace import Workspace
 
 __all__ = ["Workspace", "logdet", "solve"]
 
@@ -83,30 +77,28 @@ class _FirstOrder(torch.autograd.Function):
 
 
 def _logdet(
-    matrix: TorchMatrix, options: Options, is_wanted: bool
+    matrix: Stored | Matvec, options: Options, is_wanted: bool
 ) -> tuple[float, Callable[[], Gradients]]:
     """Return the value, and a function that gives its gradient by each of the matrix's tensors."""
     with planned(host := matrix.to_host(), options) as plan:
         value = plan.value()
+    is_matvec = isinstance(matrix, Matvec)
 
+    @faults_in_values("raise")
     def gradients() -> Gradients:
-        with planned(host if matrix.has_hidden_state else plan.matrix, options, plan) as held:
+        with planned(host if is_matvec else plan.matrix, options, plan) as held:
             return matrix.gradients(held)
-
-    def checked() -> Gradients:
-        return or_nan(gradients, "raise", [])
 
     if is_wanted and options.errors == "nan":
         # A gradient that fails makes the value NaN too, so it cannot wait.
         found = gradients()
         return value, lambda: found
-    if is_wanted and matrix.has_hidden_state:
-        return value, _call_now(checked)
-    return value, checked
+    # Nor can a matvec's, since what it reads may change without autograd noticing.
+    return value, _call_now(gradients) if is_wanted and is_matvec else gradients
 
 
 def _solve(
-    matrix: TorchMatrix, options: Options, rtol: float | None, block: torch.Tensor, is_wanted: bool
+    matrix: Stored | Matvec, options: Options, rtol: float | None, block: Any, is_wanted: bool
 ) -> tuple[torch.Tensor, Callable[[torch.Tensor], Gradients]]:
     """Return the solution, and the map from its cotangent to gradients by `block` and the rest."""
     with planned(matrix.to_host(), options) as plan:
@@ -116,26 +108,27 @@ def _solve(
     recorded = _call_now(partial(matrix.record, solution, plan))
 
     def pull_back(cotangent: torch.Tensor) -> Gradients:
-        right, record = _cotangent_to_numpy(cotangent), recorded()
-        with planned(record.matrix(), options, plan) as held:
-            adjoint = held.solution(right, rtol)
-        return [like(adjoint, cotangent), *record.pull_back(-adjoint)]
+        try:
+            right = to_numpy(cotangent)
+        except RuntimeError as error:  # A batched tensor has no memory of its own to share.
+            raise NotImplementedError(
+                "operator_logdet.torch.solve takes one cotangent at a time: do not pass "
+                "vectorize=True or is_grads_batched=True."
+            ) from error
+        with faults_in_values(options.errors):
+            record = recorded()
+            with planned(record.matrix(), options, plan) as held:
+                adjoint = held.solution(right, rtol)
+            return [like(adjoint, cotangent), *record.pull_back(-adjoint)]
+        return _nans([block, *matrix.tensors])
 
-    def checked(cotangent: torch.Tensor) -> Gradients:
-        gradients: Gradients = or_nan(partial(pull_back, cotangent), options.errors, [])
-        return gradients or _nans([block, *matrix.tensors])
-
-    return like(solution, block), checked
+    return like(solution, block), pull_back
 
 
-def _cotangent_to_numpy(cotangent: torch.Tensor) -> Array:
-    try:
-        return to_numpy(cotangent)
-    except RuntimeError as error:  # A batched tensor has no memory of its own to share.
-        raise NotImplementedError(
-            "operator_logdet.torch.solve takes one cotangent at a time: do not pass "
-            "vectorize=True or is_grads_batched=True."
-        ) from error
+def _require_dense(b: Any) -> torch.Tensor:
+    if not isinstance(b, torch.Tensor) or b.layout != torch.strided:
+        raise TypeError(f"b must be a dense tensor, not {type(b).__name__}.")
+    return b
 
 
 @torch.compiler.disable
@@ -193,11 +186,11 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
     """
     options = Options.of(keywords)
     _refuse_transforms()
-    matrix: TorchMatrix = read_logdet_call(A, params, size, Stored, Matvec)
-    work = partial(_logdet, matrix, options, _is_wanted(*matrix.tensors))
-    failed: tuple[float, Callable[[], Gradients]] = torch.nan, partial(_nans, matrix.tensors)
-    with torch.no_grad():
-        value, gradients = or_nan(work, options.errors, failed)
+    matrix: Stored | Matvec = read_logdet_call(A, params, size, Stored, Matvec)
+    is_wanted = _is_wanted(*matrix.tensors)
+    value, gradients = torch.nan, lambda: _nans(matrix.tensors)
+    with torch.no_grad(), faults_in_values(options.errors):
+        value, gradients = _logdet(matrix, options, is_wanted)
 
     def pull_back(cotangent: torch.Tensor) -> Gradients:
         return [None if each is None else each * cotangent for each in gradients()]
@@ -250,18 +243,12 @@ def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -
     """
     options = Options.of(keywords)
     _refuse_transforms()
-    require_solve_call(len(arguments), callable(A), rtol)
-    if not isinstance(b := arguments[-1], torch.Tensor) or b.layout != torch.strided:
-        raise TypeError(f"b must be a dense tensor, not {type(b).__name__}.")
-    if callable(A):
-        matrix: TorchMatrix = Matvec(A, arguments[0], require_right_side(b.shape, None), b)
-    else:
-        matrix = Stored(A)
-        require_right_side(b.shape, matrix.size)
+    matrix: Stored | Matvec
+    matrix, b = read_solve_call(A, arguments, rtol, _require_dense, Stored, Matvec)
     block = (b if b.ndim == 2 else b[:, None]).to(float_type([matrix.dtype, b.dtype]))
     tensors = [block, *matrix.tensors]
-    work = partial(_solve, matrix, options, rtol, block, _is_wanted(*tensors))
-    with torch.no_grad():
-        failed = torch.full_like(block, torch.nan), lambda _: _nans(tensors)
-        solution, pull_back = or_nan(work, options.errors, failed)
+    is_wanted = _is_wanted(*tensors)
+    solution, pull_back = torch.full_like(block, torch.nan), lambda _: _nans(tensors)
+    with torch.no_grad(), faults_in_values(options.errors):
+        solution, pull_back = _solve(matrix, options, rtol, block, is_wanted)
     return _FirstOrder.apply(solution, pull_back, *tensors).reshape(b.shape)

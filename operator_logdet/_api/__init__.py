@@ -3,7 +3,7 @@
 from .curve import ShiftCurve
 from .gradient import logdet_and_grad
 from .kept_matrix import KeptMatrix
-from .keywords import Settings, generator, open_request, require_real, warned
+from .keywords import Settings, generator, open_request, require_positive, warned
 from .likelihood import Likelihood
 from .logdet import logabsdet, logdet
 from .maximize import maximize_likelihood

@@ -1,11 +1,14 @@
-"""Checking the arguments of `logdet` and `solve`, before any value of the matrix is known."""
+"""Reading the arguments of `logdet` and `solve`, and obeying the keyword `errors`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, NamedTuple, TypeVar
 
-from .._api import Settings, generator, open_request, require_real
-from .._core import require_count
+from operator_adapters import NotFiniteError, is_from_user
+
+from .._api import Settings, generator, open_request, require_positive
+from .._core import NotHermitianError, NotPositiveDefiniteError, UnsolvableError, require_count
 from .workspace import Workspace
 
 T = TypeVar("T")
@@ -37,17 +40,24 @@ class Options(NamedTuple):
             numbers = {name: getattr(request, name) for name in ("rtol", "atol", "confidence")}
             return Options(settings._replace(spectrum=spectrum, **numbers), errors, workspace)
 
-    def matches(self, other: "Options") -> bool:
-        """Say whether both ask for the same plan, which `errors` has no bearing on.
 
-        Plain values are compared by value, and the user's objects by identity.
-        """
-        ours, theirs = (each.settings._replace(preconditioner=None) for each in (self, other))
-        one, two = self.settings, other.settings
-        is_same = one.preconditioner is two.preconditioner or (
-            one.is_automatic and two.is_automatic
-        )
-        return ours == theirs and is_same
+@contextmanager
+def faults_in_values(errors: str) -> Iterator[None]:
+    """Catch the errors that other numbers, of the same shapes and types, could have avoided.
+
+    If `errors` is "nan" they are suppressed, and the caller goes on to give NaN.
+    """
+    try:
+        yield
+    except (NotPositiveDefiniteError, UnsolvableError, NotHermitianError, NotFiniteError) as error:
+        if is_from_user(error):
+            raise
+        if errors == "raise":
+            advice = 'To get NaN in place of this error, as a sampler needs, pass errors="nan"'
+            # The argument is a whole message, or a clause that the exception builds one around.
+            text = error.args[0]
+            error.args = (f"{text} {advice}." if text.endswith(".") else f"{text}. {advice}",)
+            raise
 
 
 def require_square(shape: tuple[int, ...]) -> int:
@@ -71,20 +81,25 @@ def read_logdet_call(
     return from_matvec(A, params, 0 if is_empty else require_count(size, "size"))
 
 
-def require_right_side(shape: tuple[int, ...], size: int | None) -> int:
-    """Return the rows of a `b` of this shape, which must be `size` if that is given."""
-    if len(shape) not in (1, 2) or size not in (None, shape[0]):
-        rows = "n" if size is None else size
-        raise ValueError(f"b must have shape ({rows},) or ({rows}, k), not {tuple(shape)}.")
-    return shape[0]
-
-
-def require_solve_call(arguments: int, is_matvec: bool, rtol: Any) -> None:
-    """Check how many `arguments` follow the matrix, and the tolerance."""
-    if arguments != (2 if is_matvec else 1):
+def read_solve_call(
+    A: Any,
+    arguments: tuple[Any, ...],
+    rtol: Any,
+    as_array: Callable[[Any], Any],
+    from_stored: Callable[[Any], T],
+    from_matvec: Callable[..., T],
+) -> tuple[T, Any]:
+    """Return the matrix and the `b` of ``solve(A, b)`` or of ``solve(matvec, params, b)``."""
+    if len(arguments) != (2 if callable(A) else 1):
         raise TypeError("Call solve(A, b) with a matrix, or solve(matvec, params, b).")
-    if rtol is not None and not require_real(rtol, "rtol") > 0:
-        raise ValueError(f"rtol must be positive, not {rtol!r}.")
+    if rtol is not None:
+        require_positive(rtol, "rtol")
+    b = as_array(arguments[-1])
+    stored: Any = None if callable(A) else from_stored(A)
+    if b.ndim not in (1, 2) or (stored and stored.size != len(b)):
+        rows = stored.size if stored else "n"
+        raise ValueError(f"b must have shape ({rows},) or ({rows}, k), not {tuple(b.shape)}.")
+    return stored or from_matvec(A, arguments[0], len(b), b), b
 
 
 def first_accepted(trial: Callable[[Any], T], dtypes: Iterable[Any], refusal: type[Exception]) -> T:

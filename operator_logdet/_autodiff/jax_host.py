@@ -7,7 +7,7 @@ on a CPU client with a pool of its own. Under a mesh, that client has a mesh of 
 """
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
@@ -21,7 +21,8 @@ from jaxlib.xla_client import make_cpu_client
 
 from operator_adapters import Array
 
-from .faults import or_nan
+from .arguments import faults_in_values
+from .plans import Products, SharedPlan
 
 #: DLPack's code for the memory of the CPU.
 _CPU = 1
@@ -61,9 +62,14 @@ def on_host(
     Known values go straight there, so that an exception keeps its type. A fault in the values is
     treated as the keyword `errors` asks.
     """
-    nans: Sequence[Any] = [np.broadcast_to(np.nan, result.shape) for result in results]
+
+    def values_of(arguments: Iterable[Array]) -> Sequence[Any]:
+        with faults_in_values(errors):
+            return work(*arguments)
+        return [np.broadcast_to(np.nan, result.shape) for result in results]
+
     if not is_traced(arrays):
-        values = or_nan(partial(work, *map(np.asarray, arrays)), errors, nans)
+        values = values_of(map(np.asarray, arrays))
         return [jax.numpy.asarray(v, like.dtype) for v, like in zip(values, results, strict=True)]
 
     def fill(context: Any, outputs: list[Any], *buffers: Any) -> None:
@@ -73,8 +79,7 @@ def on_host(
                 'JAX_PLATFORMS=cpu, or move its arrays to jax.devices("cpu")[0].'
             )
         # The buffers are copied because XLA reuses them, and a plan outlives the call.
-        copies = (np.asarray(buffer).copy() for buffer in buffers)
-        values = or_nan(partial(work, *copies), errors, nans)
+        values = values_of(np.asarray(buffer).copy() for buffer in buffers)
         for output, value in zip(outputs, values, strict=True):
             np.asarray(output)[...] = value
 
@@ -92,30 +97,26 @@ def on_host(
 _device_lock = threading.Lock()
 
 
-def _own_mesh(like: Any) -> Any:
-    """Return a mesh of our own devices with the axes of `like`. With no axes, it has one device."""
-    # Callbacks on two devices may ask at once, and arrays from two clients cannot be mixed.
-    with _device_lock:
-        devices = _own_devices(max(like.size, 1))
-    return Mesh(np.reshape(devices, like.axis_sizes), like.axis_names, like.axis_types)
-
-
 @cache
 def _own_devices(count: int) -> Any:
     return make_cpu_client(asynchronous=False, num_devices=count).devices()
 
 
-def _mesh_of(jaxpr: Any) -> Any:
-    """Return the mesh that the types in a product refer to, just after it was traced."""
-    mesh = jax.sharding.get_abstract_mesh()
-    if mesh.manual_axes:  # Inside shard_map, each device has a matrix of its own.
-        return jax.sharding.AbstractMesh((), ())
-    meshes = (constant.aval.sharding.mesh for constant in jaxpr.constvars)
-    return next((each for each in meshes if each.explicit_axes), mesh)
+def _own_mesh(jaxpr: Any) -> Any:
+    """Return a mesh of our own devices, like the one that a product's types refer to.
 
-
-def _is_key(array: Any) -> bool:
-    return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    The product must just have been traced. A mesh with no axes has one device.
+    """
+    like = jax.sharding.get_abstract_mesh()
+    if like.manual_axes:  # Inside shard_map, each device has a matrix of its own.
+        like = jax.sharding.AbstractMesh((), ())
+    else:
+        meshes = (constant.aval.sharding.mesh for constant in jaxpr.constvars)
+        like = next((each for each in meshes if each.explicit_axes), like)
+    # Callbacks on two devices may ask at once, and arrays from two clients cannot be mixed.
+    with _device_lock:
+        devices = _own_devices(max(like.size, 1))
+    return Mesh(np.reshape(devices, like.axis_sizes), like.axis_names, like.axis_types)
 
 
 def own_array(array: Any) -> Any:
@@ -130,7 +131,7 @@ def split_matvec(closed: Any) -> tuple["TracedMatvec", list[Any]]:
     """
     impls, arrays = {}, []
     for index, constant in enumerate(closed.consts):
-        if _is_key(constant):
+        if jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
             impls[index], constant = jax.random.key_impl(constant), jax.random.key_data(constant)
         arrays.append(own_array(constant))
     return TracedMatvec(closed.jaxpr, impls), arrays
@@ -141,8 +142,9 @@ class TracedMatvec:
 
     def __init__(self, jaxpr: Any, key_impls: dict[int, Any]) -> None:
         self._jaxpr, self._key_impls = jaxpr, key_impls
-        self._is_x64, self._mesh = jax.config.jax_enable_x64, _own_mesh(_mesh_of(jaxpr))
+        self._is_x64, self._mesh = jax.config.jax_enable_x64, _own_mesh(jaxpr)
         self._whole = NamedSharding(self._mesh, PartitionSpec())
+        self._vector = jaxpr.invars[0].aval
         self._compiled: dict[Any, Any] = {}
 
     def __call__(self, arrays: Sequence[Any], block: Any) -> Any:
@@ -153,26 +155,23 @@ class TracedMatvec:
         product = jaxpr_as_fun(ClosedJaxpr(self._jaxpr, constants))
         return replicated(jax.vmap(product, 1, 1)(block)[0])
 
-    def place(self, arrays: Sequence[Array]) -> list[Any]:
-        """Copy arrays to the devices of `multiply` and `pull_back`, split as when traced."""
-        axes = self._mesh.axis_names
-        specs = (each.aval.sharding.spec if axes else () for each in self._jaxpr.constvars)
-        with self._on_own_devices():
-            return [
-                jax.device_put(array, NamedSharding(self._mesh, PartitionSpec(*spec)))
-                for array, spec in zip(arrays, specs, strict=True)
-            ]
+    def to_host(self, *values: Array) -> Products:
+        """Return the matrix for these `values` of the arrays."""
+        multiply = partial(self._run, None, self.__call__, self._place(values))
+        return Products(multiply, self._vector.size, self._vector.dtype)
 
-    def multiply(self, placed: list[Any], block: Array) -> Array:
-        """Multiply a block, from the host."""
-        return np.asarray(self._run(None, self.__call__, placed, block))
-
-    def pull_back(
-        self, placed: list[Any], wanted: tuple[int, ...], block: Array, cotangent: Array
+    def gradients(
+        self, plan: SharedPlan, values: tuple[Array, ...], wanted: tuple[int, ...]
     ) -> list[Array]:
-        """Return the vector-Jacobian product for the `wanted` arrays, from the host."""
-        terms = self._run(wanted, partial(self._pull, wanted), placed, block, cotangent)
-        return [np.asarray(term) for term in terms]
+        """Return the gradient of the log-determinant by each of the `wanted` arrays."""
+        pull_back = partial(self._run, wanted, partial(self._pull, wanted), self._place(values))
+        totals = [np.zeros(values[i].shape, np.result_type(values[i], np.float64)) for i in wanted]
+        dtype = self._vector.dtype
+        for left, right in plan.pairs():
+            terms = pull_back(left.astype(dtype), right.conj().astype(dtype))
+            for total, term in zip(totals, terms, strict=True):
+                total += term
+        return totals
 
     def trace_rules(self, arrays: Sequence[Any], wanted: tuple[int, ...]) -> None:
         """Trace the matvec's ``custom_jvp`` rules now, when JAX itself would.
@@ -180,8 +179,7 @@ class TracedMatvec:
         JAX traces such a rule on first use, and keeps the result. Under ``jit`` that use would
         be in the callback, by when a variable that the rule closes over may have changed.
         """
-        (vector,) = self._jaxpr.invars
-        block = jax.ShapeDtypeStruct((*vector.aval.shape, 1), vector.aval.dtype)
+        block = jax.ShapeDtypeStruct((self._vector.size, 1), self._vector.dtype)
         jax.eval_shape(partial(self._pull, wanted), list(arrays), block, block)
 
     def _pull(self, wanted: tuple[int, ...], arrays: list[Any], block: Any, cotangent: Any) -> Any:
@@ -202,6 +200,16 @@ class TracedMatvec:
         ):
             yield
 
+    def _place(self, arrays: Sequence[Array]) -> list[Any]:
+        """Copy arrays to our own devices, split as when traced."""
+        axes = self._mesh.axis_names
+        specs = (each.aval.sharding.spec if axes else () for each in self._jaxpr.constvars)
+        with self._on_own_devices():
+            return [
+                jax.device_put(array, NamedSharding(self._mesh, PartitionSpec(*spec)))
+                for array, spec in zip(arrays, specs, strict=True)
+            ]
+
     def _run(self, purpose: Any, function: Any, placed: list[Any], *blocks: Array) -> Any:
         with self._on_own_devices():
             if (key := (purpose, blocks[0].shape)) not in self._compiled:
@@ -210,4 +218,4 @@ class TracedMatvec:
                 )
                 lowered = jax.jit(function, out_shardings=self._whole).lower(placed, *shapes)
                 self._compiled[key] = lowered.compile()
-            return self._compiled[key](placed, *blocks)
+            return jax.tree.map(np.asarray, self._compiled[key](placed, *blocks))

@@ -1,9 +1,10 @@
 """The plans that calls on the same matrix share, and what is read from one."""
 
+import copy
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,8 +16,6 @@ from .._core import Need, OutOfMatvecsError, Request, UnsolvableError
 from .._fitting import KeptRoute
 from .._planning import PROBES_FOR_A_FIT
 from .arguments import Options
-from .matrices import Entries, Matrix, Products, witness_of
-from .workspace import Workspace
 
 #: The plans that are kept. A likelihood often has two matrices, a prior's and a posterior's.
 _KEPT_PLANS = 2
@@ -26,33 +25,57 @@ _RESIDUAL, _SINGLE_RESIDUAL = 1e-8, 1e-4
 _ROUNDINGS = 4
 
 
-def _preconditioner_witness(given: Any) -> tuple[Any, ...]:
-    """Return what tells the present state of the user's preconditioner from any other."""
-    if not (hasattr(given, "inverse_factor") and hasattr(given, "logdet")):
-        return ()
-    factor = as_operator(given.inverse_factor)
-    image = factor.multiply(np.random.default_rng(2).standard_normal((factor.shape[1], 1)))
-    return np.array(image), np.array(given.logdet), np.array(getattr(given, "norm", None))
+class Products:
+    """A framework's matvec with its parameters bound, as a function of a NumPy block."""
+
+    def __init__(self, multiply: Callable[[Array], Array], size: int, dtype: Any) -> None:
+        self.multiply, self.shape, self.dtype = multiply, (size, size), np.dtype(dtype)
+
+    def matmat(self, block: Array) -> Array:
+        return self.multiply(block.astype(self.dtype, copy=False))
+
+    def matvec(self, vector: Array) -> Array:
+        # The vector is repeated because JAX compiles the product anew for each width, and
+        # `witness` has already paid for a width of four.
+        return self.matmat(np.repeat(vector[:, None], 4, axis=1))[:, 0]
+
+    def witness(self) -> Array:
+        """Return random products, which tell this matrix from others whatever it depends on."""
+        return self.matmat(np.random.default_rng(2).standard_normal((self.shape[0], 4)))
 
 
-class _Key(NamedTuple):
-    """All that a plan depends on."""
+#: A framework's matrix on the host. A sparse one keeps the order of its entries, and any repeats.
+Matrix = Array | sp.coo_array | Products
 
-    options: Options
-    is_stored: bool
-    matrix: tuple[Array, ...]
-    preconditioner: tuple[Array, ...]
 
-    @staticmethod
-    def of(matrix: Matrix, options: Options) -> "_Key":
-        preconditioner = _preconditioner_witness(options.settings.preconditioner)
-        return _Key(options, not isinstance(matrix, Products), witness_of(matrix), preconditioner)
+class _Key:
+    """All that a plan depends on. The keyword `errors` has no bearing on it."""
+
+    def __init__(self, matrix: Matrix, options: Options) -> None:
+        self.options, self._form = options, type(matrix)
+        given = options.settings.preconditioner
+        name = given if isinstance(given, str) else id(given)
+        #: What an update must leave as it is. The user's objects are compared by identity.
+        self.fixed = options.settings._replace(preconditioner=name), matrix.shape
+        #: The present state of the user's own factor, if there is one.
+        self._factor: list[Array] = []
+        if hasattr(given, "inverse_factor") and hasattr(given, "logdet"):
+            factor = as_operator(given.inverse_factor)
+            image = factor.multiply(np.random.default_rng(2).standard_normal((factor.shape[1], 1)))
+            self._factor = [
+                np.array(x) for x in (image, given.logdet, getattr(given, "norm", None))
+            ]
+        self.witness: Any = matrix.witness() if isinstance(matrix, Products) else matrix
+
+    def _arrays(self) -> list[Array]:
+        if sp.issparse(self.witness):
+            return [self.witness.data, *self.witness.coords, *self._factor]
+        return [self.witness, *self._factor]
 
     def matches(self, other: "_Key") -> bool:
-        ours, theirs = self.matrix + self.preconditioner, other.matrix + other.preconditioner
+        ours, theirs = self._arrays(), other._arrays()
         return (
-            self.options.matches(other.options)
-            and self.is_stored == other.is_stored
+            (self.fixed, self._form) == (other.fixed, other._form)
             and [each.dtype for each in ours] == [each.dtype for each in theirs]
             and all(map(np.array_equal, ours, theirs))
         )
@@ -65,26 +88,19 @@ class SharedPlan:
     """
 
     def __init__(self, matrix: Matrix, key: _Key, before: "SharedPlan | None" = None) -> None:
-        self.key = key._replace(matrix=tuple(map(np.array, key.matrix)))
-        self.lock = threading.RLock()
+        key.witness = copy.deepcopy(key.witness)
+        self.key, self.lock = key, threading.RLock()
         #: The matrix as it was given, but with entries that no later change to it can reach.
-        self.matrix: Matrix = self.key.matrix[0]
-        self.source: Any = self.matrix
-        if isinstance(matrix, Products):
-            self.matrix = self.source = Products(matrix.multiply, matrix.shape[0], matrix.dtype)
-        elif isinstance(matrix, Entries):
-            values, rows, columns, _ = self.key.matrix
-            self.matrix = Entries(values, rows, columns, matrix.size)
-            self.source = sp.csr_array((values, (rows, columns)), (matrix.size, matrix.size))
-        options, self._size = key.options, self.source.shape[0]
-        if before and before._size == self._size and before.key.options.matches(options):
-            self._kept: KeptMatrix = before._kept.updated(self.source)
+        self.matrix: Any = copy.copy(matrix) if isinstance(matrix, Products) else key.witness
+        source = self.matrix.tocsr() if sp.issparse(matrix) else self.matrix
+        if before and before.key.fixed == key.fixed:
+            self._kept: KeptMatrix = before._kept.updated(source)
         else:
             # In a workspace the value uses all the probes of the gradient, so that the gradient is
             # the slope of the value, as a line search needs.
-            least = 1 if options.workspace is None else PROBES_FOR_A_FIT
+            least = 1 if key.options.workspace is None else PROBES_FOR_A_FIT
             need = Need(is_kept=True, by_entries=True, least_probes=least)
-            self._kept = KeptMatrix(self.source, options.settings, need)
+            self._kept = KeptMatrix(source, key.options.settings, need)
         self.logdet = self._kept.logdet
 
     def value(self) -> float:
@@ -93,7 +109,7 @@ class SharedPlan:
 
     def solution(self, b: Array, rtol: float | None) -> Array:
         """Return ``inv(A) @ b``, by default as accurately as the products allow."""
-        is_single = isinstance(self.source, Products) and np.finfo(self.source.dtype).bits < 64
+        is_single = isinstance(self.matrix, Products) and np.finfo(self.matrix.dtype).bits < 64
         least = _ROUNDINGS * self._kept.operator.precision
         default = max(_SINGLE_RESIDUAL if is_single else _RESIDUAL, least)
         return Prepared(self._kept).solve(b, rtol=default if rtol is None else rtol)
@@ -111,18 +127,18 @@ class SharedPlan:
 
     def pairs(self) -> Iterator[tuple[Array, Array]]:
         """Yield blocks U and V whose ``U @ V.H`` add up to the inverse, exactly or in the mean."""
-        if self._size:
+        if self._kept.size:
             with self._route() as (route, request):
                 yield from route.pairs(request)
 
     def inverse(self) -> Array:
         """Return the inverse of a dense matrix, or its values at a sparse one's entries."""
-        if not (size := self._size):
-            return np.zeros_like(self.key.matrix[0])
+        if not (size := self._kept.size):
+            return np.zeros(0 if sp.issparse(self.matrix) else (0, 0), self.matrix.dtype)
         with self._route() as (route, request):
-            if not sp.issparse(self.source):
+            if not sp.issparse(self.matrix):
                 return route.whole_inverse(request)
-            _, rows, columns, _ = self.key.matrix
+            rows, columns = self.matrix.coords
             places, where = np.unique(rows.astype(np.int64) * size + columns, return_inverse=True)
             starts = np.searchsorted(places, size * np.arange(size + 1))
             pattern = sp.csr_array((np.ones(len(places)), places % size, starts), (size, size))
@@ -148,13 +164,6 @@ def _recent_or_new(matrix: Matrix, key: _Key) -> SharedPlan:
     return plan
 
 
-def _next(workspace: Workspace, matrix: Matrix, key: _Key) -> SharedPlan:
-    with workspace._lock:
-        if workspace._plan is None or not workspace._plan.key.matches(key):
-            workspace._plan = SharedPlan(matrix, key, workspace._plan)
-        return workspace._plan
-
-
 @contextmanager
 def planned(
     matrix: Matrix, options: Options, plan: SharedPlan | None = None
@@ -163,11 +172,16 @@ def planned(
 
     Outside a workspace a plan depends on its key alone, so sharing it changes no result.
     """
-    key = _Key.of(matrix, options)
+    key, workspace = _Key(matrix, options), options.workspace
     if plan is None or not plan.key.matches(key):
-        workspace = options.workspace
-        plan = _recent_or_new(matrix, key) if workspace is None else _next(workspace, matrix, key)
+        if workspace is None:
+            plan = _recent_or_new(matrix, key)
+        else:
+            with workspace._lock:
+                plan = workspace._plan
+                if plan is None or not plan.key.matches(key):
+                    plan = workspace._plan = SharedPlan(matrix, key, before=plan)
     with plan.lock:
         if isinstance(matrix, Products):  # An earlier caller's function may have changed since.
-            plan.source.multiply = matrix.multiply
+            plan.matrix.multiply = matrix.multiply
         yield plan

@@ -73,11 +73,8 @@ class InnerGradients(torch.overrides.TorchFunctionMode):
         if func in (torch.autograd.grad, torch.autograd.backward, torch.Tensor.backward):
             given = [x for x in pytree.tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
             if not any(map(torch._C._functorch.is_functorch_wrapped_tensor, given)):
-                self._note(given, bool(kwargs.get("create_graph")))
+                self.count += 1
+                if not kwargs.get("create_graph"):
+                    self.has_forgetful_pass = True
+                    self.forgotten |= leaves_of(given)
         return func(*args, **kwargs)
-
-    def _note(self, tensors: list[torch.Tensor], creates_graph: bool) -> None:
-        self.count += 1
-        if not creates_graph:
-            self.has_forgetful_pass = True
-            self.forgotten |= leaves_of(tensors)

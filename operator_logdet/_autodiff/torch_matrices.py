@@ -1,17 +1,16 @@
-"""What `torch.py` needs of a matrix, and the dense and sparse tensors that provide it."""
+"""A dense or sparse tensor as a matrix, and what it has in common with a `Matvec`."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
+import scipy.sparse as sp
 import torch
 
 from operator_adapters import Array, tensor_entries, to_numpy
 
 from .arguments import require_square
-from .matrices import Entries, Matrix
-from .plans import SharedPlan
+from .plans import Matrix, SharedPlan
 
 #: One for each tensor, or None where there is none.
 Gradients: TypeAlias = list[Any]
@@ -39,34 +38,8 @@ class Record(NamedTuple):
     pull_back: Callable[[Array], Gradients]
 
 
-class TorchMatrix(ABC):
-    """Any form of input, as a function of its `tensors`."""
-
-    tensors: list[torch.Tensor]
-    size: int
-    dtype: torch.dtype
-    device: torch.device
-    #: Whether it may also depend on things that can change without autograd noticing.
-    has_hidden_state = False
-
-    @abstractmethod
-    def to_host(self) -> Matrix:
-        """Return the matrix for NumPy."""
-
-    @abstractmethod
-    def gradients(self, plan: SharedPlan) -> Gradients:
-        """Return the gradient of the log-determinant by each tensor."""
-
-    @abstractmethod
-    def record(self, solution: Array, plan: SharedPlan) -> Record:
-        """Keep what the backward pass of a solve by `plan` needs."""
-
-
-class Stored(TorchMatrix):
-    """A dense or sparse matrix, whose stored values are its one tensor."""
-
-    #: The row and the column of each value of a sparse matrix, and None for a dense one.
-    _places: Array | None
+class Stored:
+    """A dense or sparse matrix, whose stored values are the only one of its `tensors`."""
 
     def __init__(self, A: Any) -> None:
         if not isinstance(A, torch.Tensor):
@@ -74,6 +47,8 @@ class Stored(TorchMatrix):
                 f"A must be a tensor or a function matvec(params, x), not {type(A).__name__}."
             )
         self.size, self.dtype = require_square(A.shape), float_type([A.dtype])
+        #: The row and the column of each value of a sparse matrix, and None for a dense one.
+        self._places: Array | None
         values, self._places = (A, None) if A.layout == torch.strided else tensor_entries(A)
         self.tensors, self.device = [values.to(self.dtype)], A.device
 
@@ -81,21 +56,21 @@ class Stored(TorchMatrix):
         values = to_numpy(self.tensors[0])
         if self._places is None:
             return values
-        return Entries(values, self._places[0], self._places[1], self.size)
+        return sp.coo_array((values, self._places), (self.size, self.size))
 
     def gradients(self, plan: SharedPlan) -> Gradients:
+        """Return the gradient of the log-determinant by each tensor."""
         return [like(plan.inverse(), self.tensors[0])]
 
     def record(self, solution: Array, plan: SharedPlan) -> Record:
-        if not self.tensors[0].requires_grad:
-            return Record(lambda: plan.matrix, lambda _: [None])
-        return Record(lambda: plan.matrix, partial(self._pull_back, solution))
+        def pull_back(right: Array) -> Gradients:
+            if not (values := self.tensors[0]).requires_grad:
+                return [None]
+            if self._places is None:
+                return [like(right @ solution.conj().T, values)]
+            (rows, columns), total = self._places, torch.zeros_like(values)
+            for one, other in zip(right.T, solution.T.conj(), strict=True):
+                total += like(one[rows] * other[columns], total)
+            return [total]
 
-    def _pull_back(self, left: Array, right: Array) -> Gradients:
-        """Return the gradient of the real part of ``tr(right.H @ A @ left)`` by the values."""
-        if self._places is None:
-            return [like(right @ left.conj().T, self.tensors[0])]
-        (rows, columns), total = self._places, torch.zeros_like(self.tensors[0])
-        for one, other in zip(right.T, left.T.conj(), strict=True):
-            total += like(one[rows] * other[columns], total)
-        return [total]
+        return Record(lambda: plan.matrix, pull_back)

@@ -17,10 +17,9 @@ from torch.utils import _pytree as pytree
 from operator_adapters import Array, to_numpy
 
 from .arguments import first_accepted
-from .matrices import Products, witness_of
-from .plans import SharedPlan
+from .plans import Products, SharedPlan
 from .torch_graphs import CHANGED, InnerGradients, leaves_of, saving_copies
-from .torch_matrices import Gradients, Record, TorchMatrix, float_type, like
+from .torch_matrices import Gradients, Record, float_type, like
 
 NO_FORWARD_MODE = "operator_logdet.torch has no forward mode: use backward or torch.autograd.grad."
 #: Two ways to compute one product agree to this many units of rounding.
@@ -57,10 +56,9 @@ class _Columns:
         return torch.stack([_taken(function(x.clone())) for x in block.T], dim=1)
 
 
-class Matvec(TorchMatrix):
+class Matvec:
     """The user's function and parameters. Trial products show its type and how to call it."""
 
-    has_hidden_state = True
     #: The type of x. Unlike `dtype`, it may be half precision.
     _vector_type: torch.dtype
 
@@ -251,7 +249,7 @@ class Matvec(TorchMatrix):
 
     def record(self, solution: Array, plan: SharedPlan) -> Record:
         self._refuse_lost_gradients()
-        live, recorded, (before,) = self.to_host(), self._record_matrix(), plan.key.matrix
+        live, recorded, before = self.to_host(), self._record_matrix(), plan.key.witness
         pull_back = self._record_product(solution)
         slopes, eps = pull_back(solution), _ROUNDING * float(np.finfo(before.dtype).eps)
 
@@ -287,6 +285,6 @@ def _gradients_of(image: torch.Tensor, inputs: list[torch.Tensor], cotangent: An
 def _distance(matrix: Products, witness: Array) -> float:
     """Return how far the matrix is from the one that gave `witness`."""
     try:
-        return float(abs(witness_of(matrix)[0] - witness).max(initial=0))
+        return float(abs(matrix.witness() - witness).max(initial=0))
     except Exception:  # What it closes over may have been deleted, or have another shape by now.
         return np.inf

@@ -5,7 +5,8 @@ import pytest
 import scipy.sparse as sp
 
 from conftest import slow_but
-from operator_logdet._autodiff import Entries, Options, planned
+from operator_logdet._autodiff.arguments import Options
+from operator_logdet._autodiff.plans import planned
 from operator_logdet._problem import Factorization
 
 INCOMPLETE = {"atol": 0.05, "preconditioner": "incomplete"}
@@ -17,8 +18,7 @@ def grid(side, shift, phase=1.0):
 
 
 def entries_of_inverse(A, **keywords):
-    entries = Entries(A.data, A.row, A.col, A.shape[0])
-    with planned(entries, Options.of(keywords)) as plan:
+    with planned(A, Options.of(keywords)) as plan:
         return plan.inverse(), plan.logdet.method
 
 
