@@ -11,7 +11,6 @@ import numpy as np
 from operator_adapters import EPS, Array
 
 from .._core import (
-    Budget,
     ConvergenceWarning,
     Estimate,
     EstimateArray,
@@ -95,20 +94,21 @@ class ShiftCurve:
         if state["format"] > _FORMAT:
             raise ValueError("This curve was stored by a later release of operator-logdet.")
         self.shifts, self.matvecs = state["shifts"], state["matvecs"]
-        self.converged, self._logarithm = state["converged"], Logarithm(**state["logarithm"])
+        self.converged = state["converged"]
+        self._logarithm = Logarithm(**state["logarithm"])
         self.report = Report.of(state.get("report", unrecorded(self.matvecs)))
         samples, eigenvalues = state["samples"], state["eigenvalues"]
         self._source = Samples.from_data(samples) if samples else None
         if eigenvalues:
             self._source = Eigenvalues(**eigenvalues)
-        budget, rng = Budget(None), np.random.default_rng(0)
-        budget.spent = self.matvecs
-        self._request = Request(
-            budget=budget, monitor=Monitor(), rng=rng, executor=None, **state["request"]
-        )
+        self._request = Request(**state["request"])
+        self._request.budget.spent = self.matvecs
 
-    def _read(self, t: float, slope: bool) -> Estimate:
-        t, (low, high) = require_real(t, "t"), self.shifts
+    def _read(self, t: Any, slope: bool) -> Any:
+        if np.ndim(t):
+            return estimate_array([self._read(each, slope) for each in np.ravel(t)], np.shape(t))
+        t = require_real(t, "t")
+        low, high = self.shifts
         if not low - 4 * EPS * abs(low) <= t <= high + 4 * EPS * abs(high):
             raise ValueError(f"The shift {t:g} is outside the curve's range, shifts={self.shifts}.")
         if self._source is None:
@@ -122,11 +122,6 @@ class ShiftCurve:
             estimate.converged = self.converged and estimate.error < math.inf
         estimate._report = self.report
         return estimate
-
-    def _read_all(self, t: Any, slope: bool) -> Any:
-        if not np.ndim(t):
-            return self._read(t, slope)
-        return estimate_array([self._read(each, slope) for each in np.ravel(t)], np.shape(t))
 
     @overload
     def __call__(self, t: float) -> Estimate: ...
@@ -151,7 +146,7 @@ class ShiftCurve:
             If the run converged and yet the tolerance is missed here, as a relative one must be
             where the curve crosses zero.
         """
-        values = self._read_all(t, slope=False)
+        values = self._read(t, slope=False)
         if self.converged and not np.all(values.converged):
             where = np.ravel(t)[np.argmin(values.converged)]
             message = f"The tolerance is not met at t = {where:g}, where the curve is near zero."
@@ -177,7 +172,7 @@ class ShiftCurve:
             interval grows without bound as t nears `low`, unless `spectrum` has a lower bound:
             the run cannot rule out an eigenvalue just above ``-low``.
         """
-        return self._read_all(t, slope=True)
+        return self._read(t, slope=True)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the curve and its interval over the whole range of shifts.
@@ -201,7 +196,7 @@ class ShiftCurve:
         low, high = self.shifts
         shares = np.linspace(0, 1, _PLOTTED)
         shifts = np.geomspace(low, high, _PLOTTED) if low > 0 else low + (high - low) * shares**3
-        values = self._read_all(shifts.clip(low, high), slope=False)
+        values = self._read(shifts.clip(low, high), slope=False)
         return plot_curve(shifts, values[:], values.interval, ax)
 
     def __repr__(self) -> str:

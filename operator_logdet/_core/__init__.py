@@ -1,7 +1,6 @@
 """What every layer shares: the estimate, the errors, the request, the costs and the checks."""
 
 from . import costs
-from .budget import Budget
 from .checks import (
     Symmetry,
     Witness,
@@ -32,4 +31,4 @@ from .methods import SLQ, Direct, Family, Mode, Subspace, require_count
 from .monitor import Monitor, progress_bar
 from .plotting import plot_curve
 from .report import CHECKS, Report, unrecorded
-from .request import Need, Request, imprecision_advice, singular, unknown
+from .request import Budget, Need, Request, imprecision_advice, singular, unknown

@@ -16,10 +16,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class SingularError(NotPositiveDefiniteError):
-    """The matrix has a null vector, so that `logabsdet` can answer minus infinity."""
-
-    def __init__(self, reason: str) -> None:
-        super().__init__(reason)
+    """The matrix has a null vector, for the reason given. `logabsdet` answers minus infinity."""
 
     def __str__(self) -> str:
         return (

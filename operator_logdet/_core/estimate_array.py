@@ -110,7 +110,8 @@ class EstimateArray(np.ndarray):
     @property
     def error(self) -> Array:
         """The distance from each value to the farther end of its interval."""
-        (low, high, *_), values = self._require_bars("error"), self.view(np.ndarray)
+        low, high, *_ = self._require_bars("error")
+        values = self.view(np.ndarray)
         with np.errstate(invalid="ignore"):
             errors = np.where(np.isnan(values), np.inf, np.fmax(values - low, high - values))
         return np.where(low == high, 0.0, errors)

@@ -35,7 +35,7 @@ def axes(ax: Any) -> Any:
 
 def plot_history(steps: Sequence["Estimate"], label: str, ax: Any) -> Any:
     """Draw running estimates against their matvecs, giving the last a `label`."""
-    ax, final = axes(ax), steps[-1]
+    ax = axes(ax)
     matvecs = np.array([step.matvecs for step in steps])
     values = np.array([float(step) for step in steps])
     ends = np.array([step.interval for step in steps])
@@ -54,13 +54,13 @@ def plot_history(steps: Sequence["Estimate"], label: str, ax: Any) -> Any:
     last = [matvecs[-1]] * 2
     ax.plot(last, [lows[-1], highs[-1]], color="black", marker="_", label=label)
     for end, edge, arrow in (-math.inf, bottom, "v"), (math.inf, top, "^"):
-        if end in final.interval:
+        if end in steps[-1].interval:
             ax.plot(matvecs[-1], edge, color="black", marker=arrow, clip_on=False)
     is_wide = 0 < _LOGARITHMIC_SPAN * matvecs[0] <= matvecs[-1]
     ax.set(xlabel="matvecs", ylabel="value", xscale="log" if is_wide else "linear")
     if matvecs[0] == matvecs[-1]:
         ax.set_xticks(matvecs[:1])
-    ax.set_title(final.method, fontsize="small", wrap=True)
+    ax.set_title(steps[-1].method, fontsize="small", wrap=True)
     ax.legend()
     return ax
 

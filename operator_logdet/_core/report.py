@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 #: The name and the reason of the stage that every call begins with.
@@ -54,23 +55,15 @@ class Journal:
     """Cuts a call into stages. Every product and every second falls into exactly one of them."""
 
     def __init__(self) -> None:
-        self._stages = [Stage(CHECKS[0], 0, 0.0, CHECKS[1])]
-        #: The call's matvecs and the clock when the last stage was brought up to date.
-        self._matvecs, self._clock = 0, time.perf_counter()
+        #: Each stage, with the call's matvecs and the clock as they were when it began.
+        self._starts = [Stage(CHECKS[0], 0, time.perf_counter(), CHECKS[1])]
         self._is_held = False
-
-    def _settle(self, matvecs: int) -> None:
-        last, now = self._stages[-1], time.perf_counter()
-        count, seconds = last.matvecs + matvecs - self._matvecs, last.seconds + now - self._clock
-        self._stages[-1] = last._replace(matvecs=count, seconds=seconds)
-        self._matvecs, self._clock = matvecs, now
 
     def begin(self, name: str, reason: str, matvecs: int) -> None:
         """Begin a stage, after so many `matvecs` in the whole call, unless it is under way."""
-        last = self._stages[-1]
+        last = self._starts[-1]
         if not self._is_held and (name, reason) != (last.name, last.reason):
-            self._settle(matvecs)
-            self._stages.append(Stage(name, 0, 0.0, reason))
+            self._starts.append(Stage(name, matvecs, time.perf_counter(), reason))
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -83,5 +76,8 @@ class Journal:
 
     def report(self, matvecs: int) -> Report:
         """Return the stages of a call that has taken so many `matvecs`."""
-        self._settle(matvecs)
-        return Report(self._stages)
+        now = Stage("", matvecs, time.perf_counter(), "")
+        return Report(
+            Stage(name, end.matvecs - spent, end.seconds - clock, reason)
+            for (name, spent, clock, reason), end in pairwise([*self._starts, now])
+        )

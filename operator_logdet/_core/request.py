@@ -2,19 +2,22 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from operator_adapters import EPS, Array
 
-from .budget import Budget
-from .errors import NearlySingularError, SingularError
+from .errors import NearlySingularError, OutOfMatvecsError, SingularError
 from .estimate import Bracket, Estimate
 from .monitor import Monitor
+from .report import Journal, Report
 
+DEFAULT_MATVECS = 1_000_000
 #: The relative tolerance that applies if the user gives neither `rtol` nor `atol`.
 DEFAULT_RTOL = 1e-3
 #: The rounding error for each row that even a perfectly conditioned matrix may leave.
@@ -25,10 +28,65 @@ _HALF_THE_DIGITS = EPS**0.5
 _NOISE_MULTIPLE = 32
 
 
-class Executor(Protocol):
-    """A `concurrent.futures.Executor` or a Dask client."""
+class Budget:
+    """The matvecs spent so far, against a limit that is never passed."""
 
-    def submit(self, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any: ...
+    #: If this budget is for products with recovered entries, the one for the user's operator.
+    _counted: "Budget | None" = None
+
+    def __init__(self, limit: int | None = None) -> None:
+        #: Whether the user set the limit.
+        self.chosen = limit is not None
+        self.limit = limit or DEFAULT_MATVECS
+        self.spent = 0
+        self.journal = Journal()
+
+    @property
+    def left(self) -> int:
+        return self.limit - self.spent
+
+    @property
+    def matvecs(self) -> int:
+        """The products with the user's operator so far, which is what a result reports."""
+        return self.spent if self._counted is None else self._counted.matvecs
+
+    def report(self) -> Report:
+        """Return the stages of the call so far, whose products add up to `matvecs`."""
+        return self.journal.report(self.matvecs)
+
+    def uncounted(self) -> "Budget":
+        """Return a budget for products with entries that stand in for the operator.
+
+        It is the default one, unless the user has allowed more.
+        """
+        budget = Budget(self.limit if self.limit > DEFAULT_MATVECS else None)
+        budget._counted, budget.journal = self, self.journal
+        return budget
+
+    def spend(self, matvecs: int) -> None:
+        """Pay for work that is about to start."""
+        if matvecs > self.left:
+            raise OutOfMatvecsError
+        self.spent += matvecs
+
+    def portion(self, parts: int) -> AbstractContextManager[None]:
+        """Hold the enclosed work to one of `parts` equal shares of what is left."""
+        return self.at_most(self.left // parts)
+
+    @contextmanager
+    def at_most(self, matvecs: int) -> Iterator[None]:
+        """Hold the enclosed work to so many `matvecs`, or to what is left if that is less."""
+        limit = self.limit
+        self.limit = self.spent + min(matvecs, self.left)
+        try:
+            yield
+        finally:
+            self.limit = max(limit, self.spent)
+
+    def allow(self, matvecs: int) -> None:
+        """Raise the default limit to cover work that the user asked for explicitly."""
+        if not self.chosen:
+            self.limit = max(self.limit, self.spent + matvecs)
 
 
 class Need(NamedTuple):
@@ -64,16 +122,17 @@ class Request:
     tolerance and the running estimates always speak of the number that the user asked for.
     """
 
-    rtol: float | None
-    atol: float | None
-    confidence: float
+    rtol: float | None = None
+    atol: float | None = None
+    confidence: float = 0.95
     #: Bounds on the spectrum of the operator at hand.
-    low: float | None
-    high: float | None
-    budget: Budget
-    monitor: Monitor
-    rng: np.random.Generator
-    executor: Executor | None
+    low: float | None = None
+    high: float | None = None
+    budget: Budget = field(default_factory=Budget)
+    monitor: Monitor = field(default_factory=Monitor)
+    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    #: It may also be a Dask client.
+    executor: Executor | None = None
     #: The relative noise that the checks measured in a product.
     precision: float = EPS
     #: The noise in the user's own products, before any preconditioner amplifies it.

@@ -1,4 +1,7 @@
-"""A few random products, and what they show of each row at that row's own scale."""
+"""A few random products, and what they show of each row at that row's own scale.
+
+A penalty of 1e20 in one row is ordinary practice, and it would blind any comparison of whole norms.
+"""
 
 from functools import cached_property
 
@@ -6,7 +9,8 @@ import numpy as np
 
 from operator_adapters import EPS, Array, Operator, memory, require_finite, safe_norm
 
-from ..request import Request
+from .errors import SingularError
+from .request import Request
 
 #: The third test vector is this combination of the first two. Its coefficients do not sum to
 #: one, so an affine map fails the test, and they differ in sign, so a clipped one does.
@@ -23,7 +27,7 @@ _NONLINEAR = 1e-4
 #: Not even half precision explains a relative nonlinearity or asymmetry beyond this.
 _BEYOND_NOISE = 0.05
 #: Rounding may leave this many times the precision of one operation.
-_ROUNDING = 1e3
+ROUNDING = 1e3
 #: An error up to this many times the precision may be the rounding of the check itself.
 NOISE_FLOOR = 16
 #: Rows are uneven if their sizes differ by more than this factor.
@@ -32,6 +36,8 @@ UNEVEN = 100
 _PENALTY = 1e6
 #: This quantile of the sizes stands for an ordinary row, since most rows may have a penalty.
 _LIGHT = 0.1
+#: A column this much smaller than the largest may be lost in the rounding of a row's sum.
+_TINY_COLUMN = 1e-9
 
 
 def relative(errors: Array, sizes: Array) -> Array:
@@ -117,7 +123,7 @@ class Trial:
         """
         if not self.operator.opaque:
             return
-        rounding, error = _ROUNDING * self.operator.precision, self.noise
+        rounding, error = ROUNDING * self.operator.precision, self.noise
         if is_regular:
             # An FFT, or terms that cancel, leave the rounding of the heavy rows in the light ones.
             errors = abs(self.errors)
@@ -192,4 +198,54 @@ class Trial:
         sizes = self.sizes[self.sizes > 0]
         with np.errstate(over="ignore"):
             contrast = root_mean_square(sizes) / sizes.min()
-        return _ROUNDING * max(self.operator.resolution, self.noise) * float(contrast)
+        return ROUNDING * max(self.operator.resolution, self.noise) * float(contrast)
+
+
+def require_nonsingular(trial: Trial, adjoint: Trial, diagonal: Array | None = None) -> None:
+    """Look for a zero row, a constant null vector and two equal rows."""
+    line = "column" if trial.adjoint else "row"
+    if len(zeros := np.flatnonzero(trial.sizes == 0)):
+        raise SingularError(f"{line} {zeros[0]} is zero")
+    if _sums_vanish(trial, adjoint, trial.sizes if diagonal is None else diagonal):
+        raise SingularError(
+            f"every {line} sums to zero, as in a graph Laplacian or one with Neumann boundaries"
+        )
+    if pair := _equal_rows(trial, adjoint):
+        raise SingularError(
+            f"{line}s {pair[0]} and {pair[1]} are equal, as in a kernel matrix with repeated "
+            "points and no noise"
+        )
+
+
+def _sums_vanish(trial: Trial, adjoint: Trial, sizes: Array) -> bool:
+    """Say whether the product with all ones is rounding error, in every row."""
+    sums, rounding = abs(trial.images[3]), 4 * trial.operator.resolution
+    with np.errstate(over="ignore"):
+        if safe_norm(sums / sizes) > rounding * len(sums) ** 0.5:
+            return False
+    # A tiny column can vanish in the rounding of the row sums, yet make the matrix nonsingular.
+    has_tiny_columns = (
+        adjoint is not trial and adjoint.sizes.min() < _TINY_COLUMN * adjoint.sizes.max()
+    )
+    is_grounded = (sums > 8 * rounding * np.maximum(sizes, np.median(sizes))).any()
+    return not (has_tiny_columns or is_grounded)
+
+
+def _equal_rows(trial: Trial, adjoint: Trial) -> tuple[int, int] | None:
+    """Return two equal rows, if any: random products suggest a pair, which is then compared."""
+    first, second = trial.images[:2].real
+    tolerance = ROUNDING * trial.operator.precision
+    ordered = np.sort(first)
+    ties = np.flatnonzero(np.diff(ordered) <= tolerance * abs(ordered[1:]))
+    if not len(ties):
+        return None
+    order = np.argsort(first)
+    left, right = second[order[ties]], second[order[ties + 1]]
+    gaps = abs(left - right) / (abs(left) + abs(right) + 1e-300)
+    if gaps.min() > tolerance:
+        return None
+    i, j = sorted(order[ties[gaps.argmin()] + np.arange(2)].tolist())
+    units = np.zeros((2, len(first)))
+    units[0, i] = units[1, j] = 1.0
+    one, other = adjoint.multiply(units)
+    return (i, j) if np.allclose(one, other, rtol=2 * trial.operator.precision, atol=0) else None
