@@ -10,7 +10,6 @@ from .maximize import maximize_likelihood
 from .prepare import prepare
 from .prepared import Prepared
 from .rescale import rescale
-from .shifted import logdet_shifted
 from .slogdet import SlogdetResult, slogdet
+from .spectral import logdet_shifted, tracefun
 from .to_sparse import to_sparse
-from .tracefun import tracefun

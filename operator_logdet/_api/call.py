@@ -1,7 +1,6 @@
 """The way from a user's matrix to the policy, which every determinant takes."""
 
 from dataclasses import replace
-from functools import partial
 
 from operator_adapters import Operator
 
@@ -18,7 +17,6 @@ from .._core import (
 from .._fitting import KeptRoute, keep_route
 from .._paper import Plan, by_the_paper
 from .._planning import (
-    Route,
     determinant,
     factor_of,
     is_best_split,
@@ -45,15 +43,20 @@ def plan_call(
             operator = read_through(operator, request, settings.mode)
             if nullspace:
                 operator, request = nullspace.lift(operator, request, settings.may_ground)
-            route, need = settings.route(operator.shape[0], definite), request.need
+            route = settings.route(operator.shape[0], definite)
             if not operator.shape[0]:
                 return determinant(operator, request, route, definite), None
             if isinstance(settings.method, Subspace | Plan):
+
+                def work(operator: Operator, request: Request) -> Estimate:
+                    problem = pose(operator, request, route, definite)
+                    return by_the_paper(problem, settings.method, factor_of(problem, route))
+
                 request = replace(request, need=Need())
-                work = partial(_by_the_paper, settings.method, route, definite)
                 return with_fast_product(work, operator, request, route.method), None
-            scale = 1.0
+            need = request.need
             if need.is_kept or need.must_solve:
+                scale = 1.0
                 if not route.preconditioner:
                     operator, request, scale = without_multiples(operator, request, True)
                 if need.must_solve or not is_best_split(operator, request, route, definite):
@@ -66,10 +69,3 @@ def plan_call(
         if definite:
             raise
         return singular(error, request), None
-
-
-def _by_the_paper(
-    method: Subspace | Plan, route: Route, definite: bool, operator: Operator, request: Request
-) -> Estimate:
-    problem = pose(operator, request, route, definite)
-    return by_the_paper(problem, method, factor_of(problem, route))

@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -84,9 +83,13 @@ class Settings(NamedTuple):
         return next((f for f in Family if is_name and f.value == self.preconditioner), None)
 
     @property
+    def solver(self) -> Direct | None:
+        return self.method if isinstance(self.method, Direct) else None
+
+    @property
     def mode(self) -> Mode | SLQ:
         """What the method comes to: plain SLQ for one of the paper's."""
-        if isinstance(self.method, Direct):
+        if self.solver:
             return Mode.EXACT
         if self.family and self.method is Mode.AUTO:
             return Mode.ITERATIVE
@@ -94,18 +97,15 @@ class Settings(NamedTuple):
 
     def route(self, size: int, definite: bool = True) -> Route:
         """Return the route that the method and the preconditioner name."""
-        route = Route(self.mode, self.method if isinstance(self.method, Direct) else None)
-        if self.family:
-            return replace(route, family=self.family)
         # The module of `Prepared` imports this one, so it is known by what it holds.
         kept: Any = getattr(self.preconditioner, "_kept", None)
+        own = None
         if hasattr(kept, "as_preconditioner"):
-            factor = kept.as_preconditioner(size, definite, self.executor is not None)
-            return replace(route, preconditioner=factor)
-        if self.names_preconditioner:
-            return replace(route, preconditioner=from_user(self.preconditioner, size))
+            own = kept.as_preconditioner(size, definite, self.executor is not None)
+        elif self.names_preconditioner and not self.family:
+            own = from_user(self.preconditioner, size)
         may_choose = self.is_automatic and self.mode in (Mode.AUTO, Mode.ITERATIVE)
-        return replace(route, may_precondition=may_choose)
+        return Route(self.mode, self.solver, self.family, own, may_choose)
 
     @property
     def may_ground(self) -> bool:
@@ -172,13 +172,6 @@ def generator(rng: Any) -> np.random.Generator:
         raise kind(f"rng must be a non-negative seed or a Generator, not {rng!r}.") from None
 
 
-def _read_budget(max_matvecs: Any) -> Budget:
-    """Return the budget that the keyword `max_matvecs` stands for."""
-    if isinstance(max_matvecs, float) and max_matvecs.is_integer():
-        max_matvecs = int(max_matvecs)
-    return Budget(None if max_matvecs is None else require_count(max_matvecs, "max_matvecs"))
-
-
 class _OpenRequest(ExitStack):
     """Holds all that lasts for one call, and gives its request to the ``with`` statement.
 
@@ -196,14 +189,12 @@ def open_request(settings: Settings, is_spectral: bool = False) -> AbstractConte
 
     A call `is_spectral` if it sums a function over a spectrum that need not be positive.
     """
-    confidence, spectrum, workers = settings.confidence, settings.spectrum, settings.workers
-    executor, progress, callback = settings.executor, settings.progress, settings.callback
     if is_spectral and settings.names_preconditioner:
         raise ValueError(
             'preconditioner must be "auto" or None here: one would change the spectrum that '
             "this function sums over."
         )
-    if is_spectral and isinstance(settings.method, Direct) and settings.method is not Direct.DENSE:
+    if is_spectral and settings.solver not in (None, Direct.DENSE):
         raise ValueError(
             f'method="{settings.method.value}" gives no eigenvalues, which this function sums '
             'over. Use "dense", or leave method out.'
@@ -216,32 +207,35 @@ def open_request(settings: Settings, is_spectral: bool = False) -> AbstractConte
     rtol, atol = _tolerance(settings.rtol, "rtol"), _tolerance(settings.atol, "atol")
     if not (rtol or atol or rtol is atol is None):
         raise ValueError('rtol or atol must be positive. For a factorization, pass method="exact".')
-    if not 0 < require_real(confidence, "confidence") < 1:
+    if not 0 < require_real(confidence := settings.confidence, "confidence") < 1:
         raise ValueError(f"confidence must lie strictly between 0 and 1, not {confidence!r}.")
+    spectrum = settings.spectrum
     low, high = (None, None) if spectrum is None else require_range(spectrum, "spectrum")
     if not is_spectral and any(bound is not None and bound <= 0 for bound in (low, high)):
         raise ValueError(f"The bounds in spectrum must be positive or None, not {spectrum!r}.")
-    budget = _read_budget(settings.max_matvecs)
+    limit: Any = settings.max_matvecs
+    if isinstance(limit, float) and limit.is_integer():
+        limit = int(limit)
+    budget = Budget(None if limit is None else require_count(limit, "max_matvecs"))
     if settings.max_memory is not None:
         require_positive(settings.max_memory, "max_memory")
-    if workers is not None:  # as in SciPy, -1 means every core
+    if (workers := settings.workers) is not None:  # As in SciPy, -1 means every core.
         workers = None if workers == -1 else require_count(workers, "workers")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of one Estimate, not {callback!r}.")
-    if not isinstance(progress, bool | np.bool_):
-        raise TypeError(f"progress must be True or False, not {progress!r}.")
-    require_executor(executor)
-    monitor, rng = Monitor(callback), generator(settings.rng)
-    arguments = rtol, atol, float(confidence), low, high, budget, monitor, rng, executor
+    if settings.callback is not None and not callable(settings.callback):
+        raise TypeError(f"callback must be a function of one Estimate, not {settings.callback!r}.")
+    if not isinstance(settings.progress, bool | np.bool_):
+        raise TypeError(f"progress must be True or False, not {settings.progress!r}.")
+    require_executor(executor := settings.executor)
+    monitor, rng = Monitor(settings.callback), generator(settings.rng)
     call = _OpenRequest()
-    call.request = Request(*arguments)
+    call.request = Request(rtol, atol, float(confidence), low, high, budget, monitor, rng, executor)
     with ExitStack() as stack:
         stack.enter_context(PublicCall())
         stack.enter_context(memory.limited_to(settings.max_memory))
         stack.enter_context(use_workers(workers))
-        if is_dask(executor):  # a Dask array is multiplied on the cluster that was named
+        if is_dask(executor):  # A Dask array is multiplied on the cluster that was named.
             stack.enter_context(use_client(executor))
-        if progress:
+        if settings.progress:
             monitor.bar = stack.enter_context(progress_bar())
         call.push(stack.pop_all())
     return call

@@ -47,7 +47,8 @@ def rescale(A: Any, *, rng: Seed = None) -> Rescaled:
         if operator.shape[0] == 0:
             return Rescaled(operator, 1.0)
         request = check_hermitian(operator, request)
-        probes, log = Probes(operator), logarithm_of(operator, request)
+        probes = Probes(operator)
+        log = logarithm_of(operator, request)
         lanczos = probes.start(new_key(request.rng), 0, min(4, probes.widest()), UNIFORM)
         least = math.inf
         for steps in 16, 32, 64, 128, 256, 512, 1024:

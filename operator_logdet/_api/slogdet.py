@@ -105,15 +105,20 @@ def slogdet(
             'The sign needs a factorization, so method must be "auto", "exact" or a solver, with '
             "no preconditioner. logabsdet gives log|det A| by any method, without the sign."
         )
-    route = Route(Mode.EXACT, settings.route(0).solver)
-    with open_request(settings._replace(method=Mode.EXACT)) as request:
+    route = Route(Mode.EXACT, settings.solver)
+    with open_request(settings) as request:
         try:
             operator = read_through(adapt(A, request), request, Mode.EXACT)
             sign, value = _signed(operator, request, route)
         except (NoFactorError, memory.InsufficientMemoryError, OutOfMatvecsError) as error:
             if route.solver and isinstance(error, NoFactorError):
                 raise
-            raise _out_of_reach(error) from None
+            reason = str(error).partition(". ")[0] or "max_matvecs is too small"
+            kind = type(error) if isinstance(error, MemoryError) else ValueError
+            raise kind(
+                f"The sign needs a factorization, and none is within reach. {reason}. "
+                "logabsdet gives log|det A| from products alone, without the sign."
+            ) from None
         result = with_history(value, request)
     if math.isnan(abs(sign)):
         result.converged, result._advice = False, _UNKNOWN_SIGN
@@ -121,18 +126,8 @@ def slogdet(
     return SlogdetResult(scalar, warned(result))
 
 
-def _out_of_reach(error: Exception) -> Exception:
-    reason = str(error).partition(". ")[0] or "max_matvecs is too small"
-    kind = type(error) if isinstance(error, MemoryError) else ValueError
-    return kind(
-        f"The sign needs a factorization, and none is within reach. {reason}. "
-        "logabsdet gives log|det A| from products alone, without the sign."
-    )
-
-
 def _signed(operator: Operator, request: Request, route: Route) -> tuple[complex, Estimate]:
-    size = operator.shape[0]
-    if not size:
+    if not operator.shape[0]:
         return 1.0, determinant(operator, request, route, definite=False)
     # Bounds on the singular values say nothing of a factor's, nor of the eigenvalues' signs.
     unbounded = replace(request, low=None, high=None)

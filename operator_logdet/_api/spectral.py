@@ -1,29 +1,22 @@
-"""The log-determinant of ``A + t I`` for a whole range of t, from one run.
+"""Sums over the spectrum of a Hermitian matrix: ``tr f(A)``, and ``logdet(A + t I)`` for many t.
 
-A shift changes no Krylov space. It only adds t to the diagonal of each tridiagonal matrix.
+One run serves every t, since a shift changes no Krylov space. It only adds t to the diagonal of
+each tridiagonal matrix.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from operator_adapters import Operator
+from operator_adapters import Array, Operator
 
-from .._core import (
-    SLQ,
-    Estimate,
-    Mode,
-    OutOfMatvecsError,
-    Request,
-    adapt,
-    check_hermitian,
-    unknown,
-)
-from .._krylov import Logarithm, logarithm_of
+from .._core import SLQ, Estimate, Mode, OutOfMatvecsError, Request, adapt, check_hermitian, unknown
+from .._krylov import Function, Logarithm, logarithm_of
 from .._planning import plan_traces, read_through
-from .._problem import Problem, with_fast_product
+from .._problem import Problem, sum_exactly, with_fast_product
 from .._sampling import Run, short_run
 from .curve import ShiftCurve
 from .keywords import (
@@ -43,6 +36,99 @@ from .keywords import (
 _GRID_SHARE = 0.93
 #: The number of shifts in the grid at which the run checks the tolerance.
 _GRID_POINTS = 12
+#: The accuracy of a fast approximate product is first chosen as if f were this many times as
+#: sensitive to it as the logarithm is.
+_STEEPNESS = 4.0
+
+
+def tracefun(
+    A: Any,
+    f: Callable[[Array], Any],
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    confidence: float = 0.95,
+    method: CommonMethod = "auto",
+    preconditioner: Any = "auto",
+    spectrum: Spectrum = None,
+    max_matvecs: int | None = None,
+    max_memory: float | None = None,
+    rng: Seed = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+    callback: Callback = None,
+) -> Estimate:
+    """Return ``tr f(A)``, the sum of `f` over the eigenvalues of a Hermitian matrix.
+
+    Parameters
+    ----------
+    A : operator, sparse matrix or array_like
+        Hermitian. It need not be definite.
+    f : callable
+        Maps a 1-D array of reals to real or boolean values. It must be finite from the least
+        eigenvalue to the greatest. It is also tried outside, where an eigenvalue could hide; NaN
+        and infinity are ignored there.
+    rtol, atol, confidence, spectrum, max_matvecs, max_memory, rng, workers, executor
+        As in `logdet`. The default target is ``1e-3 * sum(abs(f(eigenvalue)))``.
+    progress, callback
+        As in `logdet`.
+    method : {"auto", "iterative", "exact", "dense", "slq"} or SLQ, optional
+        As in `logdet`. The exact route computes every eigenvalue.
+    preconditioner : "auto" or None, optional
+        No preconditioner applies to a general function.
+
+    Returns
+    -------
+    Estimate
+        The trace. The quadrature part of its interval is estimated from how the value changes
+        with depth, and is not a bound. For a jump or a kink in `f` it falls only slowly.
+
+    Raises
+    ------
+    ValueError, TypeError
+        As in `logdet`, or if `f` is not vectorized, real and finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from operator_logdet import tracefun
+    >>> round(tracefun([[0, 1], [1, 0]], np.exp), 4)  # e + 1 / e
+    3.0862
+    """
+    settings = Settings.of(locals(), has_paper=False)
+    if not callable(f):
+        raise TypeError(f"f must be a vectorized function, not {f!r}.")
+    with open_request(settings, is_spectral=True) as request:
+        try:
+            operator = read_through(adapt(A, request), request, settings.mode)
+            # Where f is steep, any one eigenvalue may take the product's whole error.
+            margin = _STEEPNESS * operator.shape[0] ** 0.5
+            work = partial(_trace, f, settings.mode)
+            estimate = with_fast_product(work, operator, request, settings.mode, margin=margin)
+        except OutOfMatvecsError:
+            estimate = unknown(request)
+        return warned(with_history(estimate, request))
+
+
+def _trace(
+    f: Callable[[Array], Any], method: Mode | SLQ, operator: Operator, request: Request
+) -> Estimate:
+    function = Function(
+        function=f,
+        defect=operator.defect,
+        precision=request.precision,
+        low=request.low,
+        high=request.high,
+    )
+    if operator.shape[0]:
+        request = check_hermitian(operator, request, at_zero=function.require_no_pole_at_zero)
+        function = replace(function, precision=request.precision)
+    outcome = plan_traces(Problem(operator, request), method, lambda: [function])
+    if isinstance(outcome, Run):
+        return outcome.estimate
+    terms = function.at_eigenvalues(outcome.values, outcome.noise)
+    return sum_exactly(*terms, request, outcome.name)
 
 
 def logdet_shifted(
@@ -106,14 +192,14 @@ def logdet_shifted(
     if low is None or high is None:
         raise ValueError(f"shifts must be a pair of finite numbers, not {shifts!r}.")
     with open_request(settings, is_spectral=True) as request:
-        solve = partial(_solve, (low, high), settings.mode)
+        solve = partial(_curve, (low, high), settings.mode)
         operator = read_through(adapt(A, request), request, settings.mode)
         curve, summary = with_fast_product(solve, operator, request, settings.mode, low)
         curve.converged = warned(with_history(summary, request)).converged
         return curve
 
 
-def _solve(
+def _curve(
     shifts: tuple[float, float], method: Mode | SLQ, operator: Operator, request: Request
 ) -> tuple[ShiftCurve, Estimate]:
     """Return the curve, and its value at the lowest shift with the verdict on the whole range."""
