@@ -75,7 +75,8 @@ def _from_stored(A: Any) -> _Matrix:
             f"{type(A).__name__}."
         )
     A = own_array(A)
-    size, A = require_square(A.shape), A.astype(_float_type(A.dtype))
+    size = require_square(A.shape)
+    A = A.astype(_float_type(A.dtype))
 
     def times(arrays: Any, block: Any) -> Any:
         return replicated(arrays[0]) @ block
@@ -282,8 +283,9 @@ def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -
     options = Options.of(keywords)
     matrix, b = read_solve_call(A, arguments, rtol, own_array, _from_stored, _from_matvec)
     block = (b if b.ndim == 2 else b[:, None]).astype(_float_type(matrix.dtype, b))
-    operands, to_host = [replicated(block), *matrix.arrays], matrix.to_host
+    operands = [replicated(block), *matrix.arrays]
     block, *arrays = vary_with(operands, operands)
+    to_host = matrix.to_host  # The callback must hold no traced value.
 
     def work(right: Array, *values: Array) -> list[Array]:
         with planned(to_host(*values), options) as plan:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 try:
     import torch
@@ -20,6 +20,8 @@ from ._autodiff.plans import planned
 from ._autodiff.workspace import Workspace
 
 __all__ = ["Workspace", "logdet", "solve"]
+
+_Matrix: TypeAlias = Stored | Matvec
 
 
 def _refuse_transforms() -> None:
@@ -77,7 +79,7 @@ class _FirstOrder(torch.autograd.Function):
 
 
 def _logdet(
-    matrix: Stored | Matvec, options: Options, is_wanted: bool
+    matrix: _Matrix, options: Options, is_wanted: bool
 ) -> tuple[float, Callable[[], Gradients]]:
     """Return the value, and a function that gives its gradient by each of the matrix's tensors."""
     with planned(host := matrix.to_host(), options) as plan:
@@ -98,7 +100,7 @@ def _logdet(
 
 
 def _solve(
-    matrix: Stored | Matvec, options: Options, rtol: float | None, block: Any, is_wanted: bool
+    matrix: _Matrix, options: Options, rtol: float | None, block: torch.Tensor, is_wanted: bool
 ) -> tuple[torch.Tensor, Callable[[torch.Tensor], Gradients]]:
     """Return the solution, and the map from its cotangent to gradients by `block` and the rest."""
     with planned(matrix.to_host(), options) as plan:
@@ -186,7 +188,7 @@ def logdet(A: Any, params: Any = None, *, size: int | None = None, **keywords: A
     """
     options = Options.of(keywords)
     _refuse_transforms()
-    matrix: Stored | Matvec = read_logdet_call(A, params, size, Stored, Matvec)
+    matrix = read_logdet_call(A, params, size, Stored, Matvec)
     is_wanted = _is_wanted(*matrix.tensors)
     value, gradients = torch.nan, lambda: _nans(matrix.tensors)
     with torch.no_grad(), faults_in_values(options.errors):
@@ -243,7 +245,6 @@ def solve(A: Any, *arguments: Any, rtol: float | None = None, **keywords: Any) -
     """
     options = Options.of(keywords)
     _refuse_transforms()
-    matrix: Stored | Matvec
     matrix, b = read_solve_call(A, arguments, rtol, _require_dense, Stored, Matvec)
     block = (b if b.ndim == 2 else b[:, None]).to(float_type([matrix.dtype, b.dtype]))
     tensors = [block, *matrix.tensors]

@@ -12,6 +12,7 @@ from .._core import NotHermitianError, NotPositiveDefiniteError, UnsolvableError
 from .workspace import Workspace
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 class Options(NamedTuple):
@@ -68,8 +69,8 @@ def require_square(shape: tuple[int, ...]) -> int:
 
 
 def read_logdet_call(
-    A: Any, params: Any, size: Any, from_stored: Callable[[Any], T], from_matvec: Callable[..., T]
-) -> T:
+    A: Any, params: Any, size: Any, from_stored: Callable[[Any], T], from_matvec: Callable[..., U]
+) -> T | U:
     """Return the matrix of ``logdet(A)`` or of ``logdet(matvec, params, size=n)``."""
     if not callable(A):
         if params is None and size is None:
@@ -87,8 +88,8 @@ def read_solve_call(
     rtol: Any,
     as_array: Callable[[Any], Any],
     from_stored: Callable[[Any], T],
-    from_matvec: Callable[..., T],
-) -> tuple[T, Any]:
+    from_matvec: Callable[..., U],
+) -> tuple[T | U, Any]:
     """Return the matrix and the `b` of ``solve(A, b)`` or of ``solve(matvec, params, b)``."""
     if len(arguments) != (2 if callable(A) else 1):
         raise TypeError("Call solve(A, b) with a matrix, or solve(matvec, params, b).")

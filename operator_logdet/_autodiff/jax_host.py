@@ -142,7 +142,8 @@ class TracedMatvec:
 
     def __init__(self, jaxpr: Any, key_impls: dict[int, Any]) -> None:
         self._jaxpr, self._key_impls = jaxpr, key_impls
-        self._is_x64, self._mesh = jax.config.jax_enable_x64, _own_mesh(jaxpr)
+        self._is_x64 = jax.config.jax_enable_x64
+        self._mesh = _own_mesh(jaxpr)
         self._whole = NamedSharding(self._mesh, PartitionSpec())
         self._vector = jaxpr.invars[0].aval
         self._compiled: dict[Any, Any] = {}

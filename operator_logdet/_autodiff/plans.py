@@ -4,7 +4,7 @@ import copy
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -45,7 +45,7 @@ class Products:
 
 
 #: A framework's matrix on the host. A sparse one keeps the order of its entries, and any repeats.
-Matrix = Array | sp.coo_array | Products
+Matrix: TypeAlias = Array | sp.coo_array | Products
 
 
 class _Key:
@@ -62,9 +62,9 @@ class _Key:
         if hasattr(given, "inverse_factor") and hasattr(given, "logdet"):
             factor = as_operator(given.inverse_factor)
             image = factor.multiply(np.random.default_rng(2).standard_normal((factor.shape[1], 1)))
-            self._factor = [
-                np.array(x) for x in (image, given.logdet, getattr(given, "norm", None))
-            ]
+            norm = getattr(given, "norm", None)
+            self._factor = [np.array(image), np.array(given.logdet), np.array(norm)]
+        #: A stored matrix itself, or else its random products.
         self.witness: Any = matrix.witness() if isinstance(matrix, Products) else matrix
 
     def _arrays(self) -> list[Array]:
@@ -88,11 +88,11 @@ class SharedPlan:
     """
 
     def __init__(self, matrix: Matrix, key: _Key, before: "SharedPlan | None" = None) -> None:
-        key.witness = copy.deepcopy(key.witness)
+        key.witness = copy.deepcopy(key.witness)  # The key now outlives the caller's arrays.
         self.key, self.lock = key, threading.RLock()
         #: The matrix as it was given, but with entries that no later change to it can reach.
         self.matrix: Any = copy.copy(matrix) if isinstance(matrix, Products) else key.witness
-        source = self.matrix.tocsr() if sp.issparse(matrix) else self.matrix
+        source = key.witness.tocsr() if sp.issparse(matrix) else self.matrix
         if before and before.key.fixed == key.fixed:
             self._kept: KeptMatrix = before._kept.updated(source)
         else:
@@ -172,9 +172,9 @@ def planned(
 
     Outside a workspace a plan depends on its key alone, so sharing it changes no result.
     """
-    key, workspace = _Key(matrix, options), options.workspace
+    key = _Key(matrix, options)
     if plan is None or not plan.key.matches(key):
-        if workspace is None:
+        if (workspace := options.workspace) is None:
             plan = _recent_or_new(matrix, key)
         else:
             with workspace._lock:

@@ -46,7 +46,8 @@ class Stored:
             raise TypeError(
                 f"A must be a tensor or a function matvec(params, x), not {type(A).__name__}."
             )
-        self.size, self.dtype = require_square(A.shape), float_type([A.dtype])
+        self.size = require_square(A.shape)
+        self.dtype = float_type([A.dtype])
         #: The row and the column of each value of a sparse matrix, and None for a dense one.
         self._places: Array | None
         values, self._places = (A, None) if A.layout == torch.strided else tensor_entries(A)

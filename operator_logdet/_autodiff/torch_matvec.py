@@ -84,7 +84,8 @@ class Matvec:
 
     def _first_product(self, dtype: torch.dtype) -> Any:
         """Multiply a vector of this type, and learn whether the matvec takes gradients itself."""
-        self._vector_type, inner, image = dtype, InnerGradients(), None
+        self._vector_type = dtype
+        inner, image = InnerGradients(), None
         with suppress(RuntimeError), torch.inference_mode(False), torch.no_grad(), inner:
             image = self._trial(self._detached())
         if inner.count:
@@ -249,9 +250,12 @@ class Matvec:
 
     def record(self, solution: Array, plan: SharedPlan) -> Record:
         self._refuse_lost_gradients()
-        live, recorded, before = self.to_host(), self._record_matrix(), plan.key.witness
+        live = self.to_host()
+        recorded = self._record_matrix()
+        before = plan.key.witness
         pull_back = self._record_product(solution)
-        slopes, eps = pull_back(solution), _ROUNDING * float(np.finfo(before.dtype).eps)
+        slopes = pull_back(solution)
+        eps = _ROUNDING * float(np.finfo(before.dtype).eps)
 
         def is_intact() -> bool:
             """Say whether the graph is as it was. A checkpoint in it runs the user's code again."""

@@ -609,6 +609,14 @@ def test_a_workspace_follows_the_matrix():
         assert float(logdet(A, workspace=workspace)) == pytest.approx(np.linalg.slogdet(A)[1])
 
 
+@elsewhere
+def test_equal_names_of_a_preconditioner_share_a_plan():
+    plans._plans.clear()
+    for name in "JACOBI", "Jacobi":
+        logdet(BASE + np.eye(4), preconditioner=name.lower(), atol=1)
+    assert len(plans._plans) == 1
+
+
 @pytest.mark.slow
 @elsewhere
 def test_a_sparse_matvec_is_factorized_from_its_products():
