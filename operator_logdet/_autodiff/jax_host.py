@@ -168,10 +168,13 @@ class TracedMatvec:
         pull_back = partial(self._run, wanted, partial(self._pull, wanted), self._place(values))
         totals = [np.zeros(values[i].shape, np.result_type(values[i], np.float64)) for i in wanted]
         dtype = self._vector.dtype
-        for left, right in plan.pairs():
+
+        def add(left: Array, right: Array) -> None:
             terms = pull_back(left.astype(dtype), right.conj().astype(dtype))
             for total, term in zip(totals, terms, strict=True):
                 total += term
+
+        plan.for_each_pair(add)
         return totals
 
     def trace_rules(self, arrays: Sequence[Any], wanted: tuple[int, ...]) -> None:

@@ -1,9 +1,13 @@
-"""The plans that calls on the same matrix share, and what is read from one."""
+"""The plans that calls on the same matrix share, and what is read from one.
+
+The user's code is never called from a generator here, which would turn its ``StopIteration`` into
+a ``RuntimeError``.
+"""
 
 import copy
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,7 +17,6 @@ from operator_adapters import Array, as_operator
 
 from .._api import KeptMatrix, Prepared, open_request, warned
 from .._core import Need, OutOfMatvecsError, Request, UnsolvableError
-from .._fitting import KeptRoute
 from .._planning import PROBES_FOR_A_FIT
 from .arguments import Options
 
@@ -81,6 +84,17 @@ class _Key:
         )
 
 
+@contextmanager
+def _within_budget(request: Request) -> Iterator[None]:
+    try:
+        yield
+    except OutOfMatvecsError:
+        raise UnsolvableError(
+            f"The gradient did not converge within {request.budget.limit:,} matvecs. "
+            "Raise max_matvecs, or regularize or precondition the matrix."
+        ) from None
+
+
 class SharedPlan:
     """A kept matrix with entries of its own, which warns of its value only when that is asked for.
 
@@ -89,7 +103,7 @@ class SharedPlan:
 
     def __init__(self, matrix: Matrix, key: _Key, before: "SharedPlan | None" = None) -> None:
         key.witness = copy.deepcopy(key.witness)  # The key now outlives the caller's arrays.
-        self.key, self.lock = key, threading.RLock()
+        self.key, self._lock = key, threading.RLock()
         #: The matrix as it was given, but with entries that no later change to it can reach.
         self.matrix: Any = copy.copy(matrix) if isinstance(matrix, Products) else key.witness
         source = key.witness.tocsr() if sp.issparse(matrix) else self.matrix
@@ -103,6 +117,14 @@ class SharedPlan:
             self._kept = KeptMatrix(source, key.options.settings, need)
         self.logdet = self._kept.logdet
 
+    @contextmanager
+    def held_for(self, matrix: Matrix) -> Iterator["SharedPlan"]:
+        """Keep the plan to one caller, whose `matrix` matches the key."""
+        with self._lock:
+            if isinstance(matrix, Products):  # An earlier caller's function may have changed since.
+                self.matrix.multiply = matrix.multiply
+            yield self
+
     def value(self) -> float:
         """Return the log-determinant, with a warning if it missed the tolerance."""
         return float(warned(self.logdet))
@@ -114,28 +136,19 @@ class SharedPlan:
         default = max(_SINGLE_RESIDUAL if is_single else _RESIDUAL, least)
         return Prepared(self._kept).solve(b, rtol=default if rtol is None else rtol)
 
-    @contextmanager
-    def _route(self) -> Iterator[tuple[KeptRoute, Request]]:
-        with open_request(self.key.options.settings.unwatched()) as request:
-            try:
-                yield self._kept.solving_route(request), request
-            except OutOfMatvecsError:
-                raise UnsolvableError(
-                    f"The gradient did not converge within {request.budget.limit:,} matvecs. "
-                    "Raise max_matvecs, or regularize or precondition the matrix."
-                ) from None
-
-    def pairs(self) -> Iterator[tuple[Array, Array]]:
-        """Yield blocks U and V whose ``U @ V.H`` add up to the inverse, exactly or in the mean."""
+    def for_each_pair(self, visit: Callable[[Array, Array], None]) -> None:
+        """Visit blocks U and V whose ``U @ V.H`` add up to the inverse, exactly or in the mean."""
         if self._kept.size:
-            with self._route() as (route, request):
-                yield from route.pairs(request)
+            with open_request(self._kept.settings.unwatched()) as request, _within_budget(request):
+                for left, right in self._kept.solving_route(request).pairs(request):
+                    visit(left, right)
 
     def inverse(self) -> Array:
         """Return the inverse of a dense matrix, or its values at a sparse one's entries."""
         if not (size := self._kept.size):
             return np.zeros(0 if sp.issparse(self.matrix) else (0, 0), self.matrix.dtype)
-        with self._route() as (route, request):
+        with open_request(self._kept.settings.unwatched()) as request, _within_budget(request):
+            route = self._kept.solving_route(request)
             if not sp.issparse(self.matrix):
                 return route.whole_inverse(request)
             rows, columns = self.matrix.coords
@@ -164,10 +177,9 @@ def _recent_or_new(matrix: Matrix, key: _Key) -> SharedPlan:
     return plan
 
 
-@contextmanager
 def planned(
     matrix: Matrix, options: Options, plan: SharedPlan | None = None
-) -> Iterator[SharedPlan]:
+) -> AbstractContextManager[SharedPlan]:
     """Hold a plan for `matrix`: the one given or a recent one if it serves, or else a new one.
 
     Outside a workspace a plan depends on its key alone, so sharing it changes no result.
@@ -181,7 +193,4 @@ def planned(
                 plan = workspace._plan
                 if plan is None or not plan.key.matches(key):
                     plan = workspace._plan = SharedPlan(matrix, key, before=plan)
-    with plan.lock:
-        if isinstance(matrix, Products):  # An earlier caller's function may have changed since.
-            plan.matrix.multiply = matrix.multiply
-        yield plan
+    return plan.held_for(matrix)

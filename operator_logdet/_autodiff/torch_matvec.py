@@ -223,11 +223,14 @@ class Matvec:
     def gradients(self, plan: SharedPlan) -> Gradients:
         self._refuse_lost_gradients()
         totals: Gradients = [None] * len(self.tensors)
-        for left, right in plan.pairs():
+
+        def add(left: Array, right: Array) -> None:
             for index, term in enumerate(self._record_product(left)(right)):
                 if term is not None:
                     term = term.to(float_type([term.dtype]))  # A long sum stalls in half precision.
                     totals[index] = term if totals[index] is None else totals[index] + term
+
+        plan.for_each_pair(add)
         return totals
 
     def _record_matrix(self) -> Products | None:

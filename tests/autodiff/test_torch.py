@@ -317,6 +317,25 @@ def test_the_users_own_exception_is_not_turned_into_nan(error):
         logdet(matvec, size=4, errors="nan")
 
 
+def test_a_matvec_that_runs_out_of_data_raises_its_own_exception():
+    a, calls = leaf(0.5), []
+
+    def matvec(a, x):
+        calls.append(next(batches))
+        return BASE @ x + a * x
+
+    def step():
+        plans._plans.clear()
+        logdet(matvec, a, size=4, method=SLQ(probes=4, steps=3)).backward()
+
+    batches = iter(range(1000))
+    step()
+    for count in range(len(calls)):
+        batches = iter(range(count))
+        with pytest.raises(StopIteration):
+            step()
+
+
 @pytest.mark.slow
 def test_solves_for_the_gradient_that_fail():
     diagonal = torch.logspace(-11, 0, 200, dtype=torch.float64, requires_grad=True)
