@@ -87,7 +87,7 @@ def by_columns(product: Callable[[Array], Array], block: Array, widest: int = WI
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
-def require_alike(blocks: tuple[Array, ...], weights: Array, terms: int = 2) -> None:
+def require_alike(blocks: tuple[Array, ...], weights: Array) -> None:
     """Raise ValueError unless the blocks have one type and width, which `weights` matches."""
     width, dtype = blocks[0].shape[1], blocks[0].dtype
     for block in blocks:
@@ -95,8 +95,8 @@ def require_alike(blocks: tuple[Array, ...], weights: Array, terms: int = 2) -> 
             raise ValueError(f"Every block must be C-contiguous, with {width} columns of {dtype}.")
     if dtype not in (np.float64, np.complex128) or not blocks[0].flags.writeable:
         raise ValueError("The target must be a writable array of float64 or complex128.")
-    if weights.shape != (terms, width):
-        raise ValueError(f"The weights must have shape {(terms, width)}, not {weights.shape}.")
+    if weights.shape != (2, width):
+        raise ValueError(f"The weights must have shape {(2, width)}, not {weights.shape}.")
 
 
 def as_lanes(weights: Array, blocks: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:

@@ -14,12 +14,16 @@ from .disk_cache import cache_on_disk
 
 #: Numba's options. Unused entry points are left out, as they take up to a third of compile time.
 _SHARED: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_ALLOCATING = _SHARED | {"nogil": True}
-_COMPILED = _ALLOCATING | {"_nrt": False}
 _INLINED = _SHARED | {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
 
 
-def _kernel(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], allocates: bool = False) -> Callable[..., Any]:
+    """Compile a kernel at its first call, cached on disk where any place is writable.
+
+    Unless it `allocates`, it can neither make nor return an array, so its caller hands it any work
+    space. It then needs no reference counts, which halves the time to compile it.
+    """
+    options = _SHARED | {"nogil": True, "_nrt": allocates}
     kernel = numba.njit(**options)(function)
     cache_on_disk(kernel, (options, _INLINED))
     if hasattr(kernel, "compile"):  # With Numba's compiler switched off, it is a plain function.
@@ -27,18 +31,27 @@ def _kernel(function: Callable[..., Any], options: dict[str, Any]) -> Callable[.
     return kernel
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a kernel at its first call, cached on disk where any place is writable.
+allocating = partial(compiled, allocates=True)
 
-    It can neither allocate nor return an array, so its caller hands it any work space. It then
-    needs no reference counts, which halves the time to compile it.
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that kernels call in their hot loops, and that allocates nothing.
+
+    It is inlined, and does without Numba's reference counts: two threads counting references to
+    the same arrays on every call make a sparse product several times slower. It has no entry
+    point for Python, so only compiled code may call it.
     """
-    return _kernel(function, _COMPILED)
+    helper = numba.njit(**_INLINED)(function)
+    if hasattr(helper, "compile"):
+        # One version serves all constant arguments, which inlining folds in later anyway.
+        compile_for = helper.compile
+        helper.compile = lambda types: compile_for(tuple(map(numba.types.unliteral, types)))
+    return helper
 
 
-def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Do the same for a kernel that makes arrays of its own."""
-    return _kernel(function, _ALLOCATING)
+def with_space(kernel: Callable[..., None], *shapes: tuple[int, ...]) -> Callable[..., None]:
+    """Return `kernel` with its last arguments supplied at each call: zeros of these `shapes`."""
+    return lambda *args: kernel(*args, *map(np.zeros, shapes))
 
 
 class _Listener(event.Listener):
@@ -61,26 +74,3 @@ class _Listener(event.Listener):
 def watching_compilation(notify: Callable[[bool], None]) -> AbstractContextManager[Any]:
     """Call ``notify(True)`` when Numba starts to compile, and ``notify(False)`` when it ends."""
     return event.install_listener("numba:compile", _Listener(notify))
-
-
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that kernels call in their hot loops, and that allocates nothing.
-
-    It is inlined, and does without Numba's reference counts: two threads counting references to
-    the same arrays on every call make a sparse product several times slower. It has no entry
-    point for Python, so only compiled code may call it.
-    """
-    helper = numba.njit(**_INLINED)(function)
-    if hasattr(helper, "compile"):
-        helper.compile = partial(_without_literals, helper.compile)
-    return helper
-
-
-def _without_literals(compile_for: Callable[[Any], Any], signature: Any) -> Any:
-    """Compile one version for all constant arguments, which inlining folds in later anyway."""
-    return compile_for(tuple(map(numba.types.unliteral, signature)))
-
-
-def with_space(kernel: Callable[..., None], *shapes: tuple[int, ...]) -> Callable[..., None]:
-    """Return `kernel` with its last arguments supplied at each call: zeros of these `shapes`."""
-    return lambda *args: kernel(*args, *map(np.zeros, shapes))

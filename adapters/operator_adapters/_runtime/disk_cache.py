@@ -10,7 +10,7 @@ import importlib.machinery
 import inspect
 import pickle
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,6 @@ from typing import Any
 import numba
 from numba.core import serialize
 
-_CHECKSUM_BYTES = hashlib.sha256().digest_size
 #: The suffix of extension modules holds the ABI tag, which tells a free-threaded build apart.
 _INTERPRETER = importlib.machinery.EXTENSION_SUFFIXES[0]
 
@@ -40,59 +39,38 @@ def _sources(function: Any, seen: set[str]) -> Iterator[bytes]:
                 yield from _sources(helper, seen)
 
 
+def _digest(*parts: bytes) -> bytes:
+    return hashlib.sha256(b"\0".join(parts)).digest()
+
+
 class _Files:
     """A file for each specialization of a kernel. Numba's `key` names its types and processor."""
 
     def __init__(self, folder: str, function: Any, options: object) -> None:
-        self._folder = Path(folder)
-        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-        self._stamp = hashlib.sha256(
-            b"\0".join([repr(options).encode(), *_sources(function, set())])
-        )
+        self._stem = Path(folder, f"{function.__module__.rpartition('.')[2]}.{function.__name__}")
+        self._stamp = _digest(repr(options).encode(), *_sources(function, set()))
 
     def _path(self, key: object) -> Path:
         identity = repr((key, _INTERPRETER, numba.__version__))
-        return (
-            self._folder / f"{self._name}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.nbc"
-        )
-
-    def _checksum(self, content: bytes) -> bytes:
-        """Return a digest of `content` and the sources, so that a stale file fails the check."""
-        checksum = self._stamp.copy()
-        checksum.update(content)
-        return checksum.digest()
+        return Path(f"{self._stem}-{_digest(identity.encode()).hex()[:16]}.nbc")
 
     def load(self, key: object) -> Any:
-        stored = self._path(key).read_bytes()
-        content = stored[_CHECKSUM_BYTES:]
-        # LLVM would abort the process on damaged machine code, or run it.
-        if stored[:_CHECKSUM_BYTES] != self._checksum(content):
+        stored, length = self._path(key).read_bytes(), len(self._stamp)
+        # LLVM would abort the process on damaged machine code, or run it. The checksum also covers
+        # the sources, so that a stale file fails it too.
+        if stored[:length] != _digest(self._stamp, stored[length:]):
             return None
-        stored_key, data = pickle.loads(content)
+        stored_key, data = pickle.loads(stored[length:])
         return data if stored_key == key else None
 
     def save(self, key: object, data: object) -> None:
         path, content = self._path(key), serialize.dumps((key, data))
         draft = path.with_suffix(f".{uuid.uuid4().hex[:16]}")
         try:
-            draft.write_bytes(self._checksum(content) + content)
+            draft.write_bytes(_digest(self._stamp, content) + content)
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
-
-    def flush(self) -> None:
-        for path in self._folder.glob(f"{self._name}-*.nbc"):
-            path.unlink(missing_ok=True)
-
-
-def _optional(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Make a method return None when it fails, which Numba treats as a cache miss."""
-
-    def attempt(*args: Any, **keywords: Any) -> Any:
-        with suppress(Exception):
-            return method(*args, **keywords)
-
-    return attempt
 
 
 def cache_on_disk(kernel: Any, options: object) -> None:
@@ -102,6 +80,6 @@ def cache_on_disk(kernel: Any, options: object) -> None:
     with suppress(Exception):
         kernel.enable_caching()
         cache = kernel._cache
-        cache.load_overload = _optional(cache.load_overload)
-        cache.save_overload = _optional(cache.save_overload)
+        # Any failure to load then counts as a cache miss, and any failure to save is ignored.
+        cache._guard_against_spurious_io_errors = lambda: suppress(Exception)
         cache._cache_file = _Files(cache.cache_path, kernel.py_func, options)

@@ -25,6 +25,8 @@ _Lowering = tuple[Any, Callable[..., Any]] | None
 _REGISTER_BYTES = 2048 if "+avx512f" in codegen.get_host_cpu_features().split(",") else 512
 #: `piecewise` cuts each binary octave into ``2**PIECE_BITS`` pieces, with so many terms each.
 PIECE_BITS, PIECE_TERMS = 5, 8
+#: This flag lets a product and a sum become one fused multiply-add, and allows nothing else.
+_CONTRACT = ("contract",)
 
 
 def fitting(vectors: int, most: int = 16) -> tuple[int, ...]:
@@ -62,27 +64,28 @@ def _vector(count: int) -> Any:
     return ir.VectorType(ir.DoubleType(), count)
 
 
-def _spread(builder: Any, scalar: Any, count: int) -> Any:
-    empty = ir.Constant(_vector(count), ir.Undefined)
-    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-    zeros = ir.Constant(ir.VectorType(ir.IntType(32), count), None)
-    return builder.shuffle_vector(first, empty, zeros)
-
-
 def _shuffle(builder: Any, left: Any, right: Any, order: Iterable[int]) -> Any:
     places = list(order)
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
     return builder.shuffle_vector(left, right, mask)
 
 
+def _spread(builder: Any, scalar: Any, count: int) -> Any:
+    empty = _vector(count)(ir.Undefined)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return _shuffle(builder, first, empty, [0] * count)
+
+
 def _joined(builder: Any, parts: list[Any]) -> Any:
     """Concatenate vectors of one length, whose number is a power of two."""
-    if len(parts) == 1:
-        return parts[0]
-    left, right = (
-        _joined(builder, half) for half in (parts[: len(parts) // 2], parts[len(parts) // 2 :])
-    )
-    return _shuffle(builder, left, right, range(2 * left.type.count))
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [_shuffle(builder, *pair, range(2 * pair[0].type.count)) for pair in pairs]
+    return parts[0]
+
+
+def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=_CONTRACT), c, flags=_CONTRACT)
 
 
 def _holds_doubles(array: Any) -> bool:
@@ -147,8 +150,7 @@ def _define_arithmetic(symbols: tuple[Any, Any], instruction: str) -> None:
         return left if isinstance(left, Lanes) and left == right else None
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        # "contract" lets a product and a sum become one fused multiply-add, and nothing else.
-        return getattr(builder, instruction)(*args, flags=("contract",))
+        return getattr(builder, instruction)(*args, flags=_CONTRACT)
 
     for symbol in symbols:
         type_callable(symbol)(lambda context: typer)
@@ -173,19 +175,15 @@ def _type_times(context: Any) -> Callable[[Any, Any], Any]:
 @lower_builtin(operator.mul, types.Number, Lanes)
 def _times(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """Multiply by a number. If it is complex, the lanes alternate real and imaginary parts."""
-    number, lanes = signature.args
-
-    def product(scalar: Any, vector: Any) -> Any:
-        return builder.fmul(_spread(builder, scalar, lanes.count), vector, flags=("contract",))
-
+    (number, lanes), vector = signature.args, args[1]
     if not isinstance(number, types.Complex):
-        return product(context.cast(builder, args[0], number, types.float64), args[1])
-    parts, kind = context.make_complex(builder, number, args[0]), args[1].type
-    order = [lane ^ 1 for lane in range(lanes.count)]
-    signs = product(parts.imag, ir.Constant(kind, [-1.0, 1.0] * (lanes.count // 2)))
-    turned = _shuffle(builder, args[1], args[1], order)
-    turned = builder.fmul(signs, turned, flags=("contract",))
-    return builder.fadd(product(parts.real, args[1]), turned, flags=("contract",))
+        scalar = context.cast(builder, args[0], number, types.float64)
+        return builder.fmul(_spread(builder, scalar, lanes.count), vector, flags=_CONTRACT)
+    parts = context.make_complex(builder, number, args[0])
+    real, imaginary = (_spread(builder, part, lanes.count) for part in (parts.real, parts.imag))
+    signed = builder.fmul(imaginary, vector.type([-1.0, 1.0] * (lanes.count // 2)), flags=_CONTRACT)
+    swapped = _shuffle(builder, vector, vector, (lane ^ 1 for lane in range(lanes.count)))
+    return _fused(builder, real, vector, builder.fmul(signed, swapped, flags=_CONTRACT))
 
 
 @intrinsic
@@ -220,28 +218,21 @@ def decay(typing: Any, lanes: Any) -> _Lowering:
     """
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def constant(value: float) -> Any:
-            return ir.Constant(args[0].type, [value] * lanes.count)
-
-        def fused(a: Any, b: Any, c: Any) -> Any:
-            return builder.fadd(builder.fmul(a, b, flags=("contract",)), c, flags=("contract",))
-
+        # A vector type, when it is called on a number, gives a constant with it in every lane.
+        doubles, words = args[0].type, ir.VectorType(ir.IntType(64), lanes.count)
         # Adding 1.5 * 2**52 rounds to an integer, and leaves k + 1023 in the lowest bits.
-        rounder = constant(1.5 * 2.0**52 + 1023)
-        biased = fused(args[0], constant(-1.4426950408889634), rounder)
+        rounder = doubles(1.5 * 2.0**52 + 1023)
+        biased = _fused(builder, args[0], doubles(-1.4426950408889634), rounder)
         k = builder.fsub(biased, rounder)
-        r = builder.fsub(constant(0.0), args[0])
+        r = builder.fsub(doubles(0.0), args[0])
         # log(2) is split in two, so that k times the first part is exact.
         for part_of_log_two in (0.693145751953125, 1.4286068203094173e-06):
-            r = fused(k, constant(-part_of_log_two), r)
-        series = constant(1 / factorial(12))
+            r = _fused(builder, k, doubles(-part_of_log_two), r)
+        series = doubles(1 / factorial(12))
         for power in reversed(range(12)):
-            series = fused(series, r, constant(1 / factorial(power)))
-        integers = ir.VectorType(ir.IntType(64), lanes.count)
-        bits = builder.shl(
-            builder.bitcast(biased, integers), ir.Constant(integers, [52] * lanes.count)
-        )
-        return builder.fmul(series, builder.bitcast(bits, args[0].type))
+            series = _fused(builder, series, r, doubles(1 / factorial(power)))
+        bits = builder.shl(builder.bitcast(biased, words), words(52))
+        return builder.fmul(series, builder.bitcast(bits, doubles))
 
     return lanes(lanes), lower
 
@@ -268,27 +259,24 @@ def piecewise(typing: Any, rows: Any, least: Any, greatest: Any, lanes: Any) -> 
         def four_values(start: int) -> Any:
             words = ir.VectorType(word, 4)
             bits = builder.bitcast(_shuffle(builder, held, held, range(start, start + 4)), words)
-            pieces = builder.lshr(bits, words([shift] * 4))
-            offsets = builder.mul(pieces, words([PIECE_TERMS] * 4))
-            starts = [
-                builder.gep(data, [builder.extract_element(offsets, word(i))]) for i in range(4)
-            ]
+            pieces = builder.lshr(bits, words(shift))
+            offsets = builder.mul(pieces, words(PIECE_TERMS))
+            starts = [builder.extract_element(offsets, word(i)) for i in range(4)]
             # The bits that remain, under the exponent of 1.0, are one plus the place in the piece.
-            rest = builder.and_(bits, words([2**shift - 1] * 4))
-            x = builder.bitcast(builder.or_(rest, words([1023 << 52] * 4)), _vector(4))
-            x = builder.fsub(x, _vector(4)([1 + 0.5 / 2**PIECE_BITS] * 4))
+            rest = builder.and_(bits, words(2**shift - 1))
+            x = builder.bitcast(builder.or_(rest, words(1023 << 52)), _vector(4))
+            x = builder.fsub(x, _vector(4)(1 + 0.5 / 2**PIECE_BITS))
             # Loading the coefficients in pairs and transposing them is quicker than gathering them.
             columns = []
             for term in range(0, PIECE_TERMS, 2):
-                places = (builder.gep(start, [word(term)]) for start in starts)
+                places = (builder.gep(builder.gep(data, [at]), [word(term)]) for at in starts)
                 pointers = (builder.bitcast(place, _vector(2).as_pointer()) for place in places)
                 pairs = [builder.load(pointer, align=8, typ=_vector(2)) for pointer in pointers]
                 even, odd = _joined(builder, pairs[::2]), _joined(builder, pairs[1::2])
                 columns += [_shuffle(builder, even, odd, (i, i + 4, i + 2, i + 6)) for i in (0, 1)]
             value = columns.pop()
             for column in reversed(columns):
-                value = builder.fmul(value, x, flags=("contract",))
-                value = builder.fadd(value, column, flags=("contract",))
+                value = _fused(builder, value, x, column)
             return value
 
         return _joined(builder, [four_values(start) for start in range(0, lanes.count, 4)])

@@ -40,9 +40,6 @@ class _Ledger:
     #: The resident memory of the process at which that is used up.
     ceiling: float
 
-    def left(self) -> float:
-        return min(max(self.ceiling - _resident(), _WORK_SPACE * self.limit), self.limit)
-
 
 _ledger: ContextVar[_Ledger | None] = ContextVar("ledger", default=None)
 
@@ -72,24 +69,22 @@ def off_the_ledger(load: Callable[..., Any], *args: Any) -> Any:
         ledger.ceiling = _resident() + room
 
 
-def _left_under_process_limits() -> Iterator[float]:
-    if sys.platform == "win32":
-        return
-    import resource
-
-    for kind, field in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            yield limit - getattr(psutil.Process().memory_info(), field, 0)
-
-
 def _left_to_the_process() -> float:
     """Return the bytes left under the machine's, the control groups' and the process's limits."""
-    left = psutil.virtual_memory().available, *cgroups.memory_left(), *_left_under_process_limits()
+    left = [psutil.virtual_memory().available, *cgroups.memory_left()]
+    if sys.platform != "win32":
+        import resource
+
+        for kind, field in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                left.append(limit - getattr(psutil.Process().memory_info(), field, 0))
     return float(max(0, min(left)))
 
 
 def _left_to_the_call() -> float:
-    return ledger.left() if (ledger := _ledger.get()) else math.inf
+    if (ledger := _ledger.get()) is None:
+        return math.inf
+    return min(max(ledger.ceiling - _resident(), _WORK_SPACE * ledger.limit), ledger.limit)
 
 
 def available() -> float:

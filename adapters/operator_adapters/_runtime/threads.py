@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
-from functools import cache, partial
+from functools import cache
 from itertools import pairwise
 from typing import Any, Self
 
@@ -152,15 +152,6 @@ def result_of(future: futures.Future[Any]) -> Any:
     return future.result()
 
 
-def _work_off(waiting: deque[Callable[[], None]]) -> None:
-    while True:
-        try:
-            work = waiting.popleft()
-        except IndexError:
-            return
-        work()
-
-
 def in_parallel(task: Callable[..., None], count: int, cost: float, *args: Any) -> None:
     """Call ``task(first, last, *args)`` on slices that together cover ``range(count)``.
 
@@ -174,15 +165,23 @@ def in_parallel(task: Callable[..., None], count: int, cost: float, *args: Any) 
     if threads <= 1:
         task(0, count, *args)
         return
-    bounds = pairwise(count * thread // threads for thread in range(threads + 1))
-    waiting = deque[Callable[[], None]](partial(task, *span, *args) for span in bounds)
+    waiting = deque(pairwise(count * thread // threads for thread in range(threads + 1)))
+
+    def work_off() -> None:
+        while True:
+            try:
+                first, last = waiting.popleft()
+            except IndexError:
+                return
+            task(first, last, *args)
+
     with Team() as team:
         # The pool refuses work once the main thread has ended, or if it cannot start a thread.
         # This thread then does every slice itself.
         with suppress(RuntimeError):
             for _ in range(threads - 1):
-                team.submit(_pool(), _work_off, waiting)
-        team.run(_work_off, waiting)
+                team.submit(_pool(), work_off)
+        team.run(work_off)
         team.wait()
 
 
