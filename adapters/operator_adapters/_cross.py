@@ -5,14 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ._kernel_products.multipole import WIDTH, Multipole, fast_product, rectangular_product
+from ._kernel_products.multipole import WIDTH, fast_product, rectangular_product
 from ._kernel_products.tiles import Profile, TiledKernel
+from ._nodes import adjoint, chain, times
+from ._nodes.approximation import Approximation
 from ._protocol import Operator
 from ._runtime.blocks import Array
 from ._runtime.user_code import call_user
+from ._sparse import selection
 
-#: The points on a side of one call of the user's kernel function.
-CALLED_TILE = 512
+
+def called_tiles(count: int) -> list[slice]:
+    """Cut `count` points into the sides of the tiles on which the user's kernel is called."""
+    return [slice(start, start + 512) for start in range(0, count, 512)]
 
 
 def called_entries(function: Callable[..., Any], left: Array, right: Array) -> Array:
@@ -41,9 +46,8 @@ class Cross(Operator):
         if isinstance(self._kernel, Profile):
             return self._weight * rectangular_product(targets, sources, self._kernel, block)
         out = np.zeros((len(targets), block.shape[1]))
-        for top in range(0, len(targets), CALLED_TILE):
-            for left in range(0, len(sources), CALLED_TILE):
-                rows, columns = slice(top, top + CALLED_TILE), slice(left, left + CALLED_TILE)
+        for rows in called_tiles(len(targets)):
+            for columns in called_tiles(len(sources)):
                 entries = called_entries(self._kernel, targets[rows], sources[columns])
                 out[rows] += entries @ block[columns]
         return self._weight * out
@@ -68,31 +72,18 @@ class Cross(Operator):
         return self._weight * both.rows(np.arange(len(right), both.size))[:, : len(right)]
 
     def approximated(self, accuracy: float) -> Operator | None:
+        """Take a corner of the fast product with the kernel on both sets of points."""
         if not isinstance(self._kernel, Profile):
             return None
         both = TiledKernel(np.r_[self._columns, self._rows], self._kernel)
-        found = fast_product(both, np.zeros(both.size), accuracy, WIDTH * self.cost)
-        return found and _FastCross(self, found[0], found[1])
+        if not (found := fast_product(both, np.zeros(both.size), accuracy, WIDTH * self.cost)):
+            return None
+        columns, rows = np.split(np.arange(both.size), [self.shape[1]])
+        corner = chain(selection(rows, both.size), found[0], adjoint(selection(columns, both.size)))
+        return Approximation(self, times(self._weight, corner), abs(self._weight) * found[1])
 
     def apply(self, block: Array) -> Array:
         return self._times(self._rows, self._columns, block)
 
     def apply_adjoint(self, block: Array) -> Array:
         return self._times(self._columns, self._rows, block)
-
-
-class _FastCross(Operator):
-    """A corner of the kernel matrix on both sets of points, by that one's multipole `product`."""
-
-    narrowest = WIDTH
-
-    def __init__(self, exact: Cross, product: Multipole, defect: float) -> None:
-        super().__init__(float, exact.shape, product.cost / WIDTH)
-        self._exact, self._product, self.defect = exact, product, abs(exact._weight) * defect
-
-    def apply(self, block: Array) -> Array:
-        whole = self._product.multiply(np.pad(block, [(0, self.shape[0]), (0, 0)]))
-        return self._exact._weight * whole[len(block) :]
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self._exact.apply_adjoint(block)

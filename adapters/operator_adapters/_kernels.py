@@ -1,18 +1,19 @@
 """Covariance matrices of Gaussian processes, matrix-free."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._composite import diagonal_operator
-from ._cross import CALLED_TILE, Cross, called_entries
+from ._cross import Cross, called_entries, called_tiles
 from ._kernel_products.matern import Table, matern_tables
 from ._kernel_products.multipole import WIDTH, Multipole, fast_product
 from ._kernel_products.neighbours import around
 from ._nodes import add, adjoint, chain, factors_of, terms_of, times
+from ._nodes.approximation import Approximation
 from ._origin import Origin
 from ._protocol import EPS, Neighbourhoods, Operator, require_finite
 from ._runtime.blocks import Array
@@ -34,12 +35,13 @@ _CLOSED_FORMS: dict[float, tuple[float, bool, _Cubic]] = {
 }
 #: The relative step of a central difference by the smoothness, which leaves about ten digits.
 _NU_STEP = 3e-5
+#: The exact rows that measure what a fast product's error does to a trace; a norm is not enough.
+_MEASURED_ROWS = 1024
 
 
 class _CalledKernel:
     """The matrix ``sum(weight * function(points, points))`` over pairs of weight and points."""
 
-    tile = CALLED_TILE
     entry_cost = 10.0
 
     def __init__(self, function: Callable[..., Any], terms: list[tuple[float, Array]]) -> None:
@@ -53,12 +55,9 @@ class _CalledKernel:
             total = total + np.float64(weight) * entries
         return total
 
-    def _tiles(self) -> list[slice]:
-        return [slice(start, start + self.tile) for start in range(0, self.size, self.tile)]
-
     def multiply(self, block: Array) -> Array:
         out = np.zeros_like(block)
-        tiles = self._tiles()
+        tiles = called_tiles(self.size)
         for index, rows in enumerate(tiles):
             for columns in tiles[index:]:
                 entries = self._entries(rows, columns)
@@ -67,17 +66,15 @@ class _CalledKernel:
                     out[columns] += entries.T @ block[rows]
         return out
 
-    def evaluate(self) -> Array:
-        out = np.empty((self.size, self.size))
-        for rows in self._tiles():
-            out[rows] = self._entries(rows, slice(None))
+    def rows(self, indices: Array) -> Array:
+        out = np.empty((len(indices), self.size))
+        for tile in called_tiles(len(indices)):
+            out[tile] = self._entries(indices[tile], slice(None))
         return out
 
-    def rows(self, indices: Array) -> Array:
-        return self._entries(indices, slice(None))
-
     def diagonal(self) -> Array:
-        return np.concatenate([self._entries(rows, rows).diagonal() for rows in self._tiles()])
+        tiles = called_tiles(self.size)
+        return np.concatenate([self._entries(rows, rows).diagonal() for rows in tiles])
 
     def submatrices(self, indices: Array) -> Array:
         # A factor's rows are built on several threads, and the user's function may not bear that.
@@ -105,9 +102,7 @@ class _KernelMatrix(Operator):
         return self.apply(block)
 
     def evaluate(self) -> Array:
-        matrix = self._entries.evaluate()
-        matrix.flat[:: len(matrix) + 1] += self._noise
-        return matrix
+        return self.evaluate_rows(slice(None))
 
     def evaluate_rows(self, rows: slice | Array) -> Array:
         indices = np.arange(self.shape[0])[rows]
@@ -146,42 +141,15 @@ class _KernelMatrix(Operator):
         return ratio, diagonal_operator(self._noise - ratio * other._noise)
 
 
-class _FastKernel(Operator):
-    """A kernel matrix with fast multipole products. Its entries come from the `exact` one."""
+class _FastKernel(Approximation):
+    """A kernel matrix with fast multipole products, whose tree picks the rows that are measured."""
 
-    narrowest = WIDTH
-
-    def __init__(self, exact: _KernelMatrix, product: Multipole, defect: float) -> None:
-        super().__init__(float, exact.shape, product.cost / WIDTH)
-        self.exact, self._product, self.defect = exact, product, defect
-
-    def apply(self, block: Array) -> Array:
-        return self._product.multiply(block)
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self.apply(block)
-
-    def product_error(self, block: Array, product: Array) -> float:
-        return self._product.product_error(block, product)
+    exact: _KernelMatrix
+    fast: Multipole
 
     def row_errors(self, block: Array, product: Array) -> tuple[Array, Array]:
-        rows, exact = self._product.exact_rows(block)
+        rows, exact = self.fast.exact_rows(block, _MEASURED_ROWS)
         return rows, product[rows] - exact - self.exact._noise[rows, None] * block[rows]
-
-    def diagonal(self) -> Array | None:
-        return self.exact.diagonal()
-
-    def evaluate(self) -> Array:
-        return self.exact.evaluate()
-
-    def evaluation_cost(self) -> float:
-        return self.exact.evaluation_cost()
-
-    def neighbourhoods(self) -> Neighbourhoods | None:
-        return self.exact.neighbourhoods()
-
-    def nugget(self) -> Array | None:
-        return self.exact.nugget()
 
 
 class TabulatedKernel(_KernelMatrix):
@@ -232,12 +200,14 @@ def _smoothness(kernel: Any, nu: Any) -> float | None:
     return float(nu)
 
 
-def _watching(name: str, given: Any, copy: Array) -> tuple[Origin, ...]:
-    complaint = (
-        f"The array that was given as {name} was changed in place after the kernel had copied it. "
-        "Build a new operator from the new values, or give the kernel a copy."
-    )
-    return Origin.of(given, copy, complaint)
+def _watching(**given: Any) -> Iterator[Origin]:
+    """Yield a record of each of the `given` arguments that is an array. All have been copied."""
+    for name, value in given.items():
+        complaint = (
+            f"The array that was given as {name} was changed in place after the kernel had copied "
+            "it. Build a new operator from the new values, or give the kernel a copy."
+        )
+        yield from Origin.of(value, np.empty(0), complaint)
 
 
 class KernelOperator(_KernelMatrix):
@@ -325,13 +295,8 @@ class KernelOperator(_KernelMatrix):
                 )
         self._kernel, self._nu = kernel, _smoothness(kernel, nu)
         super().__init__(self._times(self._variance), variances)
-        self.origins = (
-            *_watching("points", points, array),
-            *_watching("lengthscale", lengthscale, self._lengthscale),
-            *_watching("variance", variance, np.array(self._variance)),
-            *_watching("noise", noise, variances),
-            *(() if nu is None else _watching("nu", nu, np.array(self._nu))),
-        )
+        given = {"lengthscale": lengthscale, "variance": variance, "noise": noise, "nu": nu}
+        self.origins = tuple(_watching(points=points, **given))
 
     @property
     def nu(self) -> float | None:
@@ -396,17 +361,16 @@ class KernelOperator(_KernelMatrix):
     def _by_lengthscale(self, axis: int) -> Operator:
         """Return the derivative by the length scale of `axis`, or by the shared one if it is -1."""
         length = float(self._lengthscale.flat[axis])
-        if callable(self._kernel):
-            step = EPS ** (1 / 3) * length  # balances truncation against rounding
-            change = step * (np.eye(len(self._lengthscale))[axis] if axis >= 0 else 1)
-            weight, lengths = self._variance / (2 * step), self._lengthscale
-            terms = [(sign * weight, self._points / (lengths + sign * change)) for sign in (1, -1)]
-            derivative = _KernelMatrix(_CalledKernel(self._kernel, terms))
-            derivative.precision = EPS ** (2 / 3)
-            return derivative
-        return _KernelMatrix(
-            TiledKernel(self._points, self._profile(self._variance / length, axis))
-        )
+        if not callable(self._kernel):
+            profile = self._profile(self._variance / length, axis)
+            return _KernelMatrix(TiledKernel(self._points, profile))
+        step = EPS ** (1 / 3) * length  # balances truncation against rounding
+        change = step * (np.eye(len(self._lengthscale))[axis] if axis >= 0 else 1)
+        weight, lengths = self._variance / (2 * step), self._lengthscale
+        terms = [(sign * weight, self._points / (lengths + sign * change)) for sign in (1, -1)]
+        derivative = _KernelMatrix(_CalledKernel(self._kernel, terms))
+        derivative.precision = EPS ** (2 / 3)
+        return derivative
 
     def _by_smoothness(self, nu: float) -> Operator:
         """Return the derivative by the smoothness, from a central difference of the tables."""
@@ -422,9 +386,8 @@ class KernelOperator(_KernelMatrix):
         if not (isinstance(near, KernelOperator) and near._kernel == self._kernel):
             return None
         lengths, nu = self._lengthscale, self._nu
-        if near.lengthscale.shape != lengths.shape or not np.array_equal(
-            near._points, self._points
-        ):
+        is_same_place = np.array_equal(near._points, self._points)
+        if near.lengthscale.shape != lengths.shape or not is_same_place:
             return None
         changes = zip(np.ravel(near.lengthscale - lengths).tolist(), self._axes, strict=True)
         terms = [times(change, self._by_lengthscale(axis)) for change, axis in changes if change]
@@ -486,7 +449,7 @@ class KernelOperator(_KernelMatrix):
             cross = Cross(*scaled, self._kernel, self._variance)
         else:
             cross = Cross(new, self._points, self._profile(1.0), self._variance)
-        cross.origins = (*self.origins, *_watching("points", points, array))
+        cross.origins = (*self.origins, *_watching(points=points))
         return cross
 
     def diagonal(self) -> Array:

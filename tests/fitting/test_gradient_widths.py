@@ -121,8 +121,8 @@ def test_a_product_that_errs_as_badly_as_it_may(rows, always_fast, monkeypatch):
         error, shift = accuracy * kernel.profile.peak(), np.zeros(kernel.size)
         shift[rows] = error / len(shift[rows]) ** 0.5
         fast = fast_product(kernel, noise, accuracy / 1e3, cost)[0]
-        multiply = fast.multiply
-        fast.multiply = lambda block: multiply(block) + shift[:, None] * block
+        apply = fast.apply
+        fast.apply = lambda block: apply(block) + shift[:, None] * block
         return fast, error
 
     monkeypatch.setattr("operator_adapters._kernels.fast_product", worst_case)
@@ -138,8 +138,8 @@ def test_a_products_error_is_measured_where_it_outweighs_the_sampling(always_fas
     def softened(kernel, noise, accuracy, cost):
         error = accuracy * kernel.profile.peak()
         fast = fast_product(kernel, noise, accuracy / 1e3, cost)[0]
-        multiply = fast.multiply
-        fast.multiply = lambda block: multiply(block) - error / kernel.size**0.5 * block
+        apply = fast.apply
+        fast.apply = lambda block: apply(block) - error / kernel.size**0.5 * block
         return fast, error
 
     monkeypatch.setattr("operator_adapters._kernels.fast_product", softened)

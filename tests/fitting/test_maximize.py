@@ -174,7 +174,7 @@ def test_a_large_fit_ends_at_the_true_optimum(dimensions, monkeypatch):
 @pytest.mark.slow
 def test_nothing_is_quadratic_where_a_kernel_has_a_fast_product(monkeypatch):
     monkeypatch.delattr(TiledKernel, "multiply")
-    monkeypatch.delattr(TiledKernel, "evaluate")
+    monkeypatch.delattr("operator_adapters._kernels._KernelMatrix.evaluate")
     result = maximize_likelihood(process(x := uniform(12_000)), fits.field(x), START, rng=0)
     assert result.success and result.nfev <= 3
     assert (abs(result.x - TRUTH) < 4 * result.standard_errors).all()

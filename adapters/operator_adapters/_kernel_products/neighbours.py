@@ -1,4 +1,4 @@
-"""Orders of points in space, and each point's nearest neighbours among those before it."""
+"""Each point's nearest neighbours among those before it in some order."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,78 +10,12 @@ from .._protocol import Neighbourhoods
 from .._runtime.blocks import Array, require_order
 from .._runtime.compiled import compiled, inlined
 from .._runtime.threads import in_parallel
+from .boxes import coarse_to_fine
 
 #: The most points in a leaf of the search tree.
 _LEAF = 24
-#: Points that still share a box after this many halvings are treated as coincident.
-_DEEPEST = 60
 #: In more dimensions than this, an order from coarse to fine is no better than a random one.
 _SPATIAL = 3
-
-
-@compiled
-def _spread(
-    places: Array, order: Array, ranks: Array, pending: Array, middles: Array, work: Array
-) -> None:
-    """Walk a tree of boxes, and let each box that has no point yet choose one near its middle.
-
-    Sorts `order` along the tree, and gives each point a rank by its box's depth and position. The
-    boxes to visit are a stack, which starts with the root. Each has a row of `pending`, with its
-    start, stop, depth and position, and one of `middles`.
-    """
-    dimensions, members, codes = places.shape[1], work[0], work[1]
-    children, count, middle = 1 << dimensions, 1, middles[-1]
-    while count:
-        count -= 1
-        start, depth, code = pending[count, 0], pending[count, 2], pending[count, 3]
-        size, nearest, least, is_chosen = pending[count, 1] - start, 0, np.inf, False
-        for axis in range(dimensions):
-            middle[axis] = middles[count, axis]
-        for place in range(size):
-            point, distance, codes[place] = order[start + place], 0.0, 0
-            members[place] = point
-            for axis in range(dimensions):
-                step = places[point, axis] - middle[axis]
-                codes[place] += (step >= 0) << axis
-                distance += step * step
-            is_chosen |= ranks[point] >= 0
-            if distance < least:
-                nearest, least = point, distance
-        if not is_chosen:
-            ranks[nearest] = depth * children + code
-        if size == 1 or depth == _DEEPEST:
-            continue
-        for child in range(children):
-            stop = start
-            for place in range(size):
-                if codes[place] == child:
-                    order[stop] = members[place]
-                    stop += 1
-            if stop > start:
-                for axis in range(dimensions):
-                    middles[count, axis] = middle[axis] + ((child >> axis & 1) - 0.5) / (2 << depth)
-                pending[count, 0], pending[count, 1] = start, stop
-                pending[count, 2], pending[count, 3] = depth + 1, child
-                count += 1
-            start = stop
-
-
-def coarse_to_fine(points: Array) -> tuple[Array, Array]:
-    """Return a coarse-to-fine order of the points, and the half of space that each lies in.
-
-    Every prefix of the order is spread evenly, much as in the maximin order (Guinness, "Permutation
-    and grouping methods for sharpening Gaussian process approximations", 2018). Within each scale
-    it follows a space-filling curve, so that neighbours are near in memory too.
-    """
-    places = points - points.min(axis=0)
-    order, ranks = np.arange(len(points)), np.full(len(points), -1, np.int16)
-    height = 2 + (_DEEPEST << points.shape[1])
-    pending, middles = np.zeros((height, 4), int), np.full((height, points.shape[1]), 0.5)
-    pending[0, 1], work = len(points), np.empty((2, len(points)), int)
-    _spread(places / (places.max() or 1.0), order, ranks, pending, middles, work)
-    widest = places[:, places.std(axis=0).argmax()]
-    order = order[np.argsort(ranks[order].view(np.uint16), kind="stable")]
-    return order, widest > np.median(widest)
 
 
 class _SearchTree(NamedTuple):

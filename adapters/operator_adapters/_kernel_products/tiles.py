@@ -60,9 +60,9 @@ def _values(total: Any, coefficients: tuple[float, ...], squared: bool, table: T
     """
     c0, c1, c2, c3 = coefficients
     if table is not None:
-        return splat(c0, _SPAN) * piecewise(table.rows, table.least, table.greatest, total)
+        return c0 * piecewise(table.rows, table.least, table.greatest, total)
     s = minimum(total if squared else sqrt(total), splat(_FARTHEST, _SPAN))
-    cubic = (splat(c3, _SPAN) * s + splat(c2, _SPAN)) * s + splat(c1, _SPAN)
+    cubic = (c3 * s + splat(c2, _SPAN)) * s + splat(c1, _SPAN)
     return (cubic * s + splat(c0, _SPAN)) * decay(s)
 
 
@@ -80,7 +80,7 @@ def write_entries(
         for axis in range(dimensions):
             # Subtracting before scaling keeps full accuracy far from the origin.
             step = load(points, axis * size + start + column, _SPAN)
-            step = (step - splat(points[axis, row], _SPAN)) * splat(profile.scales[axis], _SPAN)
+            step = profile.scales[axis] * (step - splat(points[axis, row], _SPAN))
             total += step * step
             if axis == profile.axis:
                 share = step * step
@@ -102,8 +102,8 @@ def _tile(
         x2, x3 = load(source, at + 2 * width, like), load(source, at + 3 * width, like)
         y0 = y1 = y2 = y3 = splat(0.0, like)
         for column in range(TILE):
-            k0, k1 = splat(entries[row, column], like), splat(entries[row + 1, column], like)
-            k2, k3 = splat(entries[row + 2, column], like), splat(entries[row + 3, column], like)
+            k0, k1 = entries[row, column], entries[row + 1, column]
+            k2, k3 = entries[row + 2, column], entries[row + 3, column]
             across = (left + column) * width + lane
             x = load(source, across, like)
             y0, y1, y2, y3 = y0 + k0 * x, y1 + k1 * x, y2 + k2 * x, y3 + k3 * x
@@ -170,17 +170,19 @@ def _rows(
             out[row, column] = entries[column]
 
 
+def padded(points: Array, room: int = len(_SPAN)) -> Array:
+    """Return one row for each dimension, with `room` at its end for a vector that reads beyond."""
+    return np.ascontiguousarray(np.pad(points, [(0, room), (0, 0)], "edge").T)
+
+
 class TiledKernel:
     """The matrix of a `Profile` on every pair of the ``(n, d)`` `points`."""
 
     def __init__(self, points: Array, profile: Profile) -> None:
         self.size = len(points)
         self.profile = profile
-        # There is one row for each dimension, padded to whole tiles. The padding is harmless,
-        # because it only ever multiplies zero rows of a block.
-        self.points = np.ascontiguousarray(
-            np.pad(points, [(0, -self.size % TILE), (0, 0)], "edge").T
-        )
+        # The padding to whole tiles is harmless, as it only ever multiplies zero rows of a block.
+        self.points = padded(points, -self.size % TILE)
         self.entry_cost = 0.5 + 0.03 * points.shape[1]
 
     def ratio_to(self, other: "TiledKernel") -> float | None:
@@ -200,33 +202,24 @@ class TiledKernel:
     def multiply(self, block: Array) -> Array:
         """Return the product with a real block, evaluating each pair once for 16 columns."""
         require_rows(block, self.size)
-        parts = [
-            self._multiply(block[:, left : left + 16]) for left in range(0, block.shape[1], 16)
-        ]
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
-
-    def _multiply(self, block: Array) -> Array:
+        if (count := block.shape[1]) > 16:
+            return np.hstack([self.multiply(block[:, at : at + 16]) for at in range(0, count, 16)])
         # The entries cost more than the columns, so zeros fill the block to a power of two.
-        padded, count = self.points.shape[1], block.shape[1]
-        width = 1 << (count - 1).bit_length()
-        source, out = empty_block(padded, width), empty_block(padded, width)
+        height, width = self.points.shape[1], 1 << (count - 1).bit_length()
+        source, out = empty_block(height, width), empty_block(height, width)
         source[:], out[:] = 0.0, 0.0
         source[: self.size, :count] = block
-        tiles = padded // TILE
+        tiles = height // TILE
         stripes = min(_STRIPES, -(-tiles // 4))
         edges = TILE * (tiles * np.arange(stripes + 1) // stripes)
         shared: tuple[Any, ...] = edges, self.points, self.profile, source, out
-        task, cost = with_space(_stripe_pairs, (TILE, TILE)), self.entry_cost * padded**2 / stripes
+        task, cost = with_space(_stripe_pairs, (TILE, TILE)), self.entry_cost * height**2 / stripes
         # A pair of stripes writes to the rows of both. In each round, the pairs whose numbers
         # have the same sum share no stripe, so threads never collide and the order is fixed.
         for total in range(stripes):
             pairs = [(i, j) for i in range(stripes) if i <= (j := (total - i) % stripes)]
             in_parallel(task, len(pairs), cost, fitting(8, width), np.array(pairs), *shared)
         return out[: self.size, :count]
-
-    def evaluate(self) -> Array:
-        """Return the whole matrix."""
-        return self.rows(np.arange(self.size))
 
     def rows(self, indices: Array) -> Array:
         """Return some rows of the matrix."""

@@ -10,6 +10,7 @@ error of every order. Compare Fong and Darve, "The black-box fast multipole meth
 the full tensor product of degrees and compress afterwards.
 """
 
+import math
 from functools import cache
 from itertools import product
 from typing import Any
@@ -19,6 +20,7 @@ import scipy.sparse as sp
 from numpy.polynomial.chebyshev import chebvander
 
 from ..._runtime.blocks import Array
+from ..boxes import halves_in
 from ..tiles import Profile
 
 #: The greatest order, by dimension. Beyond it, smaller boxes are cheaper.
@@ -52,8 +54,7 @@ class Basis:
         self.lengths = self.ranks[left.clip(0)]
         #: For each order, the total number of coefficients that are kept.
         self.sizes = GROUP * self.lengths.sum(axis=1)
-        #: Which half of its parent each child is, in each dimension.
-        self.halves = (np.arange(2**dimensions)[:, None] >> np.arange(dimensions)) & 1
+        self.halves = halves_in(dimensions)
 
         # The nodes include both ends and the middle, so the boxes' nearest points are among them.
         count = self.most + _SPARE_DEGREES
@@ -64,64 +65,46 @@ class Basis:
         self._splitting = np.einsum(
             "ai,bj,ijm->abm", self._transform, self._transform, values, optimize=True
         )
-        self._staircases: dict[int, tuple[Array, Array]] = {}
-        self._shifts = self._all_shifts()
 
-    def _all_shifts(self) -> list[Any]:
-        degree = self.most + GROUP - 1
-        sides = [
-            np.tril((self._transform @ chebvander((self._nodes + side) / 2, degree)).T)
-            for side in (-1, 1)
-        ]
-        return [
-            sp.csr_array(
-                np.prod(
-                    [sides[h][np.ix_(i, i)] for h, i in zip(halves, self.indices.T, strict=True)], 0
-                )
-            )
-            for halves in self.halves
-        ]
+        # These are a parent's polynomials in those of its lower half, and of its upper half.
+        at_nodes = (chebvander((self._nodes + x) / 2, self.most + GROUP - 1) for x in (-1, 1))
+        sides = [np.tril((self._transform @ each).T) for each in at_nodes]
+        self._shifts = []
+        for halves in self.halves:
+            by_axis = (sides[h][np.ix_(i, i)] for h, i in zip(halves, self.indices.T, strict=True))
+            self._shifts.append(sp.csr_array(math.prod(by_axis)))
 
     def shifts(self, parent_rank: int, child_rank: int) -> tuple[Any, Any]:
         """Return a parent's terms in those of each child, stacked; and the transposes, stacked."""
         blocks = [shift[:parent_rank, :child_rank] for shift in self._shifts]
         return sp.vstack(blocks, "csr"), sp.vstack([block.T.tocsr() for block in blocks], "csr")
 
-    def series(self, profile: Profile, width: float, offsets: Array) -> Array:
-        """Return the series of k in the difference, for boxes of `width` at each of `offsets`."""
+    def series(self, profile: Profile, width: float, offsets: Array) -> tuple[Array, Array]:
+        """Return the series of k in the difference, for boxes of `width` at each of `offsets`.
+
+        Also return the typical error of an entry at each order. Points may cluster at the kernel's
+        kink at zero distance, so for touching boxes it is the greatest error instead.
+        """
         # Each dimension's nodes get an axis of their own, so that the steps broadcast to a grid.
         grid = np.ix_(*[self._nodes] * self.dimensions)
         steps = [width * np.add.outer(*pair) for pair in zip(offsets.T, grid, strict=True)]
-        values = profile.at(steps)
+        series = profile.at(steps)
         for _ in range(self.dimensions):
-            values = np.tensordot(values, self._transform, (1, 1))
-        return values
-
-    def errors(self, series: Array, width: float, offsets: Array) -> Array:
-        """Return the typical error of an entry, for each offset and each order.
-
-        Points may cluster at the kernel's kink at zero distance, so for touching boxes the greatest
-        error is returned instead.
-        """
+            series = np.tensordot(series, self._transform, (1, 1))
         degrees = np.indices(series.shape[1:]).reshape(self.dimensions, -1)
         is_dropped = degrees.sum(axis=0)[:, None] >= np.arange(self.most + 1)
         sizes = abs(series.reshape(len(series), -1))
         errors = _TYPICAL * np.sqrt((sizes**2 * 0.5 ** (degrees > 0).sum(axis=0)) @ is_dropped)
         touches = abs(offsets).max(axis=1) <= 1
         errors[touches] = sizes[touches] @ is_dropped if width <= _WIDEST_TOUCHING else np.inf
-        return errors
-
-    def staircase(self, order: int) -> tuple[Array, Array]:
-        """Return the row and the column of each coefficient of C, as they are stored."""
-        if order not in self._staircases:
-            groups, columns = np.nonzero(np.arange(self.ranks[-1]) < self.lengths[order, :, None])
-            rows = (GROUP * groups[:, None] + np.arange(GROUP)).ravel()
-            self._staircases[order] = rows, columns.repeat(GROUP)
-        return self._staircases[order]
+        return series, errors
 
     def coefficients(self, series: Array, order: int, offsets: Array) -> Array:
         """Return C for `offsets` that are mirror images of the one that `series` is for."""
-        rows, columns = (self.indices[terms] for terms in self.staircase(order))
+        # The staircase is stored by groups of rows, and each group column by column.
+        groups, terms = np.nonzero(np.arange(self.ranks[order]) < self.lengths[order, :, None])
+        rows = self.indices[(GROUP * groups[:, None] + np.arange(GROUP)).ravel()]
+        columns = self.indices[terms.repeat(GROUP)]
         is_kept = np.add.outer(np.arange(order), np.arange(order)) < order
         splitting = self._splitting[:order, :order][is_kept]
         for _ in range(self.dimensions):

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from ..._csr import row_times
-from ..._runtime.blocks import Array
+from ..._runtime.blocks import Array, empty_block, require_rows
 from ..._runtime.compiled import compiled, inlined, with_space
 from ..._runtime.lanes import fitting, load, splat, store
-from ..tiles import TILE, Profile, write_entries
+from ..._runtime.threads import in_parallel
+from ..tiles import TILE, Profile, padded, write_entries
 from .expansions import GROUP
 
 #: Every product takes this many columns. Fewer would save little, because evaluating the kernel's
@@ -17,46 +18,30 @@ WIDTH = 16
 _LIKE, _PART = (0,) * WIDTH, fitting(GROUP, WIDTH)
 
 
-def padded(points: Array) -> Array:
-    """Return one row for each dimension, with room to read a whole vector at any point."""
-    return np.ascontiguousarray(np.pad(points, [(0, WIDTH), (0, 0)], "edge").T)
-
-
 @inlined
-def _add_product(
-    matrix: Array, layout: tuple[int, int, int], count: int, source: Any, target: Any
-) -> None:
-    """Add four rows of `matrix` times `count` rows of a block to four rows of another.
+def _add_product(matrix: Array, view: Any, source: Any, target: Any) -> None:
+    """Add a small `matrix` times some rows of a block to some rows of another, four at a time.
 
-    `layout` is the flat index of the first entry of `matrix`, then its row and column strides.
-    `source` and `target` are each a block and its first row.
+    `view` is the flat index of the first entry of `matrix`, then its row and column strides. Up to
+    three further rows of it are read. `source` and `target` are each a block, its first row and
+    the number of its rows.
     """
-    (start, down, across), (block, first), (out, top) = layout, source, target
-    for lane in range(0, WIDTH, len(_PART)):
-        at, to = start, top * WIDTH + lane
-        y0, y1 = load(out, to, _PART), load(out, to + WIDTH, _PART)
-        y2, y3 = load(out, to + 2 * WIDTH, _PART), load(out, to + 3 * WIDTH, _PART)
-        for row in range(first, first + count):
-            x = load(block, row * WIDTH + lane, _PART)
-            y0 += matrix[np.uint64(at)] * x
-            y1 += matrix[np.uint64(at + down)] * x
-            y2 += matrix[np.uint64(at + 2 * down)] * x
-            y3 += matrix[np.uint64(at + 3 * down)] * x
-            at += across
-        store(out, to, y0)
-        store(out, to + WIDTH, y1)
-        store(out, to + 2 * WIDTH, y2)
-        store(out, to + 3 * WIDTH, y3)
-
-
-@inlined
-def _move_rows(sums: Array, count: int, out: Array, top: int) -> None:
-    """Add the first rows of `sums` to those of `out` from `top` on, and clear all of `sums`."""
-    for row in range(len(sums)):
-        if row < count:
-            at = (top + row) * WIDTH
-            store(out, at, load(out, at, _LIKE) + load(sums, row * WIDTH, _LIKE))
-        store(sums, row * WIDTH, splat(0.0, _LIKE))
+    (start, down, across), (block, left, count), (out, top, height) = view, source, target
+    for first in range(0, height, GROUP):
+        for lane in range(0, WIDTH, len(_PART)):
+            at = start + first * down
+            y0 = y1 = y2 = y3 = splat(0.0, _PART)
+            for row in range(left, left + count):
+                x = load(block, row * WIDTH + lane, _PART)
+                y0 += matrix[np.uint64(at)] * x
+                y1 += matrix[np.uint64(at + down)] * x
+                y2 += matrix[np.uint64(at + 2 * down)] * x
+                y3 += matrix[np.uint64(at + 3 * down)] * x
+                at += across
+            for row in range(first, min(first + GROUP, height)):
+                to = (top + row) * WIDTH + lane
+                store(out, to, load(out, to, _PART) + y0)
+                y0, y1, y2 = y1, y2, y3
 
 
 @compiled
@@ -70,25 +55,39 @@ def _add_direct(
     source: Array,
     out: Array,
     entries: Array,
-    sums: Array,
 ) -> None:
     """For each job, add its span of rows times its `spans` of columns, entry by entry."""
     for job in range(first, last):
-        for top in range(jobs[job, 0], jobs[job, 1], TILE):
-            height = min(TILE, jobs[job, 1] - top)
-            for span in range(jobs[job, 2], jobs[job, 3]):
-                for left in range(spans[span, 0], spans[span, 1], TILE):
-                    count = min(TILE, spans[span, 1] - left)
-                    for row in range(0, height, GROUP):
-                        for i in range(GROUP):
-                            write_entries(
-                                points, top + row + i, left, count, profile, entries, i * TILE
-                            )
-                        _add_product(entries, (0, TILE, 1), count, (source, left), (sums, row))
-            _move_rows(sums, height, out, top)
+        for span in range(jobs[job, 2], jobs[job, 3]):
+            for left in range(spans[span, 0], spans[span, 1], TILE):
+                count = min(TILE, spans[span, 1] - left)
+                for top in range(jobs[job, 0], jobs[job, 1], GROUP):
+                    height = min(GROUP, jobs[job, 1] - top)
+                    for row in range(height):
+                        write_entries(points, top + row, left, count, profile, entries, row * TILE)
+                    _add_product(entries, (0, TILE, 1), (source, left, count), (out, top, height))
 
 
-add_direct = with_space(_add_direct, (GROUP * TILE,), (TILE, WIDTH))
+add_direct = with_space(_add_direct, (GROUP * TILE,))
+
+
+def rectangular_product(targets: Array, sources: Array, profile: Profile, block: Array) -> Array:
+    """Multiply a real `block` by the exact kernel, with a row for each of `targets`."""
+    count, size = len(targets), len(sources)
+    require_rows(block, size)
+    # The compiled pass numbers the rows and the columns in one list of points.
+    points = padded(np.r_[sources, targets])
+    tops = size + np.arange(0, count, TILE)
+    jobs = np.c_[tops, np.minimum(tops + TILE, size + count), 0 * tops, 0 * tops + 1]
+    source, sums = empty_block(size, WIDTH), np.zeros((size + count, WIDTH))
+    out, spans = np.empty((count, block.shape[1])), np.array([[0, size]])
+    for left in range(0, block.shape[1], WIDTH):
+        columns = block[:, left : left + WIDTH]
+        width = columns.shape[1]
+        source[:, :width], source[:, width:], sums[size:] = columns, 0.0, 0.0
+        in_parallel(add_direct, len(jobs), size * count, jobs, spans, points, profile, source, sums)
+        out[:, left : left + width] = sums[size:, :width]
+    return out
 
 
 @compiled
@@ -103,7 +102,6 @@ def at_points(
     upwards: bool,
     powers: Array,
     values: Array,
-    sums: Array,
 ) -> None:
     """Add each leaf's rows of `block` to its moments if `upwards`, or else evaluate its weights."""
     (rank, dimensions), degrees, size = indices.shape, powers.shape[1], coordinates.shape[1]
@@ -124,13 +122,9 @@ def at_points(
                     value *= load(powers, (axis * degrees + indices[term, axis]) * WIDTH, _LIKE)
                 store(values, term * WIDTH, value)
             if upwards:
-                for term in range(0, rank, GROUP):
-                    layout = term * WIDTH, WIDTH, 1
-                    _add_product(values, layout, count, (block, start), (terms, top + term))
+                _add_product(values, (0, WIDTH, 1), (block, start, count), (terms, top, rank))
             else:
-                for row in range(0, count, GROUP):
-                    _add_product(values, (row, 1, WIDTH), rank, (terms, top), (sums, row))
-                _move_rows(sums, count, block, start)
+                _add_product(values, (0, 1, WIDTH), (terms, top, rank), (block, start, count))
 
 
 @compiled
@@ -172,9 +166,9 @@ def translate(
             target, source, order = pairs[pair, 0], pairs[pair, 1], pairs[pair, 2]
             at, stored = np.int64(pairs[pair, 3]), pairs[pair, 4]
             for group in range(lengths[order, 0] // GROUP):
-                rows = weights, target * rank + group * GROUP
-                count = np.int64(lengths[order, group])
-                _add_product(coefficients, (at, 1, GROUP), count, (moments, source * rank), rows)
+                columns = moments, source * rank, np.int64(lengths[order, group])
+                rows = weights, target * rank + group * GROUP, GROUP
+                _add_product(coefficients, (at, 1, GROUP), columns, rows)
                 at += GROUP * lengths[stored, group]
 
 

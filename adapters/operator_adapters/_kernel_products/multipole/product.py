@@ -9,20 +9,22 @@ simulations", 1987).
 """
 
 import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._csr import csr_arrays
+from ..._csr import csr_arrays, inverse_permutation
+from ..._protocol import Operator
 from ..._runtime import memory
-from ..._runtime.blocks import Array, empty_block, require_rows, safe_norm, spread_indices
+from ..._runtime.blocks import Array, empty_block, safe_norm, spread_indices
 from ..._runtime.compiled import with_space
 from ..._runtime.threads import in_parallel
-from ..tiles import Profile, TiledKernel
+from ..tiles import Profile, TiledKernel, padded
+from . import passes
 from .expansions import Basis, basis_in
-from .passes import WIDTH, add_direct, at_points, gather, padded, scatter, shift_terms, translate
-from .rectangular import rectangular_product
-from .tree import COEFFICIENT_COST, Level, Pairs, Tree, grow
+from .passes import WIDTH, rectangular_product
+from .tree import COEFFICIENT_COST, Level, Tree, grow
 
 #: The target boxes in a batch, which reuse each offset's coefficients while those are in the cache.
 _BATCH = 16
@@ -41,8 +43,6 @@ _QUICK = {1: 3e6, 2: 8e6, 3: 1e8}
 #: The number of exact rows that check the fast product, and the safety factor on an error that is
 #: estimated from so few.
 _CHECKED_ROWS, _MARGIN = 256, 1.5
-#: The exact rows that measure what the error does to a trace, for which a norm is not enough.
-_MEASURED_ROWS = 1024
 #: The most trees that are tried, each more accurate than the one before.
 _ATTEMPTS = 3
 
@@ -62,12 +62,12 @@ def _runs(keys: Array) -> Array:
 def _direct_jobs(level: Level) -> tuple[Array, Array]:
     """Return the `jobs` and `spans` of `add_direct`, with adjacent spans of columns merged."""
     targets, sources, _ = level.direct.where(np.lexsort(level.direct[1::-1]))
-    starts, stops = level.starts[sources], level.stops[sources]
+    starts, stops = level.boxes.spans[sources].T
     is_new = (targets != np.roll(targets, 1)) | (starts != np.roll(stops, 1))
     is_new[:1] = True
     ranges = _runs(targets := targets[is_new])
-    rows = level.starts[targets[ranges[:, 0]]], level.stops[targets[ranges[:, 0]]]
-    return _shuffled(np.c_[(*rows, ranges)]), np.c_[starts[is_new], stops[np.roll(is_new, -1)]]
+    jobs = np.c_[level.boxes.spans[targets[ranges[:, 0]]], ranges]
+    return _shuffled(jobs), np.c_[starts[is_new], stops[np.roll(is_new, -1)]]
 
 
 def _translations(level: Level, basis: Basis) -> tuple[Array, Array, Array, Array]:
@@ -75,15 +75,14 @@ def _translations(level: Level, basis: Basis) -> tuple[Array, Array, Array, Arra
 
     Each offset's coefficients are stored once, to the highest order that any pair needs.
     """
-    pairs: Pairs = level.expanded
-    stored = np.zeros(len(level.series), int)
+    pairs, stored = level.expanded, np.zeros(len(level.series), int)
     np.maximum.at(stored, level.mirrors[pairs.kinds], level.orders)
     pieces, starts = [np.zeros(0)], np.zeros(len(level.offsets), int)
     for mirror in np.flatnonzero(stored):
         kinds, order = np.flatnonzero(level.mirrors == mirror), stored[mirror]
         starts[kinds] = sum(map(len, pieces)) + basis.sizes[order] * np.arange(len(kinds))
         pieces.append(basis.coefficients(level.series[mirror], order, level.offsets[kinds]).ravel())
-    batches = pairs.targets // min(_BATCH, 1 + len(level.starts) // _BATCH)
+    batches = pairs.targets // min(_BATCH, 1 + len(level.children) // _BATCH)
     turn = np.argsort(batches.astype(np.int64) * len(starts) + pairs.kinds, kind="stable")
     columns = *pairs[:2], level.orders, starts[pairs.kinds], stored[level.mirrors[pairs.kinds]]
     table = np.column_stack(columns)[turn]
@@ -111,84 +110,83 @@ def _ranks(levels: list[Level], basis: Basis) -> list[int]:
     return [int(basis.ranks[math.ceil(max(tops[: len(drop)] / (1 + drop)))]) for drop in drops]
 
 
-class Multipole:
-    """The product with the matrix of `profile` on `points`, plus ``diag(noise)``, by a `tree`."""
+class Multipole(Operator):
+    """The matrix of `profile` on `points`, plus ``diag(noise)``, multiplied through a `tree`."""
+
+    narrowest = WIDTH
 
     def __init__(self, points: Array, profile: Profile, noise: Array, tree: Tree) -> None:
-        self.size, self._profile, self._order = len(points), profile, tree.order
-        self._noise, basis = noise[tree.order], basis_in(points.shape[1])
-        self._points = padded(points[tree.order])
-        self._indices, self._stages = basis.indices, []
+        size, basis, order = len(points), basis_in(points.shape[1]), tree.levels[0].boxes.order
+        self._profile, self._noise, self._order = profile, noise[order], order
+        self._points, self._indices, self._stages = padded(points[order]), basis.indices, []
         coordinates, ranks, terms = np.empty(points.shape), _ranks(tree.levels, basis), 0
         shifts = [basis.shifts(*pair) for pair in zip([0, *ranks], [*ranks, 0], strict=True)]
         for depth, (level, rank) in enumerate(zip(tree.levels, ranks, strict=True)):
-            boxes = np.flatnonzero(level.children.max(axis=1) < 0)
-            counts = (level.stops - level.starts)[boxes]
-            rows = np.arange(counts.sum()) + (level.stops[boxes] - counts.cumsum()).repeat(counts)
-            inside = tree.places[rows] - level.corners[boxes].repeat(counts, axis=0)
-            coordinates[rows] = 2 * inside / level.width - 1
-            parents = np.full(level.children.shape, -1, np.int32)
-            parents[np.arange(len(parents)), level.codes] = level.parents if depth else -1
-            self._stages.append(
-                _Stage(
-                    rank,
-                    _shuffled(np.c_[level.starts[boxes], level.stops[boxes], boxes]),
-                    _direct_jobs(level),
-                    _translations(level, basis),
-                    (level.children, shifts[depth + 1][0]),
-                    (parents, shifts[depth][1]),
-                )
+            boxes, leaves = level.boxes, np.flatnonzero(level.children.max(axis=1) < 0)
+            spans, counts = boxes.spans[leaves], boxes.counts[leaves]
+            rows = np.arange(counts.sum()) + (spans[:, 1] - counts.cumsum()).repeat(counts)
+            inside = boxes.places[rows] - boxes.corners[leaves].repeat(counts, axis=0)
+            coordinates[rows] = 2 * inside / boxes.width - 1
+            parents = np.full_like(level.children, -1)
+            parents[np.arange(len(parents)), boxes.codes] = boxes.parents
+            stage = _Stage(
+                rank,
+                leaves=_shuffled(np.c_[spans, leaves]),
+                direct=_direct_jobs(level),
+                translations=_translations(level, basis),
+                upwards=(level.children, shifts[depth + 1][0]),
+                downwards=(parents, shifts[depth][1]),
             )
-            terms += 3 * rank * len(rows) + 4 * len(parents) * shifts[depth][1].nnz / len(
-                basis.halves
-            )
+            self._stages.append(stage)
+            terms += 3 * rank * len(rows)
+            terms += 4 * len(parents) * shifts[depth][1].nnz / len(basis.halves)
+        cost = tree.cost + COEFFICIENT_COST * terms + _MOVING_COST * size
+        super().__init__(float, (size, size), cost / WIDTH)
         self._coordinates = padded(coordinates)
-        #: Nominal nanoseconds for `WIDTH` columns.
-        self.cost = tree.cost + COEFFICIENT_COST * terms + _MOVING_COST * self.size
-        self._shapes = [(len(s.upwards[0]), s.rank, WIDTH) for s in self._stages]
+        self._shapes = [(len(stage.upwards[0]), stage.rank, WIDTH) for stage in self._stages]
         #: The bytes that a product works in.
-        self.bytes = 16.0 * (sum(map(math.prod, self._shapes)) + self.size * WIDTH)
+        self.bytes = 16.0 * (sum(map(math.prod, self._shapes)) + size * WIDTH)
         self._spare: list[Any] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_spare": []}
+        return super().__getstate__() | {"_spare": []}
 
     def _workspace(self) -> Any:
         """Return work space for the points and the levels, reused because page faults are slow."""
-        try:
+        with suppress(IndexError):
             return self._spare.pop()
-        except IndexError:
-            moments, weights = (
-                [empty_block(shape[0] * shape[1], WIDTH).reshape(shape) for shape in self._shapes]
-                for _ in range(2)
-            )
-            return tuple(empty_block(self.size, WIDTH) for _ in range(2)), moments, weights
+        moments, weights = (
+            [empty_block(shape[0] * shape[1], WIDTH).reshape(shape) for shape in self._shapes]
+            for _ in range(2)
+        )
+        return tuple(empty_block(self.shape[0], WIDTH) for _ in range(2)), moments, weights
 
-    def multiply(self, block: Array) -> Array:
-        """Return the product with a real block."""
-        require_rows(block, self.size)
+    def apply(self, block: Array) -> Array:
         out, space = empty_block(*block.shape), self._workspace()
-        size, cost = self.size, _MOVING_COST * self.size
+        size, cost = len(block), _MOVING_COST * len(block)
         for left in range(0, block.shape[1], WIDTH):
-            in_parallel(gather, size, cost, self._order, block, left, space[0])
+            in_parallel(passes.gather, size, cost, self._order, block, left, space[0])
             self._sum(*space)
-            in_parallel(scatter, size, cost, self._order, self._noise, space[0], left, out)
+            in_parallel(passes.scatter, size, cost, self._order, self._noise, space[0], left, out)
         self._spare.append(space)
         return out
+
+    def apply_adjoint(self, block: Array) -> Array:
+        return self.apply(block)
 
     def _sum(self, work: tuple[Array, Array], moments: list[Array], weights: list[Array]) -> None:
         def run(task: Any, jobs: Array, *arguments: Any) -> None:
             if len(jobs):
-                in_parallel(task, len(jobs), self.cost * len(jobs) / 256, jobs, *arguments)
+                in_parallel(task, len(jobs), WIDTH * self.cost * len(jobs) / 256, jobs, *arguments)
 
         def shift(way: tuple[Array, Any], source: Array, out: Array) -> None:
             links, matrix = way
-            run(shift_terms, links, csr_arrays(matrix), source, out)
+            run(passes.shift_terms, links, csr_arrays(matrix), source, out)
 
         def visit_leaves(stage: _Stage, terms: Array, upwards: bool) -> None:
             indices, block = self._indices[: stage.rank], work[0 if upwards else 1]
             powers = indices.shape[1], indices.max() + 2, WIDTH
-            task = with_space(at_points, powers, (stage.rank * WIDTH,), (WIDTH, WIDTH))
+            task = with_space(passes.at_points, powers, (stage.rank * WIDTH,))
             rows = terms.reshape(-1, WIDTH)
             run(task, stage.leaves, self._coordinates, indices, rows, block, upwards)
 
@@ -199,32 +197,28 @@ class Multipole:
         for depth, stage in stages:
             shift(stage.downwards, weights[depth - 1], weights[depth])
             terms = (each[depth].reshape(-1, WIDTH) for each in (moments, weights))
-            run(translate, *stage.translations, *terms, stage.rank)
+            run(passes.translate, *stage.translations, *terms, stage.rank)
             visit_leaves(stage, weights[depth], upwards=False)
         for stage in self._stages:
-            run(add_direct, *stage.direct, self._points, self._profile, *work)
+            run(passes.add_direct, *stage.direct, self._points, self._profile, *work)
 
-    def exact_rows(
-        self, block: Array, rng: Any = 0, count: int = _MEASURED_ROWS
-    ) -> tuple[Array, Array]:
+    def exact_rows(self, block: Array, count: int, rng: Any = 0) -> tuple[Array, Array]:
         """Return a few rows, and on them the kernel's exact product with `block`, without noise."""
-        points = self._points.T[: self.size]
+        points = self._points.T[: len(block)]
         # The tree's order follows space, so evenly spaced rows see every region.
-        places = spread_indices(self.size, count, np.random.default_rng(rng))
+        places = spread_indices(len(block), count, np.random.default_rng(rng))
         exact = rectangular_product(points[places], points, self._profile, block[self._order])
         return self._order[places], exact
 
     def product_error(self, block: Array, product: Array, rng: Any = 0) -> float:
         """Estimate the Frobenius norm of the error in its `product`, from a few exact rows."""
-        rows, exact = self.exact_rows(block, rng, _CHECKED_ROWS)
-        noise = np.empty(self.size)
-        noise[self._order] = self._noise
-        exact += noise[rows, None] * block[rows]
-        return _MARGIN * math.sqrt(self.size / len(rows)) * safe_norm(product[rows] - exact)
+        rows, exact = self.exact_rows(block, _CHECKED_ROWS, rng)
+        exact += self._noise[inverse_permutation(self._order)[rows], None] * block[rows]
+        return _MARGIN * math.sqrt(len(block) / len(rows)) * safe_norm(product[rows] - exact)
 
     def measured_error(self) -> float:
         """Estimate the Frobenius norm of the matrix's own error, from its product with signs."""
-        rng, signs = np.random.default_rng(0), empty_block(self.size, WIDTH)
+        rng, signs = np.random.default_rng(0), empty_block(self.shape[0], WIDTH)
         signs[self._order] = 1 - 2 * rng.integers(2, size=signs.shape, dtype=np.int8)
         return self.product_error(signs, self.multiply(signs), rng) / math.sqrt(WIDTH)
 
@@ -246,9 +240,10 @@ def fast_product(
             return None
         if (error := tree.error) <= allowed:
             product = Multipole(points, profile, noise, tree)
-            if direct_cost > _INDISPENSABLE * product.cost:
+            share = WIDTH * product.cost / direct_cost
+            if share < 1 / _INDISPENSABLE:
                 memory.require(2 * product.bytes, f"A product on {kernel.size:,} points")
-            if product.cost > _WORTHWHILE * direct_cost or not memory.fits(product.bytes, 0.5):
+            if share > _WORTHWHILE or not memory.fits(product.bytes, 0.5):
                 return None
             error = max(product.measured_error(), error)
             if error <= allowed:

@@ -8,13 +8,13 @@ dual tree traversal, as in Dehnen, "A hierarchical O(N) force calculation algori
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._runtime import memory
 from ..._runtime.blocks import Array
-from ..._runtime.compiled import compiled
+from ..boxes import Boxes
 from ..tiles import Profile
 from .expansions import Basis, basis_in
 
@@ -45,16 +45,9 @@ class Pairs(NamedTuple):
 
 @dataclass
 class Level:
-    """The boxes of one `width`, and the pairs of them that are settled at that width."""
+    """Some `boxes`, and the pairs of them that are settled at their width."""
 
-    width: float
-    #: The points of each box are those from its start to its stop, in the tree's order.
-    starts: Array
-    stops: Array
-    corners: Array
-    #: Each box's number on the level above, and which of that box's children it is.
-    parents: Array
-    codes: Array
+    boxes: Boxes
     #: The offset from a source box to a target box for each kind of pair, in box widths.
     offsets: Array
     #: Each box's children, or -1.
@@ -72,51 +65,15 @@ class Level:
 
 class Tree(NamedTuple):
     levels: list[Level]
-    #: The points in the tree's order: their numbers, and their coordinates in widths of the root.
-    order: Array
-    places: Array
     #: The predicted Frobenius norm of the error, and the cost of the pairs for 16 columns.
     error: float
     cost: float
 
 
-@compiled
-def _sort_children(
-    spans: tuple[Array, Array], middles: Array, tree: tuple[Array, ...], old: Any, counts: Array
-) -> None:
-    """Sort the points of each box by child, and count each child's. `old` is work space."""
-    (starts, stops), (places, order), (old_places, old_order, codes, free) = spans, tree, old
-    for box in range(len(starts)):
-        start = starts[box]
-        for point in range(stops[box] - start):
-            code, old_order[point] = 0, order[start + point]
-            for axis in range(places.shape[1]):
-                old_places[point, axis] = places[start + point, axis]
-                code += (old_places[point, axis] >= middles[box, axis]) << axis
-            codes[point] = code
-            counts[box, code] += 1
-        free[0] = start
-        for code in range(1, len(free)):
-            free[code] = free[code - 1] + counts[box, code - 1]
-        for point in range(stops[box] - start):
-            at = free[codes[point]]
-            free[codes[point]], order[at] = at + 1, old_order[point]
-            for axis in range(places.shape[1]):
-                places[at, axis] = old_places[point, axis]
-
-
-def _halve(level: Level, pairs: Pairs, basis: Basis, tree: Tree) -> tuple[Level, Pairs]:
+def _halve(level: Level, pairs: Pairs, basis: Basis) -> tuple[Level, Pairs]:
     """Halve the boxes of `pairs`, and return the next level with the pairs of their children."""
-    boxes, half = np.unique(pairs.targets), level.width / 2
-    counts = np.zeros((len(boxes), len(basis.halves)), int)
-    ends = level.starts[boxes], level.stops[boxes]
-    most = (ends[1] - ends[0]).max()
-    old = np.empty((most, basis.dimensions)), *np.empty((2, most), int), np.empty_like(counts[0])
-    _sort_children(ends, level.corners[boxes] + half, (tree.places, tree.order), old, counts)
-    among, codes = np.nonzero(counts)
-    parents, stops = boxes[among], (ends[0][:, None] + counts.cumsum(axis=1))[among, codes]
-    level.children[parents, codes] = np.arange(len(parents))
-
+    below = level.boxes.halved(np.unique(pairs.targets))
+    level.children[below.parents, below.codes] = np.arange(len(below.codes))
     used, kinds = np.unique(pairs.kinds, return_inverse=True)
     steps = 2 * level.offsets[used, None, None] + basis.halves[:, None] - basis.halves
     offsets, table = np.unique(steps.reshape(-1, basis.dimensions), axis=0, return_inverse=True)
@@ -124,34 +81,19 @@ def _halve(level: Level, pairs: Pairs, basis: Basis, tree: Tree) -> tuple[Level,
         level.children[pairs.targets, :, None], level.children[pairs.sources, None, :]
     )
     pairs = Pairs(targets, sources, table.astype(np.int32).reshape(steps.shape[:3])[kinds])
-    corners, starts = (
-        level.corners[parents] + half * basis.halves[codes],
-        stops - counts[among, codes],
-    )
-    below = Level(half, starts, stops, corners, parents, codes, offsets)
-    return below, pairs.where((targets >= 0) & (sources >= 0))
-
-
-@compiled
-def _least_orders(errors: Array, kinds: Array, allowed: Array, orders: Array) -> None:
-    """Raise each pair's order until it is within its `allowed` error, or beyond the highest."""
-    for pair in range(len(kinds)):
-        kind = kinds[pair]
-        while orders[pair] < errors.shape[1] and not errors[kind, orders[pair]] <= allowed[pair]:
-            orders[pair] += 1
+    return Level(below, offsets), pairs.where((targets >= 0) & (sources >= 0))
 
 
 def _settle(
     level: Level, pairs: Pairs, basis: Basis, errors: Array, allowed: float
 ) -> tuple[Pairs, float, float]:
     """Make pairs direct or expanded. Return those to halve, the squared error and the cost."""
-    counts = (level.stops - level.starts).astype(float)
-    entries = counts[pairs.targets] * counts[pairs.sources]
-    direct_cost = (
-        ENTRY_COST * (counts[pairs.targets] + _PADDING) * (counts[pairs.sources] + _PADDING)
-    )
-    orders = np.zeros(len(entries), np.int32)
-    _least_orders(errors, pairs.kinds, allowed / np.sqrt(entries), orders)
+    heights, widths = (level.boxes.counts[each].astype(float) for each in pairs[:2])
+    entries, direct_cost = heights * widths, ENTRY_COST * (heights + _PADDING) * (widths + _PADDING)
+    # The error falls as the order rises, so the least order that serves is a count of the others.
+    orders, each_entry = np.zeros(len(entries), np.int32), allowed / np.sqrt(entries)
+    for errors_at_order in errors.T:
+        orders += ~(errors_at_order.take(pairs.kinds) <= each_entry)
     expanded_cost = np.r_[COEFFICIENT_COST * basis.sizes, np.inf][orders]
     is_small = entries <= _SMALL_BOX[basis.dimensions] ** 2
     # Touching boxes need high orders, and every box on the level would have to carry their terms.
@@ -161,7 +103,7 @@ def _settle(
     is_kept = is_expanded & (orders > 0)
     level.direct, level.expanded = pairs.where(is_direct), pairs.where(is_kept)
     level.orders = orders[is_kept]
-    level.children = np.full((len(counts), len(basis.halves)), -1, np.int32)
+    level.children = np.full((len(level.boxes.codes), len(basis.halves)), -1, np.int32)
     squared = entries[is_expanded] @ errors[pairs.kinds[is_expanded], orders[is_expanded]] ** 2
     cost = direct_cost[is_direct].sum() + expanded_cost[is_kept].sum()
     return pairs.where(~(is_expanded | is_direct)), squared, cost
@@ -170,15 +112,14 @@ def _settle(
 def _series(basis: Basis, profile: Profile, width: float, distances: Array) -> tuple[Array, Array]:
     """Return the kernel's series at each of the `distances`, and its error at each order."""
     pieces = np.array_split(distances, 1 + len(distances) // _SERIES_AT_ONCE)
-    series = [basis.series(profile, width, piece) for piece in pieces]
-    errors = [basis.errors(each, width, piece) for each, piece in zip(series, pieces, strict=True)]
+    series, errors = zip(*(basis.series(profile, width, piece) for piece in pieces), strict=True)
     return np.concatenate(series), np.concatenate(errors)
 
 
-def _copies(level: Level, pairs: Pairs, points: Array, order: Array) -> Array:
+def _copies(boxes: Boxes, pairs: Pairs, points: Array) -> Array:
     """Return the pairs of a box with itself, where it is large and holds copies of one point."""
-    own = np.flatnonzero(pairs.targets == pairs.sources)
-    starts, stops = level.starts[pairs.targets[own]], level.stops[pairs.targets[own]]
+    own, order = np.flatnonzero(pairs.targets == pairs.sources), boxes.order
+    starts, stops = boxes.spans[pairs.targets[own]].T
     is_large = stops - starts > _SMALL_BOX[points.shape[1]]
     is_copies = is_large & (points[order[starts]] == points[order[stops - 1]]).all(axis=1)
     for box in np.flatnonzero(is_copies):
@@ -196,34 +137,34 @@ def grow(points: Array, profile: Profile, error: float, most_cost: float) -> Tre
         root = 2.001 * float(abs(places).max()) or 1.0
     if not math.isfinite(root * root):
         return None
-    basis, tree = basis_in(dimensions), Tree([], np.arange(size), places / root, 0.0, 0.0)
-    zero, origin = np.zeros(1, int), np.zeros((1, dimensions), int)
-    level = Level(1.0, zero, zero + size, origin - 0.5, zero, zero, origin)
-    pairs, squared, cost = Pairs(*np.zeros((3, 1), np.int32)), 0.0, 0.0
+    basis, origin = basis_in(dimensions), np.zeros((1, dimensions), int)
+    level = Level(Boxes.root(places / root, -0.5), origin)
+    pairs = Pairs(*np.zeros((3, 1), np.int32))
+    levels, squared, cost = [], 0.0, 0.0
     while True:
-        distances, level.mirrors = np.unique(abs(level.offsets), axis=0, return_inverse=True)
-        level.mirrors = level.mirrors.ravel()
-        level.series, errors = _series(basis, profile, root * level.width, distances)
-        if len(copies := _copies(level, pairs, points, tree.order)):
+        levels.append(level)
+        distances, mirrors = np.unique(abs(level.offsets), axis=0, return_inverse=True)
+        boxes, level.mirrors = level.boxes, mirrors.ravel()
+        level.series, errors = _series(basis, profile, root * boxes.width, distances)
+        if len(copies := _copies(boxes, pairs, points)):
             # Halving never parts them, and a rough kernel is far from constant on the smallest box.
             # So they get a kind of their own, with the series of a box of no width.
-            series, more_errors = _series(basis, profile, 0.0, origin)
+            series, more_errors = basis.series(profile, 0.0, origin)
             pairs.kinds[copies] = len(level.offsets)
             level.offsets = np.r_[level.offsets, origin]
             level.mirrors = np.r_[level.mirrors, len(level.series)]
             level.series, errors = np.r_[level.series, series], np.r_[errors, more_errors]
-        errors = errors[level.mirrors]
         # Pairs near the root are few and hold many entries. Giving every entry the same share of
         # the error would ask them for more accuracy than rounding allows.
         allowed = error / (size * len(pairs.kinds)) ** 0.25
+        errors = errors[level.mirrors]
         pairs, more_squared, more_cost = _settle(level, pairs, basis, errors, allowed)
         squared, cost = squared + more_squared, cost + more_cost
-        tree.levels.append(level)
         halved = len(pairs.kinds) * 4**dimensions
         if cost > most_cost or halved > _MOST_PAIRS * size or not memory.fits(_PAIR_BYTES * halved):
             return None
         if not len(pairs.kinds):
-            return tree._replace(error=math.sqrt(squared), cost=cost)
-        if (level.corners + level.width / 2 == level.corners).any():
+            return Tree(levels, math.sqrt(squared), cost)
+        if (boxes.corners + boxes.width / 2 == boxes.corners).any():
             return None  # the boxes are as small as rounding allows
-        level, pairs = _halve(level, pairs, basis, tree)
+        level, pairs = _halve(level, pairs, basis)
