@@ -24,9 +24,8 @@ class Boxes:
         self.order, self.edges = np.arange(size), [np.array([0, size])]
         while len(self.edges) <= self.depth + _LEVELS_DOWN and np.diff(self.edges[-1]).min() > 1:
             edges, points = self.edges[-1], coordinates[self.order]
-            widths = np.maximum.reduceat(points, edges[:-1]) - np.minimum.reduceat(
-                points, edges[:-1]
-            )
+            widths = np.maximum.reduceat(points, edges[:-1])
+            widths -= np.minimum.reduceat(points, edges[:-1])
             boxes = np.arange(len(widths)).repeat(np.diff(edges))
             keys = points[np.arange(size), widths.argmax(axis=1)[boxes]]
             self.order = self.order[np.lexsort((keys, boxes))]

@@ -1,7 +1,6 @@
 """Building the hierarchical factor of an operator from its products."""
 
 import copy
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +11,7 @@ from operator_adapters import EPS, Array, unit_columns
 from ..._problem import Builder, Preconditioner, Price, Survey
 from ..._sampling import SHORT_RUN_STEPS, Probes, counted_products, new_key, short_run
 from .boxes import Boxes
-from .geometry import VECTORS, Samples, coordinates_of
+from .geometry import VECTORS, Multiply, Samples, coordinates_of
 from .levels import USUAL_BATCH, level_of, skeletonize
 from .skeleton import skeleton_share
 
@@ -111,7 +110,7 @@ class Hierarchical(Builder):
                 return factor
         return None
 
-    def _look(self, multiply: Callable[[Array], Array], tolerance: float) -> None:
+    def _look(self, multiply: Multiply, tolerance: float) -> None:
         """Read the columns of one unknown's strongest couplings, which are near it in space."""
         operator, size = self.problem.operator, self.problem.size
         centre = self._rng.integers(size, size=1)

@@ -4,16 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operator_adapters import (
-    Array,
-    Operator,
-    compiled,
-    each_in_parallel,
-    load,
-    splat,
-    store,
-    thread_count,
-)
+from operator_adapters import Array, Operator, compiled, in_parallel, load, splat, store
 
 from ..._core import costs
 
@@ -96,19 +87,17 @@ class HierarchicalFactor(Operator):
     def _swept(self, block: Array, is_transposed: bool) -> Array:
         """Give each thread a compact copy of some of the columns."""
         doubles, lanes = block.view(float), len(_LANES)
-        groups = -(-doubles.shape[1] // lanes)
-        count, out = min(thread_count(), groups), np.empty_like(doubles)
+        out = np.empty_like(doubles)
 
-        def sweep(index: int) -> None:
-            start, stop = (lanes * (groups * each // count) for each in (index, index + 1))
-            width = min(stop, doubles.shape[1]) - start
-            piece = np.zeros((len(block), stop - start))
-            piece[:, :width] = doubles[:, start:stop]
+        def sweep(first: int, last: int) -> None:
+            columns = slice(first * lanes, last * lanes)
+            piece, width = np.zeros((len(block), (last - first) * lanes)), out[:, columns].shape[1]
+            piece[:, :width] = doubles[:, columns]
             for level in self._levels[:: 1 if is_transposed else -1]:
                 _sweep(level, is_transposed, piece, np.empty(lanes * level.table[:, :2].max()))
-            out[:, start:stop] = piece[:, :width]
+            out[:, columns] = piece[:, :width]
 
-        each_in_parallel(sweep, count, self.cost * block.shape[1] / count)
+        in_parallel(sweep, -(-doubles.shape[1] // lanes), self.cost * block.shape[1])
         return out.view(self.dtype)
 
     def apply(self, block: Array) -> Array:

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from operator_adapters import Array, narrow_indices, thread_count
 
+Multiply: TypeAlias = Callable[[Array], Array]
 #: Gaussian vectors, and their products with the operator.
 Samples: TypeAlias = tuple[Array, Array]
 #: Ritz values, and the eigenvalues that each stands for.
@@ -34,7 +35,7 @@ _CLUSTERED = 0.5
 _LANDMARKS, _DIMENSIONS = 16, 4
 
 
-def _smoothed(multiply: Callable[[Array], Array], samples: Samples, spectrum: Spectrum) -> Array:
+def _smoothed(multiply: Multiply, samples: Samples, spectrum: Spectrum) -> Array:
     """Amplify the end of the spectrum that has few eigenvalues, whose vectors are smooth."""
     (block, image), (nodes, counts) = samples, spectrum
     least, width = nodes.min(), np.ptp(nodes)
@@ -76,9 +77,7 @@ def _graph_of(rows: Array) -> sp.csr_array | None:
     return narrow_indices(graph + sp.csr_array(ties, (size, size)))
 
 
-def coordinates_of(
-    multiply: Callable[[Array], Array], samples: Samples, spectrum: Spectrum
-) -> Array | None:
+def coordinates_of(multiply: Multiply, samples: Samples, spectrum: Spectrum) -> Array | None:
     """Return coordinates from a few `samples`, or None if the rows show no geometry."""
     rows = np.linalg.qr(_smoothed(multiply, samples, spectrum))[0]
     rows = np.ascontiguousarray(rows).view(float)

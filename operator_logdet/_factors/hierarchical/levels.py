@@ -7,7 +7,6 @@ densified.
 """
 
 import math
-from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from ..._core import indefinite
 from ..._problem import Preconditioner
 from .boxes import Boxes, colours
 from .factor import Elimination, HierarchicalFactor, Packed
-from .geometry import Samples
+from .geometry import Multiply, Samples
 from .skeleton import eliminate
 
 #: The products of a batch for an operator on a surface.
@@ -75,11 +74,7 @@ class _Hierarchy:
     """The eliminations so far, and random products with the matrix that they have left."""
 
     def __init__(
-        self,
-        multiply: Callable[[Array], Array],
-        order: Array,
-        samples: Samples,
-        rng: np.random.Generator,
+        self, multiply: Multiply, order: Array, samples: Samples, rng: np.random.Generator
     ) -> None:
         self._multiply, self._size, self._rng = multiply, len(order), rng
         self._dtype = samples[1].dtype
@@ -116,30 +111,24 @@ class _Hierarchy:
         wanted, known = level.samples(), self.samples
         more = max(0, wanted - known)
         # What is left in the end usually numbers about half of the last batch.
-        if (
-            len(self.left) <= max(wanted, _DENSIFIED * more)
-            or self.spent + more + wanted / 2 > most
-        ):
+        is_dense = len(self.left) <= max(wanted, _DENSIFIED * more)
+        if is_dense or self.spent + more + wanted / 2 > most:
             return False
         # Z and Y grow, one is copied at a time, and the level's eliminations take about as much.
         if not memory.fits((2.0 * more + wanted) * len(self.left) * self._dtype.itemsize):
             return False
         if more:
-            self._sample(known, wanted)
+            self._probes = np.pad(self._probes, [(0, 0), (0, more)])
+            self._images = np.pad(self._images, [(0, 0), (0, more)])
+            probes, images = self._probes[:, known:], self._images[:, known:]
+            for span in split_columns(more, _WIDTH):
+                probes[:, span] = self._rng.standard_normal(probes[:, span].shape)
+            self._images_of(probes, images)
+            self.spent += more
+            self._fresh += more
         return True
 
-    def _sample(self, known: int, count: int) -> None:
-        self._probes = np.pad(self._probes, [(0, 0), (0, count - known)])
-        self._images = np.pad(self._images, [(0, 0), (0, count - known)])
-        for span in split_columns(count - known, _WIDTH):
-            fresh = self._probes[:, known:][:, span]
-            fresh[:] = self._rng.standard_normal(fresh.shape)
-        self._images_of(self._probes[:, known:], self._images[:, known:])
-        self.spent, self._fresh = self.spent + count - known, self._fresh + count - known
-
-    def _solved(
-        self, level: _Level, some: list[int], may_trim: bool = False
-    ) -> dict[int, Elimination | None]:
+    def _solved(self, level: _Level, some: Array, may_trim: bool) -> dict[int, Elimination | None]:
         """Return the eliminations of `some` boxes. Skip or trim a crowded neighbourhood."""
         boxes, room, found = level.boxes, int(_OVERFILLED * self.samples), {}
 
@@ -156,9 +145,8 @@ class _Hierarchy:
 
     def kept_share(self, level: _Level) -> float:
         """Try a few boxes, and return the share of their unknowns that would be left."""
-        found = self._solved(
-            level, list(range(len(level.boxes)))[:: 1 + len(level.boxes) // _TRIED], True
-        )
+        tried = np.arange(0, len(level.boxes), 1 + len(level.boxes) // _TRIED)
+        found = self._solved(level, tried, may_trim=True)
         redundant = sum(len(step.couplings) for step in found.values() if step)
         return 1 - redundant / max(1, sum(len(level.boxes[box]) for box in found))
 
@@ -170,7 +158,7 @@ class _Hierarchy:
         for may_trim, group in product((False, True), groups):
             group = group[~is_done[group]]
             for span in split_columns(len(group), _BOXES_AT_ONCE):
-                for box, step in self._solved(level, group[span].tolist(), may_trim).items():
+                for box, step in self._solved(level, group[span], may_trim).items():
                     is_done[box] = True
                     if step:
                         level.boxes[box] = self._change_basis(step)
@@ -219,7 +207,7 @@ class _Hierarchical(Preconditioner):
 
 
 def skeletonize(
-    multiply: Callable[[Array], Array],
+    multiply: Multiply,
     tree: Boxes,
     samples: Samples,
     misfit: float,

@@ -8,7 +8,7 @@ Yesypenko and Martinsson, "Randomized strong recursive skeletonization", 2023.
 
 import numpy as np
 
-from operator_adapters import Array, compiled
+from operator_adapters import Array
 
 from .factor import Elimination
 
@@ -18,22 +18,15 @@ _NOISY_PIVOT = 0.1
 _USUAL_NEIGHBOURS = 8
 
 
-@compiled
 def _trusted_cholesky(block: Array, floors: Array) -> int:
     """Factorize an upper triangle in place while the pivots exceed their `floors`; count those."""
-    size = len(block)
-    for k in range(size):
-        pivot = block[k, k].real
-        if not pivot > floors[k]:
+    for k, floor in enumerate(floors):
+        row = block[k, k:] - block[:k, k].conj() @ block[:k, k:]
+        row[0] = pivot = row[0].real
+        if not pivot > floor:
             return k
-        root = np.sqrt(pivot)
-        block[k, k] = root
-        for j in range(k + 1, size):
-            block[k, j] /= root
-        for i in range(k + 1, size):
-            for j in range(i, size):
-                block[i, j] -= np.conj(block[k, i]) * block[k, j]
-    return size
+        block[k, k:] = row / pivot**0.5
+    return len(block)
 
 
 def eliminate(

@@ -12,7 +12,6 @@ detail is lost in the noise needs few neighbours, so those of a dense cloud cost
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,10 +20,10 @@ import scipy.sparse as sp
 from operator_adapters import (
     EPS,
     Array,
-    Chain,
     allocating,
     compiled,
     csr_arrays,
+    entry_rows,
     in_parallel,
     memory,
     scale_entries,
@@ -108,17 +107,14 @@ def _strict_upper_product(factor: Any) -> Any:
     return sp.csr_array((values, indices, pointers.astype(np.int32)), factor.shape)
 
 
-@allocating
-def _find_separator(columns: tuple[Array, ...], parts: Array) -> None:
-    """Move to part 2 each row that shares a column with an earlier row of the other part."""
-    sides = parts.copy()
-    for column in range(len(parts)):
-        seen = 0
-        for entry in range(columns[0][column], columns[0][column + 1]):
-            row = columns[1][entry]
-            if seen & (2 >> sides[row]):
-                parts[row] = 2
-            seen |= 1 << sides[row]
+def _parts(factor: Any, sides: Array) -> Array:
+    """Return each row's side, or 2 if it shares a column with an earlier row of the other side."""
+    rows, parts = entry_rows(factor), sides.astype(np.int8)
+    # Each column has two slots, for its first row on either side.
+    slots, firsts = 2 * factor.indices + parts[rows], np.full(2 * len(sides), len(sides))
+    np.minimum.at(firsts, slots, rows)
+    parts[rows[firsts[slots ^ 1] < rows]] = 2
+    return parts
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -143,8 +139,14 @@ def _applies(problem: Problem) -> bool:
     return bool((near := problem.operator.neighbourhoods()) and near.coarse_to_fine)
 
 
-def _take_out(noise: Array, blocks: Array, places: Array) -> None:
-    np.einsum("ijj->ij", blocks)[:] -= noise[places]
+def _without_noise(problem: Problem, noise: Array, counts: Array) -> Any:
+    """Return Vecchia's factor of what is left without the `noise`; None unless that is definite."""
+
+    def take_out(blocks: Array, places: Array) -> None:
+        np.einsum("ijj->ij", blocks)[:] -= noise[places]
+
+    (factor,), least = neighbours_of(problem).inverse_cholesky(problem.operator, counts, take_out)
+    return factor if least.min() > 0 else None
 
 
 def _split_noise(problem: Problem) -> tuple[Array, Array] | None:
@@ -152,20 +154,17 @@ def _split_noise(problem: Problem) -> tuple[Array, Array] | None:
 
     Return None if the rest proves not to be positive definite.
     """
-    operator, neighbours = problem.operator, neighbours_of(problem)
-    noise, diagonal = (
-        np.asarray(a)[neighbours.order] for a in (noise_of(problem), operator.diagonal())
-    )
+    neighbours = neighbours_of(problem)
+    noise = np.asarray(noise_of(problem))[neighbours.order]
+    diagonal = np.asarray(problem.operator.diagonal())[neighbours.order]
     kept = np.maximum(_JITTER * noise, 1e4 * EPS * diagonal)
     noise = np.maximum(noise - kept, 0.0)
-    counts = np.full(problem.size, _FEWEST)
-    (factor,), least = neighbours.inverse_cholesky(operator, counts, partial(_take_out, noise))
-    if not least.min() > 0:
+    if (factor := _without_noise(problem, noise, np.full(problem.size, _FEWEST))) is None:
         return None
     # What is new at a point is also observed at the later ones that it is nearest to.
     precisions = 1 / (noise + kept)
     _sum_descendants(neighbours.nearest(1)[:, 0].copy(), precisions)
-    return noise, precisions / factor.data[factor.indptr[1:] - 1] ** 2
+    return noise, precisions / factor.diagonal() ** 2
 
 
 def _build(
@@ -174,35 +173,29 @@ def _build(
     neighbours, size = neighbours_of(problem), problem.size
     wanted = most * np.minimum(1.0, signals / _SIGNIFICANT) ** (1 / 3)
     counts = _FEWEST + _STEP * (np.maximum(wanted - _FEWEST, 0) / _STEP).round().astype(int)
-    (factor,), least = neighbours.inverse_cholesky(
-        problem.operator, counts, partial(_take_out, noise)
-    )
-    if not least.min() > 0:
+    if (factor := _without_noise(problem, noise, counts)) is None:
         return None
-    logdet = -2 * np.log(factor.data[factor.indptr[1:] - 1]).sum()
+    logdet = -2 * np.log(factor.diagonal()).sum()
     scales = (1 + factor.multiply(factor) @ noise) ** -0.5
     factor = scale_entries(factor, scales, np.ones(size))[::-1]
     if np.square(np.bincount(factor.indices), dtype=float).mean() > _OVERRUN * most**2:
         return None  # a few points are the neighbours of very many
     # Two halves that meet only in a separator are factorized side by side.
-    parts = neighbours.sides[::-1].astype(np.int8)
-    _find_separator(csr_arrays(sp.csr_array(factor.T)), parts)
-    factor, cuts = (
-        factor[np.argsort(parts, kind="stable")],
-        np.bincount(parts, minlength=2).cumsum(),
-    )
+    parts = _parts(factor, neighbours.sides[::-1])
+    factor = factor[np.argsort(parts, kind="stable")]
+    cuts = tuple(np.bincount(parts, minlength=2).cumsum()[:2].tolist())
     middle = _strict_upper_product(scale_entries(factor, np.ones(size), np.sqrt(noise)))
     limits = _MOST_ENTRIES * most * size, _OVERRUN * costs.DENOISED_ROW * most**2 * size
     for shift in _SHIFTS:
         upper, _, _, broke_down = factorize_incompletely(
-            middle, None, threshold, 1 + shift * threshold, *limits, tuple(cuts[:2].tolist())
+            middle, None, threshold, 1 + shift * threshold, *limits, cuts
         )
         if not broke_down:
             break
     if upper is None:
         return None
     logdet += 2 * (np.log(upper.diagonal).sum() - np.log(scales).sum())
-    inverse_factor = Chain(neighbours.restoring(), times_inverse(sp.csr_array(factor.T), upper))
+    inverse_factor = neighbours.restored(times_inverse(sp.csr_array(factor.T), upper))
     return _Denoised(name, inverse_factor, float(logdet), quality=(most, threshold))
 
 
@@ -217,10 +210,9 @@ class Denoising(Builder):
     _split: tuple[Array, Array] | None = None
     #: The most neighbours of the last factor, and the forecast of the run after it.
     _last, _forecast = 0, 0.0
-    _has_failed = False
 
     def applies(self) -> bool:
-        return not self._has_failed and _applies(self.problem)
+        return not self.is_out and _applies(self.problem)
 
     @property
     def _significant(self) -> float:
@@ -255,9 +247,8 @@ class Denoising(Builder):
             )
 
         # The entries of the matrix in the middle are counted in 32 bits.
-        rungs = [
-            (q, price(q[0])) for q in _QUALITIES if known < q[0] < 2**31 / _MOST_ENTRIES / size
-        ]
+        limit = 2**31 / _MOST_ENTRIES / size
+        rungs = [(each, price(each[0])) for each in _QUALITIES if known < each[0] < limit]
         usable = [rung for rung in rungs if memory.fits(rung[1].bytes)]
         return min(usable, key=lambda rung: rung[1].total, default=None)
 
@@ -271,7 +262,7 @@ class Denoising(Builder):
     def build(self, survey: Survey) -> Preconditioner | None:
         if self._split is None:
             self._split = _split_noise(self.problem)
-            self._has_failed = self._split is None
+            self.is_out = self._split is None
             return None
         if survey.forecast == math.inf and not survey.run and self._significant > _MOSTLY:
             return Vecchia(self.problem).build(survey)
@@ -279,7 +270,7 @@ class Denoising(Builder):
             return None
         (self._last, threshold), price = rung
         factor = _build(self.problem, price.stage, *self._split, self._last, threshold)
-        self._has_failed = factor is None
+        self.is_out = factor is None
         return factor
 
     def learn(self, survey: Survey) -> None:

@@ -97,10 +97,8 @@ def _build(problem: Problem, count: int) -> Preconditioner | None:
     low_rank = LowRankFactor(vectors, (1 + variances) ** -0.5, 1.0)
     # The vectors are only roughly orthonormal, so the determinant is that of the factor as it is.
     small = np.eye(len(variances)) + low_rank.changes * (vectors.T @ vectors)
-    logdet = np.linalg.slogdet(small)[1] + np.log(factor.data[factor.indptr[1:] - 1]).sum()
-    inverse_factor = Chain(
-        neighbours.restoring(), Chain(Sparse(factor).adjoint_operator(), low_rank)
-    )
+    logdet = np.linalg.slogdet(small)[1] + np.log(factor.diagonal()).sum()
+    inverse_factor = neighbours.restored(Chain(Sparse(factor).adjoint_operator(), low_rank))
     return _FullScale(_name(count), inverse_factor, -2 * float(logdet), count=count)
 
 

@@ -1,7 +1,6 @@
 """Predicting each unknown from its strongest couplings: the rows of an inverse Cholesky factor."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,13 @@ import scipy.sparse as sp
 
 from operator_adapters import (
     Array,
+    Chain,
     Neighbourhoods,
     Operator,
-    Sparse,
     compiled,
     in_parallel,
+    inverse_permutation,
+    selection,
     use_workers,
 )
 
@@ -95,29 +96,15 @@ class Neighbours:
     def __init__(self, near: Neighbourhoods, size: int) -> None:
         self._near, self._size = near, size
         self._found = np.empty((size, 0), np.int32)
-
-    @cached_property
-    def _arrangement(self) -> tuple[Array, Array]:
-        if self._near.coarse_to_fine:
-            return self._near.coarse_to_fine()
-        return np.random.default_rng(0).permutation(self._size), np.zeros(self._size, bool)
-
-    @property
-    def order(self) -> Array:
-        """The order of the unknowns. Early ones lie far apart, to capture long-range covariance."""
-        return self._arrangement[0]
-
-    @property
-    def sides(self) -> Array:
-        """For each place in `order`, the half of space that it lies in."""
-        return self._arrangement[1][self.order]
-
-    @cached_property
-    def _places(self) -> Array:
+        if near.coarse_to_fine:
+            order, sides = near.coarse_to_fine()
+        else:
+            order, sides = np.random.default_rng(0).permutation(size), np.zeros(size, bool)
+        #: The order of the unknowns, in which early ones lie far apart to capture long-range
+        #: covariance; and for each place in it, the half of space that it lies in.
+        self.order, self.sides = order, sides[order]
         # The extra last entry maps the index -1, which marks a missing neighbour, to -1.
-        places = np.full(self._size + 1, -1, np.int32)
-        places[self.order] = np.arange(self._size)
-        return places
+        self._places = np.append(inverse_permutation(order), np.int32(-1))
 
     def nearest(self, count: int) -> Array:
         """Return for each place in `order` the places of `count` neighbours; -1 for none."""
@@ -127,10 +114,9 @@ class Neighbours:
             self._found[:, : found.shape[1]] = self._places[found[self.order]]
         return self._found[:, :count]
 
-    def restoring(self) -> Operator:
-        """Return the permutation that takes a vector from `order` back to the user's."""
-        arrays = np.ones(self._size), self._places[:-1], np.arange(self._size + 1, dtype=np.int32)
-        return Sparse(sp.csr_array(arrays, (self._size,) * 2))
+    def restored(self, factor: Operator) -> Operator:
+        """Return a `factor` whose rows are in `order`, with its rows in the user's."""
+        return Chain(selection(self._places[:-1], self._size), factor)
 
     def inverse_cholesky(
         self,

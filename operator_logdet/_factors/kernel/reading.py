@@ -187,17 +187,13 @@ def read_kernel(
     # Axes of very different widths are likely to be in different units, such as space and time.
     for units in [1.0, widths][: 1 + (widths.max() > _UNLIKE * widths.min())]:
         sources, spacing = _sources(points / units)
-        columns = multiply(unit_columns(size, sources, np.dtype(float)))
+        columns = multiply(unit_columns(size, sources))
         if radial := _radial_kernel(points / units, sources, columns, spacing, floor):
             break
     else:
         return None
-    kernel = TabulatedKernel(*radial)
-    if (
-        scales := _scaling(
-            multiply, kernel, sources, columns, max(_ABOVE_ROUNDING * floor, _FAINTEST)
-        )
-    ) is None:
+    kernel, faintest = TabulatedKernel(*radial), max(_ABOVE_ROUNDING * floor, _FAINTEST)
+    if (scales := _scaling(multiply, kernel, sources, columns, faintest)) is None:
         return None
     signs = rng.choice([-1.0, 1.0], (size, _CHECKS))
     images = multiply(signs / scales[:, None]) / scales[:, None]

@@ -9,16 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import spsolve_triangular
 
-from operator_adapters import (
-    EPS,
-    Chain,
-    Operator,
-    Sparse,
-    convert,
-    memory,
-    narrow_indices,
-    safe_norm,
-)
+from operator_adapters import EPS, Operator, Sparse, convert, memory, narrow_indices, safe_norm
 
 from ..._core import SingularError, costs, indefinite
 from ..._problem import Builder, Change, Preconditioner, Price, Problem, Survey
@@ -63,12 +54,9 @@ class _Vecchia(Preconditioner):
         (factor, *slopes), _ = neighbours.inverse_cholesky(
             problem.operator, np.full(problem.size, self.count), None, list(readable.values())
         )
-        diagonal = factor.indptr[1:] - 1
         for index, slope in zip(readable, slopes, strict=True):
-            changes[index] = Change(
-                Chain(neighbours.restoring(), Sparse(slope).adjoint_operator()),
-                -2 * float((slope.data[diagonal] / factor.data[diagonal]).sum()),
-            )
+            logdet = -2 * float((slope.diagonal() / factor.diagonal()).sum())
+            changes[index] = Change(neighbours.restored(Sparse(slope).adjoint_operator()), logdet)
         return changes
 
 
@@ -94,8 +82,7 @@ def _readable(problem: Problem, index: int) -> Operator | None:
 def _inverse_cholesky(problem: Problem, count: int) -> Preconditioner:
     """Build a sparse G with ``G @ A @ G.H`` near the identity: Vecchia's approximation, or FSAI."""
     neighbours = neighbours_of(problem)
-    counts = np.full(problem.size, count)
-    (factor,), least = neighbours.inverse_cholesky(problem.operator, counts)
+    (factor,), least = neighbours.inverse_cholesky(problem.operator, np.full(problem.size, count))
     row = neighbours.order[least.argmin()]
     if least.min() < -(EPS**0.5):
         raise indefinite(f"the submatrix around row {row} has a negative pivot")
@@ -103,8 +90,8 @@ def _inverse_cholesky(problem: Problem, count: int) -> Preconditioner:
         raise SingularError(f"the submatrix around row {row} is singular to rounding")
     return _Vecchia(
         "sparse inverse Cholesky preconditioner",
-        Chain(neighbours.restoring(), Sparse(factor).adjoint_operator()),
-        -2 * float(np.log(factor.data[factor.indptr[1:] - 1].real).sum()),
+        neighbours.restored(Sparse(factor).adjoint_operator()),
+        -2 * float(np.log(factor.diagonal().real).sum()),
         None if problem.request.low is None else _norm_bound(factor),
         unit_diagonal=True,
         count=count,
