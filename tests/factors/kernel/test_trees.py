@@ -63,6 +63,8 @@ def starting_with(monkeypatch, builder):
     "name", ["two scales", "scaled", "dense with points", "interpolated convolution", "product"]
 )
 def test_the_denoised_factor(name, monkeypatch):
+    # Where the noise hides so few points, the builder would otherwise give Vecchia's own factor.
+    monkeypatch.setattr("operator_logdet._factors.kernel.denoised._MOSTLY", 1.0)
     A, dense = TREES[name]()
     result = logdet(A, **starting_with(monkeypatch, Denoising))
     assert_converged(result, truth(dense))
