@@ -161,11 +161,8 @@ class Rescaled(Derived):
         self.lambda_min: float = float(lambda_min)
         self.offset: float = self.shape[0] * math.log(lambda_min)
 
-    def apply(self, block: Array) -> Array:
-        return self.inner.multiply(block) / self.lambda_min
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self.inner.multiply(block, adjoint=True) / self.lambda_min
+    def _apply(self, block: Array, adjoint: bool) -> Array:
+        return self.inner.multiply(block, adjoint) / self.lambda_min
 
     def accumulate(
         self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False
@@ -204,12 +201,9 @@ class Sandwich(Derived):
         self.narrowest = max(left.narrowest, A.narrowest, right.narrowest)
         self.opaque = left.opaque or A.opaque or right.opaque
 
-    def apply(self, block: Array) -> Array:
-        return self.left.multiply(self.inner.multiply(self.right.multiply(block)), adjoint=True)
-
-    def apply_adjoint(self, block: Array) -> Array:
-        product = self.inner.multiply(self.left.multiply(block), adjoint=True)
-        return self.right.multiply(product, adjoint=True)
+    def _apply(self, block: Array, adjoint: bool) -> Array:
+        first, last = (self.left, self.right) if adjoint else (self.right, self.left)
+        return last.multiply(self.inner.multiply(first.multiply(block), adjoint), adjoint=True)
 
 
 class Perturbed(Derived):
@@ -220,11 +214,8 @@ class Perturbed(Derived):
         self.other, self.dtype, self.gram_rows = other, np.result_type(A.dtype, other.dtype), None
         self.cost += other.cost
 
-    def apply(self, block: Array) -> Array:
-        return self.inner.multiply(block) + self.other.multiply(block)
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self.inner.multiply(block, adjoint=True) + self.other.multiply(block, adjoint=True)
+    def _apply(self, block: Array, adjoint: bool) -> Array:
+        return self.inner.multiply(block, adjoint) + self.other.multiply(block, adjoint)
 
 
 def diagonal_operator(values: Array) -> Operator:

@@ -50,9 +50,6 @@ class Convolution(Derived):
     def apply(self, block: Array) -> Array:
         return self.inner.multiply(block)
 
-    def apply_adjoint(self, block: Array) -> Array:
-        return self.apply(block)
-
     def _entries(self, rows: Array, columns: Array) -> Array:
         return self._table.take((self._table.size // 2 + rows)[..., None] - columns)
 

@@ -51,29 +51,24 @@ class DaskArray(Operator):
         self.array = array
         self.resolution = resolution_of(array.dtype)
 
-    def _times(self, block: Array, transpose: bool) -> Array:
+    def _apply(self, block: Array, adjoint: bool) -> Array:
         import dask.array
 
         def chunk_product(chunk: Any, vectors: Array) -> Array:
-            return np.asarray((chunk.T if transpose else chunk) @ vectors)[:, None]
+            product = np.conj(chunk.T @ vectors.conj()) if adjoint else chunk @ vectors
+            return np.asarray(product)[:, None]
 
-        require_rows(block, self.shape[0 if transpose else 1])
-        chunks = self.array.chunks[0 if transpose else 1], -1
+        require_rows(block, self.shape[0 if adjoint else 1])
+        chunks = self.array.chunks[0 if adjoint else 1], -1
         terms = dask.array.blockwise(
             chunk_product,
             "ijk",
-            *(self.array, "ji" if transpose else "ij"),
+            *(self.array, "ji" if adjoint else "ij"),
             *(dask.array.from_array(block, chunks=chunks, name=False), "jk"),
             adjust_chunks={"j": 1},
             meta=np.empty((0, 0, 0), np.result_type(self.array.dtype, block.dtype)),
         )
         return np.ascontiguousarray(terms.sum(axis=1).compute(scheduler=_client.get()))
-
-    def apply(self, block: Array) -> Array:
-        return self._times(block, transpose=False)
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self._times(block.conj(), transpose=True).conj()
 
     def refresh(self) -> None:
         self.__dict__.pop("_diagonal", None)

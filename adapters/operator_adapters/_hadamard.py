@@ -150,9 +150,6 @@ class Hadamard(Node):
             return self._tapered.multiply(block)
         return np.vstack([self.evaluate_rows(rows) @ block for rows in panels(*self.shape)])
 
-    def apply_adjoint(self, block: Array) -> Array:
-        return self.apply(block)
-
     def assembly(self) -> Assembly | None:
         assembly = self._taper.assembly() if self._taper else None
         return assembly and assembly.then(lambda _: self._tapered and self._tapered.matrix)

@@ -217,13 +217,9 @@ class Opaque(Operator):
     def _exclusive(self) -> AbstractContextManager[Any]:
         return nullcontext() if self._thread_safe else self._lock
 
-    def apply(self, block: Array) -> Array:
+    def _apply(self, block: Array, adjoint: bool) -> Array:
         with self._exclusive():
-            return self._product(block, adjoint=False, copy=True)
-
-    def apply_adjoint(self, block: Array) -> Array:
-        with self._exclusive():
-            return self._product(block, adjoint=True, copy=True)
+            return self._product(block, adjoint, copy=True)
 
     def accumulate(
         self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False

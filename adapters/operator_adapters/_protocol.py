@@ -1,7 +1,6 @@
 """The matvec protocol: all that an estimator knows about its input."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -82,12 +81,12 @@ class Neighbourhoods(NamedTuple):
         )
 
 
-class Operator(Arithmetic, ABC):
+class Operator(Arithmetic):
     """A linear map that multiplies blocks of vectors in double precision.
 
-    A subclass implements `apply` and `apply_adjoint`. Every other method is an optional ability,
-    whose default says "not available" or builds the answer from products. Callers use
-    `multiply`, which checks both what goes in and what comes out.
+    A subclass implements `apply` and `apply_adjoint`, or both at once in `_apply`. Every other
+    method is an optional ability, whose default says "not available" or builds the answer from
+    products. Callers use `multiply`, which checks both what goes in and what comes out.
 
     Parameters
     ----------
@@ -134,13 +133,16 @@ class Operator(Arithmetic, ABC):
         super().__init__(np.complex128 if np.dtype(dtype).kind == "c" else np.float64, shape)
         self.cost = cost
 
-    @abstractmethod
     def apply(self, block: Array) -> Array:
         """Return ``A @ block`` as a new block. `block` has this operator's dtype."""
+        return self._apply(block, adjoint=False)
 
-    @abstractmethod
     def apply_adjoint(self, block: Array) -> Array:
         """Return ``A.H @ block`` as a new block."""
+        return self.apply(block) if self.is_hermitian else self._apply(block, adjoint=True)
+
+    def _apply(self, block: Array, adjoint: bool) -> Array:
+        raise TypeError(f"{type(self).__name__} lacks `apply` or `apply_adjoint`.")
 
     def accumulate(
         self, target: Array, source: Array, weights: Array, other: Array, adjoint: bool = False

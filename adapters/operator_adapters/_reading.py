@@ -37,10 +37,8 @@ class Closure(Operator):
         super().__init__(libraries.declared_dtype(source), source.shape, 0.0)
         self.source, self._thread_safe = source, thread_safe
 
-    def apply(self, block: Array) -> Array:
+    def _apply(self, block: Array, adjoint: bool) -> Array:
         raise NotImplementedError("A tree must be checked before it multiplies.")
-
-    apply_adjoint = apply
 
 
 def _has_lost_scalar(source: Any, node: Operator) -> bool:

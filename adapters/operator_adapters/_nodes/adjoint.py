@@ -20,16 +20,10 @@ class Adjoint(Node):
         is_own_adjoint = operands[0].is_hermitian and self.conjugate
         return operands[0] if is_own_adjoint else Adjoint(operands[0], self.conjugate)
 
-    def _times(self, block: Array, adjoint: bool) -> Array:
+    def _apply(self, block: Array, adjoint: bool) -> Array:
         if self.conjugate:
-            return self.inner.multiply(block, adjoint)
-        return self.inner.multiply(block.conj(), adjoint).conj()
-
-    def apply(self, block: Array) -> Array:
-        return self._times(block, adjoint=True)
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self._times(block, adjoint=False)
+            return self.inner.multiply(block, not adjoint)
+        return self.inner.multiply(block.conj(), not adjoint).conj()
 
     def diagonal(self) -> Array | None:
         diagonal = self.inner.diagonal()

@@ -28,11 +28,8 @@ class Approximation(Operator):
         self.precision, self.resolution = exact.precision, exact.resolution
         self.narrowest, self.opaque = fast.narrowest, exact.opaque
 
-    def apply(self, block: Array) -> Array:
-        return self.fast.multiply(block)
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self.fast.multiply(block, adjoint=True)
+    def _apply(self, block: Array, adjoint: bool) -> Array:
+        return self.fast.multiply(block, adjoint)
 
     def product_error(self, block: Array, product: Array) -> float:
         return self.fast.product_error(block, product)

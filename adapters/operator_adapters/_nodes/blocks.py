@@ -39,19 +39,13 @@ class Blocks(Node):
         are_square = all(block.shape[0] == block.shape[1] for block in self.operands)
         return self.layout is Layout.DIAGONAL and are_square
 
-    def _times(self, block: Array, adjoint: bool) -> Array:
+    def _apply(self, block: Array, adjoint: bool) -> Array:
         is_joined, is_split = self.layout.value[:: -1 if adjoint else 1]
         ends = np.cumsum([each.shape[not adjoint] for each in self.operands])
         pieces = np.split(block, ends[:-1]) if is_split else [block] * len(ends)
         pairs = zip(self.operands, pieces, strict=True)
         images = (each.multiply(piece, adjoint) for each, piece in pairs)
         return np.vstack(list(images)) if is_joined else np.asarray(sum(images))
-
-    def apply(self, block: Array) -> Array:
-        return self._times(block, adjoint=False)
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self._times(block, adjoint=True)
 
     def is_diagonal(self) -> bool:
         return self.has_square_blocks and super().is_diagonal()

@@ -34,14 +34,9 @@ class Chain(Node):
     def __init__(self, *factors: Operator) -> None:
         super().__init__(factors, (factors[0].shape[0], factors[-1].shape[1]))
 
-    def apply(self, block: Array) -> Array:
-        for factor in reversed(self.operands):
-            block = factor.multiply(block)
-        return block
-
-    def apply_adjoint(self, block: Array) -> Array:
-        for factor in self.operands:
-            block = factor.multiply(block, adjoint=True)
+    def _apply(self, block: Array, adjoint: bool) -> Array:
+        for factor in self.operands if adjoint else reversed(self.operands):
+            block = factor.multiply(block, adjoint)
         return block
 
     @cached_property

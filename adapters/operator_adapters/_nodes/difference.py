@@ -26,11 +26,8 @@ class _Difference(Node):
         super().__init__([new, old], new.shape)
         self._sum, self.precision = Sum(new, times(-1.0, old)), self.precision / step
 
-    def apply(self, block: Array) -> Array:
-        return self._sum.multiply(block)
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self._sum.multiply(block, adjoint=True)
+    def _apply(self, block: Array, adjoint: bool) -> Array:
+        return self._sum.multiply(block, adjoint)
 
     def submatrices(self, indices: Array) -> Array | None:
         return self._sum.submatrices(indices)

@@ -54,7 +54,7 @@ class Kronecker(Node):
         self.narrowest, self._grid = 1, tuple(each.shape[1] for each in factors)
         self.is_hermitian = all(each.is_hermitian for each in factors)
 
-    def _times(self, block: Array, adjoint: bool) -> Array:
+    def _apply(self, block: Array, adjoint: bool) -> Array:
         width, array = block.shape[1], block
         # Each step moves the axis that it has done to the end, so the next one comes first.
         for factor in self.operands:
@@ -64,12 +64,6 @@ class Kronecker(Node):
             else:
                 array = factor.multiply(array, adjoint).T
         return array.reshape(width, -1).T
-
-    def apply(self, block: Array) -> Array:
-        return self._times(block, adjoint=False)
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self._times(block, adjoint=True)
 
     def diagonal(self) -> Array | None:
         squares = (each for each in self.operands if each.shape[0] == each.shape[1])

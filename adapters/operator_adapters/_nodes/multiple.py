@@ -25,11 +25,9 @@ class Multiple(Node):
     def rebuilt(self, operands: Sequence[Operator]) -> Operator:
         return Multiple(operands[0], self.factor)
 
-    def apply(self, block: Array) -> Array:
-        return self.factor * self.inner.multiply(block)
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self.factor.conjugate() * self.inner.multiply(block, adjoint=True)
+    def _apply(self, block: Array, adjoint: bool) -> Array:
+        factor = self.factor.conjugate() if adjoint else self.factor
+        return factor * self.inner.multiply(block, adjoint)
 
     def diagonal(self) -> Array | None:
         diagonal = self.inner.diagonal()

@@ -22,17 +22,11 @@ class Sum(Node):
         super().__init__(terms, terms[0].shape)
         self.is_hermitian = all(term.is_hermitian for term in terms)
 
-    def _times(self, block: Array, adjoint: bool) -> Array:
+    def _apply(self, block: Array, adjoint: bool) -> Array:
         total = self.operands[0].multiply(block, adjoint)
         for term in self.operands[1:]:
             total += term.multiply(block, adjoint)
         return total
-
-    def apply(self, block: Array) -> Array:
-        return self._times(block, adjoint=False)
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self._times(block, adjoint=True)
 
     def diagonal(self) -> Array | None:
         diagonals = [each for term in self.operands if (each := term.diagonal()) is not None]
