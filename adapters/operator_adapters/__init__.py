@@ -4,6 +4,7 @@
 `operator_logdet`. The other names are all that the estimators may know of an input, and may change.
 """
 
+from ._assembly import FillInError, sparse_product
 from ._combine import combine
 from ._composite import Derived, Gram, Perturbed, Rescaled, Sandwich, diagonal_operator, scale
 from ._convert import as_operator, convert
@@ -20,7 +21,6 @@ from ._csr import (
     scale_entries,
 )
 from ._distributed import use_client
-from ._fill_in import FillInError, sparse_product
 from ._hadamard import Hadamard
 from ._kernel_products.matern import Table
 from ._kernels import KernelOperator, TabulatedKernel, cross_terms

@@ -9,7 +9,6 @@ import scipy.sparse as sp
 
 from ._convert import as_operator
 from ._nodes import Adjoint, Chain, adjoint, chain, times
-from ._nodes.assembly import gram_assembly
 from ._opaque import Opaque
 from ._protocol import Assembly, Neighbourhoods, Operator
 from ._runtime.blocks import Array, column_dots
@@ -104,7 +103,7 @@ class Gram(Derived):
 
     def assembly(self) -> Assembly | None:
         inner = self.inner.assembly()
-        return None if inner is None else gram_assembly(inner)
+        return inner and inner.transposed(conjugate=True).times(inner)
 
     def tree(self) -> Operator:
         if self.dtype != self.inner.dtype or not self.inner.complex_linear:

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.fft
 import scipy.sparse as sp
 
+from ._assembly import FillInError
 from ._composite import Derived
-from ._fill_in import FillInError
 from ._kernel_products.neighbours import around
 from ._nodes import Adjoint, Chain, Kronecker, Multiple, Node, Sum
 from ._nodes.entries import evaluated_by_rows

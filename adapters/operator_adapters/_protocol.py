@@ -9,8 +9,8 @@ from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from ._arithmetic import Arithmetic
+from ._assembly import Assembly
 from ._combine import combine
-from ._fill_in import FillInError
 from ._origin import Origin
 from ._runtime.blocks import Array, require_rows
 
@@ -19,34 +19,6 @@ EPS = float(np.finfo(np.float64).eps)
 #: cost at least these nanoseconds, as one of a fast multipole method does: in the plane, where a
 #: box has 9 neighbours, and in space, where it has 27.
 _LOCATED_ROW = 400.0, 1200.0
-
-
-class Assembly(NamedTuple):
-    """How to work out the entries of an operator that is built from sparse matrices."""
-
-    #: Roughly the entries in each row and in each column.
-    rows: Array
-    columns: Array
-    #: Roughly the multiply-adds that `build` takes.
-    work: float
-    #: Forms the matrix, given whether products may fill in. It raises FillInError if it must not.
-    build: Callable[[bool], Any]
-
-    def entries(self, may_fill_in: bool = False) -> Any:
-        """Return the sparse matrix, or None if a count shows that it fills in or does not fit."""
-        try:
-            return self.build(may_fill_in)
-        except FillInError:
-            return None
-
-    def then(self, change: Callable[[Any], Any]) -> "Assembly":
-        """Return the assembly that applies `change` to the matrix that this one builds."""
-        work = self.work + self.rows.sum()
-        return self._replace(work=work, build=lambda fill: change(self.build(fill)))
-
-    def transposed(self, conjugate: bool) -> "Assembly":
-        flipped = self.then(lambda matrix: matrix.T.conj() if conjugate else matrix.T)
-        return flipped._replace(rows=self.columns, columns=self.rows)
 
 
 class Neighbourhoods(NamedTuple):

@@ -11,7 +11,6 @@ from .._protocol import Assembly, Neighbourhoods, Operator
 from .._runtime.blocks import Array
 from .adjoint import Adjoint
 from .approximation import Approximation, error_in_product
-from .assembly import assembled_product
 from .entries import evaluated_by_rows, readable
 from .neighbours import Search, mean_points
 from .node import Node
@@ -193,7 +192,7 @@ class Chain(Node):
         return middle.evaluation_cost() + self.shape[1] * (self.cost - middle.cost)
 
     def assembly(self) -> Assembly | None:
-        return self._assembled(lambda parts: reduce(assembled_product, parts))
+        return self._assembled(lambda parts: reduce(Assembly.times, parts))
 
     def sparse_factors(self) -> list[Any] | None:
         lists = [factors for each in self.operands if (factors := each.sparse_factors())]

@@ -10,7 +10,6 @@ import numpy as np
 from .._dense import Dense
 from .._protocol import Assembly, Operator
 from .._runtime.blocks import Array
-from .assembly import assembled_kronecker
 from .entries import (
     evaluated_by_rows,
     nugget_of,
@@ -126,4 +125,4 @@ class Kronecker(Node):
         return reduce(np.kron, nuggets) if len(nuggets) == len(self.operands) else None
 
     def assembly(self) -> Assembly | None:
-        return self._assembled(lambda parts: reduce(assembled_kronecker, parts))
+        return self._assembled(lambda parts: reduce(Assembly.kronecker, parts))

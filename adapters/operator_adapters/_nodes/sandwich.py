@@ -12,10 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._csr import entry_rows
-from .._protocol import EPS, Operator
+from .._protocol import EPS, Assembly, Operator
 from .._runtime.blocks import Array
 from .._runtime.compiled import compiled
-from .assembly import assembled_product
 from .entries import is_sparse, panels, rows_of, squares_of, triangles_of, without_repeats
 from .neighbours import Search, mean_points
 
@@ -48,7 +47,7 @@ def _assembled(factors: Sequence[Operator], size: int) -> Any:
     parts = [part for each in factors if (part := each.assembly())]
     if not parts:
         return sp.eye_array(size, format="csr")
-    assembly = reduce(assembled_product, parts)
+    assembly = reduce(Assembly.times, parts)
     entries = assembly.entries() if assembly.rows.sum() <= _WIDEST * size else None
     return None if entries is None else sp.csr_array(entries)
 

@@ -9,7 +9,6 @@ from .._protocol import Assembly, Operator
 from .._runtime.blocks import Array
 from .._sparse import Sparse, from_sparse
 from .approximation import Approximation, error_in_product
-from .assembly import assembled_sum
 from .entries import nugget_of, panels, readable, rows_of, triangles_of
 from .neighbours import Search, side_by_side
 from .node import Node
@@ -128,4 +127,4 @@ class Sum(Node):
         return sum(term.evaluation_cost() for term in self.operands if not term.is_diagonal())
 
     def assembly(self) -> Assembly | None:
-        return self._assembled(lambda parts: reduce(assembled_sum, parts))
+        return self._assembled(lambda parts: reduce(Assembly.plus, parts))
