@@ -32,21 +32,18 @@ from ._nodes import (
     Kronecker,
     Layout,
     Multiple,
-    Node,
     Sum,
     add,
     adjoint,
     chain,
-    difference,
     factors_of,
     kronecker,
-    leaves_of,
     scalar_of,
-    split_along,
     terms_of,
     times,
-    with_leaves,
 )
+from ._nodes.derivatives import difference, split_along
+from ._nodes.node import Node, leaves_of, with_leaves
 from ._opaque import with_adapted_closures
 from ._protocol import (
     EPS,

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ._convert import as_operator
-from ._nodes import Adjoint, Chain, adjoint, chain, times
+from ._nodes import Adjoint, Chain, Multiple, adjoint, chain, times
 from ._opaque import Opaque
 from ._protocol import Assembly, Neighbourhoods, Operator
 from ._runtime.blocks import Array, column_dots
@@ -174,12 +174,10 @@ class Rescaled(Derived):
         return None if diagonal is None else diagonal / self.lambda_min
 
     def neighbourhoods(self) -> Neighbourhoods | None:
-        inner = self.inner.neighbourhoods()
-        return inner and inner.times(1 / self.lambda_min)
+        return Multiple(self.inner, 1 / self.lambda_min).neighbourhoods()
 
     def assembly(self) -> Assembly | None:
-        inner = self.inner.assembly()
-        return None if inner is None else inner.then(lambda matrix: matrix / self.lambda_min)
+        return Multiple(self.inner, 1 / self.lambda_min).assembly()
 
     def tree(self) -> Operator:
         return times(1 / self.lambda_min, self.inner.tree()).located(self._located)

@@ -17,8 +17,9 @@ import scipy.sparse as sp
 from ._assembly import FillInError
 from ._composite import Derived
 from ._kernel_products.neighbours import around
-from ._nodes import Adjoint, Chain, Kronecker, Multiple, Node, Sum
+from ._nodes import Adjoint, Chain, Kronecker, Multiple, Sum
 from ._nodes.entries import evaluated_by_rows
+from ._nodes.node import Node
 from ._protocol import EPS, Assembly, Neighbourhoods, Operator
 from ._runtime import memory
 from ._runtime.blocks import Array, safe_norm, unit_columns

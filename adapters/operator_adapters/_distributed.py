@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ._protocol import Operator, require_numbers, resolution_of
+from ._protocol import Caching, require_numbers, resolution_of
 from ._runtime.blocks import Array, require_rows
 
 _client: ContextVar[Any] = ContextVar("client", default=None)
@@ -31,7 +31,7 @@ def use_client(client: Any) -> Iterator[None]:
         yield
 
 
-class DaskArray(Operator):
+class DaskArray(Caching):
     """A two-dimensional Dask array. Only blocks of vectors travel, never its entries.
 
     Its chunks may be dense or sparse. The functions that run on them are nested functions, which
@@ -69,9 +69,6 @@ class DaskArray(Operator):
             meta=np.empty((0, 0, 0), np.result_type(self.array.dtype, block.dtype)),
         )
         return np.ascontiguousarray(terms.sum(axis=1).compute(scheduler=_client.get()))
-
-    def refresh(self) -> None:
-        self.__dict__.pop("_diagonal", None)
 
     def fingerprint(self) -> str:
         return str(self.array.name)  # Dask renames an array when it is assigned to

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from ._convert import as_operator
 from ._csr import entry_rows
-from ._nodes import Node
 from ._nodes.entries import evaluated_by_rows, nugget_of, panels, readable, rows_of, triangles_of
 from ._nodes.neighbours import Search, by_pattern, side_by_side
+from ._nodes.node import Node, all_known
 from ._protocol import Assembly, Operator
 from ._runtime.blocks import Array, safe_norm
 from ._sparse import Sparse
@@ -108,19 +108,15 @@ class Hadamard(Node):
     def __repr__(self) -> str:
         return f"Hadamard({', '.join(map(repr, self.operands))})"
 
-    @property
-    def points(self) -> Array | None:
-        """The points that were declared, or else the operands' side by side if each has any."""
-        known = [points for each in self.operands if (points := each.points) is not None]
-        is_whole = self._located is None and len(known) == len(self.operands)
-        return np.hstack(known) if is_whole else self._located
+    def _points_of_parts(self) -> Array | None:
+        known = all_known(each.points for each in self.operands)
+        return np.hstack(known) if known else None
 
     def _require_unchanged(self) -> None:
         super()._require_unchanged()
         # A sparse product is a copy of entries, which the user may have changed since.
-        if self._caches() and (now := self.fingerprint()) != self._seen:
+        if self._caches() and self.fingerprint() != self._seen:
             self.refresh()
-            self._seen = now
 
     def refresh(self) -> None:
         super().refresh()
@@ -174,9 +170,9 @@ class Hadamard(Node):
 
     def _coordinates(self) -> Array | None:
         """Put the operands' points side by side. If one has none, only the entries can tell."""
-        nears = [each.neighbourhoods() for each in self.operands]
-        known = [near.points for near in nears if near and near.points is not None]
-        return side_by_side(known) if len(known) == len(nears) else None
+        nears = (each.neighbourhoods() for each in self.operands)
+        known = all_known(near.points if near else None for near in nears)
+        return side_by_side(known) if known else None
 
     def _search(self) -> Search:
         return by_pattern(self._tapered) if self._tapered else super()._search()

@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from . import _libraries as libraries
 from ._combine import combine
 from ._matmul import Matmul
-from ._nodes import leaves_of, with_leaves
-from ._protocol import Assembly, Operator, require_finite, require_numbers, resolution_of
+from ._nodes.node import leaves_of, with_leaves
+from ._protocol import Assembly, Caching, Operator, require_finite, require_numbers, resolution_of
 from ._reading import Closure, Reading
 from ._runtime import memory
 from ._runtime.blocks import Array, require_rows
@@ -78,7 +78,7 @@ def _owners(source: Any) -> Iterator[object]:
             yield from _owners(operand)
 
 
-class Opaque(Operator):
+class Opaque(Caching):
     """Any object with ``shape`` and ``matvec``.
 
     Nothing about it is taken on trust. Its declared dtype may be wrong, so one product finds
@@ -140,7 +140,6 @@ class Opaque(Operator):
         state = super().__getstate__()
         del state["_lock"]
         state.pop("_seconds", None)
-        state.pop("reading", None)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -231,9 +230,8 @@ class Opaque(Operator):
     def grid(self) -> tuple[int, ...] | None:
         return self._grid or libraries.dims_of(self.source)
 
-    @property
-    def points(self) -> Array | None:
-        return self._located if (tree := self.tree()) is self else tree.points
+    def _points_of_parts(self) -> Array | None:
+        return None if (tree := self.tree()) is self else tree.points
 
     @property
     def thread_safe(self) -> bool:
@@ -242,12 +240,8 @@ class Opaque(Operator):
     def measured_seconds(self) -> float:
         return self._seconds if self._seconds < math.inf else 0.0
 
-    def declared(self, grid: tuple[int, ...] | None, thread_safe: bool) -> Operator:
-        (new := super().declared(grid, thread_safe)).__dict__.pop("reading", None)
-        return new
-
     def refresh(self) -> None:
-        self.__dict__.pop("reading", None)
+        self._forget()
         if isinstance(self.source, Matmul):
             self.source.refresh()
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,15 +43,6 @@ class Neighbourhoods(NamedTuple):
     #: A nonnegative diagonal that is added to the rest of the matrix. Unlike a `nugget` it proves
     #: nothing: the rest may be indefinite, and a factor that takes the two apart must then give up.
     noise: Array | None = None
-
-    def times(self, factor: Any) -> "Neighbourhoods":
-        """Return the same access to a multiple of the matrix."""
-        rows, is_positive = self.rows, not factor.imag and factor.real > 0
-        return self._replace(
-            submatrices=lambda indices: factor * self.submatrices(indices),
-            rows=rows and (lambda indices: factor * rows(indices)),
-            noise=factor.real * self.noise if is_positive and self.noise is not None else None,
-        )
 
 
 class Operator(Arithmetic):
@@ -135,8 +127,9 @@ class Operator(Arithmetic):
     @property
     def points(self) -> Array | None:
         """Where the unknowns of an input vector lie, as an (n, d) array, if anything says so."""
-        if self._located is not None:
-            return self._located
+        return self._points_of_parts() if self._located is None else self._located
+
+    def _points_of_parts(self) -> Array | None:
         found = (each.points for each in self._operands() if each.shape[1] == self.shape[1])
         return next((each for each in found if each is not None), None)
 
@@ -144,7 +137,8 @@ class Operator(Arithmetic):
         """Return a copy whose unknowns lie at the `points`, or itself if there are none."""
         if points is None:
             return self
-        (new := self.declared(None, False))._located = points
+        new = self.declared(None, False)
+        new._located = points
         new.cost = max(self.cost, self.opaque * _LOCATED_ROW[points.shape[1] > 2] * len(points))
         return new
 
@@ -359,6 +353,31 @@ class Operator(Arithmetic):
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
         LinearOperator.__init__(self, self.dtype, self.shape)
+
+
+class Caching(Operator):
+    """An operator whose cached properties are lost at a `refresh`, in a copy and in a pickle."""
+
+    def _caches(self) -> list[str]:
+        names = list(vars(self))  # Another thread may fill a cache meanwhile.
+        return [name for name in names if type(getattr(type(self), name, None)) is cached_property]
+
+    def _forget(self) -> None:
+        for name in self._caches():
+            vars(self).pop(name, None)
+
+    def refresh(self) -> None:
+        super().refresh()
+        self._forget()
+
+    def declared(self, grid: tuple[int, ...] | None, thread_safe: bool) -> Operator:
+        new: Any = super().declared(grid, thread_safe)
+        new._forget()
+        return new
+
+    def __getstate__(self) -> dict[str, Any]:
+        caches = self._caches()
+        return {name: value for name, value in super().__getstate__().items() if name not in caches}
 
 
 def resolution_of(dtype: DTypeLike) -> float:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from .._protocol import Assembly, Operator
 from .._runtime.blocks import Array
-from .node import Node
+from .node import Node, all_known
 
 
 class Layout(Enum):
@@ -52,8 +52,8 @@ class Blocks(Node):
 
     def diagonal(self) -> Array | None:
         blocks = self.operands if self.has_square_blocks else ()
-        diagonals = [each for block in blocks if (each := block.diagonal()) is not None]
-        return np.concatenate(diagonals) if len(diagonals) == len(self.operands) else None
+        diagonals = all_known(block.diagonal() for block in blocks)
+        return np.concatenate(diagonals) if diagonals else None
 
     def assembly(self) -> Assembly | None:
         return self._assembled(self._stacked)

@@ -13,8 +13,8 @@ from .adjoint import Adjoint
 from .approximation import Approximation, error_in_product
 from .entries import evaluated_by_rows, readable
 from .neighbours import Search, mean_points
-from .node import Node
-from .sandwich import SparseSandwich
+from .node import Node, all_known
+from .sandwich import SparseSandwich, norms
 
 #: The columns of a dense factor that go through the others at once, which bounds the memory.
 _PANEL = 256
@@ -48,11 +48,8 @@ class Chain(Node):
         """The `sandwich`, if the entries of its middle can be read."""
         return self.sandwich if self.sandwich and readable(self.sandwich.inner) else None
 
-    @property
-    def points(self) -> Array | None:
+    def _points_of_parts(self) -> Array | None:
         """The last factor's points. A sparse one's columns lie amid the points of its rows."""
-        if self._located is not None:
-            return self._located
         points = None
         for factor in self.operands:
             if (own := factor.points) is not None:
@@ -77,44 +74,43 @@ class Chain(Node):
     def _coordinates(self) -> Array | None:
         sandwich, near = self._middle()
         if near.points is not None:
-            return sandwich.points_from(near.points)
+            return mean_points(sandwich.pattern, near.points)
         if (points := self.points) is not None or sandwich.is_selection:
             return points
         # An interpolation draws on neighbouring nodes, so a grid's indices say where they lie.
         grid = sandwich.inner.grid
-        return sandwich.points_from(np.argwhere(np.ones(grid))) if grid else None
+        return mean_points(sandwich.pattern, np.argwhere(np.ones(grid))) if grid else None
 
     def _search(self) -> Search:
         sandwich, near = self._middle()
-        if not sandwich.is_selection:
-            return super()._search()
-        return sandwich.search_from(Search(near.nearest, near.cost))
+        return sandwich.search_from(near) if sandwich.is_selection else super()._search()
 
     def _noise(self) -> Array | None:
         sandwich, near = self._middle()
-        if near.noise is None or not sandwich.is_congruence:
-            return None
         return sandwich.diagonal_from(near.noise)
 
     def nugget(self) -> Array | None:
-        if not (self._has_neighbours and (sandwich := self._middle()[0]).is_congruence):
+        if not self._has_neighbours:
             return None
-        nugget = sandwich.inner.nugget()
-        return None if nugget is None else sandwich.diagonal_from(nugget)
+        sandwich = self._middle()[0]
+        return sandwich.diagonal_from(sandwich.inner.nugget())
 
     def approximated(self, accuracy: float) -> Operator | None:
-        if (sandwich := self._read) is None or not all(gains := sandwich.gains):
+        if (sandwich := self._read) is None:
             return None
-        if (fast := sandwich.inner.approximated(accuracy * gains[0] / gains[1])) is None:
+        # These bound how much the sides enlarge an entry of the middle, and its Frobenius norm.
+        entry_gain, gain = np.multiply(norms(sandwich.left), norms(sandwich.right)).tolist()
+        fast = sandwich.inner.approximated(accuracy * entry_gain / gain) if gain else None
+        if fast is None:
             return None
         factors = (fast if each is sandwich.inner else each for each in self.operands)
-        return Approximation(self, Chain(*factors), gains[1] * fast.defect)
+        return Approximation(self, Chain(*factors), gain * fast.defect)
 
     def product_error(self, block: Array, product: Array) -> float:
         if not any(each.defect for each in self.operands) or (sandwich := self.sandwich) is None:
             return 0.0
         inside = sandwich.right.T.conj() @ block
-        return sandwich.error_after(error_in_product(sandwich.inner, inside))
+        return norms(sandwich.left)[1] * error_in_product(sandwich.inner, inside)
 
     def diagonal(self) -> Array | None:
         return super().diagonal() if (found := self._plain_diagonal()) is None else found
@@ -168,17 +164,16 @@ class Chain(Node):
             return evaluated_by_rows(self)
         if (place := self._dense_factor()) is None:
             return super().evaluate()
-        before, factor, after = np.split(np.arange(len(self.operands)), [place, place + 1])
-        middle = self.operands[factor[0]]
+        middle = self.operands[place]
         matrix = middle.evaluate() if middle.stored() is None else middle.stored()
-        for later in (self.operands[each] for each in after):
+        for later in self.operands[place + 1 :]:
             matrix = later.multiply(matrix.conj().T, adjoint=True).conj().T
         # BLAS halves its work if it sees both sides of ``Z.T @ Z`` whole.
         out, width = np.empty(self.shape, self.dtype), _PANEL if place > 1 else self.shape[1]
         for start in range(0, self.shape[1], width):
             panel = matrix[:, start : start + width]
-            for each in before[::-1]:
-                panel = self.operands[each].multiply(panel)
+            for earlier in reversed(self.operands[:place]):
+                panel = earlier.multiply(panel)
             out[:, start : start + width] = panel
         return out
 
@@ -195,6 +190,5 @@ class Chain(Node):
         return self._assembled(lambda parts: reduce(Assembly.times, parts))
 
     def sparse_factors(self) -> list[Any] | None:
-        lists = [factors for each in self.operands if (factors := each.sparse_factors())]
-        is_whole = len(lists) == len(self.operands)
-        return [factor for factors in lists for factor in factors] if is_whole else None
+        lists = all_known(each.sparse_factors() for each in self.operands)
+        return [factor for factors in lists for factor in factors] or None

@@ -1,7 +1,7 @@
 """A Kronecker product of operators."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property, reduce
 from operator import imul
 
@@ -10,23 +10,17 @@ import numpy as np
 from .._dense import Dense
 from .._protocol import Assembly, Operator
 from .._runtime.blocks import Array
-from .entries import (
-    evaluated_by_rows,
-    nugget_of,
-    rows_of,
-    squares_of,
-    without_repeats,
-)
+from .entries import evaluated_by_rows, nugget_of, rows_of, squares_of, without_repeats
 from .neighbours import Search, by_factors
-from .node import Node
+from .node import Node, all_known
 
 #: A factor of up to this many rows is evaluated once, since each of its entries is read many times.
 _SMALL = 2048
 
 
-def _on_the_grid(point_sets: list[Array | None]) -> Array | None:
+def _on_the_grid(point_sets: Iterable[Array | None]) -> Array | None:
     """Return every combination of one point from each set, if none of them is missing."""
-    if len(known := [each for each in point_sets if each is not None]) < len(point_sets):
+    if not (known := all_known(point_sets)):
         return None
     places = np.indices([len(each) for each in known]).reshape(len(known), -1)
     return np.hstack([points[at] for points, at in zip(known, places, strict=True)])
@@ -65,16 +59,12 @@ class Kronecker(Node):
         return array.reshape(width, -1).T
 
     def diagonal(self) -> Array | None:
-        squares = (each for each in self.operands if each.shape[0] == each.shape[1])
-        diagonals = [diagonal for each in squares if (diagonal := each.diagonal()) is not None]
-        is_whole = len(diagonals) == len(self.operands)
-        return reduce(np.kron, diagonals) if is_whole else super().diagonal()
+        are_square = all(each.shape[0] == each.shape[1] for each in self.operands)
+        diagonals = all_known(each.diagonal() for each in self.operands) if are_square else []
+        return reduce(np.kron, diagonals) if diagonals else super().diagonal()
 
-    @property
-    def points(self) -> Array | None:
-        if self._located is not None:
-            return self._located
-        return _on_the_grid([each.points for each in self.operands])
+    def _points_of_parts(self) -> Array | None:
+        return _on_the_grid(each.points for each in self.operands)
 
     @cached_property
     def _sources(self) -> list[Operator]:
@@ -114,7 +104,7 @@ class Kronecker(Node):
 
     def _coordinates(self) -> Array | None:
         nears = (each.neighbourhoods() for each in self.operands)
-        return _on_the_grid([near.points if near else None for near in nears])
+        return _on_the_grid(near.points if near else None for near in nears)
 
     def _search(self) -> Search:
         return by_factors(self._sources)

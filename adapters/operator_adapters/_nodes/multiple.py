@@ -51,8 +51,15 @@ class Multiple(Node):
         return self if points is None else Multiple(self.inner.located(points), self.factor)
 
     def neighbourhoods(self) -> Neighbourhoods | None:
-        near = self.inner.neighbourhoods()
-        return near and near.times(self.factor)
+        if (near := self.inner.neighbourhoods()) is None:
+            return None
+        factor, rows = self.factor, near.rows
+        has_noise = near.noise is not None and not factor.imag and factor.real > 0
+        return near._replace(
+            submatrices=lambda indices: factor * near.submatrices(indices),
+            rows=rows and (lambda indices: factor * rows(indices)),
+            noise=factor.real * near.noise if has_noise else None,
+        )
 
     def nugget(self) -> Array | None:
         nugget = self.inner.nugget() if not self.factor.imag and self.factor.real >= 0 else None

@@ -42,9 +42,8 @@ def side_by_side(point_sets: Sequence[Array]) -> Array:
     axes: list[Array] = []
     for column in np.hstack([each - each[0] for each in point_sets]).T:
         for axis in axes:
-            if np.allclose(
-                column, (ratio := column @ axis / (axis @ axis)) * axis, 0, 1e-6 * np.ptp(column)
-            ):
+            ratio = column @ axis / (axis @ axis)
+            if np.allclose(column, ratio * axis, rtol=0, atol=1e-6 * np.ptp(column)):
                 axis *= math.hypot(1, ratio)
                 break
         else:
@@ -54,19 +53,17 @@ def side_by_side(point_sets: Sequence[Array]) -> Array:
 
 def by_rows(operator: Operator) -> Search:
     """Return the search that reads every entry of a `readable` operator."""
-    return Search(
-        partial(_nearest_by_rows, operator), operator.evaluation_cost() / operator.shape[0] / 16
-    )
 
+    def nearest(order: Array, count: int) -> Array:
+        require_order(order, operator.shape[0], count)
+        ranks, scales = np.argsort(order), inverse_roots(operator)
+        pieces = [
+            strongest_before(rows_of(operator, rows), rows.start, ranks, scales, count)
+            for rows in panels(*operator.shape)
+        ]
+        return np.vstack(pieces)
 
-def _nearest_by_rows(operator: Operator, order: Array, count: int) -> Array:
-    require_order(order, operator.shape[0], count)
-    ranks, scales = np.argsort(order), inverse_roots(operator)
-    pieces = [
-        strongest_before(rows_of(operator, rows), rows.start, ranks, scales, count)
-        for rows in panels(*operator.shape)
-    ]
-    return np.vstack(pieces)
+    return Search(nearest, operator.evaluation_cost() / operator.shape[0] / 16)
 
 
 def by_pattern(operator: Operator) -> Search:

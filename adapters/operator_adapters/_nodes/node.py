@@ -1,19 +1,31 @@
 """What all the nodes share, and walks over a tree of them."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from functools import cache, cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._kernel_products.neighbours import around
-from .._protocol import Assembly, Neighbourhoods, Operator
+from .._protocol import Assembly, Caching, Neighbourhoods, Operator
 from .._runtime.blocks import Array
 from .entries import is_sparse, panels, readable, rows_of, triangles_of
 from .neighbours import Search, by_rows
 
+T = TypeVar("T")
 
-class Node(Operator):
+
+def all_known(values: Iterable[T | None]) -> list[T]:
+    """Return the `values` as a list, or an empty one as soon as one of them is None."""
+    known = []
+    for value in values:
+        if value is None:
+            return []
+        known.append(value)
+    return known
+
+
+class Node(Caching):
     """An operator that is made of its `operands`. A product with it counts as one matvec.
 
     If it has `submatrices` and some operand has `neighbourhoods`, then so has the node. A subclass
@@ -43,35 +55,13 @@ class Node(Operator):
     def is_diagonal(self) -> bool:
         return all(each.is_diagonal() for each in self.operands)
 
-    def _caches(self) -> list[str]:
-        kind = type(self)
-        return [name for name in vars(self) if isinstance(getattr(kind, name, 0), cached_property)]
-
-    def _forget(self) -> None:
-        for name in self._caches():
-            delattr(self, name)
-
-    def __getstate__(self) -> dict[str, Any]:
-        caches = self._caches()
-        return {name: value for name, value in super().__getstate__().items() if name not in caches}
-
-    def refresh(self) -> None:
-        super().refresh()
-        self._forget()
-
-    def declared(self, grid: tuple[int, ...] | None, thread_safe: bool) -> Operator:
-        new: Any = super().declared(grid, thread_safe)
-        new._forget()
-        return new
-
     @cached_property
     def _readable(self) -> list[Operator]:
         """The operands with their entries at hand; none if one has none, or if all are sparse."""
         others = [each for each in self.operands if not is_sparse(each)]
         if not others or not all(map(readable, others)):
             return []
-        parts = [part for each in self.operands if (part := readable(each))]
-        return parts if len(parts) == len(self.operands) else []
+        return all_known(map(readable, self.operands))
 
     def diagonal(self) -> Array | None:
         return self._read_diagonal if self._has_neighbours else None
@@ -97,7 +87,8 @@ class Node(Operator):
     def neighbourhoods(self) -> Neighbourhoods | None:
         if not self._has_neighbours:
             return None
-        (points, noise), submatrices = self._points_and_noise, partial(triangles_of, self)
+        points, noise = self._points_and_noise
+        submatrices = partial(triangles_of, self)
         if points is None:
             search = self._search()
             near = Neighbourhoods(search.nearest, submatrices, search.cost)
@@ -127,8 +118,8 @@ class Node(Operator):
 
     def _assembled(self, join: Callable[[list[Assembly]], Assembly]) -> Assembly | None:
         """Return the `join` of the operands' assemblies, if each has one."""
-        parts = [part for each in self.operands if (part := each.assembly())]
-        return join(parts) if len(parts) == len(self.operands) else None
+        parts = all_known(each.assembly() for each in self.operands)
+        return join(parts) if parts else None
 
 
 def leaves_of(tree: Operator) -> Iterator[Operator]:
@@ -142,15 +133,12 @@ def leaves_of(tree: Operator) -> Iterator[Operator]:
 
 def with_leaves(tree: Operator, change: Callable[[Operator], Operator]) -> Operator:
     """Return the `tree` with each leaf changed. An operand that occurs twice is changed once."""
-    done: dict[int, Operator] = {}
 
+    @cache
     def visit(node: Operator) -> Operator:
-        if id(node) not in done and isinstance(node, Node):
-            operands = [visit(each) for each in node.operands]
-            is_same = all(new is old for new, old in zip(operands, node.operands, strict=True))
-            done[id(node)] = node if is_same else node.rebuilt(operands).located(node._located)
-        elif id(node) not in done:
-            done[id(node)] = change(node)
-        return done[id(node)]
+        if not isinstance(node, Node):
+            return change(node)
+        operands = tuple(map(visit, node.operands))
+        return node if operands == node.operands else node.rebuilt(operands).located(node._located)
 
     return visit(tree)

@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._csr import entry_rows
-from .._protocol import EPS, Assembly, Operator
+from .._protocol import EPS, Assembly, Neighbourhoods, Operator
 from .._runtime.blocks import Array
 from .._runtime.compiled import compiled
 from .entries import is_sparse, panels, rows_of, squares_of, triangles_of, without_repeats
-from .neighbours import Search, mean_points
+from .neighbours import Search
 
 #: The most entries in a row of L and R: those of cubic interpolation in three dimensions. An entry
 #: of the whole takes up to the square of this many entries of B.
@@ -52,7 +52,7 @@ def _assembled(factors: Sequence[Operator], size: int) -> Any:
     return None if entries is None else sp.csr_array(entries)
 
 
-def _norms(matrix: Any) -> tuple[float, float]:
+def norms(matrix: Any) -> tuple[float, float]:
     """Return the greatest sum of moduli in a row, and a bound on the spectral norm."""
     rows, columns = (float(abs(matrix).sum(axis=axis).max()) for axis in (1, 0))
     return rows, math.sqrt(rows) * math.sqrt(columns)
@@ -62,7 +62,7 @@ class SparseSandwich:
     """``left @ inner @ right.H`` for CSR arrays of one shape, with their moduli in `pattern`."""
 
     def __init__(self, left: Any, inner: Operator, right: Any, pattern: Any) -> None:
-        self.left, self.inner, self.right, self._pattern = left, inner, right, pattern
+        self.left, self.inner, self.right, self.pattern = left, inner, right, pattern
         self.dtype = np.result_type(left.dtype, inner.dtype, right.dtype)
         counts, rows = np.diff(pattern.indptr), entry_rows(pattern)
         is_there = np.arange(counts.max()) < counts[:, None]
@@ -95,20 +95,10 @@ class SparseSandwich:
         return SparseSandwich(left, inner, right, pattern) if is_narrow else None
 
     @cached_property
-    def is_congruence(self) -> bool:
+    def _is_congruence(self) -> bool:
         """Whether the two sides are each other's adjoints, but for the rounding in forming them."""
         left, right = self._weights
         return np.allclose(left, right.conj(), rtol=4 * EPS, atol=0.0)
-
-    @property
-    def gains(self) -> tuple[float, float]:
-        """Bounds on how much the sides enlarge an entry of `inner`, and its Frobenius norm."""
-        left, right = _norms(self.left), _norms(self.right)
-        return left[0] * right[0], left[1] * right[1]
-
-    def error_after(self, error: float) -> float:
-        """Bound the norm of ``left @ E``, given that of E."""
-        return _norms(self.left)[1] * error
 
     def submatrices(self, indices: Array) -> Array:
         columns, (left, right) = self.columns[indices], self._weights[:, indices]
@@ -138,18 +128,16 @@ class SparseSandwich:
             out[part] = left[part][:, used] @ rows_of(self.inner, used) @ self.right.T.conj()
         return out
 
-    def diagonal_from(self, diagonal: Array) -> Array:
+    def diagonal_from(self, diagonal: Array | None) -> Array | None:
         """Return a diagonal that leaves a semidefinite rest of the image of a nonnegative one."""
+        if diagonal is None or not self._is_congruence:
+            return None
         if not self.is_selection:
             return np.zeros(len(self.columns))
         return abs(self._weights[0, :, 0]) ** 2 * diagonal[self.columns[:, 0]]
 
-    def points_from(self, points: Array) -> Array:
-        """Return where each row lies: at the mean of the `points` that it draws on."""
-        return mean_points(self._pattern, points)
-
-    def search_from(self, search: Search) -> Search:
-        """Return the `search` among the rows of `inner` as one among the selected rows."""
+    def search_from(self, near: Neighbourhoods) -> Search:
+        """Return the search among the rows of `inner` as one among the selected rows."""
         kept, size = self.columns[:, 0], self.inner.shape[0]
 
         def nearest(order: Array, count: int) -> Array:
@@ -157,6 +145,6 @@ class SparseSandwich:
             places[kept] = np.arange(len(kept))
             # The rows that were dropped come last, so they are nobody's neighbours.
             whole = np.r_[kept[order], np.flatnonzero(places[:-1] < 0)]
-            return places[search.nearest(whole, count)[kept]]
+            return places[near.nearest(whole, count)[kept]]
 
-        return Search(nearest, search.cost * size / len(kept))
+        return Search(nearest, near.cost * size / len(kept))

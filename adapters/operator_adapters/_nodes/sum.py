@@ -11,7 +11,7 @@ from .._sparse import Sparse, from_sparse
 from .approximation import Approximation, error_in_product
 from .entries import nugget_of, panels, readable, rows_of, triangles_of
 from .neighbours import Search, side_by_side
-from .node import Node
+from .node import Node, all_known
 
 
 class Sum(Node):
@@ -28,9 +28,8 @@ class Sum(Node):
         return total
 
     def diagonal(self) -> Array | None:
-        diagonals = [each for term in self.operands if (each := term.diagonal()) is not None]
-        is_whole = len(diagonals) == len(self.operands)
-        return reduce(np.add, diagonals) if is_whole else super().diagonal()
+        diagonals = all_known(term.diagonal() for term in self.operands)
+        return reduce(np.add, diagonals) if diagonals else super().diagonal()
 
     def located(self, points: Array | None) -> Operator:
         if points is None:
