@@ -208,7 +208,8 @@ class Perturbed(Derived):
 
     def __init__(self, A: Operator, other: Operator) -> None:
         super().__init__(A)
-        self.other, self.dtype, self.gram_rows = other, np.result_type(A.dtype, other.dtype), None
+        self.other, self.gram_rows = other, None
+        self.dtype = np.result_type(A.dtype, other.dtype)
         self.cost += other.cost
 
     def _apply(self, block: Array, adjoint: bool) -> Array:
@@ -223,6 +224,5 @@ def diagonal_operator(values: Array) -> Operator:
 
 def scale(A: Operator, rows: Array, columns: Array) -> Operator:
     """Return ``diag(rows) @ A @ diag(columns)`` for real scalings."""
-    return A.scaled(rows, columns) or Sandwich(
-        diagonal_operator(rows), A, diagonal_operator(columns)
-    )
+    folded = A.scaled(rows, columns)
+    return folded or Sandwich(diagonal_operator(rows), A, diagonal_operator(columns))

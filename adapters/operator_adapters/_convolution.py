@@ -161,9 +161,8 @@ def as_convolution(closure: Operator, spend: Callable[[int], None]) -> Convoluti
     wrapped = np.pad(table, [(0, new - old) for new, old in zip(padded, table.shape, strict=True)])
     symbol = scipy.fft.fftn(np.roll(wrapped, [1 - m for m in grid], range(len(grid)))).real
     vector = np.random.default_rng(0).standard_normal(grid)
-    image = scipy.fft.ifftn(symbol * scipy.fft.fftn(vector, padded))[
-        tuple(map(slice, grid))
-    ].ravel()
+    image = scipy.fft.ifftn(symbol * scipy.fft.fftn(vector, padded))
+    image = image[tuple(map(slice, grid))].ravel()
     if not safe_norm(image - times(vector.reshape(-1, 1))) <= _ROUNDING * safe_norm(image):
         return None
     return Convolution(closure, table, bool(symbol.min() > _ROUNDING * symbol.max()))
@@ -182,6 +181,5 @@ def has_sandwiched_closures(tree: Operator, is_inside: bool = False) -> bool:
     if isinstance(tree, Sum | Multiple | Kronecker | Adjoint):
         parts = [each for each in tree.operands if each.opaque]
         return bool(parts) and all(has_sandwiched_closures(each, is_inside) for each in parts)
-    return (
-        is_inside and tree.opaque and not isinstance(tree, Node) and tree.shape[0] == tree.shape[1]
-    )
+    is_closure = tree.opaque and not isinstance(tree, Node)
+    return is_inside and is_closure and tree.shape[0] == tree.shape[1]

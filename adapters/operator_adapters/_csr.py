@@ -36,8 +36,7 @@ def row_times(row: int, like: tuple[int, ...], source: Array, csr: tuple[Array, 
 
 def csr_arrays(matrix: Any) -> tuple[Array, Array, Array]:
     """Return the row pointers, column indices and values, as the kernels take them."""
-    # Indices are narrowed to 32 bits where they fit, so that a kernel is compiled for one index
-    # type.
+    # Indices are narrowed to 32 bits where they fit, so that a kernel is compiled for one type.
     width = 4 if max(*matrix.shape, len(matrix.indices)) < 2**31 else 8
     # Unsigned indices spare Numba a test for a negative value at each access.
     pointers, indices = (

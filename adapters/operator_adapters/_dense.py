@@ -125,10 +125,8 @@ class Dense(Operator):
         require_rows(block, matrix.shape[1])
         if self.dtype.kind == "f" and block.dtype.kind == "c":
             return self._times(matrix, block.view(np.float64)).view(np.complex128)
-        is_streamed = (
-            matrix.dtype == float and matrix.flags.c_contiguous and matrix.nbytes > _CACHED
-        )
-        if is_streamed and block.shape[1] in (4, 8, 16):
+        is_large = matrix.dtype == float and matrix.nbytes > _CACHED
+        if is_large and matrix.flags.c_contiguous and block.shape[1] in (4, 8, 16):
             return self._streamed(matrix, block)
         # BLAS is faster with the thin factor on the left.
         product = block.T.astype(matrix.dtype, copy=False) @ matrix.T
@@ -139,9 +137,8 @@ class Dense(Operator):
         rows, width = len(matrix), block.shape[1]
         source, out = empty_block(*block.shape), empty_block(rows + 3, width)
         source[:], out[:] = block, 0.0
-        in_parallel(
-            _product, -(-rows // _ROWS), self.cost * width, fitting(4, width), matrix, source, out
-        )
+        tiles = -(-rows // _ROWS)
+        in_parallel(_product, tiles, self.cost * width, fitting(4, width), matrix, source, out)
         return out[:rows]
 
     def apply(self, block: Array) -> Array:
@@ -175,9 +172,8 @@ class Dense(Operator):
 
     def is_triangular(self) -> bool:
         rows = range(len(self.matrix))
-        return not any(self.matrix[i, i + 1 :].any() for i in rows) or not any(
-            self.matrix[i, :i].any() for i in rows
-        )
+        is_lower = not any(self.matrix[i, i + 1 :].any() for i in rows)
+        return is_lower or not any(self.matrix[i, :i].any() for i in rows)
 
     def neighbourhoods(self) -> Neighbourhoods | None:
         rows, columns = self.shape
@@ -229,8 +225,7 @@ def from_array(array: Any) -> Dense:
     if matrix.dtype != dtype or not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
         memory.require(size, f"A contiguous {dtype} copy of the matrix", "Pass a LinearOperator.")
         matrix = matrix.astype(dtype, order="K")
-    # Row sums find the NaNs and infinities in one threaded pass, with no mask the size of the
-    # matrix.
+    # Row sums find the NaNs and infinities in one threaded pass, with no mask of the whole matrix.
     with np.errstate(all="ignore"):
         suspect = ~np.isfinite(matrix @ np.ones(matrix.shape[1], dtype))
     for row in np.flatnonzero(suspect):

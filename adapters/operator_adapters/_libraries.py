@@ -6,6 +6,7 @@ no library need be imported. Whatever is not recognized takes the general route.
 
 import math
 import sys
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -16,13 +17,13 @@ from scipy.sparse.linalg import LinearOperator
 from ._protocol import Operator
 from ._runtime.blocks import Array
 
-#: The libraries whose `LinearOperator` classes are recognized.
-_LIBRARIES = ("scipy", "pylops")
+#: The base classes of the two libraries whose operators are recognized.
+_BASES = "scipy.LinearOperator", "pylops.LinearOperator"
 #: The classes that both libraries build for ``A + B``, ``A @ B``, ``c * A``, ``A**k``, ``A.H`` and
 #: ``A.T``. Each holds its operands in ``args``.
 _ALGEBRA = {
     f"{library}._{operation}LinearOperator": operation
-    for library in _LIBRARIES
+    for library in ("scipy", "pylops")
     for operation in ("Sum", "Product", "Scaled", "Power", "Adjoint", "Transposed")
 } | {"operator_adapters.Expression": "Sum"}
 #: The methods through which an operator multiplies.
@@ -39,6 +40,11 @@ def operation_of(source: Any) -> str | None:
     return _ALGEBRA.get(kind_of(type(source)))
 
 
+def operands_of(source: Any) -> list[Any]:
+    """Return the operators from which such an operation has built `source`; else none."""
+    return [each for each in source.args if hasattr(each, "matvec")] if operation_of(source) else []
+
+
 def is_a(source: Any, kind: str) -> bool:
     """Say whether the class of `source`, or one of its bases, is of this `kind`."""
     return kind in map(kind_of, type(source).__mro__)
@@ -49,9 +55,7 @@ def _own_method(source: Any, name: str) -> bool:
     if name in getattr(source, "__dict__", ()):  # some classes choose their methods when built
         return True
     owner = next((cls for cls in type(source).__mro__ if name in vars(cls)), None)
-    return owner is not None and kind_of(owner) not in (
-        f"{lib}.LinearOperator" for lib in _LIBRARIES
-    )
+    return owner is not None and kind_of(owner) not in _BASES
 
 
 def overrides_product(source: Any) -> bool:
@@ -123,20 +127,11 @@ def has_block_product(source: Any, adjoint: bool) -> bool:
         return False
     if not isinstance(source, LinearOperator):
         return callable(getattr(source, name, None))
-    kind = kind_of(type(source))
+    is_matrix = kind_of(type(source)) == "scipy.MatrixLinearOperator"
+    if not (is_matrix or _own_method(source, f"_{name}")) or _lacks_callable(source, name):
+        return False
     flips = operation_of(source) in ("Adjoint", "Transposed")
-    operands = (
-        getattr(source, "args", ()) if kind.startswith("scipy.") or operation_of(source) else ()
-    )
-    return (
-        (_own_method(source, f"_{name}") or kind == "scipy.MatrixLinearOperator")
-        and not _lacks_callable(source, name)
-        and all(
-            has_block_product(operand, adjoint != flips)
-            for operand in operands
-            if isinstance(operand, LinearOperator)
-        )
-    )
+    return all(has_block_product(each, adjoint != flips) for each in operands_of(source))
 
 
 def method_name(source: Any, name: str) -> str:
@@ -153,7 +148,7 @@ def lacks_adjoint(source: Any) -> bool:
     if is_a(source, "pylops.LinearOperator") and not _own_method(source, "_rmatvec"):
         return getattr(source, "Op", None) is None
     if operation_of(source) in ("Sum", "Product", "Scaled", "Power"):
-        return any(lacks_adjoint(arg) for arg in source.args if hasattr(arg, "matvec"))
+        return any(map(lacks_adjoint, operands_of(source)))
     if _lacks_callable(source, "rmatvec"):
         return _lacks_callable(source, "rmatmat")
     return not (hasattr(source, "rmatvec") or hasattr(source, "rmatmat"))
@@ -174,18 +169,14 @@ def dims_of(source: Any) -> tuple[int, ...] | None:
         return tuple(map(int, dims))
     if isinstance(source, Operator):
         return source.grid
-    operands = source.args if operation_of(source) else ()
-    alike = (each for each in operands if getattr(each, "shape", ())[1:] == source.shape[1:])
+    alike = (each for each in operands_of(source) if each.shape[1] == source.shape[1])
     return next(filter(None, map(dims_of, alike)), None)
 
 
 def raising_package(error: BaseException) -> str:
     """Return the package whose code raised `error`, to tell the user's own errors apart."""
-    trace = error.__traceback__
-    while trace is not None and trace.tb_next is not None:
-        trace = trace.tb_next
-    module = trace.tb_frame.f_globals.get("__name__", "") if trace else ""
-    return str(module).partition(".")[0]
+    frame, _ = list(traceback.walk_tb(error.__traceback__))[-1]
+    return str(frame.f_globals.get("__name__", "")).partition(".")[0]
 
 
 def _from_entries(values: Any, indices: Array, shape: tuple[int, ...]) -> Any:

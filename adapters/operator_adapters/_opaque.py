@@ -73,9 +73,8 @@ def _owners(source: Any) -> Iterator[object]:
     yield source
     if function := getattr(source, "_CustomLinearOperator__matvec_impl", None):
         yield from _owners(getattr(function, "__self__", function))
-    for operand in source.args if libraries.operation_of(source) else ():
-        if hasattr(operand, "matvec"):
-            yield from _owners(operand)
+    for operand in libraries.operands_of(source):
+        yield from _owners(operand)
 
 
 class Opaque(Caching):
@@ -181,25 +180,21 @@ class Opaque(Caching):
         require_rows(block, self.shape[0 if adjoint else 1])
         real_side = self.dtype.kind == "f" or (self.real_domain and not adjoint)
         source, given = (block.real, self._real) if real_side else (block, self._complex)
+        drops_imaginary = self.dtype.kind == "f" or (self.real_domain and adjoint)
+        width, is_blockwise = block.shape[1], self._blockwise[adjoint]
+        count = min(width, thread_count() if self._thread_safe else 1) if is_blockwise else width
 
-        def product(vectors: Array) -> Array:
+        def part(index: int) -> tuple[slice, Array]:
+            span = slice(width * index // count, width * (index + 1) // count)
+            vectors = np.array(source[:, span if is_blockwise else index], given, order="C")
             result = self._call(vectors, adjoint)
             if self._returns_real and not adjoint and np.iscomplexobj(result) and result.imag.any():
                 raise ValueError(
                     "The operator's products were real when it was adapted, and are now complex. "
                     "Pass the operator itself, or adapt it again."
                 )
-            drop = self.dtype.kind == "f" or (self.real_domain and adjoint)
-            return result.real if drop else result
-
-        width, is_blockwise = block.shape[1], self._blockwise[adjoint]
-        count = min(width, thread_count() if self._thread_safe else 1) if is_blockwise else width
-
-        def part(index: int) -> tuple[slice, Array]:
-            span = slice(width * index // count, width * (index + 1) // count)
-            if is_blockwise:
-                return span, product(np.array(source[:, span], given, order="C"))
-            return span, product(source[:, index].astype(given))[:, None]
+            result = result.real if drops_imaginary else result
+            return span, result if is_blockwise else result[:, None]
 
         if count == 1:
             return np.array(part(0)[1], self.dtype, order="C", copy=copy)
