@@ -364,7 +364,7 @@ class Caching(Operator):
 
     def _forget(self) -> None:
         for name in self._caches():
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def refresh(self) -> None:
         super().refresh()
