@@ -1,13 +1,18 @@
 """Factors of a matrix, from cheap and rough to expensive and exact: one folder for each family."""
 
 from .direct.choice import SparseFactorization, require_solver
-from .direct.complex_step import pivot_derivatives
 from .direct.selected import SelectedInverse
+from .direct.superlu import pivot_derivatives
 from .exact.banded import BandedFactorization
 from .exact.dense import DenseFactorization, dense_bytes, dense_cost, dense_matvecs, densify
-from .exact.eigenvalues import Diagonalization, Eigenvalues
-from .exact.kronecker import KroneckerEigenvalues, KroneckerFactorization, ShiftedKronecker
-from .exact.triangular import Triangular
+from .exact.eigenvalues import (
+    Diagonalization,
+    Eigenvalues,
+    KroneckerEigenvalues,
+    KroneckerFactorization,
+    ShiftedKronecker,
+    Triangular,
+)
 from .hierarchical.builder import Hierarchical
 from .incomplete.approximation import PROGRESS, IncompleteNearby, borrowed
 from .incomplete.ladder import Incomplete, typical_ladder_cost

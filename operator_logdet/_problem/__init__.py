@@ -3,9 +3,18 @@
 from .builder import Builder, Price, Survey
 from .composed import Composed, composed
 from .entries import ASSEMBLY_BYTES, require_full_structural_rank
-from .factorization import NO_FACTOR_REMEDY, Cholesky, Factorization, sum_exactly, underflowed
+from .factorization import (
+    NO_FACTOR_REMEDY,
+    Cholesky,
+    Factorization,
+    permutation_sign,
+    product_sign,
+    sum_exactly,
+    swaps_sign,
+    underflowed,
+)
 from .fast_product import GRADIENT_MARGIN, approximate, least_eigenvalue, with_fast_product
-from .graph import DENSE_ROW, Work, covers, forecast_work, sparse_cost, thin_mesh_cost
+from .graph import DENSE_ROW, Work, covers, forecast_work, pattern_of, sparse_cost, thin_mesh_cost
 from .low_rank_factor import LowRankFactor
 from .matching import CONVERSION_BYTES, greatest_matching, is_structurally_singular
 from .nullspace import Lifted, Nullspace, blaming, gram_root, unlifted
@@ -25,4 +34,3 @@ from .scaling import (
     unit_diagonal_scales,
 )
 from .sides import Sides, interleaved
-from .signs import permutation_sign, product_sign, swaps_sign

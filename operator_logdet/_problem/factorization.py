@@ -1,14 +1,16 @@
-"""What the exact factors share: the estimate of their rounding error, and the advice."""
+"""What the exact factors share: their sign, their rounding error, and the advice."""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from operator_adapters import EPS, Array, Operator, safe_norm
+from operator_adapters import EPS, Array, Operator, narrow_indices, safe_norm
 
 from .._core import Bracket, Estimate, Request, costs, imprecision_advice
 
@@ -25,6 +27,7 @@ _UNLUCKY = 1e3
 _SPREAD = 0.25
 #: Products this much noisier than double precision were not computed in it.
 _IMPRECISE = 1e3 * EPS
+_UNKNOWN = Bracket(math.nan, math.inf, math.inf)
 #: The advice for each thing that can magnify rounding: conditioning, pivot growth and a steep f.
 _CONDITIONING = (
     "The matrix is so ill-conditioned that rounding in a factorization exceeds the tolerance; it "
@@ -40,6 +43,9 @@ _STEEPNESS = (
     "away from that point."
 )
 
+#: ``root(block)`` multiplies by some R with ``R @ R.H = inv(S)``, and ``adjoint=True`` by ``R.H``.
+InverseRoot = Callable[..., Array]
+
 
 class Cholesky(NamedTuple):
     """``S[order][:, order] = L @ L.H``, where L is the CSC matrix `lower` times `weights`."""
@@ -48,12 +54,6 @@ class Cholesky(NamedTuple):
     lower: Any
     #: The scale factor of each column of `lower`.
     weights: Array
-
-
-class InverseRoot(Protocol):
-    """Multiplies a block by some R with ``R @ R.H = inv(S)``, or by ``R.H``."""
-
-    def __call__(self, block: Array, adjoint: bool = False) -> Array: ...
 
 
 class _Root(Operator):
@@ -94,6 +94,18 @@ class Factorization:
     inverse_root: InverseRoot | None = None
     #: Returns the determinant over its modulus, for an LU factorization that shows its row swaps.
     lu_sign: Callable[[], complex] | None = None
+
+    @staticmethod
+    def of_root(
+        name: str, terms: Array, root: InverseRoot, scales: Array, row_length: float, **more: Any
+    ) -> "Factorization":
+        """Return the factorization of a definite matrix, whose inverse has that `root`."""
+
+        def solve(block: Array) -> Array:
+            return root(root(block, adjoint=True))
+
+        fields = name, terms, solve, scales, scales, row_length
+        return Factorization(*fields, inverse_root=root, **more)
 
     def sign(self) -> complex:
         """Return the determinant over its modulus. The scalings are positive."""
@@ -203,22 +215,38 @@ class Factorization:
         """
         size, mass = len(self.rows), float(abs(self.terms).sum())
         if not math.isfinite(mass):  # the pivots overflowed
-            nothing = Bracket(math.nan, math.inf, math.inf)
-            return _conclude(request, nothing, size, 0.0, self.name, _GROWTH)
+            return _conclude(request, _UNKNOWN, size, 0.0, self.name, _GROWTH)
         change = 2 * (request.precision + 3 * EPS * self.growth) * size**0.5
         above = change * self._sample[1]
         below = above if self.closeness(request.precision) < _TOO_CLOSE else math.inf
         if distortion < 1 and -math.log1p(-distortion) < below:
             below, above = -math.log1p(-distortion), distortion
-        result = Bracket(_total(self.terms), below + 4 * EPS * mass, above + 4 * EPS * mass)
+        # Short runs of terms are summed quickly, and their sums exactly.
+        total = math.fsum(np.add.reduceat(self.terms, np.arange(0, len(self.terms), 8)).tolist())
+        result = Bracket(total, below + 4 * EPS * mass, above + 4 * EPS * mass)
         # Grown pivots spoil the solves too, so the inverse's norm is no evidence against them.
         cause = _GROWTH if self.growth > _MAGNIFIED else _CONDITIONING
         return _conclude(request, result, size, mass, self.name, cause)
 
 
-def _total(terms: Array) -> float:
-    """Sum short runs of terms quickly, and their sums exactly."""
-    return math.fsum(np.add.reduceat(terms, np.arange(0, len(terms), 8)).tolist())
+def permutation_sign(order: Array) -> int:
+    """Return -1 for an odd permutation, and 1 for an even one. A cycle of k takes k - 1 swaps."""
+    size = len(order)
+    graph = sp.csr_array((np.ones(size, bool), order, np.arange(size + 1)), (size, size))
+    return -1 if (size - connected_components(narrow_indices(graph), directed=False)[0]) % 2 else 1
+
+
+def swaps_sign(rows: Array) -> int:
+    """Return the same for LAPACK's pivoting, which swaps each row i with ``rows[i]`` in turn."""
+    return -1 if np.count_nonzero(rows != np.arange(len(rows))) % 2 else 1
+
+
+def product_sign(values: Array) -> complex:
+    """Return the product of the `values` over its modulus, which is exactly 1 or -1 for reals."""
+    if np.iscomplexobj(values):
+        product = complex(np.prod(values / abs(values)))
+        return product / abs(product)
+    return -1.0 if np.count_nonzero(values < 0) % 2 else 1.0
 
 
 def _conclude(
@@ -229,19 +257,17 @@ def _conclude(
     `cause` is the advice for a tolerance that is missed because rounding was magnified.
     """
     met = request.is_met(result, size, mass - abs(result.value), rounding=result.error)
-    advice = "" if met else _advice(request, result, size + mass, cause)
+    if met:
+        advice = ""
+    elif request.precision > _IMPRECISE:
+        advice = imprecision_advice(request.precision)
+    elif result.error > _MAGNIFIED * request.precision * (size + mass):
+        advice = cause.format(loosening=request.loosening)
+    else:
+        advice = f"The tolerance is finer than double precision allows. {request.loosening}."
     estimate = request.estimate(result, met, f"exact, {name}", advice)
     estimate._is_exact = True
     return estimate
-
-
-def _advice(request: Request, result: Bracket, scale: float, cause: str) -> str:
-    """Say why rounding exceeds the tolerance, where terms of order `scale` were summed."""
-    if request.precision > _IMPRECISE:
-        return imprecision_advice(request.precision)
-    if result.error > _MAGNIFIED * request.precision * scale:
-        return cause.format(loosening=request.loosening)
-    return f"The tolerance is finer than double precision allows. {request.loosening}."
 
 
 def sum_exactly(terms: Array, errors: Array, request: Request, name: str) -> Estimate:
@@ -253,5 +279,4 @@ def sum_exactly(terms: Array, errors: Array, request: Request, name: str) -> Est
 
 def underflowed(request: Request) -> Estimate:
     """Return the estimate for a zero pivot that may only have been too small for a float."""
-    nothing = Bracket(math.nan, math.inf, math.inf)
-    return _conclude(request, nothing, 1, 0.0, "a pivot underflowed", _CONDITIONING)
+    return _conclude(request, _UNKNOWN, 1, 0.0, "a pivot underflowed", _CONDITIONING)

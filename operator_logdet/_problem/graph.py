@@ -2,21 +2,12 @@
 
 import math
 from functools import cached_property
-from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import (
-    Array,
-    Operator,
-    allocating,
-    compiled,
-    convert,
-    csr_arrays,
-    memory,
-)
+from operator_adapters import Array, Operator, compiled, convert, csr_arrays, memory
 
 from .._core import costs
 from .entries import ASSEMBLY_BYTES
@@ -83,21 +74,14 @@ def thin_mesh_cost(size: int, count: float) -> float:
     return _plain_cost(size, count, thickness * size**0.5)
 
 
+def pattern_of(matrix: Any) -> Any:
+    """Return the CSR array that is True at each entry of a CSR `matrix`, stored zeros included."""
+    return sp.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
+
+
 def covers(matrix: Any, other: Any) -> bool:
     """Say whether one CSR matrix has an entry wherever the `other` has."""
-    return bool(_covers(*csr_arrays(matrix)[:2], *csr_arrays(other)[:2]))
-
-
-@allocating
-def _covers(pointers: Array, indices: Array, other_pointers: Array, other_indices: Array) -> bool:
-    seen_in = np.full(len(pointers) - 1, -1)
-    for row in range(len(seen_in)):
-        for entry in range(pointers[row], pointers[row + 1]):
-            seen_in[indices[entry]] = row
-        for entry in range(other_pointers[row], other_pointers[row + 1]):
-            if seen_in[other_indices[entry]] != row:
-                return False
-    return True
+    return not (pattern_of(other) > pattern_of(matrix)).nnz
 
 
 class Graph:
@@ -109,19 +93,16 @@ class Graph:
     @cached_property
     def derivatives(self) -> list[Any]:
         """The derivatives as CSR arrays, if every one can be had so, and otherwise none."""
-
-        def entries_of(derivative: Operator) -> Any:
-            assembly = derivative.assembly()
-            work = assembly.work if assembly else math.inf
-            is_cheap = work <= _MOST_ASSEMBLY_WORK * self._entries.nnz
-            if assembly is None or not (is_cheap and memory.fits(ASSEMBLY_BYTES * work)):
-                return None
-            return None if (matrix := assembly.entries()) is None else convert(matrix).stored()
-
-        if self._entries is None:
-            return []
-        found = list(takewhile(sp.issparse, map(entries_of, self._derivatives)))
-        return found if len(found) == len(self._derivatives) else []
+        found = []
+        for derivative in self._derivatives:
+            if self._entries is None or (assembly := derivative.assembly()) is None:
+                return []
+            is_cheap = assembly.work <= _MOST_ASSEMBLY_WORK * self._entries.nnz
+            fits = is_cheap and memory.fits(ASSEMBLY_BYTES * assembly.work)
+            if not fits or (matrix := assembly.entries()) is None:
+                return []
+            found.append(convert(matrix).stored())
+        return found
 
     @property
     def has_sparse_derivatives(self) -> bool:

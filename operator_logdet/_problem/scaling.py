@@ -46,12 +46,9 @@ def power_of_two(values: Any) -> Any:
 def _inverse_peaks(magnitudes: Any, axis: int) -> Array:
     """Return the powers of two that bring the greatest entry along `axis` near 1."""
     if not sp.issparse(magnitudes):
-        peaks = magnitudes.max(axis=axis)
-    elif axis == 1:
-        peaks = magnitudes.max(axis=1).toarray().ravel()
-    else:
-        peaks = np.zeros(magnitudes.shape[1])
-        np.maximum.at(peaks, magnitudes.indices, magnitudes.data)
+        return 1 / power_of_two(magnitudes.max(axis=axis))
+    peaks = np.zeros(magnitudes.shape[0])
+    np.maximum.at(peaks, magnitudes.tocoo(copy=False).coords[1 - axis], magnitudes.data)
     return 1 / power_of_two(peaks)
 
 
@@ -103,14 +100,17 @@ def _better_scalings(factors: Factorization, matrix: Any) -> tuple[Array, Array]
 def in_best_scaling(
     factorize: Callable[[Array, Array], Factorization | _Other],
     matrix: Any,
+    definite: bool = False,
     may_scale: Callable[[Array, Array], bool] = lambda rows, columns: True,
 ) -> Factorization | _Other:
     """Return ``factorize(rows, columns)``, for scalings under which its error bound is tight.
 
     The greatest entries suggest the first scaling. If both the rows and the columns are in uneven
     units, that can leave a huge inverse, and the factor itself then shows a better one. That is
-    taken only if `may_scale` allows it.
+    taken only if `may_scale` allows it. A `definite` matrix is scaled by its diagonal.
     """
+    if definite:
+        return factorize(scales := unit_diagonal_scales(matrix), scales)
     rows, columns = equilibrate(matrix)
     best = factorize(rows, columns)
     if not isinstance(best, Factorization):

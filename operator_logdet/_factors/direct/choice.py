@@ -3,10 +3,10 @@
 import inspect
 import warnings
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, partial
 
 from ..._core import Direct, NoFactorError, costs
-from ..._problem import Builder, Price, Problem, Survey, Work, forecast_work
+from ..._problem import Builder, Price, Problem, Survey, Work, forecast_work, in_best_scaling
 from . import cholmod, pardiso, superlu
 from .selected import selection_bytes
 from .solver import Analysis, Solver
@@ -53,12 +53,6 @@ def _suitable(problem: Problem, selects: bool) -> list[Solver]:
     return [s for s in EXTRAS if s.accepts(problem) and (s.shows_factor or not selects)]
 
 
-def _ordering_cost(solver: Solver, problem: Problem, width: float) -> float:
-    prices = solver.prices()
-    cost = prices.call + prices.ordering_row * problem.size + prices.ordering_width * width**2
-    return cost + prices.ordering_entry * problem.entries.nnz
-
-
 def _factor_cost(solver: Solver, problem: Problem, work: Work, selects: bool) -> float:
     """Return the cost of all that follows the ordering, the gradient included."""
     prices, size = solver.prices(), problem.size
@@ -71,13 +65,6 @@ def _forecasts(
     problem: Problem, work: Work, width: float, selects: bool
 ) -> list[tuple[Solver, float, float]]:
     """Return the solvers, the fastest first, with the costs of ordering and of the rest."""
-
-    def forecast(solver: Solver) -> tuple[Solver, float, float]:
-        excess = solver.prices().excess
-        likely = Work(excess**0.5 * work.entries, excess * work.operations)
-        rest = _factor_cost(solver, problem, likely, selects)
-        return solver, _ordering_cost(solver, problem, width), rest
-
     if problem.solver:
         solvers = list(_NAMED[problem.solver])
     else:
@@ -86,12 +73,19 @@ def _forecasts(
             # A gradient may follow, which would have to factorize again if the factor were hidden.
             solvers = [solver for solver in solvers if solver.shows_factor] or solvers
         solvers.append(superlu.SOLVER)
-    forecasts = [forecast(solver) for solver in solvers if solver.accepts(problem)]
+    forecasts = []
+    for solver in (each for each in solvers if each.accepts(problem)):
+        prices = solver.prices()
+        ordering = prices.call + prices.ordering_row * problem.size
+        ordering += prices.ordering_width * width**2 + prices.ordering_entry * problem.entries.nnz
+        likely = Work(prices.excess**0.5 * work.entries, prices.excess * work.operations)
+        forecasts.append((solver, ordering, _factor_cost(solver, problem, likely, selects)))
     return sorted(forecasts, key=lambda each: sum(each[1:]))
 
 
-def _advice(suitable: list[Solver]) -> str:
+def _advise_extras(problem: Problem) -> None:
     """Name the extras to repair, or else those to install if the user has none."""
+    suitable = _suitable(problem, problem.graph.selects)
     names = {
         f'"{each.extra}", which is installed but cannot be loaded ({each.failure()})'
         for each in suitable
@@ -99,15 +93,16 @@ def _advice(suitable: list[Solver]) -> str:
     }
     if not names and not any(extra.is_installed() for extra in EXTRAS):
         names = {f'"{each.extra}"' for each in suitable}
-    return f"faster with operator-logdet's extra {' or '.join(sorted(names))}" if names else ""
-
-
-def _warn_of_slow_solver(advice: str) -> None:
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("operator_logdet."):
-        frame, level = frame.f_back, level + 1
-    message = f"SuperLU will take a while to factorize this matrix. It would be {advice}."
-    warnings.warn(message, SlowSolverWarning, stacklevel=level)
+    if not names:
+        return
+    advice = f"faster with operator-logdet's extra {' or '.join(sorted(names))}"
+    if problem.request.monitor.bar is None:
+        frame, level = inspect.currentframe(), 1
+        while frame and frame.f_globals.get("__name__", "").startswith("operator_logdet."):
+            frame, level = frame.f_back, level + 1
+        message = f"SuperLU will take a while to factorize this matrix. It would be {advice}."
+        warnings.warn(message, SlowSolverWarning, stacklevel=level)
+    problem.request.monitor.show(f"factorizing ({advice})")
 
 
 def _purpose(problem: Problem) -> Hashable:
@@ -126,10 +121,8 @@ class SparseFactorization(Builder):
     values gives way to the next.
     """
 
-    def __init__(self, problem: Problem, is_named: bool = False) -> None:
-        super().__init__(problem, is_named)
-        self._is_measured = False
-        self._tried: list[Solver] = []
+    _is_measured = False
+    _tried: tuple[Solver, ...] = ()
 
     def applies(self) -> bool:
         return self.problem.entries is not None
@@ -167,26 +160,19 @@ class SparseFactorization(Builder):
         problem = self.problem
         if self._ordered:
             (solver, analysis), self._ordered = self._ordered, None
-            self._tried.append(solver)
-            self._advise(solver, analysis)
-            return analysis.factorize(problem)
+            self._tried += (solver,)
+            cost = _factor_cost(solver, problem, analysis.work, problem.graph.selects)
+            is_fallback = solver is superlu.SOLVER and problem.definite and not problem.solver
+            if is_fallback and cost >= costs.LONG_WAIT:
+                _advise_extras(problem)
+            factorize = partial(analysis.factorize, problem)
+            return in_best_scaling(factorize, problem.entries, problem.definite)
         if not self._is_measured:
             self._is_measured = True
         elif (found := (solver := self._candidates()[0][0]).analyze(problem)) is None:
-            self._tried.append(solver)
+            self._tried += (solver,)
         else:
             self._ordered = solver, found
             if purpose := _purpose(problem):
                 problem.kept.remember(purpose, problem.graph.matrix, self._ordered)
         return None
-
-    def _advise(self, solver: Solver, analysis: Analysis) -> None:
-        """Name a faster solver before a long wait: in the progress bar, or else in a warning."""
-        problem, selects = self.problem, self.problem.graph.selects
-        is_long = _factor_cost(solver, problem, analysis.work, selects) >= costs.LONG_WAIT
-        if not is_long or solver is not superlu.SOLVER or problem.solver or not problem.definite:
-            return
-        if advice := _advice(_suitable(problem, selects)):
-            if problem.request.monitor.bar is None:
-                _warn_of_slow_solver(advice)
-            problem.request.monitor.show(f"factorizing ({advice})")

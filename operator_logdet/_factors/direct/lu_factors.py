@@ -5,11 +5,11 @@ thread drops the object. A result may be dropped anywhere, so the factors are co
 That also halves what is kept, since reading the pivots makes SciPy copy both factors anyway.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from operator_adapters import Array, compiled, csr_arrays, inverse_permutation
+from operator_adapters import Array, compiled, csr_arrays
 
 from ..._problem import Cholesky
 
@@ -86,12 +86,14 @@ def times_inverse_root(factor: Cholesky, diagonal: Array, block: Array, adjoint:
     return out
 
 
-class LUFactors:
-    """``A[rows][:, columns] = lower @ upper``, both CSC. `lower` has a unit diagonal."""
+class LUFactors(NamedTuple):
+    """``A[rows][:, columns] = lower @ upper``, both CSC. Their diagonals are ones and `pivots`."""
 
-    def __init__(self, lower: Any, upper: Any, row_places: Array, column_places: Array) -> None:
-        self.lower, self.upper, self.pivots = lower, upper, upper.diagonal()
-        self.rows, self.columns = map(inverse_permutation, (row_places, column_places))
+    lower: Any
+    upper: Any
+    pivots: Array
+    rows: Array
+    columns: Array
 
     def solve(self, block: Array) -> Array:
         """Return ``inv(A) @ block``."""

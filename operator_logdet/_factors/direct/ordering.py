@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
-from operator_adapters import Array, compiled, csr_arrays, inverse_permutation, narrow_indices
+from operator_adapters import Array, compiled, inverse_permutation, narrow_indices
 
-from ..._problem import DENSE_ROW, Work
+from ..._problem import DENSE_ROW, Work, pattern_of
 
 
 class Fill(NamedTuple):
@@ -86,50 +86,17 @@ def _count_columns(pointers: Array, indices: Array, parent: Array, scratch: Arra
             counts[parent[node]] += counts[node] - 1
 
 
-@compiled
-def _fold(
-    pattern: tuple[Array, Array],
-    rows: Array,
-    columns: Array,
-    by_rows: bool,
-    ends: Array,
-    out: Array,
-) -> None:
-    """Do the work of `_triangle`. `ends` starts as ones."""
-    (pointers, indices), size = pattern, len(rows)
-    for row in range(size):
-        for entry in range(pointers[row], pointers[row + 1]):
-            i, j = rows[row], columns[indices[entry]]
-            ends[max(i, j) if by_rows else min(i, j)] += i != j
-    ends[size] = 0
-    for line in range(size):
-        ends[line + 1] += ends[line]
-    # Each row or column is filled backwards, so `ends` finally holds the starts.
-    for row in range(size):
-        ends[row] -= 1
-        out[ends[row]] = row
-        for entry in range(pointers[row], pointers[row + 1]):
-            i, j = rows[row], columns[indices[entry]]
-            if i != j:
-                line, other = (i, j) if (i > j) == by_rows else (j, i)
-                ends[line] -= 1
-                out[ends[line]] = other
-
-
-def _triangle(matrix: Any, rows: Array, columns: Array, by_rows: bool) -> tuple[Array, Array]:
-    """Relabel a pattern, and fold it into a lower triangle with a diagonal. Entries may repeat."""
-    starts, out = np.ones(len(rows) + 1, np.int64), np.empty(matrix.nnz + len(rows), columns.dtype)
-    _fold(csr_arrays(matrix)[:2], rows, columns, by_rows, starts, out)
-    return starts, out[: starts[-1]]
-
-
 def eliminate(matrix: Any, rows: Array, columns: Array) -> Elimination:
     """Analyze the graph with an edge from ``rows[i]`` to ``columns[j]`` for each entry (i, j)."""
-    parent, scratch = np.empty(len(rows), rows.dtype), np.empty((5, len(rows)), rows.dtype)
-    lower = _triangle(matrix, rows, columns, True)
-    _elimination_tree(*lower, parent, scratch[0])
-    _count_columns(*_triangle(matrix, rows, columns, False), parent, scratch)
-    return Elimination(lower, parent, scratch[0].astype(np.int64))
+    nodes = np.arange(len(rows), dtype=rows.dtype)
+    ends = np.r_[rows.repeat(np.diff(matrix.indptr)), nodes], np.r_[columns[matrix.indices], nodes]
+    edges = np.ones(len(ends[0]), bool), (np.maximum(*ends), np.minimum(*ends))
+    lower = sp.csr_array(edges, matrix.shape)
+    parent, scratch = np.empty_like(nodes), np.empty((5, len(rows)), rows.dtype)
+    _elimination_tree(lower.indptr, lower.indices, parent, scratch[0])
+    by_columns = lower.tocsc()
+    _count_columns(by_columns.indptr, by_columns.indices, parent, scratch)
+    return Elimination((lower.indptr, lower.indices), parent, scratch[0].astype(np.int64))
 
 
 def _ordering(matrix: Any, pivoting: bool) -> Array:
@@ -139,10 +106,7 @@ def _ordering(matrix: Any, pivoting: bool) -> Array:
     same pattern, takes hardly longer than the ordering itself.
     """
     size = matrix.shape[0]
-    dominant = sp.csr_array(
-        (np.full(matrix.nnz, 1e-30), matrix.indices, matrix.indptr), matrix.shape
-    )
-    dominant = (dominant + sp.eye_array(size, format="csr")).tocsc()
+    dominant = (1e-30 * pattern_of(matrix) + sp.eye_array(size, format="csr")).tocsc()
     # Minimum degree takes quadratic time on a nearly dense row, which COLAMD sets aside.
     longest = max(np.diff(matrix.indptr).max(), np.diff(dominant.indptr).max())
     name = "COLAMD" if pivoting or longest > DENSE_ROW * size**0.5 else "MMD_AT_PLUS_A"

@@ -9,8 +9,9 @@ and gives neither the analysis alone nor the pivots.
 
 import os
 import platform
+import sys
 import threading
-import weakref
+from collections.abc import Callable
 from ctypes import byref, c_int32
 from functools import partial
 from typing import Any
@@ -28,9 +29,8 @@ from operator_adapters import (
 )
 
 from ..._core import costs
-from ..._problem import Factorization, Problem, Work, equilibrate, in_best_scaling
-from .optional import OptionalLibrary
-from .solver import Analysis, Solver, refuse_pivot, scaled_triangle
+from ..._problem import Factorization, Problem, Work, equilibrate
+from .solver import Analysis, OptionalLibrary, Solver, refuse_pivot, scaled_triangle
 from .superlu import needs_pivoting
 
 #: PARDISO's indices and reported counts are 32-bit integers.
@@ -77,14 +77,20 @@ def _load() -> Any:
 _MKL = OptionalLibrary("pypardiso", _load)
 
 
-class _Handle:
+def _require_success(error: int) -> None:
+    if error in _NO_MEMORY:
+        raise MemoryError("PARDISO ran out of memory.")
+    if error:
+        raise RuntimeError(f"PARDISO failed with error {error}.")
+
+
+class _Factor:
     """PARDISO's state for one matrix, which one thread at a time may use."""
 
-    def __init__(self, matrix: Any, definite: bool, order: Array | None) -> None:
+    def __init__(self, matrix: Any, definite: bool, order: Array | None = None) -> None:
         # Of a definite matrix PARDISO takes the upper triangle by rows. It is given the lower one
         # by columns, and so factorizes the conjugate.
-        self.matrix, self._lock = matrix, threading.Lock()
-        self._type = _TYPES[definite, matrix.dtype.kind]
+        self.matrix, self._definite, self._lock = matrix, definite, threading.Lock()
         self._state, self.iparm = np.zeros(64, np.intp), np.zeros(64, np.int32)
         self.order = np.zeros(matrix.shape[0], np.int32)
         # PARDISO's own scaling stays off, since it would give the pivots of the scaled matrix.
@@ -99,18 +105,21 @@ class _Handle:
         else:
             self.order[:], self.iparm[_ORDER] = order, 1
 
-    def run(
+    def __del__(self, is_exiting: Callable[[], bool] = sys.is_finalizing) -> None:
+        if not is_exiting():  # This module's names may be gone by then.
+            self._call(_RELEASE, 1)
+
+    def _call(
         self, phase: int, threads: int, right: Array | None = None, out: Array | None = None
     ) -> int:
-        """Run a phase, and return its error code."""
+        """Run a phase on this thread, and return its error code."""
         library, matrix, error = _MKL.loaded, self.matrix, c_int32(0)
-        one, kind, step, size, columns, quiet = (
-            byref(c_int32(number))
-            for number in (1, self._type, phase, matrix.shape[0], 1 if out is None else len(out), 0)
-        )
+        kind, columns = _TYPES[self._definite, matrix.dtype.kind], 1 if out is None else len(out)
+        numbers = (byref(c_int32(number)) for number in (1, 1, kind, phase, matrix.shape[0]))
         arrays = matrix.data.ctypes, matrix.indptr.ctypes, matrix.indices.ctypes, self.order.ctypes
         blocks = (None if block is None else block.ctypes for block in (right, out))
-        arguments = self._state.ctypes, one, one, kind, step, size, *arrays, columns
+        arguments = self._state.ctypes, *numbers, *arrays, byref(c_int32(columns))
+        quiet = byref(c_int32(0))
         with self._lock:
             before = library.MKL_Set_Num_Threads_Local(threads)
             try:
@@ -128,21 +137,6 @@ class _Handle:
         _require_success(error.value)
         return pivots
 
-
-def _require_success(error: int) -> None:
-    if error in _NO_MEMORY:
-        raise MemoryError("PARDISO ran out of memory.")
-    if error:
-        raise RuntimeError(f"PARDISO failed with error {error}.")
-
-
-class _Factor:
-    """Owns a handle, and frees its memory once no caller and no running phase refers to it."""
-
-    def __init__(self, matrix: Any, definite: bool, order: Array | None = None) -> None:
-        self.handle, self._definite = _Handle(matrix, definite, order), definite
-        weakref.finalize(self, self.handle.run, _RELEASE, 1).atexit = False
-
     def _run(self, phase: int, *blocks: Array) -> int:
         """Run a phase on another thread, which keeps this object alive after a Ctrl-C.
 
@@ -150,7 +144,7 @@ class _Factor:
         """
         # MKL's limit reflects MKL_NUM_THREADS and threadpoolctl, and may hold for this thread only.
         threads = min(thread_count(), _MKL.loaded.MKL_Domain_Get_Max_Threads(_DOMAIN))
-        return interruptibly(lambda: self.handle.run(phase, threads, *blocks))
+        return interruptibly(self._call, phase, threads, *blocks)
 
     def analyze(self) -> bool:
         return not self._run(_ANALYZE)
@@ -160,13 +154,13 @@ class _Factor:
         if (error := self._run(_FACTORIZE)) == _BAD_PIVOT:
             return False
         _require_success(error)
-        if self.handle.iparm[_PERTURBED]:
+        if self.iparm[_PERTURBED]:
             return False
-        pivots = self.handle.pivots()
+        pivots = self.pivots()
         return bool(((pivots.real if self._definite else abs(pivots)) > 0).all())
 
     def solve(self, block: Array, phase: int = _SOLVE) -> Array:
-        right = np.ascontiguousarray(block.T, self.handle.matrix.dtype)
+        right = np.ascontiguousarray(block.T, self.matrix.dtype)
         out = np.empty_like(right)
         _require_success(self._run(phase, right.conj() if self._definite else right, out))
         return out.T.conj() if self._definite else out.T
@@ -175,19 +169,16 @@ class _Factor:
         return self.solve(block, _FORWARD if adjoint else _BACKWARD)
 
 
-def _scaled(problem: Problem, *scalings: Array) -> tuple[Any, Array, Array]:
-    """Return the matrix that PARDISO is given, with the scales of its rows and columns."""
-    matrix = problem.graph.matrix
+def _scaled(problem: Problem, rows: Array, columns: Array) -> Any:
+    """Return the matrix that PARDISO is given."""
     if problem.definite:
-        lower, scales = scaled_triangle(matrix, np.int32)
-        return lower, scales, scales
-    rows, columns = scalings or equilibrate(matrix)
-    return narrow_indices(scale_entries(matrix, rows, columns)), rows, columns
+        return scaled_triangle(problem.graph.matrix, rows, np.int32)
+    return narrow_indices(scale_entries(problem.graph.matrix, rows, columns))
 
 
 def _growth(factor: _Factor) -> float:
     """Return the backward error of a solve in units of rounding, as the factors cannot be read."""
-    matrix = factor.handle.matrix
+    matrix = factor.matrix
     right = matrix @ np.random.default_rng(0).standard_normal((matrix.shape[0], 2))
     with np.errstate(all="ignore"):
         solution = factor.solve(right)
@@ -196,33 +187,26 @@ def _growth(factor: _Factor) -> float:
 
 
 def _factorize(
-    unused: list[_Factor], order: Array | None, work: Work, problem: Problem
+    unused: list[_Factor], order: Array | None, work: Work, problem: Problem, *scalings: Array
 ) -> Factorization | None:
     """Factorize with the analyzed factor in `unused`, or once that is taken, with its `order`.
 
     Returns None for a general matrix that needs freer pivoting than PARDISO has.
     """
-    factorize = partial(_factorize_scaled, unused, order, work, problem)
-    return factorize() if problem.definite else in_best_scaling(factorize, problem.graph.matrix)
-
-
-def _factorize_scaled(
-    unused: list[_Factor], order: Array | None, work: Work, problem: Problem, *scalings: Array
-) -> Factorization | None:
-    matrix, rows, columns = _scaled(problem, *scalings)
+    matrix, (rows, columns) = _scaled(problem, *scalings), scalings
     if unused:
         factor = unused.pop()
-        factor.handle.matrix = matrix
+        factor.matrix = matrix
     elif not (factor := _Factor(matrix, problem.definite, order)).analyze():
         raise MemoryError("PARDISO could not analyze the matrix again.")
     is_sound, growth, places = factor.attempt(), 1.0, np.arange(len(rows))
     if problem.definite:
         if not is_sound:
-            refuse_pivot(factor.handle.matrix, factor.attempt)
-        places = factor.handle.order
+            refuse_pivot(factor.matrix, factor.attempt)
+        places = factor.order
     elif not is_sound or (growth := _growth(factor)) > _UNSTABLE:
         return None
-    terms = np.log(abs(factor.handle.pivots())) - np.log(rows[places]) - np.log(columns[places])
+    terms = np.log(abs(factor.pivots())) - np.log(rows[places]) - np.log(columns[places])
     row_length = work.entries / len(terms)
     root = factor.inverse_root if problem.definite else None
     return Factorization(
@@ -233,17 +217,20 @@ def _factorize_scaled(
 def _analyze(problem: Problem) -> Analysis | None:
     if _MKL.loaded is None:
         return None
-    factor = _Factor(matrix := _scaled(problem)[0], problem.definite)
+    # Only the matching of a general matrix reads the values.
+    ones = np.ones(problem.size)
+    matrix = _scaled(problem, *((ones, ones) if problem.definite else equilibrate(problem.entries)))
+    factor = _Factor(matrix, problem.definite)
     if not factor.analyze():
         return None
-    reports = factor.handle.iparm.astype(float)
+    reports = factor.iparm.astype(float)
     space = 1024 * reports[_FACTOR_MEMORY] / matrix.dtype.itemsize
     # If the 32-bit count of entries may have overflowed, estimate it from the factor's memory.
     entries = reports[_ENTRIES] if space < _MOST_ENTRIES else space
     operations = 1e6 * reports[_MEGAFLOPS] / (4 if matrix.dtype.kind == "c" else 1)
     work = Work(entries if problem.definite else entries / 2, operations)
     size = 1024 * (reports[_KEPT_MEMORY] + reports[_FACTOR_MEMORY])
-    order = None if factor.handle.is_matched else factor.handle.order
+    order = None if factor.is_matched else factor.order
     return Analysis(work, size, partial(_factorize, [factor], order, work))
 
 
@@ -257,10 +244,10 @@ def _accepts(problem: Problem) -> bool:
 
 SOLVER = Solver(
     "pardiso",
-    _MKL.may_load,
+    lambda: _MKL.is_found and not _MKL.failure,
     _accepts,
     lambda: costs.PARDISO,
     _analyze,
     shows_factor=False,
-    failure=_MKL.failure,
+    failure=lambda: _MKL.failure,
 )

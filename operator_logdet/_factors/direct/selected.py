@@ -45,16 +45,6 @@ class _Supernodes(NamedTuple):
 
 
 @allocating
-def _first_columns(parent: Array, counts: Array) -> Array:
-    is_first, width = np.ones(len(parent) + 1, np.bool_), 1
-    for column in range(1, len(parent)):
-        is_nested = parent[column - 1] == column and counts[column - 1] == counts[column] + 1
-        is_first[column] = not is_nested or width == _WIDEST
-        width = 1 if is_first[column] else width + 1
-    return is_first
-
-
-@allocating
 def _list_rows(nodes: _Supernodes, pointers: Array, indices: Array, parent: Array) -> None:
     """Add each row to the supernodes on the tree's paths from its entries up to its diagonal."""
     free, latest = nodes.row_starts.copy(), np.full(len(nodes.firsts), -1)
@@ -70,7 +60,10 @@ def _list_rows(nodes: _Supernodes, pointers: Array, indices: Array, parent: Arra
 
 def _supernodes(pattern: Any, rank: Array) -> _Supernodes:
     lower, parent, counts = eliminate(pattern, rank, rank)
-    is_first = _first_columns(parent, counts)
+    columns = np.arange(len(parent))
+    is_nested = np.r_[False, (parent[:-1] == columns[1:]) & (counts[:-1] == counts[1:] + 1)]
+    places_in_run = columns - np.maximum.accumulate(np.where(is_nested, 0, columns))
+    is_first = np.r_[places_in_run % _WIDEST == 0, True]
     firsts = np.flatnonzero(is_first)
     heights = counts[firsts[:-1]]
     row_starts, starts = (np.r_[0, n.cumsum()] for n in (heights, heights * np.diff(firsts)))
@@ -132,10 +125,10 @@ def _gather(nodes: _Supernodes, panels: Array, wanted: Array, places: Array, out
 def _invert_panel(panel: Array, known: Array) -> None:
     """Overwrite a panel of L with that of Z, where `known` is ``Z[R, R]``."""
     height, width = panel.shape
-    # `left` stacks inv(L[J, J]) on -Y, so that one product gives Z[J, J].
+    # `left` stacks -inv(L[J, J]) on -Y, so that one product gives Z[J, J].
     left = np.zeros((height, width), panel.dtype)
     for i in range(width):
-        left[i, i] = 1
+        left[i, i] = -1
         for k in range(i):
             for j in range(k + 1):
                 left[i, j] -= panel[i, k] * left[k, j]
@@ -143,9 +136,6 @@ def _invert_panel(panel: Array, known: Array) -> None:
             left[i, j] /= panel[i, i]
     if height > width:
         np.dot(panel[width:], left[:width], left[width:])
-        for i in range(width, height):
-            for j in range(width):
-                left[i, j] = -left[i, j]
         np.dot(known, left[width:], panel[width:])
     for i in range(height):
         for j in range(width):

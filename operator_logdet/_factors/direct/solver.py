@@ -1,15 +1,17 @@
-"""The interface of a sparse direct solver, and the code that the Cholesky solvers share."""
+"""The interface of a sparse direct solver, and the code that the solvers share."""
 
 from collections.abc import Callable
+from functools import cached_property
+from importlib.util import find_spec
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import EPS, Array, compiled, csr_arrays
+from operator_adapters import EPS, Array, entry_rows
 
 from ..._core import Estimate, NotPositiveDefiniteError, SingularError, costs, indefinite
-from ..._problem import Factorization, Problem, Work, unit_diagonal_scales
+from ..._problem import Factorization, Problem, Work
 
 #: If adding this to a diagonal near 1 lets a failed factorization succeed, the pivot that failed
 #: was zero to rounding, and not negative.
@@ -21,9 +23,9 @@ class Analysis(NamedTuple):
 
     work: Work
     bytes: float
-    #: Takes the problem that was analyzed, or another with the same pattern. Returns None if these
-    #: values need another solver.
-    factorize: Callable[[Problem], Factorization | Estimate | None]
+    #: Takes the problem that was analyzed, or another with the same pattern, and the scales of its
+    #: rows and columns. Returns None if these values need another solver.
+    factorize: Callable[[Problem, Array, Array], Factorization | Estimate | None]
 
 
 class Solver(NamedTuple):
@@ -43,41 +45,47 @@ class Solver(NamedTuple):
     failure: Callable[[], str] = lambda: ""
 
 
-@compiled
-def _fill_triangle(csr: tuple[Array, ...], scales: Array, out: tuple[Array, ...]) -> None:
-    pointers, indices, values = csr
-    out_pointers, out_indices, out_values = out
-    count = out_pointers[0] = 0
-    for row in range(len(scales)):
-        diagonal, out_indices[count], out_values[count] = count, row, 0
-        count += 1
-        for entry in range(pointers[row], pointers[row + 1]):
-            column = np.int64(indices[entry])
-            if column == row:
-                out_values[diagonal] = values[entry].real * scales[row] * scales[row]
-            elif column > row:
-                out_indices[count] = column
-                out_values[count] = np.conj(values[entry]) * scales[row] * scales[column]
-                count += 1
-        out_pointers[row + 1] = count
+class OptionalLibrary:
+    """What `load` returns from an optional `package`, which may be missing or broken."""
+
+    def __init__(self, package: str, load: Callable[[], Any]) -> None:
+        self._package, self._load = package, load
+        #: The error that loading it has raised, if any.
+        self.failure = ""
+
+    @cached_property
+    def is_found(self) -> bool:
+        """Whether the package is installed, which is told without importing it."""
+        try:
+            return find_spec(self._package) is not None
+        except Exception:  # Loading it will tell what is wrong.
+            return True
+
+    @cached_property
+    def loaded(self) -> Any:
+        """The library, or None."""
+        try:
+            return self._load() if self.is_found else None
+        except Exception as error:  # For example, a build for another NumPy raises ValueError.
+            self.failure = f"{type(error).__name__}: {error}"
+            return None
 
 
-def scaled_triangle(matrix: Any, index_type: type) -> tuple[Any, Array]:
-    """Return the lower triangle of a Hermitian CSR matrix as CSC, scaled; and the scales.
+def scaled_triangle(matrix: Any, scales: Array, index_type: type) -> Any:
+    """Return the lower triangle of a Hermitian CSR matrix as CSC, with `scales` on both sides.
 
-    Each column starts with its diagonal entry, which is near 1.
+    Each column starts with its diagonal entry. Stored zeros stay, which SciPy's sums would drop.
     """
-    size, scales = matrix.shape[0], unit_diagonal_scales(matrix)
-    capacity = matrix.nnz + size  # the half that is never written takes no memory
-    pointers: Array = np.empty(size + 1, index_type)
-    indices: Array = np.empty(capacity, index_type)
-    values = np.empty(capacity, matrix.dtype)
-    _fill_triangle(csr_arrays(matrix), scales, (pointers, indices, values))
+    rows, nodes = entry_rows(matrix), np.arange(len(scales) + 1)
+    above = np.flatnonzero(matrix.indices > rows)
+    rows, columns, starts = rows[above], matrix.indices[above], above.searchsorted(matrix.indptr)
+    values = matrix.data[above].conj() * scales[rows] * scales[columns]
+    # The constructor would choose its own index type.
     lower = sp.csc_matrix(matrix.shape, dtype=matrix.dtype)
-    # The constructor would copy them, and choose its own index type.
-    lower.indptr, lower.indices = pointers, indices[: pointers[-1]]
-    lower.data = values[: pointers[-1]]
-    return lower, scales
+    lower.indptr = (starts + nodes).astype(index_type)
+    lower.indices = np.insert(columns, starts[:-1], nodes[:-1]).astype(index_type, copy=False)
+    lower.data = np.insert(values, starts[:-1], matrix.diagonal().real * scales * scales)
+    return lower
 
 
 def zero_pivot() -> SingularError:
@@ -88,7 +96,7 @@ def negative_pivot() -> NotPositiveDefiniteError:
     return indefinite("its sparse factorization has a pivot that is negative or zero")
 
 
-def refuse_pivot(lower: Any, attempt: Callable[[], bool]) -> NoReturn:
+def refuse_pivot(lower: Any, attempt: Callable[[], object]) -> NoReturn:
     """Raise the error for a failed `attempt` on `lower`: is it singular, or indefinite?"""
     lower.data[lower.indptr[:-1]] += _ROUNDING_SHIFT
     raise zero_pivot() if attempt() else negative_pivot()

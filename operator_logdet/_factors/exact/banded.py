@@ -127,13 +127,9 @@ def _cholesky(matrix: Any, scales: Array, width: int, selects: bool) -> Factoriz
 
 
 def _from_lower(name: str, factor: Array, scales: Array, selects: bool) -> Factorization:
-    pbtrs, tbtrs = get_lapack_funcs(("pbtrs", "tbtrs"), (factor,))
-    width, size = len(factor) - 1, len(scales)
+    tbtrs, width, size = get_lapack_funcs("tbtrs", (factor,)), len(factor) - 1, len(scales)
 
-    def solve(block: Array) -> Array:
-        return pbtrs(factor, block, lower=True)[0]
-
-    def inverse_root(block: Array, adjoint: bool = False) -> Array:
+    def root(block: Array, adjoint: bool = False) -> Array:
         return tbtrs(factor, block, uplo="L", trans="N" if adjoint else "C")[0]
 
     def cholesky() -> Cholesky:
@@ -143,16 +139,7 @@ def _from_lower(name: str, factor: Array, scales: Array, selects: bool) -> Facto
         return Cholesky(np.arange(size), sp.csc_array(arrays, (size, size)), np.ones(size))
 
     terms, shown = 2 * np.log(factor[0].real / scales), cholesky if selects else None
-    return Factorization(
-        name,
-        terms,
-        solve,
-        scales,
-        scales,
-        width + 1,
-        cholesky=shown,
-        inverse_root=inverse_root,
-    )
+    return Factorization.of_root(name, terms, root, scales, width + 1, cholesky=shown)
 
 
 def _lu(matrix: Any, below: int, above: int, rows: Array, columns: Array) -> Factorization | None:
@@ -177,8 +164,6 @@ def _lu(matrix: Any, below: int, above: int, rows: Array, columns: Array) -> Fac
 class BandedFactorization(Builder):
     """Factorizes sparse entries that lie in a narrow band."""
 
-    _has_failed = False
-
     @cached_property
     def _widths(self) -> tuple[int, int]:
         return bandwidths(self.problem.entries)
@@ -188,7 +173,7 @@ class BandedFactorization(Builder):
         return self.problem.size * (sum(self._widths) + 1)
 
     def applies(self) -> bool:
-        if (matrix := self.problem.entries) is None or self._has_failed:
+        if (matrix := self.problem.entries) is None:
             return False
         return bool(self._places <= min(_MOST_PLACES_PER_ENTRY * matrix.nnz, 2**30))
 
@@ -220,5 +205,5 @@ class BandedFactorization(Builder):
             is_for_later = problem.request.need.is_kept and not problem.derivatives
             return _definite(problem, below, is_for_later or self._gradient[1] is not None)
         factors = in_best_scaling(partial(_lu, problem.entries, below, above), problem.entries)
-        self._has_failed = factors is None
+        self.is_out = factors is None
         return factors

@@ -111,35 +111,18 @@ def cholesky_in_place(matrix: Array) -> Array:
 
 def _cholesky(matrix: Array) -> Factorization:
     roots = np.sqrt(abs(matrix.diagonal()))
-    (potrs,) = get_lapack_funcs(("potrs",), (matrix,))
-    # LAPACK wants Fortran order. The transpose of a C-ordered matrix has it, and for a Hermitian
-    # matrix is the conjugate.
-    flipped = not matrix.flags.f_contiguous
-    factor = cholesky_in_place(matrix.T if flipped else matrix)
+    if not matrix.flags.f_contiguous:
+        # LAPACK wants Fortran order, which the conjugate transpose has.
+        matrix = (np.conj(matrix, out=matrix) if matrix.dtype.kind == "c" else matrix).T
+    factor, trtrs = cholesky_in_place(matrix), get_lapack_funcs("trtrs", (matrix,))
 
-    def solve(block: Array) -> Array:
-        right = roots[:, None] * block
-        solution = potrs(factor, right.conj() if flipped else right, lower=True)[0]
-        return roots[:, None] * (solution.conj() if flipped else solution)
+    def root(block: Array, adjoint: bool = False) -> Array:
+        if adjoint:
+            return trtrs(factor, roots[:, None] * block, lower=True)[0]
+        return roots[:, None] * trtrs(factor, block, lower=True, trans=2)[0]
 
-    def inverse_root(block: Array, adjoint: bool = False) -> Array:
-        substitute = partial(solve_triangular, factor, lower=True, check_finite=False)
-        if not adjoint:
-            return roots[:, None] * substitute(block, trans="T" if flipped else "C")
-        right = roots[:, None] * block
-        return substitute(right.conj()).conj() if flipped else substitute(right)
-
-    terms = 2 * np.log(factor.diagonal().real)
-    return Factorization(
-        "dense Cholesky",
-        terms,
-        solve,
-        1 / roots,
-        1 / roots,
-        len(roots),
-        is_dense=True,
-        inverse_root=inverse_root,
-    )
+    name, terms = "dense Cholesky", 2 * np.log(factor.diagonal().real)
+    return Factorization.of_root(name, terms, root, 1 / roots, len(roots), is_dense=True)
 
 
 def _lu(matrix: Array, operator: Operator, request: Request) -> Factorization | Estimate:
@@ -157,7 +140,7 @@ def _lu(matrix: Array, operator: Operator, request: Request) -> Factorization | 
         difference = rows[:, None] * (operator.multiply(vector) - matrix @ vector)
         return bool(safe_norm(difference) <= _AGREEMENT * request.precision * safe_norm(probe))
 
-    return in_best_scaling(partial(_scaled_lu, matrix, request), matrix, may_scale)
+    return in_best_scaling(partial(_scaled_lu, matrix, request), matrix, may_scale=may_scale)
 
 
 def _scaled_lu(
@@ -240,8 +223,8 @@ class DenseFactorization(Builder):
             require_full_structural_rank(matrix)
         norm = safe_norm(matrix) if problem.request.row_precision else 0.0
         factor = _cholesky(matrix) if problem.definite else _lu(matrix, operator, request)
-        if norm and isinstance(factor, Factorization):
-            problem.request = _with_noise_of_rows(problem.request, factor, norm)
         if isinstance(factor, Factorization):
+            if norm:
+                problem.request = _with_noise_of_rows(problem.request, factor, norm)
             problem.request = _with_error_of_solves(problem.request, factor, operator)
         return factor

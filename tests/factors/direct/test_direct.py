@@ -252,14 +252,14 @@ def test_a_fork_waits_for_a_solver_to_clean_up_after_its_thread():
 
 def test_pardiso_releases_its_memory_at_once(grid, monkeypatch):
     needs("pardiso")
-    handles, phases, run = weakref.WeakSet(), [], pardiso._Handle.run
+    handles, phases, run = weakref.WeakSet(), [], pardiso._Factor._call
 
     def spy(handle, phase, *arguments):
         handles.add(handle)
         phases.append(phase)
         return run(handle, phase, *arguments)
 
-    monkeypatch.setattr(pardiso._Handle, "run", spy)
+    monkeypatch.setattr(pardiso._Factor, "_call", spy)
     gc.disable()
     try:
         logdet(grid[0], method="pardiso")
@@ -301,7 +301,7 @@ def test_pardiso_obeys_mkl_num_threads():
 import scipy.sparse as sp
 from operator_adapters import use_workers
 from operator_logdet._factors.direct import pardiso
-pardiso._Handle.run = lambda handle, phase, threads: print(threads)
+pardiso._Factor._call = lambda handle, phase, threads: print(threads)
 with use_workers(2):
     pardiso._Factor(sp.eye_array(3, format="csc"), True).analyze()
 """
@@ -312,14 +312,14 @@ with use_workers(2):
 
 def test_cholmod_frees_its_factors_at_once(grid, monkeypatch):
     needs("cholmod")
-    library, factors = cholmod._LIBRARY.loaded, []
-    order = library.order
+    factorized, factors = cholmod._Factor04.factorized, []
 
-    def spy(factor):
-        factors.append(factor)
-        return order(factor)
+    def spy(analyzed, lower):
+        made = factorized(analyzed, lower)
+        factors.extend([analyzed._factor, made._factor])
+        return made
 
-    monkeypatch.setattr(library, "order", spy)
+    monkeypatch.setattr(cholmod._Factor04, "factorized", spy)
     logdet_and_grad(grid[0], [grid[0]], method="cholmod")
     gc.collect()
     assert len(factors) == 2 and not any_is_held(factors)
