@@ -16,7 +16,7 @@ from .exact.eigenvalues import (
 from .hierarchical.builder import Hierarchical
 from .incomplete.approximation import PROGRESS, IncompleteNearby, borrowed
 from .incomplete.ladder import Incomplete, typical_ladder_cost
-from .jacobi import Assembling, Scaling
+from .jacobi import Assembling, DiagonalFactor, Scaling
 from .kernel.denoised import Denoising
 from .kernel.landmarks import Landmarks
 from .kernel.neighbours import Neighbours
@@ -24,4 +24,4 @@ from .kernel.reading import read_kernel
 from .kernel.vecchia import NEIGHBOURS, Vecchia
 from .low_rank import LowRank, LowRankOnTop, flattened
 from .transform.stationary import FastTransform
-from .user import DiagonalFactor, UsersPreconditioner, from_user
+from .user import UsersPreconditioner, from_user

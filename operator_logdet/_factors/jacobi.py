@@ -18,25 +18,32 @@ from .._problem import ASSEMBLY_BYTES, Builder, Preconditioner, Price, Problem, 
 _UNEVEN = 1.5
 
 
-class Jacobi(Preconditioner):
-    """P is the diagonal of A. It folds into a sparse matrix, and amplifies no noise."""
+class DiagonalFactor(Preconditioner):
+    """P is a diagonal that need not be A's own. It folds into a stored matrix."""
 
     keeps_graph = True
 
-    def __init__(self, diagonal: Array) -> None:
+    def __init__(self, name: str, diagonal: Array, is_own: bool = False) -> None:
         factor, logdet = diagonal_operator(diagonal**-0.5), float(np.log(diagonal).sum())
-        super().__init__("Jacobi scaling", factor, logdet, diagonal.max(), unit_diagonal=True)
+        super().__init__(name, factor, logdet, diagonal.max(), unit_diagonal=is_own)
 
     def transform(self, operator: Operator) -> Operator:
         scaling = np.asarray(self.inverse_factor.diagonal())
         return scale(operator, scaling, scaling)
+
+
+class Jacobi(DiagonalFactor):
+    """P is the diagonal of A, which amplifies no noise."""
+
+    def __init__(self, diagonal: Array) -> None:
+        super().__init__("Jacobi scaling", diagonal.real, is_own=True)
 
     def check(self, remainder: Operator, request: Request) -> Request:
         return request
 
     def renewed(self, problem: Problem) -> Preconditioner | None:
         diagonal = problem.hermitian[0].diagonal()
-        return None if diagonal is None else Jacobi(diagonal.real)
+        return None if diagonal is None else Jacobi(diagonal)
 
 
 class _JacobiOfEntries(Jacobi):
@@ -52,28 +59,19 @@ class _JacobiOfEntries(Jacobi):
 
     def renewed(self, problem: Problem) -> Preconditioner | None:
         entries = problem.assembled()
-        return None if entries is None else _JacobiOfEntries(entries.diagonal().real)
+        return None if entries is None else _JacobiOfEntries(entries.diagonal())
 
 
-class _PenaltyScaling(Preconditioner):
+class _PenaltyScaling(DiagonalFactor):
     """P has the penalties that products show, beside which the rest would be lost in rounding."""
-
-    keeps_graph = True
-
-    def __init__(self, diagonal: Array) -> None:
-        factor, logdet = diagonal_operator(diagonal**-0.5), float(np.log(diagonal).sum())
-        super().__init__("scaling of the heavy rows", factor, logdet, diagonal.max())
 
     def check(self, remainder: Operator, request: Request) -> Request:
         precision = max(request.precision, request.row_precision)
         return super().check(remainder, replace(request, precision=precision))
 
     def renewed(self, problem: Problem) -> Preconditioner | None:
-        return None if (diagonal := problem.request.penalties) is None else type(self)(diagonal)
-
-
-def _is_uneven(diagonal: Array) -> bool:
-    return bool(diagonal.max() >= _UNEVEN * diagonal.min() > 0)
+        diagonal = problem.request.penalties
+        return None if diagonal is None else _PenaltyScaling(self.name, diagonal)
 
 
 def _hides_entries(operator: Operator) -> bool:
@@ -98,13 +96,14 @@ class Scaling(Builder):
             problem.assembled()
         diagonal, entries = problem.hermitian[0].diagonal(), problem.entries
         if problem.definite and entries is not None and _hides_entries(problem.operator):
-            return _JacobiOfEntries(entries.diagonal().real)
+            return _JacobiOfEntries(entries.diagonal())
         if diagonal is not None:
-            return Jacobi(diagonal.real) if self.is_named or _is_uneven(diagonal.real) else None
+            is_uneven = diagonal.real.max() >= _UNEVEN * diagonal.real.min() > 0
+            return Jacobi(diagonal) if self.is_named or is_uneven else None
         if problem.definite and problem.request.penalties is not None:
-            return _PenaltyScaling(problem.request.penalties)
+            return _PenaltyScaling("scaling of the heavy rows", problem.request.penalties)
         if self.is_named and entries is not None:
-            return Jacobi(np.asarray(Gram(entries / divisor(problem.scale)).diagonal()).real)
+            return Jacobi(np.asarray(Gram(entries / divisor(problem.scale)).diagonal()))
         return None
 
 
@@ -129,5 +128,5 @@ class Assembling(Builder):
         problem, entries = self.problem, self.problem.assembled()
         is_bare = survey.run is not None and _hides_entries(problem.operator)
         if entries is not None and problem.definite and is_bare and self._may_scale:
-            return _JacobiOfEntries(entries.diagonal().real)
+            return _JacobiOfEntries(entries.diagonal())
         return None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from operator_adapters import Array, Operator, as_operator, convert, diagonal_operator, scale
+from operator_adapters import Operator, as_operator, convert
 
 from .._core import Family, Request, check_preconditioned
 from .._problem import Preconditioner
@@ -21,20 +21,6 @@ class UsersPreconditioner(Preconditioner):
 
     def check(self, remainder: Operator, request: Request) -> Request:
         return check_preconditioned(remainder, request, trusted=False)
-
-
-class DiagonalFactor(Preconditioner):
-    """P is a diagonal that need not be A's own."""
-
-    keeps_graph = True
-
-    def __init__(self, name: str, diagonal: Array) -> None:
-        factor, logdet = diagonal_operator(diagonal**-0.5), float(np.log(diagonal).sum())
-        super().__init__(name, factor, logdet, diagonal.max())
-
-    def transform(self, operator: Operator) -> Operator:
-        scaling = np.asarray(self.inverse_factor.diagonal())
-        return scale(operator, scaling, scaling)
 
 
 def from_user(given: Any, size: int) -> Preconditioner | Operator:
