@@ -14,8 +14,8 @@ from .exact.eigenvalues import (
     Triangular,
 )
 from .hierarchical.builder import Hierarchical
-from .incomplete.approximation import PROGRESS, IncompleteNearby, borrowed
-from .incomplete.ladder import Incomplete, typical_ladder_cost
+from .incomplete.factors import borrowed
+from .incomplete.ladder import PROGRESS, Incomplete, IncompleteNearby, typical_ladder_cost
 from .jacobi import Assembling, DiagonalFactor, Scaling
 from .kernel.denoised import Denoising
 from .kernel.landmarks import Landmarks

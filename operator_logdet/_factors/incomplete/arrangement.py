@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import EPS, Array, compiled, csr_arrays, scale_entries
+from operator_adapters import EPS, Array, scale_entries
 
 from ..._problem import MOST_SWEEPS, equilibrate, greatest_matching, interleaved
 
@@ -15,60 +15,25 @@ _WEAK_PIVOT = 0.05
 _PIVOT_SIZES = 0.4, 0.1, 1e-2, 1e-4, 0.0
 
 
-@compiled
-def _select(
-    csr: tuple[Array, ...],
-    order: Array,
-    places: Array,
-    scales: tuple[Array, Array],
-    out: tuple[Array, ...],
-) -> None:
-    (pointers, indices, values), (rows, columns), count = csr, scales, 0
-    for place, row in enumerate(order):
-        for entry in range(pointers[row], pointers[row + 1]):
-            column = indices[entry]
-            if places[column] >= 0:
-                out[1][count] = places[column]
-                out[2][count] = values[entry] * rows[row] * columns[column]
-                count += 1
-        out[0][place + 1] = count
-
-
 class Arrangement(NamedTuple):
     """``diag(rows) @ matrix @ diag(columns)``, where `matrix` is A permuted and made real."""
 
     matrix: Any
     rows: Array
     columns: Array
-    #: The log-determinant of A as a multiple of that of `matrix`: 1, or 0.5 for the real form of a
-    #: complex A, in which each entry is a 2 x 2 block.
-    factor: float
-    #: The sparse matrix that permutes the rows of A and, if A is complex, makes its diagonal real,
-    #: or None.
+    #: Whether A is complex, so that each of its entries has become a real 2 x 2 block.
+    is_interleaved: bool
+    #: The sparse matrix, if any, that permutes the rows of A and makes its diagonal real.
     left: Any = None
 
     def with_entries(self, entries: Any) -> "Arrangement":
         """Return the same arrangement of other entries."""
         matrix = entries if self.left is None else self.left @ entries
-        return self._replace(matrix=interleaved(matrix) if self.factor != 1 else matrix)
-
-    @property
-    def offset(self) -> float:
-        """The log-determinant of `matrix` minus that of the scaled matrix."""
-        return -float(np.log(abs(self.rows)).sum() + np.log(self.columns).sum())
+        return self._replace(matrix=interleaved(matrix) if self.is_interleaved else matrix)
 
     def in_order(self, order: Array) -> Any:
         """Return the scaled rows and columns that `order` lists, as an unsorted CSR array."""
-        matrix, size = self.matrix, len(order)
-        places = np.full(matrix.shape[0], -1, np.int32)
-        places[order] = np.arange(size)
-        count, kind = np.diff(matrix.indptr)[order].sum(), matrix.indices.dtype
-        kind = np.int32 if count < 2**31 else kind
-        pointers, indices, values = np.zeros(size + 1, kind), np.empty(count, kind), np.empty(count)
-        scales, out = (self.rows, self.columns), (pointers, indices, values)
-        _select(csr_arrays(matrix), order, places, scales, out)
-        end = pointers[-1]
-        return sp.csr_array((values[:end], indices[:end], pointers), (size, size))
+        return scale_entries(self.matrix[order][:, order], self.rows[order], self.columns[order])
 
 
 def arrange(matrix: Any, definite: bool) -> Arrangement | None:
@@ -89,12 +54,12 @@ def arrange(matrix: Any, definite: bool) -> Arrangement | None:
         roots = abs(rows * diagonal * columns) ** -0.5
         rows, columns = rows * roots, columns * roots
     if matrix.dtype.kind != "c":
-        return Arrangement(matrix, rows * np.sign(diagonal), columns, 1.0, left)
+        return Arrangement(matrix, rows * np.sign(diagonal), columns, False, left)
     if not definite:
         turning = abs(diagonal) / diagonal, np.ones(len(rows))
         matrix = scale_entries(matrix, *turning)
         left = scale_entries(identity if left is None else left, *turning)
-    return Arrangement(interleaved(matrix), rows.repeat(2), columns.repeat(2), 0.5, left)
+    return Arrangement(interleaved(matrix), rows.repeat(2), columns.repeat(2), True, left)
 
 
 def is_diffusive(matrix: Any) -> bool:

@@ -13,6 +13,8 @@ import numpy as np
 
 from operator_adapters import Array, compiled, csr_arrays, local_order
 
+from ..._problem import pattern_of
+
 #: At each scale, from coarse to fine, the unknowns that remain are more than this many edges apart.
 _RADII = 2 ** np.arange(6, 0, -1) - 1
 #: A row with this many times the mean number of entries is a hub, and comes last.
@@ -88,15 +90,6 @@ def patch(matrix: Any, order: Array, size: int) -> Array:
     return order[is_met[order]]
 
 
-@compiled
-def _separate(pointers: Array, indices: Array, parts: Array) -> None:
-    """Move into the separator (part 2) each node of part 1 that is coupled to part 0."""
-    for row in range(len(parts)):
-        for entry in range(pointers[row], pointers[row + 1]):
-            if parts[row] + parts[indices[entry]] == 1:
-                parts[row if parts[row] else indices[entry]] = 2
-
-
 def bisect(matrix: Any, order: Array, is_coarsened: bool) -> tuple[Array, tuple[int, int]]:
     """Return a final order, and the ends of two leading parts of it that are not coupled.
 
@@ -109,7 +102,8 @@ def bisect(matrix: Any, order: Array, is_coarsened: bool) -> tuple[Array, tuple[
     parts = np.ones(len(order), np.int8)
     parts[order[:half]] = 0
     parts[np.diff(matrix.indptr) > _hub_degree(matrix)] = 3
-    _separate(matrix.indptr, matrix.indices, parts)
+    pattern, is_first = pattern_of(matrix), parts == 0
+    parts[(parts == 1) & (pattern @ is_first | pattern.T @ is_first)] = 2
     order = np.r_[order[:half], order[half:][::-1]]
     order = coarsening_order(matrix, order) if is_coarsened else order
     middle, separator = np.cumsum(np.bincount(parts, minlength=2)[:2]).tolist()

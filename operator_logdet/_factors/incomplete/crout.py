@@ -21,7 +21,7 @@ from operator_adapters import EPS, Array, compiled, inlined, prefetch
 #: A product below this share of the threshold is left out.
 _NEGLIGIBLE = 0.006
 #: The entries of a line are sorted by magnitude into this many bins, each a factor of sqrt(2) wide.
-_BINS = 64
+BINS = 64
 #: The links in one cell of a linked list. With the index of the next cell, they fill a cache line.
 LINKS = 7
 #: Storing, linking and finding an entry again take about as long as this many updates.
@@ -143,14 +143,7 @@ def _compensated(
 
 @inlined
 def _store(
-    step: int,
-    side: Side,
-    partner: int,
-    length: int,
-    pattern: Array,
-    kept: Array,
-    bits: Array,
-    bins: Array,
+    step: int, side: Side, partner: int, length: int, pattern: Array, kept: Array, bins: Array
 ) -> bool:
     """Append a line by falling size, and link each entry to its step. Say if there was room.
 
@@ -160,16 +153,16 @@ def _store(
     if start + 2 * length + 2 > len(side.values) or side.free[1] + length > len(side.cells):
         return False
     scale = 1 / side.diagonal[step]
-    for place in range(_BINS + 1):
+    for place in range(BINS + 1):
         bins[place] = 0
     for place in range(length):
         kept[place] *= scale
-        bins[1 + _bin(bits[place])] += 1
+        bins[1 + _bin(kept[place])] += 1
         prefetch(side.cells, side.heads[pattern[place], 0] * (2 + 2 * LINKS))
-    for place in range(_BINS):
+    for place in range(BINS):
         bins[place + 1] += bins[place]
     for place in range(length):
-        index, size = pattern[place], _bin(bits[place])
+        index, size = pattern[place], _bin(kept[place])
         at = np.uint64(start + 2 * bins[size])
         bins[size] += 1
         side.indices[at], side.values[at + np.uint64(1)] = index, kept[place]
@@ -196,9 +189,10 @@ def _add_cell(side: Side, step: int) -> None:
 
 
 @inlined
-def _bin(bits: int) -> int:
-    """Return about ``2 * log2(4 / abs(x))``, as a valid bin, given the bits of the double x."""
-    return min(max(2 * 1025 - ((bits >> 51) & 0xFFF), 0), _BINS - 1)
+def _bin(value: float) -> int:
+    """Return about ``2 * log2(4 / abs(value))``, as a valid bin, from the value's bits."""
+    bits = int(np.float64(value).view(np.int64))
+    return min(max(2 * 1025 - ((bits >> 51) & 0xFFF), 0), BINS - 1)
 
 
 @inlined
@@ -208,13 +202,6 @@ def _release(step: int, side: Side) -> None:
         following = side.cells[cell, 0]
         side.cells[cell, 0], side.free[0] = side.free[0], cell
         cell = following
-
-
-def scratch_for(size: int) -> tuple[Array, ...]:
-    """Return the work space of `take_steps`: the sums, the bins, and a line of each triangle."""
-    (first, second), (lower, upper) = np.empty((2, 3 * size), np.uint32), np.empty((2, 3 * size))
-    lines = first, lower, lower.view(np.int64), second, upper, upper.view(np.int64)
-    return np.zeros(size), np.empty(_BINS + 1, np.int64), *lines
 
 
 @compiled
@@ -228,44 +215,40 @@ def take_steps(
     pivots: Array,
     scratch: tuple[Array, ...],
     row_sums: Array,
-) -> tuple[int, int, int]:
-    """Take the steps from `first` to `last`. Return how they ended, the next step, and the work.
+) -> tuple[int, int]:
+    """Take the steps from `first` to `last`. Return how they ended, and the work.
 
-    `row_sums` is as in `_compensated`, or has no columns.
+    `scratch` has the zeroed sums, the bins, and a line's indices and values. `row_sums` is as in
+    `_compensated`, or has no columns.
     """
-    sums, bins, pattern, kept_lower, bits_lower, other, kept_upper, bits_upper = scratch
+    sums, bins, pattern, kept = scratch
     total = 0
     for step in range(first, last):
         count, work = _accumulate(step, lower, upper, _NEGLIGIBLE * threshold, sums, pattern)
         # A symmetric pivot is accumulated separately in `pivots`, with no small product skipped.
         pivot = pivots[step] if is_symmetric else pivots[step] + sums[step]
         if count < 0 or not (threshold / 100 < (pivot if is_symmetric else abs(pivot)) < 1 / EPS):
-            return BROKE_DOWN, step, total
+            return BROKE_DOWN, total
         root = math.sqrt(abs(pivot))
-        length = _keep(step, count, threshold * root, sums, pattern, kept_lower)
+        length = _keep(step, count, threshold * root, sums, pattern, kept)
         if row_sums.shape[1]:
-            root = math.sqrt(_compensated(step, pivot, length, pattern, kept_lower, row_sums))
+            root = math.sqrt(_compensated(step, pivot, length, pattern, kept, row_sums))
         # Each line is divided by the other triangle's diagonal, which `_store` reads from its own.
         lower.diagonal[step] = math.copysign(root, pivot)
-        if not is_symmetric:
-            count, more = _accumulate(step, upper, lower, _NEGLIGIBLE * threshold, sums, other)
-            if count < 0:
-                return BROKE_DOWN, step, total
-            beyond = _keep(step, count, threshold * root, sums, other, kept_upper)
-            upper.diagonal[step], work = root, work + more
-            if not _store(
-                step, upper, lower.pointers[step], beyond, other, kept_upper, bits_upper, bins
-            ):
-                return _FULL, step, total
-        if not _store(
-            step, lower, upper.pointers[step], length, pattern, kept_lower, bits_lower, bins
-        ):
-            return _FULL, step, total
+        if not _store(step, lower, upper.pointers[step], length, pattern, kept, bins):
+            return _FULL, total
         if is_symmetric:
             for place in range(length):
-                pivots[pattern[place]] -= kept_lower[place] ** 2
+                pivots[pattern[place]] -= kept[place] ** 2
         else:
+            count, more = _accumulate(step, upper, lower, _NEGLIGIBLE * threshold, sums, pattern)
+            if count < 0:
+                return BROKE_DOWN, total
+            beyond = _keep(step, count, threshold * root, sums, pattern, kept)
+            upper.diagonal[step], work = root, work + more
+            if not _store(step, upper, lower.pointers[step], beyond, pattern, kept, bins):
+                return _FULL, total
             _release(step, upper)
         _release(step, lower)
         total += work + _ENTRY_WORK * length * (1 if is_symmetric else 2)
-    return DONE, last, total
+    return DONE, total

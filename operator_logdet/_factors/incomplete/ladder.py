@@ -6,33 +6,23 @@ shows which order to use and which threshold pays. Each full factor then correct
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import EPS, Adjoint, Array, Chain, Operator, as_operator, empty_block, memory
+from operator_adapters import EPS, Array, convert, empty_block, memory
 
-from ..._core import Request, costs
+from ..._core import costs
 from ..._krylov import LEAST_STEPS
-from ..._problem import (
-    Builder,
-    Preconditioner,
-    Price,
-    Problem,
-    Sides,
-    Survey,
-    covers,
-    interleaved,
-    square,
-)
+from ..._problem import Builder, Preconditioner, Price, Problem, Survey, is_structurally_singular
 from ..._sampling import ENOUGH_PROBES, SIGNS
 from .arrangement import Arrangement, arrange, is_diffusive
 from .coarsening import bisect, coarsening_order, hubs_last, patch
-from .substitution import Substituted, times_inverse
+from .factors import Attempt, IncompleteFactor, borrowed
+from .substitution import Substituted
 from .threshold import factorize_incompletely
 
 #: The two thresholds that the patch is factorized at, and the range of the ladder.
@@ -63,13 +53,8 @@ _RETREAT = 16
 _UNSTABLE = 100.0
 #: Bytes for each entry of a factor, with its share of the lists, and for each row.
 _ENTRY_BYTES, _ROW_BYTES = 14.0, 1000.0
-
-
-class _Attempt(NamedTuple):
-    """A factorization, with its measures for each row: entries, work and variance."""
-
-    remainder: Substituted
-    measures: Array
+#: A finer factor of a matrix that is only near A is tried if the last cut the forecast this far.
+PROGRESS = 0.5
 
 
 def _attempt(
@@ -80,7 +65,7 @@ def _attempt(
     work: float,
     cuts: tuple[int, int] = (0, 0),
     smooth: Array | None = None,
-) -> _Attempt | None:
+) -> Attempt | None:
     """Factorize within so many `entries` and so much `work` a row, shifting as far as it takes.
 
     The shift is Manteuffel's ("An incomplete factorization technique for positive definite linear
@@ -88,115 +73,23 @@ def _attempt(
     """
     size, shift, left = matrix.shape[0], 0.0, work * matrix.shape[0]
     columns, rows = (matrix, None) if definite else (sp.csr_array(matrix.T), matrix)
+    SIGNS.fill(0, 0, probe := empty_block(size, 1))
     while left > 0 and shift < _SHIFT_GROWTH:
         lower, upper, spent, broke_down = factorize_incompletely(
             columns, rows, threshold, shift, int(entries * size) + 2, left, cuts, smooth
         )
         if lower is not None and upper is not None:
             remainder = Substituted(lower, matrix, upper)
-            if (distance := _distance_from_identity(remainder)) < _UNSTABLE:
+            with np.errstate(all="ignore"):  # This is the mean square of a row of remainder - I.
+                distance = float(np.mean((remainder.multiply(probe) - probe) ** 2))
+            if distance < _UNSTABLE:
                 count = lower.entries if definite else lower.entries + upper.entries
                 measures = np.array([1 + count / size, 1 + spent / size, 2 * distance + EPS**2])
-                return _Attempt(remainder, measures)
+                return Attempt(remainder, measures)
         elif not broke_down:
             return None
         left, shift = left - spent, max(threshold, _SHIFT_GROWTH * shift)
     return None
-
-
-def _distance_from_identity(operator: Operator) -> float:
-    """Estimate the mean squared norm of a row of ``operator - I``."""
-    block = empty_block(operator.shape[0], 1)
-    SIGNS.fill(0, 0, block)
-    with np.errstate(all="ignore"):
-        return float(np.mean((operator.multiply(block) - block) ** 2))
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class IncompleteFactor(Preconditioner):
-    """Its remainder stays in the factor's own order, with the two solves and the product fused."""
-
-    remainder: Substituted
-    arrangement: Arrangement
-    order: Array
-    #: Factorizes other arranged entries with the same threshold and limits.
-    attempt: Callable[[Any], _Attempt | None]
-    keeps_order = False
-
-    def apply(self, problem: Problem) -> tuple[Operator, Request]:
-        self.remainder.products = problem.operator.products
-        return self.finish(self.remainder, problem)
-
-    def finish(self, remainder: Operator, problem: Problem) -> tuple[Operator, Request]:
-        """Do the rest of `apply`, given ``inv(L) @ A @ inv(U)``."""
-        factor = self.arrangement.factor
-        request = problem.request.transformed(self.name, factor * self.logdet, None, None, factor)
-        if not problem.definite:
-            remainder, request = square(remainder, request, 1.0)
-        return remainder, self.check(remainder, request)
-
-    @property
-    def solves(self) -> Sides:
-        """The solves with L and with U, from and to A's own order and scale."""
-        _, rows, _, factor, left = self.arrangement
-        into: Operator = Adjoint(times_inverse(_restoring(rows, self.order), self.remainder.lower))
-        if left is not None:
-            into = Chain(into, as_operator(left if factor == 1 else interleaved(left)))
-        return Sides(into, self.inverse_factor, factor != 1)
-
-    def sides(self, problem: Problem) -> Sides:
-        return (
-            self.solves if problem.definite else self.solves.with_normal_equations(self.remainder)
-        )
-
-    def _rearranged(self, problem: Problem) -> Arrangement | None:
-        entries, is_complex = problem.assembled(), self.arrangement.factor != 1
-        is_alike = entries is not None and (entries.dtype.kind == "c") == is_complex
-        return self.arrangement.with_entries(entries) if is_alike else None
-
-    def reused(self, problem: Problem) -> Preconditioner | None:
-        if (arrangement := self._rearranged(problem)) is None:
-            return None
-        remainder = Substituted(
-            self.remainder.lower, arrangement.in_order(self.order), self.remainder.upper
-        )
-        return replace(self, remainder=remainder, arrangement=arrangement)
-
-    def renewed(self, problem: Problem) -> Preconditioner | None:
-        if self._rearranged(problem) is None:
-            return None
-        if (arrangement := arrange(problem.entries, problem.definite)) is None:
-            return None
-        # The two parts that are factorized side by side must still be uncoupled.
-        if not covers(self.remainder.matrix, matrix := arrangement.in_order(self.order)):
-            return None
-        made = self.attempt(matrix)
-        return made and _factor(made, self.name, arrangement, self.order, self.attempt)
-
-
-def _restoring(scales: Array, order: Array) -> Any:
-    """Return the matrix that takes a vector from `order` to the given one, and scales it."""
-    size = len(order)
-    return sp.csr_array((scales, np.argsort(order), np.arange(size + 1)), (size, size))
-
-
-def _factor(
-    made: _Attempt,
-    name: str,
-    arrangement: Arrangement,
-    order: Array,
-    attempt: Callable[[Any], _Attempt | None],
-) -> Preconditioner:
-    lower, upper = made.remainder.lower, made.remainder.upper
-    return IncompleteFactor(
-        name,
-        times_inverse(_restoring(arrangement.columns, order), upper),
-        arrangement.offset + float(np.log(abs(lower.diagonal * upper.diagonal)).sum()),
-        remainder=made.remainder,
-        arrangement=arrangement,
-        order=order,
-        attempt=attempt,
-    )
 
 
 class _Rung(NamedTuple):
@@ -218,9 +111,6 @@ class _Laws:
     exponents: Array
     depth: float = _FIRST_DEPTH
 
-    def at(self, thresholds: Array) -> Array:
-        return self.measures[:, None] * (thresholds / self.threshold) ** self.exponents[:, None]
-
     def step_cost(self, entries: Any) -> Any:
         """Return the cost of one probe's step, for so many entries a row."""
         problem = self.problem
@@ -232,15 +122,13 @@ class _Laws:
     def best(self, tolerance: float, below: float, allowance: float) -> _Rung:
         """Return the best threshold `below` that one, whose factor is within the `allowance`."""
         size, thresholds = self.problem.size, _THRESHOLDS[below > _THRESHOLDS]
-        entries, work, variance = measures = self.at(thresholds)
+        ratios = thresholds / self.threshold
+        measures = self.measures[:, None] * ratios ** self.exponents[:, None]
+        entries, work, variance = measures
         building = size * (costs.INCOMPLETE_ROW + costs.INCOMPLETE_UPDATE * work)
-        depths = np.maximum(
-            LEAST_STEPS, self.depth * (thresholds / self.threshold) ** _DEPTH_EXPONENT
-        )
-        steps = (
-            ENOUGH_PROBES * depths
-            + _STEPS_PER_VARIANCE * size * variance / max(tolerance, 1e-100) ** 2
-        )
+        depths = np.maximum(LEAST_STEPS, self.depth * ratios**_DEPTH_EXPONENT)
+        steps = ENOUGH_PROBES * depths
+        steps += _STEPS_PER_VARIANCE * size * variance / max(tolerance, 1e-100) ** 2
         rests = steps * self.step_cost(entries) + 2 * depths * costs.PILOT_OVERHEAD
         totals = np.where(building <= max(allowance, building[0]), building + rests, np.inf)
         needed = size * (_ENTRY_BYTES * entries + _ROW_BYTES)
@@ -268,41 +156,17 @@ def _patch_size(size: int) -> int:
     return min(size, max(_SMALLEST_PATCH, int(_PATCH_SHARE * size)))
 
 
-def _study_patch(
-    problem: Problem, tolerance: float, allowance: float
-) -> tuple[Arrangement, tuple[Array, tuple[int, int]], _Laws] | None:
-    """Factorize a patch in both orders, and return the better order with its cuts and its laws."""
-    if (arrangement := arrange(problem.entries, problem.definite)) is None:
+def _laws_of_patch(problem: Problem, matrix: Any, work: float) -> _Laws | None:
+    """Factorize a patch at two thresholds, each within so much `work` a row, and fit its laws."""
+    entries = min(matrix.shape[0], _PATCH_ENTRIES)
+    rough, fine = (_attempt(matrix, problem.definite, t, entries, work) for t in _PATCH_THRESHOLDS)
+    if rough is None:
         return None
-    order = hubs_last(arrangement.matrix)
-    size = _patch_size(len(order))
-    work = min(_PATCH_WORK, _OVERRUN * allowance / (costs.INCOMPLETE_UPDATE * problem.size))
-    plain = arrangement.in_order(patch(arrangement.matrix, order, size))
-    coarsened = coarsening_order(plain, np.arange(size))
-    unknowns = len(order) / problem.size  # a complex one counts as two
-    candidates = []
-    for is_coarsened, matrix in enumerate((plain, plain[coarsened][:, coarsened])):
-        rough, fine = (
-            _attempt(matrix, problem.definite, threshold, min(size, _PATCH_ENTRIES), work)
-            for threshold in _PATCH_THRESHOLDS
-        )
-        if rough is None:
-            continue
-        laws = _Laws(
-            problem, _PATCH_THRESHOLDS[0], unknowns * rough.measures, _EXPONENTS.mean(axis=0)
-        )
-        if fine is not None:
-            exponents = np.log(fine.measures / rough.measures) / np.diff(np.log(_PATCH_THRESHOLDS))
-            laws = _Laws(
-                problem, _PATCH_THRESHOLDS[1], unknowns * fine.measures, exponents.clip(*_EXPONENTS)
-            )
-        rung = laws.best(tolerance, 1.0, allowance)
-        candidates.append((rung.cost + rung.rest, is_coarsened, laws))
-    if not candidates:
-        return None
-    _, is_coarsened, laws = min(candidates, key=lambda candidate: candidate[:2])
-    laws.measures[2] *= _UNDERRATED[is_coarsened] if size < len(order) else 1
-    return arrangement, bisect(arrangement.matrix, order, bool(is_coarsened)), laws
+    rows = 2 if problem.entries.dtype.kind == "c" else 1  # for each unknown
+    if fine is None:
+        return _Laws(problem, _PATCH_THRESHOLDS[0], rows * rough.measures, _EXPONENTS.mean(axis=0))
+    exponents = np.log(fine.measures / rough.measures) / np.diff(np.log(_PATCH_THRESHOLDS))
+    return _Laws(problem, _PATCH_THRESHOLDS[1], rows * fine.measures, exponents.clip(*_EXPONENTS))
 
 
 class Incomplete(Builder):
@@ -314,8 +178,8 @@ class Incomplete(Builder):
     )
     #: Whether the factor is to serve solves, and not a trace.
     is_for_solves = False
-    #: The arrangement, and the order with its cuts, once the patch has been studied.
-    _layout: tuple[Arrangement, tuple[Array, tuple[int, int]]] | None = None
+    #: The arrangement, the order and its cuts, once the patch has been studied.
+    _layout: tuple[Arrangement, Array, tuple[int, int]] | None = None
     #: The last threshold that was tried. It is zero once an attempt has failed.
     _threshold = 1.0
 
@@ -333,7 +197,7 @@ class Incomplete(Builder):
     @cached_property
     def _matrix(self) -> Any:
         assert self._layout is not None
-        return self._layout[0].in_order(self._layout[1][0])
+        return self._layout[0].in_order(self._layout[1])
 
     def _tolerance(self, survey: Survey) -> float:
         # Squaring doubles the spread of each logarithm.
@@ -361,15 +225,33 @@ class Incomplete(Builder):
         needed = size * (_ENTRY_BYTES * rung.measures[0] + _ROW_BYTES)
         return Price(self._name(rung), building, needed, rung.rest)
 
+    def _study_patch(self, survey: Survey) -> None:
+        """Factorize a patch in both orders, and adopt the better one with its laws."""
+        problem, allowance = self.problem, survey.allowance
+        if (arrangement := arrange(problem.entries, problem.definite)) is None:
+            return
+        order = hubs_last(arrangement.matrix)
+        size = _patch_size(len(order))
+        work = min(_PATCH_WORK, _OVERRUN * allowance / (costs.INCOMPLETE_UPDATE * problem.size))
+        plain = arrangement.in_order(patch(arrangement.matrix, order, size))
+        coarsened = coarsening_order(plain, np.arange(size))
+        candidates = []
+        for is_coarsened, matrix in (False, plain), (True, plain[coarsened][:, coarsened]):
+            if laws := _laws_of_patch(problem, matrix, work):
+                rung = laws.best(self._tolerance(survey), 1.0, allowance)
+                candidates.append((rung.cost + rung.rest, is_coarsened, laws))
+        if candidates:
+            _, is_coarsened, self._laws = min(candidates)
+            self._laws.measures[2] *= _UNDERRATED[is_coarsened] if size < len(order) else 1
+            self._layout = arrangement, *bisect(arrangement.matrix, order, is_coarsened)
+
     def build(self, survey: Survey) -> Preconditioner | None:
         problem = self.problem
         if self._layout is None:
-            if studied := _study_patch(problem, self._tolerance(survey), survey.allowance):
-                self._layout, self._laws = studied[:2], studied[2]
-            else:
-                self._threshold = 0.0
+            self._study_patch(survey)
+            self._threshold = 1.0 if self._layout else 0.0
             return None
-        (arrangement, (order, cuts)), rung = self._layout, self._rung(survey)
+        (arrangement, order, cuts), rung = self._layout, self._rung(survey)
         scale = problem.size / len(order)  # A complex unknown takes two rows.
         most = _OVERRUN * scale * rung.measures + [10, 1000, 0]
         # A few small eigenvalues in the remainder hardly affect its trace, but they slow solves.
@@ -389,7 +271,7 @@ class Incomplete(Builder):
             return None
         self._threshold = self._laws.threshold = rung.threshold
         self._laws.measures = made.measures / scale
-        return _factor(made, self._name(rung), arrangement, order, attempt)
+        return IncompleteFactor(self._name(rung), made.remainder, arrangement, order, attempt)
 
     def learn(self, survey: Survey) -> None:
         assert survey.run is not None
@@ -400,3 +282,25 @@ class Incomplete(Builder):
         if math.isfinite(steps):
             variance = steps * self._tolerance(survey) ** 2 / _STEPS_PER_VARIANCE
             laws.measures[2] = max(laws.measures[2], variance / self.problem.size)
+
+
+class IncompleteNearby(Incomplete):
+    """Builds the incomplete factors of a CSR `matrix` as preconditioners for the `problem`."""
+
+    def __init__(self, problem: Problem, matrix: Any) -> None:
+        super().__init__(Problem(convert(matrix), problem.request, problem.definite))
+        self.problem.product_cost = problem.operator.cost
+        is_indefinite = problem.definite and matrix.diagonal().real.min() <= 0
+        self._may_gain = not (is_indefinite or is_structurally_singular(matrix))
+
+    def applies(self) -> bool:
+        return self._may_gain and super().applies()
+
+    def build(self, survey: Survey) -> Preconditioner | None:
+        self._before, factor = survey.forecast, super().build(survey)
+        return factor and borrowed(factor, self.problem, "recovered entries")
+
+    def learn(self, survey: Survey) -> None:
+        super().learn(survey)
+        # The ladder expects a lower threshold to cure any variance, but none cures what B lacks.
+        self._may_gain = survey.forecast <= PROGRESS * self._before

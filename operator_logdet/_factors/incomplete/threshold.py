@@ -4,20 +4,17 @@ Two parts that are coupled only through a separator are eliminated on two thread
 afterwards. The elimination steps themselves are in `crout`.
 """
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from operator_adapters import Array, compiled, csr_arrays, empty_block, in_parallel
+from operator_adapters import Array, compiled, csr_arrays, each_in_parallel, empty_block
 
 from ..._core import costs
-from .crout import BROKE_DOWN, DONE, LINKS, Side, Triangle, scratch_for, take_steps
+from .crout import BINS, BROKE_DOWN, DONE, LINKS, Side, Triangle, take_steps
 
 #: The steps between two checks of the limit on work. Returning to Python also lets Ctrl-C through.
 _STRIDE = 8192
-#: The words that are moved at once, which bounds NumPy's temporary copy of overlapping ranges.
-_MOVED_AT_ONCE = 1 << 20
 
 
 @compiled
@@ -62,9 +59,7 @@ def _sides(lines: Any, capacity: int, middle: int) -> tuple[Side, Side]:
 def _triangle(early: Side, late: Side, middle: int, diagonal: Array) -> Triangle:
     """Join the lines of both threads into one triangle, closing the gap between them."""
     end, start, stop = early.pointers[middle], late.pointers[middle], late.pointers[-1]
-    for at in range(start, stop, _MOVED_AT_ONCE):
-        piece = late.indices[at : min(at + _MOVED_AT_ONCE, stop)]
-        late.indices[at - start + end :][: len(piece)] = piece
+    late.indices[end : end + stop - start] = late.indices[start:stop]  # NumPy moves it in place.
     pointers = np.r_[early.pointers[:middle], late.pointers[middle:] - (start - end)]
     return Triangle(pointers, late.indices[: pointers[-1]], late.values[: pointers[-1]], diagonal)
 
@@ -78,28 +73,23 @@ class Incomplete(NamedTuple):
     broke_down: bool = False
 
 
-@dataclass
 class _Stretch:
     """A range of elimination steps that one thread takes in order."""
 
-    step: int
-    stop: int
-    lower: Side
-    upper: Side
-    pivots: Array
-    row_sums: Array
-    end: int = DONE
-    work: float = 0.0
-
-    def __post_init__(self) -> None:
-        self._scratch = scratch_for(len(self.pivots))
+    def __init__(self, steps: range, lower: Side, upper: Side, pivots: Array, sums: Array) -> None:
+        self.steps, self.lower, self.upper = steps, lower, upper
+        self.pivots, self.row_sums = pivots.copy(), sums.copy()
+        self.end, self.work = DONE, 0
+        line = np.empty(3 * len(pivots), np.uint32), np.empty(3 * len(pivots))
+        self._scratch = np.zeros(len(pivots)), np.empty(BINS + 1, np.int64), *line
 
     def advance(self, threshold: float) -> None:
-        sides, last = (self.lower, self.upper), min(self.step + _STRIDE, self.stop)
+        stride, is_symmetric = self.steps[:_STRIDE], self.lower is self.upper
         state = self.pivots, self._scratch, self.row_sums
-        self.end, self.step, work = take_steps(
-            self.step, last, *sides, self.lower is self.upper, threshold, *state
+        self.end, work = take_steps(
+            stride.start, stride.stop, self.lower, self.upper, is_symmetric, threshold, *state
         )
+        self.steps = self.steps[_STRIDE:]
         self.work += work
 
 
@@ -124,23 +114,18 @@ def factorize_incompletely(
     lowers = _sides(columns, most_entries if is_symmetric else most_entries // 2, middle)
     uppers = lowers if is_symmetric else _sides(rows, most_entries // 2, middle)
     pivots = (columns.diagonal() if is_symmetric else np.zeros(size)) + shift
-    sums = (
-        np.empty((2, 0))
-        if smooth is None
-        else np.array([smooth, columns @ smooth + shift * smooth])
-    )
-    early = _Stretch(0, middle, lowers[0], uppers[0], pivots.copy(), sums.copy())
-    late = _Stretch(middle, separator, lowers[1], uppers[1], pivots.copy(), sums.copy())
-
-    def advance(first: int, last: int) -> None:
-        for stretch in (early, late)[first:last]:
-            stretch.advance(threshold)
+    sums = np.empty((2, 0))
+    if smooth is not None:
+        sums = np.array([smooth, columns @ smooth + shift * smooth])
+    early = _Stretch(range(middle), lowers[0], uppers[0], pivots, sums)
+    late = _Stretch(range(middle, separator), lowers[1], uppers[1], pivots, sums)
 
     def finish() -> bool:
-        while early.step < early.stop or late.step < late.stop:
+        while early.steps or late.steps:
             if early.work + late.work > most_work:
                 return False
-            in_parallel(advance, 2, costs.INCOMPLETE_ROW * (early.stop - early.step))
+            cost = costs.INCOMPLETE_ROW * len(early.steps) / 2
+            each_in_parallel(lambda index: (early, late)[index].advance(threshold), 2, cost)
             if early.end or late.end:
                 return False
         return True
@@ -151,7 +136,7 @@ def factorize_incompletely(
         late.row_sums += early.row_sums - sums
         for one, other in [lowers] if is_symmetric else [lowers, uppers]:
             _join_lists(separator, other.heads, one.heads, other.cells)
-        late.stop = size
+        late.steps = range(separator, size)
         is_done = finish()
     if not is_done:
         return Incomplete(None, None, early.work + late.work, BROKE_DOWN in (early.end, late.end))
