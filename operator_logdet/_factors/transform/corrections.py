@@ -1,16 +1,13 @@
 """Corrections to a fast-transform preconditioner, each fitted from a few products with A.
 
-The preconditioner's inverse factor M is made of `Pieces`: a *symbol*, which is a small matrix for
-each frequency, a diagonal scaling, and blocks along the edges of the grid. The *remainder* is the
-preconditioned operator ``M.H @ A @ M``, which should be near the identity.
-
-A correction takes the `remainder` as a function of arrays of shape ``(*lengths, fields, width)``:
-the axes of the grid, the unknowns at each point, and the vectors. It returns new pieces, which the
-caller keeps only if they leave a better remainder.
+A correction takes the `Pieces` of the inverse factor M, and the `remainder` ``M.H @ A @ M`` as a
+function of arrays of shape ``(*lengths, fields, width)``. It returns new pieces, which the caller
+keeps only if they bring the remainder nearer to the identity.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -39,45 +36,24 @@ _ABOVE_NOISE = 3.0
 _ON_A_LINE, _ON_A_GRID = 4.0, 1.0
 
 
-def _zeros(pieces: Pieces, width: int) -> Array:
-    dtype = float if pieces.transform.is_real else complex
-    return np.zeros((*pieces.grid.lengths, pieces.grid.fields, width), dtype)
-
-
-def central_impulses(pieces: Pieces) -> Array:
-    """Return a unit vector for each unknown at the central point of the grid."""
-    impulses = _zeros(pieces, pieces.grid.fields)
-    impulses[pieces.transform.centre] = np.eye(pieces.grid.fields)
-    return impulses
-
-
 def symbol_from_centre(pieces: Pieces, remainder: Remainder) -> Pieces:
     """Treat the remainder as the convolution that its central columns define, and divide it out."""
     transform = pieces.transform
-    roots = inverse_root(transform, remainder(central_impulses(pieces))).blocks
+    roots = inverse_root(transform, remainder(pieces.grid.central_impulses())).blocks
     return pieces._replace(symbol=Symbol(transform, pieces.symbol.blocks @ roots))
-
-
-def _groups(pieces: Pieces, strips: Strips) -> int:
-    """Return the number of uncoupled parts of the `strips`, which can share each product.
-
-    The two ends of an axis are far apart, unless a Fourier transform wraps the axis around.
-    """
-    return 1 if pieces.transform.kinds[strips.axes[0]] is Kind.FOURIER else 2
 
 
 def edge_products(pieces: Pieces, strips: Strips) -> int:
     """Return the number of products that `with_edges` takes for these `strips`."""
-    across = (2 * strips.depth) ** len(strips.axes) * pieces.grid.fields
-    return int(across // _groups(pieces, strips))
+    # The ends of an axis are far apart and share each product, unless the transform wraps around.
+    is_periodic = pieces.transform.kinds[strips.axes[0]] is Kind.FOURIER
+    return strips.across * pieces.grid.fields // (1 if is_periodic else 2)
 
 
 def edge_bytes(pieces: Pieces, strips: Strips) -> float:
     """Return the bytes to correct the `strips`, with a complex matrix for each point along them."""
-    lengths = pieces.grid.lengths
-    along = math.prod(length for axis, length in enumerate(lengths) if axis not in strips.axes)
-    across = edge_products(pieces, strips) * _groups(pieces, strips)
-    return _SYMBOL_COPIES * 16.0 * along * across**2
+    along = math.prod(pieces.transform.without(strips.axes).lengths)
+    return _SYMBOL_COPIES * 16.0 * along * (strips.across * pieces.grid.fields) ** 2
 
 
 def _edge_symbol(strips: Strips, pieces: Pieces, remainder: Remainder) -> Symbol:
@@ -86,12 +62,12 @@ def _edge_symbol(strips: Strips, pieces: Pieces, remainder: Remainder) -> Symbol
     It is taken to be a convolution along the strips, so the columns half-way along determine it.
     """
     along, count = pieces.transform.without(strips.axes), edge_products(pieces, strips)
-    groups, responses = _groups(pieces, strips), []
+    groups, responses = strips.across * pieces.grid.fields // count, []
     units = np.tile(np.eye(count), (groups, 1))
     for span in split_columns(count, _WIDEST):
-        impulses = _zeros(pieces, span.stop - span.start)
+        impulses = np.zeros((*pieces.grid.lengths, pieces.grid.fields, span.stop - span.start))
         entries = strips.of(impulses)
-        entries[along.centre] = units[:, span]
+        entries[tuple(length // 2 for length in along.lengths)] = units[:, span]
         strips.put(impulses, entries)
         responses.append(strips.of(remainder(impulses)))
     is_coupled = np.kron(np.eye(groups), np.ones((count, count)))
@@ -137,7 +113,7 @@ def _equilibrated(scales: Array, images: Array) -> Array:
 
 def scaling_from_probes(rng: np.random.Generator, pieces: Pieces, remainder: Remainder) -> Pieces:
     """Update the diagonal scaling by one sweep that evens out the norms of the remainder's rows."""
-    signs = rng.choice([-1.0, 1.0], _zeros(pieces, SWEEP_PROBES).shape)
+    signs = rng.choice([-1.0, 1.0], (*pieces.grid.lengths, pieces.grid.fields, SWEEP_PROBES))
     scaling = np.ones(1) if pieces.scaling is None else pieces.scaling
     return pieces._replace(scaling=_equilibrated(scaling, remainder(signs)))
 
@@ -147,9 +123,10 @@ def symbol_from_probes(rng: np.random.Generator, pieces: Pieces, remainder: Rema
 
     Random probes cover the whole grid, so this fits the operator's average and not just its centre.
     """
-    transform, blocks = pieces.transform, pieces.symbol.blocks
-    spectrum = transform.forward(rng.standard_normal(_zeros(pieces, SWEEP_PROBES).shape))
-    images = transform.whole().forward(remainder(transform.backward(spectrum / abs(spectrum))))
+    grid, transform, blocks = pieces.grid, pieces.transform, pieces.symbol.blocks
+    spectrum = transform.forward(rng.standard_normal((*grid.lengths, grid.fields, SWEEP_PROBES)))
+    unhalved = replace(transform, is_real=False)
+    images = unhalved.forward(remainder(transform.backward(spectrum / abs(spectrum))))
     norms = np.linalg.norm(blocks, axis=-2)[..., None]
     changes = _equilibrated(norms, images) / norms
     return pieces._replace(symbol=Symbol(transform, blocks * changes.mT))

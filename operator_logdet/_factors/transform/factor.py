@@ -39,6 +39,11 @@ class Strips(NamedTuple):
     axes: tuple[int, ...]
     depth: int
 
+    @property
+    def across(self) -> int:
+        """The number of points in a cross-section."""
+        return int((2 * self.depth) ** len(self.axes))
+
     def _select(self, array: Array) -> tuple[Array, tuple[Any, ...]]:
         """Return a view with `axes` moved next to the fields, and the strips' index into it."""
         layers = np.ix_(*[np.r_[: self.depth, -self.depth : 0]] * len(self.axes))
@@ -80,17 +85,6 @@ class Pieces(NamedTuple):
         scaling = 0.0 if self.scaling is None else float(np.log(self.scaling).sum())
         return -2 * (scaling + self.symbol.logabsdet + sum(e.logabsdet for _, e in self.edges))
 
-    @property
-    def cost(self) -> float:
-        """The predicted time to multiply one vector by M, in nanoseconds."""
-        stages = sum(
-            math.log2(length) * (1.0 if scipy.fft.next_fast_len(length) == length else _AWKWARD)
-            for length in self.grid.lengths
-        )
-        transforms = (1 if self.is_spectral else 2) * stages * math.prod(self.grid.shape)
-        entries = self.symbol.blocks.size + sum(edge.blocks.size for _, edge in self.edges)
-        return costs.TRANSFORM_STAGE * transforms + costs.SOLVE_ENTRY * entries
-
 
 def _working_copy(array: Array) -> Array:
     """Copy an unfolded array, with a gap after each row of the grid.
@@ -108,8 +102,16 @@ class InverseFactor(Operator):
     """M as an operator. The cost that it reports is capped at `most_cost`."""
 
     def __init__(self, pieces: Pieces, most_cost: float = math.inf) -> None:
-        dtype, size = float if pieces.transform.is_real else complex, math.prod(pieces.grid.shape)
-        super().__init__(dtype, (size, size), min(pieces.cost, most_cost))
+        grid, symbol, _, edges, is_spectral = pieces
+        size = math.prod(grid.shape)
+        stages = sum(
+            math.log2(length) * (1.0 if scipy.fft.next_fast_len(length) == length else _AWKWARD)
+            for length in grid.lengths
+        )
+        cost = costs.TRANSFORM_STAGE * (1 if is_spectral else 2) * stages * size
+        cost += costs.SOLVE_ENTRY * (symbol.blocks.size + sum(e.blocks.size for _, e in edges))
+        dtype = float if symbol.transform.is_real else complex
+        super().__init__(dtype, (size, size), min(cost, most_cost))
         self.pieces = pieces
 
     def apply(self, block: Array) -> Array:

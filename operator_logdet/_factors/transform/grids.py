@@ -1,8 +1,6 @@
 """The grid that an operator's unknowns lie on, and how to read it off a few of its columns."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -24,46 +22,39 @@ _LEAST_RISE = 0.005
 _MOST_UNCOUPLED = 4
 
 
-@dataclass(frozen=True)
 class Grid:
     """The unknowns as an array of this `shape`, in C order."""
 
-    shape: tuple[int, ...]
-
-    @cached_property
-    def _field_axes(self) -> list[int]:
-        axes: list[int] = []
-        for axis, length in enumerate(self.shape):
-            count = length * math.prod(self.shape[each] for each in axes)
-            if length <= _SHORT_AXIS and count <= _MOST_FIELDS:
-                axes.append(axis)
-        return axes
-
-    @cached_property
-    def _spatial_axes(self) -> list[int]:
-        return [axis for axis in range(len(self.shape)) if axis not in self._field_axes]
-
-    @property
-    def lengths(self) -> tuple[int, ...]:
-        """The lengths of the axes along which the operator is taken to be a convolution."""
-        return tuple(self.shape[axis] for axis in self._spatial_axes)
-
-    @property
-    def fields(self) -> int:
-        """The number of unknowns at each point."""
-        return math.prod(self.shape[axis] for axis in self._field_axes)
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+        #: The number of unknowns at each point.
+        self.fields = 1
+        field_axes, spatial_axes = [], []
+        for axis, length in enumerate(shape):
+            if length <= _SHORT_AXIS and self.fields * length <= _MOST_FIELDS:
+                field_axes.append(axis)
+                self.fields *= length
+            else:
+                spatial_axes.append(axis)
+        self._order = spatial_axes + field_axes
+        #: The lengths of the axes along which the operator is taken to be a convolution.
+        self.lengths = tuple(shape[axis] for axis in spatial_axes)
 
     def unfold(self, block: Array) -> Array:
         """Return a block of vectors as an array of shape ``(*lengths, fields, width)``."""
-        array = block.reshape(*self.shape, -1)
-        array = array.transpose(*self._spatial_axes, *self._field_axes, -1)
+        array = block.reshape(*self.shape, -1).transpose(*self._order, -1)
         return array.reshape(*self.lengths, self.fields, -1)
 
     def fold(self, array: Array) -> Array:
         """Undo `unfold`."""
-        order = [*self._spatial_axes, *self._field_axes]
-        array = array.reshape(*(self.shape[axis] for axis in order), -1)
-        return array.transpose(*np.argsort(order), -1).reshape(math.prod(self.shape), -1)
+        array = array.reshape(*(self.shape[axis] for axis in self._order), -1)
+        return array.transpose(*np.argsort(self._order), -1).reshape(math.prod(self.shape), -1)
+
+    def central_impulses(self) -> Array:
+        """Return an unfolded unit vector for each unknown at the central point."""
+        impulses = np.zeros((*self.lengths, self.fields, self.fields))
+        impulses[tuple(length // 2 for length in self.lengths)] = np.eye(self.fields)
+        return impulses
 
 
 def sampled_indices(size: int, rng: np.random.Generator) -> Array:

@@ -11,7 +11,7 @@ corrections for as long as they cost fewer products than they are likely to save
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import combinations
 from typing import NamedTuple
@@ -31,17 +31,8 @@ from operator_adapters import (
 
 from ..._core import Budget
 from ..._sampling import ENOUGH_PROBES, probes_for
-from .corrections import (
-    SWEEP_PROBES,
-    Remainder,
-    central_impulses,
-    edge_bytes,
-    edge_products,
-    scaling_from_probes,
-    symbol_from_centre,
-    symbol_from_probes,
-    with_edges,
-)
+from . import corrections
+from .corrections import SWEEP_PROBES, edge_bytes, edge_products
 from .factor import InverseFactor, Pieces, Strips
 from .grids import Grid
 from .symbols import Kind, Symbol, Transform, inverse_root
@@ -112,12 +103,6 @@ class Candidate(NamedTuple):
         return self.misfit < _LEAST_GAIN * other.misfit
 
 
-class _Correction(NamedTuple):
-    name: str
-    products: int
-    propose: Callable[[Pieces, Remainder], Pieces]
-
-
 @dataclass
 class Search:
     """Fits M to a Hermitian `operator`, whose log-determinant is to be sampled to `tolerance`."""
@@ -131,8 +116,13 @@ class Search:
     most_in_vain: float
     _spent: int = field(default=0, init=False)
     _least_misfit: float = field(default=math.inf, init=False)
+    #: The products with the unit vectors at each grid's centre, which all its candidates share.
+    _responses: dict[Grid, Array] = field(default_factory=dict, init=False)
 
-    def _multiply(self, operator: Operator, block: Array) -> Array:
+    def _multiply(self, block: Array, pieces: Pieces | None = None) -> Array:
+        """Multiply by the operator, or by the remainder that any `pieces` leave of it."""
+        factor = pieces and InverseFactor(pieces)
+        operator = Sandwich(factor, self.operator, factor) if factor else self.operator
         self.budget.spend(block.shape[1] * operator.products)
         self._spent += block.shape[1]
         if operator.narrowest == 1:
@@ -150,9 +140,7 @@ class Search:
         return product
 
     def _remainder(self, pieces: Pieces, array: Array) -> Array:
-        factor, grid = InverseFactor(pieces), pieces.grid
-        remainder = Sandwich(factor, self.operator, factor)
-        return grid.unfold(self._multiply(remainder, grid.fold(array)))
+        return pieces.grid.unfold(self._multiply(pieces.grid.fold(array), pieces))
 
     @cached_property
     def _test_vectors(self) -> Array:
@@ -172,14 +160,12 @@ class Search:
     @cached_property
     def _plain_misfit(self) -> float:
         """The misfit with no preconditioner."""
-        return float(self._squares(self._multiply(self.operator, self._test_vectors))[0].sum())
+        return float(self._squares(self._multiply(self._test_vectors))[0].sum())
 
     def _measured(self, pieces: Pieces) -> Candidate:
         """Measure the misfit, and scale the symbol so that the mean eigenvalue is 1."""
         grid, symbol = pieces.grid, pieces.symbol
-        squares, mean = self._squares(
-            grid.fold(self._remainder(pieces, grid.unfold(self._test_vectors)))
-        )
+        squares, mean = self._squares(self._multiply(self._test_vectors, pieces))
         pieces = pieces._replace(symbol=Symbol(symbol.transform, symbol.blocks / mean**0.5))
         self._least_misfit = min(self._least_misfit, float(squares.sum()))
         return Candidate(pieces, grid.unfold(squares[:, None]))
@@ -196,25 +182,16 @@ class Search:
         probes = probes_for(np.asarray(2 * self._least_misfit), self.tolerance) - ENOUGH_PROBES
         return bool(self._spent + products <= most and products <= _WORTH * _STEPS * probes)
 
-    def _starts(self, grid: Grid) -> Callable[[tuple[Kind, ...]], Candidate]:
-        """Return a function from the kind of transform on each axis to an uncorrected candidate.
-
-        All its candidates share one product with the unit vectors at the centre of the grid.
-        """
-        kinds, is_real = (Kind.COSINE,) * len(grid.lengths), self.operator.dtype.kind == "f"
-        transform = Transform(kinds, grid.lengths, is_real)
-        impulses = central_impulses(Pieces(grid, Symbol(transform, np.ones(1))))
-        responses = grid.unfold(self._multiply(self.operator, grid.fold(impulses)))
-
-        def start(kinds: tuple[Kind, ...]) -> Candidate:
-            symbol = inverse_root(replace(transform, kinds=kinds), responses)
-            return self._measured(Pieces(grid, symbol))
-
-        return start
+    def _uncorrected(self, grid: Grid, kinds: tuple[Kind, ...]) -> Candidate:
+        """Return the candidate that the central columns give, with a kind for each axis."""
+        if grid not in self._responses:
+            self._responses[grid] = grid.unfold(self._multiply(grid.fold(grid.central_impulses())))
+        transform = Transform(kinds, grid.lengths, self.operator.dtype.kind == "f")
+        return self._measured(Pieces(grid, inverse_root(transform, self._responses[grid])))
 
     def fit_like(self, pieces: Pieces) -> Candidate:
         """Return the best candidate with the grid and the transform of earlier `pieces`."""
-        return self._improved(self._starts(pieces.grid)(pieces.transform.kinds))
+        return self._improved(self._uncorrected(pieces.grid, pieces.transform.kinds))
 
     def fit(self, grids: list[Grid]) -> Candidate:
         """Return the best candidate on any of the `grids`."""
@@ -226,7 +203,7 @@ class Search:
         may_be_tilted = len(kinds) > 1 or grid.fields > 1 or self.operator.dtype.kind == "c"
         periodic = (Kind.FOURIER,) * len(kinds)
         if may_be_tilted and kinds != periodic and self._can_pay(_SECOND_FIT):
-            other = self._improved(self._starts(grid)(periodic))
+            other = self._improved(self._uncorrected(grid, periodic))
             return other if other.beats(best) else best
         return best
 
@@ -237,36 +214,37 @@ class Search:
             is_line = len(candidate.pieces.grid.shape) == 1
             return candidate.misfit * (_LINE_HANDICAP if is_line else 1.0)
 
-        best, start = None, None
-        for grid in grids:
-            if best is None or self._can_pay(_GRID_PRODUCTS + grid.fields):
-                starts = self._starts(grid)
-                leader = min((starts((kind,) * len(grid.lengths)) for kind in Kind), key=rank)
-                if best is None or rank(leader) < rank(best):
-                    best, start = leader, starts
-        assert best is not None and start is not None
+        def leader(grid: Grid) -> Candidate:
+            alike = (self._uncorrected(grid, (kind,) * len(grid.lengths)) for kind in Kind)
+            return min(alike, key=rank)
+
+        best = leader(grids[0])
+        for grid in grids[1:]:
+            if self._can_pay(_GRID_PRODUCTS + grid.fields):
+                best = min(best, leader(grid), key=rank)
         for axis in range(count) if (count := len(best.pieces.grid.lengths)) > 1 else ():
             kinds = best.pieces.transform.kinds
             for kind in Kind:
                 if kind is not kinds[axis] and self._can_pay(_TEST_VECTORS):
-                    best = min(best, start((*kinds[:axis], kind, *kinds[axis + 1 :])), key=rank)
+                    mixed = *kinds[:axis], kind, *kinds[axis + 1 :]
+                    best = min(best, self._uncorrected(best.pieces.grid, mixed), key=rank)
         return best
 
-    def _corrections(self, best: Candidate) -> Iterator[_Correction]:
-        """Yield what could be tried next, the most promising first."""
-        pieces, probes = best.pieces, SWEEP_PROBES
+    def _corrections(self, best: Candidate) -> Iterator[tuple[str, int, Callable[..., Pieces]]]:
+        """Yield what could be tried next, with its name and products, the most promising first."""
+        pieces = best.pieces
         # The scaling is smooth, and could not follow the jump where an edge correction ends. So it
         # is fitted only before any edge is corrected.
         is_spread = np.median(best.squares) > _SPREAD * best.squares.mean()
         if is_spread and not pieces.edges:
-            yield _Correction("scaling", probes, partial(scaling_from_probes, self.rng))
+            yield "scaling", SWEEP_PROBES, partial(corrections.scaling_from_probes, self.rng)
         for name, find in ("corners", _misfitting_corners), ("edges", _misfitting_strips):
             edges = find(best)
             if edges and memory.fits(sum(edge_bytes(pieces, strips) for strips in edges)):
                 products = sum(edge_products(pieces, strips) for strips in edges)
-                yield _Correction(name, products, partial(with_edges, edges))
-        yield _Correction("centre", pieces.grid.fields, symbol_from_centre)
-        yield _Correction("symbol", probes, partial(symbol_from_probes, self.rng))
+                yield name, products, partial(corrections.with_edges, edges)
+        yield "centre", pieces.grid.fields, corrections.symbol_from_centre
+        yield "symbol", SWEEP_PROBES, partial(corrections.symbol_from_probes, self.rng)
 
     def _improved(self, best: Candidate) -> Candidate:
         """Apply corrections until each has stopped helping or would cost too many products."""
@@ -274,12 +252,11 @@ class Search:
         while True:
             for name, products, propose in self._corrections(best):
                 if name not in exhausted and self._can_pay(products + _TEST_VECTORS):
-                    new = self._measured(
-                        propose(best.pieces, partial(self._remainder, best.pieces))
-                    )
+                    pieces = propose(best.pieces, partial(self._remainder, best.pieces))
                     break
             else:
                 return best
+            new = self._measured(pieces)
             is_better = new.beats(best)
             if is_better and new.misfit < _GREAT_GAIN * best.misfit:
                 exhausted.clear()
@@ -304,9 +281,9 @@ class Search:
 
     def _far_couplings(self, pieces: Pieces) -> float:
         """Return the squared norm of a few columns of B, without their greatest entries."""
-        size, grid = self.operator.shape[0], pieces.grid
+        size = self.operator.shape[0]
         units = unit_columns(size, self.rng.integers(size, size=_COLUMNS))
-        columns = abs(grid.fold(self._remainder(pieces, grid.unfold(units))))
+        columns = abs(self._multiply(units, pieces))
         return float(safe_norm(np.partition(columns, -_NEAR, axis=0)[:-_NEAR])) ** 2
 
 

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from operator_adapters import Array, require_finite, unit_columns
+from operator_adapters import Array, unit_columns
 
 from ..._core import OutOfMatvecsError, costs
 from ..._problem import Builder, Preconditioner, Price, Problem, Survey
-from ..._sampling import Probes, new_key, spread
+from ..._sampling import Probes, counted_product, new_key, spread
 from .factor import InverseFactor, Pieces
 from .grids import candidate_grids, look_stationary, sampled_indices
 from .search import Search
@@ -88,7 +88,6 @@ class FastTransform(Builder):
 
     refusal = f"needs a grid of at least {_LEAST_GRID} unknowns."
     _columns: Array | None = None
-    _is_done = False
     #: Whether a fit has shown no gain, so that only a long run can justify another.
     _is_doubtful = False
 
@@ -106,17 +105,16 @@ class FastTransform(Builder):
         A few great eigenvalues can hide the gain, which a low-rank factor on top would then show.
         """
         step = Probes(self.problem.hermitian[0]).step_cost()
-        return (
-            survey.run is not None and _GAMBLE * survey.forecast > (_USUAL_FIT + _USUAL_RUN) * step
-        )
+        is_long = _GAMBLE * survey.forecast > (_USUAL_FIT + _USUAL_RUN) * step
+        return survey.run is not None and is_long
 
     def price(self, survey: Survey) -> Price | None:
         operator = self.problem.hermitian[0]
-        step, usual = Probes(operator).step_cost(), _USUAL_FIT + _USUAL_RUN
-        if self._is_done or (self._is_doubtful and not self._may_gamble(survey)):
+        step = Probes(operator).step_cost()
+        if self._is_doubtful and not self._may_gamble(survey):
             return None
         size = _VECTORS * self.problem.size * operator.dtype.itemsize
-        matvecs = usual * operator.products
+        matvecs = (_USUAL_FIT + _USUAL_RUN) * operator.products
         fit, run = _USUAL_FIT * (step + costs.FITTING_COLUMN), _USUAL_RUN * step
         if self._columns is None:
             return Price("looking for a grid", 3 * step, size, fit + run, matvecs)
@@ -126,16 +124,14 @@ class FastTransform(Builder):
         problem, (operator, request) = self.problem, self.problem.hermitian
         if self._columns is None:
             indices = sampled_indices(problem.size, np.random.default_rng(self._key))
-            request.budget.spend(len(indices) * operator.products)
-            self._columns = operator.multiply(unit_columns(problem.size, indices))
-            require_finite(self._columns, "a column of the operator")
-            self._is_done = not (self.is_named or look_stationary(self._columns, indices))
+            self._columns = counted_product(operator, request, unit_columns(problem.size, indices))
+            self.is_out = not (self.is_named or look_stationary(self._columns, indices))
             return None
         products = survey.forecast / Probes(operator).step_cost()
         with _search(problem, self._key, survey.tolerance, products) as search:
             best = search.fit(candidate_grids(operator.grid, self._columns))
             if self.is_named or self._may_gamble(survey) or search.has_gained:
-                self._is_done, pieces = True, search.in_best_domain(best)
+                self.is_out, pieces = True, search.in_best_domain(best)
                 return Stationary.of(pieces, problem, self._key, survey.tolerance)
         self._is_doubtful = True
         return None

@@ -10,7 +10,7 @@ Only the Fourier transform serves a kernel that changes when one axis is reverse
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
 from typing import Any
@@ -52,10 +52,6 @@ class Transform:
         """Whether this is a real FFT, which keeps only half of the last Fourier axis."""
         return self.is_real and Kind.FOURIER in self.kinds
 
-    def whole(self) -> "Transform":
-        """Return the same transform with none of its frequencies left out."""
-        return replace(self, is_real=False)
-
     def without(self, axes: tuple[int, ...]) -> "Transform":
         """Return the transform along the other axes."""
         others = [axis for axis in range(len(self.kinds)) if axis not in axes]
@@ -79,10 +75,6 @@ class Transform:
                 lengths = [self.lengths[axis] for axis in axes]
                 array = function(array, s=lengths, axes=axes, **_options())
         return array
-
-    @property
-    def centre(self) -> tuple[int, ...]:
-        return tuple(length // 2 for length in self.lengths)
 
     def frequency_response(self, responses: Array, window: Callable[[Array], Array]) -> Array:
         """Return the symbol of a convolution, from its `responses` to impulses at the centre.
