@@ -31,10 +31,10 @@ from .._sampling import (
     SHORT_RUN_STEPS,
     Probes,
     counted_product,
+    counted_products,
     probes_for,
     remainders,
     short_run,
-    spread,
 )
 
 _BLOCK = 16
@@ -82,11 +82,9 @@ class _KrylovBasis:
 
     def _orthonormal(self, block: Array) -> Array:
         """Orthonormalize against the basis, again and again while much is lost in doing so."""
-        block = np.linalg.qr(block)[0]
+        vectors, block = self._vectors[:, : self.rank], np.linalg.qr(block)[0]
         for _ in range(5):
-            block, triangle = np.linalg.qr(
-                block - self._vectors[:, : self.rank] @ self._coordinates(block)
-            )
+            block, triangle = np.linalg.qr(block - vectors @ self._coordinates(block))
             if np.linalg.svd(triangle, compute_uv=False)[-1] > 0.5:
                 return np.ascontiguousarray(block)
         return self._orthonormal(self.request.rng.standard_normal(block.shape))
@@ -109,13 +107,11 @@ class _KrylovBasis:
 
     def extend(self, rank: int, is_gaining: Callable[[], bool] = lambda: True) -> None:
         """Extend the basis to `rank` vectors, or until it has left nothing or gains too little."""
-        with spread(self.operator, self.request.executor) as remote:
+        with counted_products(self.operator, self.request) as multiply:
             if not self.rank:
                 noise = self.request.rng.standard_normal((self.size, _BLOCK + _TRACKERS))
                 self._next, trackers = self._orthonormal(noise[:, :_BLOCK]), noise[:, _BLOCK:]
-                self._tracked = np.hstack(
-                    [trackers, counted_product(remote, self.request, trackers)]
-                )
+                self._tracked = np.hstack([trackers, multiply(trackers)])
                 self._whole = self._left = safe_norm(self._tracked[:, _TRACKERS:])
             while self.rank + _BLOCK <= rank and not (self.is_invariant or self.is_exhausted):
                 if not is_gaining():
@@ -124,7 +120,7 @@ class _KrylovBasis:
                     extra = _BLOCK * math.ceil(min(rank - self.rank, self.rank + _BLOCK) / _BLOCK)
                     self._vectors = np.pad(self._vectors, [(0, 0), (0, extra)])
                     self._projected = np.pad(self._projected, [(0, extra)] * 2)
-                self._add_block(counted_product(remote, self.request, self._next))
+                self._add_block(multiply(self._next))
                 self._track()
 
     def _track(self) -> None:
@@ -170,6 +166,36 @@ class _KrylovBasis:
             is_exhaustive=bool(self.is_exhausted),
         )
 
+    def step_cost(self, rank: Any) -> Any:
+        """Return the cost of one step of one probe, after a preconditioner of each `rank`."""
+        return Probes(self.operator).step_cost() + 8 * costs.THIN_FLOP * self.size * rank
+
+    def growth_cost(self, rank: Any) -> Any:
+        """Return the cost of extending the basis to each `rank`, and of trying the result."""
+        column = self.step_cost(0) + costs.QR_ENTRY * self.size
+        column += 5 * costs.THIN_FLOP * self.size * (rank + self.rank)
+        rotation = costs.FLOP * rank**2 * (2 * self.size + costs.EIGENVALUE_FLOPS * rank)
+        trial = 4 * SHORT_RUN_STEPS * self.step_cost(rank)
+        return (rank > self.used) * (np.maximum(rank - self.rank, 0) * column + rotation + trial)
+
+    def prospects(self, pilot: Tridiagonals, stretch: float, tolerance: float) -> tuple[Array, ...]:
+        """Return some ranks, and the cost of sampling after each. The last is the present rank."""
+        # What a basis has missed shows at both ends of the preconditioned spectrum.
+        both_ends = self.used > 0 or self.base is not None
+        removed, conditions, variances = remainders(pilot.truncated(32), both_ends=both_ends)
+        # Krylov spaces need some excess over the eigenvalues that they are to capture.
+        ranks = _BLOCK * np.ceil(np.maximum(self.used + 1.5 * removed + 8, 2 * self.used) / _BLOCK)
+        ranks[-1] = self.used
+        depths = np.maximum(LEAST_STEPS, stretch * np.sqrt(conditions))
+        return ranks, probes_for(variances, tolerance) * depths * self.step_cost(ranks)
+
+    def most_rank(self) -> int:
+        """Return the greatest rank that the size, the budget and the memory allow."""
+        products = self.request.budget.left // self.operator.products
+        by_memory = memory.available() / (8 * self.size * self.operator.dtype.itemsize)
+        by_budget = products * 3 // 4 - 8 * SHORT_RUN_STEPS
+        return int(min(_MAX_RANK, self.size // 2, by_budget, by_memory))
+
 
 def flattened(
     operator: Operator, request: Request, products: int, top: float, heir: Builder | None = None
@@ -187,43 +213,6 @@ def flattened(
     values, vectors = basis.ritz_pairs()
     is_high = values > 2 * top
     return Perturbed(operator, LowRankFactor(vectors[:, is_high], top / 2 - values[is_high], 0.0))
-
-
-def _growth_cost(basis: _KrylovBasis, rank: Any) -> Any:
-    """Return the cost of extending `basis` to each `rank`, and of trying the result."""
-    size, new = basis.size, np.maximum(rank - basis.rank, 0)
-    column = Probes(basis.operator).step_cost() + costs.QR_ENTRY * size
-    column += 5 * costs.THIN_FLOP * size * (rank + basis.rank)
-    rotation = costs.FLOP * rank**2 * (2 * size + costs.EIGENVALUE_FLOPS * rank)
-    return (rank > basis.used) * (
-        new * column + rotation + 4 * SHORT_RUN_STEPS * _step_cost(basis, rank)
-    )
-
-
-def _step_cost(basis: _KrylovBasis, rank: Any) -> Any:
-    return Probes(basis.operator).step_cost() + 8 * costs.THIN_FLOP * basis.size * rank
-
-
-def _prospects(
-    basis: _KrylovBasis, pilot: Tridiagonals, stretch: float, tolerance: float
-) -> tuple[Array, Array]:
-    """Return some ranks, and the cost of sampling after each. The last is the present rank."""
-    # What a basis has missed shows at both ends of the preconditioned spectrum.
-    both_ends = basis.used > 0 or basis.base is not None
-    removed, conditions, variances = remainders(pilot.truncated(32), both_ends=both_ends)
-    # Krylov spaces need some excess over the eigenvalues that they are to capture.
-    ranks = _BLOCK * np.ceil(np.maximum(basis.used + 1.5 * removed + 8, 2 * basis.used) / _BLOCK)
-    ranks[-1] = basis.used
-    depths = np.maximum(LEAST_STEPS, stretch * np.sqrt(conditions))
-    return ranks, probes_for(variances, tolerance) * depths * _step_cost(basis, ranks)
-
-
-def _most_rank(basis: _KrylovBasis) -> int:
-    """Return the greatest rank that the size, the budget and the memory allow."""
-    operator = basis.operator
-    by_budget = basis.request.budget.left // operator.products * 3 // 4 - 8 * SHORT_RUN_STEPS
-    by_memory = memory.available() / (8 * basis.size * operator.dtype.itemsize)
-    return int(min(_MAX_RANK, basis.size // 2, by_budget, by_memory))
 
 
 class LowRank(Builder):
@@ -250,24 +239,25 @@ class LowRank(Builder):
         """Return the rank to grow to, and the cost of all that would follow."""
         basis, pilot = self.basis, self._pilot
         assert pilot is not None
-        least, most = _BLOCK if self.is_named else 0, _most_rank(basis)
+        most = basis.most_rank()
+        least = _BLOCK if self.is_named and most >= _BLOCK else 0
         if pilot.extremes[0] <= 0 or most < _BLOCK:
-            return least if most >= _BLOCK else 0, 0.0
+            return least, 0.0
         if basis.is_exhausted:
-            return basis.rank, ENOUGH_PROBES * _step_cost(basis, basis.rank)
-        ranks, rests = _prospects(basis, pilot, self._stretch, survey.tolerance)
-        best = np.where(ranks <= most, _growth_cost(basis, ranks) + rests, np.inf).argmin()
+            return basis.rank, ENOUGH_PROBES * basis.step_cost(basis.rank)
+        ranks, rests = basis.prospects(pilot, self._stretch, survey.tolerance)
+        best = np.where(ranks <= most, basis.growth_cost(ranks) + rests, np.inf).argmin()
         rank, rest = int(ranks[best]), float(rests[best])
-        if _growth_cost(basis, rank) > _BOLDEST * survey.allowance:
+        if basis.growth_cost(rank) > _BOLDEST * survey.allowance:
             # A forecast far ahead is rough, so an expensive rank is approached by doubling.
-            rest += _growth_cost(basis, rank)
+            rest += basis.growth_cost(rank)
             rank = min(rank, 2 * basis.rank or 4 * _BLOCK)
         return max(rank, least), max(rest, self._doubt)
 
     def forecast(self, survey: Survey) -> float:
         if self._pilot is None or self._pilot.extremes[0] <= 0:
             return survey.forecast
-        return float(_prospects(self.basis, self._pilot, 1.0, survey.tolerance)[1][-1])
+        return float(self.basis.prospects(self._pilot, 1.0, survey.tolerance)[1][-1])
 
     def price(self, survey: Survey) -> Price | None:
         run, is_sparse = survey.run, self.problem.entries is not None and not self.is_named
@@ -282,7 +272,7 @@ class LowRank(Builder):
             self._stretch = max(run.strategy.expected_depth(), min(root, _DEEPEST)) / root
         # An incomplete factor takes out a sparse matrix's outliers for less than a look would.
         if self._pilot is None and not is_sparse:
-            cost = SHORT_RUN_STEPS * max(4, basis.operator.narrowest) * _step_cost(basis, 0)
+            cost = SHORT_RUN_STEPS * max(4, basis.operator.narrowest) * basis.step_cost(0)
             return Price("looking at the spectrum", cost, 0.0, 5 * cost)
         if self._pilot is None or (basis.is_invariant and basis.used):
             return None
@@ -292,15 +282,15 @@ class LowRank(Builder):
         if rank <= basis.used or not (is_affordable or self.is_named):
             return None
         size = 3.0 * rank * basis.size * basis.operator.dtype.itemsize
-        return Price(f"growing to rank {rank}", _growth_cost(basis, rank), size, rest)
+        return Price(f"growing to rank {rank}", basis.growth_cost(rank), size, rest)
 
     def build(self, survey: Survey) -> Preconditioner | None:
         if self._pilot is None:
             self._pilot = self.problem.ritz = short_run(self.basis.operator, self.basis.request)
             return None
-        basis, most = self.basis, _most_rank(self.basis)
+        basis, most = self.basis, self.basis.most_rank()
         ranks, (planned, _) = np.arange(0, most + 1, _BLOCK), self._rank(survey)
-        prices, paid = _growth_cost(basis, ranks), _growth_cost(basis, planned)
+        prices, paid = basis.growth_cost(ranks), basis.growth_cost(planned)
         limit = _UNPLANNED * min(survey.allowance, survey.forecast) - self.spent
         affordable = ranks[prices <= limit].max(initial=0) if limit < math.inf else 0
         self._before, factor = survey.forecast, basis.grow(planned, affordable, most)

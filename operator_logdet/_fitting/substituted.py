@@ -11,8 +11,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
-
 from operator_adapters import Array, Operator, split_columns
 
 from .._core import Bracket, Budget, Estimate, OutOfMatvecsError, Request, Symmetry
@@ -153,14 +151,11 @@ class Corrected(KeptRoute):
             yield from inner.pairs(_uncounted(request))
             return
         pattern, missing = recovered.pattern, recovered.matrix.copy()
-
-        def dense(columns: Any) -> Array:
-            return np.asarray(columns.toarray(order="C"), missing.dtype)
-
         missing.data = self.entries(missing, request)
         for left, right in rough:
             missing.data -= entries_of_pair(left, right, missing)
             yield left, right
-        for left, right in pattern.factors_of(missing):
+        for pair in pattern.factors_of(missing):
+            left, right = (each.astype(missing.dtype, copy=False) for each in pair)
             for span in split_columns(left.shape[1], _PAIR):
-                yield dense(left[:, span]), dense(right[:, span])
+                yield left[:, span].toarray(order="C"), right[:, span].toarray(order="C")

@@ -134,11 +134,9 @@ class Nearby(Builder):
         """Check B, assemble its entries if it has any, and list its builders."""
         problem, matrix, own = self.problem, self._matrix, self.problem.request
         budget, monitor = own.budget.uncounted(), Monitor(bar=own.monitor.bar)
-        request = Request(
-            *(own.rtol, own.atol, own.confidence, None, None, budget, monitor),
-            *(np.random.default_rng(0), None),
-            need=Need(must_solve=True),
-        )
+        tolerances, rng = (own.rtol, own.atol, own.confidence), np.random.default_rng(0)
+        need = Need(must_solve=True)
+        request = Request(*tolerances, None, None, budget, monitor, rng, None, need=need)
         self._is_posed = True
         self._approximate: list[Builder] = []
         matrix = read_through(matrix, request, Mode.AUTO)
@@ -158,14 +156,13 @@ class Nearby(Builder):
                 # An LU factorization cannot solve with its adjoint, but any root of B.H @ B serves.
                 near = Problem(matrix, check_general(matrix, request)[0], False)
                 definite = Problem(Gram(matrix), request)
-            near.product_cost, self._near, self._definite = problem.operator.cost, near, definite
+            near.product_cost = problem.operator.cost
+            self._near, self._definite = near, definite
             self._approximate = [kind(near) for kind in (Vecchia, Incomplete, Denoising, Landmarks)]
             # A closure is not densified: it is most likely near the inverse, as solvers want it.
-            self._exact = [
-                builder
-                for builder in self._exact_builders(definite)
-                if not (matrix.opaque and isinstance(builder, DenseFactorization))
-            ]
+            self._exact = self._exact_builders(definite)
+            if matrix.opaque:
+                self._exact = [b for b in self._exact if not isinstance(b, DenseFactorization)]
             # A direct solver's factor may not pickle, so an executor gets another if it can.
             if own.executor and (not self.is_named or any(b.applies() for b in self._approximate)):
                 self._exact = []
@@ -192,9 +189,8 @@ class Nearby(Builder):
         terms = [] if self.is_named else terms_of(unlifted(operator).tree())
         ranks = (min(f.shape[1] for f in factors_of(t)[1]) for t in terms if not _has_entries(t))
         outliers = sum(rank for rank in ranks if rank < self.problem.size)
-        return (ENOUGH_PROBES * LEAST_STEPS + _PER_OUTLIER * outliers) * Probes(
-            operator
-        ).step_cost()
+        steps = ENOUGH_PROBES * LEAST_STEPS + _PER_OUTLIER * outliers
+        return steps * Probes(operator).step_cost()
 
     def _step(self, survey: Survey) -> Step | None:
         """Return the next piece of work on B. The first factor is Vecchia's, if that applies."""
@@ -243,9 +239,8 @@ class Nearby(Builder):
                 return None
             before, owner = survey.forecast if self._last else math.inf, step.builder.problem
             self._last = before, step.builder
-            return borrowed(
-                built, owner, self._whose, self._scale, is_squared=owner is not self._near
-            )
+            is_squared = owner is not self._near
+            return borrowed(built, owner, self._whose, self._scale, is_squared)
         return None
 
     def learn(self, survey: Survey) -> None:

@@ -20,5 +20,4 @@ class LowRankFactor(Operator):
         product += self.base * block
         return product
 
-    def apply_adjoint(self, block: Array) -> Array:
-        return self.apply(block)
+    apply_adjoint = apply
