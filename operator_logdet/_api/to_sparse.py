@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from operator_adapters import Operator, convert, memory
 
-from .._core import Budget, OutOfMatvecsError, Request, symmetry_of
+from .._core import OutOfMatvecsError, Request, symmetry_of
 from .._problem import CONVERSION_BYTES, Recovery
 from .._sampling import new_key
 from .keywords import Seed, Settings, open_request
@@ -74,14 +74,10 @@ def to_sparse(
             request.budget.spend(0 if operator is op else operator.setup_products)
             return _recovered(operator, request)
         except OutOfMatvecsError:
-            raise _too_few(request.budget) from None
-
-
-def _too_few(budget: Budget) -> ValueError:
-    return ValueError(
-        f"The entries were not found within {budget.limit:,} matvecs. Raise max_matvecs, unless "
-        "the operator is not sparse."
-    )
+            raise ValueError(
+                f"The entries were not found within {request.budget.limit:,} matvecs. Raise "
+                "max_matvecs, unless the operator is not sparse."
+            ) from None
 
 
 def _recovered(operator: Operator, request: Request) -> sp.csr_array:
@@ -91,13 +87,13 @@ def _recovered(operator: Operator, request: Request) -> sp.csr_array:
         budget.spend(columns * operator.products)
         return sp.csr_array(operator.evaluate())
     recovery = Recovery(operator, request, new_key(request.rng), symmetry, is_strict=True)
-    look = recovery.look()
+    look = recovery.look
     if not look.noise(look.length).is_rounding or look.length > max(rows / 2, _FEW_COLUMNS):
         raise ValueError(_NOT_SPARSE.format("most entries of a sampled column are above rounding"))
-    recovered = recovery.search(look, look.length, budget.left)
+    recovered = recovery.search(look.length, budget.left)
     if recovered.is_complete:
         return sp.csr_array(recovered.matrix)
     if recovery.is_out_of_matvecs:
-        raise _too_few(budget)
+        raise OutOfMatvecsError
     memory.require(recovery.lacking_bytes, "Recovering the entries")
     raise ValueError(_NOT_SPARSE.format("no sparse matrix explains its products to rounding"))

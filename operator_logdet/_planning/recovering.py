@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -73,8 +73,8 @@ class Recovering(Builder):
     is_near = False
     #: The builder that can go on with the vectors which find the outliers.
     low_rank: Builder | None = None
-    #: The search with the look that it starts from, until it has been made.
-    _search: tuple[Recovery, FirstLook] | None = None
+    #: The search, from its look until it has been made.
+    _recovery: Recovery | None = None
     #: Above this, eigenvalues have been taken out of the operator that is searched.
     _top = math.inf
     _nearby: IncompleteNearby | None = None
@@ -130,15 +130,13 @@ class Recovering(Builder):
         request, symmetry = self.problem.request, Symmetry.of(self.problem.definite)
         # The key comes from a copy of the stream, so that a fruitless look changes no later probe.
         key = new_key(copy.deepcopy(request.rng))
-        recovery = Recovery(operator, request, key, symmetry, is_strict=self.is_named)
-        self._search = recovery, (look := recovery.look())
-        #: Returns the products and the entries, for the length to which each column is cut.
-        self._predicted = cache(partial(recovery.price, look))
-        return look
+        self._recovery = Recovery(operator, request, key, symmetry, is_strict=self.is_named)
+        self._predicted = cache(self._recovery.price)
+        return self._recovery.look
 
     @property
     def _is_sparse(self) -> bool:
-        if self._search is None or not (look := self._search[1]).is_sparse:
+        if self._recovery is None or not (look := self._recovery.look).is_sparse:
             return False
         return self.is_named or bool(look.tails[look.length] < _DENSE)
 
@@ -163,7 +161,7 @@ class Recovering(Builder):
 
         That is only if those eigenvalues could be all that makes the columns dense.
         """
-        is_open = self._search is not None and self._top == math.inf and self.problem.definite
+        is_open = self._recovery is not None and self._top == math.inf and self.problem.definite
         if not is_open or (spectrum := self._spectrum(survey)) is None:
             return None
         nodes, counts = spectrum
@@ -200,7 +198,8 @@ class Recovering(Builder):
         budget = problem.request.budget
         if budget.chosen and survey.forecast > budget.left / operator.products * self._step:
             # The user has limited their products and not our time, and the run cannot do with them.
-            own, rest = 0.0, 0.0 if rest < math.inf else rest
+            own = 0.0
+            rest = 0.0 if rest < math.inf else rest
         space = RECOVERY_COPIES * entries * operator.dtype.itemsize
         building = own + products * self._step
         return Price("recovering the entries", building, space, rest, products * operator.products)
@@ -222,42 +221,38 @@ class Recovering(Builder):
 
     def _best_length(self, survey: Survey) -> tuple[int, Price]:
         """Keep all the entries that stand out, unless it is much cheaper to cut off their tail."""
-        assert self._search is not None
-        look = self._search[1]
+        assert self._recovery is not None
+        look = self._recovery.look
 
-        def priced(length: int) -> tuple[int, Price]:
-            tail, price = look.tails[length], Price("", math.inf, 0.0)
+        def price(length: int) -> Price:
+            tail = look.tails[length]
             if self.is_named or self._is_close(survey, tail) or self._spectrum(survey):
-                price = self._price(survey, *self._predicted(length), tail)
-            return length, price
+                return self._price(survey, *self._predicted(length), tail)
+            return Price("", math.inf, 0.0)
 
-        whole = best = priced(length := look.length)
-        while not self.is_named and (length := 3 * length // 4) >= _SHORTEST_CUT:
-            if look.tails[length] >= _DENSE:
-                break
-            best = min(best, priced(length), key=lambda each: each[1].total)
-        best = best if _WORTH_CUTTING * best[1].total < whole[1].total else whole
-        self.is_near = self._is_close(survey, look.tails[best[0]])
-        return best
+        prices, cut = {look.length: price(look.length)}, 3 * look.length // 4
+        while not self.is_named and cut >= _SHORTEST_CUT and look.tails[cut] < _DENSE:
+            prices[cut] = price(cut)
+            cut = 3 * cut // 4
+        best = min(prices, key=lambda length: prices[length].total)
+        if _WORTH_CUTTING * prices[best].total >= prices[look.length].total:
+            best = look.length
+        self.is_near = self._is_close(survey, look.tails[best])
+        return best, prices[best]
 
     def _recover(self, survey: Survey) -> object:
-        assert self._search is not None
-        problem, each, (length, price) = (
-            self.problem,
-            self._operator.products,
-            self._best_length(survey),
-        )
-        (recovery, look), self._search = self._search, None
+        assert self._recovery is not None
+        problem, each = self.problem, self._operator.products
+        length, price = self._best_length(survey)
+        recovery, self._recovery = self._recovery, None
         memory.require(price.bytes, "Recovering the entries")
         otherwise = min(survey.forecast / self._step, problem.size)
         most = _OVERRUN * price.matvecs + _SPARE_PRODUCTS * each
         most = max(most, each * int((_AT_ANY_COST if self.is_named else _PATIENCE) * otherwise))
         most = min(most, problem.request.budget.left - _CHECKING_PRODUCTS * each)
-        found, self.is_near = recovery.search(look, length, most), False
-        if (
-            self._is_close(survey, found.misfit)
-            and (outcome := self._answer(problem, found)) is not None
-        ):
+        found, self.is_near = recovery.search(length, most), False
+        outcome = self._answer(problem, found) if self._is_close(survey, found.misfit) else None
+        if outcome is not None:
             return outcome
         if self._may_precondition and found.misfit < _DENSE:
             matrix = found.matrix

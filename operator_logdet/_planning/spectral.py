@@ -12,7 +12,7 @@ from operator_adapters import EPS, Array, convert
 from .._core import SLQ, Mode, costs
 from .._factors import Diagonalization, Eigenvalues, KroneckerEigenvalues
 from .._krylov import Integrand
-from .._problem import Builder, Price, Problem, Recovered, Sketch, Survey
+from .._problem import Builder, Price, Problem, Recovered, Survey
 from .._sampling import Deflation, Probes, Run, Traces, leading_subspace, probes_for, trace_inside
 from .advice import advise
 from .partitions import LocalStructure
@@ -21,7 +21,7 @@ from .recovering import Recovering
 from .route import Route
 from .sampling import Reduction, Sampling
 from .steps import Ledger, factorize_at_any_cost
-from .substitution import is_rounding, request_for_entries
+from .substitution import Sketch, is_rounding, request_for_entries
 
 #: The greatest rank of a subspace that is deflated.
 _MOST_RANK = 512
@@ -109,8 +109,6 @@ def _from_entries(
 class _Deflating(Builder):
     """Takes out the eigenvectors on which f is far from its median over the spectrum."""
 
-    _is_built = False
-
     def _choice(self, run: Run) -> tuple[int, float, Price] | None:
         """Return the cheapest rank, that median and the price, given a finished pilot."""
         problem, pilot, criterion = self.problem, run.tracker.pilot, run.tracker.hardest
@@ -133,14 +131,11 @@ class _Deflating(Builder):
         if (rank := int(ranks[best])) > most:
             return None
         size = 4 * _OVERSAMPLING * rank * problem.size * problem.operator.dtype.itemsize
-        return (
-            rank,
-            centre,
-            Price(f"sketching a rank-{rank} subspace", building[best], size, rest[best]),
-        )
+        price = Price(f"sketching a rank-{rank} subspace", building[best], size, rest[best])
+        return rank, centre, price
 
     def price(self, survey: Survey) -> Price | None:
-        if self._is_built or (run := survey.run) is None:
+        if (run := survey.run) is None:
             return None
         if run.is_piloting and not run.is_over:
             steps = (run.strategy.expected_depth() - run.samples.depth) * run.tracker.pilot.probes
@@ -156,14 +151,10 @@ class _Deflating(Builder):
             return None
         choice = self._choice(run)
         assert choice is not None
-        (rank, centre, _), self._is_built = choice, True
-        operator, request, f = (
-            self.problem.operator,
-            self.problem.request,
-            run.tracker.hardest.tally.integrand,
-        )
-        basis = leading_subspace(
-            operator, request, f, centre, rank, _OVERSAMPLING * rank, run.tracker.pilot.steps
-        )
+        rank, centre, _ = choice
+        self.is_out = True
+        operator, request = self.problem.operator, self.problem.request
+        f, steps = run.tracker.hardest.tally.integrand, run.tracker.pilot.steps
+        basis = leading_subspace(operator, request, f, centre, rank, _OVERSAMPLING * rank, steps)
         inside = trace_inside(operator, request, f, basis, None, _INSIDE_SHARE * survey.tolerance)
         return Deflation(f"rank-{rank} subspace", f, basis, centre, inside)

@@ -3,24 +3,25 @@
     logdet(A) = logdet(S) + log det(I + X),    X = inv(S) @ (A - S)
 
 S is planned for like any stored matrix, and its products are not matvecs. X is then measured with
-A's own products, and goes into the value and the interval.
+A's own products, and goes into the value and the interval. A small ``A - S`` alone proves little,
+since a faint dense term can move a small eigenvalue a long way.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from scipy.special import gammaincinv
 
-from operator_adapters import EPS, Array, Operator, Sparse, convert
+from operator_adapters import EPS, Array, Operator, Sparse, column_dots, convert
 
 from .._core import (
     Bracket,
     Budget,
     Estimate,
     Monitor,
-    NearlySingularError,
     NotPositiveDefiniteError,
     Request,
     Symmetry,
@@ -34,12 +35,9 @@ from .._problem import (
     Recovered,
     Recovery,
     Sides,
-    Sketch,
     equilibrate,
-    rows_with_lost_pivots,
     unit_diagonal_scales,
-    unlifted,
-    with_whole_rows,
+    with_lost_pivots,
 )
 from .outcome import Outcome, Substitution, value_of
 from .sampling import Sampling
@@ -64,6 +62,12 @@ _SHARE_AT_ROUNDING, _SHARE = 0.98, 0.8
 #: Conjugate gradients cut the residual to this share of what one eigenvector commonly has of it,
 #: and may take this many steps.
 _REDUCTION, _MOST_STEPS = 1e-3, 5000
+#: A sketch's probes in a block, and the most in all.
+_BLOCK, _MOST_PROBES = 4, 64
+#: Each of its bounds may fail this share as often as the user's interval may.
+_RISK = 0.02
+#: An error within this factor of the least that can be had is not worth more probes.
+_NEAR = 2.0
 _ILL_CONDITIONED = (
     "The operator is so ill-conditioned that rounding in its products exceeds the tolerance. "
     "{loosening}, or regularize it."
@@ -110,6 +114,62 @@ def read_derivative(derivative: Operator, problem: Problem, recovered: Recovered
     return convert(found.matrix) if found.is_complete else derivative
 
 
+class Sketch:
+    """The trace and the norm of a small X, which `multiply` stands for, from Gaussian probes."""
+
+    def __init__(
+        self, multiply: Callable[[Array], Array], size: int, key: int, confidence: float
+    ) -> None:
+        self._multiply, self._size, self._rng = multiply, size, np.random.default_rng([key, 1])
+        self._risk = _RISK * (1 - confidence)
+        self._count, self._forms, self._squares = 0, 0.0, 0.0
+        self._add_block()
+
+    def _add_block(self) -> None:
+        probes = self._rng.standard_normal((self._size, _BLOCK))
+        with np.errstate(all="ignore"):
+            images = self._multiply(probes)
+            forms, squares = column_dots(probes, images).sum(), column_dots(images, images).sum()
+        self._count += _BLOCK
+        self._forms += forms if math.isfinite(squares) else 0.0
+        self._squares += squares if math.isfinite(squares) else math.inf
+        #: An estimate of the Frobenius norm of X.
+        self.likely_norm = math.sqrt(self._squares / self._count)
+        #: An upper bound on that norm, and the real part of the trace.
+        self.norm, self.trace = self._bounds(self._count)
+
+    def _bounds(self, count: int) -> tuple[float, Bracket]:
+        """Return what `norm` and `trace` would be after `count` probes."""
+        # The mean square falls short most often if X has rank one. It is chi-squared then.
+        norm = self.likely_norm / math.sqrt(2 * gammaincinv(count / 2, self._risk) / count)
+        # The error of Hutchinson's mean is bounded as in Cortinovis and Kressner, "On randomized
+        # trace estimates for indefinite matrices with an application to determinants", 2022.
+        share = math.log(2 / self._risk) / count
+        error = 2 * (math.sqrt(share) + share) * norm
+        return norm, Bracket(self._forms / self._count, error, error)
+
+    def _logabsdet(self, count: int) -> Bracket:
+        # The squared moduli of X's eigenvalues sum to at most its squared norm (Schur), which
+        # bounds all that the series of the logarithm has after its first term.
+        norm, (trace, error, _) = self._bounds(count)
+        above = error + norm * norm / 2
+        if norm >= 1:  # The series may diverge, so its first term is no estimate.
+            return Bracket(0.0, math.inf, max(trace + above, 0.0))
+        return Bracket(trace, error + norm**2 / (2 * (1 - norm)), above)
+
+    def logabsdet(self, allowed: float, most: int, is_final: bool) -> Bracket:
+        """Return ``log|det(I + X)|``, from up to `most` further probes if they reach `allowed`.
+
+        If the result `is_final`, they are also taken to come near the best that they can reach.
+        """
+        last = min(_MOST_PROBES, self._count + most - most % _BLOCK)
+        best = self._logabsdet(last).error
+        aim = _NEAR * best if is_final and best > allowed else allowed
+        while self._logabsdet(last).error <= aim < self._logabsdet(self._count).error:
+            self._add_block()
+        return self._logabsdet(self._count)
+
+
 class Solver:
     """Multiplies by the inverse of the entries of `problem`, in units that equilibrate them."""
 
@@ -134,11 +194,9 @@ class Solver:
         step = block.shape[1] * remainder.products
         budget = Budget(_MOST_STEPS * step)
         reductions = np.full(block.shape[1], _REDUCTION / problem.size**0.5)
-        solution = sides.leave(
-            conjugate_gradients(remainder, sides.enter(block), reductions, budget)
-        )
+        solution = conjugate_gradients(remainder, sides.enter(block), reductions, budget)
         self.has_failed |= budget.left < step
-        return solution * math.inf if self.has_failed else solution
+        return sides.leave(solution) * (math.inf if self.has_failed else 1.0)
 
     def sketch(self, multiply: Callable[[Array], Array], key: int) -> Sketch:
         """Probe ``inv(S) @ E``, for the E that `multiply` stands for."""
@@ -163,23 +221,18 @@ def corrected(estimate: Estimate, change: Bracket, factor: float) -> Estimate:
     return result
 
 
-def _stand_in(problem: Problem, recovered: Recovered) -> tuple[Any, Request]:
-    """Return the matrix to plan for, and its request."""
-    matrix, request = recovered.matrix, request_for_entries(problem.request, recovered)
-    if isinstance(lifted := problem.operator, Lifted):
-        matrix, offset = lifted.grounded(matrix)
-        request = request.transformed("", offset, None, None)
-    share = request.share * (_SHARE_AT_ROUNDING if is_rounding(recovered.misfit) else _SHARE)
-    return matrix, replace(request, share=share, need=request.need._replace(must_solve=True))
-
-
 def substitute(solve: StoredSolver, problem: Problem, recovered: Recovered) -> Substitution | None:
     """Answer `problem` from the `recovered` entries. Return None if they are not near enough."""
     if isinstance(problem.operator, Lifted) and not problem.operator.may_ground:
         return None
     derivatives = tuple(read_derivative(each, problem, recovered) for each in problem.derivatives)
+    matrix, request = recovered.matrix, request_for_entries(problem.request, recovered)
+    share = request.share * (_SHARE_AT_ROUNDING if is_rounding(recovered.misfit) else _SHARE)
+    request = replace(request, share=share, need=request.need._replace(must_solve=True))
     try:
-        matrix, request = _stand_in(problem, recovered)
+        if isinstance(problem.operator, Lifted):
+            matrix, offset = problem.operator.grounded(matrix)
+            request = request.transformed("", offset, None, None)
         outcome, stored = solve(convert(matrix), request, derivatives)
         return _corrected(problem, recovered, stored, outcome)
     except NotPositiveDefiniteError as error:
@@ -187,23 +240,8 @@ def substitute(solve: StoredSolver, problem: Problem, recovered: Recovered) -> S
         is_gram = problem.operator.gram_rows is not None
         if recovered.misfit > _IDENTICAL or problem.request.precision > EPS or is_gram:
             return None  # What S lacks may be just what makes the operator definite.
-        mended = _with_lost_pivots(problem, recovered, error)
+        mended = with_lost_pivots(recovered.matrix, problem, recovered.key, error)
     return substitute(solve, problem, replace(recovered, matrix=mended, kept_pattern=None))
-
-
-def _with_lost_pivots(problem: Problem, recovered: Recovered, error: Exception) -> Any:
-    """Return the entries with the faint ones whose lack caused the `error`, or else raise."""
-    matrix, operator, budget = recovered.matrix, unlifted(problem.operator), problem.request.budget
-    rows: Array | None = np.flatnonzero(matrix.diagonal() == 0)
-    if not problem.definite:
-        rows = rows_with_lost_pivots(matrix, operator, budget, recovered.key)
-    if rows is not None:
-        mended = with_whole_rows(matrix, rows, operator, budget, problem.definite)
-        if mended is not None:
-            return mended
-    if problem.definite or (rows is not None and not len(rows)):
-        raise error
-    raise NearlySingularError(error.args[0]) from None
 
 
 def _corrected(
@@ -237,10 +275,8 @@ def _corrected(
 
     estimate = corrected(before, change, request.factor)
     estimate.matvecs, error = request.budget.matvecs, estimate.error / request.factor
-    is_met = change.error <= allowed or request.is_met(
-        Bracket(value, error), problem.size, 0, error
-    )
-    if before.converged and not is_met:
+    is_met = request.is_met(Bracket(value, error), problem.size, 0, error)
+    if before.converged and not (is_met or change.error <= allowed):
         estimate.converged = False
         estimate._advice = _ILL_CONDITIONED.format(loosening=request.loosening)
         if request.precision > _ROUNDING * EPS:

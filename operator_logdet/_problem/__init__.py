@@ -20,10 +20,9 @@ from .matching import CONVERSION_BYTES, greatest_matching, is_structurally_singu
 from .nullspace import Lifted, Nullspace, blaming, gram_root, unlifted
 from .preconditioner import Change, Preconditioner, Stacked
 from .problem import Problem
-from .recovery.pivots import rows_with_lost_pivots, with_whole_rows
+from .recovery.pivots import with_lost_pivots
 from .recovery.sample import SAMPLED_COLUMNS, FirstLook
 from .recovery.search import RECOVERY_COPIES, Recovered, Recovery
-from .recovery.sketch import Sketch
 from .residual import measured_distortion, value_of_factors
 from .scaling import (
     MOST_SWEEPS,

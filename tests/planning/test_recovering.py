@@ -28,7 +28,7 @@ from operator_logdet import (
     slogdet,
     tracefun,
 )
-from operator_logdet._problem.recovery.sketch import Sketch
+from operator_logdet._planning.substitution import Sketch
 
 POISSON, EXACT, _ = workloads.poisson2d(70)
 LINE = workloads.tridiagonal(70, -1.0, 2.0, -1.0)[1]

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import Array, require_finite, safe_norm, split_columns
+from operator_adapters import Array, require_finite, safe_norm, scale_entries, split_columns
 
-from ..._core import Budget, Symmetry
+from ..._core import Budget
 from ..._sampling import Dispatcher
 
 #: The most columns in one product, for an operator that multiplies blocks.
@@ -67,21 +67,14 @@ class Block:
     #: Powers of two for all the rows and columns of A, so that scaling rounds nothing.
     row_scales: Array
     column_scales: Array
-    symmetry: Symmetry
+    is_hermitian: bool
+    has_adjoint: bool
     #: Whether A stands for the adjoint of the dispatcher's operator.
     is_flipped: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.rows), len(self.columns)
-
-    @property
-    def is_hermitian(self) -> bool:
-        return self.symmetry is Symmetry.HERMITIAN
-
-    @property
-    def has_adjoint(self) -> bool:
-        return self.symmetry is not Symmetry.NO_ADJOINT
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -124,17 +117,21 @@ class Block:
         """Return the product with all the columns of `vectors`, which may be dense or sparse."""
         return np.hstack([image for _, image in self.products(sp.csc_array(vectors))])
 
-    def units(self, columns: Array) -> Any:
-        """Return the unit vectors that pick out some of the block's `columns`."""
-        arrays = np.ones(len(columns)), columns, np.arange(len(columns) + 1)
-        return sp.csc_array(arrays, (len(self.columns), len(columns)))
-
     def whole_columns(self, columns: Array, noise: Noise) -> Any:
         """Return some of the block's `columns` as a CSC array, for one product each."""
         # The noise in a column depends on all its entries, those outside the block included.
         tall = replace(self, rows=np.arange(len(self.row_scales)))
-        images = (noise.entries_of(image) for _, image in tall.products(self.units(columns)))
+        units = sp.eye_array(len(self.columns), format="csc")[:, columns]
+        images = (noise.entries_of(image) for _, image in tall.products(units))
         return sp.hstack([sp.csc_array(image[self.rows]) for image in images], "csc")
+
+
+def with_lines(matrix: Any, indices: Array, lines: Any, axis: int) -> Any:
+    """Return `matrix` as CSR, with sparse `lines` in place of some rows (axis 0) or columns."""
+    masks, lines = [np.ones(length) for length in matrix.shape], lines.tocoo()
+    masks[axis][indices] = 0.0
+    places = (lines.row, indices[lines.col]) if axis else (indices[lines.row], lines.col)
+    return scale_entries(matrix.tocsr(), *masks) + sp.csr_array((lines.data, places), matrix.shape)
 
 
 def signed_weights(rng: np.random.Generator, shape: Any) -> Array:

@@ -11,12 +11,13 @@ In double precision one digit is enough. Noisy products need several coarse ones
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import CHUNK, Array, compiled, in_parallel, inlined
+from operator_adapters import CHUNK, Array, compiled, each_in_parallel, in_parallel, inlined
 
 from .block import Block, Noise, signed_weights
 
@@ -38,6 +39,9 @@ _GROWTH, _IDLE = 2.0, 0.85
 _OVERRUN = 3
 #: The most sweeps after one round. Noise could pass an entry back and forth for ever.
 _MOST_SWEEPS = 200
+
+#: Lists of the rows, the columns and the values of entries. Repeated ones add up.
+_Entries: TypeAlias = tuple[Array, Array, Array]
 
 
 class _Rounds(NamedTuple):
@@ -97,67 +101,35 @@ def _lone_column(
 
 
 @compiled
-def _peel_rows(
-    first: int,
-    last: int,
-    rows: Array,
-    table: Array,
-    tolerances: Array,
-    rounds: _Rounds,
-    out: tuple[Array, Array, Array],
-) -> None:
-    """Peel some chunks of `rows` as far as each row's own results allow.
-
-    `out` receives each row's number of entries, and each chunk's list of their columns and values.
-    """
-    counts, columns, values = out
-    room, limit = columns.shape[1] // CHUNK, _FALSE_PASS ** (1 / rounds.digits) / 2
-    for chunk in range(first, last):
-        filled = 0
-        for row in rows[chunk * CHUNK : (chunk + 1) * CHUNK]:
-            start, before = filled, -1
-            while before < filled:
-                before = filled
-                for turn in range(len(rounds.buckets)):
-                    for bucket in range(rounds.buckets[turn]):
-                        column = _lone_column(
-                            table, row, rounds, turn, bucket, tolerances[row], limit
-                        )
-                        if column >= 0 and filled - start < room:
-                            at = rounds.starts[turn] + bucket * (rounds.digits + 1)
-                            value = table[row, at] / rounds.weights[column, turn]
-                            _subtract(table, row, rounds, 0, column, value)
-                            columns[chunk, filled], values[chunk, filled] = column, value
-                            filled += 1
-            counts[row] = filled - start
+def _peel_rows(rows: Array, table: Array, tolerances: Array, rounds: _Rounds, out: _Entries) -> int:
+    """Peel `rows` as far as each one's own results allow. Return how many entries `out` has got."""
+    out_rows, columns, values = out
+    filled, room, limit = 0, len(values) // len(rows), _FALSE_PASS ** (1 / rounds.digits) / 2
+    for row in rows:
+        start, before = filled, -1
+        while before < filled:
+            before = filled
+            for turn in range(len(rounds.buckets)):
+                for bucket in range(rounds.buckets[turn]):
+                    column = _lone_column(table, row, rounds, turn, bucket, tolerances[row], limit)
+                    if column >= 0 and filled - start < room:
+                        at = rounds.starts[turn] + bucket * (rounds.digits + 1)
+                        value = table[row, at] / rounds.weights[column, turn]
+                        _subtract(table, row, rounds, 0, column, value)
+                        out_rows[filled], columns[filled], values[filled] = row, column, value
+                        filled += 1
+    return filled
 
 
 @compiled
 def _subtract_entries(
-    first: int,
-    last: int,
-    entries: tuple[Array, Array, Array],
-    table: Array,
-    rounds: _Rounds,
-    first_round: int,
+    first: int, last: int, entries: _Entries, table: Array, rounds: _Rounds, first_round: int
 ) -> None:
     """Subtract those of the `entries` that lie in the table's rows from `first` to `last`."""
     rows, columns, values = entries
     for k in range(len(rows)):
         if first <= rows[k] < last:
             _subtract(table, rows[k], rounds, first_round, columns[k], values[k])
-
-
-@compiled
-def _lacks(
-    first: int, last: int, wanted: tuple[Array, Array], held: tuple[Array, Array], out: Array
-) -> None:
-    """Say of each `wanted` row and column whether the CSR pattern `held` has no entry there."""
-    (rows, columns), (pointers, indices) = wanted, held
-    for k in range(first, last):
-        out[k] = rows[k] >= 0
-        for entry in range(pointers[max(rows[k], 0)], pointers[rows[k] + 1]):
-            out[k] &= indices[entry] != columns[k]
 
 
 def digits_for(columns: int, least_entry: float, noise: Noise) -> int:
@@ -182,7 +154,6 @@ class Peeling:
         self, block: Block, noise: Noise, sizes: Array, digits: int, rng: np.random.Generator
     ) -> None:
         self._block, self._noise, self._rng = block, noise, rng
-        self._sizes = np.maximum(sizes, noise.floor)
         none, for_columns = np.zeros(0, np.int64), np.zeros((block.shape[1], 0), np.int64)
         self._rounds = _Rounds(
             digits, none, none, none, for_columns, 1.0 * for_columns, for_columns
@@ -190,9 +161,8 @@ class Peeling:
         #: The unfinished rows. The table holds their results, and all rows have tolerances.
         self._open = np.arange(block.shape[0])
         self._table = np.empty((block.shape[0], 0), block.dtype)
-        self._tolerances = np.zeros(0)
-        #: Lists of the rows, the columns and the values of entries. Repeated ones add up.
-        self._found = [(none, none, np.zeros(0, block.dtype))]
+        self._tolerances = noise.tolerance * np.maximum(sizes, noise.floor)
+        self._found: list[_Entries] = [(none, none, np.zeros(0, block.dtype))]
 
     def run(self, length: float) -> tuple[Any, Array]:
         """Add rounds for as long as they pay. A typical row is expected to have `length` entries.
@@ -219,9 +189,9 @@ class Peeling:
     def _matrix(self) -> Any:
         rows, columns, values = map(np.concatenate, zip(*self._found, strict=True))
         matrix = sp.csr_array((values, (rows, columns)), self._block.shape)
-        if len(self._tolerances):  # A false entry and its negative leave a trace of noise.
-            matrix.data[abs(matrix.data) <= self._tolerances.repeat(np.diff(matrix.indptr))] = 0
-            matrix.eliminate_zeros()
+        # A false entry and its negative leave a trace of noise.
+        matrix.data[abs(matrix.data) <= self._tolerances.repeat(np.diff(matrix.indptr))] = 0
+        matrix.eliminate_zeros()
         return matrix
 
     def _places(self) -> Array:
@@ -253,7 +223,7 @@ class Peeling:
             results[:, span] = image[self._open] if start else image
         if not start:
             norms = np.linalg.norm(results[:, ::width], axis=1)
-            self._tolerances = self._noise.tolerance * np.maximum(self._sizes, norms)
+            self._tolerances = np.maximum(self._tolerances, self._noise.tolerance * norms)
         in_table = self._places()
         for rows, columns, entries in self._found:
             self._subtract(in_table[rows], columns, entries, len(old.buckets))
@@ -262,35 +232,33 @@ class Peeling:
         arguments = (rows, columns, values), self._table, self._rounds, first_round
         in_parallel(_subtract_entries, len(self._table), 50.0 * len(rows), *arguments)
 
-    def _sweep(self, rows: Array) -> tuple[Array, Array, Array]:
-        """Peel some `rows` of the table. Return each row's count, and the columns and values."""
-        starts, room = np.arange(0, len(rows), CHUNK), CHUNK * int(self._rounds.buckets.sum())
-        counts = np.zeros(len(self._table), np.int64)
-        # Only the start of each chunk's list is ever written, and the rest takes no memory.
-        lists = [np.empty((len(starts), room), kind) for kind in (np.int64, self._block.dtype)]
-        arguments = rows, self._table, self._tolerances[self._open], self._rounds, (counts, *lists)
-        in_parallel(_peel_rows, len(starts), 50.0 * len(rows) * self._table.shape[1], *arguments)
-        filled = np.add.reduceat(counts[rows], starts)
-        columns, values = (
-            np.concatenate([each[:count] for each, count in zip(chunks, filled, strict=True)])
-            for chunks in lists
-        )
-        return counts, columns, values
+    def _sweep(self, rows: Array) -> Iterator[Array]:
+        """Peel some `rows` of the table. Yield the rows, the columns and the values found."""
+        chunks, found = np.split(rows, range(CHUNK, len(rows), CHUNK)), {}
+        tolerances = self._tolerances[self._open]
+
+        def peel(index: int) -> None:
+            room = len(chunks[index]) * self._rounds.buckets.sum()
+            out = tuple(np.empty(room, kind) for kind in (np.int64, np.int64, self._block.dtype))
+            count = _peel_rows(chunks[index], self._table, tolerances, self._rounds, out)
+            found[index] = [each[:count].copy() for each in out]
+
+        each_in_parallel(peel, len(chunks), 50.0 * CHUNK * self._table.shape[1])
+        return map(np.concatenate, zip(*(found[index] for index in sorted(found)), strict=True))
 
     def _peel(self) -> None:
         """Sweep over the rows, and again over those that have been sent a mirror image."""
         changed, in_table = np.arange(len(self._table)), self._places()
+        shape = len(self._table), self._block.shape[1]
         for _ in range(_MOST_SWEEPS):
-            counts, columns, values = self._sweep(changed)
-            rows = self._open.repeat(counts)
+            places, columns, values = self._sweep(changed)
+            rows, targets = self._open[places], in_table[columns]
             self._found.append((rows, columns, values))
-            if not self._block.is_hermitian:
+            if not (self._block.is_hermitian and len(rows)):
                 return
             # Two rows may have found the same entry in this sweep, and must not count it twice.
-            targets, is_new = in_table[columns], np.empty(len(rows), bool)
-            held = np.r_[0, counts.cumsum()], columns
-            in_parallel(_lacks, len(rows), 30.0 * len(rows), (targets, rows), held, is_new)
-            if not is_new.any():
+            held = sp.csr_array((np.ones(len(rows), bool), (places, columns)), shape)
+            if not (is_new := (targets >= 0) & ~held[targets, rows]).any():
                 return
             mirrored = columns[is_new], rows[is_new], values[is_new].conj()
             self._found.append(mirrored)

@@ -10,11 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
-from operator_adapters import Array, Operator, entry_rows, narrow_indices, unit_columns
+from operator_adapters import Array, entry_rows, narrow_indices, unit_columns
 
-from ..._core import Budget
+from ..._core import NearlySingularError
 from ..matching import greatest_matching
-from .block import signed_weights
+from ..nullspace import unlifted
+from ..problem import Problem
+from .block import signed_weights, with_lines
 
 #: More suspect rows than this are no accident, but the operator's own zeros or its noise.
 _MOST_ROWS = 16
@@ -38,39 +40,29 @@ def _short_columns(pattern: Any) -> Array:
     return breadth_first_order(narrow_indices(graph), size, return_predecessors=False)[1:]
 
 
-def rows_with_lost_pivots(
-    matrix: Any, operator: Operator, budget: Budget, key: int
-) -> Array | None:
-    """Return the rows in which `operator` has entries that the `matrix` needs to be nonsingular.
-
-    If there are none, the operator's own pattern is singular. The result is None if the matrix's
-    pattern is not, so that it must be singular by its values.
-    """
-    pattern = sp.csr_array(matrix != 0)
-    if not len(columns := _short_columns(pattern)):
-        return None
-    vector = np.zeros((matrix.shape[1], 1))
-    vector[columns, 0] = signed_weights(np.random.default_rng(key), len(columns))
-    budget.spend(operator.products)
-    is_reached = pattern @ abs(vector) > 0
-    return np.flatnonzero((operator.multiply(vector) != 0) & ~is_reached)
-
-
-def with_whole_rows(
-    matrix: Any, rows: Array, operator: Operator, budget: Budget, is_hermitian: bool
-) -> Any:
-    """Return `matrix` with a few `rows` read afresh; None if that adds no entry, or only noise."""
-    if not 0 < len(rows) <= _MOST_ROWS:
-        return None
-    budget.spend(len(rows) * operator.products)
-    units = unit_columns(matrix.shape[0], rows)
-    lines = sp.csr_array(operator.multiply(units, adjoint=not is_hermitian).T.conj())
-    if np.diff(lines.indptr).max() > _LONGER * np.diff(matrix.indptr).max():
-        return None
-    if lines.multiply(matrix[rows] != 0).count_nonzero() == lines.nnz:
-        return None
-    found, others = sp.csr_array(units) @ lines, sp.diags_array(1 - units.sum(axis=1))
-    if is_hermitian:
-        # The rows give the columns too, outside the block in which they cross.
-        return sp.csr_array(found + others @ (found.T.conj() + matrix @ others))
-    return sp.csr_array(found + others @ matrix)
+def with_lost_pivots(matrix: Any, problem: Problem, key: int, error: Exception) -> Any:
+    """Return `matrix` with the faint entries whose lack has caused the `error`, or else raise."""
+    operator, budget, pattern = unlifted(problem.operator), problem.request.budget, matrix != 0
+    if problem.definite:
+        rows = np.flatnonzero(matrix.diagonal() == 0)
+    elif len(columns := _short_columns(pattern)):
+        vector = np.zeros((problem.size, 1))
+        vector[columns, 0] = signed_weights(np.random.default_rng(key), len(columns))
+        budget.spend(operator.products)
+        rows = np.flatnonzero((operator.multiply(vector) != 0) & (pattern @ abs(vector) == 0))
+        if not len(rows):
+            raise error  # The operator's own pattern is singular.
+    else:
+        raise NearlySingularError(error.args[0]) from None  # It is singular by its values.
+    if 0 < len(rows) <= _MOST_ROWS:
+        budget.spend(len(rows) * operator.products)
+        units = unit_columns(problem.size, rows)
+        lines = sp.csr_array(operator.multiply(units, adjoint=not problem.definite).T.conj())
+        is_noise = np.diff(lines.indptr).max() > _LONGER * np.diff(matrix.indptr).max()
+        if not is_noise and lines.multiply(pattern[rows]).count_nonzero() < lines.nnz:
+            if problem.definite:
+                matrix = with_lines(matrix, rows, lines.T.conj(), axis=1)
+            return with_lines(matrix, rows, lines, axis=0)
+    if problem.definite:
+        raise error
+    raise NearlySingularError(error.args[0]) from None

@@ -7,7 +7,6 @@ their entries alone (Curtis, Powell and Reid, "On the estimation of sparse Jacob
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ import scipy.sparse as sp
 
 from operator_adapters import Array, compiled, csr_arrays, in_parallel
 
-from .block import Block, Noise
+from .block import Block, Noise, with_lines
 
 #: A greedy colouring takes about this many colours for each entry of the longest row.
 COLOURS_PER_ENTRY = 1.4
@@ -55,17 +54,17 @@ def _colour(
 def _gather(
     first: int,
     last: int,
-    members: tuple[Array, Array, Array],
-    pointers: Array,
-    rows: Array,
+    members: tuple[Array, ...],
+    csc: tuple[Array, ...],
     image: Array,
-    values: Array,
+    out: Array,
 ) -> None:
     """Read some columns from `image`. `members` has each one's index, place in it, and sign."""
     columns, places, signs = members
+    pointers, rows = csc
     for k in range(first, last):
         for entry in range(pointers[columns[k]], pointers[columns[k] + 1]):
-            values[entry] = signs[k] * image[rows[entry], places[k]]
+            out[entry] = signs[k] * image[rows[entry], places[k]]
 
 
 class Pattern:
@@ -77,8 +76,26 @@ class Pattern:
 
     def __init__(self, matrix: Any, has_adjoint: bool, rng: np.random.Generator) -> None:
         self.shape, self.pointers, self.rows = matrix.shape, matrix.indptr, matrix.indices
-        self._unsigned, self._has_adjoint = csr_arrays(matrix)[:2], has_adjoint
-        self._signs = rng.choice([-1.0, 1.0], self.shape[1])
+        self._unsigned = csr_arrays(matrix)[:2]
+        lengths = np.bincount(self.rows, minlength=self.shape[0])
+        # Entry k of each array is for the choice to read the rows with more than k entries so.
+        longer = self.shape[0] - np.bincount(lengths).cumsum()
+        products = longer + COLOURS_PER_ENTRY * np.arange(len(longer))
+        longest = int(products.argmin() if has_adjoint else lengths.max())
+        self._is_long = lengths > longest
+        self.long_rows = np.flatnonzero(self._is_long)
+
+        self._colours, words = np.empty(self.shape[1], np.int64), 1 + longest // 32
+        while True:
+            used, taken = np.zeros((self.shape[0], words), np.uint64), np.empty(words, np.uint64)
+            if _colour(*self._unsigned, self._is_long, used, taken, self._colours):
+                break
+            words *= 2
+        signs = rng.choice([-1.0, 1.0], self.shape[1])
+        #: A CSC array with one column of random signs for each colour.
+        self.probes = sp.csc_array((signs, (np.arange(self.shape[1]), self._colours)))
+        #: The number of products that `read` takes.
+        self.products = int(self.probes.shape[1]) + len(self.long_rows)
 
     @staticmethod
     def of_diagonals(
@@ -96,49 +113,12 @@ class Pattern:
         arrays = np.ones(pointers[-1], bool), rows[is_inside], pointers
         return Pattern(sp.csc_array(arrays, block.shape), block.has_adjoint, rng)
 
-    @cached_property
-    def _lengths(self) -> Array:
-        return np.bincount(self.rows, minlength=self.shape[0])
-
-    @cached_property
-    def long_rows(self) -> Array:
-        """The rows that cost fewer products if they are read one by one."""
-        # Entry k of each array is for the choice to read the rows with more than k entries so.
-        longer = self.shape[0] - np.bincount(self._lengths).cumsum()
-        products = longer + COLOURS_PER_ENTRY * np.arange(len(longer))
-        longest = products.argmin() if self._has_adjoint else len(longer)
-        return np.flatnonzero(self._lengths > longest)
-
-    @cached_property
-    def colours(self) -> Array:
-        is_long = np.zeros(self.shape[0], bool)
-        is_long[self.long_rows] = True
-        colours = np.empty(self.shape[1], np.int64)
-        words = 1 + int(self._lengths[~is_long].max(initial=0)) // 32
-        while True:
-            used, taken = np.zeros((self.shape[0], words), np.uint64), np.empty(words, np.uint64)
-            if _colour(*self._unsigned, is_long, used, taken, colours):
-                return colours
-            words *= 2
-
-    @cached_property
-    def probes(self) -> Any:
-        """A CSC array with one column of random signs for each colour."""
-        return sp.csc_array((self._signs, (np.arange(self.shape[1]), self.colours)))
-
-    @property
-    def products(self) -> int:
-        """The number of products that `read` takes."""
-        return int(self.probes.shape[1]) + len(self.long_rows)
-
     def factors_of(self, matrix: Any) -> Iterator[tuple[Any, Any]]:
         """Yield thin sparse U and V, whose ``U @ V.H`` add up to `matrix` on the pattern.
 
         Elsewhere they add up to zero in the mean over the signs.
         """
-        is_ordinary = np.ones(self.shape[0])
-        is_ordinary[self.long_rows] = 0.0
-        yield (sp.diags_array(is_ordinary) @ matrix @ self.probes).tocsc(), self.probes
+        yield (sp.diags_array(1.0 - self._is_long) @ matrix @ self.probes).tocsc(), self.probes
         units = sp.eye_array(self.shape[0], format="csc")[:, self.long_rows]
         yield units, matrix[self.long_rows].T.conj()
 
@@ -149,12 +129,10 @@ class Pattern:
             members = slice(probes.indptr[span.start], probes.indptr[span.stop])
             columns = probes.indices[members].astype(np.int64)
             cost = 5.0 * len(values) * len(columns) / self.shape[1]
-            arguments = (columns, self.colours[columns] - span.start, probes.data[members])
-            in_parallel(_gather, len(columns), cost, arguments, *self._unsigned, image, values)
+            arguments = (columns, self._colours[columns] - span.start, probes.data[members])
+            in_parallel(_gather, len(columns), cost, arguments, self._unsigned, image, values)
         matrix = sp.csc_array((values, self.rows, self.pointers), self.shape).tocsr()
         if len(self.long_rows):
-            lines = block.adjoint().whole_columns(self.long_rows, noise).T.conj().tocsr()
-            order = np.arange(self.shape[0])
-            order[self.long_rows] = self.shape[0] + np.arange(len(self.long_rows))
-            matrix = sp.vstack([matrix, lines], "csr")[order]
+            lines = block.adjoint().whole_columns(self.long_rows, noise).T.conj()
+            matrix = with_lines(matrix, self.long_rows, lines, axis=0)
         return matrix

@@ -1,12 +1,11 @@
 """A few columns of an operator, and what they suggest about all the others."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from operator_adapters import Array, safe_norm
+from operator_adapters import Array, safe_norm, unit_columns
 
 from .block import Block, Noise
 
@@ -80,42 +79,24 @@ class FirstLook:
 
     def __init__(self, whole: Block, precision: float, rng: np.random.Generator) -> None:
         self._precision, self._indices = precision, _spread_columns(whole, rng)
-        self.columns = whole.times(whole.units(self._indices))
-
-    @cached_property
-    def _sorted(self) -> Array:
-        """Each column's nonzero entries over its norm, greatest first, and then some zeros."""
-        longest = np.count_nonzero(self.columns, axis=0).max()
-        ordered = np.zeros((longest + 1, len(self._indices)))
-        for out, column in zip(ordered.T, abs(self.columns.T), strict=True):
+        self.columns = whole.times(unit_columns(whole.shape[1], self._indices))
+        size, longest = len(self.columns), np.count_nonzero(self.columns, axis=0).max()
+        #: Each column's nonzero entries over its norm, greatest first, and then some zeros.
+        self._sorted = np.zeros((longest + 1, len(self._indices)))
+        for out, column in zip(self._sorted.T, abs(self.columns.T), strict=True):
             if len(entries := column[column > 0]):
                 out[: len(entries)] = np.sort(entries)[::-1] / safe_norm(entries)
-        return ordered
-
-    @cached_property
-    def tails(self) -> Array:
-        """Entry k is the relative norm of what the k greatest entries of a column leave out."""
-        return np.sqrt(np.cumsum(self._sorted[::-1] ** 2, axis=0)[::-1].mean(axis=1))
-
-    @cached_property
-    def _backgrounds(self) -> Array:
-        """The relative size that an entry of each column must exceed, to stand out."""
-        if len(self.columns) <= _FEW_ROWS:
-            return np.zeros(len(self._indices))
-        middle = min(len(self.columns) // 2, len(self._sorted) - 1)
-        return _ABOVE_BACKGROUND * self._sorted[middle]
-
-    @cached_property
-    def length(self) -> int:
-        """The most entries of one column that are neither background nor rounding error."""
+        #: Entry k is the relative norm of what the k greatest entries of a column leave out.
+        self.tails = np.sqrt(np.cumsum(self._sorted[::-1] ** 2, axis=0)[::-1].mean(axis=1))
+        middle = min(size // 2, longest) if size > _FEW_ROWS else longest
+        #: The relative size that an entry of each column must exceed, to stand out.
+        self._backgrounds = _ABOVE_BACKGROUND * self._sorted[middle]
         count = int((self._sorted > self._backgrounds).sum(axis=0).max())
-        above_rounding = int((self.tails > _ROUNDING * self._precision).sum())
-        return count if count <= above_rounding + _FEW_MORE else above_rounding
-
-    @property
-    def is_sparse(self) -> bool:
-        """Whether some entries stand out in the columns, and few enough to be worth a search."""
-        return 0 < self.length < len(self.columns) / 4
+        above_rounding = int((self.tails > _ROUNDING * precision).sum())
+        #: The most entries of one column that are neither background nor rounding error.
+        self.length = count if count <= above_rounding + _FEW_MORE else above_rounding
+        #: Whether some entries stand out in the columns, and few enough to be worth a search.
+        self.is_sparse = 0 < self.length < size / 4
 
     def noise(self, length: int) -> Noise:
         """Return the noise in a product, if each column keeps its `length` greatest entries."""
