@@ -246,7 +246,9 @@ class LowRank(Builder):
         if basis.is_exhausted:
             return basis.rank, ENOUGH_PROBES * basis.step_cost(basis.rank)
         ranks, rests = basis.prospects(pilot, self._stretch, survey.tolerance)
-        best = np.where(ranks <= most, basis.growth_cost(ranks) + rests, np.inf).argmin()
+        # The present rank is always open, though the budget or the memory may have fallen below it.
+        is_open = ranks <= max(most, basis.used)
+        best = np.where(is_open, basis.growth_cost(ranks) + rests, np.inf).argmin()
         rank, rest = int(ranks[best]), float(rests[best])
         if basis.growth_cost(rank) > _BOLDEST * survey.allowance:
             # A forecast far ahead is rough, so an expensive rank is approached by doubling.

@@ -6,8 +6,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 from scipy.sparse.linalg import aslinearoperator as op
 
+import convolutions
 from conftest import assert_converged, assert_holds, slow_but, truth
-from operator_logdet import logdet, prepare
+from operator_logdet import ConvergenceWarning, logdet, prepare
 
 SIZE = 3000
 
@@ -59,3 +60,11 @@ def test_an_exhausted_rank_serves_solves_gradients_and_updates():
     for diagonal, other in (2 * ones, U), (ones, U + 0.1 * columns(6)[:, :5]):
         A, exact = shifted_low_rank(diagonal, other)
         assert_converged(p.update(A).logdet, exact)
+
+
+def test_a_basis_that_the_budget_no_longer_covers_stops_growing():
+    """With no rank left to choose from, it once doubled until it spanned the whole space."""
+    A = convolutions.with_defects(32)
+    with pytest.warns(ConvergenceWarning):
+        result = logdet(A, preconditioner="transform", atol=1.0, rng=0, max_matvecs=1500)
+    assert_holds(result, truth(A @ np.eye(1024)))
