@@ -252,12 +252,13 @@ class Peeling:
         shape = len(self._table), self._block.shape[1]
         for _ in range(_MOST_SWEEPS):
             places, columns, values = self._sweep(changed)
-            rows, targets = self._open[places], in_table[columns]
+            rows = self._open[places]
             self._found.append((rows, columns, values))
             if not (self._block.is_hermitian and len(rows)):
                 return
             # Two rows may have found the same entry in this sweep, and must not count it twice.
             held = sp.csr_array((np.ones(len(rows), bool), (places, columns)), shape)
+            targets = in_table[columns]
             if not (is_new := (targets >= 0) & ~held[targets, rows]).any():
                 return
             mirrored = columns[is_new], rows[is_new], values[is_new].conj()

@@ -94,6 +94,7 @@ QUICK = [
     "dense rows",
     "hubs",
     "tall",
+    "wide",
     "zero",
     "tiny",
 ]
