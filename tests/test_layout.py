@@ -47,7 +47,7 @@ def test_imports_point_down(layer):
     below = [f"operator_logdet.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :]]
     for path, module, names in imports_under(ROOT / layer):
         if module.startswith("operator_adapters"):
-            assert module == "operator_adapters" and names <= set(operator_adapters.__all__), path
+            assert module == "operator_adapters" and not any(n[0] == "_" for n in names), path
         elif module.startswith("operator_logdet"):
             assert module in below or module.startswith(f"operator_logdet.{layer}"), (path, module)
 

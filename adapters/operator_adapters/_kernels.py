@@ -98,9 +98,6 @@ class _KernelMatrix(Operator):
         product += self._noise[:, None] * block
         return product
 
-    def apply_adjoint(self, block: Array) -> Array:
-        return self.apply(block)
-
     def evaluate(self) -> Array:
         return self.evaluate_rows(slice(None))
 

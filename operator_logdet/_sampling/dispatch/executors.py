@@ -159,19 +159,13 @@ class Remote(Derived):
         # Probes that advanced one at a time would leave all workers but one idle.
         self._dispatcher, self.narrowest = dispatcher, max(2, self.narrowest)
 
-    def _spread(self, block: Array, adjoint: bool) -> Array:
+    def _apply(self, block: Array, adjoint: bool) -> Array:
         count = block.shape[1]
         spans = list(split_columns(count, self._dispatcher.width(count, narrowest=1)))
         if len(spans) == 1:
             return self.inner.multiply(block, adjoint)
         parts = [block[:, span].copy() for span in spans]
         return np.hstack(list(self._dispatcher.products(parts, adjoint)))
-
-    def apply(self, block: Array) -> Array:
-        return self._spread(block, adjoint=False)
-
-    def apply_adjoint(self, block: Array) -> Array:
-        return self._spread(block, adjoint=True)
 
 
 def is_worth_sending(operator: Operator, executor: Any) -> bool:
