@@ -29,7 +29,7 @@ from ._core import (
 from ._paper import Plan, plan
 from ._planning import Inverse
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "SLQ",

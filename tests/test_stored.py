@@ -150,3 +150,26 @@ def test_results_from_0_3_0():
     assert_converged(fit.gradient[0], (weights @ weights - np.linalg.inv(MATRIX).trace()) / 2)
     assert fit.beta is None and fit.beta_covariance is None
     assert fit.information.item() == pytest.approx(weights @ np.linalg.solve(MATRIX, weights) / 2)
+
+
+@pytest.mark.parametrize("name", ["located", "inverse", "hadamard", "sum", "product", "multiple"])
+def test_adapters_from_0_4_0(name):
+    objects = stored("0.4.0")
+    assert objects[name] @ POINTS == pytest.approx(MATRIX @ POINTS)
+    assert_converged(logdet(objects[name], atol=0.5, rng=0), truth(MATRIX))
+    assert objects["located"].points.ravel() == pytest.approx(POINTS)
+
+
+def test_a_kernel_of_any_smoothness_from_0_4_0():
+    kernel, s = stored("0.4.0")["smoothness"], 7**0.5 * abs(POINTS - POINTS[:, None])
+    assert kernel.nu == 3.5
+    assert kernel @ np.eye(6) == pytest.approx((1 + s + 0.4 * s**2 + s**3 / 15) * np.exp(-s))
+
+
+def test_results_from_0_4_0():
+    objects, weights = stored("0.4.0"), np.linalg.solve(MATRIX, np.ones(6))
+    assert_converged(objects["estimate"], truth(MATRIX))
+    assert list(objects["estimate"].report) == list(objects["report"])
+    assert objects["report"][-1].name.startswith(("pilot", "sampling"))
+    assert objects["likelihood"].beta == pytest.approx([weights @ POINTS / weights.sum()])
+    assert objects["likelihood"].beta_covariance.item() == pytest.approx(1 / weights.sum())
