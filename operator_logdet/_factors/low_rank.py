@@ -284,7 +284,7 @@ class LowRank(Builder):
         if rank <= basis.used or not (is_affordable or self.is_named):
             return None
         size = 3.0 * rank * basis.size * basis.operator.dtype.itemsize
-        return Price(f"growing to rank {rank}", basis.growth_cost(rank), size, rest)
+        return Price("building a low-rank factor", basis.growth_cost(rank), size, rest)
 
     def build(self, survey: Survey) -> Preconditioner | None:
         if self._pilot is None:

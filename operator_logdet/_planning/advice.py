@@ -1,4 +1,4 @@
-"""What a run that has missed its tolerance tells the user: an exact way, and the one best hint.
+"""What a run that has missed its tolerance tells the user: the best hint, and an exact way.
 
 Each piece of advice is first held against the memory and the other keywords, so that following it
 does not end in a refusal.
@@ -38,7 +38,7 @@ def advise(
     exact = _exact_way(problem, route, needed, is_spectral)
     is_enough = exact and not problem.is_closure and not isinstance(route.method, SLQ)
     hint = "" if is_enough else _hint(run, problem, route, look, is_spectral)
-    estimate._advice = " ".join(filter(None, (estimate._advice, exact, hint)))
+    estimate._advice = " ".join(filter(None, (estimate._advice, hint, exact)))
 
 
 def _exact_way(problem: Problem, route: Route, needed: float, is_spectral: bool) -> str:
@@ -85,5 +85,6 @@ def _hint(
     located = ", or its points to as_operator" if problem.operator.points is None else ""
     return (
         "Its columns are dense, and products alone have given no good factor. If it is a kernel, "
-        f"pass a KernelOperator{located}; otherwise a preconditioner would help most."
+        f"pass a KernelOperator{located}. If it is built from parts, pass their sum or product "
+        "with no closure around it. Otherwise a preconditioner would help most."
     )

@@ -39,7 +39,7 @@ def test_the_products_that_it_names_are_about_right(method, atol):
 def test_it_says_when_a_product_for_each_unknown_would_be_exact():
     words = advice(logdet, opaque(DENSE), atol=0.1, max_matvecs=1200)
     assert '1,500 products would be exact: pass method="exact"' in words
-    assert "KernelOperator" in words
+    assert words.index("KernelOperator") < words.index("from parts") < words.index("exact")
     budget = number(r"max_matvecs=(\d+)", words)
     result = logdet(opaque(DENSE), atol=0.1, method="exact", max_matvecs=budget)
     assert_converged(result, OF_DENSE)
