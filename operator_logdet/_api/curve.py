@@ -42,6 +42,7 @@ _KEPT = (
     "product_precision",
     "accuracy",
     "route",
+    "offset_error",
 )
 
 

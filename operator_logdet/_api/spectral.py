@@ -4,6 +4,7 @@ One run serves every t, since a shift changes no Krylov space. It only adds t to
 each tridiagonal matrix.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from operator_adapters import Array, Operator
+from operator_adapters import EPS, Array, Operator
 
 from .._core import SLQ, Estimate, Mode, OutOfMatvecsError, Request, adapt, check_hermitian, unknown
 from .._krylov import Function, Logarithm, logarithm_of
-from .._planning import plan_traces, read_through
+from .._planning import error_of_inverses, plan_traces, read_through
 from .._problem import Problem, sum_exactly, with_fast_product
 from .._sampling import Run, short_run
 from .curve import ShiftCurve
@@ -39,6 +40,15 @@ _GRID_POINTS = 12
 #: The accuracy of a fast approximate product is first chosen as if f were this many times as
 #: sensitive to it as the logarithm is.
 _STEEPNESS = 4.0
+#: If an `Inverse` may change an eigenvalue by more than this share, its error has no useful bound.
+_MOST_SOLVE_ERROR = 0.5
+
+
+def _counting_solves(operator: Operator, request: Request) -> Request:
+    """Return the request with the relative change that any `Inverse` may make in an eigenvalue."""
+    error = error_of_inverses(operator, tolerance=EPS)
+    offset_error = 0.0 if error < _MOST_SOLVE_ERROR else math.inf
+    return replace(request, solve_error=error, offset_error=offset_error)
 
 
 def tracefun(
@@ -114,9 +124,11 @@ def tracefun(
 def _trace(
     f: Callable[[Array], Any], method: Mode | SLQ, operator: Operator, request: Request
 ) -> Estimate:
+    request = _counting_solves(operator, request)
     function = Function(
         function=f,
         defect=operator.defect,
+        solve_error=min(request.solve_error, _MOST_SOLVE_ERROR),
         precision=request.precision,
         low=request.low,
         high=request.high,
@@ -203,9 +215,13 @@ def _curve(
     shifts: tuple[float, float], method: Mode | SLQ, operator: Operator, request: Request
 ) -> tuple[ShiftCurve, Estimate]:
     """Return the curve, and its value at the lowest shift with the verdict on the whole range."""
-    low = shifts[0]
+    low, solving = shifts[0], 0.0
     try:
         if operator.shape[0]:
+            request = _counting_solves(operator, request)
+            # The bound is on the sum of all the eigenvalues' changes, so this is their mean.
+            solving = request.solve_error / operator.shape[0]
+            request = replace(request, distortion=request.distortion + solving)
             request = check_hermitian(operator, request, low)
         problem = Problem(operator, replace(request, share=_GRID_SHARE))
         outcome = plan_traces(problem, method, partial(_grid, operator, request, shifts), -low)
@@ -216,6 +232,7 @@ def _curve(
         log = replace(log, precision=outcome.request.precision)
         return ShiftCurve(shifts, outcome.samples, log, outcome.request), outcome.estimate
     outcome.require_definite(low, "A + low * I")
+    outcome = replace(outcome, distortion=solving)
     return ShiftCurve(shifts, outcome, log, request), outcome.logdet(request, low)
 
 

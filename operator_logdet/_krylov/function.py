@@ -39,6 +39,8 @@ class Function(Integrand):
     function: Callable[[Array], Any]
     #: A bound on the norm of the operator's error, if its products are approximate.
     defect: float = 0.0
+    #: A bound on the relative change in each eigenvalue, if the products hold solves.
+    solve_error: float = 0.0
 
     max_steps = 1024  # each rule takes an eigendecomposition
 
@@ -69,7 +71,8 @@ class Function(Integrand):
 
     def at_eigenvalues(self, nodes: Array, noise: float) -> tuple[Array, Array]:
         """Return f at `nodes`, and how much it changes when they move by `noise`."""
-        points = np.clip([nodes, nodes + noise, nodes - noise], *self._limits)
+        moves = noise + self.solve_error * abs(nodes)
+        points = np.clip([nodes, nodes + moves, nodes - moves], *self._limits)
         heights = self(points)
         finite = np.isfinite(heights)
         if not finite.any(axis=0).all():

@@ -1,7 +1,14 @@
 """From a checked operator to its answer: the policy, and the one function that runs a route."""
 
 from .determinant import determinant, is_best_split
-from .identities import Composing, Inverse, Solving, read_through, without_multiples
+from .identities import (
+    Composing,
+    Inverse,
+    Solving,
+    error_of_inverses,
+    read_through,
+    without_multiples,
+)
 from .outcome import Outcome, Substitution, sign_of, value_of
 from .partitions import LocalStructure
 from .policy import Options

@@ -1,6 +1,7 @@
 """The identities where rounding, a missing adjoint or a tight budget could mislead them."""
 
 import math
+import pickle
 from fractions import Fraction
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator as op
 from conftest import assert_converged, truth
 from families import opaque, rotated
 from operator_adapters import Blocks, Kronecker, Layout, convert
-from operator_logdet import Inverse, logabsdet, logdet, prepare, slogdet
+from operator_logdet import Inverse, logabsdet, logdet, logdet_shifted, prepare, slogdet, tracefun
 from operator_logdet._planning import Composing
 from operator_logdet._planning.determinant import _Split
 from operator_logdet._problem import Price
@@ -87,6 +88,29 @@ def test_an_inverse_in_a_sum_brings_the_error_of_its_factors(condition):
     assert_holds(p.gradient([np.eye(8)])[0], float(inverse.trace()))
     variances = p.inverse_diagonal()
     assert (abs(variances - inverse.diagonal().astype(float)) <= variances.error).all()
+
+
+def inverse_of_a_chain(size, power):
+    """Return the inverse of a power of the second difference, and its eigenvalues."""
+    chain = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(size, size), format="csr")
+    values = (2 * np.sin(np.arange(1, size + 1) * np.pi / (2 * size + 2))) ** (-2 * power)
+    return Inverse(sp.linalg.matrix_power(chain, power)), values
+
+
+@pytest.mark.parametrize("method", ["exact", "iterative"])
+@pytest.mark.parametrize("size", [300, 600])
+def test_a_trace_counts_the_rounding_of_an_inverse(size, method):
+    A, values = inverse_of_a_chain(size, 3)
+    assert_holds(tracefun(A, lambda x: x, method=method, max_matvecs=1000, rng=0), values.sum())
+
+
+@pytest.mark.parametrize("size, power", [(200, 2), (300, 3), (600, 3)])
+def test_a_curve_counts_the_rounding_of_an_inverse(size, power):
+    A, values = inverse_of_a_chain(size, power)
+    curve = logdet_shifted(A, (shift := values.max() / 1e3, 10 * shift), method="exact")
+    for each in curve, pickle.loads(pickle.dumps(curve)):
+        assert_holds(each(shift), np.log(values + shift).sum())
+        assert_holds(each.derivative(2 * shift), (1 / (values + 2 * shift)).sum())
 
 
 @pytest.mark.parametrize("condition", [1e3, 1e6, 1e9])

@@ -39,6 +39,8 @@ class Eigenvalues:
     values: Array
     noise: float
     name: str = "all eigenvalues"
+    #: The mean relative change in a value, if the entries came from solves.
+    distortion: float = 0.0
 
     def require_within(self, request: Request) -> Self:
         """Raise ValueError if a value contradicts the user's bounds."""
@@ -72,6 +74,7 @@ class Eigenvalues:
         shifted = abs(self.values + shift)
         terms = 1 / shifted if slope else np.log(shifted)
         errors = (terms if slope else 1.0) * self.noise / (shifted - self.noise)
+        errors += self.distortion * (terms.max(initial=0.0) if slope else 1.0)
         return sum_exactly(terms, errors + 4 * EPS * abs(terms), request, self.name)
 
 

@@ -2,6 +2,6 @@
 
 from .composing import Composing, price_of_factors
 from .identity import Identity, Part
-from .inverse import Inverse, Solving
+from .inverse import Inverse, Solving, error_of_inverses
 from .reading import read_through, without_multiples
 from .rules import identity_of
