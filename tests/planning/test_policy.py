@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse as sp
 
 import closures
+import composed
 import convolutions
 import families
 import operators
@@ -112,6 +113,11 @@ def test_a_kernel_behind_a_closure_is_read_if_it_has_points_and_is_otherwise_com
     assert "hierarchical" in logdet(closure, atol=1, rng=0).method
     located = logdet(as_operator(closure, points=points), atol=1, rng=0)
     assert "the kernel in its columns" in located.method and located.matvecs < 600
+
+
+def test_a_lemma_goes_before_a_hierarchical_factor_of_the_whole():
+    result = logdet(composed.sparse_low_rank().operator, atol=1, rng=0)
+    assert "lemma" in result.method and "building a hierarchical factor" not in names(result)
 
 
 @pytest.mark.slow

@@ -32,6 +32,8 @@ _COPIES = 4
 #: A closure with dense columns takes far longer than its nominal price. So our own work, which is
 #: about that of a few FFTs for each product, counts only as this share of the products.
 _OWN_WORK = 0.3
+#: Where a product's true price is known, that work counts in full: nanoseconds for each unknown.
+_OWN_NANOSECONDS = 150.0
 #: The squared misfit to aim for, over the squared sampling tolerance, and the range that it is held
 #: to. A coarser factor takes hardly fewer products, and a finer one soon takes far more.
 _MISFIT, _MISFITS = 40.0, (0.1, 30.0)
@@ -58,7 +60,8 @@ class Hierarchical(Builder):
 
     def price(self, survey: Survey) -> Price | None:
         operator, size = self.problem.hermitian[0], self.problem.size
-        step = (1 + _OWN_WORK) * Probes(operator).step_cost()
+        step = Probes(operator).step_cost()
+        step += _OWN_WORK * step if operator.opaque else _OWN_NANOSECONDS * size
         # A batch usually leaves about half as many unknowns as it has products.
         batch = USUAL_BATCH if self._coordinates is None else self._tree[1]
         building = batch * (max(1.0, np.log(2 * size / batch) / np.log(_REDUCTION)) + 0.5)
