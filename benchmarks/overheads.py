@@ -14,12 +14,13 @@ import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 import operators
-from measure import measure
+from measure import Measurement, measure
 from operator_logdet import SLQ, ConvergenceWarning, as_operator, logdet
 from report import main, row, table
 
@@ -36,6 +37,9 @@ FIRST_PROBLEMS = {
     "a kernel (12,000)": "KernelOperator(numpy.random.default_rng(0).random((12_000, 2)), "
     '"matern32", lengthscale=0.1, noise=0.05)',
 }
+#: By default a worker gives freed memory back to the system at once, which slows NumPy down.
+NO_TRIMMING = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+DASK_HEADINGS = "Dask", "Dask, trimming"
 
 
 def first_call_seconds(source: str, cache: str) -> float:
@@ -53,20 +57,33 @@ def first_call() -> None:
             row(name, first_call_seconds(source, cache), first_call_seconds(source, cache))
 
 
-def _on_two_workers(A: Any, **keywords: Any) -> tuple[Any, float]:
+def _on_two_workers(A: Any, settings: dict[str, Any], **keywords: Any) -> tuple[Any, float]:
+    import dask
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+    with (
+        mock.patch.dict(os.environ),  # Dask leaves its workers' variables in this process.
+        dask.config.set(settings),
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster) as client,
+    ):
         logdet(A, method=SLQ(probes=4, steps=2), executor=client)
         start = time.perf_counter()
         return logdet(A, executor=client, **keywords), time.perf_counter() - start
 
 
+def _gains_from_dask(A: Any, plain: Measurement, **keywords: Any) -> list[float]:
+    """Return the gain over the `plain` call on workers that do not trim, and on the usual ones."""
+    runs = [_on_two_workers(A, settings, **keywords) for settings in (NO_TRIMMING, {})]
+    assert all(math.isclose(result, plain.result, rel_tol=1e-9) for result, _ in runs)
+    return [plain.seconds / seconds for _, seconds in runs]
+
+
 def cores() -> None:
     """The same call on one thread, declared thread safe, and on two single-threaded workers."""
     warnings.simplefilter("ignore", ConvergenceWarning)
-    table("operator", "matvecs", "plain, s", "thread safe, s", "gain", "Dask, s", "gain")
+    table("operator", "matvecs", "plain, s", "thread safe", *DASK_HEADINGS)
     for name, A, budget in (
         ("telescope", operators.telescope().operator, None),
         ("gridded", operators.gridded().operator, 1000),
@@ -77,10 +94,9 @@ def cores() -> None:
             measure(partial(logdet, as_operator(A, thread_safe=each), **keywords), 300, 1)
             for each in (False, True)
         )
-        result, seconds = _on_two_workers(as_operator(A), **keywords)
-        assert plain.result == safe.result and math.isclose(result, safe.result, rel_tol=1e-9)
-        gains = safe.seconds, plain.seconds / safe.seconds, seconds, plain.seconds / seconds
-        row(name, result.matvecs, plain.seconds, *gains)
+        assert plain.result == safe.result
+        gains = plain.seconds / safe.seconds, *_gains_from_dask(as_operator(A), plain, **keywords)
+        row(name, plain.result.matvecs, plain.seconds, *gains)
 
 
 def _slowed(A: Any, seconds: float) -> LinearOperator:
@@ -101,10 +117,8 @@ def slow_product() -> None:
     A, keywords = _slowed(operators.telescope(128).operator, 0.5), {"atol": 1, "rng": 0}
     logdet(operators.telescope(128).operator, **keywords)  # This loads the compiled code.
     plain = measure(partial(logdet, A, **keywords), 600, 1)
-    result, seconds = _on_two_workers(A, **keywords)
-    assert math.isclose(result, plain.result, rel_tol=1e-9)
-    table("matvecs", "plain, s", "Dask, s", "gain")
-    row(result.matvecs, plain.seconds, seconds, plain.seconds / seconds)
+    table("matvecs", "plain, s", *DASK_HEADINGS)
+    row(plain.result.matvecs, plain.seconds, *_gains_from_dask(A, plain, **keywords))
 
 
 if __name__ == "__main__":
