@@ -9,7 +9,7 @@ import pickle
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent import futures
 from contextlib import closing, contextmanager
 from functools import partial
 from itertools import islice
@@ -86,7 +86,8 @@ class Dispatcher:
         self.probes, self.widest = probes, probes.widest()
         # The products of a distributed operator use the cluster already.
         self.executor: Any = None if probes.operator.distributed else executor
-        shares_memory = isinstance(self.executor, ThreadPoolExecutor | None)
+        # Naming the thread pool imports it, which fails once the main thread has ended.
+        shares_memory = self.executor is None or isinstance(executor, futures.ThreadPoolExecutor)
         self._payload = b"" if shares_memory else _pickled(probes)
         self._token = f"operator-logdet-{uuid.uuid4().hex}"
         self._registered = False
@@ -136,17 +137,17 @@ class Dispatcher:
             yield from (method(self.probes, *task) for task in tasks)
             return
         waiting = iter(tasks)
-        futures: deque[Any] = deque()
+        pending: deque[Any] = deque()
         with Team() as team:
             submit = partial(self._submit, team, method)
             try:
                 for _ in tasks:
-                    futures.extend(map(submit, islice(waiting, _WINDOW - len(futures))))
-                    is_standard = isinstance(futures[0], Future)
-                    yield result_of(futures[0]) if is_standard else futures[0].result()
-                    futures.popleft()
+                    pending.extend(map(submit, islice(waiting, _WINDOW - len(pending))))
+                    is_standard = isinstance(pending[0], futures.Future)
+                    yield result_of(pending[0]) if is_standard else pending[0].result()
+                    pending.popleft()
             finally:
-                for future in futures:
+                for future in pending:
                     if not future.done():
                         future.cancel()
 
