@@ -41,6 +41,11 @@ class _Solved(NamedTuple):
     estimate: Estimate
 
 
+def _rounding(solved: list[_Solved]) -> float:
+    """Return the error of the parts that were solved exactly, which no more work would reduce."""
+    return sum(part.bracket.error for part in solved if part.estimate._is_exact)
+
+
 class _Split:
     """The value that an `identity` gives, if each of its parts is left to the policy."""
 
@@ -161,15 +166,13 @@ class _Split:
     def _total(self, request: Request, solved: list[_Solved]) -> tuple[Bracket, bool]:
         """Return the sum, and whether it meets the tolerance."""
         total = reduce(Bracket.plus, (part.bracket for part in solved))
-        rounding = sum(part.bracket.error for part in solved if part.estimate._is_exact)
-        return total, request.is_met(total, self._size, rounding=rounding)
+        return total, request.is_met(total, self._size, rounding=_rounding(solved))
 
     def _sum(self, request: Request) -> Estimate | None:
         count, by_error = len(self.parts), attrgetter("bracket.error")
         solved = self._solve_all(request)
         total, met = self._total(request, solved)
-        rounding = sum(part.bracket.error for part in solved if part.estimate._is_exact)
-        if self.identity.is_spoiled(rounding, request.target(total.value)):
+        if self.identity.is_spoiled(_rounding(solved), request.target(total.value)):
             return None
         if not met:
             # The parts cancel, or one that seemed easy was sampled after all. Hold each to its

@@ -134,9 +134,8 @@ class Nearby(Builder):
         """Check B, assemble its entries if it has any, and list its builders."""
         problem, matrix, own = self.problem, self._matrix, self.problem.request
         budget, monitor = own.budget.uncounted(), Monitor(bar=own.monitor.bar)
-        tolerances, rng = (own.rtol, own.atol, own.confidence), np.random.default_rng(0)
-        need = Need(must_solve=True)
-        request = Request(*tolerances, None, None, budget, monitor, rng, None, need=need)
+        tolerances, need = (own.rtol, own.atol, own.confidence), Need(must_solve=True)
+        request = Request(*tolerances, budget=budget, monitor=monitor, need=need)
         self._is_posed = True
         self._approximate: list[Builder] = []
         matrix = read_through(matrix, request, Mode.AUTO)

@@ -6,8 +6,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from operator_adapters import (
     EPS,
     Array,
@@ -27,7 +25,6 @@ from operator_adapters import (
 from ..._core import (
     Budget,
     Mode,
-    Monitor,
     Need,
     NotHermitianError,
     NotPositiveDefiniteError,
@@ -45,8 +42,7 @@ _SPARSE_SOLVE, _OTHER_SOLVE = 80.0, 4.0
 
 def _request(budget: Budget | None = None, sign: bool = True) -> Request:
     """Return the request for a factorization alone, which takes no random numbers of the user's."""
-    fields = budget or Budget(None), Monitor(), np.random.default_rng(0), None
-    return Request(None, None, 0.95, None, None, *fields, need=Need(must_solve=True, sign=sign))
+    return Request(budget=budget or Budget(), need=Need(must_solve=True, sign=sign))
 
 
 @contextmanager
